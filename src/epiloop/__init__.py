@@ -1,0 +1,35 @@
+"""Model and control epidemics. The public API is what `__all__` lists."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
+
+# Each name is imported on first use, so that `epiloop --help` loads no numerical library.
+_HOMES = {
+    "ComputationError": "errors",
+    "EpiloopError": "errors",
+    "EpiloopWarning": "errors",
+    "InputError": "errors",
+    "explain": "errors",
+}
+
+__all__ = [
+    "ComputationError",
+    "EpiloopError",
+    "EpiloopWarning",
+    "InputError",
+    "explain",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'epiloop' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"epiloop.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,3 @@
+from epiloop.cli import main
+
+main()

@@ -1,0 +1,25 @@
+"""The command line: thin shells around the public functions."""
+
+import typer
+
+from epiloop.cli import catalog
+from epiloop.cli.shell import guarded
+
+app = typer.Typer(
+    help="Model and control epidemics: from late, incomplete reports to a policy verdict.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+for _command in (catalog.explain,):
+    app.command()(guarded(_command))
+
+
+@app.callback()
+def _commands() -> None:
+    pass
+
+
+def main() -> None:
+    app(prog_name="epiloop")

@@ -1,0 +1,127 @@
+"""What every command shares: exit codes, warnings, progress and JSON."""
+
+import dataclasses
+import datetime
+import functools
+import io
+import json
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, ParamSpec
+
+import typer
+
+from epiloop import progress
+from epiloop.errors import EpiloopError, EpiloopWarning, InputError
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Out = Annotated[Path | None, typer.Option(help="A file to write; its extension picks the format.")]
+
+_P = ParamSpec("_P")
+_QUIET_SECONDS = 2.0
+
+
+def _complain(text: str) -> None:
+    from epiloop.views.terminal import printable
+
+    print(printable(text), file=sys.stderr)
+
+
+@contextmanager
+def _progress_on_stderr() -> Iterator[None]:
+    """A bar that redraws itself in a terminal; elsewhere a line now and then."""
+    live = sys.stderr.isatty()
+    next_at = time.monotonic() + _QUIET_SECONDS
+
+    def show(task: str, done: int, total: int) -> None:
+        nonlocal next_at
+        if time.monotonic() < next_at:
+            return
+        next_at = time.monotonic() + (0.1 if live else 5.0)
+        share = done / max(total, 1)
+        if live:
+            bar = "#" * round(20 * share)
+            print(f"\x1b[K{task} [{bar:<20}] {share:.0%}", end="\r", file=sys.stderr, flush=True)
+            # Clears the line with whatever is written next.
+            sys.stdout.write("\x1b[K" if sys.stdout.isatty() else "")
+        else:
+            print(f"{task}: {share:.0%}", file=sys.stderr, flush=True)
+
+    try:
+        with progress.listening(show):
+            yield
+    finally:
+        if live:
+            print("\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def guarded(command: Callable[_P, None]) -> Callable[_P, None]:
+    """Turn coded errors into a message and an exit status, and warnings into plain lines."""
+
+    @functools.wraps(command)
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # legacy consoles lack Greek letters
+        try:
+            with warnings.catch_warnings(), _progress_on_stderr():
+                warnings.simplefilter("default", EpiloopWarning)
+                warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+                command(*args, **kwargs)
+        except EpiloopError as error:
+            _complain(str(error))
+            raise typer.Exit(error.exit_status) from None
+
+    return run
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        fields = (field.name for field in dataclasses.fields(value) if field.repr)
+        return {name: _plain(getattr(value, name)) for name in fields}
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def print_json(result: Any) -> None:
+    """Print mappings, arrays, dates and dataclasses (less their `repr=False` fields) as strict JSON."""
+    print(json.dumps(_plain(result), allow_nan=False))
+
+
+def pairs(option: str, texts: list[str] | None) -> dict[str, str]:
+    """Read a repeatable NAME=VALUE option."""
+    found: dict[str, str] = {}
+    for text in texts or []:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError("U001", f'{option} takes NAME=VALUE, not "{text}"')
+        if name in found:
+            raise InputError("U001", f'{option} names "{name}" twice')
+        found[name] = value
+    return found
+
+
+def quantity(option: str, text: str) -> float:
+    """Read a number, which may be written 59_600_000 or 5.96e7."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(
+            "U001", f'{option} needs a number, not "{text}"', hint="Write it like 0.3 or 30_000."
+        )
+    return value

@@ -1,0 +1,1 @@
+"""Files to tidy series, matrices and edge lists. Nothing here knows of models."""

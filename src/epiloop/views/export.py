@@ -1,0 +1,57 @@
+"""Tables and figures to files, in the format that the extension names."""
+
+import html
+import io
+from typing import TYPE_CHECKING, Any
+
+from epiloop.files import PathLike, atomic, check_target, write_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+TABLE_FORMATS = (".csv", ".parquet")
+FIGURE_FORMATS = (".png", ".svg", ".pdf", ".html")
+
+
+def _inert(cell: Any) -> Any:
+    """Spreadsheets run a cell that starts with one of these signs; a leading quote keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def save_table(frame: "pd.DataFrame", path: PathLike) -> None:
+    suffix = check_target(path, TABLE_FORMATS)
+    with atomic(path) as draft:
+        if suffix == ".parquet":
+            frame.to_parquet(draft, index=False)
+            return
+        texts = {name: frame[name].map(_inert) for name in frame.columns if frame[name].dtype.kind in "OU"}
+        safe = frame.copy(deep=False)
+        for name, column in texts.items():
+            safe[name] = column
+        safe.rename(columns=_inert).to_csv(draft, index=False, lineterminator="\n")
+
+
+def svg(figure: "Figure") -> str:
+    """The figure as an element to place in a page."""
+    from epiloop.views.style import styled
+
+    buffer = io.StringIO()
+    with styled():
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    text = buffer.getvalue()
+    return text[text.index("<svg") :]
+
+
+def save_figure(figure: "Figure", path: PathLike) -> None:
+    from epiloop.views.style import styled
+
+    if check_target(path, FIGURE_FORMATS) == ".html":
+        title = html.escape(figure.get_suptitle() or "epiloop")
+        style = "<style>svg{max-width:100%;height:auto}</style>"
+        write_text(
+            path, f'<!doctype html>\n<meta charset="utf-8"><title>{title}</title>{style}\n{svg(figure)}'
+        )
+        return
+    with atomic(path) as draft, styled():
+        figure.savefig(draft)

@@ -1,0 +1,62 @@
+"""One look for every figure."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from cycler import cycler
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+# The Okabe-Ito colours, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#333333", "#999999")
+INK = "#222222"
+
+_STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": cycler(linestyle=["-", "--", ":"]) * cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#777777",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "axes.titleweight": "bold",
+    "grid.color": "#e8e8e8",
+    "font.size": 10,
+    "legend.frameon": False,
+    "lines.linewidth": 1.8,
+    "savefig.dpi": 130,
+    "svg.hashsalt": "epiloop",
+    "text.parse_math": False,  # a $ in a user's name is text
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw and save inside this, so that the caller's Matplotlib settings stay as they are."""
+    with mpl.rc_context(_STYLE):
+        yield
+
+
+def panels(
+    rows: int = 1, columns: int = 1, width: float = 9, height: float = 3.4
+) -> tuple[Figure, list[Axes]]:
+    """A figure outside pyplot's global state, and its axes row by row. `height` is that of one row."""
+    figure = Figure(figsize=(width, height * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def date_axis(axes: Axes) -> None:
+    locator: Any = AutoDateLocator
+    formatter: Any = ConciseDateFormatter
+    ticks = locator(minticks=3, maxticks=8)
+    axes.xaxis.set_major_locator(ticks)
+    axes.xaxis.set_major_formatter(formatter(ticks))
+
+
+def count_axis(axes: Axes) -> None:
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))

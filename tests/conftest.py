@@ -1,0 +1,40 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from typer.testing import CliRunner
+
+from epiloop.cli import app
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder that holds data/ and suites/, which are not part of the project."""
+    folder = Path(os.environ.get("EPILOOP_TEST_DATA") or Path(__file__).parents[2] / "shared")
+    if not (folder / "data").is_dir():
+        reason = "outside test data not found: set EPILOOP_TEST_DATA to the folder with data/ and suites/"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture
+def cli():
+    """Run a command in this process. The result has exit_code, stdout and stderr."""
+    return lambda *words, **options: CliRunner().invoke(
+        app, [str(word) for word in words], catch_exceptions=False, **options
+    )
+
+
+@pytest.fixture
+def cli_json(cli):
+    def run(*words):
+        result = cli(*words, "--json")
+        assert result.exit_code == 0, result.stderr
+        return json.loads(result.stdout)
+
+    return run
