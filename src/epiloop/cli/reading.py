@@ -1,0 +1,99 @@
+"""The options of every command that reads a data file."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from epiloop.errors import InputError
+from epiloop.readers.options import REPAIRS, ReadOptions
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+File = Annotated[str, typer.Argument(metavar="FILE", help="A path, an http(s) URL, or - for standard input.")]
+Column = Annotated[
+    str | None, _option("NAME", 'The column of values; "rows" counts the rows of a line list.')
+]
+Where = Annotated[
+    list[str] | None,
+    _option("COLUMN=VALUE", "Keep matching rows; repeatable. Rows left on one date are summed."),
+]
+Kind = Annotated[
+    list[str] | None,
+    _option("[COLUMN=]KIND", "incidence, cumulative or prevalence; guessed when absent."),
+]
+DateColumn = Annotated[str | None, _option("NAME", "The column of dates, weeks or day numbers.")]
+DateFormat = Annotated[str | None, _option("FORMAT", "How dates are written, such as %d/%m/%Y.")]
+Weeks = Annotated[str | None, _option("mmwr|iso", "The calendar of week numbers.")]
+Sheet = Annotated[str | None, _option("NAME", "A workbook's sheet, by name or by position from 1.")]
+Since = Annotated[str | None, _option("DATE", "The first date to use.")]
+Until = Annotated[str | None, _option("DATE", "The last date to use.")]
+Decimal = Annotated[str | None, _option(".|,", "The decimal mark, where the file leaves it open.")]
+Encoding = Annotated[str | None, _option("NAME", "The text encoding, such as cp1250.")]
+Repair = Annotated[list[str] | None, _option("WHAT", f"Change the data: {', '.join(REPAIRS)}; repeatable.")]
+
+_OPTIONS = {
+    "where": Where,
+    "kind": Kind,
+    "date_column": DateColumn,
+    "date_format": DateFormat,
+    "weeks": Weeks,
+    "sheet": Sheet,
+    "since": Since,
+    "until": Until,
+    "decimal": Decimal,
+    "encoding": Encoding,
+    "repair": Repair,
+}
+
+
+def _filters(texts: list[str]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for text in texts:
+        column, equals, value = text.partition("=")
+        if not (equals and column.strip()):
+            raise InputError("U001", f'--where takes COLUMN=VALUE, not "{text}"')
+        found.setdefault(column.strip(), []).append(value)  # an empty value picks empty cells
+    return found
+
+
+def _kinds(texts: list[str]) -> str | dict[str, str]:
+    parts = [text.rpartition("=") for text in texts]
+    kinds = {column.strip(): kind.strip().lower() for column, _, kind in parts}
+    if len(kinds) < len(texts) or ("" in kinds and len(kinds) > 1):
+        raise InputError("U001", "--kind takes one kind for all columns, or COLUMN=KIND once for each")
+    return kinds.get("", kinds)
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Put all reading options in the place of a command's `reading: ReadOptions` parameter.
+
+    `reading` holds only the options that were given. Apply `guarded` outside this.
+    """
+    parameters = []
+    for parameter in inspect.signature(command, eval_str=True).parameters.values():
+        if parameter.name == "reading":
+            parameters += [
+                inspect.Parameter(name, parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+                for name, annotation in _OPTIONS.items()
+            ]
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given: Any = {name: value for name in _OPTIONS if (value := arguments.pop(name, None))}
+        for name, convert in (("where", _filters), ("kind", _kinds), ("weeks", str.lower)):
+            if name in given:
+                given[name] = convert(given[name])
+        reading: ReadOptions = given
+        command(reading=reading, **arguments)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

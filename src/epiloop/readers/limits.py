@@ -1,0 +1,20 @@
+"""How much input is too much. Each limit is checked before the memory for it is taken."""
+
+from epiloop.errors import InputError
+
+MODEL_BYTES = 20_000_000
+DATA_BYTES = 2_000_000_000  # as stored, and again after decompression
+LINE_BYTES = 8_000_000
+COLUMNS = 20_000
+CELLS = 400_000_000
+SHEET_CELLS = 30_000_000
+SHEET_MEMORY = 4_000_000_000
+UNEVEN_ROWS = 1_000_000
+LINE_LIST_DAYS = 500_000
+SILENCE_SECONDS = 30.0
+DOWNLOAD_SECONDS = 900.0
+
+
+def too_large(name: str, limit: int, unit: str = "bytes") -> InputError:
+    size = f"{limit / 1e6:,g} MB" if unit == "bytes" else f"{limit:,} {unit}"
+    return InputError("D003", f'"{name}" is over the limit of {size}')

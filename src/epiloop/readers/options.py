@@ -1,0 +1,64 @@
+"""The options of every function that reads a data file."""
+
+import datetime
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Union, get_args
+
+from epiloop.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame", "pd.Series[Any]"]
+Kind: TypeAlias = Literal["incidence", "cumulative", "prevalence"]
+Where: TypeAlias = Mapping[str, Any]
+
+KINDS: tuple[Kind, ...] = get_args(Kind)
+REPAIRS = ("zeros", "corrections", "backlogs", "weekdays")  # in the order in which they are applied
+
+
+class ReadOptions(TypedDict, total=False):
+    """How to read a data file. Whatever is left out, or None, is worked out from the file."""
+
+    where: Where | None  # column -> a value, or a list of values of which any may match
+    kind: str | Mapping[str, str] | None  # for all columns, or column -> kind
+    date_column: str | None
+    date_format: str | None  # as for strptime
+    weeks: str | None  # "mmwr" or "iso"
+    sheet: str | int | None  # a name, or a position from 1
+    since: str | float | datetime.date | None
+    until: str | float | datetime.date | None
+    decimal: str | None  # "." or ","
+    encoding: str | None
+    repair: str | Sequence[str] | None
+
+
+def listed(value: Any) -> list[Any]:
+    """One value or several, as a list."""
+    several = hasattr(value, "__iter__") and not isinstance(value, str | bytes)
+    return list(value) if several else [value]
+
+
+def check_options(options: ReadOptions) -> None:
+    for key in options:
+        if key not in ReadOptions.__annotations__:
+            raise InputError(
+                "U001", f'unknown option "{key}"', hint=suggest(key, ReadOptions.__annotations__)
+            )
+    if not isinstance(options.get("where") or {}, Mapping):
+        raise InputError("U001", "where maps columns to values", hint='Write where={"state": "Texas"}.')
+    for key in ("date_column", "date_format", "encoding"):
+        if not isinstance(options.get(key), str | None):
+            raise InputError("U001", f"{key} must be text")
+    kind = options.get("kind")
+    for key, values, valid in (
+        ("kind", list(kind.values()) if isinstance(kind, Mapping) else [kind], KINDS),
+        ("weeks", [options.get("weeks")], ("mmwr", "iso")),
+        ("decimal", [options.get("decimal")], (".", ",")),
+        ("repair", listed(options.get("repair")), REPAIRS),
+    ):
+        for value in values:
+            if value is not None and value not in valid:
+                choices = ", ".join(f'"{choice}"' for choice in valid)
+                raise InputError("U001", f'{key} cannot be "{value}"', hint=f"Choose from {choices}.")
