@@ -1,0 +1,131 @@
+"""What one cell says about a date. Choices that need the whole column are left open."""
+
+import datetime
+import re
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+from epiloop.readers.cells import plain
+
+_MONTH_NAMES = (
+    "january januar janner janvier enero gennaio janeiro januari leden ledna styczen stycznia ocak январь января",
+    "february februar fevrier febrero febbraio fevereiro februari unor unora luty lutego subat февраль февраля",
+    "march marz maerz mrz mars marzo marco maart mrt marts brezen brezna marzec marca mart март марта",
+    "april avril abril aprile duben dubna kwiecien kwietnia nisan апрель апреля",
+    "may mai mayo maggio maio mei maj kveten kvetna maja mayıs май мая",
+    "june juni juin junio giugno junho cerven cervna czerwiec czerwca haziran июнь июня",
+    "july juli juillet julio luglio julho cervenec cervence lipiec lipca temmuz июль июля",
+    "august aout agosto augustus augusti srpen srpna sierpien sierpnia agustos август августа",
+    "september septembre septiembre settembre setembro zari wrzesien wrzesnia eylul сентябрь сентября",
+    "october oktober octobre octubre ottobre outubro rijen rijna pazdziernik pazdziernika ekim октябрь октября",
+    "november novembre noviembre novembro listopad listopadu listopada kasım ноябрь ноября",
+    "december dezember decembre diciembre dicembre dezembro desember prosinec prosince grudzien grudnia aralık"
+    " декабрь декабря",
+)
+_WEEKDAYS = (
+    "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag freitag samstag"
+    " sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miercoles jueves viernes sabado"
+    " domingo lunedi martedi mercoledi giovedi venerdi sabato domenica"
+)
+_FILLERS = {"st", "nd", "rd", "th", "er", "o", "of", "de", "del", "г", "r"}
+_FILLERS |= {day[:length] for day in _WEEKDAYS.split() for length in (2, 3, 4, 5, None)}
+
+_TIME = re.compile(
+    r"(?:t|[ ,:]+)\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?(?: ?[a-z]{1,4}\b)?(?: ?[+-]\d\d(?::?\d\d)?)?",
+    re.IGNORECASE,
+)
+_DIGITS = re.compile(r"x?(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})(?:\.|z|[+-]\d\d:\d\d)?", re.ASCII)
+_WEEK_WORD = r"(w|wk|week|kw|woche|s|se|sem|semana|semaine|ew|v|vecka|uge|uke)\.?[- ]?"
+_YEAR_WEEK = re.compile(rf"(\d{{4}})[-/, ]*{_WEEK_WORD}(\d\d?)(?:-([1-7]))?", re.ASCII)
+_WEEK_YEAR = re.compile(rf"{_WEEK_WORD}(\d\d?)[-/, ]+(\d{{4}})", re.ASCII)
+_PAIR = re.compile(r"(\d{4})[-/ m](\d\d?)|(\d\d?)[-/](\d{4})", re.ASCII)
+_YEARS_AHEAD = 5
+
+
+class Spelling(NamedTuple):
+    """`numbers` is (year, month, day), (year, week), (year, month or week), or the three as written."""
+
+    form: Literal["date", "week", "month", "pair", "unordered"]
+    numbers: tuple[int, ...]
+    style: str = ""  # the separator of an unordered date, or the word that marks a week
+
+
+def full_year(year: int) -> int:
+    """A two-digit year is the latest such year that does not lie well in the future."""
+    if year >= 100:
+        return year
+    return year + (2000 if 2000 + year <= datetime.date.today().year + _YEARS_AHEAD else 1900)
+
+
+@lru_cache(maxsize=1024)
+def month_named(word: str) -> int | None:
+    word = plain(word).rstrip(".")
+    names = [(name, month) for month, line in enumerate(_MONTH_NAMES, 1) for name in plain(line).split()]
+    found = {month for name, month in names if name == word}
+    if not found and len(word) >= 3:
+        found = {month for name, month in names if name.startswith(word)}
+    return found.pop() if len(found) == 1 else None
+
+
+def without_time(text: str) -> str:
+    return _TIME.sub("", text, count=1).strip()
+
+
+@lru_cache(maxsize=1 << 14)
+def spelling(text: str) -> Spelling | None:
+    if not 5 <= len(text) <= 60:
+        return None
+    if not text.isascii():
+        text = re.sub(r"[日일]|\(.\)", "", re.sub(r"[年月년월–‐‑]", "-", text))
+    text = without_time(plain(text)).strip("'-")
+    if found := _DIGITS.fullmatch(text):
+        first, separator, second, third = found.groups()
+        if separator == " " and 4 not in (len(first), len(third)):
+            return None
+        numbers = int(first), int(second), int(third)
+        if len(first) == 4 and len(third) <= 2:
+            return Spelling("date", numbers)
+        return Spelling("unordered", numbers, separator) if len(first) <= 2 and len(third) in (2, 4) else None
+    if found := _YEAR_WEEK.fullmatch(text):
+        year, week = int(found[1]), int(found[3])
+        if not found[4]:
+            return Spelling("week", (year, week), found[2])
+        try:
+            return Spelling("date", datetime.date.fromisocalendar(year, week, int(found[4])).timetuple()[:3])
+        except ValueError:
+            return None
+    if found := _WEEK_YEAR.fullmatch(text):
+        return Spelling("week", (int(found[3]), int(found[2])), found[1])
+    if found := _PAIR.fullmatch(text):
+        year, part = int(found[1] or found[4]), int(found[2] or found[3])
+        return Spelling("pair", (year, part)) if 1500 <= year <= 2200 else None
+    return _with_words(text)
+
+
+def _with_words(text: str) -> Spelling | None:
+    digits = re.findall(r"[0-9]+", text)
+    words = re.findall(r"[^\W\d]+", text)
+    if not words or not 1 <= len(digits) <= 3:
+        return None
+    if len(digits) == 3:  # only a weekday can stand beside three numbers
+        bare = re.sub(r"[^\W\d]+\.?|[,()]", "", text).strip()
+        return spelling(bare) if len(words) == 1 and words[0] in _FILLERS and bare != text else None
+    # The last month counts, since "mar" before it is Tuesday in several languages.
+    at = max((at for at, word in enumerate(words) if month_named(word)), default=None)
+    if at is None or not _FILLERS.issuperset(words[:at] + words[at + 1 :]):
+        return None
+    month = month_named(words[at]) or 0
+    lengths = tuple(map(len, digits))
+    if lengths == (4,):
+        return Spelling("month", (int(digits[0]), month))
+    if lengths in ((4, 1), (4, 2)):
+        return Spelling("date", (int(digits[0]), month, int(digits[1])))
+    if lengths in ((1, 4), (2, 4), (1, 2), (2, 2)):
+        return Spelling("date", (full_year(int(digits[1])), month, int(digits[0])))
+    return None
+
+
+def resembles_date(text: str) -> bool:
+    """Whether a cell that gave no date was meant as one, unlike a note or the word Total."""
+    letters = sum(map(str.isalpha, text))
+    return spelling(text) is not None or sum(map(str.isdigit, text)) > letters

@@ -1,0 +1,99 @@
+"""Typed tables, from Parquet or pandas, to a grid."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from epiloop.errors import InputError
+from epiloop.readers import limits
+from epiloop.readers.cells import Arrow, as_exact_text, as_text, clean, text_array
+from epiloop.readers.grid import Grid
+
+
+def read_parquet(raw: bytes, file: str) -> Grid:
+    import pyarrow.parquet as pq
+
+    try:
+        about = pq.read_metadata(pa.BufferReader(raw))
+        if about.num_rows * about.num_columns > limits.CELLS:
+            raise limits.too_large(file, limits.CELLS, "cells")
+        size = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+        if size <= limits.DATA_BYTES:
+            # Repeated text stays packed until its full size is known.
+            table = pq.ParquetFile(pa.BufferReader(raw), read_dictionary=about.schema.names).read()
+            table.validate(full=True)
+            size = sum(_unpacked_size(chunk) for column in table.columns for chunk in column.chunks)
+        if size > limits.DATA_BYTES:
+            raise limits.too_large(f"{file} (unpacked)", limits.DATA_BYTES)
+        return _grid(file, "Parquet", table.column_names, [_simplified(column) for column in table.columns])
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        raise InputError("D004", f'the Parquet file "{file}" is damaged: {error}') from None
+
+
+def _unpacked_size(chunk: Arrow) -> int:
+    if not pa.types.is_dictionary(chunk.type):
+        return int(chunk.nbytes)
+    return int(pc.sum(pc.take(pc.binary_length(chunk.dictionary), chunk.indices)).as_py() or 0)
+
+
+def _simplified(column: Arrow) -> Arrow:
+    """Floats with NaN for null, or text with nothing for null."""
+    if (
+        pa.types.is_integer(column.type)
+        or pa.types.is_floating(column.type)
+        or pa.types.is_decimal(column.type)
+    ):
+        return pc.cast(column, pa.float64(), safe=False).fill_null(math.nan)
+    if pa.types.is_timestamp(column.type):
+        # The time on the clock in the column's own zone, so that no date moves.
+        local = pc.local_timestamp(column) if column.type.tz else column
+        column = pc.cast(pc.cast(local, pa.timestamp("s"), safe=False), pa.string())
+        column = pc.replace_substring(column, " 00:00:00", "")
+    try:
+        return pc.cast(column, pa.string()).fill_null("")
+    except pa.ArrowException:
+        return pa.chunked_array([text_array([as_text(value) for value in column.to_pylist()])])
+
+
+def read_pandas(source: Any) -> Grid:
+    import pandas as pd
+
+    if not isinstance(source, pd.DataFrame | pd.Series):
+        kind = type(source).__name__
+        raise InputError("D004", f"data must be a path, a URL or a pandas object, not of type {kind}")
+    frame = source.to_frame("value" if source.name is None else source.name) if source.ndim == 1 else source
+    named: list[tuple[Any, Any]] = []
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        counts_rows = values.dtype.kind in "iu"
+        if name is not None and name not in frame.columns:
+            named.append((name, values))
+        elif name is None and values.dtype.kind in "iuf" and frame.shape[1] == 1:
+            if frame.dtypes.iloc[0].kind in "iuf":
+                named.append(("day", values))
+        elif name is None and not counts_rows:
+            named.append(("index", values))
+    named += list(frame.items())
+
+    columns = []
+    for _, values in named:
+        column = pd.Series(values)
+        if isinstance(column.dtype, pd.PeriodDtype):
+            column = column.dt.end_time.dt.normalize()
+        try:
+            columns.append(_simplified(pa.table([pa.array(column, from_pandas=True)], ["cells"])[0]))
+        except (pa.ArrowException, TypeError, ValueError, OverflowError):  # a mixture of types
+            texts = [as_exact_text(value) for value in column.astype(object).where(column.notna(), None)]
+            columns.append(pa.chunked_array([text_array(texts)]))
+    labels = [" ".join(map(as_text, name)) if isinstance(name, tuple) else name for name, _ in named]
+    return _grid("the pandas table", "pandas", labels, columns)
+
+
+def _grid(file: str, form: str, names: list[Any], columns: list[Arrow]) -> Grid:
+    if len(columns) > limits.COLUMNS:
+        raise limits.too_large(file, limits.COLUMNS, "columns")
+    rows = np.arange(len(columns[0]) if columns else 0)
+    return Grid(file, form, columns, rows, rows + 1, names=[clean(as_text(name)) for name in names])

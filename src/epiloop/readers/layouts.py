@@ -1,0 +1,222 @@
+"""Long tables, wide tables and line lists, each to the same thing: values with a date and a source row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from epiloop.errors import InputError, suggest
+from epiloop.readers import limits, names
+from epiloop.readers.cells import (
+    Cells,
+    Floats,
+    Indices,
+    Mask,
+    as_exact_text,
+    count_of,
+    quoted,
+    some,
+    take,
+    text_array,
+)
+from epiloop.readers.grid import content
+from epiloop.readers.names import suggests
+from epiloop.readers.numbers import readings
+from epiloop.readers.options import ReadOptions
+from epiloop.readers.tables import Table
+from epiloop.readers.timelines import Timeline, bound, dated_rows
+
+ROWS = "rows"  # the column to ask for when each row is one case
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that pass the filters, up to `until`. Those before `since` are kept, as history."""
+
+    table: Table
+    timeline: Timeline
+    rows: Indices
+    undated: Indices
+    since: float
+    until: float
+
+    @property
+    def other_columns(self) -> list[int]:
+        return sorted(set(range(len(self.table.names))) - set(self.timeline.columns))
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Values as the file gives them, before those of one date are summed."""
+
+    name: str
+    layout: str
+    days: Floats
+    values: Floats
+    rows: Indices | None  # None for a line list, which has been counted already
+    notes: list[str]
+
+
+def select(table: Table, timeline: Timeline, options: ReadOptions) -> Selection:
+    since, until = bound(timeline, options, "since"), bound(timeline, options, "until")
+    rows = table.select(options.get("where"))
+    if timeline.wide:
+        undated, days = rows[:0], timeline.days
+    else:
+        rows, undated = dated_rows(table, timeline, rows)
+        days = timeline.days[rows]
+        rows = rows[days <= until]
+    if not ((days >= since) & (days <= until)).any():
+        span = f"{timeline.label(days.min())} to {timeline.label(days.max())}"
+        raise InputError("D007", f"no data lie between --since and --until: the rows run from {span}")
+    return Selection(table, timeline, rows, undated, since, until)
+
+
+def measures(selection: Selection) -> list[int]:
+    """The numeric columns that may be a series, unlike codes, ages and coordinates."""
+    table = selection.table
+    return [
+        at
+        for at in selection.other_columns
+        if not _is_label(table.names[at]) and table.holds(at, selection.rows) == "number"
+    ]
+
+
+def _is_label(name: str) -> bool:
+    return suggests(name, "code", "age", "day", "month", "year", "week") and not (
+        suggests(name, "count", "incidence")
+    )
+
+
+def obvious_column(selection: Selection) -> str | None:
+    """The series meant when none is named, or None if the user must choose."""
+    table = selection.table
+    found = measures(selection)
+    if _is_line_list(selection, found):
+        return ROWS
+    return table.names[found[0]] if len(found) == 1 else None
+
+
+def _is_line_list(selection: Selection, numeric: list[int]) -> bool:
+    table, rows = selection.table, selection.rows
+    others = selection.other_columns
+    if any(suggests(table.names[at], "count") and not suggests(table.names[at], "code") for at in others):
+        return False
+    days, per_day = np.unique(selection.timeline.days[rows], return_counts=True)
+    personal = any(suggests(table.names[at], "age") and table.holds(at, rows) == "number" for at in others)
+    if not numeric and (personal or (not others and selection.timeline.columns)):
+        return True
+    # A table of counts has about as many rows on each date; cases come irregularly.
+    if len(days) == len(rows) or np.bincount(per_day).max() > 0.8 * len(days) > 1:
+        return False
+    return personal or not numeric
+
+
+def entries(selection: Selection, column: str | None) -> Entries:
+    table = selection.table
+    if selection.timeline.wide:
+        return _wide(selection, column)
+    name = column if column is not None else obvious_column(selection)
+    if name is None:
+        offered = [table.names[at] for at in measures(selection) or selection.other_columns]
+        hint = f'Choose with --column: {some(offered, 30)}. If each row is one case, give "{ROWS}".'
+        raise InputError("D006", f'"{table.file}" has no one obvious column of values', hint=hint)
+    if name == ROWS and not names.matches(ROWS, table.names):
+        return _counted(selection)
+    at = table.column(name)
+    if at in selection.timeline.columns:
+        raise InputError("D006", f"the column {quoted(table.names[at])} holds the dates, not values")
+    rows = selection.rows
+    values, notes = table.numbers(at, rows)
+    notes += table.short_rows(rows) + _left_out(selection, at)
+    return Entries(table.names[at], "long", selection.timeline.days[rows], values, rows, notes)
+
+
+def _left_out(selection: Selection, column: int | None) -> list[str]:
+    grid, rows = selection.table.grid, selection.undated
+    if not len(rows):
+        return []
+    note = f"Left out {count_of(len(rows), 'row')} with no date"
+    if column is not None:
+        cells = grid.cells(column, rows)
+        mark = selection.table.decimal or "."
+        amounts = [found.get(mark, found.get(",", 0)) for found in map(readings, cells.texts)]
+        if amount := np.array(amounts)[cells.codes].sum():
+            note += f", holding {amount:,.10g} in all"
+    first = grid.place(rows[0])
+    return [f"{note}; the first is line {first.line}: {quoted(first.text)}."]
+
+
+def _counted(selection: Selection) -> Entries:
+    timeline = selection.timeline
+    days = timeline.days[selection.rows]
+    # The file covers every day on which it lists anyone, whether or not that row passes the filters.
+    covered = np.unique(timeline.days[timeline.days <= selection.until])
+    if not timeline.dated and (covered % 1).any():
+        days, covered = np.ceil(days), np.unique(np.ceil(covered))
+    if covered[-1] - covered[0] > limits.LINE_LIST_DAYS:
+        raise limits.too_large(selection.table.file, limits.LINE_LIST_DAYS, "days in a line list")
+    if timeline.unit <= 7:
+        weekly = timeline.unit == 7 or (len(covered) > 5 and not (np.diff(covered) % 7).any())
+        covered = np.union1d(covered, np.arange(covered[0], covered[-1], 7 if weekly else 1))
+    values = np.bincount(np.searchsorted(covered, days), minlength=len(covered)).astype(float)
+    note = f"Each of {count_of(len(days), 'row')} is counted as one case, and dates without a row as zero."
+    return Entries(ROWS, "line list", covered, values, None, [note, *_left_out(selection, None)])
+
+
+def _wide(selection: Selection, label: str | None) -> Entries:
+    table, timeline, rows = selection.table, selection.timeline, selection.rows
+    name = "value"
+    if label is not None and label.strip().lower() != name:
+        name, rows = label, _labelled_rows(selection, label)
+    wanted = timeline.days <= selection.until
+    columns = np.array(timeline.columns)[wanted].tolist()
+    notes = []
+    probes = columns[:3] + columns[-3:]
+    samples = zip(*(table.grid.texts(at, rows) for at in probes), strict=True)
+    is_note = np.array([not {"number", "missing"} & set(map(content, cells)) for cells in samples])
+    is_note &= np.isin(rows, table.grid.blank(rows, min(columns))) | _repeats_header(table, rows, columns[0])
+    if is_note.any() and not is_note.all():
+        first = table.grid.place(rows[is_note][0])
+        count = count_of(int(is_note.sum()), "row")
+        notes.append(
+            f"Left out {count} with no values; the first is line {first.line}: {quoted(first.text)}."
+        )
+        rows = rows[~is_note]
+    values, parse_notes = table.parse(_stacked(table, columns, rows), rows)
+    days = np.repeat(timeline.days[wanted], len(rows))
+    notes += parse_notes + table.short_rows(rows)
+    return Entries(name, "wide by date", days, values, np.tile(rows, len(columns)), notes)
+
+
+def _repeats_header(table: Table, rows: Indices, column: int) -> Mask:
+    return table.grid.cells(column, rows).where(lambda text: text == table.names[column])
+
+
+def _stacked(table: Table, columns: Sequence[int], rows: Indices) -> Cells:
+    arrays = [take(table.grid.columns[at], rows) for at in columns]
+    if len({array.type for array in arrays}) > 1:
+        return Cells.of(text_array([as_exact_text(value) for array in arrays for value in array.to_pylist()]))
+    return Cells.of(pa.chunked_array([chunk for array in arrays for chunk in array.chunks], arrays[0].type))
+
+
+def _labelled_rows(selection: Selection, label: str) -> Indices:
+    """In a table that is wide by date the series are rows, so a "column" is a label that rows carry."""
+    table, known, found = selection.table, [], {}
+    for at in selection.other_columns:
+        cells = table.grid.cells(at, selection.rows)
+        known += [text for text in cells.texts if content(text) == "text"]
+        if hits := names.matches(label, cells.texts):
+            found[table.names[at]] = selection.rows[np.isin(cells.codes, hits)]
+    if not found:
+        message = f'"{table.file}" has a column for each date, and no row labelled {quoted(label)}'
+        raise InputError(
+            "D006",
+            message,
+            hint=f'Pick rows with --where, and call the series "value". {suggest(label, known)}',
+        )
+    if len({rows.tobytes() for rows in found.values()}) > 1:
+        message = f"{quoted(label)} stands in more than one column: {some(list(found))}"
+        raise InputError("D006", message, hint="Pick the rows with --where.")
+    return next(iter(found.values()))

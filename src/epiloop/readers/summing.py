@@ -1,0 +1,140 @@
+"""One value for each date, and what the user should know about the rows behind it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiloop.readers.cells import Floats, Indices, Mask, count_of, quoted, some
+from epiloop.readers.grid import content, spread
+from epiloop.readers.layouts import Entries, Selection
+from epiloop.readers.names import suggests
+
+_MOST_KEYS = 6
+
+
+@dataclass(frozen=True)
+class Sums:
+    days: Floats
+    values: Floats
+    incomplete: Mask  # dates that lack the row of a part which has rows before and after
+    notes: list[str]
+
+
+def sum_by_date(selection: Selection, entries: Entries) -> Sums:
+    days = np.unique(entries.days)
+    if len(days) == len(entries.days) or entries.rows is None:
+        return Sums(days, entries.values[np.argsort(entries.days)], np.zeros(len(days), bool), [])
+    when = np.searchsorted(days, entries.days).astype(np.int32)
+    known = ~np.isnan(entries.values)
+    amounts = np.where(known, entries.values, 0)
+    values = np.bincount(when, amounts).astype(float)
+    per_date = np.bincount(when)
+    shown = days >= selection.since
+
+    keys, notes = [], []
+    part: Indices = np.zeros(len(when), np.int64)
+    for column in _key_columns(selection, entries.rows, when, per_date):
+        codes, labels = selection.table.grid.cells(column, entries.rows).labels()
+        name = selection.table.names[column]
+        finer = _renumbered(part * len(labels) + codes)
+        if _distinct(finer, when) > (_distinct(part, when) if keys else len(days)):
+            part = finer
+            keys.append(quoted(name))
+            if selection.table.holds(column, entries.rows) == "date":
+                notes.append(
+                    f"The rows summed have different dates in {quoted(name)}. If those are versions of one "
+                    "report, the sum counts them all: pick one with --where."
+                )
+        notes += _total_among(name, codes, labels, when, amounts)
+    most = int(per_date[shown].max(initial=1))
+    if most > 1:
+        amount = f"{most:,}" if per_date[shown].min() == most else f"Up to {most:,}"
+        notes.insert(
+            0, f"{amount} rows are summed on each date" + (f"; they differ in {some(keys)}." if keys else ".")
+        )
+    if repeats := len(when) - _distinct(part, when):
+        notes.append(
+            f"No label tells {count_of(repeats, 'row')} from another of the same date. They are summed, which "
+            "is wrong if they are duplicates or later versions."
+        )
+
+    # A part that never reports is not a gap in the others.
+    reporting = np.bincount(part, known) > 0
+    if not reporting.all():
+        notes.append(
+            f"The sum leaves out {count_of(int((~reporting).sum()), 'part')} with no value on any date."
+        )
+    reported = np.bincount(when, known)
+    partial = (np.bincount(when, ~known & reporting[part]) > 0) & (reported > 0)
+    values[partial | (reported == 0)] = math.nan
+    if (partial & shown).any():
+        first = selection.timeline.label(days[partial & shown][0])
+        count = count_of(int((partial & shown).sum()), "date")
+        notes.append(f"The sum is left missing on {count} where a part of it is missing, first on {first}.")
+
+    first_date, last_date = np.full(len(reporting), len(days)), np.zeros(len(reporting), np.int64)
+    np.minimum.at(first_date, part, when)
+    np.maximum.at(last_date, part, when)
+    begun = np.cumsum(np.bincount(first_date, minlength=len(days)))
+    ended = np.append(0, np.cumsum(np.bincount(last_date, minlength=len(days)))[:-1])
+    if (fewer := (per_date < len(reporting)) & shown).any():
+        notes.append(
+            f"On {count_of(int(fewer.sum()), 'date')} not all {len(reporting):,} parts have a row, "
+            f"last on {selection.timeline.label(days[fewer][-1])}."
+        )
+    return Sums(days, values, per_date < begun - ended, list(dict.fromkeys(notes)))
+
+
+def _renumbered(codes: Indices) -> Indices:
+    """The same grouping, numbered from 0 without gaps."""
+    if codes.max() > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+
+def _distinct(part: Indices, when: Indices) -> int:
+    return int(_renumbered(part * (int(when.max()) + 1) + when).max()) + 1
+
+
+def _key_columns(selection: Selection, rows: Indices, when: Indices, per_date: Indices) -> list[int]:
+    """The columns of labels that vary within a date. Names come before codes, as they make better notes."""
+    table = selection.table
+    busiest = rows[when == np.argmax(per_date)]
+    found = []
+    for at in selection.other_columns:
+        name, holds = table.names[at], table.holds(at, selection.rows)
+        if holds in ("text", "date") or (holds == "number" and suggests(name, "code", "age")):
+            texts = table.grid.cells(at, spread(busiest, 5000)).texts
+            if len(texts) > 1:
+                wordy = sum(len(text) > 3 and content(text) == "text" for text in texts) / len(texts)
+                # Free remarks are mostly empty, and would split one part into many.
+                remarks = (
+                    table.grid.cells(at, spread(selection.rows, 1000)).where(lambda text: not text).mean()
+                )
+                found.append((remarks > 0.5, -round(wordy), at))
+    plain = [at for sparse, _, at in sorted(found) if not sparse]
+    return (plain or [at for *_, at in sorted(found)])[:_MOST_KEYS]
+
+
+def _total_among(name: str, codes: Indices, labels: list[str], when: Indices, amounts: Floats) -> list[str]:
+    """A warning if one label seems to be the total of the others, by its name or by its numbers."""
+    totals = np.bincount(codes, amounts)
+    largest = int(np.argmax(totals))
+    own = np.bincount(when, amounts * (codes == largest))
+    rest = np.bincount(when, amounts) - own
+    active = (own != 0) & (rest != 0)
+    named = [label for label in labels[:5000] if suggests(label, "whole")]
+    advice = "Use --where to keep either it or its parts."
+    equal = active.any() and np.mean(np.isclose(own, rest, rtol=0.02)[active]) >= 0.9
+    if named or (equal and len(labels) > 2):
+        label = named[0] if named and labels[largest] not in named else labels[largest]
+        return [
+            f"{quoted(label)} in {quoted(name)} looks like a total, so the sum counts its parts twice. {advice}"
+        ]
+    if len(labels) > 3 and labels[largest] and active.sum() > 3 and (own >= rest)[active].all():
+        return [
+            f"{quoted(labels[largest])} in {quoted(name)} exceeds all the others together on every date. If it is "
+            f"their total, the sum counts them twice. {advice}"
+        ]
+    return []
