@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
+    from epiloop.readers.overview import data
 
 # Each name is imported on first use, so that `epiloop --help` loads no numerical library.
 _HOMES = {
@@ -12,6 +13,7 @@ _HOMES = {
     "EpiloopError": "errors",
     "EpiloopWarning": "errors",
     "InputError": "errors",
+    "data": "readers.overview",
     "explain": "errors",
 }
 
@@ -20,6 +22,7 @@ __all__ = [
     "EpiloopError",
     "EpiloopWarning",
     "InputError",
+    "data",
     "explain",
 ]
 

@@ -2,7 +2,7 @@
 
 import typer
 
-from epiloop.cli import catalog
+from epiloop.cli import catalog, data
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -12,7 +12,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for _command in (catalog.explain,):
+for _command in (catalog.explain, data.data):
     app.command()(guarded(_command))
 
 

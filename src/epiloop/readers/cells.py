@@ -41,6 +41,11 @@ def plain(text: str) -> str:
     return " ".join("".join(letter for letter in letters if not unicodedata.combining(letter)).split())
 
 
+def as_code(text: str) -> str:
+    """Programs write the code 17019 as 17019.0 when its column has gaps."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", text) if text.endswith("0") else text
+
+
 def quoted(text: str) -> str:
     return f'"{text}"' if len(text) <= _LONGEST_QUOTE else f'"{text[:_LONGEST_QUOTE]}…"'
 

@@ -7,31 +7,47 @@ from typing import Literal, NamedTuple
 
 from epiloop.readers.cells import plain
 
+# First the languages of western and northern Europe; then Czech, Polish, Turkish, Russian.
 _MONTH_NAMES = (
-    "january januar janner janvier enero gennaio janeiro januari leden ledna styczen stycznia ocak январь января",
-    "february februar fevrier febrero febbraio fevereiro februari unor unora luty lutego subat февраль февраля",
-    "march marz maerz mrz mars marzo marco maart mrt marts brezen brezna marzec marca mart март марта",
-    "april avril abril aprile duben dubna kwiecien kwietnia nisan апрель апреля",
-    "may mai mayo maggio maio mei maj kveten kvetna maja mayıs май мая",
-    "june juni juin junio giugno junho cerven cervna czerwiec czerwca haziran июнь июня",
-    "july juli juillet julio luglio julho cervenec cervence lipiec lipca temmuz июль июля",
-    "august aout agosto augustus augusti srpen srpna sierpien sierpnia agustos август августа",
-    "september septembre septiembre settembre setembro zari wrzesien wrzesnia eylul сентябрь сентября",
-    "october oktober octobre octubre ottobre outubro rijen rijna pazdziernik pazdziernika ekim октябрь октября",
-    "november novembre noviembre novembro listopad listopadu listopada kasım ноябрь ноября",
-    "december dezember decembre diciembre dicembre dezembro desember prosinec prosince grudzien grudnia aralık"
-    " декабрь декабря",
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt marts",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei maj",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus augusti",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro desember",
+    "leden ledna styczen stycznia ocak январь января",
+    "unor unora luty lutego subat февраль февраля",
+    "brezen brezna marzec marca mart март марта",
+    "duben dubna kwiecien kwietnia nisan апрель апреля",
+    "kveten kvetna maja mayıs май мая",
+    "cerven cervna czerwiec czerwca haziran июнь июня",
+    "cervenec cervence lipiec lipca temmuz июль июля",
+    "srpen srpna sierpien sierpnia agustos август августа",
+    "zari wrzesien wrzesnia eylul сентябрь сентября",
+    "rijen rijna pazdziernik pazdziernika ekim октябрь октября",
+    "listopad listopadu listopada kasım ноябрь ноября",
+    "prosinec prosince grudzien grudnia aralık декабрь декабря",
 )
+_MONTHS = {name: at % 12 + 1 for at, line in enumerate(_MONTH_NAMES) for name in plain(line).split()}
 _WEEKDAYS = (
-    "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag freitag samstag"
-    " sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miercoles jueves viernes sabado"
-    " domingo lunedi martedi mercoledi giovedi venerdi sabato domenica"
+    "monday tuesday wednesday thursday friday saturday sunday "
+    "montag dienstag mittwoch donnerstag freitag samstag sonntag "
+    "lundi mardi mercredi jeudi vendredi samedi dimanche "
+    "lunes martes miercoles jueves viernes sabado domingo "
+    "lunedi martedi mercoledi giovedi venerdi sabato domenica"
 )
 _FILLERS = {"st", "nd", "rd", "th", "er", "o", "of", "de", "del", "г", "r"}
 _FILLERS |= {day[:length] for day in _WEEKDAYS.split() for length in (2, 3, 4, 5, None)}
 
 _TIME = re.compile(
-    r"(?:t|[ ,:]+)\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?(?: ?[a-z]{1,4}\b)?(?: ?[+-]\d\d(?::?\d\d)?)?",
+    r"(?:t|[ ,:]+)\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
+    r"(?: ?[a-z]{1,4}\b)?(?: ?[+-]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
 _DIGITS = re.compile(r"x?(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})(?:\.|z|[+-]\d\d:\d\d)?", re.ASCII)
@@ -60,10 +76,9 @@ def full_year(year: int) -> int:
 @lru_cache(maxsize=1024)
 def month_named(word: str) -> int | None:
     word = plain(word).rstrip(".")
-    names = [(name, month) for month, line in enumerate(_MONTH_NAMES, 1) for name in plain(line).split()]
-    found = {month for name, month in names if name == word}
-    if not found and len(word) >= 3:
-        found = {month for name, month in names if name.startswith(word)}
+    if word in _MONTHS or len(word) < 3:
+        return _MONTHS.get(word)
+    found = {month for name, month in _MONTHS.items() if name.startswith(word)}
     return found.pop() if len(found) == 1 else None
 
 

@@ -64,7 +64,9 @@ def read_pandas(source: Any) -> Grid:
     if not isinstance(source, pd.DataFrame | pd.Series):
         kind = type(source).__name__
         raise InputError("D004", f"data must be a path, a URL or a pandas object, not of type {kind}")
-    frame = source.to_frame("value" if source.name is None else source.name) if source.ndim == 1 else source
+    if isinstance(source, pd.Series):
+        source = source.to_frame("value" if source.name is None else source.name)
+    frame: pd.DataFrame = source
     named: list[tuple[Any, Any]] = []
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)

@@ -1,15 +1,27 @@
 """The cells of a file before anything is known of their meaning."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Literal
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from epiloop.errors import Place
 from epiloop.readers import numbers
-from epiloop.readers.cells import Arrow, Cells, Indices, as_text, clean, matching, take
+from epiloop.readers.cells import (
+    Arrow,
+    Cells,
+    Indices,
+    as_exact_text,
+    as_text,
+    clean,
+    matching,
+    take,
+    text_array,
+)
 from epiloop.readers.date_spellings import spelling
 
 Content = Literal["empty", "missing", "number", "date", "text"]
@@ -44,6 +56,17 @@ class Grid:
     def cells(self, column: int, rows: Indices) -> Cells:
         return Cells.of(take(self.columns[column], rows))
 
+    def stacked(self, columns: Sequence[int], rows: Indices) -> Cells:
+        """The cells of several columns, one column after the other."""
+        arrays = [take(self.columns[at], rows) for at in columns]
+        if len({array.type for array in arrays}) > 1:
+            return Cells.of(
+                text_array([as_exact_text(value) for array in arrays for value in array.to_pylist()])
+            )
+        return Cells.of(
+            pa.chunked_array([chunk for array in arrays for chunk in array.chunks], arrays[0].type)
+        )
+
     def texts(self, column: int, rows: Indices) -> list[str]:
         return [clean(as_text(value)) for value in take(self.columns[column], rows).to_pylist()]
 
@@ -65,6 +88,15 @@ class Grid:
             else:
                 rows = rows[np.isnan(take(column, rows).to_numpy())]
         return rows
+
+    def with_names_as_first_row(self) -> "Grid":
+        """A typed table as its text would be."""
+        columns = [
+            pa.chunked_array([text_array([name]), *pc.cast(column, pa.string()).chunks])
+            for name, column in zip(self.names or [], self.columns, strict=True)
+        ]
+        rows = np.arange(len(self.rows) + 1)
+        return Grid(self.file, self.format, columns, rows, rows, separator=",")
 
     def filled_rows(self) -> Indices:
         return self.rows[~np.isin(self.rows, self.blank(self.rows))]

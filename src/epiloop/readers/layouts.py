@@ -1,24 +1,18 @@
 """Long tables, wide tables and line lists, each to the same thing: values with a date and a source row."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from epiloop.errors import InputError, suggest
 from epiloop.readers import limits, names
 from epiloop.readers.cells import (
-    Cells,
     Floats,
     Indices,
     Mask,
-    as_exact_text,
     count_of,
     quoted,
     some,
-    take,
-    text_array,
 )
 from epiloop.readers.grid import content
 from epiloop.readers.names import suggests
@@ -184,7 +178,7 @@ def _wide(selection: Selection, label: str | None) -> Entries:
             f"Left out {count} with no values; the first is line {first.line}: {quoted(first.text)}."
         )
         rows = rows[~is_note]
-    values, parse_notes = table.parse(_stacked(table, columns, rows), rows)
+    values, parse_notes = table.parse(table.grid.stacked(columns, rows), rows)
     days = np.repeat(timeline.days[wanted], len(rows))
     notes += parse_notes + table.short_rows(rows)
     return Entries(name, "wide by date", days, values, np.tile(rows, len(columns)), notes)
@@ -192,13 +186,6 @@ def _wide(selection: Selection, label: str | None) -> Entries:
 
 def _repeats_header(table: Table, rows: Indices, column: int) -> Mask:
     return table.grid.cells(column, rows).where(lambda text: text == table.names[column])
-
-
-def _stacked(table: Table, columns: Sequence[int], rows: Indices) -> Cells:
-    arrays = [take(table.grid.columns[at], rows) for at in columns]
-    if len({array.type for array in arrays}) > 1:
-        return Cells.of(text_array([as_exact_text(value) for array in arrays for value in array.to_pylist()]))
-    return Cells.of(pa.chunked_array([chunk for array in arrays for chunk in array.chunks], arrays[0].type))
 
 
 def _labelled_rows(selection: Selection, label: str) -> Indices:

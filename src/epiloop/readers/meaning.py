@@ -41,10 +41,10 @@ def guess_kind(name: str, values: Floats) -> tuple[Kind, list[str]]:
     positive = known[known > 0]
     steps = np.diff(positive)
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
-    mostly_positive = len(positive) > 0 and 2 * len(positive) > np.ptp(np.flatnonzero(known > 0))
+    mostly_positive = len(positive) > 0 and 2 * len(positive) > int(np.ptp(np.flatnonzero(known > 0)))
     climbs = rises >= 2 and falls <= rises / 8 and positive[-1] >= 0.8 * np.quantile(positive, 0.9)
     climbs = climbs and mostly_positive and (falls < 3 or _falls_are_isolated(steps))
-    level = len(positive) > 7 and not falls and (known[np.argmax(known > 0) :] > 0).all()
+    level = len(positive) > 7 and rises > 0 and not falls and (known[np.argmax(known > 0) :] > 0).all()
     doubt = "from its {}, but its {} suggests otherwise. Give --kind to be sure."
 
     if suggests(name, "cumulative") and not suggests(name, "rolling"):

@@ -9,33 +9,43 @@ from epiloop.readers.cells import clean, plain, quoted
 
 # Patterns apply to a name split into lower-case words without accents. <...> marks whole words.
 _PATTERNS = {
-    "date": r"<(dates?|dat[aoe]|fechas?|tarih|dagsetning|pvm|tanggal|ngay|timestamp|datetime)>|dat[uo]m|dato>"
+    "date": r"<(dates?|data|fechas?|tarih|pvm|tanggal|ngay|timestamp|datetime)>|dat[uo]m|dato>"
     r"|дата|日付|年月日|日期|날짜|일자",
-    "day": r"^(day|days|jour|tag|dia|giorno|dag|den|dzien|dd?)( (number|no|index|since.*))?$",
+    "day": r"^(day|days|jour|tag|dia|giorno|dag|den|dzien|dd)( (number|no|index|since.*))?$",
     "time": r"^(t|time|times|zeit|temps|tiempo|tempo|step)( days?)?$",
     "week": r"(week|woche|semaine|semana|settimana|vecka|veckonummer|weeknummer|tyden|tydzien|viikko)>"
     r"|<(uge|uke|wk|kw|ew|se)>",
     "month": r"^(month|monat|mois|mes|mese|maand|manad|mesic|miesiac|mm)$",
     "year": r"(year|jahr|annee|jaar|vuosi)>|<(anno|ano|anio|ar|rok|yr|yyyy)>",
-    "start": r"<(start|starting|begin|beginning|commencing|from|inicio|inizio|debut|monday)>|^week of$|beginn>",
+    "start": r"<(start|starting|begin|beginning|commencing|from|inicio|inizio|debut|monday)>"
+    r"|^week of$|beginn>",
     "mmwr": r"mmwr|epi ?week|epidemiolog|<cdc>|<se>",
     "english": r"week|<wk>",
-    "code": r"<(id|uid|code|codes|cod|codice|codigo|kod|fips|zip|iso|nuts|ags|key|lat|latitude|lon|long|"
-    r"lng|longitude)>|^(num reg|dep|location|region|state|county|district|subpop|sex|sexe|column 1|index|index level 0|unnamed 0)$|[a-z]kod$",
+    "code": r"<(id|uid|code|codes|cod|codice|codigo|kod|fips|zip|iso|nuts|ags|key)>|[a-z]kod$"
+    r"|^(lat|latitude|lon|long|lng|longitude|num reg|dep|location|region|state|county|district|subpop)$"
+    r"|^(sex|sexe|column 1|index|index level 0|unnamed 0)$",
     "age": r"^(age|alter|edad|eta|idade|vek|wiek|alder|leeftijd)( years)?$",
-    "count": r"<(cases|count|counts|n|value|deaths|total|number|casos|casi|cas|falle|faelle|fall|confirmed|new|"
-    r"incidence|nb|nombre)>|anzahl|antal|aantal|pocet|liczba",
+    "count": r"<(cases|count|counts|n|value|deaths|total|number|casos|casi|cas|falle|faelle|fall)>"
+    r"|<(confirmed|new|incidence|nb|nombre)>|anzahl|antal|aantal|pocet|liczba",
     "cumulative": r"<(cum|cumul\w*|kum|kumul\w*|acum\w*|accum\w*|skumul\w*)>|to date|累計|累计|누적",
-    "incidence": r"<(new|daily|weekly|incid\w*|inc|nuovi|nuev[oa]s|nov[oaey]s?|nowe|nouveaux|neue?|nya|nye|"
-    r"nieuwe|admissions?|admitted|ingressi|increase|variazione|change|onsets?)>|新規|新增|신규",
-    "prevalence": r"prevalen|<(active|activos|ativos|aktive?|aktivni|current|currently|aktualni|aktuell|"
-    r"attualmente|occup\w*|beds?|census|icu|jip|hosp|rea|hospitali[sz]ed|hospitalizados|ospedalizzati|ricoverati|"
-    r"isolamento|inpatients|convalescent|ventilated)>|in hospital|terapia intensiva|totale positivi$",
+    "incidence": r"<(new|daily|weekly|incid\w*|inc|nuovi|nuev[oa]s|nov[oaey]s?|nowe|nouveaux|neue?|nya|nye)>"
+    r"|<(nieuwe|admissions?|admitted|ingressi|increase|variazione|change|onsets?)>|新規|新增|신규",
+    "prevalence": r"prevalen|<(active|activos|ativos|aktive?|aktivni|current|currently|aktualni|aktuell)>"
+    r"|<(attualmente|occup\w*|beds?|census|icu|jip|hosp|rea|hospitali[sz]ed|hospitalizados|ospedalizzati)>"
+    r"|<(ricoverati|isolamento|inpatients|convalescent|ventilated)>"
+    r"|in hospital|terapia intensiva|totale positivi$",
     "total": r"<(tot|total[a-z]?|gesamt|celkem|razem)>",
     "rolling": r"smooth|rolling|moving|<(avg|average|ma ?\d+)>|<(7|14) ?(d|days?|tage?|dagar|jours|dias)>"
-    r"|incidence ?(7|14)>| (7|14)$",
-    "whole": r"^(all|any|both|tous|toutes|tutti|todos|todas|alle|alla|world|global|national|nationwide|nacional|"
-    r"nazionale|overall|sum|summe|suma|somme|riket|bundesweit|ensemble|celkem|razem|ogolem|yhteensa)>"
+    r"|incidence ?(7|14)>|(incid|new|nove|test|cases)\w* (\w+ )?(7|14)$",
+    "origin": r"^(i|u)$|^(id|node|person) ?(1|a)$"
+    r"|<(from|source|src|ori|orig|origin|origine|origen|von|home|contactor|participant|ego)>",
+    "destination": r"^(j|v|contact|contact (age|group|id).*|age contact)$|^(id|node|person) ?(2|b)$"
+    r"|<(to|target|dst|dest|destination|destinazione|destino|nach|work|contactee|alter)>",
+    "weight": r"<(weight|amount|count|value|flow|rate|contacts|trips|n|w|duration|commuters)>",
+    "population": r"<(pop|population|popolazione|poblacion|populacao|einwohner|bevolkerung|obyvatele)>",
+    # This one applies to the labels of rows, not to the names of columns.
+    "whole": r"^(all|any|both|tous|toutes|tutti|todos|todas|alle|alla|world|global|national|nationwide)>"
+    r"|^(nacional|nazionale|overall|sum|summe|suma|riket|bundesweit|ensemble|celkem|razem|ogolem|yhteensa)>"
     r"|<(total\w{0,2}|totaal|subtotal|gesamt|insgesamt)>|всего|итого|合計|合计|全国|합계",
 }
 _COMPILED = {role: re.compile(re.sub("[<>]", r"\\b", pattern)) for role, pattern in _PATTERNS.items()}

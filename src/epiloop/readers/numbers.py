@@ -22,7 +22,8 @@ _WITHHELD = re.compile(r"(<=?|≤) ?\d+")
 _THOUSANDS = r"[1-9]\d{0,2}(?:M\d{3})+|[1-9]\d?(?:M\d\d)+M\d{3}"  # the second form is India's
 _GRAMMARS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|{_THOUSANDS.replace('M', f'[{other} ]')})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?",
+        rf"[-+]?(?:(?:\d+|{_THOUSANDS.replace('M', f'[{other} ]')})(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][-+]?\d+)?",
         re.ASCII,
     )
     for mark, other in (".,", ",.")
@@ -142,16 +143,16 @@ def _likely_mark(doubtful: list[str], whole: Floats, context: Context) -> str | 
         return None
     (mark,) = used
     other = "," if mark == "." else "."
-    small = np.count_nonzero((whole != 0) & (np.abs(whole) < 1000))
+    small = int(((whole != 0) & (np.abs(whole) < 1000)).sum())
     unseparated = bool((np.abs(whole) >= 1000).any())
+    shown = context.elsewhere()
     # Whoever writes 13 rather than 13.000 would write 1.2 rather than 1.200, and now and then 1.25.
     if (
         small
         and not unseparated
         and (any(text.endswith("0") for text in doubtful) or min(small, len(doubtful)) > 3)
     ):
-        return other
-    shown = context.elsewhere()
+        return None if shown == {mark} else other
     if shown == {other} or (mark == "," == context.separator and not shown):
         return other
     if small:

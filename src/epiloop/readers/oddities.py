@@ -49,7 +49,8 @@ def backlogs(added: Floats, daily: bool) -> Indices:
     others = np.maximum(windows[:, :reach].max(axis=1), windows[:, reach + 1 :].max(axis=1))
     factor = np.full(len(counts), 2.5)
     factor[[0, -1]] = 4  # seen from one side only, fast growth looks the same
-    return known[(counts >= _SMALLEST_BACKLOG) & (counts > factor * others + 3 * np.sqrt(np.abs(others)))]
+    towering = counts > factor * others + 3 * np.sqrt(np.abs(others))
+    return np.asarray(known[towering & (counts >= _SMALLEST_BACKLOG)])
 
 
 def weekday_factors(days: Floats, added: Floats) -> Floats | None:
@@ -94,8 +95,9 @@ def find_oddities(
     if kind == "cumulative":
         zeros = np.flatnonzero(false_zeros(values))
         if len(zeros):
-            text = f"The running total drops to zero on {label(days[zeros[0]])}, for {count_of(len(zeros), 'report')}"
-            add("zeros", zeros, f"{text} in all. --repair zeros makes them missing.")
+            first, count = label(days[zeros[0]]), count_of(len(zeros), "report")
+            text = f"The running total drops to zero on {first}, for {count} in all."
+            add("zeros", zeros, f"{text} --repair zeros makes them missing.")
         values = np.where(false_zeros(values), np.nan, values)
     added = increments(values, kind)
     negative = np.flatnonzero(added < 0)
@@ -117,7 +119,8 @@ def find_oddities(
         rates[dumps] = np.nan
         if (factors := weekday_factors(days, rates)) is not None:
             high, low = (
-                f"{calendar.day_name[at]}s {factors[at]:.0%}" for at in (factors.argmax(), factors.argmin())
+                f"{calendar.day_name[int(at)]}s {factors[at]:.0%}"
+                for at in (factors.argmax(), factors.argmin())
             )
             text = f"A weekday effect: {high} of the average, {low}. --repair weekdays sums whole weeks."
             found.append(Oddity("weekdays", text))
@@ -141,8 +144,8 @@ def _spacing(
         if (slower := (np.ptp(runs, axis=1) == 0) & (runs[:, 0] > 1.5 * period + slack)).any():
             at = int(np.argmax(slower))
             text = (
-                f"From {label(reported[at])} values come every {steps[at]:g} days, yet each is taken to cover "
-                f"{period:g}. If they are totals, read that stretch alone with --since and --until."
+                f"From {label(reported[at])} values come every {steps[at]:g} days, yet each is taken to "
+                f"cover {period:g}. If they are totals, read that stretch alone with --since and --until."
             )
             found.append(Oddity("cadence", text))
     return found

@@ -143,7 +143,10 @@ def _series(selection: Selection, entries: Entries, given: Kind | None, options:
         days, values, period, done = repair(days, values, kind, period, repairs)
         shown, notes = days >= selection.since, notes + done
     if np.isnan(values[shown]).all():
-        raise InputError("D007", f"{quoted(entries.name)} has no values in the rows and dates chosen")
+        hint = "A sum is missing where any part is; pick one part with --where." if sums.notes else ""
+        raise InputError(
+            "D007", f"{quoted(entries.name)} has no values in the rows and dates chosen", hint=hint
+        )
     earlier = np.flatnonzero(~shown & ~np.isnan(values))
     previous = (float(days[earlier[-1]]), float(values[earlier[-1]])) if len(earlier) else None
 

@@ -32,32 +32,12 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
     per_date = np.bincount(when)
     shown = days >= selection.since
 
-    keys, notes = [], []
-    part: Indices = np.zeros(len(when), np.int64)
-    for column in _key_columns(selection, entries.rows, when, per_date):
-        codes, labels = selection.table.grid.cells(column, entries.rows).labels()
-        name = selection.table.names[column]
-        finer = _renumbered(part * len(labels) + codes)
-        if _distinct(finer, when) > (_distinct(part, when) if keys else len(days)):
-            part = finer
-            keys.append(quoted(name))
-            if selection.table.holds(column, entries.rows) == "date":
-                notes.append(
-                    f"The rows summed have different dates in {quoted(name)}. If those are versions of one "
-                    "report, the sum counts them all: pick one with --where."
-                )
-        notes += _total_among(name, codes, labels, when, amounts)
+    part, keys, notes = _parts(selection, entries.rows, when, amounts)
     most = int(per_date[shown].max(initial=1))
     if most > 1:
         amount = f"{most:,}" if per_date[shown].min() == most else f"Up to {most:,}"
-        notes.insert(
-            0, f"{amount} rows are summed on each date" + (f"; they differ in {some(keys)}." if keys else ".")
-        )
-    if repeats := len(when) - _distinct(part, when):
-        notes.append(
-            f"No label tells {count_of(repeats, 'row')} from another of the same date. They are summed, which "
-            "is wrong if they are duplicates or later versions."
-        )
+        difference = f"; they differ in {some(keys)}" if keys else ""
+        notes.insert(0, f"{amount} rows are summed on each date{difference}.")
 
     # A part that never reports is not a gap in the others.
     reporting = np.bincount(part, known) > 0
@@ -86,6 +66,38 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
     return Sums(days, values, per_date < begun - ended, list(dict.fromkeys(notes)))
 
 
+def _parts(
+    selection: Selection, rows: Indices, when: Indices, amounts: Floats
+) -> tuple[Indices, list[str], list[str]]:
+    """Which part, such as a region, each entry belongs to; the columns that say so; and warnings."""
+    table = selection.table
+    part: Indices = np.zeros(len(when), np.int64)
+    told_apart = int(when.max()) + 1
+    keys, notes = [], []
+    for column in _key_columns(selection, rows, when):
+        name = table.names[column]
+        codes, labels = table.grid.cells(column, rows).labels()
+        finer = _renumbered(part * len(labels) + codes)
+        if (count := _distinct(finer, when)) == told_apart:
+            continue
+        part, told_apart = finer, count
+        keys.append(quoted(name))
+        if table.holds(column, rows) == "date":
+            notes.append(
+                f"The rows summed have different dates in {quoted(name)}. If those are versions of one "
+                "report, the sum counts them all: pick one with --where."
+            )
+        else:
+            notes += _total_among(name, codes, labels, when, amounts)
+        if told_apart == len(when):
+            return part, keys, notes
+    notes.append(
+        f"No label tells {count_of(len(when) - told_apart, 'row')} from another of the same date. They are "
+        "summed, which is wrong if they are duplicates or later versions."
+    )
+    return part, keys, notes
+
+
 def _renumbered(codes: Indices) -> Indices:
     """The same grouping, numbered from 0 without gaps."""
     if codes.max() > 4 * len(codes):
@@ -97,24 +109,24 @@ def _distinct(part: Indices, when: Indices) -> int:
     return int(_renumbered(part * (int(when.max()) + 1) + when).max()) + 1
 
 
-def _key_columns(selection: Selection, rows: Indices, when: Indices, per_date: Indices) -> list[int]:
-    """The columns of labels that vary within a date. Names come before codes, as they make better notes."""
+def _key_columns(selection: Selection, rows: Indices, when: Indices) -> list[int]:
+    """The columns of labels. Names come before codes, as they make better notes; remarks come last."""
     table = selection.table
-    busiest = rows[when == np.argmax(per_date)]
+    busiest = spread(rows[when == np.argmax(np.bincount(when))], 5000)
     found = []
     for at in selection.other_columns:
         name, holds = table.names[at], table.holds(at, selection.rows)
-        if holds in ("text", "date") or (holds == "number" and suggests(name, "code", "age")):
-            texts = table.grid.cells(at, spread(busiest, 5000)).texts
-            if len(texts) > 1:
-                wordy = sum(len(text) > 3 and content(text) == "text" for text in texts) / len(texts)
-                # Free remarks are mostly empty, and would split one part into many.
-                remarks = (
-                    table.grid.cells(at, spread(selection.rows, 1000)).where(lambda text: not text).mean()
-                )
-                found.append((remarks > 0.5, -round(wordy), at))
-    plain = [at for sparse, _, at in sorted(found) if not sparse]
-    return (plain or [at for *_, at in sorted(found)])[:_MOST_KEYS]
+        texts = table.grid.cells(at, busiest).texts
+        sample = table.grid.cells(at, spread(selection.rows, 1000))
+        is_label = holds in ("text", "date") or suggests(name, "code", "age")
+        if is_label or (holds == "empty" and len(texts) > 1):
+            wordy = np.mean([len(text) > 5 and content(text) == "text" for text in texts]) > 0.5
+            sparse = sample.where(lambda text: not text).mean() > 0.5
+            # A column that numbers the rows would make each row a part of its own.
+            serial = len(sample.texts) == len(sample.codes) > 2 * len(busiest)
+            if not serial:
+                found.append((len(texts) == 1, holds == "number", sparse, not wordy, at))
+    return [at for *_, at in sorted(found)][:_MOST_KEYS]
 
 
 def _total_among(name: str, codes: Indices, labels: list[str], when: Indices, amounts: Floats) -> list[str]:
@@ -129,12 +141,9 @@ def _total_among(name: str, codes: Indices, labels: list[str], when: Indices, am
     equal = active.any() and np.mean(np.isclose(own, rest, rtol=0.02)[active]) >= 0.9
     if named or (equal and len(labels) > 2):
         label = named[0] if named and labels[largest] not in named else labels[largest]
-        return [
-            f"{quoted(label)} in {quoted(name)} looks like a total, so the sum counts its parts twice. {advice}"
-        ]
+        verdict = f"{quoted(label)} in {quoted(name)} looks like a total"
+        return [f"{verdict}, so the sum counts its parts twice. {advice}"]
     if len(labels) > 3 and labels[largest] and active.sum() > 3 and (own >= rest)[active].all():
-        return [
-            f"{quoted(labels[largest])} in {quoted(name)} exceeds all the others together on every date. If it is "
-            f"their total, the sum counts them twice. {advice}"
-        ]
+        verdict = f"{quoted(labels[largest])} in {quoted(name)} exceeds all the others together on every date"
+        return [f"{verdict}. If it is their total, the sum counts them twice. {advice}"]
     return []

@@ -9,7 +9,7 @@ import numpy as np
 
 from epiloop.errors import InputError, suggest
 from epiloop.readers import names, numbers
-from epiloop.readers.cells import Cells, Floats, Indices, as_text, count_of, quoted, some
+from epiloop.readers.cells import Cells, Floats, Indices, as_code, as_text, count_of, quoted, some
 from epiloop.readers.date_spellings import spelling
 from epiloop.readers.delimited import read_delimited
 from epiloop.readers.grid import Content, Grid, content, spread
@@ -122,10 +122,7 @@ class Table:
 
 
 def _matching_cells(value: str, texts: list[str]) -> list[int]:
-    def code(text: str) -> str:  # programs write the code 17019 as 17019.0 when its column has gaps
-        return re.sub(r"^(\d+)\.0+$", r"\1", text.casefold())
-
-    found = names.matches(code(value), [code(text) for text in texts])
+    found = names.matches(as_code(value).casefold(), [as_code(text).casefold() for text in texts])
     if not found and (date := spelling(value)):
         return [at for at, text in enumerate(texts) if spelling(text) == date]
     return found

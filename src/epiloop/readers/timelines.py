@@ -196,7 +196,9 @@ def _from_parts(table: Table, columns: list[int], roles: tuple[str, ...], option
     if "week" in roles:
         found = dates.week_ends(pairs, " ".join(titles), options, joined=False)
     elif "day" in roles:
-        found = dates.Dates(np.array([dates.ordinal(*divmod(rest, 10_000), day) for rest, day in pairs]))
+        found = dates.Dates(
+            np.array([dates.ordinal(rest // 10_000, rest % 10_000, day) for rest, day in pairs])
+        )
     else:
         ends = np.array([dates.ordinal(year, month, None) for year, month in pairs])
         found = dates.Dates(ends, dates.MONTH, ["Each month is dated by its last day."])

@@ -1,0 +1,25 @@
+"""The command that shows how a data file is read."""
+
+import epiloop
+from epiloop.cli.reading import Column, File, with_reading_options
+from epiloop.cli.shell import Json, Out, print_json
+from epiloop.files import check_target
+from epiloop.readers.options import ReadOptions
+
+
+@with_reading_options
+def data(
+    file: File, column: Column = None, *, reading: ReadOptions, out: Out = None, as_json: Json = False
+) -> None:
+    """Show how a data file is read, and what is odd in it."""
+    from epiloop.views import data as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    summary = epiloop.data(file, column, **reading)
+    if out:
+        view.save(summary, out)
+    if as_json:
+        print_json(summary)
+    else:
+        view.show(summary)

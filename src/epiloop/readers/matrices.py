@@ -1,0 +1,141 @@
+"""Contact matrices, mobility tables and edge lists. The row is always the origin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from epiloop.errors import InputError, Place, suggest, warn
+from epiloop.files import PathLike
+from epiloop.readers import numbers
+from epiloop.readers.cells import Floats, Indices, as_code, clean, count_of, plain, quoted, some
+from epiloop.readers.grid import Grid
+from epiloop.readers.lookups import read_lookup
+from epiloop.readers.matrix_shapes import Pairs, Square, find_shape
+from epiloop.readers.options import ReadOptions
+from epiloop.readers.tables import load_grid
+
+__all__ = ["LabelledMatrix", "read_lookup", "read_matrix"]
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledMatrix:
+    labels: tuple[str, ...] | None  # None if neither the file nor the caller has any
+    values: sparse.csr_array
+
+
+def read_matrix(path: PathLike, labels: Sequence[str] | None = None) -> LabelledMatrix:
+    """A square matrix or a list of pairs. With `labels`, a file that has labels is put in their order."""
+    grid = load_grid(path, ReadOptions(), tuple(labels or ())[:1000])
+    if grid.names is not None:
+        grid = grid.with_names_as_first_row()
+    for note in grid.notes:
+        warn(f"{grid.file}: {note}")
+    shape = find_shape(grid, labels)
+    return _from_pairs(grid, shape, labels) if isinstance(shape, Pairs) else _from_square(grid, shape, labels)
+
+
+def _entries(grid: Grid, columns: list[int], rows: Indices) -> Floats:
+    """The numbers in these columns, one column after the other."""
+    cells = grid.stacked(columns, rows)
+
+    def place(at: int) -> Place:
+        found = grid.place(rows[at % len(rows)])
+        return Place(found.file, found.line, f"column {columns[at // len(rows)] + 1} of {found.text}")
+
+    # Rates such as 1.250 are common here, so a point is a decimal point unless the file suggests otherwise.
+    usual = "." if grid.separator in (",", " ") else None
+    elsewhere = set() if grid.separator == ";" else {"."}
+    try:
+        values, notes = numbers.parse(cells, numbers.Context(usual, grid.separator, lambda: elsewhere), place)
+    except InputError:
+        try:
+            values, notes = numbers.parse(
+                cells, numbers.Context(None, grid.separator, lambda: elsewhere), place
+            )
+        except InputError as error:
+            hint = "Write numbers with a decimal point, and no thousands separator." * (error.code == "D011")
+            raise InputError(error.code, error.message, error.place, hint) from None
+    if (bad := ~(values >= 0)).any():
+        at = int(np.argmax(bad))
+        fault = "is negative" if values[at] < 0 else "is not a number"
+        message = f"the entry {quoted(cells.text(at))} {fault}"
+        if not cells.text(at):
+            message = "an entry is missing: the cell is empty, or the row is shorter than the others"
+        raise InputError("D012", message, place(at))
+    for note in notes:
+        warn(f"{grid.file}: {note.partition('; if')[0]}")
+    return values
+
+
+def _positions(found: Sequence[str], labels: Sequence[str]) -> Indices:
+    """Where each label of the file stands among `labels`, or -1."""
+    exact = {label: at for at, label in enumerate(labels)}
+    positions = np.array([exact.get(text, -1) for text in found], np.int64)
+    if (positions < 0).any():
+        loose: dict[str, int] = {}
+        for at, label in enumerate(labels):
+            key = plain(as_code(clean(label)))
+            loose[key] = -1 if key in loose else at
+        for at in np.flatnonzero(positions < 0).tolist():
+            positions[at] = loose.get(plain(as_code(found[at])), -1)
+    return positions
+
+
+def _order(grid: Grid, found: list[str], labels: Sequence[str], side: str) -> Indices:
+    """For each of `labels`, the row or column that carries it."""
+    positions = _positions(found, labels)
+    if (positions < 0).any():
+        at = int(np.argmax(positions < 0))
+        message = f"{side} {at + 1} is labelled {quoted(found[at])}, which is not one of the groups"
+        raise InputError("D013", message, Place(grid.file), suggest(found[at], labels))
+    counts = np.bincount(positions, minlength=len(labels))
+    if (counts != 1).any():
+        at = int(np.argmax(counts > 1) if counts.max() > 1 else np.argmin(counts))
+        amount = "more than one" if counts[at] else "no"
+        raise InputError("D013", f"there is {amount} {side} for {quoted(labels[at])}", Place(grid.file))
+    return np.argsort(positions)
+
+
+def _from_square(grid: Grid, shape: Square, labels: Sequence[str] | None) -> LabelledMatrix:
+    size = len(shape.rows)
+    values = _entries(grid, shape.columns, shape.rows).reshape(size, size).T
+    row_labels = shape.row_labels or shape.column_labels
+    if row_labels is not None:
+        labels = row_labels if labels is None else labels
+        rows = _order(grid, row_labels, labels, "row" if shape.row_labels else "column")
+        values = values[np.ix_(rows, _order(grid, shape.column_labels or row_labels, labels, "column"))]
+    elif labels is not None and len(labels) != size:
+        message = f"the matrix is {size} by {size}, but there are {count_of(len(labels), 'group')}"
+        raise InputError("D013", message, Place(grid.file))
+    return LabelledMatrix(None if labels is None else tuple(labels), sparse.csr_array(values))
+
+
+def _from_pairs(grid: Grid, shape: Pairs, labels: Sequence[str] | None) -> LabelledMatrix:
+    rows = shape.rows
+    ends = grid.stacked([shape.origin, shape.destination], rows)
+
+    def place(distinct: int) -> Place:
+        return grid.place(rows[np.argmax(ends.codes == distinct) % len(rows)])
+
+    if "" in ends.texts:
+        raise InputError("D012", "this pair lacks its origin or its destination", place(ends.texts.index("")))
+    if labels is None:
+        labels = list(dict.fromkeys(map(as_code, ends.texts)))
+        if all(label.isascii() and label.isdigit() for label in labels):
+            labels.sort(key=lambda label: (len(label.lstrip("0")), label.lstrip("0")))
+    positions = _positions(ends.texts, labels)
+    if len(strangers := np.flatnonzero(positions < 0)):
+        names = some([quoted(ends.texts[at]) for at in strangers])
+        message = f"the list of pairs has labels that are not among the groups: {names}"
+        raise InputError(
+            "D013", message, place(int(strangers[0])), suggest(ends.texts[strangers[0]], labels[:2000])
+        )
+    weights = np.ones(len(rows)) if shape.weight is None else _entries(grid, [shape.weight], rows)
+    origins, destinations = positions[ends.codes].reshape(2, -1)
+    values = sparse.coo_array((weights, (origins, destinations)), shape=(len(labels), len(labels))).tocsr()
+    if repeats := len(rows) - values.nnz:
+        warn(f"{grid.file}: A pair is listed again in {count_of(repeats, 'row')}; their weights are summed.")
+    values.eliminate_zeros()
+    return LabelledMatrix(tuple(labels), values)

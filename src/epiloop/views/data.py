@@ -1,0 +1,124 @@
+"""A data file as it was read: in the terminal, as a table and as a figure."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiloop.files import PathLike, check_target
+from epiloop.readers.overview import DataSummary
+from epiloop.views import export, terminal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from epiloop.readers.cells import Floats
+    from epiloop.readers.series import Series
+
+FORMATS = export.TABLE_FORMATS + export.FIGURE_FORMATS
+_MARKS = {"corrections": ("v", "correction"), "backlogs": ("o", "backlog?"), "zeros": ("x", "drop to zero")}
+_BARS = "▁▂▃▄▅▆▇█"
+_SKETCH_WIDTH = 64
+_EXAMPLE_WIDTH = 24
+
+
+def show(summary: DataSummary) -> None:
+    for heading, text in summary.facts():
+        terminal.say(f"{heading:<8}{text}")
+    if summary.series:
+        terminal.say(f"{'shape':<8}{_sketch(summary.series)}")
+    terminal.say()
+    terminal.table(
+        ["column", "holds", "for example"],
+        [
+            (
+                column.name,
+                column.holds,
+                " | ".join(_shortened(text, _EXAMPLE_WIDTH) for text in column.examples),
+            )
+            for column in summary.columns
+        ],
+    )
+    if summary.notes or not summary.series:
+        terminal.say()
+    for note in summary.notes:
+        terminal.say(f"- {note}")
+    if not summary.series:
+        terminal.say("Choose a series with --column, and its rows with --where COLUMN=VALUE.")
+
+
+def _shortened(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def _sketch(series: "Series") -> str:
+    """The series in one line of bars, blank where there is no value."""
+    known = ~np.isnan(series.values)
+    days, values = series.days[known], series.values[known]
+    width = min(_SKETCH_WIDTH, len(series.days))
+    slots = np.round((days - days[0]) / (np.ptp(days) or 1) * (width - 1)).astype(int)
+    counts = np.bincount(slots)
+    means = np.maximum(np.bincount(slots, values) / np.maximum(counts, 1), 0)
+    levels = np.round(means / (means.max() or 1) * (len(_BARS) - 1)).astype(int)
+    bars = "".join(_BARS[level] if count else " " for level, count in zip(levels, counts, strict=True))
+    return f"{bars}  {terminal.number(values.min())} to {terminal.number(values.max())}"
+
+
+def save(summary: DataSummary, path: PathLike) -> None:
+    suffix = check_target(path, FORMATS)
+    if suffix in export.FIGURE_FORMATS:
+        export.save_figure(figure(summary), path)
+        return
+    frame = summary.to_frame()
+    for name in frame.select_dtypes("float"):
+        known = frame[name].dropna()
+        if ((known % 1 == 0) & (known.abs() < 2**53)).all():
+            frame[name] = frame[name].astype("Int64")  # so that 12 is not written 12.0
+    export.save_table(frame, path)
+
+
+def figure(summary: DataSummary) -> "Figure":
+    """The series as reported, and for a running total also what each report adds."""
+    from epiloop.views import style
+
+    series = summary.chosen()
+    with style.styled():
+        drawing, axes = style.panels(2 if series.kind == "cumulative" else 1, height=3)
+        drawing.suptitle(
+            terminal.printable(_shortened(series.name, 80)), x=0.01, ha="left", fontweight="bold"
+        )
+        guess = " (guessed)" if series.kind_guessed else ""
+        axes[0].set_title(f"{series.kind.capitalize()}{guess}, {summary.cadence}", fontweight="normal")
+        if series.kind == "cumulative":
+            _draw(axes[0], series, series.days, series.values, ("zeros",))
+            axes[1].set_title("Change from the previous report", fontweight="normal")
+            axes[1].sharex(axes[0])
+            _, ends, counts = series.counts()
+            _draw(axes[1], series, ends, counts, ("corrections", "backlogs"))
+        else:
+            _draw(axes[0], series, series.days, series.values, tuple(_MARKS))
+        for panel in axes:
+            style.count_axis(panel)
+            if series.origin:
+                style.date_axis(panel)
+        if not series.origin:
+            axes[-1].set_xlabel("day")
+    return drawing
+
+
+def _draw(axes: "Axes", series: "Series", days: "Floats", values: "Floats", marks: tuple[str, ...]) -> None:
+    def along(days: "Floats") -> Any:
+        return np.datetime64(series.origin) + days.astype("timedelta64[D]") if series.origin else days
+
+    # The line is broken at gaps, so that it shows no values that were never reported.
+    gaps = np.flatnonzero(np.diff(days) > 1.5 * series.period) + 1
+    axes.plot(along(np.insert(days, gaps, days[gaps])), np.insert(values, gaps, np.nan), ".-", lw=0.9, ms=2.5)
+    for oddity in series.oddities:
+        if oddity.name in marks:
+            marker, label = _MARKS[oddity.name]
+            odd = np.isin(days, oddity.days)
+            axes.plot(along(days[odd]), values[odd], marker, color="C1", fillstyle="none", label=label)
+    if len(axes.lines) > 1:
+        axes.legend()
+    axes.update_datalim([(axes.dataLim.x0, 0)], updatex=False)
+    axes.autoscale_view()
