@@ -4,11 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from epiloop.engines.simulation import simulate
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
+    from epiloop.model.build import load
+    from epiloop.model.definition import Model
     from epiloop.readers.overview import data
+    from epiloop.views.plotting import plot
 
 # Each name is imported on first use, so that `epiloop --help` loads no numerical library.
 _HOMES = {
+    "plot": "views.plotting",
+    "simulate": "engines.simulation",
+    "load": "model.build",
+    "Model": "model.definition",
     "ComputationError": "errors",
     "EpiloopError": "errors",
     "EpiloopWarning": "errors",
@@ -22,8 +30,12 @@ __all__ = [
     "EpiloopError",
     "EpiloopWarning",
     "InputError",
+    "Model",
     "data",
     "explain",
+    "load",
+    "plot",
+    "simulate",
 ]
 
 

@@ -2,7 +2,7 @@
 
 import typer
 
-from epiloop.cli import catalog, data
+from epiloop.cli import catalog, data, simulate
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -12,7 +12,11 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for _command in (catalog.explain, data.data):
+for _command in (
+    simulate.simulate,
+    catalog.explain,
+    data.data,
+):
     app.command()(guarded(_command))
 
 

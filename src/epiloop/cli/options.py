@@ -1,0 +1,20 @@
+"""Arguments and options that the commands on models share."""
+
+from typing import Annotated
+
+import typer
+
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A catalog name or a model file.")]
+Days = Annotated[float, typer.Option(help="Days to run.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Set a parameter, an initial value, the population or a policy's setting. Repeatable.",
+    ),
+]
+Engine = Annotated[str | None, typer.Option(help="ode or discrete. The default suits the model.")]
+Runs = Annotated[int | None, typer.Option(help="How many runs.")]
+Seed = Annotated[int | None, typer.Option(help="Fixes the random numbers.")]
+Workers = Annotated[int | None, typer.Option(help="Threads to use. The default is one for each core.")]

@@ -1,0 +1,180 @@
+"""Flows to transitions between the solver's states, and those to each state's rate of change."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+
+from epiloop.compiler.scope import Scope
+from epiloop.model.definition import Flow
+
+
+@dataclass(frozen=True)
+class Transition:
+    """One way in which states change. A step from one Erlang stage to the next has no `flow`.
+
+    `people` is how many take it in a day. With a `source`, that is `rate` times the source.
+    """
+
+    flow: str | None
+    changes: tuple[tuple[int, float], ...]
+    people: int
+    source: int | None = None
+    rate: int | None = None
+
+
+@dataclass(frozen=True)
+class Travel:
+    """Movement of one state between groups: who leaves at which rate, and the people a day who arrive."""
+
+    name: str
+    state: int
+    rate: int
+    arriving: int
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    transitions: tuple[Transition, ...]
+    travels: tuple[Travel, ...]
+    derivatives: tuple[int, ...]
+    # For each state, the summed rate per person of leaving it.
+    exits: tuple[int, ...]
+    # States that a `total` flow can empty.
+    drainable: tuple[int, ...]
+
+    def people(self, scope: Scope, flow: str) -> int:
+        return scope.graph.fold("+", (each.people for each in self.transitions if each.flow == flow))
+
+
+def dynamics(scope: Scope, step: int | None) -> Dynamics:
+    """`step` is the node with the length of a discrete step, or None in continuous time."""
+    graph = scope.graph
+    transitions = [
+        each for name, flow in scope.model.flows.items() for each in _transitions(scope, name, flow)
+    ]
+    transitions += _stage_steps(scope)
+    travels = _travels(scope)
+    rates: dict[int | None, list[int]] = defaultdict(list)
+    for state, rate in [(each.source, each.rate) for each in transitions] + [
+        (t.state, t.rate) for t in travels
+    ]:
+        if rate is not None:
+            rates[state].append(rate)
+    exits = tuple(graph.fold("+", rates[state]) for state in range(len(scope.states)))
+    drainable = () if scope.model.signed else _drain_order(scope, transitions, step)
+    empty_slopes = {
+        state: _limit(scope, transitions, travels, state, exits[state], step) for state in drainable
+    }
+
+    terms: dict[int, list[int]] = defaultdict(list)
+    for each in transitions:
+        for state, count in each.changes:
+            people = graph.add("*", graph.const(abs(count)), each.people)
+            terms[state].append(people if count > 0 else graph.add("neg", people))
+    for travel in travels:
+        leaving = graph.add("*", travel.rate, scope.variables[travel.state])
+        terms[travel.state] += [travel.arriving, graph.add("neg", leaving)]
+    derivatives = [graph.fold("+", terms[state]) for state in range(len(scope.states))]
+    if step is None:
+        # Exactly zero while a source stays empty, or rounding would lift it off zero.
+        for state, short in empty_slopes.items():
+            derivatives[state] = graph.add("where", short, graph.zero, derivatives[state])
+    return Dynamics(tuple(transitions), tuple(travels), tuple(derivatives), exits, drainable)
+
+
+def _transitions(scope: Scope, name: str, flow: Flow) -> list[Transition]:
+    graph = scope.graph
+    value = scope.lower(flow.value)
+
+    def changes(sources: dict[int, float]) -> tuple[tuple[int, float], ...]:
+        net = defaultdict(float, {state: -count for state, count in sources.items()})
+        for target, count in flow.gives.items():
+            net[scope.stages[target][0]] += count
+        return tuple((state, count) for state, count in net.items() if count)
+
+    if not flow.per_person or flow.source is None:
+        taken = {scope.stages[source][0]: count for source, count in flow.takes.items()}
+        return [Transition(name, changes(taken), scope.spread(value))]
+    stages = scope.stages[flow.source]
+    rate = graph.add("*", graph.const(flow.stages), value)
+    return [
+        Transition(name, changes({state: 1.0}), graph.add("*", rate, scope.variables[state]), state, rate)
+        for state in (stages[-1:] if flow.stages > 1 else stages)
+    ]
+
+
+def _stage_steps(scope: Scope) -> list[Transition]:
+    graph, found = scope.graph, []
+    for name, stages in scope.stages.items():
+        if len(stages) > 1:
+            staged = [flow for flow in scope.model.flows.values() if flow.source == name and flow.stages > 1]
+            rate = graph.add(
+                "*", graph.const(len(stages)), graph.fold("+", (scope.lower(f.value) for f in staged))
+            )
+            for state in stages[:-1]:
+                people = graph.add("*", rate, scope.variables[state])
+                found.append(Transition(None, ((state, -1.0), (state + 1, 1.0)), people, state, rate))
+    return found
+
+
+def _travels(scope: Scope) -> list[Travel]:
+    graph, found = scope.graph, []
+    for axis, stratum in enumerate(scope.model.strata):
+        for name, movement in stratum.movement.items():
+            pace = scope.lower(movement.rate.value)
+            outward = scope.input(scope.mixing.broadcast(axis, movement.matrix.sum(axis=1).astype(float)))
+            for state in (
+                state for compartment in movement.compartments for state in scope.stages[compartment]
+            ):
+                setting_out = graph.add("*", pace, scope.variables[state])
+                arriving = scope.mixing.along(axis, ("movement", name), movement.matrix.T, setting_out)
+                found.append(Travel(name, state, graph.add("*", pace, outward), arriving))
+    return found
+
+
+def _drains(transition: Transition) -> list[int]:
+    return [state for state, count in transition.changes if count < 0 and transition.source is None]
+
+
+def _drain_order(scope: Scope, transitions: list[Transition], step: int | None) -> tuple[int, ...]:
+    """The states that totals take from, each after those that feed it."""
+    feeders: dict[int, set[int]] = {state: set() for each in transitions for state in _drains(each)}
+    for each in transitions:
+        for state, count in each.changes:
+            if count > 0 and state in feeders:
+                feeders[state].update(_drains(each))
+    try:
+        return tuple(TopologicalSorter(feeders).static_order())
+    except CycleError:
+        # In a ring of totals any order serves until two of its sources are empty at once.
+        return tuple(feeders)
+
+
+def _limit(
+    scope: Scope,
+    transitions: list[Transition],
+    travels: list[Travel],
+    state: int,
+    exits: int,
+    step: int | None,
+) -> int:
+    """Scale the totals out of `state` down to what it can give. Returns the test of whether they are."""
+    graph, add = scope.graph, scope.graph.add
+    present = scope.variables[state]
+    flux = [
+        (at, count, each) for at, each in enumerate(transitions) for to, count in each.changes if to == state
+    ]
+    takers = [(at, -count, each) for at, count, each in flux if state in _drains(each)]
+    demand = graph.fold("+", (add("*", graph.const(count), each.people) for _, count, each in takers))
+    if step is None:
+        inflows = [add("*", graph.const(count), each.people) for _, count, each in flux if count > 0]
+        supply = graph.fold("+", inflows + [travel.arriving for travel in travels if travel.state == state])
+        # The solver stops where a source runs dry and sets it to exactly zero.
+        short = add("*", add("==", present, graph.zero), add("<", supply, demand))
+    else:
+        supply = add("max", add("*", present, add("-", add("/", graph.one, step), exits)), graph.zero)
+        short = add("<", supply, demand)
+    share = add("where", short, add("/", supply, demand), graph.one)
+    for at, _, each in takers:
+        transitions[at] = replace(each, people=add("*", share, each.people))
+    return short

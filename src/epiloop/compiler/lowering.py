@@ -1,0 +1,138 @@
+"""A model to a system: every value that an engine needs, as nodes of one graph."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from epiloop.compiler.flows import Dynamics, dynamics
+from epiloop.compiler.graph import Graph, Level
+from epiloop.compiler.guards import Guard, guards
+from epiloop.compiler.jumps import jumped, starting
+from epiloop.compiler.loops import Loop, loops
+from epiloop.compiler.scope import Input, Scope
+from epiloop.compiler.switches import Switches, find_switches, one_sided
+from epiloop.model.definition import Model
+
+STEP = "(step)"
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The solver's variables are the states, then a counter for each flow in `counted`.
+
+    `rates` gives the slope of each. It, `watched` and `guards` are one-sided (see `Graph`), and the
+    other nodes read the exact time.
+    """
+
+    model: Model
+    discrete: bool
+    graph: Graph
+    inputs: tuple[Input, ...]
+    states: tuple[tuple[str, int], ...]
+    variables: tuple[int, ...]
+    counted: tuple[str, ...]
+    dynamics: Dynamics
+    initial: tuple[int, ...]
+    rates: tuple[int, ...]
+    jumps: tuple[int, ...]
+    loops: tuple[Loop, ...]
+    watched: tuple[int, ...]
+    guards: tuple[Guard, ...]
+    report: Mapping[str, int]
+    switches: Switches
+    longest_step: float
+    # Puts a node of `dynamics` in terms of `variables`, `inputs` and the loops' signals alone.
+    size: Mapping[int, int]
+
+    def leaves(self, values: Mapping[str, Any]) -> dict[int, Any]:
+        """Each input's value for `evaluate`: a column where `values` gives one for each run."""
+        given = {
+            name: value[:, None] if getattr(value, "ndim", 0) else value for name, value in values.items()
+        }
+        return {each.node: given.get(each.name or "", each.default) for each in self.inputs}
+
+
+def default_report(model: Model) -> tuple[str, ...]:
+    return tuple(
+        dict.fromkeys([*model.compartments, *model.outputs, *(policy.drives for policy in model.policies)])
+    )
+
+
+def lower(model: Model, report: Sequence[str] | None = None, discrete: bool = False) -> System:
+    """The system that reports the given names. It is built once for each model."""
+    names = default_report(model) if report is None else tuple(report)
+    if (key := ("system", names, discrete)) not in model.derived:
+        model.derived[key] = _lower(model, names, discrete)
+    system: System = model.derived[key]
+    return system
+
+
+def _lower(model: Model, names: tuple[str, ...], discrete: bool) -> System:
+    scope = Scope(model)
+    graph = scope.graph
+    step = scope.input(1.0, STEP) if discrete else None
+    flows = dynamics(scope, step)
+    start = starting(scope)
+    feedback = loops(scope, flows)
+    after_jump, jump_times = jumped(scope, feedback)
+
+    reported = scope.clamped([scope.name(name) for name in names])
+    needed = set(graph.reachable(reported))
+    counted = [name for name, count in scope.counts.items() if count in needed]
+    counters = [
+        graph.leaf("variable", len(scope.states) + at, Level.STATE, scope.grouped)
+        for at in range(len(counted))
+    ]
+    rates = [*flows.derivatives, *(flows.people(scope, name) for name in counted)]
+    watched = [loop.watch for loop in feedback]
+    checked = guards(scope, flows, start, feedback, step)
+
+    size = {scope.size: _size(scope, flows, start.sizes)}
+    counts = {
+        scope.counts[name]: node if model.signed else graph.add("max", node, graph.zero)
+        for name, node in zip(counted, counters, strict=True)
+    }
+
+    def closed(nodes: Sequence[int]) -> list[int]:
+        return graph.substitute(nodes, size | counts)
+
+    rates, watched, values = closed(rates), closed(watched), closed([guard.node for guard in checked])
+    switches = find_switches(graph, [] if discrete else [*rates, *watched])
+    rates, watched, values = one_sided(graph, rates), one_sided(graph, watched), one_sided(graph, values)
+    return System(
+        model=model,
+        discrete=discrete,
+        graph=graph,
+        inputs=tuple(scope.inputs),
+        states=tuple(scope.states),
+        variables=(*scope.variables, *counters),
+        counted=tuple(counted),
+        dynamics=flows,
+        initial=tuple(start.states),
+        rates=tuple(rates),
+        jumps=tuple(closed(after_jump)),
+        loops=tuple(feedback),
+        watched=tuple(watched),
+        guards=tuple(guard.on(node) for guard, node in zip(checked, values, strict=True)),
+        report=dict(zip(names, closed(reported), strict=True)),
+        switches=Switches((*switches.times, *jump_times), switches.days, switches.searched),
+        # A smooth bump in time has no switch to stop at, so steps stay short enough to sample it.
+        longest_step=1.0 if graph.uses([*rates, *watched], [graph.time]) else math.inf,
+        size=size,
+    )
+
+
+def _size(scope: Scope, flows: Dynamics, at_start: int) -> int:
+    """N: everyone in the compartments, which in a closed model is a constant."""
+    model = scope.model
+    closed = (
+        not flows.travels
+        and all(math.fsum(count for _, count in each.changes) == 0 for each in flows.transitions)
+        and all(
+            not change.assign and all(m.source and m.target for m in change.moves) for change in model.changes
+        )
+    )
+    if closed and scope.graph[at_start].level == Level.RUN:
+        return at_start
+    return scope.graph.fold("+", scope.variables)

@@ -1,0 +1,250 @@
+"""Names and expressions of a model to nodes of the graph."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiloop.compiler.graph import Graph, Level
+from epiloop.compiler.mixing import Mixing
+from epiloop.errors import InputError
+from epiloop.model.definition import POPULATION, RESTRICTION, Change, Model, Policy
+from epiloop.model.expression import Call, Expression, Floats, Name, Number, PerGroup, TimeSeries
+from epiloop.model.strata import shares
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A number that is given at run time. Those with a name can differ from run to run."""
+
+    node: int
+    default: Floats
+    name: str | None
+
+
+class Scope:
+    """Gives each name one node. Time is exact here; `switches` later prepares the nodes for a solver."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.graph = graph = Graph()
+        self.grouped = bool(model.strata)
+        self.inputs: list[Input] = []
+        self.mixing = Mixing(graph, model.strata)
+        self._names: dict[str, int] = {}
+        self._given: dict[object, int] = {}
+        self._declared: dict[str, int] = {}
+
+        stages = dict.fromkeys(model.compartments, 1)
+        stages |= {
+            flow.source: flow.stages for flow in model.flows.values() if flow.source and flow.stages > 1
+        }
+        self.states = [(name, stage) for name, count in stages.items() for stage in range(count)]
+        self.variables = [
+            graph.leaf("variable", at, Level.STATE, self.grouped) for at in range(len(self.states))
+        ]
+        self.stages: dict[str, list[int]] = {name: [] for name in stages}
+        for at, (name, _) in enumerate(self.states):
+            self.stages[name].append(at)
+        # What a flow's name means, and N, depend on the use; these leaves are replaced for each.
+        self.counts = {name: graph.leaf("count", name, Level.STATE, self.grouped) for name in model.flows}
+        self.size = graph.leaf("size", None, Level.STATE, self.grouped)
+        self.efforts = [graph.leaf("signal", at, Level.STATE) for at in range(len(model.policies))]
+
+    def input(self, default: float | Floats, name: str | None = None, key: object = None) -> int:
+        key = key or name or object()
+        if key not in self._given:
+            value = np.asarray(default, dtype=float)
+            self._given[key] = self.graph.leaf("input", len(self.inputs), Level.RUN, value.ndim > 0)
+            self.inputs.append(Input(self._given[key], value, name))
+        return self._given[key]
+
+    def stated(self, value: Expression, name: str | None = None) -> int:
+        """A value as a file states it. A plain number is an input, so that changing it compiles nothing."""
+        return self.input(value.value, name) if isinstance(value, Number) else self.lower(value)
+
+    def population(self) -> int | None:
+        stated = self.model.population
+        if stated is None:
+            return None
+        node = self.stated(stated.value, POPULATION)
+        if self.graph.uses([node], [self.size]):
+            raise InputError("M017", "the population is defined through N", stated.place)
+        if self.grouped and not self.graph[node].grouped:
+            node = self.graph.add("*", node, self._shares())
+        return node
+
+    def _shares(self) -> int:
+        return self.input(shares(self.model.strata), key="shares")
+
+    def spread(self, people: int) -> int:
+        """A number of people for the whole population, shared among the groups by their size."""
+        if not self.grouped or self.graph[people].grouped:
+            return people
+        sizes = self.population() or self._shares()
+        return self.graph.add("*", people, self.graph.ratio(sizes, self.graph.add("total", sizes)))
+
+    def name(self, name: str) -> int:
+        if name not in self._names:
+            self._names[name] = self._define(name)
+        return self._names[name]
+
+    def _define(self, name: str) -> int:
+        model, graph = self.model, self.graph
+        if name in self.stages:
+            return graph.fold("+", (self.variables[at] for at in self.stages[name]))
+        if name in model.parameters:
+            value = self.scheduled(name)
+            for policy, effort in zip(model.policies, self.efforts, strict=True):
+                if policy.drives == name:
+                    value = self._driven(value, policy, effort)
+            return value
+        if name in model.outputs:
+            return self.lower(model.outputs[name].value)
+        if name in model.flows:
+            return self.counts[name]
+        return {"t": graph.time, "N": self.size, "pi": graph.const(math.pi)}[name]
+
+    def _driven(self, value: int, policy: Policy, effort: int) -> int:
+        """From the parameter's own value at no effort to the policy's level at full effort."""
+        add = self.graph.add
+        level = self.name(policy.prefix + "level")
+        if policy.drives.partition(".")[0] == RESTRICTION:
+            level = add("max", level, value)  # acting never lifts a standing restriction
+        return add("+", add("*", add("-", self.graph.one, effort), value), add("*", effort, level))
+
+    def scheduled(self, name: str) -> int:
+        """A parameter under its changes: the latest `set` in force, times each `scale` begun since."""
+        graph, add = self.graph, self.graph.add
+        value = self._declared[name] = self.stated(self.model.parameters[name].value, name)
+        since = graph.const(-math.inf)
+        for key in ("set", "scale"):
+            for change in self.model.changes:
+                if name in (entries := getattr(change, key)):
+                    new = self._in_change(name, entries[name])
+                    applies = add("*", self._in_force(change), add("<=", since, self.begins(change)))
+                    value = add("where", applies, new if key == "set" else add("*", value, new), value)
+                    if key == "set":
+                        since = add("where", applies, self.begins(change), since)
+        return value
+
+    def _in_change(self, name: str, value: Expression) -> int:
+        self._names[name] = self._declared[name]
+        try:
+            return self.stated(value)
+        finally:
+            del self._names[name]
+
+    def _moment(self, change: Change, key: str) -> int:
+        value = getattr(change, key)
+        if isinstance(value, Number):
+            return self.input(value.value, key=(id(change), key))
+        node = self.lower(value)
+        if self.graph[node].level > Level.RUN:
+            raise InputError(
+                "M020", f'the "{key}" of a change must not itself change with time', change.place
+            )
+        return node
+
+    def begins(self, change: Change) -> int:
+        return self._moment(change, "at")
+
+    def _in_force(self, change: Change) -> int:
+        add, time = self.graph.add, self.graph.time
+        begun = add("<=", self.begins(change), time)
+        return (
+            begun if change.until is None else add("*", begun, add("<", time, self._moment(change, "until")))
+        )
+
+    def lower(self, expression: Expression) -> int:
+        if isinstance(expression, Number):
+            return self.graph.const(expression.value)
+        if isinstance(expression, Name):
+            return self.name(expression.name)
+        if isinstance(expression, PerGroup):
+            return self.input(expression.values, key=expression)
+        if isinstance(expression, TimeSeries):
+            return self._series(expression)
+        return self._call(expression.op, [self.lower(arg) for arg in expression.args])
+
+    def _series(self, series: TimeSeries) -> int:
+        graph, days = self.graph, series.days
+        held = graph.lookup(days, series.values, graph.time)
+        if not series.linear:
+            return held
+        slopes = np.append(np.diff(series.values) / np.diff(days), 0.0)
+        elapsed = graph.add(
+            "max", graph.add("-", graph.time, graph.lookup(days, days, graph.time)), graph.zero
+        )
+        return graph.add("+", held, graph.add("*", graph.lookup(days, slopes, graph.time), elapsed))
+
+    def _call(self, op: str, args: list[int]) -> int:
+        graph, add = self.graph, self.graph.add
+        first = args[0]
+        match op:
+            case "+" | "min" | "max":
+                return graph.fold(op, args)
+            case ">" | ">=":
+                return add(op.replace(">", "<"), args[1], first)
+            case "and" | "or":
+                return graph.fold("min" if op == "and" else "max", map(self._truth, args))
+            case "not":
+                return add("==", first, graph.zero)
+            case "where":
+                return add(op, self._truth(first), *args[1:])
+            case "ceil":
+                return add("neg", add("floor", add("neg", first)))
+            case "mod":
+                return add("-", first, add("*", args[1], add("floor", add("/", first, args[1]))))
+            case "log10":
+                return add("/", add("log", first), graph.const(math.log(10)))
+            case "normal_cdf":
+                mean, spread = (*args[1:], *(graph.zero, graph.one)[len(args) - 1 :])
+                scaled = add("/", add("-", mean, first), add("*", spread, graph.const(math.sqrt(2))))
+                return add("*", graph.const(0.5), add("erfc", scaled))
+            case "sqrt" | "^" if not self.model.signed and args[1:] not in ([graph.one], [graph.const(2)]):
+                # A solver's trial step can take an emptying compartment just below zero.
+                return add(op, self.clamped([first])[0], *args[1:])
+            case "sum":
+                return add("total", first) if self.grouped else first
+            case "contact":
+                return self._contact(first)
+        return add(op, *args)
+
+    def _truth(self, node: int) -> int:
+        is_test = self.graph[node].op in ("<", "<=", "==", "!=")
+        return node if is_test else self.graph.add("!=", node, self.graph.zero)
+
+    def clamped(self, nodes: list[int]) -> list[int]:
+        """The same values, reading a compartment that rounding took below zero as zero."""
+        if self.model.signed:
+            return nodes
+        floors = {variable: self.graph.add("max", variable, self.graph.zero) for variable in self.variables}
+        return self.graph.substitute(nodes, floors)
+
+    def _contact(self, people: int) -> int:
+        graph = self.graph
+
+        def allowed(name: str) -> int:
+            return graph.add("-", graph.one, self.name(name))
+
+        met = self.mixing.contact(
+            people, self.size, lambda layer: allowed(f"{RESTRICTION}.{layer}"), self.lower
+        )
+        return graph.add("*", allowed(RESTRICTION), met)
+
+    def margin(self, condition: Expression) -> int:
+        """A continuous value that is zero or more exactly where `condition` holds."""
+        graph, add = self.graph, self.graph.add
+        test = self.lower(condition)
+        if isinstance(condition, Call) and graph[test].level == Level.STATE:
+            op, args = condition.op, condition.args
+            tiny = graph.const(1e-300)
+            if op in ("and", "or"):
+                return graph.fold("min" if op == "and" else "max", map(self.margin, args))
+            if op == "not":
+                return add("-", add("neg", self.margin(args[0])), tiny)
+            if op in ("<", "<=", ">", ">="):
+                above, below = map(self.lower, args if op[0] == ">" else args[::-1])
+                return add("-", add("-", above, below), graph.zero if "=" in op else tiny)
+        return add("where", self._truth(test), graph.one, graph.const(-1))

@@ -1,0 +1,151 @@
+"""The whole state of a block of runs that advance together, one run in each lane."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloop.compiler.loops import Setting
+from epiloop.compiler.lowering import System
+from epiloop.compiler.native import KERNELS, Native
+from epiloop.model.expression import Floats
+
+# SciPy's implicit solver needs a dense Jacobian.
+MOST_IMPLICIT_VARIABLES = 1500
+
+
+class Status(IntEnum):
+    OK = 0
+    GUARD = 1
+    NOT_FINITE = 2
+    STIFF = 3
+    STALLED = 4
+    CHATTER = 5
+    HISTORY_FULL = 6
+    BAD_JUMP = 7
+    CANCELLED = 8
+
+
+def _record(floats: str, integers: str) -> np.dtype[Any]:
+    return np.dtype(
+        [(name, "f8") for name in floats.split()] + [(name, "i8") for name in integers.split()], align=True
+    )
+
+
+# `stop` is the next time at which the solver must stop, and `scheduled` the next that is known in advance.
+# `states`, `counters` and `size` are where the states, the counters and the watched values end in `y`.
+CLOCK = _record(
+    "t first until stop scheduled side previous h taken longest tolerance steps_a_day reach checked_at",
+    " ".join(KERNELS) + " lanes groups states counters size start_slacks running_slacks"
+    " at_stop fresh live has_jumps can_fall_back remembered attempts forced output run runs",
+)
+# One loop in one lane. `total` is the integral of the watched value so far, `near` and `far` are hints for
+# finding the two ends of the averaging window in the history, and `scale` sizes the tolerance.
+CHANNEL = _record(
+    "delay seen average review at on off hold power at_start initial total due held_until switched_at crossing scale",
+    "rule active near far flips",
+)
+
+
+class Block(NamedTuple):
+    """`y` holds the states, the counters, and each channel's integral within the current step.
+
+    `dense` holds the step's polynomial: y + x * (dense[0] + x * (dense[1] + ...)) for x from 0 to 1.
+    `past` is a ring of such polynomials, each after its starting value, and `past_times` their starts and lengths.
+    """
+
+    clock: NDArray[Any]
+    channels: NDArray[Any]
+    y: Floats
+    k: Floats
+    trial: Floats
+    delta: Floats
+    dense: Floats
+    floor: Floats
+    deep: Floats
+    work: Floats
+    scratch: Floats
+    tables: NDArray[np.int64]
+    switch_times: Floats
+    switch_days: Floats
+    drainable: NDArray[np.int64]
+    past: Floats
+    past_times: Floats
+    cancel: NDArray[np.int64]
+
+
+class Output(NamedTuple):
+    """Column c of run r at `times[d]` starts at `values[starts[c] + (r * len(times) + d) * widths[c]]`."""
+
+    times: Floats
+    values: Floats
+    starts: NDArray[np.int64]
+    widths: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Span:
+    first: float
+    last: float
+    tolerance: float
+    step: float | None = None
+
+
+def new_block(
+    system: System, native: Native, span: Span, switch_days: Floats, cancel: NDArray[np.int64], history: int
+) -> Block:
+    model, lanes = system.model, native.lanes
+    row = model.groups * lanes
+    channels = len(system.loops) * lanes
+    size = len(system.variables) * row + channels
+    fields = dict(zip(KERNELS, native.addresses, strict=True)) | {
+        "first": span.first,
+        "until": span.last,
+        "tolerance": span.tolerance,
+        "steps_a_day": 1 / span.step if span.step else 0.0,
+        "lanes": lanes,
+        "groups": model.groups,
+        "states": len(system.states) * row,
+        "counters": len(system.variables) * row,
+        "size": size,
+        "start_slacks": native.start_slacks * row,
+        "running_slacks": native.running_slacks * row,
+        "has_jumps": system.jumps != system.variables[: len(system.states)],
+        "can_fall_back": size <= MOST_IMPLICIT_VARIABLES * lanes,
+    }
+    clock = np.array([tuple(fields.get(name, 0) for name in CLOCK.names or ())], CLOCK)
+
+    work = np.zeros(native.scalar_rows * lanes + native.grouped_rows * row)
+    for at, given in enumerate(each for each in system.inputs if each.default.ndim):
+        begin = native.scalar_rows * lanes + at * row
+        work[begin : begin + row] = np.repeat(given.default, lanes)
+    # An infection can return from any depth, so its compartments keep their relative accuracy all the way down.
+    followed = () if model.signed else model.infected or model.compartments
+    deep = np.ones(size)
+    deep[: len(system.states) * row] = np.repeat(
+        [1e-60 if name in followed else 1.0 for name, _ in system.states], row
+    )
+    switch_times = len(system.switches.times) * lanes
+    rows = max(len(system.states) + native.start_slacks, native.running_slacks, len(system.report))
+    return Block(
+        clock=clock,
+        channels=np.zeros(channels, CHANNEL),
+        y=np.zeros(size),
+        k=np.zeros((7, size)),
+        trial=np.zeros(size),
+        delta=np.zeros(size),
+        dense=np.zeros((4, size)),
+        floor=np.zeros((2, size)),
+        deep=deep,
+        work=work,
+        scratch=np.zeros(rows * row + len(Setting) * channels + switch_times),
+        tables=native.tables,
+        switch_times=np.zeros(switch_times),
+        switch_days=switch_days,
+        drainable=np.array(system.dynamics.drainable, dtype=np.int64),
+        past=np.zeros((history if channels else 1, channels, 5)),
+        past_times=np.zeros((history if channels else 1, 2)),
+        cancel=cancel,
+    )

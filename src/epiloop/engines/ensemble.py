@@ -1,0 +1,178 @@
+"""Many runs of one system: cut into blocks by run index, so that results do not depend on the workers."""
+
+import math
+import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiloop import progress
+from epiloop.compiler.lowering import STEP, System
+from epiloop.compiler.native import compile_system
+from epiloop.compiler.switches import search
+from epiloop.engines.block import Block, Output, Span, Status, new_block
+from epiloop.engines.failures import explain_failure
+from epiloop.engines.solver import run_blocks
+from epiloop.errors import EpiloopError, InputError
+from epiloop.model.expression import Floats
+
+TOLERANCE = 1e-8
+LANES = 16
+MOST_VALUES = 2_000_000_000
+
+# In states times days: work that takes some milliseconds, and work that is worth a thread.
+_CHUNK_WORK = 2_000_000
+_THREAD_WORK = 300_000
+_FIRST_HISTORY = 256
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def check_size(system: System, runs: int, times: int) -> None:
+    """Refuse a result that cannot fit in memory, before any is taken."""
+    columns = sum(system.model.groups if system.graph[node].grouped else 1 for node in system.report.values())
+    if (count := columns * times * runs) > MOST_VALUES:
+        message = (
+            f"{columns:,} columns by {times:,} days by {runs:,} runs would take {count * 8 / 1e9:,.0f} GB"
+        )
+        raise InputError(
+            "S007", message, hint=f"The limit is {MOST_VALUES:,} values. Ask for fewer runs or days."
+        )
+
+
+def solve(
+    system: System,
+    values: Mapping[str, Floats],
+    times: Floats,
+    *,
+    runs: int = 1,
+    first: float = 0.0,
+    tolerance: float = TOLERANCE,
+    step: float = 1.0,
+    workers: int | None = None,
+    forgiving: bool = False,
+) -> dict[str, Floats]:
+    """Each reported column, over run and time and, where it has them, group.
+
+    `values` holds inputs by name: one number, or one for each run. A flow is counted since the time before.
+    A run that fails raises an error, unless `forgiving`, which fills it with NaN.
+    """
+    runs = max([runs, *(len(value) for value in values.values() if np.ndim(value))])
+    check_size(system, runs, len(times))
+    graph, groups = system.graph, system.model.groups
+    names = sorted(system.report, key=lambda name: not graph[system.report[name]].grouped)
+    widths = np.array([groups if graph[system.report[name]].grouped else 1 for name in names], dtype=np.int64)
+    edges = np.concatenate([[0], np.cumsum(widths * runs * len(times))])
+    output = Output(np.array(times, dtype=float), np.empty(edges[-1]), edges[:-1].copy(), widths)
+    span = Span(first, float(times[-1]), tolerance, step if system.discrete else None)
+    _Job(system, {**values, STEP: np.asarray(step)}, span, output, runs, forgiving).run(workers)
+    columns = {
+        name: output.values[begin:end].reshape(
+            runs, len(times), *[groups] * graph[system.report[name]].grouped
+        )
+        for name, begin, end in zip(names, edges, edges[1:], strict=False)
+    }
+    return {name: columns[name] for name in system.report}
+
+
+@dataclass
+class _Job:
+    system: System
+    values: Mapping[str, Floats]
+    span: Span
+    output: Output
+    runs: int
+    forgiving: bool
+
+    def __post_init__(self) -> None:
+        self.cancel = np.zeros(1, dtype=np.int64)
+        self.size = len(self.system.variables) * self.system.model.groups
+        # Wide blocks pay while they stay in the processor's cache.
+        widest = LANES if self.size <= 4096 else 4 if self.size <= 65_536 else 1
+        self.lanes = 1 if self.runs == 1 else min(widest, 4 if self.runs <= 4 else LANES)
+        self.scalars = [each for each in self.system.inputs if not each.default.ndim]
+        switches = self.system.switches
+        self.searched_names = {
+            each.name
+            for each in self.scalars
+            if switches.searched and self.system.graph.uses(switches.searched, [each.node])
+        }
+        varies = any(np.ndim(value) for name, value in self.values.items() if name in self.searched_names)
+        self.shared_days = None if varies else self._switch_days(slice(0, 1))
+
+    def run(self, workers: int | None) -> None:
+        work = self.size * max(self.span.last - self.span.first, 1)
+        blocks = max(1, min(int(_CHUNK_WORK / work), math.ceil(self.runs / 8)) // self.lanes)
+        length = self.lanes * (1 if self.shared_days is None else blocks)
+        if work * self.runs < _THREAD_WORK and self.shared_days is not None:
+            self._run(0, self.runs, self.lanes)
+            return
+        starts = range(0, self.runs, length)
+        # Even one worker is a thread, which leaves this one free to notice Ctrl-C.
+        with ThreadPoolExecutor(min(workers or usable_cores(), len(starts))) as pool:
+            try:
+                finished = pool.map(lambda at: self._run(at, min(at + length, self.runs), self.lanes), starts)
+                for done, _ in enumerate(finished, 1):
+                    progress.report("simulating", done, len(starts))
+            except BaseException:
+                self.cancel[0] = 1
+                pool.shutdown(cancel_futures=True)
+                raise
+
+    def _of(self, runs: slice | int) -> dict[str, Floats]:
+        return {name: value[runs] if np.ndim(value) else value for name, value in self.values.items()}
+
+    def _switch_days(self, runs: slice) -> Floats:
+        system, switches = self.system, self.system.switches
+        if not switches.searched:
+            return switches.days
+        inputs = system.leaves(
+            {name: value for name, value in self._of(runs).items() if name in self.searched_names}
+        )
+        found = search(
+            system.graph, switches.searched, inputs, system.model.groups, self.span.first, self.span.last + 1
+        )
+        return np.union1d(switches.days, found)
+
+    def _run(self, begin: int, end: int, lanes: int) -> None:
+        system, history = self.system, _FIRST_HISTORY
+        native = compile_system(system, lanes)
+        days = self._switch_days(slice(begin, end)) if self.shared_days is None else self.shared_days
+        while begin < end:
+            given = self._of(slice(begin, end))
+            inputs = np.empty((len(self.scalars), end - begin))
+            for row, each in zip(inputs, self.scalars, strict=True):
+                row[:] = given.get(each.name or "", each.default)
+            block = new_block(system, native, self.span, days, self.cancel, history)
+            done, code = run_blocks(block, self.output, inputs, begin, system.longest_step)
+            begin, status = begin + done, Status(code)
+            if status == Status.STIFF and lanes == 1:
+                from epiloop.engines.stiff import finish
+
+                status = finish(block, self.output)
+                begin += status == Status.OK
+            if status == Status.CANCELLED:
+                return
+            if status == Status.HISTORY_FULL:
+                history *= 4
+            elif status != Status.OK:
+                self._recover(block, status, begin, min(begin + lanes, end), lanes)
+                begin += lanes
+
+    def _recover(self, block: Block, status: Status, begin: int, end: int, lanes: int) -> None:
+        if lanes > 1:
+            self._run(begin, end, 1)  # alone, each run succeeds or shows its own fault
+        elif self.forgiving:
+            length = len(self.output.times)
+            for start, width in zip(self.output.starts, self.output.widths, strict=True):
+                self.output.values[start + begin * length * width : start + end * length * width] = np.nan
+        else:
+            raise self._failure(block, status, begin)
+
+    def _failure(self, block: Block, status: Status, run: int) -> EpiloopError:
+        values = {name: float(value) for name, value in self._of(run).items()}
+        return explain_failure(self.system, block, values, status, f" in run {run}" if self.runs > 1 else "")

@@ -1,0 +1,116 @@
+"""How solver code is compiled and cached, and how it calls a model's kernels."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core.caching import FunctionCache
+from numba.extending import intrinsic
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+# Compiled code takes its functions and constants from these modules alone.
+_COMPILED_IMPORT = re.compile(rb"^from (epiloop\.(?:engines\.[\w.]+|compiler\.loops)) import", re.MULTILINE)
+# Solvers allocate nothing, so they can do without reference counts, which would dominate their inner loops.
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+
+
+def inner(function: _F) -> _F:
+    """Compile a function that only compiled code calls."""
+    return cast(_F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: _F) -> _F:
+    """As `inner`, for a small function in a hot loop."""
+    return cast(_F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def entry(function: _F) -> _F:
+    """Compile a function that Python calls, and keep it on disk where that is possible."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    folder = _cache_folder(function.__module__)
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        with contextlib.suppress(RuntimeError, OSError):  # nowhere to write: compile in every process
+            dispatcher._cache = _ForgivingCache(function, folder)
+    finally:
+        numba.config.CACHE_DIR = usual
+    return cast(_F, dispatcher)
+
+
+@functools.cache
+def _cache_folder(module: str) -> Path:
+    """A folder for this exact source: Numba itself would not notice a change in a function's callees."""
+    sources: dict[str, bytes] = {}
+    pending = [module]
+    while pending:
+        if (name := pending.pop()) not in sources and (
+            file := getattr(sys.modules.get(name), "__file__", None)
+        ):
+            sources[name] = Path(file).read_bytes()
+            pending += [found.decode() for found in _COMPILED_IMPORT.findall(sources[name])]
+    digest = hashlib.sha256(b"".join([numba.__version__.encode(), *sorted(sources.values())])).hexdigest()[
+        :16
+    ]
+    if chosen := os.environ.get("EPILOOP_CACHE"):
+        return Path(chosen) / digest
+    system = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    return Path(system or os.path.expanduser("~/.cache")) / "epiloop" / digest  # noqa: PTH111
+
+
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """A cache that is damaged or cannot be written costs time, and nothing else."""
+
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        super().__init__(function)
+        if not Path(self.cache_path).is_relative_to(folder):
+            raise RuntimeError("Numba fell back on a folder that is not tied to this source")
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling damaged bytes can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+def _call_kernel(
+    _: Any, address: Any, time: Any, side: Any, variables: Any, out: Any, work: Any, tables: Any
+) -> Any:
+    arrays = (variables, out, work, tables)
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, arg).data
+            for kind, arg in zip(arrays, args[3:], strict=True)
+        ]
+        kernel = ir.FunctionType(
+            ir.VoidType(), [ir.DoubleType()] * 2 + [pointer.type for pointer in pointers]
+        )
+        builder.call(builder.inttoptr(args[0], kernel.as_pointer()), [args[1], args[2], *pointers])
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, numba.float64, numba.float64, *arrays), generate
+
+
+# Calls a model's kernel by its address, which keeps the solver's machine code the same for every model.
+call_kernel: Callable[..., None] = intrinsic(_call_kernel)

@@ -1,0 +1,165 @@
+"""Rules: from what a sensor reports to a signal from 0 (no action) to 1 (action in full).
+
+Channel c's signal is `work[c]`, where the model's kernels read it.
+"""
+
+import math
+
+from epiloop.compiler.loops import Rule, Setting
+from epiloop.engines.block import Block, Status
+from epiloop.engines.jit import call_kernel, inlined, inner
+from epiloop.engines.sensors import LEAN, first_reaching, reading
+from epiloop.model.expression import Floats
+
+_SMOOTH, _THRESHOLD, _TRIGGER = int(Rule.SMOOTH), int(Rule.THRESHOLD), int(Rule.TRIGGER)
+_RULE, _DELAY, _SEEN, _AVERAGE, _REVIEW, _AT, _ON, _OFF, _HOLD, _POWER, _AT_START = map(int, Setting)
+# A crossing is known only as well as the solution. To switch back, the report must return by this many tolerances.
+_DEAD_BAND = 1000.0
+_HOUR = 1 / 24
+_MOST_QUICK_FLIPS = 100
+
+
+@inner
+def configure(block: Block, settings: Floats) -> None:
+    now, count = block.clock[0], len(block.channels)
+    now.live, now.reach = 0, 0.0
+    for c in range(count):
+        channel = block.channels[c]
+        channel.rule = int(settings[_RULE * count + c])
+        channel.delay, channel.seen = settings[_DELAY * count + c], settings[_SEEN * count + c]
+        channel.average, channel.review = settings[_AVERAGE * count + c], settings[_REVIEW * count + c]
+        channel.on, channel.off = settings[_ON * count + c], settings[_OFF * count + c]
+        channel.hold, channel.power = settings[_HOLD * count + c], settings[_POWER * count + c]
+        channel.at, channel.at_start = settings[_AT * count + c], settings[_AT_START * count + c]
+        channel.total = 0.0
+        channel.active = channel.near = channel.far = channel.flips = 0
+        channel.due, channel.crossing = channel.at, math.inf
+        channel.held_until = channel.switched_at = -math.inf
+        channel.scale = abs(channel.on) / max(channel.seen, 1e-3)
+        block.work[c] = 0.0
+        now.reach = max(now.reach, channel.delay + channel.average)
+        if is_live(block, c):
+            now.live = 1
+            if channel.delay + channel.average > 0:
+                # A step cannot read a history that it has yet to make.
+                now.longest = min(now.longest, channel.delay if channel.delay > 0 else channel.average)
+
+
+@inlined
+def is_live(block: Block, c: int) -> bool:
+    """Whether the channel's signal varies within a step."""
+    return bool(block.channels[c].rule == _SMOOTH and block.channels[c].review == 0)
+
+
+@inlined
+def _smooth(report: float, ceiling: float, power: float) -> float:
+    room = min(max(1 - report / ceiling, 0.0), 1.0)
+    return 1 - (room * room if power == 1 else math.pow(room, 2 * power))
+
+
+@inner
+def follow(block: Block, time: float, lean: float, variables: Floats) -> None:
+    """Bring the signals that vary within a step up to `time`."""
+    now, watched = block.clock[0], block.scratch
+    call_kernel(now.watch, time, now.side, variables, watched, block.work, block.tables)
+    for c in range(len(block.channels)):
+        channel = block.channels[c]
+        if is_live(block, c) and now.t >= channel.at:
+            report = reading(block, c, time, lean, watched[c], variables[now.counters + c])
+            block.work[c] = _smooth(report, channel.on, channel.power)
+
+
+@inner
+def _release_level(block: Block, c: int) -> float:
+    channel, now = block.channels[c], block.clock[0]
+    if channel.review > 0 or now.steps_a_day > 0:
+        return float(channel.off)
+    band = _DEAD_BAND * min(now.tolerance, 1e-6) * channel.scale * channel.seen
+    return float(min(channel.off, channel.on - band))
+
+
+@inner
+def _flip(block: Block, c: int) -> Status:
+    channel, time = block.channels[c], block.clock[0].t
+    channel.active = 1 - channel.active
+    block.work[c] = channel.active
+    if channel.active:
+        channel.held_until = time + channel.hold
+    channel.flips = channel.flips + 1 if time - channel.switched_at < _HOUR else 0
+    channel.switched_at = time
+    return Status.CHATTER if channel.flips > _MOST_QUICK_FLIPS and channel.review == 0 else Status.OK
+
+
+@inner
+def decide(block: Block) -> Status:
+    """Take every decision that is due at a stop, and bring the next stop forward to the next one due."""
+    now, watched = block.clock[0], block.scratch
+    call_kernel(now.watch, now.t, now.side, block.y, watched, block.work, block.tables)
+    for c in range(len(block.channels)):
+        channel = block.channels[c]
+        if not math.isfinite(watched[c]):
+            return Status.NOT_FINITE
+        if now.remembered == 0 and (now.fresh or channel.rule == _TRIGGER):
+            channel.initial = watched[c]
+        if channel.on == 0:
+            channel.scale = max(channel.scale, abs(watched[c]))
+        if now.t >= channel.due - LEAN and not is_live(block, c):
+            report = reading(block, c, now.t, LEAN, watched[c], 0.0)
+            if channel.rule == _SMOOTH:
+                block.work[c] = _smooth(report, channel.on, channel.power)
+            elif channel.rule == _TRIGGER and now.fresh and not channel.at_start:
+                channel.active = report >= 0
+            elif channel.crossing != now.t:
+                released = report < _release_level(block, c) and now.t >= channel.held_until - LEAN
+                if (released if channel.active else report >= channel.on) and _flip(block, c) != Status.OK:
+                    return Status.CHATTER
+            if channel.review > 0:
+                channel.due = (
+                    channel.at
+                    + (math.floor((now.t + 2 * LEAN - channel.at) / channel.review) + 1) * channel.review
+                )
+        if channel.due > now.t:
+            now.stop = min(now.stop, channel.due)
+        if channel.held_until > now.t + LEAN and channel.review == 0:
+            now.stop = min(now.stop, channel.held_until)
+    return Status.OK
+
+
+@inner
+def any_fired(block: Block, clear: bool) -> bool:
+    """Whether a change's condition has just turned true. Its signal is up for that one jump."""
+    fired = False
+    for c in range(len(block.channels)):
+        if block.channels[c].rule == _TRIGGER and block.work[c] != 0:
+            fired = True
+            if clear:
+                block.work[c] = 0.0
+    return fired
+
+
+@inner
+def earliest_switch(block: Block, end: float) -> float:
+    """When a rule that watches continuously first switches in the step just remembered, or infinity."""
+    now, earliest = block.clock[0], math.inf
+    for c in range(len(block.channels)):
+        channel = block.channels[c]
+        channel.crossing = math.inf
+        if (
+            channel.rule != _SMOOTH
+            and channel.review == 0
+            and now.t >= max(channel.at, channel.held_until) - LEAN
+        ):
+            # The smallest number stands for "strictly below", so that a report resting on the level stays put.
+            level = _release_level(block, c) - 1e-300 if channel.active else channel.on
+            channel.crossing = first_reaching(block, c, level, -1.0 if channel.active else 1.0, end)
+            earliest = min(earliest, channel.crossing)
+    return earliest
+
+
+@inner
+def switch_crossed(block: Block) -> Status:
+    """Switch the rules whose crossing ended the step."""
+    for c in range(len(block.channels)):
+        if block.channels[c].crossing == block.clock[0].t and _flip(block, c) != Status.OK:
+            return Status.CHATTER
+    return Status.OK

@@ -1,0 +1,45 @@
+"""Age bands: reading their labels, and summing fine bands into coarse ones."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from epiloop.model.expression import Floats
+
+DAYS_A_YEAR = 365.25
+
+_BAND = re.compile(r"(<)?\s*(\d+)\s*(?:(?:-|–|to)\s*(\d+)|(\+))?")
+
+
+def bands(labels: Sequence[str]) -> list[tuple[float, float]] | None:
+    """The years [from, to) of labels such as 7, 0-4, <5 and 75+; None unless all are ages."""
+    found = []
+    for label in labels:
+        if not (match := _BAND.fullmatch(label.strip())):
+            return None
+        under, first, last, open_ended = match.groups()
+        end = math.inf if open_ended else int(last or first) + 1
+        found.append((0.0, float(first)) if under else (float(first), float(end)))
+    return found
+
+
+def regrouping(fine: Sequence[str], coarse: Sequence[str]) -> Floats:
+    """The 0/1 matrix, coarse by fine, that sums bands. Raises ValueError with the reason when they do not nest."""
+    small, large = bands(fine), bands(coarse)
+    if small is None or large is None:
+        known = set(fine)
+        raise ValueError(f'has no value for the group "{next(g for g in (*coarse, "") if g not in known)}"')
+    inside = np.array(
+        [[low <= start and end <= high for start, end in small] for low, high in large], dtype=float
+    )
+    for label, homes in zip(fine, inside.sum(axis=0), strict=True):
+        if homes != 1:
+            raise ValueError(f'has the ages "{label}", which do not lie within exactly one group')
+    for label, (low, high), members in zip(coarse, large, inside, strict=True):
+        parts = sorted(band for band, member in zip(small, members, strict=True) if member)
+        edges = [low, *(end for _, end in parts)]
+        if not parts or [start for start, _ in parts] != edges[:-1] or (edges[-1] < high < math.inf):
+            raise ValueError(f'does not cover the ages "{label}" once each')
+    return inside

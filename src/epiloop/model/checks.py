@@ -1,0 +1,272 @@
+"""Checks that need the whole model: names, what each expression may refer to, cycles and ranges."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiloop.errors import InputError, Place, suggest
+from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Model
+from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries, calls, depth, names
+from epiloop.model.parser import NAME
+
+BUILT_IN = ("t", "N", "pi")
+RESULT_AXES = ("run", "day", "date")
+DEEPEST_DEFINITION = 160
+MOST_COMPARTMENTS = 2000
+
+# What an expression may depend on: parameters alone, compartments too, or counts of flows as well.
+_Reach = Literal["parameters", "compartments", "flows"]
+
+
+@dataclass(frozen=True)
+class _Use:
+    expression: Expression
+    where: str
+    place: Place | None
+    reach: _Reach
+
+
+def check_model(model: Model) -> None:
+    _check_names(model)
+    _check_targets(model)
+    _check_stages(model)
+    _check_uses(model)
+    for name, parameter in model.parameters.items():
+        stated = [(parameter.value, parameter.place)]
+        stated += [(change.set[name], change.place) for change in model.changes if name in change.set]
+        for value, place in stated:
+            if isinstance(value, Number | PerGroup | TimeSeries):
+                check_range(
+                    name, value.value if isinstance(value, Number) else value.values, parameter.range, place
+                )
+    if model.population is None and not model.initial:
+        raise InputError("M004", '"population" is missing', model.document.place())
+
+
+def range_text(bounds: tuple[float, float]) -> str:
+    low, high = bounds
+    if high == math.inf:
+        return "above 0" if low == math.ulp(0.0) else f"at least {low:g}"
+    return f"at most {high:g}" if low == -math.inf else f"from {low:g} to {high:g}"
+
+
+def check_range(
+    name: str, values: ArrayLike, bounds: tuple[float, float], place: Place | None = None
+) -> None:
+    given = np.asarray(values)
+    if (outside := (given < bounds[0]) | (given > bounds[1])).any():
+        message = (
+            f'"{name.removeprefix(POLICY)}" is {given[outside].flat[0]:g}, and must be {range_text(bounds)}'
+        )
+        raise InputError("M016", message, place)
+
+
+def definitions(model: Model) -> dict[str, Expression]:
+    """What each parameter and output stands for."""
+    outputs = {name: formula.value for name, formula in model.outputs.items()}
+    return {name: parameter.value for name, parameter in model.parameters.items()} | outputs
+
+
+def reachable_names(model: Model, expression: Expression) -> set[str]:
+    """Every name that an expression depends on, directly, through definitions or through changes."""
+    sources = _sources(model)
+    found: set[str] = set()
+    pending = names(expression)
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            pending += [inner for source in sources.get(name, ()) for inner in names(source)]
+    return found
+
+
+def uses_contact(model: Model) -> bool:
+    sources = _sources(model)
+    return any(
+        calls(expression, "contact")
+        for flow in model.flows.values()
+        for expression in (
+            flow.value,
+            *(source for name in reachable_names(model, flow.value) for source in sources.get(name, ())),
+        )
+    )
+
+
+def _sources(model: Model) -> dict[str, list[Expression]]:
+    sources = {name: [value] for name, value in definitions(model).items()}
+    for change in model.changes:
+        for name, value in (*change.set.items(), *change.scale.items()):
+            sources[name] += [value, *(time for time in (change.at, change.until) if time)]
+    return sources
+
+
+def _check_names(model: Model) -> None:
+    if len(model.compartments) > MOST_COMPARTMENTS:
+        message = f"the model has more than {MOST_COMPARTMENTS:,} compartments"
+        raise InputError("M011", message, model.document.place("compartments"), "Use [strata] for groups.")
+    stated = model.document.content.get("parameters", {})
+    layers = [f"{RESTRICTION}.{layer}" for stratum in model.strata for layer in stratum.contacts]
+    sections = {
+        "parameters": [name for name in model.parameters if name in stated or name == RESTRICTION],
+        "compartments": model.compartments,
+        "flows": model.flows,
+        "outputs": model.outputs,
+    }
+    axes = (*RESULT_AXES, *(stratum.name for stratum in model.strata))
+    taken: dict[str, str] = {}
+    for section, declared in sections.items():
+        for name in declared:
+            place = model.document.place(section, name)
+            if name.startswith(f"{RESTRICTION}.") and name not in layers:
+                message = f'"{name}" names no contact layer'
+                raise InputError("M012", message, place, suggest(name, layers))
+            if not NAME.fullmatch(name) and name not in layers:
+                hint = "A name is made of letters, digits and _, and does not start with a digit."
+                raise InputError("M014", f'"{name}" in {section} is not a valid name', place, hint)
+            if name in taken:
+                raise InputError(
+                    "M014", f'"{name}" is declared in {taken[name]} and again in {section}', place
+                )
+            if section in ("compartments", "outputs") and name in axes:
+                raise InputError("M014", f'"{name}" is already a column of every result', place, "Rename it.")
+            if (
+                section == "parameters"
+                and name == POPULATION
+                and model.population is None
+                and not model.initial
+            ):
+                hint = 'Move "population" above the first [table].'
+                raise InputError("M004", '"population" is missing', place, hint)
+            taken[name] = section
+
+
+def _check_targets(model: Model) -> None:
+    """What changes, policies and goals act on must be parameters, and must have an effect."""
+    settable = [name for name in model.parameters if not name.startswith(POLICY)]
+    targets = [
+        (name, model.document.place("changes", at, key, name))
+        for at, change in enumerate(model.changes)
+        for key in ("set", "scale")
+        for name in getattr(change, key)
+    ]
+    targets += [(policy.drives, model.document.place("policy", "drives")) for policy in model.policies]
+    if model.goal:
+        targets += [(name, model.document.place("goal", "controls", name)) for name in model.goal.controls]
+    for name, place in targets:
+        if name not in settable:
+            hint = 'Use "move" for people.' if name in model.compartments else suggest(name, settable)
+            raise InputError("M012", f'"{name}" is not a parameter', place, hint)
+    if (restricted := model.parameters[RESTRICTION]).value != Number(0.0):
+        targets.append((RESTRICTION, restricted.place or model.document.place()))
+    for name, place in targets:
+        check_restriction_acts(model, name, place)
+
+
+def check_restriction_acts(model: Model, name: str, place: Place | None = None) -> None:
+    if name.partition(".")[0] != RESTRICTION or uses_contact(model):
+        return
+    if not any(name in reachable_names(model, flow.value) for flow in model.flows.values()):
+        hint = 'Write infection with it, as in rate = "beta * contact(I)".'
+        raise InputError(
+            "M018", f'"{name}" would have no effect, because no flow uses contact()', place, hint
+        )
+
+
+def _check_stages(model: Model) -> None:
+    stages: dict[str | None, int] = {}
+    for name, flow in model.flows.items():
+        if flow.stages > 1 and stages.setdefault(flow.source, flow.stages) != flow.stages:
+            message = (
+                f'flow "{name}" has {flow.stages} stages, and another from there has {stages[flow.source]}'
+            )
+            raise InputError("M015", message, flow.place)
+    for name, flow in model.flows.items():
+        if not flow.per_person and (staged := stages.keys() & flow.takes.keys()):
+            message = f'flow "{name}" takes a total from {staged.pop()}, which has stages'
+            raise InputError("M015", message, flow.place, 'Give it a "rate".')
+
+
+def _uses(model: Model) -> Iterator[_Use]:
+    for name, parameter in model.parameters.items():
+        reach: _Reach = "parameters" if name.startswith(POLICY) else "compartments"
+        yield _Use(parameter.value, f'parameter "{name}"', parameter.place, reach)
+    for name, flow in model.flows.items():
+        yield _Use(flow.value, f'flow "{name}"', flow.place, "compartments")
+    for name, formula in model.outputs.items():
+        yield _Use(formula.value, f'output "{name}"', formula.place, "flows")
+    for name, formula in model.initial.items():
+        yield _Use(formula.value, f'the initial value of "{name}"', formula.place, "compartments")
+    if model.population:
+        yield _Use(model.population.value, "the population", model.population.place, "parameters")
+    for change in model.changes:
+        for time in [time for time in (change.at, change.until) if time]:
+            yield _Use(time, "the time of a change", change.place, "parameters")
+        amounts = (move.amount for move in change.moves)
+        for value in (
+            change.when,
+            *change.set.values(),
+            *change.scale.values(),
+            *change.assign.values(),
+            *amounts,
+        ):
+            if value is not None:
+                yield _Use(value, "a change", change.place, "compartments")
+    for stratum in model.strata:
+        weights = [weight for weight, _ in stratum.transmission]
+        for formula in (*weights, *(movement.rate for movement in stratum.movement.values())):
+            yield _Use(formula.value, f'stratum "{stratum.name}"', formula.place, "compartments")
+    for policy in model.policies:
+        yield _Use(policy.watch, "what the policy watches", policy.place, "flows")
+    if goal := model.goal:
+        for formula in (*filter(None, [goal.minimize]), *goal.always, *goal.final):
+            yield _Use(formula.value, "the goal", formula.place, "flows")
+
+
+def _check_uses(model: Model) -> None:
+    known = dict.fromkeys([*model.parameters, *model.compartments, *model.flows, *model.outputs, *BUILT_IN])
+    uses = list(_uses(model))
+    for use in uses:
+        for name in names(use.expression):
+            if name not in known:
+                raise InputError(
+                    "M012", f'unknown name "{name}" in {use.where}', use.place, suggest(name, known)
+                )
+    depths, roots = _resolve(model)
+    for use in uses:
+        if depth(use.expression, depths) > DEEPEST_DEFINITION:
+            message = f"{use.where} is nested more than {DEEPEST_DEFINITION} deep with its definitions"
+            raise InputError("M011", message, use.place)
+        for root in sorted({root for name in names(use.expression) for root in roots.get(name, {name})}):
+            if root in model.flows and use.reach != "flows":
+                hint = "Only outputs, a policy's watch and a goal can count a flow."
+                raise InputError("M017", f'{use.where} depends on the flow "{root}"', use.place, hint)
+            if root in model.compartments and use.reach == "parameters":
+                raise InputError("M017", f'{use.where} depends on the compartment "{root}"', use.place)
+
+
+def _resolve(model: Model) -> tuple[Mapping[str, int], Mapping[str, set[str]]]:
+    """Each definition's full depth, and the compartments and flows that it rests on."""
+    sources = _sources(model)
+    # In a change, a parameter's own name means its declared value, so that is no cycle.
+    needs = {
+        name: [*names(value), *(inner for later in changed for inner in names(later) if inner != name)]
+        for name, (value, *changed) in sources.items()
+    }
+    try:
+        order = [name for name in TopologicalSorter(needs).static_order() if name in sources]
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        place = (model.parameters.get(cycle[0]) or model.outputs[cycle[0]]).place
+        raise InputError(
+            "M017", f'"{cycle[0]}" is defined through itself: {" → ".join(cycle)}', place
+        ) from None
+    depths: dict[str, int] = {}
+    roots: dict[str, set[str]] = {}
+    for name in order:
+        depths[name] = max(depth(source, depths) for source in sources[name])
+        roots[name] = {root for inner in needs[name] for root in roots.get(inner, {inner})}
+    return depths, roots

@@ -1,0 +1,159 @@
+"""The checked, immutable model that every other layer starts from."""
+
+import datetime
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from epiloop.errors import Place
+from epiloop.model.document import Document
+from epiloop.model.expression import Expression, Floats
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+RESTRICTION = "restriction"
+POPULATION = "population"
+# A policy's settings are parameters under this prefix, so that they are set, swept and fitted like any other.
+POLICY = "policy."
+
+
+@dataclass(frozen=True)
+class Parameter:
+    value: Expression
+    range: tuple[float, float] = (-math.inf, math.inf)
+    plausible: tuple[float, float] | None = None
+    about: str = ""
+    place: Place | None = None
+
+
+@dataclass(frozen=True)
+class Formula:
+    value: Expression
+    place: Place | None = None
+
+
+@dataclass(frozen=True)
+class Flow:
+    """`takes` and `gives` count the people who leave and enter each compartment when it happens once."""
+
+    takes: Mapping[str, float]
+    gives: Mapping[str, float]
+    value: Expression
+    per_person: bool
+    stages: int = 1
+    place: Place | None = None
+
+    @property
+    def source(self) -> str | None:
+        return next(iter(self.takes), None)
+
+    @property
+    def target(self) -> str | None:
+        return next(iter(self.gives), None)
+
+
+@dataclass(frozen=True)
+class Move:
+    source: str | None
+    target: str | None
+    amount: Expression
+    is_share: bool
+
+
+@dataclass(frozen=True)
+class Change:
+    """Happens at a time, or each time that `when` turns true."""
+
+    at: Expression | None = None
+    until: Expression | None = None
+    when: Expression | None = None
+    at_start: bool = True
+    set: Mapping[str, Expression] = field(default_factory=dict)
+    scale: Mapping[str, Expression] = field(default_factory=dict)
+    moves: tuple[Move, ...] = ()
+    assign: Mapping[str, Expression] = field(default_factory=dict)
+    place: Place | None = None
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Its numeric settings are the model's parameters that start with `prefix`."""
+
+    kind: str
+    watch: Expression
+    drives: str
+    prefix: str = POLICY
+    place: Place | None = None
+
+
+@dataclass(frozen=True)
+class Goal:
+    controls: Mapping[str, tuple[float, float]]
+    minimize: Formula | None
+    always: tuple[Formula, ...]
+    final: tuple[Formula, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Movement:
+    """People in `compartments` go from group i to group j at `rate * matrix[i, j]` each."""
+
+    matrix: "csr_array"
+    rate: Formula
+    compartments: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """One way to divide the population. In every matrix of `contacts`, row i is who may be infected.
+
+    With no contacts, its groups mix evenly or, when `separate`, not at all. `transmission` lists
+    weights, each with the pairs of groups that it applies to.
+    """
+
+    name: str
+    groups: tuple[str, ...]
+    population: Floats | None
+    contacts: Mapping[str, "csr_array"]
+    separate: bool
+    transmission: tuple[tuple[Formula, "csr_array"], ...]
+    movement: Mapping[str, Movement]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A checked model or scenario. Make one with `epiloop.load`."""
+
+    name: str
+    about: str
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    start: datetime.date | None
+    discrete: bool
+    signed: bool
+    population: Formula | None
+    parameters: Mapping[str, Parameter]
+    initial: Mapping[str, Formula]
+    flows: Mapping[str, Flow]
+    outputs: Mapping[str, Formula]
+    changes: tuple[Change, ...]
+    strata: tuple[Stratum, ...]
+    policies: tuple[Policy, ...]
+    goal: Goal | None
+    document: Document
+    # What other layers have derived from this model, such as its machine code.
+    derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(stratum.groups) for stratum in self.strata)
+
+    @property
+    def groups(self) -> int:
+        return math.prod(self.shape)
+
+    def __repr__(self) -> str:
+        groups = "".join(f", {len(stratum.groups):,} by {stratum.name}" for stratum in self.strata)
+        return f"<Model {self.name!r}: {' '.join(self.compartments)}{groups}>"

@@ -1,0 +1,103 @@
+"""The expression tree. User text becomes one of these and goes nowhere else."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """An operator or function. `+` takes any number of arguments, and a - b is +(a, neg(b))."""
+
+    op: str
+    args: tuple["Expression", ...]
+
+
+@dataclass(frozen=True, eq=False)
+class PerGroup:
+    """One number for each group, in the order of `Model.shape` flattened."""
+
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSeries:
+    """Values on given days, held or joined by lines between them, and held beyond both ends."""
+
+    days: Floats
+    values: Floats
+    linear: bool
+
+
+Expression = Number | Name | Call | PerGroup | TimeSeries
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+# Name: the least and the most arguments, None for no limit.
+FUNCTIONS: Mapping[str, tuple[int, int | None]] = {
+    **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "floor", "ceil", "not"), (1, 1)),
+    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"), (1, 1)),
+    "min": (2, None),
+    "max": (2, None),
+    "mod": (2, 2),
+    "normal_cdf": (1, 3),
+    "where": (3, 3),
+    "contact": (1, 1),
+    "sum": (1, 1),
+}
+
+
+def call(op: str, *args: Expression | float) -> Call:
+    return Call(op, tuple(Number(float(arg)) if isinstance(arg, int | float) else arg for arg in args))
+
+
+def walk(expression: Expression) -> Iterator[Expression]:
+    pending = [expression]
+    while pending:
+        node = pending.pop()
+        yield node
+        if isinstance(node, Call):
+            pending.extend(reversed(node.args))
+
+
+def names(expression: Expression) -> list[str]:
+    """The names in an expression, in the order of their first use."""
+    return list(dict.fromkeys(node.name for node in walk(expression) if isinstance(node, Name)))
+
+
+def calls(expression: Expression, op: str) -> bool:
+    return any(isinstance(node, Call) and node.op == op for node in walk(expression))
+
+
+def factors(expression: Expression) -> list[str]:
+    """The names that multiply the whole expression."""
+    if isinstance(expression, Call) and expression.op in ("*", "/"):
+        above = expression.args if expression.op == "*" else expression.args[:1]
+        return [name for arg in above for name in factors(arg)]
+    return [expression.name] if isinstance(expression, Name) else []
+
+
+def depth(expression: Expression, of_names: Mapping[str, int]) -> int:
+    """How deep the tree is once each name is replaced by a tree of the given depth."""
+    deepest = 0
+    pending = [(expression, 1)]
+    while pending:
+        node, level = pending.pop()
+        deepest = max(deepest, level + (of_names.get(node.name, 0) if isinstance(node, Name) else 0))
+        if isinstance(node, Call):
+            pending.extend((arg, level + 1) for arg in node.args)
+    return deepest

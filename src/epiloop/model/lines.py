@@ -1,0 +1,88 @@
+"""Which line of a TOML text each key stands on. The standard parser keeps no positions."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+
+KeyPath = tuple[str | int, ...]
+
+_TOKEN = re.compile(
+    r'''"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\])*"|'[^']*'|#[^\n]*'''
+    r"""|[\n\[\]{},=]|[^\s\[\]{},="'#]+""",
+    re.DOTALL,
+)
+
+
+def key_lines(text: str) -> dict[KeyPath, int]:
+    """The line, from 1, of every table, key and array item in valid TOML."""
+    lines: dict[KeyPath, int] = {}
+    tokens = _tokens(text)
+    table: KeyPath = ()
+    repeats: dict[KeyPath, int] = {}
+
+    def key(first: str, end: str) -> list[str]:
+        words = [first]
+        for word, _ in tokens:
+            if word == end:
+                break
+            words.append(word)
+        parsed, parts = tomllib.loads("".join(words) + "=0"), []
+        while isinstance(parsed, dict):
+            ((part, parsed),) = parsed.items()
+            parts.append(part)
+        return parts
+
+    def note(path: KeyPath, line: int) -> None:
+        for length in range(1, len(path) + 1):
+            lines.setdefault(path[:length], line)
+
+    def entry(parent: KeyPath, first: str, line: int) -> None:
+        path = (*parent, *key(first, "="))
+        note(path, line)
+        value(path, next(tokens)[0])
+
+    def value(path: KeyPath, first: str) -> None:
+        if first not in ("[", "{"):
+            return
+        index, expecting = 0, True
+        for word, line in tokens:
+            if word in ("]", "}"):
+                return
+            if word == ",":
+                index, expecting = index + 1, True
+            elif word != "\n" and expecting:
+                expecting = False
+                if first == "{":
+                    entry(path, word, line)
+                else:
+                    note((*path, index), line)
+                    value((*path, index), word)
+
+    starts_line = True
+    for word, line in tokens:
+        if starts_line and word == "[":
+            first = next(tokens)[0]
+            repeated = first == "["
+            *parents, last = key(next(tokens)[0] if repeated else first, "]")
+            table = ()
+            for part in parents:
+                table = (*table, part)
+                table = (*table, repeats[table]) if table in repeats else table
+            table = (*table, last)
+            if repeated:
+                repeats[table] = repeats.get(table, -1) + 1
+                table = (*table, repeats[table])
+            note(table, line)
+        elif starts_line and word != "\n":
+            entry(table, word, line)
+        starts_line = word == "\n"
+    return lines
+
+
+def _tokens(text: str) -> Iterator[tuple[str, int]]:
+    line = 1
+    for match in _TOKEN.finditer(text):
+        word = match.group()
+        if not word.startswith("#"):
+            yield word, line
+        line += word.count("\n")

@@ -1,0 +1,163 @@
+"""The keys of a model file and their types. Values that have several forms are read in `values`."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt, ValidationError
+
+from epiloop.errors import InputError, suggest
+from epiloop.model.document import Document
+from epiloop.model.lines import KeyPath
+
+MOST_STAGES = 200
+
+_Pair = Annotated[list[StrictFloat], Field(min_length=2, max_length=2)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+class ParameterTable(Table):
+    value: Any
+    range: _Pair | None = None
+    plausible: _Pair | None = None
+    about: str = ""
+
+
+class FlowTable(Table):
+    source: Any = Field(None, alias="from")
+    target: Any = Field(None, alias="to")
+    rate: Any = None
+    total: Any = None
+    stages: Annotated[StrictInt, Field(ge=1, le=MOST_STAGES)] = 1
+    about: str = ""
+
+
+class MoveTable(Table):
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    people: Any = None
+    share: Any = None
+
+
+class ChangeTable(Table):
+    at: Any = None
+    until: Any = None
+    when: str | None = None
+    at_start: StrictBool = True
+    set: dict[str, Any] = {}
+    scale: dict[str, Any] = {}
+    move: Any = None
+    assign: dict[str, Any] = {}
+    about: str = ""
+
+
+class SensorTable(Table):
+    delay: Any = 0
+    seen: Any = 1
+    average: Any = 0
+
+
+class PolicyTable(Table):
+    kind: Literal["smooth", "threshold"]
+    watch: str
+    drives: str = "restriction"
+    at: Any = None
+    review: Any = 0
+    level: Any = None
+    ceiling: Any = None
+    power: Any = None
+    on: Any = None
+    off: Any = None
+    hold: Any = None
+    sensor: SensorTable = Field(default_factory=SensorTable)
+
+
+class GoalTable(Table):
+    controls: dict[str, _Pair] = {}
+    minimize: str | None = None
+    always: list[str] = []
+    final: list[str] = Field([], alias="finally")
+
+
+class MovementTable(Table):
+    matrix: Any
+    rate: Any = 1
+    compartments: list[str] | None = None
+
+
+class StratumTable(Table):
+    groups: Any = None
+    population: Any = None
+    contacts: dict[str, Any] = {}
+    mixing: Literal["even", "within"] | None = None
+    transmission: Any = None
+    movement: dict[str, MovementTable] = {}
+
+
+class ModelTable(Table):
+    format: StrictInt = 1
+    extends: str | None = None
+    name: str = "model"
+    about: str = ""
+    source: str = ""
+    notes: list[str] = []
+    time: Literal["continuous", "discrete"] = "continuous"
+    signed: StrictBool = False
+    population: Any = None
+    start: datetime.date | None = Field(None, strict=True)
+    compartments: Annotated[list[str], Field(min_length=1)]
+    infected: list[str] = []
+    parameters: dict[str, ParameterTable] = {}
+    initial: dict[str, Any] = {}
+    flows: dict[str, FlowTable] = {}
+    outputs: dict[str, Any] = {}
+    changes: list[ChangeTable] = []
+    strata: dict[str, StratumTable] = {}
+    policy: PolicyTable | None = None
+    goal: GoalTable | None = None
+
+
+_T = TypeVar("_T", bound=Table)
+
+
+def validated(kind: type[_T], content: Any, document: Document, *path: str | int) -> _T:
+    """Check `content`, which stands at `path` in the document, against a table's schema."""
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one; the misspelling is the cause.
+        fault = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    full = (*path, *fault["loc"])
+    place = document.place(*full)
+    inside = f" in {dotted(full[:-1])}" if full[:-1] else ""
+    if fault["type"] == "extra_forbidden":
+        hint = suggest(str(full[-1]), _keys_at(kind, fault["loc"][:-1]))
+        if inside and hint.startswith("Choose") and full[-1] in ModelTable.model_fields:
+            hint = f'Move "{full[-1]}" above the first [table].'
+        raise InputError("M003", f'unknown key "{full[-1]}"{inside}', place, hint)
+    if fault["type"] == "missing":
+        raise InputError("M004", f'"{full[-1]}" is missing{inside}', place)
+    problem = "should be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]
+    raise InputError("M004", f"{dotted(full)}: {problem.removeprefix('Input ')}", place)
+
+
+def dotted(path: KeyPath) -> str:
+    return "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in path).removeprefix(".")
+
+
+def _keys_at(kind: type[Table], path: KeyPath) -> Mapping[str, Any]:
+    """The keys of the table at `path`."""
+    keys = {field.alias or name: field.annotation for name, field in kind.model_fields.items()}
+    if not path:
+        return keys
+    annotation = keys[str(path[0])]
+    inner = next(
+        option
+        for option in (annotation, *get_args(annotation))
+        if isinstance(option, type) and issubclass(option, Table)
+    )
+    is_collection = getattr(annotation, "__origin__", None) in (dict, list)
+    return _keys_at(inner, path[2 if is_collection else 1 :])

@@ -1,0 +1,125 @@
+"""Values given from outside the file: `--set`, `parameters=`, free parameters and sweeps."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from epiloop.errors import InputError, suggest
+from epiloop.model.checks import check_model, check_range, check_restriction_acts
+from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter
+from epiloop.model.document import Document, Layer
+from epiloop.model.expression import Expression, Floats, Number
+from epiloop.model.values import Values
+
+
+def resolve(model: Model, name: str) -> str:
+    """The full name of a parameter, a policy's setting, a compartment (its initial value) or the population."""
+    for candidate in (name, POLICY + name.removeprefix("policy.sensor.")):
+        if candidate in model.parameters or candidate in model.compartments:
+            return candidate
+    if name == POPULATION and model.population:
+        return name
+    valid = [*(full.removeprefix(POLICY) for full in model.parameters), *model.compartments, POPULATION]
+    raise InputError(
+        "M012", f'model "{model.name}" has nothing named "{name}" to set', hint=suggest(name, valid)
+    )
+
+
+def setting(model: Model, name: str) -> Parameter:
+    """Whatever `resolve` names, seen as a parameter."""
+    if name in model.parameters:
+        return model.parameters[name]
+    formula = model.initial.get(name) if name in model.compartments else model.population
+    bounds = (-np.inf if model.signed else 0.0, np.inf)
+    return Parameter(
+        formula.value if formula else Number(0.0), bounds, place=formula.place if formula else None
+    )
+
+
+def with_values(model: Model, values: Mapping[str, Expression]) -> Model:
+    """The model with other values or expressions for names that `resolve` gave."""
+    parameters, initial, population = dict(model.parameters), dict(model.initial), model.population
+    for name, value in values.items():
+        if name in parameters:
+            parameters[name] = dataclasses.replace(parameters[name], value=value, place=None)
+        elif name in model.compartments:
+            initial[name] = Formula(value)
+        else:
+            population = Formula(value)
+    changed = dataclasses.replace(
+        model,
+        parameters=MappingProxyType(parameters),
+        initial=MappingProxyType(initial),
+        population=population,
+    )
+    check_model(changed)
+    return changed
+
+
+def with_inputs(model: Model, names: Iterable[str]) -> Model:
+    """The model in which each of `names` is a plain number, so that each run can have its own."""
+    fixed = tuple(name for name in names if not _is_input(model, name))
+    if not fixed:
+        return model
+    if (key := ("inputs", fixed)) not in model.derived:
+        model.derived[key] = with_values(model, {name: _stand_in(model, name) for name in fixed})
+    prepared: Model = model.derived[key]
+    return prepared
+
+
+def _is_input(model: Model, name: str) -> bool:
+    if name in model.compartments and name not in model.initial:
+        return False
+    return isinstance(setting(model, name).value, Number)
+
+
+def _stand_in(model: Model, name: str) -> Expression:
+    low, high = setting(model, name).range
+    return Number(min(max(0.0, low), high))
+
+
+def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[str, Floats]]:
+    """Split what a user gave into changes to the model, and numbers: one for all runs, or one for each."""
+    structural: dict[str, Expression] = {}
+    numeric: dict[str, Floats] = {}
+    for spelt, raw in (given or {}).items():
+        name = resolve(model, spelt)
+        if name in numeric or name in structural:
+            raise InputError("U001", f'"{spelt}" is set twice')
+        value = _read(model, name, raw)
+        if isinstance(value, np.ndarray):
+            check_range(name, value, setting(model, name).range)
+            if value.any():
+                check_restriction_acts(model, name)
+            numeric[name] = value
+        else:
+            structural[name] = value
+    if structural:
+        model = with_values(model, structural)
+    if len({len(value) for value in numeric.values() if value.ndim}) > 1:
+        counts = ", ".join(f"{name} has {len(value)}" for name, value in numeric.items() if value.ndim)
+        raise InputError("U001", f"arrays give one run for each value, so their lengths must agree: {counts}")
+    return with_inputs(model, numeric), numeric
+
+
+def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
+    if isinstance(raw, str | Mapping):
+        document = Document({}, (Layer("the values given", Path.cwd(), {}),))
+        values = Values(document, model.start, {stratum.name: stratum.groups for stratum in model.strata})
+        absent = 0.0 if name in model.compartments else None
+        tree = values.day(raw, name) if name == POLICY + "at" else values.value(raw, name, absent=absent)
+        return np.asarray(tree.value) if isinstance(tree, Number) else tree
+    try:
+        array = np.asarray(raw, dtype=float)
+    except (TypeError, ValueError):
+        array = np.asarray(np.nan)
+    if array.ndim > 1 or not array.size or not np.isfinite(array).all():
+        hint = "Give values by group as a dictionary." if array.ndim > 1 else ""
+        raise InputError(
+            "U001", f'"{name}" needs a finite number, or a flat array with one for each run', hint=hint
+        )
+    return array

@@ -1,0 +1,37 @@
+"""Whether a value counts people, so that it adds up over groups, or is a share or a rate that does not."""
+
+from epiloop.model.checks import definitions, reachable_names
+from epiloop.model.definition import Model
+from epiloop.model.expression import Call, Expression, Name, Number
+
+
+def counts_people(model: Model, name: str) -> bool:
+    if (key := ("counts people", name)) not in model.derived:
+        model.derived[key] = _degree(model, Name(name), {}) == 1
+    return bool(model.derived[key])
+
+
+def counts_flows(model: Model, name: str) -> bool:
+    """Whether the value is of a reporting interval, and not of a moment."""
+    return not reachable_names(model, Name(name)).isdisjoint(model.flows)
+
+
+def _degree(model: Model, expression: Expression, known: dict[str, float]) -> float:
+    """The power of the number of people that the value grows with."""
+    if isinstance(expression, Name):
+        name, defined = expression.name, definitions(model)
+        if name not in known:
+            known[name] = (
+                _degree(model, defined[name], known) if name in defined else float(name not in ("t", "pi"))
+            )
+        return known[name]
+    if not isinstance(expression, Call):
+        return 0
+    op, degrees = expression.op, [_degree(model, arg, known) for arg in expression.args]
+    if op in ("*", "/"):
+        return degrees[0] + (degrees[1] if op == "*" else -degrees[1])
+    if op == "^":
+        return degrees[0] * expression.args[1].value if isinstance(expression.args[1], Number) else 0
+    if op in ("+", "neg", "min", "max", "abs", "floor", "ceil", "sum", "where"):
+        return max(degrees[op == "where" :])
+    return {"contact": degrees[0] - 1, "sqrt": degrees[0] / 2}.get(op, 0)

@@ -1,0 +1,67 @@
+"""Trajectories as curves: compartments together, then a panel for each other column."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epiloop.views.style import count_axis, date_axis, panels
+from epiloop.views.trajectories import strata, whole_population
+
+# Compartments that never reach this share of the largest get a panel of their own.
+_VISIBLE = 0.08
+
+
+def figure(result: xr.Dataset) -> Figure:
+    pooled = whole_population(result)
+    peaks = {str(name): float(column.max()) for name, column in pooled.data_vars.items()}
+    compartments = [name for name in peaks if pooled[name].attrs.get("role", "compartment") == "compartment"]
+    largest = max((peaks[name] for name in compartments), default=0.0)
+    small = [name for name in compartments if 0 < peaks[name] < _VISIBLE * largest]
+    together = [names for names in ([name for name in compartments if name not in small], small) if names]
+    others = [[name] for name in peaks if name not in compartments]
+    count = len(together) + len(others)
+    columns = 1 if count == 1 else 2
+    drawing, axes = panels(
+        -(-count // columns), columns, width=8 if count == 1 else 11, height=4.4 if count == 1 else 3.3
+    )
+    for panel, names in zip(axes, together + others, strict=False):
+        for name in names:
+            at = compartments.index(name) if name in compartments else 0
+            _curve(panel, pooled[name], name, at)
+        if names[0] in compartments:
+            panel.set(title="Smaller compartments" if names is small else "Compartments")
+            panel.set_ylabel("people" if largest > 1.5 else "share of the population")
+            # Given outright, because Matplotlib hides labels that start with an underscore.
+            panel.legend(panel.get_lines(), names, ncols=1 + len(names) // 7)
+        else:
+            panel.set(
+                title=names[0], ylabel="people" if pooled[names[0]].attrs.get("counts_people") else "value"
+            )
+        count_axis(panel)
+        if "date" in result.coords:
+            date_axis(panel)
+        else:
+            panel.set_xlabel("day")
+    for unused in axes[count:]:
+        unused.set_visible(False)
+    runs = result.sizes.get("run", 1)
+    notes = [f"median, 50% and 90% of {runs:,} runs"] * (runs > 1) + ["all groups together"] * bool(
+        strata(result)
+    )
+    drawing.suptitle(
+        result.attrs.get("model", "") + (f" ({'; '.join(notes)})" if notes else ""), x=0.01, ha="left"
+    )
+    return drawing
+
+
+def _curve(panel: Axes, column: xr.DataArray, name: str, at: int) -> None:
+    time = column["date" if "date" in column.coords else "day"].to_numpy()
+    values = np.atleast_2d(column.transpose(..., "day").to_numpy())
+    bands = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    (line,) = panel.plot(
+        time, bands[2], color=f"C{at % 8}", linestyle=("-", "--", ":")[at // 8 % 3], label=name
+    )
+    if len(values) > 1:
+        for low, high in (bands[[0, 4]], bands[[1, 3]]):
+            panel.fill_between(time, low, high, color=line.get_color(), alpha=0.17, linewidth=0)

@@ -1,0 +1,24 @@
+"""`plot`: the figure of any result."""
+
+from importlib import import_module
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from epiloop.errors import InputError
+from epiloop.views.style import styled
+
+# The type of a result, and the view whose `figure` draws it.
+_VIEWS = {
+    "Dataset": "curves",
+}
+
+
+def plot(result: Any) -> Figure:
+    """Draw what one of epiloop's functions returned."""
+    kind = type(result).__name__
+    if kind not in _VIEWS:
+        raise InputError("U001", f"plot takes a result of one of epiloop's functions, not {kind}")
+    with styled():
+        figure: Figure = import_module(f"epiloop.views.{_VIEWS[kind]}").figure(result)
+    return figure
