@@ -241,7 +241,8 @@ class _Function:
             return select("uno", a, a, a, select("one", a, zero, b, values[2]))
         if op == "lookup":
             first = 2 + 3 * (len(self.graph.matrices) + data)
-            table = f"ptr {self._table(first, 'ptr')}, ptr {self._table(first + 1, 'ptr')}, i64 {self._table(first + 2)}"
+            days, entries = self._table(first, "ptr"), self._table(first + 1, "ptr")
+            table = f"ptr {days}, ptr {entries}, i64 {self._table(first + 2)}"
             return self._splat(
                 emit(f"call double @lookup({table}, double {emit(f'extractelement {vector} {a}, i32 0')})")
             )

@@ -11,7 +11,7 @@ from epiloop.compiler.guards import Guard, guards
 from epiloop.compiler.jumps import jumped, starting
 from epiloop.compiler.loops import Loop, loops
 from epiloop.compiler.scope import Input, Scope
-from epiloop.compiler.switches import Switches, find_switches, one_sided
+from epiloop.compiler.switches import Switches, find_switches, jumps_with_state, one_sided
 from epiloop.model.definition import Model
 
 STEP = "(step)"
@@ -42,6 +42,7 @@ class System:
     report: Mapping[str, int]
     switches: Switches
     longest_step: float
+    jumps_with_state: bool
     # Puts a node of `dynamics` in terms of `variables`, `inputs` and the loops' signals alone.
     size: Mapping[int, int]
 
@@ -119,6 +120,7 @@ def _lower(model: Model, names: tuple[str, ...], discrete: bool) -> System:
         switches=Switches((*switches.times, *jump_times), switches.days, switches.searched),
         # A smooth bump in time has no switch to stop at, so steps stay short enough to sample it.
         longest_step=1.0 if graph.uses([*rates, *watched], [graph.time]) else math.inf,
+        jumps_with_state=jumps_with_state(graph, [*rates, *watched]),
         size=size,
     )
 

@@ -44,6 +44,6 @@ NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 TESTS = ("<", "<=", "==", "!=")
-# Operations whose result jumps, and those whose slope does.
+# Operations whose result jumps, and those that bend or stop being defined where their arguments meet or reach zero.
 JUMPS = (*TESTS, "floor", "lookup")
-KINKS = ("min", "max", "abs")
+KINKS = ("min", "max", "abs", "sqrt", "log")

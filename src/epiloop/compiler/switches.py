@@ -35,6 +35,12 @@ def one_sided(graph: Graph, roots: Sequence[int]) -> list[int]:
     )
 
 
+def jumps_with_state(graph: Graph, roots: Sequence[int]) -> bool:
+    return any(
+        graph[node].op in JUMPS and graph[node].level == Level.STATE for node in graph.reachable(roots)
+    )
+
+
 def find_switches(graph: Graph, roots: Sequence[int]) -> Switches:
     times, days, searched = [], [np.empty(0)], []
     lines = _lines(graph, roots)

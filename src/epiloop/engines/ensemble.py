@@ -68,6 +68,9 @@ def solve(
     widths = np.array([groups if graph[system.report[name]].grouped else 1 for name in names], dtype=np.int64)
     edges = np.concatenate([[0], np.cumsum(widths * runs * len(times))])
     output = Output(np.array(times, dtype=float), np.empty(edges[-1]), edges[:-1].copy(), widths)
+    if system.jumps_with_state:
+        # Across a jump that it cannot foresee, the solver underrates its error up to a hundredfold.
+        tolerance = max(tolerance / 100, 1e-14)
     span = Span(first, float(times[-1]), tolerance, step if system.discrete else None)
     _Job(system, {**values, STEP: np.asarray(step)}, span, output, runs, forgiving).run(workers)
     columns = {

@@ -7,6 +7,7 @@ import numpy as np
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.graph import Level
 from epiloop.compiler.lowering import System
+from epiloop.compiler.switches import jumps_with_state
 from epiloop.engines.block import Block, Status
 from epiloop.engines.stops import ROUNDING
 from epiloop.errors import ComputationError, EpiloopError, InputError
@@ -140,7 +141,11 @@ class _Autopsy:
             name = system.states[int(np.argmax(np.nan_to_num(slope / (y + 1e-300)).max(axis=1)))][0]
         if status == Status.NOT_FINITE or slope.max() > _HUGE:
             return ComputationError("S003", f'"{name}" grows or changes without bound{self.when}')
-        hint = "Look for a where() on a compartment that flips back and forth, or for a very fast rate."
-        return ComputationError(
-            "S003", f'the solver makes no progress{self.when}; "{name}" changes fastest', hint=hint
-        )
+        message = f"the solver makes no progress{self.when}"
+        for each in system.dynamics.transitions:
+            if each.flow and jumps_with_state(system.graph, [each.people]):
+                message += (
+                    f': flow "{each.flow}" jumps with a compartment, and may be flipping back and forth'
+                )
+                return ComputationError("S003", message, system.model.flows[each.flow].place)
+        return ComputationError("S003", f'{message}; "{name}" changes fastest')

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from epiloop.errors import InputError, Place, suggest
-from epiloop.model.lines import KeyPath, key_lines
+from epiloop.model.lines import KeyPath, key_lines, quote_foreign_keys
 from epiloop.readers.text import read_text
 
 FORMAT = 1
@@ -116,7 +116,7 @@ def _read_layer(path: Path) -> Layer:
     label = path.name if path.parent == CATALOG else str(path)
     text = read_text(path)
     try:
-        content = tomllib.loads(text)
+        content = tomllib.loads(quote_foreign_keys(text))
     except RecursionError:
         raise InputError("M002", "the file is nested too deeply", Place(label)) from None
     except ValueError as error:

@@ -11,12 +11,25 @@ _TOKEN = re.compile(
     r"""|[\n\[\]{},=]|[^\s\[\]{},="'#]+""",
     re.DOTALL,
 )
+_KEY_END = re.compile(r"[ \t]*[=\]]")
+
+
+def quote_foreign_keys(text: str) -> str:
+    """TOML wants quotes round a key such as β, which is a valid name here. Add them."""
+
+    def quoted(match: re.Match[str]) -> str:
+        word = match.group()
+        if word.isascii() or word[0] in "\"'#" or not _KEY_END.match(text, match.end()):
+            return word
+        return re.sub(r"\w+", r'"\g<0>"', word)
+
+    return text if text.isascii() else _TOKEN.sub(quoted, text)
 
 
 def key_lines(text: str) -> dict[KeyPath, int]:
     """The line, from 1, of every table, key and array item in valid TOML."""
     lines: dict[KeyPath, int] = {}
-    tokens = _tokens(text)
+    tokens = _tokens(quote_foreign_keys(text))
     table: KeyPath = ()
     repeats: dict[KeyPath, int] = {}
 
