@@ -3,6 +3,7 @@
 import epiloop
 from epiloop.cli.reading import Column, File, with_reading_options
 from epiloop.cli.shell import Json, Out, print_json
+from epiloop.errors import warn
 from epiloop.files import check_target
 from epiloop.readers.options import ReadOptions
 
@@ -20,6 +21,8 @@ def data(
     if out:
         view.save(summary, out)
     if as_json:
+        for note in summary.notes:
+            warn(note)
         print_json(summary)
     else:
         view.show(summary)

@@ -100,7 +100,7 @@ def _dialect(sample: str) -> tuple[str, int]:
         share = len(regular) / len(rows)
         if len(regular) < 2 < len(rows) and widths[1] > 2:
             continue  # one column, under a title
-        if separator == " " and (share < 0.8 or content(" ".join(regular[-1])) in ("date", "number")):
+        if separator == " " and (share < 0.6 or content(" ".join(regular[-1])) in ("date", "number")):
             continue
         cells = [cell.strip() for row in regular[-20:] for cell in row[:50]]
         score = share + sum(content(cell) in ("number", "date") for cell in cells) / len(cells) / 2

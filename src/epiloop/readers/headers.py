@@ -1,9 +1,11 @@
 """Which row names the columns, among titles, export details, group names and units."""
 
+import re
 from collections import Counter
 from itertools import pairwise
 
 from epiloop.readers.cells import Indices
+from epiloop.readers.dates import number_spelling, ordinal
 from epiloop.readers.grid import Content, Grid, content
 from epiloop.readers.names import suggests
 
@@ -17,61 +19,44 @@ def find_header(grid: Grid, rows: Indices) -> int | None:
     examined = sorted({*every[:_COLUMNS_AT_EACH_END], *every[-_COLUMNS_AT_EACH_END:]})
     sample = list(zip(*(grid.texts(column, rows[:_ROWS_SEARCHED]) for column in examined), strict=True))
     contents = [[content(cell) for cell in row] for row in sample]
-    # Notes below the table fill fewer cells than data do.
+    # Titles and notes fill fewer cells than data do.
     filled = [sum(cell != "empty" for cell in row) for row in contents]
     last = max(at for at, count in enumerate(filled) if count >= min(2, max(filled)))
     body = [_usual(column) for column in zip(*contents[(last + 1) // 2 : last + 1], strict=True)]
-    typed = [at for at, usual in enumerate(body) if usual in ("number", "date")]
-    if not typed:
+    used = sum(usual != "empty" for usual in body)
+
+    candidates = []
+    for at, (texts, row) in enumerate(zip(sample, contents, strict=True)):
+        if _names_periods(texts, row) and not any(_is_data(earlier, body) for earlier in contents[:at]):
+            return at
+        if _may_be_header(row, body):
+            candidates.append(at)
+        elif at and _is_data(row, body) and _is_data(contents[at - 1], body):
+            break
+    if not {"number", "date"} & set(body):
         return filled.index(max(filled))
-
-    def is_data(row: list[Content]) -> bool:
-        values = sum(row[at] == body[at] for at in typed)
-        return 2 * values > len(typed) or (
-            values > 0 and all(row[at] in (body[at], "missing", "empty") for at in typed)
-        )
-
-    def names_column(cell: Content, usual: Content) -> bool:
-        return cell != "empty" and (cell != usual or usual == "text")
 
     def rank(at: int) -> tuple[int, ...]:
         labels = [
             text
             for text, cell, usual in zip(sample[at], contents[at], body, strict=True)
-            if names_column(cell, usual)
+            if "empty" not in (cell, usual) and (cell != usual or usual == "text")
         ]
         return (
-            not sample[at][0].startswith("#") or len(labels) == len(body),
             len(set(labels)),
             any(
                 suggests(label, "date", "day", "week", "time") and not label.endswith(":") for label in labels
             ),
             -sum(label.startswith(("(", "[", "#")) for label in labels),
-            at,
+            sum(suggests(label, "count", "population", "code") for label in labels if not label.endswith(":"))
+            > 0,
+            -sum(bool(re.search(r"\d|^inf", label)) for label in labels),
+            sample.index(sample[at]),  # the one nearest to the data, but not a repeat of an earlier one
         )
 
-    candidates = []
-    for at, row in enumerate(contents):
-        dated = any(row[column] == "date" == body[column] for column in typed)
-        if not dated and any(
-            row[column] in ("text", "date") and row[column] != body[column] for column in typed
-        ):
-            candidates.append(at)
-        if (
-            at
-            and is_data(row)
-            and is_data(contents[at - 1])
-            and at - 1 not in candidates
-            and (dated or "date" not in body)
-        ):
-            break
-    best = max(candidates, key=rank, default=None)
-    if best is not None and 2 * rank(best)[1] > sum(usual != "empty" for usual in body):
-        return best
-    first = next(at for at, count in enumerate(filled) if 2 * count > max(filled))
-    if _counts_up([sample[first][at] for at in typed]) and "date" not in contents[first]:
-        return first
-    return best if best is not None and not is_data(contents[best]) and best >= first else None
+    # Numbers can name columns, as ages and codes do, but then the row must be a full one.
+    full = [at for at in candidates if 2 * rank(at)[0] > used or filled[at] >= used]
+    return max(full, key=rank, default=None)
 
 
 def _usual(column: tuple[Content, ...]) -> Content:
@@ -81,13 +66,33 @@ def _usual(column: tuple[Content, ...]) -> Content:
     return max(counts, key=lambda cell: (counts[cell], cell != "text"))
 
 
-def _counts_up(cells: list[str]) -> bool:
-    """Whether a row ends in 1, 2, 3, … or in serial dates, which name columns although they are numbers."""
-    tail = cells[-5:]
-    if len(tail) < 3 or not all(cell.isascii() and cell.isdigit() for cell in tail):
+def _is_data(row: list[Content], body: list[Content]) -> bool:
+    typed = [(cell, usual) for cell, usual in zip(row, body, strict=True) if usual in ("number", "date")]
+    fitting = [cell == usual for cell, usual in typed if cell not in ("missing", "empty")]
+    return bool(fitting) and all(fitting)
+
+
+def _may_be_header(row: list[Content], body: list[Content]) -> bool:
+    """Whether a row has words above numbers or dates, or dates above numbers, and no date of its own."""
+    pairs = Counter(zip(row, body, strict=True))
+    if pairs["date", "date"]:
         return False
-    steps = {int(later) - int(earlier) for earlier, later in pairwise(tail)}
-    return steps in ({1}, {7}) or (min(steps) > 0 and len(tail[0]) in (5, 8) and max(steps) < 9000)
+    # One stray word among numbers is a faulty value, unless it stands where the date would.
+    words = pairs["text", "number"] + pairs["date", "number"]
+    return pairs["text", "date"] > 0 or (
+        words > 0 and (2 * words >= pairs["number", "number"] or "text" not in body)
+    )
+
+
+def _names_periods(texts: tuple[str, ...], row: list[Content]) -> bool:
+    """Whether a row ends in a run of dates written as numbers, such as 20200301 or spreadsheet serials."""
+    tail = [found.numbers if found else None for found in map(number_spelling, filter(None, texts))][-5:]
+    run = [numbers for numbers in tail if numbers]
+    if len(run) < 3 or None in tail[-len(run) :] or "date" in row:
+        return False
+    days = [ordinal(*numbers) if len(numbers) == 3 else 7 * numbers[1] for numbers in run]
+    steps = [later - earlier for earlier, later in pairwise(days)]
+    return len({step > 0 for step in steps}) == 1 and any(steps.count(step) > 1 for step in (1, -1, 7, -7))
 
 
 def column_names(header: list[str], above: list[str] | None) -> list[str]:

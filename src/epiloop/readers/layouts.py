@@ -99,7 +99,7 @@ def _is_line_list(selection: Selection, numeric: list[int]) -> bool:
         return False
     days, per_day = np.unique(selection.timeline.days[rows], return_counts=True)
     personal = any(suggests(table.names[at], "age") and table.holds(at, rows) == "number" for at in others)
-    if not numeric and (personal or (not others and selection.timeline.columns)):
+    if not numeric and (personal or (not others and len(days) < len(rows))):
         return True
     # A table of counts has about as many rows on each date; cases come irregularly.
     if len(days) == len(rows) or np.bincount(per_day).max() > 0.8 * len(days) > 1:

@@ -38,6 +38,7 @@ def read_lookup(
         found[label] = float(values[members].sum())
     if not found:
         raise InputError("D007", f'"{table.file}" has no values in {quoted(table.names[value_at])}')
+    notes += _drop_total(found)
     if summed := [quoted(label) for label in found if len(groups[label]) > 1]:
         notes.append(f"Several rows are summed for {some(summed)}.")
     if lacking:
@@ -46,6 +47,18 @@ def read_lookup(
     for note in table.notes + notes:
         warn(f"{table.file}: {note}")
     return found
+
+
+def _drop_total(found: dict[str, float]) -> list[str]:
+    """Remove a label that both its name and its value show to be the total. Warn if only one does."""
+    largest = max(found, key=found.__getitem__)
+    adds_up = len(found) > 2 and np.isclose(2 * found[largest], sum(found.values()), rtol=0.001)
+    if adds_up and suggests(largest, "whole"):
+        del found[largest]
+        return [f"Left out {quoted(largest)}, which is the total of the other rows."]
+    if (adds_up and len(found) > 3) or (len(found) > 1 and suggests(largest, "whole")):
+        return [f"{quoted(largest)} may be the total of the other rows."]
+    return []
 
 
 def _columns(table: Table, key: str | None, column: str | None) -> tuple[int, int]:

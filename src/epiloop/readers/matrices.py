@@ -88,7 +88,9 @@ def _order(grid: Grid, found: list[str], labels: Sequence[str], side: str) -> In
     positions = _positions(found, labels)
     if (positions < 0).any():
         at = int(np.argmax(positions < 0))
-        message = f"{side} {at + 1} is labelled {quoted(found[at])}, which is not one of the groups"
+        message = (
+            f"{side} {at + 1} is labelled {quoted(found[at])}, which is not among {quoted(some(labels))}"
+        )
         raise InputError("D013", message, Place(grid.file), suggest(found[at], labels))
     counts = np.bincount(positions, minlength=len(labels))
     if (counts != 1).any():
@@ -112,6 +114,17 @@ def _from_square(grid: Grid, shape: Square, labels: Sequence[str] | None) -> Lab
     return LabelledMatrix(None if labels is None else tuple(labels), sparse.csr_array(values))
 
 
+def _warn_of_lookalikes(grid: Grid, labels: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        other = seen.setdefault((label.lower() if label.isascii() else plain(label)).rstrip("."), label)
+        if other != label:
+            warn(
+                f"{grid.file}: {quoted(other)} and {quoted(label)} look alike, but count as different labels."
+            )
+            return
+
+
 def _from_pairs(grid: Grid, shape: Pairs, labels: Sequence[str] | None) -> LabelledMatrix:
     rows = shape.rows
     ends = grid.stacked([shape.origin, shape.destination], rows)
@@ -125,6 +138,8 @@ def _from_pairs(grid: Grid, shape: Pairs, labels: Sequence[str] | None) -> Label
         labels = list(dict.fromkeys(map(as_code, ends.texts)))
         if all(label.isascii() and label.isdigit() for label in labels):
             labels.sort(key=lambda label: (len(label.lstrip("0")), label.lstrip("0")))
+        else:
+            _warn_of_lookalikes(grid, labels)
     positions = _positions(ends.texts, labels)
     if len(strangers := np.flatnonzero(positions < 0)):
         names = some([quoted(ends.texts[at]) for at in strangers])

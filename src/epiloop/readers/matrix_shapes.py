@@ -53,7 +53,7 @@ class _Block:
         wordy = sum(content(text) in ("text", "date") for text in texts) > len(texts) / 2
         padded = any(re.fullmatch(r"0\d+", text) for text in texts)
         asked = self.are_groups(texts) and len(texts) == len(self.groups)
-        return len(set(texts)) == len(texts) and (wordy or padded or asked)
+        return all(texts) and len(set(texts)) == len(texts) and (wordy or padded or asked)
 
 
 def _numeric(texts: list[str]) -> bool:

@@ -61,7 +61,11 @@ def guess_kind(name: str, values: Floats) -> tuple[Kind, list[str]]:
             "The series is taken as cumulative only because it hardly ever falls; new cases in a growing "
             "epidemic can do the same. Give --kind to be sure."
         )
-        return "cumulative", [note] * (rises < _CONVINCING_RISES or falls > rises / 30)
+        doubtful = rises < _CONVINCING_RISES or rises < min(100, 30 * falls)
+        return "cumulative", [note] * doubtful
+    if rises >= 2 and mostly_positive and (falls <= rises / 3 or -steps[steps < 0].sum() < steps.sum() / 4):
+        note = "The series is taken as incidence, though it falls so little that it may be cumulative."
+        return "incidence", [f"{note} Give --kind to be sure."]
     return "incidence", []
 
 

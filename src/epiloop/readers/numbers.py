@@ -19,11 +19,11 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _WITHHELD = re.compile(r"(<=?|≤) ?\d+")
-_THOUSANDS = r"[1-9]\d{0,2}(?:M\d{3})+|[1-9]\d?(?:M\d\d)+M\d{3}"  # the second form is India's
+# Thousands have one separator throughout, and come in threes or, in India, in twos and a last three.
 _GRAMMARS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|{_THOUSANDS.replace('M', f'[{other} ]')})(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:[eE][-+]?\d+)?",
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{other} ])(?:(?:\d{{3}}\1)*|(?:\d\d\1)+)\d{{3}})(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][-+]?\d+)?",
         re.ASCII,
     )
     for mark, other in (".,", ",.")
@@ -129,7 +129,7 @@ def parse(cells: Cells, context: Context, place: Callable[[int], Place]) -> tupl
         at, (text, found) = next(iter(doubtful.items()))
         if chosen is None:
             raise fail("D011", at, f"may be {min(found.values()):g} or {max(found.values()):g}", hint)
-        if not proofs and (chosen != "." or "," in text):
+        if not proofs and ("," in text or chosen == "," or context.elsewhere() != {"."}):
             notes.append(f"{quoted(text)} is read as {found[chosen]:g}; if that is wrong, give --decimal.")
         for at, (_, found) in doubtful.items():
             values[at] = found[chosen]

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
-from epiloop.errors import InputError, suggest
+from epiloop.errors import InputError, suggest, warn
 from epiloop.readers import limits
 
 # The UTF-32 marks come first because one of them begins with a UTF-16 mark.
@@ -17,14 +17,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257", "iso8859_2", "mac_roman", "cp850")
+_LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257", "latin_1", "iso8859_2", "mac_roman", "cp850")
 _OTHER_PAGES = ("cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1255", "cp1256", "cp874")
 # The letters beyond ASCII of languages that each code page serves. A right guess spells one language.
 _ALPHABETS = {
-    "cp1252": ("àâçéèêëîïôùûüœ", "äöüß", "áéíñóúü", "àèéìòù", "áàâãçéêíóôõú", "åäöé", "æøåé", "áðéíóúýþæö"),
+    "cp1252": ("àâçéèêëîïôùûüœ", "äöüß", "áéíñóúü", "àèéìòù", "áàâãçéêíóôõú", "åäöé", "æøåé"),
     "cp1250": ("áčďéěíňóřšťúůýž", "ąćęłńóśźż", "áéíóöőúüű", "áäčďéíĺľňóôŕšťúýž", "ăâîşţ", "čćđšž"),
     "cp1254": ("çğıöşüi̇",),
     "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž"),
+    "latin_1": ("áðéíóúýþæö",),  # after cp1254, since Turkish misread looks like Icelandic
 }
 _CONTROLS = bytes([*range(1, 8), *range(14, 26), *range(28, 32)])
 _SAMPLE = 1 << 16
@@ -42,7 +43,7 @@ def unreadable(path: str | os.PathLike[str], error: OSError | ValueError) -> Inp
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """A small text file, with `\\n` for every line end and no byte-order mark."""
+    """A small text file, with `\\n` for every line end, composed accents and no byte-order mark."""
     try:
         with Path(path).open("rb") as stream:
             raw = stream.read(limits.MODEL_BYTES + 1)
@@ -50,7 +51,12 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise unreadable(path, error) from None
     if len(raw) > limits.MODEL_BYTES:
         raise limits.too_large(str(path), limits.MODEL_BYTES)
-    return to_utf8(raw, str(path))[0].decode()
+    data, guessed = to_utf8(raw, str(path))
+    if guessed:
+        warn(f'"{path}" is not UTF-8 and is read as {guessed}; if names look wrong, save it as UTF-8.')
+    text = unicodedata.normalize("NFC", data.decode())
+    # The fence around text copied from Markdown goes, but its lines stay so that line numbers hold.
+    return re.sub(r"(?m)^```\w*$", "", text) if text.lstrip().startswith("```") else text
 
 
 def to_utf8(

@@ -83,8 +83,8 @@ def _mostly(texts: list[str], test: Callable[[str], object]) -> bool:
 
 def _whole(text: str) -> int | None:
     """The number in 7, 07, 7.0 or W07."""
-    found = re.fullmatch(r"[^\W\d]{0,9}\.? ?([0-9]{1,4})(?:[.,]0+)?", text)
-    return int(found[1]) if found else None
+    value = next(iter(readings(re.sub(r"^[^\W\d]{1,9}\.? ?", "", text)).values()), -1)
+    return int(value) if value % 1 == 0 and 0 <= value < 10_000 else None
 
 
 def _counts_time(table: Table, column: int, role: str) -> bool:
@@ -243,6 +243,8 @@ def dated_rows(table: Table, timeline: Timeline, rows: Indices) -> tuple[Indices
     """Split rows into those with a date and those without. A faulty date is an error."""
     lacking = np.isnan(timeline.days[rows])
     undated = rows[lacking]
+    if not len(undated):
+        return rows, undated
     cells = [table.grid.cells(column, undated) for column in timeline.columns]
     # With a year and a week, a row of yearly totals has the one but not the other.
     faulty = np.logical_and.reduce([part.where(resembles_date) for part in cells])

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiloop.files import PathLike, check_target
+from epiloop.files import PathLike, check_target, write_text
+from epiloop.readers.cells import Floats, as_text
 from epiloop.readers.overview import DataSummary
 from epiloop.views import export, terminal
 
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from epiloop.readers.cells import Floats
     from epiloop.readers.series import Series
 
 FORMATS = export.TABLE_FORMATS + export.FIGURE_FORMATS
@@ -68,13 +68,14 @@ def save(summary: DataSummary, path: PathLike) -> None:
     suffix = check_target(path, FORMATS)
     if suffix in export.FIGURE_FORMATS:
         export.save_figure(figure(summary), path)
-        return
-    frame = summary.to_frame()
-    for name in frame.select_dtypes("float"):
-        known = frame[name].dropna()
-        if ((known % 1 == 0) & (known.abs() < 2**53)).all():
-            frame[name] = frame[name].astype("Int64")  # so that 12 is not written 12.0
-    export.save_table(frame, path)
+    elif suffix == ".parquet":
+        export.save_table(summary.to_frame(), path)
+    else:
+        # Dates and numbers need no quoting, and importing pandas would double the time of the command.
+        rows = zip(summary.dates, summary.chosen().values.tolist(), strict=True)
+        write_text(
+            path, "date,value\n" + "".join(f"{as_text(date)},{as_text(value)}\n" for date, value in rows)
+        )
 
 
 def figure(summary: DataSummary) -> "Figure":
@@ -106,8 +107,8 @@ def figure(summary: DataSummary) -> "Figure":
     return drawing
 
 
-def _draw(axes: "Axes", series: "Series", days: "Floats", values: "Floats", marks: tuple[str, ...]) -> None:
-    def along(days: "Floats") -> Any:
+def _draw(axes: "Axes", series: "Series", days: Floats, values: Floats, marks: tuple[str, ...]) -> None:
+    def along(days: Floats) -> Any:
         return np.datetime64(series.origin) + days.astype("timedelta64[D]") if series.origin else days
 
     # The line is broken at gaps, so that it shows no values that were never reported.
