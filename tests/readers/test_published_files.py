@@ -76,8 +76,8 @@ LONG = [
     ),
     ("flusight/FluSight-baseline_quantiles.csv.gz", ",", "reference_date", "value", MEDIAN, None),
     ("flusight/FluSight-ensemble_quantiles.csv.gz", ",", "reference_date", "value", MEDIAN, None),
-    ("flusight/2024-01-06-FluSight-baseline.csv", ",", "reference_date", "value", MEDIAN, None),
-    ("flusight/2024-01-06-FluSight-ensemble.csv", ",", "reference_date", "value", MEDIAN, None),
+    ("flusight/2024-01-06-FluSight-baseline.csv", ",", "target_end_date", "value", MEDIAN, None),
+    ("flusight/2024-01-06-FluSight-ensemble.csv", ",", "target_end_date", "value", MEDIAN, None),
     ("classic/influenza_england_1978_school.csv", ",", "date", "in_bed", {}, "prevalence"),
     ("classic/Flu2009_incidence.csv", ",", "dates", "I", {}, "incidence"),
 ]

@@ -192,3 +192,47 @@ def test_pandas_objects(read):
     assert read(pd.Series([1.234, None, 2.345])) == {0: 1.234, 1: None, 2: 2.345}
     wide = pd.DataFrame([[5, 3, 4]], ["Rome"], [datetime.date(2021, 3, day) for day in (1, 2, 3)])
     assert read(wide, "Rome") == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("text", "code"),
+    [
+        ("date,cases,deaths\n2021-03-01,10,1\ndate,deaths,cases\n2021-03-02,3,50\n", "D005"),
+        ("season,week,cases\n2019-20,52,1\n2019-20,1,3\n", "D008"),
+        ("month,day,cases\n3,31,4\n4,1,5\n", "D008"),
+        ("year,day,cases\n2020,366,4\n2021,1,5\n", "D008"),
+    ],
+)
+def test_tables_that_would_be_misread(write, refusal, text, code):
+    refusal(code, write(text), "cases")
+
+
+@pytest.mark.parametrize(
+    ("text", "where", "note"),
+    [
+        ("region,date,n\nA,2021-03-01,1\n,2021-03-02,2\nB,2021-03-01,5\n", {"region": "A"}, "fill it in"),
+        ("year,week,n\n2019,51,1\n2019,52,2\n2019,1,3\n", {}, "a year too early"),
+        ("date,region,% positive\n2021-03-01,a,10\n2021-03-01,b,1\n", {}, "sum means nothing"),
+    ],
+)
+def test_tables_that_may_be_misread(write, notes, text, where, note):
+    assert note in notes(write(text), where=where)
+
+
+def test_numbers_that_describe_a_case_are_not_summed(write, read, refusal):
+    days = [1, 1, 3, 3, 3]
+    numbered = "case number,date\n" + "".join(f"{at},2021-03-0{day}\n" for at, day in enumerate(days, 1))
+    assert list(read(write(numbered)).values()) == [2, 0, 3]
+    fevers = "date,temperature\n" + "".join(f"2021-03-0{day},38.{day}\n" for day in days)
+    refusal("D006", write(fevers), [None], using=read_series)
+
+
+def test_the_date_of_an_export_is_not_the_date_of_a_report(write, read):
+    rows = "".join(f"2021-05-01,{line}\n" for line in BODY.split())
+    assert read(write("exported,reported,cases\n" + rows + "As of: 2021-05-01\n")) == EXPECTED
+
+
+def test_numbered_headers(write, read):
+    assert read(write("region,1,2,3,4\nA,5,6,7,8\nB,4,2,6,1\n"), "A") == {1: 5, 2: 6, 3: 7, 4: 8}
+    assert read(write("region,W1,W2,W3\nA,5,2,7\n")) == {7: 5, 14: 2, 21: 7}
+    assert read(write("region,2017,2018,2019,2020\nA,5,2,7,1\n"))["2019-12-31"] == 7

@@ -55,6 +55,7 @@ _WEEK_WORD = r"(w|wk|week|kw|woche|s|se|sem|semana|semaine|ew|v|vecka|uge|uke)\.
 _YEAR_WEEK = re.compile(rf"(\d{{4}})[-/, ]*{_WEEK_WORD}(\d\d?)(?:-([1-7]))?", re.ASCII)
 _WEEK_YEAR = re.compile(rf"{_WEEK_WORD}(\d\d?)[-/, ]+(\d{{4}})", re.ASCII)
 _PAIR = re.compile(r"(\d{4})[-/ m](\d\d?)|(\d\d?)[-/](\d{4})", re.ASCII)
+_RANGE = re.compile(r" (?:to|-|/|bis|au|al|a) ")
 _YEARS_AHEAD = 5
 
 
@@ -92,7 +93,9 @@ def spelling(text: str) -> Spelling | None:
         return None
     if not text.isascii():
         text = re.sub(r"[日일]|\(.\)", "", re.sub(r"[年月년월–‐‑]", "-", text))
-    text = without_time(plain(text)).strip("'-")
+    text = without_time(plain(text)).strip("'-*†")
+    if len(ends := _RANGE.split(text)) == 2 and all(map(spelling, ends)):
+        return spelling(ends[1])  # a period is dated by its last day
     if found := _DIGITS.fullmatch(text):
         first, separator, second, third = found.groups()
         if separator == " " and 4 not in (len(first), len(third)):
@@ -142,5 +145,7 @@ def _with_words(text: str) -> Spelling | None:
 
 def resembles_date(text: str) -> bool:
     """Whether a cell that gave no date was meant as one, unlike a note or the word Total."""
+    if re.match(r"[#*(]|[^\W\d]{2,}.*: ", text):
+        return False
     letters = sum(map(str.isalpha, text))
     return spelling(text) is not None or sum(map(str.isdigit, text)) > letters

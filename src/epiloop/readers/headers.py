@@ -27,11 +27,17 @@ def find_header(grid: Grid, rows: Indices) -> int | None:
 
     candidates = []
     for at, (texts, row) in enumerate(zip(sample, contents, strict=True)):
-        if _names_periods(texts, row) and not any(_is_data(earlier, body) for earlier in contents[:at]):
+        # Below a row that can be the header, such a run is data.
+        named = any(filled[earlier] >= used or _is_data(contents[earlier], body) for earlier in range(at))
+        if not named and _names_periods(texts, row):
             return at
         if _may_be_header(row, body):
             candidates.append(at)
-        elif at and _is_data(row, body) and _is_data(contents[at - 1], body):
+        elif (
+            at
+            and _is_data(row, body)
+            and (_is_data(contents[at - 1], body) or (candidates and "date" in row and filled[at] >= used))
+        ):
             break
     if not {"number", "date"} & set(body):
         return filled.index(max(filled))
@@ -85,7 +91,10 @@ def _may_be_header(row: list[Content], body: list[Content]) -> bool:
 
 
 def _names_periods(texts: tuple[str, ...], row: list[Content]) -> bool:
-    """Whether a row ends in a run of dates written as numbers, such as 20200301 or spreadsheet serials."""
+    """Whether a row ends in a run of numbers that name periods: 1, 2, 3, 4, or 20200301 and on."""
+    last = [int(text) if re.fullmatch("[0-9]{1,4}", text) else -9 for text in texts if text][-4:]
+    if row[0] in ("text", "empty") and [number - last[0] for number in last] == [0, 1, 2, 3]:
+        return "date" not in row
     tail = [found.numbers if found else None for found in map(number_spelling, filter(None, texts))][-5:]
     run = [numbers for numbers in tail if numbers]
     if len(run) < 3 or None in tail[-len(run) :] or "date" in row:

@@ -64,7 +64,21 @@ def select(table: Table, timeline: Timeline, options: ReadOptions) -> Selection:
     if not ((days >= since) & (days <= until)).any():
         span = f"{timeline.label(days.min())} to {timeline.label(days.max())}"
         raise InputError("D007", f"no data lie between --since and --until: the rows run from {span}")
+    if not timeline.wide:
+        _check_labels_are_filled(table, rows, options)
     return Selection(table, timeline, rows, undated, since, until)
+
+
+def _check_labels_are_filled(table: Table, rows: Indices, options: ReadOptions) -> None:
+    """Reports often label only the first row of each group, and a filter would then keep that row alone."""
+    for name in options.get("where") or {} if len(rows) < 100 else ():
+        column = table.column(name)
+        following = table.rows[np.minimum(np.flatnonzero(np.isin(table.rows, rows)) + 1, len(table.rows) - 1)]
+        if all(table.grid.texts(column, rows)) and not any(table.grid.texts(column, following)):
+            table.notes.append(
+                f"The rows after those chosen have nothing in {quoted(table.names[column])}, and are left out. "
+                "If they belong to the label above them, fill it in."
+            )
 
 
 def measures(selection: Selection) -> list[int]:
@@ -73,38 +87,65 @@ def measures(selection: Selection) -> list[int]:
     return [
         at
         for at in selection.other_columns
-        if not _is_label(table.names[at]) and table.holds(at, selection.rows) == "number"
+        if not _is_label(table.names[at])
+        and table.holds(at, selection.rows) == "number"
+        and not _numbers_the_rows(selection, at)
     ]
 
 
 def _is_label(name: str) -> bool:
-    return suggests(name, "code", "age", "day", "month", "year", "week") and not (
-        suggests(name, "count", "incidence")
+    return suggests(name, "code", "age", "day", "month", "year", "week") and not suggests(
+        name, "count", "incidence"
     )
+
+
+def _numbers_the_rows(selection: Selection, column: int) -> bool:
+    """Whether a column runs 1, 2, 3 down rows that share dates, as case numbers do."""
+    rows = selection.table.rows[:200]
+    texts = selection.table.grid.texts(column, rows)
+    counts_up = any(texts == [str(first + at) for at in range(len(rows))] for first in (0, 1))
+    return counts_up and len(rows) > 2 and _is_irregular(selection)
+
+
+def _is_irregular(selection: Selection) -> bool:
+    """A table of counts has about as many rows on each date, whereas cases come irregularly."""
+    per_day = np.unique(selection.timeline.days[selection.rows], return_counts=True)[1]
+    return bool(per_day.max() > 1 and np.bincount(per_day).max() <= 0.8 * len(per_day))
 
 
 def obvious_column(selection: Selection) -> str | None:
     """The series meant when none is named, or None if the user must choose."""
-    table = selection.table
+    table, others = selection.table, selection.other_columns
     found = measures(selection)
-    if _is_line_list(selection, found):
+    irregular = _is_irregular(selection)
+    counts = any(
+        suggests(table.names[at], "count")
+        and not suggests(table.names[at], "code")
+        and not _numbers_the_rows(selection, at)
+        for at in others
+    )
+    ages = any(
+        suggests(table.names[at], "age") and table.holds(at, selection.rows) == "number" for at in others
+    )
+    numbered = any(_numbers_the_rows(selection, at) for at in others)
+    if not counts and ((ages and numbered) if found else (ages or irregular)):
         return ROWS
-    return table.names[found[0]] if len(found) == 1 else None
+    # A lone number on irregular rows may be a count, or the temperature of a case.
+    if len(found) == 1 and (counts or not irregular or _has_few_labels(selection)):
+        return table.names[found[0]]
+    return None
 
 
-def _is_line_list(selection: Selection, numeric: list[int]) -> bool:
-    table, rows = selection.table, selection.rows
-    others = selection.other_columns
-    if any(suggests(table.names[at], "count") and not suggests(table.names[at], "code") for at in others):
-        return False
-    days, per_day = np.unique(selection.timeline.days[rows], return_counts=True)
-    personal = any(suggests(table.names[at], "age") and table.holds(at, rows) == "number" for at in others)
-    if not numeric and (personal or (not others and len(days) < len(rows))):
-        return True
-    # A table of counts has about as many rows on each date; cases come irregularly.
-    if len(days) == len(rows) or np.bincount(per_day).max() > 0.8 * len(days) > 1:
-        return False
-    return personal or not numeric
+def _has_few_labels(selection: Selection) -> bool:
+    """Whether one column, such as the region, tells apart all rows of a date."""
+    table, rows = selection.table, selection.rows[:100_000]
+    for at in selection.other_columns:
+        if table.holds(at, rows) == "text" or suggests(table.names[at], "code"):
+            cells = table.grid.cells(at, rows)
+            pairs = set(zip(selection.timeline.days[rows].tolist(), cells.codes.tolist(), strict=True))
+            if len(pairs) == len(rows) > 1.5 * len(cells.distinct):
+                return True
+    return False
 
 
 def entries(selection: Selection, column: str | None) -> Entries:

@@ -19,6 +19,8 @@ _PATTERNS = {
     "year": r"(year|jahr|annee|jaar|vuosi)>|<(anno|ano|anio|ar|rok|yr|yyyy)>",
     "start": r"<(start|starting|begin|beginning|commencing|from|inicio|inizio|debut|monday)>"
     r"|^week of$|beginn>",
+    "incidental": r"birth|<(dob|update|updated|as of|nacimiento|naissance|geburt\w*|nascita|datenstand)>",
+    "ratio": r"<(rate|ratio|percent\w*|perc|pct|share|per|taux|tasa|tasso|positivity|mean|median)>|100 ?000",
     "mmwr": r"mmwr|epi ?week|epidemiolog|<cdc>|<se>",
     "english": r"week|<wk>",
     "code": r"<(id|uid|code|codes|cod|codice|codigo|kod|fips|zip|iso|nuts|ags|key)>|[a-z]kod$"
@@ -53,7 +55,7 @@ _COMPILED = {role: re.compile(re.sub("[<>]", r"\\b", pattern)) for role, pattern
 
 @lru_cache(maxsize=4096)
 def _words(name: str) -> str:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200])
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200]).replace("%", " percent ")
     return re.sub(r"\W+", " ", plain(spaced)).strip()
 
 

@@ -21,6 +21,7 @@ from epiloop.readers import limits
 from epiloop.readers.text import unreadable
 
 _CHUNK = 1 << 22
+_IMPLAUSIBLE_RATIO = 300  # a file that swells this fast is judged by its pace, without unpacking the rest
 _PACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh91AY": bz2.open,
@@ -136,19 +137,23 @@ def _unpack(raw: bytes, name: str) -> bytes:
     for _ in range(2):  # a server may compress a file that is compressed already
         for mark, unpacker in _PACKERS.items():
             if re.sub(rb"^BZh\d", b"BZh9", raw[:8]).startswith(mark):
-                with unpacker(io.BytesIO(raw)) as stream:
-                    raw = _measure_then_read(stream, name)
+                packed = io.BytesIO(raw)
+                with unpacker(packed) as stream:
+                    raw = _measure_then_read(stream, packed, len(raw), name)
         if raw.startswith(b"PK\x03\x04"):
             raw = _unzip(raw, name)
     return raw
 
 
-def _measure_then_read(stream: IO[bytes], name: str) -> bytes:
+def _measure_then_read(stream: IO[bytes], packed: IO[bytes], packed_size: int, name: str) -> bytes:
     """Unpack twice: the first pass keeps nothing, so a file that swells past the limit takes no memory."""
     size = 0
     while chunk := stream.read(_CHUNK):
         size += len(chunk)
-        if size > limits.DATA_BYTES:
+        ratio = size / packed.tell()
+        if size > limits.DATA_BYTES or (
+            ratio > _IMPLAUSIBLE_RATIO and ratio * packed_size > limits.DATA_BYTES
+        ):
             raise limits.too_large(f"{name} (unpacked)", limits.DATA_BYTES)
     stream.seek(0)
     return stream.read(size)

@@ -32,12 +32,16 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
     per_date = np.bincount(when)
     shown = days >= selection.since
 
-    part, keys, notes = _parts(selection, entries.rows, when, amounts)
+    part, keys, notes = _parts(selection, entries.name, entries.rows, when, amounts)
     most = int(per_date[shown].max(initial=1))
     if most > 1:
         amount = f"{most:,}" if per_date[shown].min() == most else f"Up to {most:,}"
         difference = f"; they differ in {some(keys)}" if keys else ""
         notes.insert(0, f"{amount} rows are summed on each date{difference}.")
+        if suggests(entries.name, "ratio"):
+            notes.append(
+                "The name suggests a rate or share, whose sum means nothing: pick one part with --where."
+            )
 
     # A part that never reports is not a gap in the others.
     reporting = np.bincount(part, known) > 0
@@ -67,14 +71,14 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
 
 
 def _parts(
-    selection: Selection, rows: Indices, when: Indices, amounts: Floats
+    selection: Selection, measure: str, rows: Indices, when: Indices, amounts: Floats
 ) -> tuple[Indices, list[str], list[str]]:
     """Which part, such as a region, each entry belongs to; the columns that say so; and warnings."""
     table = selection.table
     part: Indices = np.zeros(len(when), np.int64)
     told_apart = int(when.max()) + 1
     keys, notes = [], []
-    for column in _key_columns(selection, rows, when):
+    for column in _key_columns(selection, measure, rows, when):
         name = table.names[column]
         codes, labels = table.grid.cells(column, rows).labels()
         finer = _renumbered(part * len(labels) + codes)
@@ -109,7 +113,7 @@ def _distinct(part: Indices, when: Indices) -> int:
     return int(_renumbered(part * (int(when.max()) + 1) + when).max()) + 1
 
 
-def _key_columns(selection: Selection, rows: Indices, when: Indices) -> list[int]:
+def _key_columns(selection: Selection, measure: str, rows: Indices, when: Indices) -> list[int]:
     """The columns of labels. Names come before codes, as they make better notes; remarks come last."""
     table = selection.table
     busiest = spread(rows[when == np.argmax(np.bincount(when))], 5000)
@@ -118,7 +122,9 @@ def _key_columns(selection: Selection, rows: Indices, when: Indices) -> list[int
         name, holds = table.names[at], table.holds(at, selection.rows)
         texts = table.grid.cells(at, busiest).texts
         sample = table.grid.cells(at, spread(selection.rows, 1000))
-        is_label = holds in ("text", "date") or suggests(name, "code", "age")
+        # Unlike a measure, a numeric code has the same few values on every date.
+        recurs = 1 < len(texts) == len(sample.texts) <= len(sample.codes) / 2
+        is_label = holds in ("text", "date") or suggests(name, "code", "age") or (recurs and name != measure)
         if is_label or (holds == "empty" and len(texts) > 1):
             wordy = np.mean([len(text) > 5 and content(text) == "text" for text in texts]) > 0.5
             sparse = sample.where(lambda text: not text).mean() > 0.5
@@ -141,7 +147,7 @@ def _total_among(name: str, codes: Indices, labels: list[str], when: Indices, am
     equal = active.any() and np.mean(np.isclose(own, rest, rtol=0.02)[active]) >= 0.9
     if named or (equal and len(labels) > 2):
         label = named[0] if named and labels[largest] not in named else labels[largest]
-        verdict = f"{quoted(label)} in {quoted(name)} looks like a total"
+        verdict = f"{quoted(label) if label else 'The empty label'} in {quoted(name)} looks like a total"
         return [f"{verdict}, so the sum counts its parts twice. {advice}"]
     if len(labels) > 3 and labels[largest] and active.sum() > 3 and (own >= rest)[active].all():
         verdict = f"{quoted(labels[largest])} in {quoted(name)} exceeds all the others together on every date"

@@ -19,6 +19,7 @@ from epiloop.readers.options import ReadOptions
 from epiloop.readers.tables import Table
 
 _LATEST_DAY = 1e9
+_YEAR_NOTE = "Each year is dated by its last day."
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,25 @@ def find_timeline(table: Table, options: ReadOptions) -> Timeline:
     if column is None:
         column = next((at for role in ("day", "time", "week", "month", "year") for at in named[role]), None)
     if column is None:
-        return _from_position(table)
+        return _from_numbered_header(table) or _from_position(table)
+    if not name:
+        _check_complete(table, column, named)
     timeline = _from_column(table, column, options)
     timeline.notes.extend(notes)
     return timeline
+
+
+def _check_complete(table: Table, column: int, named: dict[str, list[int]]) -> None:
+    """Refuse a column that is only part of a date, which read alone would put rows in the wrong order."""
+    texts = _sample(table, column)
+    pairs = [found.numbers for found in map(spelling, texts) if found and found.form == "pair"]
+    seasons = len(pairs) == len(texts) > 0 and all((year + 1) % 100 == part for year, part in pairs)
+    days = column in named["day"] and max(_whole(text) or 0 for text in texts) <= 366
+    years = [at for at in named["year"] if len(set(_sample(table, at))) > 1]
+    if beside := (named["week"] if seasons else named["month"] + years if days else []):
+        names = f"{quoted(table.names[column])} and {quoted(table.names[beside[0]])}"
+        hint = "Add a column of full dates, or name a column that stands alone with --date-column."
+        raise InputError("D008", f"the columns {names} do not make whole dates", Place(table.file), hint)
 
 
 def _sample(table: Table, column: int) -> list[str]:
@@ -106,7 +122,8 @@ def _date_columns(table: Table, options: ReadOptions) -> list[int]:
         spelt = [found.form for found in map(spelling, texts) if found]
         if _mostly(texts, spelling):
             whole_dates = spelt.count("date") + spelt.count("unordered") > len(spelt) / 2
-            ranked.append((not whole_dates, not is_just(name, "date"), at))
+            aside = suggests(name, "incidental") or len(set(filter(spelling, texts))) == 1
+            ranked.append((2 * aside + (not whole_dates), not is_just(name, "date"), at))
         elif named and not suggests(name, "count", "cumulative", "incidence"):
             if _mostly(texts, lambda text: spelling(text) or dates.number_spelling(text)):
                 ranked.append((not suggests(name, "date"), not is_just(name, "date"), at))
@@ -159,7 +176,7 @@ def _from_numbers(table: Table, column: int, about: str) -> Timeline:
             dates.ordinal(full_year(int(year)), 12, 31) if year % 1 == 0 else math.nan
             for year in values.tolist()
         ]
-        note = "Each year is dated by its last day."
+        note = _YEAR_NOTE
         return Timeline(
             _by_row(table, np.array(ends)[cells.codes]), True, [column], about, dates.YEAR, [note]
         )
@@ -195,6 +212,12 @@ def _from_parts(table: Table, columns: list[int], roles: tuple[str, ...], option
     titles = [table.names[at] for at in columns]
     if "week" in roles:
         found = dates.week_ends(pairs, " ".join(titles), options, joined=False)
+        first_seen = combined[np.sort(np.unique(codes, return_index=True)[1])]
+        if np.isin(np.diff(first_seen), (-51, -52)).any():
+            found.notes.append(
+                "Week 1 follows the last week of the same year. If the years are those in which seasons "
+                "began, the dates after New Year are a year too early: correct them in the file."
+            )
     elif "day" in roles:
         found = dates.Dates(
             np.array([dates.ordinal(rest // 10_000, rest % 10_000, day) for rest, day in pairs])
@@ -228,6 +251,24 @@ def _from_header(table: Table, options: ReadOptions) -> Timeline | None:
     return Timeline(found.ordinals, True, columns, "the header", found.unit, found.notes, wide=True)
 
 
+def _from_numbered_header(table: Table) -> Timeline | None:
+    """A header that counts days, weeks or years: 1, 2, 3 or Week 1, Week 2 or 2018, 2019."""
+    numbers = {at: _whole(name) for at, name in enumerate(table.names) if not name.startswith("column ")}
+    columns = [at for at, number in numbers.items() if number is not None]
+    counted = np.array([numbers[at] for at in columns], float)
+    if len(columns) < 3 or (np.diff(counted) != 1).any():
+        return None
+    word = table.names[columns[0]].rstrip("0123456789. ").lower()
+    if not word and counted[0] > 1500 and counted[-1] <= 2200:
+        ends = np.array([dates.ordinal(int(year), 12, 31) for year in counted])
+        return Timeline(ends, True, columns, "the header", dates.YEAR, [_YEAR_NOTE], wide=True)
+    if word and not (word in ("w", "d") or suggests(word, "week", "day", "time")):
+        return None
+    unit, noun = (7, "weeks") if word == "w" or suggests(word, "week") else (1, "days")
+    note = f"The numbers in the header are taken as {noun}."
+    return Timeline(unit * counted, False, columns, "the header", unit, [note], wide=True)
+
+
 def _from_position(table: Table) -> Timeline:
     if len(table.names) > 1 or table.holds(0) != "number":
         hint = f"Name one with --date-column: {some(table.names, 30)}."
@@ -241,6 +282,8 @@ def _from_position(table: Table) -> Timeline:
 
 def dated_rows(table: Table, timeline: Timeline, rows: Indices) -> tuple[Indices, Indices]:
     """Split rows into those with a date and those without. A faulty date is an error."""
+    if timeline.columns:
+        _check_for_second_table(table, timeline, table.rows[np.isnan(timeline.days[table.rows])])
     lacking = np.isnan(timeline.days[rows])
     undated = rows[lacking]
     if not len(undated):
@@ -256,6 +299,19 @@ def dated_rows(table: Table, timeline: Timeline, rows: Indices) -> tuple[Indices
             "D008", f"{text} in {timeline.about} is not a date", table.grid.place(undated[at]), hint
         )
     return rows[~lacking], undated
+
+
+def _check_for_second_table(table: Table, timeline: Timeline, undated: Indices) -> None:
+    """A header may recur where files were joined, but only with the same columns in the same order."""
+    title = table.names[timeline.columns[0]].casefold()
+    for column in range(min(len(table.names), 50) if len(undated) else 0):
+        for row in undated[table.grid.cells(column, undated).where(lambda text: text.casefold() == title)][
+            :100
+        ]:
+            cells = zip(table.grid.row(row), table.names, strict=True)
+            if any(not name.casefold().endswith(cell.casefold()) for cell, name in cells):
+                message = "a second table with other columns begins here"
+                raise InputError("D005", message, table.grid.place(row), "Keep one table in a file or sheet.")
 
 
 def bound(timeline: Timeline, options: ReadOptions, key: str) -> float:
