@@ -22,15 +22,8 @@ class Start:
 def starting(scope: Scope) -> Start:
     graph, model = scope.graph, scope.model
     population = scope.population()
-    first = model.compartments[0]
-    people = dict.fromkeys(model.compartments, graph.zero)
-    people |= {
-        name: scope.spread(scope.stated(formula.value, name)) for name, formula in model.initial.items()
-    }
-    remainder = None
-    if population is not None and first not in model.initial:
-        remainder = graph.add("-", population, graph.fold("+", list(people.values())[1:]))
-        people[first] = remainder if model.signed else graph.add("max", remainder, graph.zero)
+    people = {name: scope.seeded(name) for name in model.compartments}
+    remainder = scope.remainder()
 
     # An initial value may read N and other compartments, which then mean their own initial values.
     values = dict.fromkeys(scope.variables, graph.zero)

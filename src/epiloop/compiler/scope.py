@@ -12,6 +12,8 @@ from epiloop.model.definition import POPULATION, RESTRICTION, Change, Model, Pol
 from epiloop.model.expression import Call, Expression, Floats, Name, Number, PerGroup, TimeSeries
 from epiloop.model.strata import shares
 
+_LONGEST_START_CHAIN = 30
+
 
 @dataclass(frozen=True, eq=False)
 class Input:
@@ -34,6 +36,7 @@ class Scope:
         self._names: dict[str, int] = {}
         self._given: dict[object, int] = {}
         self._declared: dict[str, int] = {}
+        self._starting: list[str] = []
 
         stages = dict.fromkeys(model.compartments, 1)
         stages |= {
@@ -83,6 +86,45 @@ class Scope:
             return people
         sizes = self.population() or self._shares()
         return self.graph.add("*", people, self.graph.ratio(sizes, self.graph.add("total", sizes)))
+
+    def remainder(self) -> int | None:
+        """The population less everyone else, when the first compartment takes whoever is left."""
+        population, (first, *others) = self.population(), self.model.compartments
+        if population is None or first in self.model.initial:
+            return None
+        return self.graph.add("-", population, self.graph.fold("+", map(self.seeded, others)))
+
+    def seeded(self, name: str) -> int:
+        """A compartment's initial value as stated, which may read N and other compartments."""
+        graph, model = self.graph, self.model
+        if name in model.initial:
+            return self.spread(self.stated(model.initial[name].value, name))
+        if name != model.compartments[0] or (remainder := self.remainder()) is None:
+            return graph.zero
+        return remainder if model.signed else graph.add("max", remainder, graph.zero)
+
+    def _on_day_zero(self, node: int) -> int:
+        """A value before anything has moved and before any policy acts."""
+        graph = self.graph
+        if graph.uses([node], self.counts.values()):
+            raise InputError("M017", "initial() cannot count a flow", self.model.document.place())
+        if graph.uses([node], [self.size]):
+            (node,) = graph.substitute(
+                [node], {self.size: self.population() or graph.fold("+", self.variables)}
+            )
+        values = dict.fromkeys([graph.time, *self.efforts, *self.variables], graph.zero)
+        needed = set(graph.reachable([node]))
+        for name, (first, *_) in self.stages.items():
+            if self.variables[first] in needed:
+                if name in self._starting or len(self._starting) > _LONGEST_START_CHAIN:
+                    message = (
+                        f'the initial value of "{name}" rests on itself, or on too long a chain of others'
+                    )
+                    raise InputError("M017", message, self.model.document.place("initial", name))
+                self._starting.append(name)
+                values[self.variables[first]] = self._on_day_zero(self.seeded(name))
+                self._starting.pop()
+        return graph.substitute([node], values)[0]
 
     def name(self, name: str) -> int:
         if name not in self._names:
@@ -207,6 +249,8 @@ class Scope:
                 return add(op, self.clamped([first])[0], *args[1:])
             case "sum":
                 return add("total", first) if self.grouped else first
+            case "initial":
+                return self._on_day_zero(first)
             case "contact":
                 return self._contact(first)
         return add(op, *args)

@@ -58,6 +58,7 @@ FUNCTIONS: Mapping[str, tuple[int, int | None]] = {
     "where": (3, 3),
     "contact": (1, 1),
     "sum": (1, 1),
+    "initial": (1, 1),
 }
 
 
