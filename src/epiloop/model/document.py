@@ -16,6 +16,7 @@ from epiloop.readers.text import read_text
 FORMAT = 1
 CATALOG = Path(__file__).parent / "catalog"
 LONGEST_EXTENDS = 32
+SBML_SUFFIXES = (".xml", ".sbml")
 
 # The keys of a parameter's table that describe it. A table with none of these is the value itself.
 PARAMETER_KEYS = ("value", "range", "plausible", "about")
@@ -115,6 +116,8 @@ def _locate(source: str | os.PathLike[str], folder: Path, place: Place | None) -
 def _read_layer(path: Path) -> Layer:
     label = path.name if path.parent == CATALOG else str(path)
     text = read_text(path)
+    if text.lstrip().startswith("<") or path.suffix.lower() in SBML_SUFFIXES:
+        return _layer(label, path.parent, _from_sbml(label, text))
     try:
         content = tomllib.loads(quote_foreign_keys(text))
     except RecursionError:
@@ -129,6 +132,16 @@ def _read_layer(path: Path) -> Layer:
             "M002", f"not valid TOML: {problem}", Place(label, line, lines[line - 1]), hint
         ) from None
     return _layer(label, path.parent, content, text)
+
+
+def _from_sbml(label: str, text: str) -> dict[str, Any]:
+    from epiloop.model.sbml.source import Source, read
+
+    source = Source(label, text)
+    document = read(source)  # says so if libSBML, which the importer needs, is missing
+    from epiloop.model.sbml.importing import content
+
+    return content(source, document)
 
 
 def _layer(label: str, folder: Path, content: dict[str, Any], text: str = "") -> Layer:

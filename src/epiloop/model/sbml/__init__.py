@@ -1,0 +1,1 @@
+"""SBML files as ordinary model documents."""

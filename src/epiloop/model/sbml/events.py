@@ -1,0 +1,158 @@
+"""Events to changes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from epiloop.model.expression import COMPARISONS, Call, Expression, Number, call, names
+from epiloop.model.sbml.mathml import TIME, ZERO
+from epiloop.model.sbml.symbols import Symbols, reach
+
+# "time > 5" is false on day 5 itself, so it takes effect this many days later.
+MOMENT = 1e-8
+NEVER = 1e300
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
+
+
+@dataclass(frozen=True)
+class Event:
+    """It happens `at` a time that is known from the start, or else `when` a condition turns true."""
+
+    element: Any
+    values: Mapping[str, Expression]
+    priority: float
+    delay: Expression
+    when: Expression | None
+    at: Expression | None = None
+    just_after: bool = False
+
+    @property
+    def label(self) -> str:
+        return str(self.element.getName() or self.element.getId())
+
+    @property
+    def at_start(self) -> bool:
+        return not self.element.getTrigger().getInitialValue()
+
+
+def read_events(symbols: Symbols, model: Any) -> list[Event]:
+    found, read = [], symbols.formulas.read
+    for element in model.getListOfEvents():
+        values = {
+            symbols.names[each.getVariable()]: symbols.amount(each.getVariable(), each)
+            for each in element.getListOfEventAssignments()
+            if each.isSetMath()
+        }
+        trigger, priority, delay = (
+            read(part) if part is not None and part.isSetMath() else ZERO
+            for part in (element.getTrigger(), element.getPriority(), element.getDelay())
+        )
+        if not isinstance(priority, Number):
+            raise symbols.source.unsupported("an event priority that is not a plain number", element)
+        if values and trigger != ZERO:
+            found.append(Event(element, values, priority.value, delay, trigger))
+    return found
+
+
+def timed(symbols: Symbols, event: Event, is_fixed: Callable[[Expression], bool]) -> Event:
+    """The event with its trigger in the form that engines meet exactly, and its delay applied."""
+    assert event.when is not None
+    element, op, moment = event.element, *_on_time(event.when)
+    if op in (">", ">=", "==") and is_fixed(moment):
+        # A trigger that already holds on day 0 fires only if it counts as false before.
+        at: Expression
+        if event.at_start and op != "==":
+            at = Number(max(moment.value, 0.0)) if isinstance(moment, Number) else call("max", moment, 0)
+        elif isinstance(moment, Number):
+            fires = moment.value > 0 or (moment.value == 0 and (op == ">" or event.at_start))
+            at = moment if fires else Number(NEVER)
+        else:
+            at = call("where", call(">=" if op == ">" or event.at_start else ">", moment, 0), moment, NEVER)
+        is_frozen = element.getUseValuesFromTriggerTime() and not all(map(is_fixed, event.values.values()))
+        lapses = op == "==" and not element.getTrigger().getPersistent()
+        if event.delay == ZERO or (is_fixed(event.delay) and not is_frozen and not lapses):
+            return replace(event, when=None, at=later(at, event.delay), just_after=op == ">")
+    if event.delay != ZERO:
+        hint = "A delay works when the trigger is a fixed time and the values need not be remembered."
+        raise symbols.source.unsupported(f'the delay of event "{event.label}"', element.getDelay(), hint)
+
+    def exact(test: Expression) -> Expression:
+        op, moment = _on_time(test)
+        if op in (">", "<="):
+            return call(op, TIME, later(moment, Number(MOMENT)))
+        if op in ("==", "!="):
+            if not is_fixed(moment):
+                feature = "a trigger that joins other conditions to the equality of time and a changing value"
+                raise symbols.source.unsupported(feature, element.getTrigger(), "Use >= in place of ==.")
+            pulse = call("and", call(">=", TIME, moment), call("<", TIME, later(moment, Number(MOMENT))))
+            return pulse if op == "==" else call("not", pulse)
+        if isinstance(test, Call) and test.op in ("and", "or", "not"):
+            return Call(test.op, tuple(map(exact, test.args)))
+        return test
+
+    return replace(event, when=call(">=", TIME, moment) if op == "==" else exact(event.when))
+
+
+def later(time: Expression, by: Expression) -> Expression:
+    if isinstance(time, Number) and isinstance(by, Number):
+        return Number(time.value + by.value)
+    return time if by == ZERO else call("+", time, by)
+
+
+def _on_time(test: Expression) -> tuple[str, Expression]:
+    """A comparison as "time, sign, moment". The sign is empty for anything else."""
+    if isinstance(test, Call) and test.op in COMPARISONS:
+        for op, (left, right) in ((test.op, test.args), (_MIRRORED[test.op], test.args[::-1])):
+            if left == TIME and TIME.name not in names(right):
+                return op, right
+    return "", ZERO
+
+
+def in_order(symbols: Symbols, events: list[Event], definitions: Mapping[str, Expression]) -> list[Event]:
+    """Changes that coincide apply one after another, whereas events take their values before any applies.
+
+    So events with one trigger become one change, and a change comes before those that alter what it reads.
+    """
+    ranked = sorted(events, key=lambda event: -event.priority)
+    together: dict[object, Event] = {}
+    for event in ranked:
+        key = (event.at, event.just_after, event.when, event.when and event.at_start)
+        if key not in together:
+            together[key] = event
+            continue
+        first = together[key]
+        may_lapse = event.when and not event.element.getTrigger().getPersistent()
+        if may_lapse and event.when and first.values.keys() & reach(event.when, definitions):
+            feature = "an event that is not persistent, and that another with its trigger may cancel,"
+            raise symbols.source.unsupported(feature, event.element)
+        if event.element.getUseValuesFromTriggerTime():
+            together[key] = replace(first, values={**first.values, **event.values})
+        else:
+            together[id(event)] = event
+    merged = list(together.values())
+    if any(event.priority or not event.element.getUseValuesFromTriggerTime() for event in merged):
+        return merged
+    reads = [
+        {name for value in each.values.values() for name in reach(value, definitions)} for each in merged
+    ]
+    readers = {
+        at: [other for other, read in enumerate(reads) if other != at and read & event.values.keys()]
+        for at, event in enumerate(merged)
+    }
+    try:
+        return [merged[at] for at in TopologicalSorter(readers).static_order()]
+    except CycleError:
+        return merged
+
+
+def settable(events: list[Event], is_fixed: Callable[[Expression], bool], read: set[str]) -> set[str]:
+    """The targets that only ever take fixed values at fixed times, and that are not among those `read`."""
+    targets = {name for event in events for name in event.values}
+    others = {
+        name
+        for event in events
+        for name, value in event.values.items()
+        if event.at is None or event.at == ZERO or not is_fixed(value)
+    }
+    return targets - others - read
