@@ -10,7 +10,7 @@ from epiloop.compiler.graph import Graph, Level
 from epiloop.compiler.guards import Guard, guards
 from epiloop.compiler.jumps import jumped, starting
 from epiloop.compiler.loops import Loop, loops
-from epiloop.compiler.scope import Input, Scope
+from epiloop.compiler.scope import EFFORT, STATE, Input, Scope
 from epiloop.compiler.switches import Switches, find_switches, jumps_with_state, one_sided
 from epiloop.model.definition import Model
 
@@ -58,6 +58,16 @@ def default_report(model: Model) -> tuple[str, ...]:
     return tuple(
         dict.fromkeys([*model.compartments, *model.outputs, *(policy.drives for policy in model.policies)])
     )
+
+
+def state_names(model: Model) -> tuple[str, ...]:
+    """Names that report each of the solver's states, so each Erlang stage by itself."""
+    return tuple(STATE.format(at) for at in range(len(lower(model, discrete=model.discrete).states)))
+
+
+def effort_names(model: Model) -> tuple[str, ...]:
+    """Names that report how hard each policy acts, from 0 to 1."""
+    return tuple(EFFORT.format(at) for at in range(len(model.policies)))
 
 
 def lower(model: Model, report: Sequence[str] | None = None, discrete: bool = False) -> System:

@@ -13,6 +13,9 @@ from epiloop.model.expression import Call, Expression, Floats, Name, Number, Per
 from epiloop.model.strata import shares
 
 _LONGEST_START_CHAIN = 30
+# Names for reports alone: no model can spell them.
+STATE = "(state {})"
+EFFORT = "(effort {})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,8 @@ class Scope:
         self.counts = {name: graph.leaf("count", name, Level.STATE, self.grouped) for name in model.flows}
         self.size = graph.leaf("size", None, Level.STATE, self.grouped)
         self.efforts = [graph.leaf("signal", at, Level.STATE) for at in range(len(model.policies))]
+        self._names |= {STATE.format(at): node for at, node in enumerate(self.variables)}
+        self._names |= {EFFORT.format(at): node for at, node in enumerate(self.efforts)}
 
     def input(self, default: float | Floats, name: str | None = None, key: object = None) -> int:
         key = key or name or object()
