@@ -1,0 +1,144 @@
+"""The infected block: the infected x change at (F - V) x, where F holds the new infections alone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from epiloop.analysis.snapshot import Snapshot
+from epiloop.compiler.derivatives import scale_rows, sparse_jacobians
+from epiloop.model.expression import Floats
+
+# Slopes are read where this share is infected, and not none, so that `where(I > 0, ...)` and `max(0, I)`
+# take the branch that an outbreak meets.
+TRACE = 1e-100
+_NEGLIGIBLE = 1e-60
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows are by run, infected state and group, and columns by infected state and group."""
+
+    new: sparse.csr_array
+    moves: sparse.csr_array
+
+    @property
+    def size(self) -> int:
+        return int(self.new.shape[1])
+
+    @property
+    def runs(self) -> int:
+        return int(self.new.shape[0]) // self.size
+
+    def of_run(self, run: int) -> "Block":
+        rows = slice(run * self.size, (run + 1) * self.size)
+        return self if self.runs == 1 else Block(self.new[rows], self.moves[rows])
+
+    def dense(self) -> tuple[Floats, Floats]:
+        """F and V, over (run, row, column)."""
+        shape = (self.runs, self.size, self.size)
+        return self.new.toarray().reshape(shape), self.moves.toarray().reshape(shape)
+
+
+def traced(snapshot: Snapshot, states: Floats, shares: float | Floats = TRACE) -> Floats:
+    """The states with only a trace of each group infected."""
+    result = states.copy()
+    result[:, snapshot.infected] = np.abs(states).sum(axis=1, keepdims=True) * np.reshape(shares, (-1, 1))
+    return result
+
+
+def linearised(snapshot: Snapshot, states: Floats, shares: float | Floats = TRACE) -> Block:
+    """F and V of the next-generation method, at disease-free `states`."""
+    known = snapshot.known(traced(snapshot, states, shares))
+    nodes = [node for node, _, _ in _terms(snapshot)]
+    closed = snapshot.system.graph.substitute(nodes, snapshot.system.size)
+    return _assembled(snapshot, _slopes(snapshot, closed, known, _NEGLIGIBLE), len(states))
+
+
+def frozen(snapshot: Snapshot, states: Floats) -> Block:
+    """F and V in the midst of an outbreak, were conditions to stay as they are.
+
+    Every rate per infected person keeps its present value, so (F - V) x is the true rate of change less any
+    imports, also where care saturates or people grow careful.
+    """
+    infected, (runs, _, groups) = snapshot.infected, states.shape
+    states = np.maximum(states, 0.0)
+    # Far below one person, but far enough above the trace to divide by.
+    states[:, infected] = np.maximum(states[:, infected], traced(snapshot, states, 1e-40)[:, infected])
+    now = snapshot.known(states)
+    near = now | {snapshot.variables[at]: states[:, at] * 1e-60 for at in infected}
+    none = now | {snapshot.variables[at]: np.zeros((runs, groups)) for at in infected}
+    terms = _terms(snapshot)
+    nodes = [node for node, _, _ in terms]
+    people, imports = snapshot.evaluate(nodes, now), snapshot.evaluate(nodes, none)
+    sources = [next((at for at, count in changes if count < 0), None) for _, changes, _ in terms]
+    inflows = [node for node, source in zip(nodes, sources, strict=True) if source is None]
+    slopes = dict(zip(inflows, _slopes(snapshot, inflows, near), strict=True))
+    present = states[:, infected].reshape(runs, -1)
+    matrices = []
+    for at, (node, source) in enumerate(zip(nodes, sources, strict=True)):
+        if source is None:
+            matrix, actual = slopes[node], (people - imports)[:, at].ravel()
+        else:
+            (matrix,) = _slopes(snapshot, [snapshot.variables[infected[source]]], near)
+            actual = people[:, at].ravel()
+        rows = np.repeat(np.arange(runs * groups), np.diff(matrix.indptr))
+        implied = np.bincount(rows, matrix.data * present[rows // groups, matrix.indices], runs * groups)
+        # Beside imports, the infections of a very few are lost in rounding, and the slope is all there is.
+        lost = np.abs(actual) <= 1e-6 * np.abs(imports[:, at].ravel()) if source is None else actual < 0
+        with np.errstate(all="ignore"):
+            factors = np.where((lost & (imports[:, at].ravel() != 0)) | (implied == 0), 1.0, actual / implied)
+        matrix = scale_rows(matrix, factors)
+        unexplained = np.flatnonzero((implied == 0) & (actual != 0) & ~lost)
+        if len(unexplained):
+            gaps = (np.full(len(unexplained), np.nan), (unexplained, np.zeros_like(unexplained)))
+            matrix = matrix + sparse.csr_array(gaps, shape=matrix.shape)
+        matrices.append(matrix)
+    return _assembled(snapshot, matrices, runs)
+
+
+def _terms(snapshot: Snapshot) -> list[tuple[int, list[tuple[int, float]], bool]]:
+    """Whatever changes the infected: its people a day, its changes, and whether these are new infections."""
+    graph, dynamics = snapshot.system.graph, snapshot.system.dynamics
+    terms = [
+        (each.people, changes, each in snapshot.infections)
+        for each in dynamics.transitions
+        if (changes := snapshot.infected_changes(each))
+    ]
+    for travel in dynamics.travels:
+        if travel.state in snapshot.infected:
+            at = snapshot.infected.index(travel.state)
+            leaving = graph.add("*", travel.rate, snapshot.variables[travel.state])
+            terms += [(travel.arriving, [(at, 1.0)], False), (leaving, [(at, -1.0)], False)]
+    return terms
+
+
+def _slopes(
+    snapshot: Snapshot, nodes: Sequence[int], known: Mapping[int, Any], negligible: float = 0.0
+) -> list[sparse.csr_array]:
+    leaves = [snapshot.variables[at] for at in snapshot.infected]
+    return sparse_jacobians(snapshot.system.graph, nodes, leaves, known, snapshot.model.groups, negligible)
+
+
+def _assembled(snapshot: Snapshot, matrices: Sequence[sparse.csr_array], runs: int) -> Block:
+    groups = snapshot.model.groups
+    size = len(snapshot.infected) * groups
+    nothing = (np.empty(0), np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64))
+    parts: dict[bool, list[Any]] = {True: [nothing], False: [nothing]}
+    for (_, changes, is_new), matrix in zip(_terms(snapshot), matrices, strict=True):
+        first_rows = np.arange(runs * groups) // groups * size + np.arange(runs * groups) % groups
+        rows = np.repeat(first_rows, np.diff(matrix.indptr))
+        for at, count in changes:
+            parts[is_new].append(
+                (matrix.data * (count if is_new else -count), rows + at * groups, matrix.indices)
+            )
+
+    def joined(is_new: bool) -> sparse.csr_array:
+        data, rows, columns = (np.concatenate(part) for part in zip(*parts[is_new], strict=True))
+        matrix = sparse.csr_array((data, (rows, columns)), shape=(runs * size, size))
+        matrix.eliminate_zeros()
+        return matrix
+
+    return Block(joined(True), joined(False))

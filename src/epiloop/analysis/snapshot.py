@@ -1,0 +1,129 @@
+"""A model's equations with the clock stopped: what every part of the analysis reads."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiloop.compiler.evaluate import evaluate
+from epiloop.compiler.flows import Transition
+from epiloop.compiler.lowering import System, lower
+from epiloop.errors import InputError
+from epiloop.model.definition import Model
+from epiloop.model.expression import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Parameters have the values in force at `time`. Policies are at rest, unless `efforts` says otherwise.
+
+    `values`, `time` and each effort are one number, or one for each run. States are over (run, state, group).
+    """
+
+    model: Model
+    values: Mapping[str, Floats]
+    time: float | Floats = 0.0
+    efforts: Sequence[float | Floats] = ()
+
+    @cached_property
+    def system(self) -> System:
+        return lower(self.model, discrete=self.model.discrete)
+
+    @property
+    def runs(self) -> int:
+        given = [*self.values.values(), self.time, *self.efforts]
+        return max(np.size(value) for value in given)
+
+    def of_runs(self, runs: slice) -> "Snapshot":
+        def part(value: Any) -> Any:
+            return value[runs] if np.ndim(value) else value
+
+        values = {name: part(value) for name, value in self.values.items()}
+        return Snapshot(self.model, values, part(self.time), [part(effort) for effort in self.efforts])
+
+    @cached_property
+    def infected(self) -> list[int]:
+        """Where the infected compartments' stages are among the states."""
+        model = self.model
+        if not model.infected:
+            message = f'model "{model.name}" lists none of {", ".join(model.compartments)} as infected'
+            hint = 'Name those that carry the infection: infected = ["I"] in the file, or --infected I.'
+            raise InputError("A001", message, model.document.place("compartments"), hint)
+        return [at for at, (name, _) in enumerate(self.system.states) if name in model.infected]
+
+    @cached_property
+    def infections(self) -> list[Transition]:
+        """What adds to the infected compartments and takes nothing from them."""
+        touching = ((each, self.infected_changes(each)) for each in self.system.dynamics.transitions)
+        return [each for each, changes in touching if changes and min(count for _, count in changes) > 0]
+
+    def infected_changes(self, transition: Transition) -> list[tuple[int, float]]:
+        """A transition's changes to the infected states, each by its place among them."""
+        return [(self.infected.index(at), count) for at, count in transition.changes if at in self.infected]
+
+    @property
+    def variables(self) -> tuple[int, ...]:
+        return self.system.variables[: len(self.system.states)]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Each state's name: that of its compartment, with its stage where there are several."""
+        staged = {name for name, stage in self.system.states if stage}
+        return [f"{name} stage {stage + 1}" if name in staged else name for name, stage in self.system.states]
+
+    @cached_property
+    def fixed(self) -> dict[int, Any]:
+        """The value of every leaf but the states and N."""
+        system = self.system
+        known = system.leaves(self.values) | dict.fromkeys((loop.signal for loop in system.loops), 0.0)
+        for loop, effort in zip(system.loops, self.efforts, strict=False):
+            known[loop.signal] = np.reshape(effort, (-1, 1))
+        return known | dict.fromkeys((system.graph.time, system.graph.side), np.reshape(self.time, (-1, 1)))
+
+    def known(self, states: Floats) -> dict[int, Any]:
+        """The value of every leaf, N among them."""
+        known = self.fixed | {variable: states[:, at] for at, variable in enumerate(self.variables)}
+        ((leaf, node),) = self.system.size.items()
+        return known | {leaf: self.evaluate([node], known)[:, 0]}
+
+    def evaluate(self, nodes: Sequence[int], known: Mapping[int, Any]) -> Floats:
+        """The nodes' values over (run, node, group)."""
+        groups = self.model.groups
+        values = evaluate(self.system.graph, nodes, known, groups)
+        runs = max(len(value) for value in known.values() if np.ndim(value) == 2)
+        result = np.empty((runs, len(nodes), groups))
+        for at, node in enumerate(nodes):
+            result[:, at] = values[node]
+        return result
+
+    def initial(self) -> Floats:
+        clock = {self.system.graph.time: np.zeros((self.runs, 1))}
+        return self.evaluate(self.system.initial, self.fixed | clock)
+
+    @cached_property
+    def slopes(self) -> list[int]:
+        """Each state's rate of change, with N in terms of the states."""
+        return self.system.graph.substitute(self.system.dynamics.derivatives, self.system.size)
+
+    def balance(self, states: Floats) -> tuple[Floats, Floats]:
+        """Each state's net rate of change, and the sum of all that enters and leaves it."""
+        dynamics, known = self.system.dynamics, self.known(states)
+        people = np.abs(self.evaluate([each.people for each in dynamics.transitions], known))
+        gross = np.zeros_like(states)
+        for at, each in enumerate(dynamics.transitions):
+            for state, count in each.changes:
+                gross[:, state] += abs(count) * people[:, at]
+        for travel in dynamics.travels:
+            gross[:, travel.state] += 2 * self.evaluate([travel.arriving], known)[:, 0]
+        return self.evaluate(dynamics.derivatives, known), gross
+
+    def by_compartment(self, values: Floats, states: Sequence[int] | None = None) -> dict[str, Any]:
+        """Values over (state, group), summed over stages: a number each, or an array over the strata."""
+        sums: dict[str, Any] = {}
+        for at, row in zip(range(len(values)) if states is None else states, values, strict=True):
+            name = self.system.states[at][0]
+            sums[name] = sums.get(name, 0.0) + row
+        shape = self.model.shape
+        return {name: row.reshape(shape) if shape else float(row[0]) for name, row in sums.items()}
