@@ -20,7 +20,7 @@ SBML_SUFFIXES = (".xml", ".sbml")
 
 # The keys of a parameter's table that describe it. A table with none of these is the value itself.
 PARAMETER_KEYS = ("value", "range", "plausible", "about")
-_SOURCE_KEYS = ("file", "series", "days", "grid")
+_SOURCE_KEYS = ("file", "series", "days", "values", "grid")
 _RULE_KEYS = ("ceiling", "power", "on", "off", "hold")
 
 

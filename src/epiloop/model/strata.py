@@ -230,12 +230,13 @@ class _StratumReader:
                 problem = f'sends more people out of "{groups[int(staying.argmin())]}" than live there'
                 raise self.values.fault(path, problem, code="M031")
             return sparse.csr_array(matrix + sparse.diags_array(np.maximum(staying, 0)))
-        if population is not None:
+        if population is not None and not (isinstance(raw, Mapping) and "transpose" in raw):
             stated, transposed = _imbalance(matrix, population), _imbalance(matrix.T, population)
             if stated > 0.1 and stated > 3 * transposed:
                 warn(
                     f"{dotted(path)} may be transposed: contacts are {stated:.0%} from reciprocal, and"
                     f" {transposed:.0%} when transposed. Row i must be the person who may be infected."
+                    " State transpose = true, or false to keep it as it is."
                 )
         return matrix
 
