@@ -4,8 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from epiloop.assessment.verdict import assess
     from epiloop.engines.simulation import simulate
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
+    from epiloop.estimation.fitting import fit
     from epiloop.model.build import load
     from epiloop.model.definition import Model
     from epiloop.readers.overview import data
@@ -13,6 +15,8 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that `epiloop --help` loads no numerical library.
 _HOMES = {
+    "assess": "assessment.verdict",
+    "fit": "estimation.fitting",
     "plot": "views.plotting",
     "simulate": "engines.simulation",
     "load": "model.build",
@@ -31,8 +35,10 @@ __all__ = [
     "EpiloopWarning",
     "InputError",
     "Model",
+    "assess",
     "data",
     "explain",
+    "fit",
     "load",
     "plot",
     "simulate",

@@ -2,7 +2,7 @@
 
 import typer
 
-from epiloop.cli import catalog, data, simulate
+from epiloop.cli import assess, catalog, data, fit, simulate
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -13,6 +13,8 @@ app = typer.Typer(
 )
 
 for _command in (
+    assess.assess,
+    fit.fit,
     simulate.simulate,
     catalog.explain,
     data.data,

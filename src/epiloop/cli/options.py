@@ -18,3 +18,7 @@ Engine = Annotated[str | None, typer.Option(help="ode or discrete. The default s
 Runs = Annotated[int | None, typer.Option(help="How many runs.")]
 Seed = Annotated[int | None, typer.Option(help="Fixes the random numbers.")]
 Workers = Annotated[int | None, typer.Option(help="Threads to use. The default is one for each core.")]
+Observe = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=COLUMN", help="Pair a compartment, output or flow with a column. Repeatable."),
+]

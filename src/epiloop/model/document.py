@@ -54,7 +54,7 @@ class Document:
     def origin(self, path: KeyPath) -> tuple[int, KeyPath]:
         """The last layer that states the most of `path`, and the path within that layer."""
         if len(path) > 1 and path[0] == "changes" and isinstance(index := path[1], int):
-            index -= len(self.content["changes"])
+            index -= len(self.content.get("changes", ()))
             for at, layer in reversed(list(enumerate(self.layers))):
                 index += len(layer.content.get("changes") or ())
                 if index >= 0:

@@ -13,6 +13,8 @@ from epiloop.model.checks import check_model, check_range, check_restriction_act
 from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter
 from epiloop.model.document import Document, Layer
 from epiloop.model.expression import Expression, Floats, Number
+from epiloop.model.policy import read_policy
+from epiloop.model.schema import PolicyTable, validated
 from epiloop.model.values import Values
 
 
@@ -106,10 +108,38 @@ def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[st
     return with_inputs(model, numeric), numeric
 
 
+def apply_once(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[str, Floats]]:
+    """`apply`, where there is no place for a value for each run."""
+    model, numeric = apply(model, given)
+    for name, value in numeric.items():
+        if value.ndim:
+            raise InputError("U001", f'"{name}" takes one value here, not an array')
+    return model, numeric
+
+
+def with_policy(model: Model, table: Mapping[str, Any] | None) -> Model:
+    """The model under the policy that a `[policy]` table describes, in place of its own; or under none."""
+    parameters = {name: entry for name, entry in model.parameters.items() if not name.startswith(POLICY)}
+    policies = []
+    if table is not None:
+        values = _given_values(model)
+        stated = validated(PolicyTable, table, values.document, "policy")
+        policy, settings = read_policy(stated, values, parameters, model.flows)
+        policies.append(policy)
+        parameters |= settings
+    changed = dataclasses.replace(model, parameters=MappingProxyType(parameters), policies=tuple(policies))
+    check_model(changed)
+    return changed
+
+
+def _given_values(model: Model) -> Values:
+    document = Document({}, (Layer("the values given", Path.cwd(), {}),))
+    return Values(document, model.start, {stratum.name: stratum.groups for stratum in model.strata})
+
+
 def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
     if isinstance(raw, str | Mapping):
-        document = Document({}, (Layer("the values given", Path.cwd(), {}),))
-        values = Values(document, model.start, {stratum.name: stratum.groups for stratum in model.strata})
+        values = _given_values(model)
         absent = 0.0 if name in model.compartments else None
         tree = values.day(raw, name) if name == POLICY + "at" else values.value(raw, name, absent=absent)
         return np.asarray(tree.value) if isinstance(tree, Number) else tree

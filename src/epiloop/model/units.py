@@ -16,8 +16,16 @@ def counts_flows(model: Model, name: str) -> bool:
     return not reachable_names(model, Name(name)).isdisjoint(model.flows)
 
 
+def adds_over_time(model: Model, name: str) -> bool:
+    """Whether the value for a week is the sum of those for its days."""
+    levels = dict.fromkeys(
+        [*model.compartments, *({"N"} - definitions(model).keys() - model.flows.keys())], 0.0
+    )
+    return _degree(model, Name(name), levels) == 1
+
+
 def _degree(model: Model, expression: Expression, known: dict[str, float]) -> float:
-    """The power of the number of people that the value grows with."""
+    """The power of the number of people that the value grows with, given that of the `known` names."""
     if isinstance(expression, Name):
         name, defined = expression.name, definitions(model)
         if name not in known:

@@ -10,6 +10,8 @@ from epiloop.views.style import styled
 
 # The type of a result, and the view whose `figure` draws it.
 _VIEWS = {
+    "Assessment": "assessment",
+    "Fit": "fit",
     "Dataset": "curves",
 }
 

@@ -1,0 +1,1 @@
+"""The main job: reports in, a policy verdict out."""

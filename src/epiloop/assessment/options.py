@@ -1,0 +1,132 @@
+"""The options on offer: no change, and the best of each family of rules."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epiloop import progress
+from epiloop.assessment.futures import Futures
+from epiloop.model.definition import RESTRICTION
+from epiloop.model.expression import Floats
+from epiloop.model.units import counts_flows
+
+NO_CHANGE = "no change"
+ACCEPTED_RISK = 0.10
+REVIEW, AVERAGE, HOLD = 7, 7, 14
+LONGEST_DELAY = 42
+
+# Triggers tried, as multiples of the value that goes with full capacity; and levels, as shares of the most allowed.
+_CEILINGS = (4, 2.8, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
+_THRESHOLDS = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05, 0.02)
+_LEVELS = (0.5, 0.75, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """What happens in each future under one policy. `first_over` is in days from now, and infinite for never."""
+
+    name: str
+    policy: Mapping[str, Any] | None
+    paths: Mapping[str, Floats]
+    first_over: Floats
+    peak_load: float
+    restriction_days: float
+
+    @property
+    def chance(self) -> float:
+        return float(np.isfinite(self.first_over).mean())
+
+    @property
+    def holds(self) -> bool:
+        return self.chance <= ACCEPTED_RISK
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        """Those that hold by their restriction; then the others by their chance, and by how far over they go."""
+        return (
+            (0, self.restriction_days)
+            if self.holds
+            else (1, self.chance, round(self.peak_load, 2), self.restriction_days)
+        )
+
+
+@dataclass(frozen=True)
+class Planner:
+    futures: Futures
+    capacity: Mapping[str, float]
+    delay: float
+    most_restriction: float
+
+    def trial(self, name: str, policy: Mapping[str, Any] | None, also: tuple[str, ...] = ()) -> Trial:
+        paths = self.futures.paths(list(dict.fromkeys([*self.capacity, *also])), policy)
+        load = np.max([paths[each] / limit for each, limit in self.capacity.items()], axis=0)
+        first_over = np.where(load.max(axis=1) > 1, np.argmax(load > 1, axis=1), np.inf)
+        days = float(paths[RESTRICTION][:, :-1].sum(axis=1).mean())
+        return Trial(name, policy, paths, first_over, float(np.median(load.max(axis=1))), days)
+
+    def options(self, signals: tuple[str, ...]) -> list[Trial]:
+        """No change, then for each rule and each of `signals` the settings that rank best."""
+        unchanged = self.trial(NO_CHANGE, None, signals)
+        families = {
+            f"{kind} rule on {signal}": list(
+                self._policies(kind, signal, self._at_capacity(unchanged, signal))
+            )
+            for signal in signals
+            for kind in ("smooth", "threshold")
+        }
+        found = [unchanged]
+        for name, policies in families.items():
+            progress.report("trying rules", len(found) - 1, len(families))
+            found.append(min((self.trial(name, policy) for policy in policies), key=lambda trial: trial.rank))
+        return found
+
+    def _at_capacity(self, unchanged: Trial, signal: str) -> float:
+        """The steady value of `signal` that just fills the tightest capacity."""
+        totals = {name: path.sum(axis=1) + 1e-300 for name, path in unchanged.paths.items()}
+        return min(
+            limit * float(np.median(totals[signal] / totals[name])) for name, limit in self.capacity.items()
+        )
+
+    def _policies(self, kind: str, signal: str, full: float) -> Iterator[dict[str, Any]]:
+        average = AVERAGE if counts_flows(self.futures.setup.model, signal) else 0
+        watch = {"kind": kind, "watch": signal, "review": REVIEW, "sensor": {"average": average}}
+        common = self._delayed(watch, self.delay)
+        if kind == "smooth":
+            for share in _CEILINGS:
+                yield common | {"ceiling": _round(share * full), "level": self.most_restriction}
+            return
+        for level in _LEVELS:
+            for on in (_round(share * full) for share in _THRESHOLDS):
+                yield common | {
+                    "on": on,
+                    "off": on / 2,
+                    "hold": HOLD,
+                    "level": round(level * self.most_restriction, 4),
+                }
+
+    def _delayed(self, policy: Mapping[str, Any], delay: float) -> dict[str, Any]:
+        """Late reports also put off the first decision, which is taken on the last report in hand."""
+        return {
+            **policy,
+            "at": self.futures.setup.now + delay,
+            "sensor": {**policy["sensor"], "delay": delay},
+        }
+
+    def delay_margin(self, trial: Trial) -> float | None:
+        """The longest delay, in whole days from the assumed one, up to which the rule always holds."""
+        if trial.policy is None or not trial.holds:
+            return None
+        margin = self.delay
+        for delay in range(math.floor(self.delay) + 1, LONGEST_DELAY + 1):
+            progress.report(f"delaying the {trial.name}", delay, LONGEST_DELAY)
+            if not self.trial(trial.name, self._delayed(trial.policy, delay)).holds:
+                break
+            margin = delay
+        return float(margin)
+
+
+def _round(value: float) -> float:
+    return float(f"{value:.2g}")

@@ -1,0 +1,88 @@
+"""What `assess` returns."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from epiloop.estimation.interval import Interval
+from epiloop.estimation.observations import Observed
+from epiloop.model.expression import Floats
+
+
+@dataclass(frozen=True)
+class Point:
+    """A value on a day, counted from the last report. `date` is None where the data have only day numbers."""
+
+    date: datetime.date | None
+    day: int
+    estimate: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Option:
+    """One course of action. `peak` and `path` are of the first capacity; the chance is of passing any.
+
+    `first_over_capacity` is the date by which half of the futures have passed it. `restriction_days` is the
+    mean of the restriction summed over the days. `policy` is the rule as a model file's `[policy]` table.
+    """
+
+    name: str
+    rule: str
+    peak: Interval
+    chance_over_capacity: float
+    first_over_capacity: datetime.date | None
+    restriction_days: float
+    delay_margin: float | None
+    policy: Mapping[str, Any] | None
+    path: tuple[Point, ...]
+    # For each capacity and for the restriction: the quantiles 2.5%, 25%, 50%, 75% and 97.5% of each day.
+    _bands: Mapping[str, Floats] = field(repr=False)
+    # The days from now by which 2.5%, 50% and 97.5% of the futures are over capacity.
+    _over: Floats = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value before and after the data. It is `assumed` when they hardly narrowed it."""
+
+    name: str
+    about: str
+    before: Interval
+    after: Interval
+    assumed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSeries:
+    """Reports, with the median and the 95% range of what the fit would have reported."""
+
+    observed: Observed
+    band: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """Where an epidemic is going, and the mildest rule that keeps it under capacity."""
+
+    verdict: tuple[str, ...]
+    rt: Interval
+    growth_rate: Interval
+    recommended: str | None
+    delay_margin: float | None
+    options: tuple[Option, ...]
+    model: str
+    as_of: datetime.date | None
+    days: int
+    capacity: Mapping[str, float]
+    estimates: tuple[Estimate, ...]
+    assumptions: tuple[str, ...]
+    notes: tuple[str, ...]
+    _fitted: tuple[FittedSeries, ...] = field(repr=False)
+    _now: float = field(repr=False)
+    _rt_path: tuple[Floats, Floats] = field(repr=False)
+
+    def __repr__(self) -> str:
+        return "\n".join(self.verdict)

@@ -1,0 +1,137 @@
+"""The part that each compartment plays in a model, found by running a small outbreak in it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+
+import numpy as np
+
+from epiloop.compiler.lowering import lower
+from epiloop.engines.ensemble import solve
+from epiloop.errors import InputError
+from epiloop.estimation.observations import Observations, whole_population
+from epiloop.model.checks import check_model
+from epiloop.model.definition import Formula, Model, Parameter
+from epiloop.model.expression import Expression, Floats, Name, Number, PerGroup, call
+
+TRANSMISSION = "(transmission)"
+# The trial outbreak is so small that no one runs out, whatever its growth.
+_TRIAL_SEED = 1e-30
+_TRIAL_LEVELS = np.exp(np.linspace(-3, 3, 64))
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`start` is the model's own initial state and `shape` that of an outbreak with one infected, by group.
+
+    `level` is the multiple of the model's transmission whose steady growth best follows the data, from `seed` infected.
+    """
+
+    susceptible: tuple[str, ...]
+    immune: str | None
+    start: Mapping[str, Floats]
+    shape: Mapping[str, Floats]
+    level: float
+    seed: float
+
+
+def infection_flows(model: Model) -> list[str]:
+    infected = set(model.infected)
+    found = [
+        name
+        for name, flow in model.flows.items()
+        if flow.takes.keys() - infected
+        and sum(flow.gives.get(each, 0) - flow.takes.get(each, 0) for each in infected) > 0
+    ]
+    if not found:
+        hint = "List the compartments that carry the infection as `infected`."
+        raise InputError("E010", f'model "{model.name}" has no flow that infects anyone', hint=hint)
+    return found
+
+
+def with_transmission(model: Model) -> Model:
+    """The model with every new infection multiplied by one parameter."""
+    flows = dict(model.flows)
+    for name in infection_flows(model):
+        flows[name] = replace(flows[name], value=call("*", Name(TRANSMISSION), flows[name].value))
+    parameters = {**model.parameters, TRANSMISSION: Parameter(Number(1.0))}
+    return replace(model, flows=MappingProxyType(flows), parameters=MappingProxyType(parameters))
+
+
+def by_group(model: Model, values: Floats) -> Expression:
+    return PerGroup(values) if model.strata else Number(float(values[0]))
+
+
+def starting_from(
+    model: Model, initial: Mapping[str, Expression], parameters: Mapping[str, Parameter]
+) -> Model:
+    changed = replace(
+        model,
+        population=None,
+        initial=MappingProxyType({name: Formula(value) for name, value in initial.items()}),
+        parameters=MappingProxyType({**model.parameters, **parameters}),
+    )
+    check_model(changed)
+    return changed
+
+
+def initial_state(model: Model) -> dict[str, Floats]:
+    columns = solve(lower(model, model.compartments, model.discrete), {}, np.zeros(1))
+    return {name: column.reshape(-1) for name, column in columns.items()}
+
+
+def find_structure(model: Model, start: Mapping[str, Floats], data: Observations, first: float) -> Structure:
+    """`model` has the transmission parameter, and `first` is the day on which runs begin."""
+    sources = {source for name in infection_flows(model) for source in model.flows[name].takes}
+    susceptible = tuple(name for name in model.compartments if name in sources and name not in model.infected)
+    sizes = np.sum(list(start.values()), axis=0)
+    seeded = [name for name in model.infected if start[name].any()] or list(model.infected)
+    trial = {name: start[name] * (name in susceptible) for name in model.compartments}
+    trial |= {name: sizes * _TRIAL_SEED / len(seeded) for name in seeded}
+    # With people moving only by infection, whatever fills a compartment is the outbreak's doing.
+    flows = {name: flow for name, flow in model.flows.items() if _follows_infection(model, name, susceptible)}
+    bare = replace(
+        model,
+        flows=MappingProxyType(
+            {name: flows.get(name) or replace(flow, value=Number(0.0)) for name, flow in model.flows.items()}
+        ),
+        changes=tuple(
+            replace(change, moves=(), assign={}) for change in model.changes if change.when is None
+        ),
+    )
+    bare = starting_from(bare, {name: by_group(model, people) for name, people in trial.items()}, {})
+    names = list(dict.fromkeys([*model.compartments, *(each.name for each in data.series)]))
+    times = data.times(first)
+    system = lower(bare, names, model.discrete)
+    columns = solve(system, {TRANSMISSION: _TRIAL_LEVELS}, times, first=first, tolerance=1e-5, forgiving=True)
+
+    lead = next((each for each in data.series if each.is_count), data.series[0])
+    with np.errstate(all="ignore"):
+        predicted = lead.predicted(whole_population(model, lead.name, columns[lead.name]), times)
+        gaps = np.log(lead.values + 0.5) - np.log(predicted)
+        misfit = np.nan_to_num(gaps.var(axis=1), nan=np.inf)
+    best = int(np.argmin(misfit))
+    if not misfit[best] < 1e300:
+        solve(system, {}, times, first=first)
+        raise InputError("E010", f'"{lead.name}" does not follow from infections in model "{model.name}"')
+
+    settled = {name: columns[name][best, min(len(times) - 1, 42)].reshape(-1) for name in model.compartments}
+    infected = sum(settled[name].sum() for name in model.infected)
+    others = [name for name in model.compartments if name not in model.infected]
+    immune = max(
+        (name for name in others if name not in susceptible), key=lambda n: settled[n].sum(), default=None
+    )
+    passing = {flow.source for flow in flows.values()} - {immune, *susceptible} | set(model.infected)
+    return Structure(
+        susceptible=susceptible,
+        immune=immune,
+        start=start,
+        shape={name: settled[name] / infected for name in model.compartments if name in passing},
+        level=float(_TRIAL_LEVELS[best]),
+        seed=float(np.exp(gaps[best].mean()) * sizes.sum() * _TRIAL_SEED),
+    )
+
+
+def _follows_infection(model: Model, name: str, susceptible: tuple[str, ...]) -> bool:
+    flow = model.flows[name]
+    return name in infection_flows(model) or (bool(flow.takes) and flow.takes.keys().isdisjoint(susceptible))

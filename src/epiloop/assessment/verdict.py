@@ -1,0 +1,235 @@
+"""`assess`: fit the reports, project them under several rules, and recommend one."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from epiloop.analysis.reproduction import reproduction_at
+from epiloop.arguments import require
+from epiloop.assessment import wording
+from epiloop.assessment.futures import Futures
+from epiloop.assessment.options import Planner, Trial
+from epiloop.assessment.posterior import Posterior
+from epiloop.assessment.present import Epidemic, estimate, usable
+from epiloop.assessment.results import Assessment, Estimate, FittedSeries, Option, Point
+from epiloop.assessment.structure import initial_state
+from epiloop.assessment.unknowns import PIECE
+from epiloop.compiler.lowering import lower, state_names
+from epiloop.engines.ensemble import solve
+from epiloop.errors import InputError, warn
+from epiloop.estimation.interval import Interval, interval_of, spread
+from epiloop.estimation.observations import Observations, check_observable, read_observations
+from epiloop.model.build import ModelLike, load
+from epiloop.model.checks import check_restriction_acts
+from epiloop.model.definition import POPULATION, RESTRICTION, Model
+from epiloop.model.document import CATALOG
+from epiloop.model.expression import Floats, Number
+from epiloop.model.settings import apply_once, resolve, with_policy, with_values
+from epiloop.readers.options import ReadOptions, Source
+
+DRAWS, FUTURES_A_DRAW = 500, 2
+# The data have told us little about a value whose interval they leave this wide, against what it was.
+_HARDLY_NARROWED = 0.7
+# Reports that scatter more than this around the fit, as a share of it, give no firm trend.
+_NOISY = 0.6
+
+
+def assess(
+    data: Source,
+    *,
+    capacity: Mapping[str, float],
+    population: float | None = None,
+    observe: Mapping[str, str] | None = None,
+    column: str | None = None,
+    model: ModelLike = "seihrd",
+    parameters: Mapping[str, Any] | None = None,
+    days: int = 180,
+    delay: float = 3,
+    most_restriction: float = 0.8,
+    seed: int = 0,
+    **options: Unpack[ReadOptions],
+) -> Assessment:
+    """Say where the reported epidemic is going in the next `days`, and which rule keeps it under `capacity`.
+
+    `observe` maps the model's names to the data's columns; without it, `column` holds the cases. `parameters`
+    fixes values that would otherwise be estimated. Reports come `delay` days late, and no rule cuts contacts by
+    more than `most_restriction`.
+    """
+    require("days", days, 7, 1000, whole=True)
+    require("delay", delay, 0, 42)
+    require("most_restriction", most_restriction, 0.01, 1)
+    require("seed", seed, 0, whole=True)
+    stated = load(model)
+    epidemic, given = _epidemic(stated, population, parameters)
+    model = epidemic.model
+    if not isinstance(capacity, Mapping) or not capacity:
+        raise InputError("U001", "assess needs a capacity", hint="Give one as in --capacity H=30000.")
+    for name, limit in capacity.items():
+        check_observable(model, name)
+        require(f"the capacity of {name}", limit, 1e-12)
+    found = usable(model, read_observations(model, data, observe, column, options, modelled=("weekdays",)))
+    notes = [*found.notes, *["The model's own policy is set aside."] * bool(stated.policies)]
+    for note in notes:
+        warn(note)
+
+    random = np.random.default_rng(int(seed))
+    posterior = estimate(epidemic, found, DRAWS, random)
+    futures = Futures(posterior, int(days), FUTURES_A_DRAW, random)
+    planner = Planner(
+        futures, {name: float(limit) for name, limit in capacity.items()}, delay, most_restriction
+    )
+    leading = [each.name for each in found.series if each.is_count][:1]
+    trials = planner.options(tuple(dict.fromkeys([*leading, *capacity])))
+    offered = tuple(_option(trial, planner, found) for trial in trials)
+    # Rounding in a rule that never acts must not make it seem milder than doing nothing.
+    best = trials[0] if trials[0].holds else min(trials, key=lambda trial: trial.rank)
+    chosen = offered[trials.index(best)] if best.holds else None
+
+    rt_days, rt_draws, growth_draws = _reproduction(futures)
+    rt, growth = interval_of(rt_draws[:, -1]), interval_of(growth_draws)
+    estimates = _estimates(posterior)
+    cautions = [*wording.unobserved(planner, found, estimates), *_doubts(posterior)]
+    return Assessment(
+        verdict=(
+            wording.trend(rt, growth),
+            wording.outlook(offered[0], trials[0], planner, found, int(days)),
+            *wording.advice(chosen, offered, planner),
+            *cautions,
+        ),
+        rt=rt,
+        growth_rate=growth,
+        recommended=chosen.name if chosen else None,
+        delay_margin=chosen.delay_margin if chosen else None,
+        options=offered,
+        model=model.name,
+        as_of=_date(found, futures.setup.now),
+        days=int(days),
+        capacity=planner.capacity,
+        estimates=estimates,
+        assumptions=tuple(wording.assumptions(model, planner, found, given)),
+        notes=tuple(notes),
+        _fitted=_fitted(posterior, random),
+        _now=futures.setup.now,
+        _rt_path=(rt_days, spread(rt_draws)),
+    )
+
+
+def _epidemic(
+    model: Model, population: float | None, parameters: Mapping[str, Any] | None
+) -> tuple[Epidemic, dict[str, float]]:
+    check_restriction_acts(model, RESTRICTION)
+    model = with_policy(model, None)
+    fixed = frozenset(resolve(model, name) for name in parameters or ())
+    prepared, values = apply_once(model, parameters)
+    given = {name: float(value) for name, value in values.items()}
+    if population is None and POPULATION not in fixed:
+        document = model.document
+        sources = [("population",), *(("strata", each.name, "population") for each in model.strata)]
+        if all(document.layers[document.origin(path)[0]].folder == CATALOG for path in sources):
+            raise InputError(
+                "U001", "assess needs the population that the reports cover", hint="Add --population."
+            )
+    population = population or given.get(POPULATION)
+    people_given = {name: value for name, value in given.items() if name in model.compartments}
+    numbers = {name: Number(value) for name, value in given.items() if name in model.parameters}
+    model = with_values(prepared, numbers)
+    own = initial_state(model)
+    people = sum(float(each.sum()) for each in own.values())
+    if population is not None:
+        require("population", population, 100)
+    elif people < 100:
+        raise InputError(
+            "U001", f"assess counts people, and the model has {people:g}", hint="Add --population."
+        )
+    # The model's own state is scaled to the population; the initial values that the user gave are not.
+    start = {name: each * ((population or people) / people) for name, each in own.items()}
+    sizes = np.sum(list(start.values()), axis=0)
+    for name, value in people_given.items():
+        start[name] = sizes * value / sizes.sum()
+    first = model.compartments[0]
+    start[first] = start[first] + sizes - np.sum(list(start.values()), axis=0)
+    if first in people_given or start[first].min() < 0:
+        raise InputError("M019", f'the initial values must leave the rest of the population to "{first}"')
+    return Epidemic(model, start, fixed), given
+
+
+def _date(data: Observations, day: float) -> datetime.date | None:
+    return data.origin + datetime.timedelta(day) if data.origin and np.isfinite(day) else None
+
+
+def _option(trial: Trial, planner: Planner, data: Observations) -> Option:
+    setup = planner.futures.setup
+    path = trial.paths[next(iter(planner.capacity))]
+    over = np.quantile(trial.first_over, [0.025, 0.5, 0.975], method="inverted_cdf")
+    policy = trial.policy and {**trial.policy, "at": _date(data, trial.policy["at"]) or trial.policy["at"]}
+    return Option(
+        name=trial.name,
+        rule=wording.rule(setup.model, trial.policy),
+        peak=interval_of(path.max(axis=1)),
+        chance_over_capacity=trial.chance,
+        first_over_capacity=_date(data, setup.now + over[1]),
+        restriction_days=trial.restriction_days,
+        delay_margin=planner.delay_margin(trial),
+        policy=policy,
+        path=tuple(
+            Point(_date(data, setup.now + day), day, *row) for day, row in enumerate(spread(path).T.tolist())
+        ),
+        _bands={
+            name: np.quantile(trial.paths[name], [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+            for name in (*planner.capacity, RESTRICTION)
+        },
+        _over=over,
+    )
+
+
+def _reproduction(futures: Futures) -> tuple[Floats, Floats, Floats]:
+    """The last day of each past stretch of constant transmission, Rt on each, and the growth rate on the last."""
+    setup = futures.setup
+    model, days = setup.model, setup.knots[: setup.past] + PIECE
+    values = {name: each[::FUTURES_A_DRAW] for name, each in futures.values.items()}
+    system = lower(model, state_names(model), model.discrete)
+    columns = solve(system, values, days, first=setup.first, tolerance=1e-6).values()
+    states = np.stack([column.reshape(*column.shape[:2], -1) for column in columns], axis=2)
+    # Half a day earlier, because the next stretch begins on the day itself.
+    found = [reproduction_at(model, values, states[:, at], day - 0.5) for at, day in enumerate(days)]
+    return days, np.stack([rt for rt, _ in found], axis=1), found[-1][1]
+
+
+def _estimates(posterior: Posterior) -> tuple[Estimate, ...]:
+    found = []
+    for unknown, scores in zip(posterior.likelihood.setup.unknowns, posterior.scores.T, strict=False):
+        before = Interval(float(unknown.value(np.zeros(1))[0]), *unknown.plausible)
+        assumed = bool(scores.std() > _HARDLY_NARROWED)
+        found.append(
+            Estimate(unknown.name, unknown.about, before, interval_of(unknown.value(scores)), assumed)
+        )
+    return tuple(found)
+
+
+def _fitted(posterior: Posterior, random: np.random.Generator) -> tuple[FittedSeries, ...]:
+    likelihood = posterior.likelihood
+    dispersions = likelihood.dispersions[likelihood.series_of]
+    reports = random.poisson(random.gamma(1 / dispersions, posterior.means * dispersions))
+    band = spread(reports.astype(float))
+    return tuple(
+        FittedSeries(each, band[:, likelihood.series_of == at])
+        for at, each in enumerate(likelihood.data.series)
+    )
+
+
+def _doubts(posterior: Posterior) -> list[str]:
+    """Signs that the model does not describe the data."""
+    likelihood, found = posterior.likelihood, []
+    for each, dispersion in zip(likelihood.data.series, likelihood.dispersions, strict=True):
+        if dispersion > _NOISY**2:
+            found.append(f'Take care: "{each.column}" scatters by {np.sqrt(dispersion):.0%} around the fit.')
+    for unknown, scores in zip(likelihood.setup.unknowns, posterior.scores.T, strict=False):
+        if abs(np.median(scores)) > 3.5:
+            value = float(unknown.value(np.median(scores)))
+            found.append(
+                f"Take care: the fit needs {value:.3g} for the {unknown.about or unknown.name}, far outside the"
+                f" plausible {unknown.plausible[0]:.2g} to {unknown.plausible[1]:.2g}. Check the population and the columns."
+            )
+    return found

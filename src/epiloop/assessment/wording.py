@@ -1,0 +1,144 @@
+"""The verdict and the assumptions, in plain sentences."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiloop.assessment.options import ACCEPTED_RISK, LONGEST_DELAY, Planner, Trial
+from epiloop.assessment.present import RUN_IN
+from epiloop.assessment.results import Estimate, Option
+from epiloop.assessment.unknowns import PIECE, WANDERING
+from epiloop.estimation.interval import Interval
+from epiloop.estimation.observations import Observations
+from epiloop.model.definition import Model
+from epiloop.model.units import counts_flows
+
+
+def count(value: float, digits: int = 3) -> str:
+    """Rounded to what an estimate can claim."""
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
+def percent(chance: float) -> str:
+    return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
+
+
+def rule(model: Model, policy: Mapping[str, Any] | None) -> str:
+    if policy is None:
+        return "Transmission stays about as it is now."
+    signal, level = policy["watch"], f"{policy['level']:.0%}"
+    if counts_flows(model, signal):
+        signal = f"daily {signal} ({policy['sensor']['average']}-day mean)"
+    if policy["kind"] == "smooth":
+        ceiling = count(policy["ceiling"])
+        formula = f"{level} × (1 − (1 − x/{ceiling})²)"
+        return f"Each week, cut contacts by {formula}, where x is {signal}; by {level} from {ceiling} up."
+    return (
+        f"Each week, check {signal}: from {count(policy['on'])} up, cut contacts by {level} for at least"
+        f" {policy['hold']} days, until it is below {count(policy['off'])}."
+    )
+
+
+def trend(rt: Interval, growth: Interval) -> str:
+    number = f"Rt is {rt.estimate:.2f} ({rt.low:.2f} to {rt.high:.2f})"
+    if growth.low <= 0 <= growth.high:
+        pace = f"{math.expm1(growth.low):+.1%} to {math.expm1(growth.high):+.1%} a day"
+        return f"The data do not settle whether the epidemic is growing: {number}, and infections change by {pace}."
+    fastest, middle, slowest = sorted(
+        math.log(2) / abs(rate) for rate in (growth.low, growth.estimate, growth.high)
+    )
+    state, verb = ("growing", "double") if growth.low > 0 else ("shrinking", "halve")
+    pace = f"{count(middle, 2)} days ({count(fastest, 2)} to {count(slowest, 2)})"
+    return f"The epidemic is {state}: {number}, and infections {verb} every {pace}."
+
+
+def outlook(unchanged: Option, trial: Trial, planner: Planner, data: Observations, days: int) -> str:
+    limits = " or ".join(f"{name} passes {limit:,.10g}" for name, limit in planner.capacity.items())
+    soonest, likely, latest = (
+        data.when(planner.futures.setup.now + day) if np.isfinite(day) else "" for day in unchanged._over
+    )
+    chance = percent(unchanged.chance_over_capacity)
+    if unchanged._over[1] == 0:
+        now = percent(float((trial.first_over == 0).mean()))
+        return f"Capacity is already exceeded: the chance that {limits} today is {now}."
+    sentence = f"With no change, the chance that {limits} within {days} days is {chance}"
+    if likely:
+        return f"{sentence}; most likely around {likely} ({soonest} {f'to {latest}' if latest else 'at the soonest'})."
+    return f"{sentence}; hardly before {soonest}." if soonest else f"{sentence}."
+
+
+def advice(chosen: Option | None, options: Sequence[Option], planner: Planner) -> list[str]:
+    sure = f"{1 - ACCEPTED_RISK:.0%}"
+    if chosen is None:
+        best = min(options, key=lambda option: (option.chance_over_capacity, option.peak.estimate))
+        return [
+            f"None of the rules tried stays under capacity with {sure} chance, with contacts cut by up to"
+            f" {planner.most_restriction:.0%}.",
+            f'The nearest is "{best.name}": a chance of {percent(best.chance_over_capacity)} of going over, and'
+            f" a peak of {count(best.peak.estimate)} ({count(best.peak.low)} to {count(best.peak.high)}). {best.rule}",
+        ]
+    if chosen.delay_margin is None:
+        return [f"Recommended: no change. It stays under capacity with at least {sure} chance."]
+    margin = f"up to {chosen.delay_margin:g} days late" + (
+        ", the longest tried" if chosen.delay_margin >= LONGEST_DELAY else ""
+    )
+    sentences = [
+        f"Recommended: the {chosen.name}, the mildest found that stays under capacity with {sure} chance.",
+        chosen.rule,
+        f"It leaves a chance of {percent(chosen.chance_over_capacity)} of going over, and costs as much as"
+        f" {chosen.restriction_days:.0f} days with all contacts cut.",
+        f"It holds with reports {margin}; {planner.delay:g} days are assumed.",
+    ]
+    sturdiest = max(options, key=lambda option: option.delay_margin or 0)
+    if (sturdiest.delay_margin or 0) > chosen.delay_margin:
+        sentences[-1] += f" The {sturdiest.name} holds up to {sturdiest.delay_margin:g} days."
+    return sentences
+
+
+def unobserved(planner: Planner, data: Observations, estimates: Sequence[Estimate]) -> list[str]:
+    observed = [each.name for each in data.series]
+    if not (names := [name for name in planner.capacity if name not in observed]):
+        return []
+    assumed = ", ".join(
+        f"{each.name} {each.before.low:.2g} to {each.before.high:.2g}"
+        for each in estimates
+        if each.assumed and each.name[0] != "("
+    )
+    return [
+        f"{' and '.join(names)} was not observed, so its size rests on assumed values ({assumed})."
+        f" Add --observe {names[0]}=COLUMN, or fix what you know with --set."
+    ]
+
+
+def assumptions(model: Model, planner: Planner, data: Observations, given: Mapping[str, float]) -> list[str]:
+    futures = planner.futures
+    setup, likelihood = futures.setup, futures.posterior.likelihood
+    weekly = {(each.kind, each.series): each.size * math.sqrt(7) for each in likelihood.variations}
+    drifts = ", ".join(f"{each.name} by {weekly['reporting', each.name]:.0%}" for each in data.series)
+    begin = min(each.ends[0] for each in data.series)
+    return [
+        f'The model is "{model.name}", in a population of {setup.population:,.0f}. {model.about}'.strip(),
+        *model.document.content.get("notes", ()),
+        *(
+            [f"Fixed by you: {', '.join(f'{name} = {value:g}' for name, value in given.items())}."]
+            if given
+            else []
+        ),
+        *data.readings,
+        f"Reports from {data.when(begin)} to {data.when(setup.now)} are fitted. The model starts {RUN_IN} days before"
+        " them, from an estimated state.",
+        f"Transmission is constant for {PIECE} days at a time, and was found to wander by about"
+        f" {weekly['transmission', None]:.0%} a week. It goes on wandering for {WANDERING} days and is then held:"
+        " no new variant, season, vaccine or change of behaviour comes after that.",
+        f"Each series may drift from the model's, as testing or severity changes: {drifts} a week. Counts are negative"
+        " binomial with a weekday pattern, and outliers weigh less.",
+        "Rt is that of the last report. Changes in the days before it have hardly shown in the data yet.",
+        f"A restriction cuts contacts from their present level, by at most {planner.most_restriction:.0%}. It takes"
+        " full effect when decided, and people comply for as long as it lasts.",
+        f"Reports are {planner.delay:g} days late, so the first decision is on {data.when(setup.now + planner.delay)}."
+        " Rules see the series late but without noise.",
+        f"Each option meets the same {futures.runs:,} futures, to {data.when(futures.times[-1])}. Nothing after that is"
+        f" judged. A chance near {ACCEPTED_RISK:.0%} is known to about 2 points. Intervals are 95%.",
+    ]

@@ -1,0 +1,1 @@
+"""From reports to estimates: fits, filters, reproduction numbers, forecasts and scores."""

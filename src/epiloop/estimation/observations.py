@@ -1,0 +1,146 @@
+"""Reported series matched to what a model predicts for them."""
+
+import datetime
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epiloop.errors import InputError, suggest
+from epiloop.model.definition import Model
+from epiloop.model.expression import Floats
+from epiloop.model.units import adds_over_time, counts_flows, counts_people
+from epiloop.readers.options import ReadOptions, Source
+from epiloop.readers.series import Series, read_series
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """One series on the model's days. A count covers (start, end]; a level is of the moment `end`."""
+
+    name: str
+    column: str
+    is_count: bool
+    starts: Floats
+    ends: Floats
+    values: Floats
+
+    def subset(self, keep: Any) -> "Observed":
+        return replace(self, starts=self.starts[keep], ends=self.ends[keep], values=self.values[keep])
+
+    def predicted(self, path: Floats, times: Floats) -> Floats:
+        """What runs, reported at `times` along the last axis, give for each observation."""
+        last = np.searchsorted(times, self.ends)
+        if not self.is_count:
+            return path[..., last]
+        first = np.searchsorted(times, self.starts)
+        # Sums of stretches, not differences of a running total, which would lose the small late counts.
+        padded = np.concatenate([path, path[..., :1]], axis=-1)
+        return np.add.reduceat(padded, np.c_[first + 1, last + 1].ravel(), axis=-1)[..., ::2]
+
+
+@dataclass(frozen=True)
+class Observations:
+    series: tuple[Observed, ...]
+    origin: datetime.date | None  # the date of the model's day 0
+    notes: tuple[str, ...]  # oddities that the user should see
+    readings: tuple[str, ...]  # how each column was understood
+
+    def when(self, day: float) -> str:
+        return str(self.origin + datetime.timedelta(day)) if self.origin else f"day {day:g}"
+
+    def times(self, first: float, last: float | None = None) -> Floats:
+        """Every whole day from `first`, and every time at which an observation starts or ends."""
+        edges = np.concatenate([part for each in self.series for part in (each.starts, each.ends)])
+        end = edges.max() if last is None else last
+        return np.unique(np.r_[first, np.arange(np.ceil(first), end), edges[edges >= first], end])
+
+
+def observables(model: Model) -> list[str]:
+    return [*model.compartments, *model.outputs, *model.flows]
+
+
+def check_observable(model: Model, name: str) -> None:
+    if name not in observables(model):
+        message = f'model "{model.name}" has no compartment, output or flow named "{name}"'
+        raise InputError("E001", message, hint=suggest(name, observables(model)))
+
+
+def whole_population(model: Model, name: str, column: Floats) -> Floats:
+    """A column of `solve` over run and time alone."""
+    if column.ndim == 2:
+        return column
+    if not counts_people(model, name):
+        hint = "Define an output for the whole population, such as sum(I) / sum(N)."
+        raise InputError("E001", f'"{name}" differs by group and is no count that could be summed', hint=hint)
+    return np.asarray(column.sum(axis=2))
+
+
+def read_observations(
+    model: Model,
+    data: Source,
+    observe: Mapping[str, str] | None,
+    column: str | None,
+    options: ReadOptions,
+    modelled: Collection[str] = (),
+) -> Observations:
+    """With no `observe`, the file's `column`, or its only series, is taken as the model's `cases`.
+
+    `modelled` names the oddities that the caller allows for, which need no note.
+    """
+    if observe and column:
+        raise InputError(
+            "U001", "give either observe or column, not both", hint=f"Add cases={column} to observe."
+        )
+    if not observe and "cases" not in observables(model):
+        hint = f"Use --observe NAME=COLUMN, with a name from: {', '.join(observables(model))}."
+        raise InputError(
+            "E001", f'nothing says which column is which part of model "{model.name}"', hint=hint
+        )
+    wanted: Mapping[str, str | None] = observe or {"cases": column}
+    for name in wanted:
+        check_observable(model, name)
+    found = read_series(data, list(wanted.values()), **options)
+    expected = {odd.text for each in found for odd in each.oddities if odd.name in modelled}
+    found = [
+        replace(each, notes=tuple(note for note in each.notes if note not in expected)) for each in found
+    ]
+    origin = found[0].origin
+    # Day numbers in a file are the model's own days.
+    shift = (origin - model.start).days if origin and model.start else 0
+    matched = [_match(model, name, series, shift) for name, series in zip(wanted, found, strict=True)]
+    return Observations(
+        series=tuple(observed for observed, _ in matched),
+        origin=model.start or origin,
+        notes=_notes(found),
+        readings=tuple(reading for _, reading in matched),
+    )
+
+
+def _notes(found: Sequence[Series]) -> tuple[str, ...]:
+    common = [note for note in found[0].notes if len(found) > 1 and all(note in each.notes for each in found)]
+    return (*common, *(f"{each.name}: {note}" for each in found for note in each.notes if note not in common))
+
+
+def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Observed, str]:
+    is_count = counts_flows(model, name)
+    if not series.kind_guessed and series.kind == ("prevalence" if is_count else "incidence"):
+        nature = "counts new events" if is_count else "is a number present"
+        hint = (
+            "Observe a flow or an output made of flows for new events, and a compartment for those present."
+        )
+        raise InputError("E001", f'"{name}" {nature}, but "{series.name}" is {series.kind}', hint=hint)
+    if is_count:
+        starts, ends, values = series.counts()
+        if not adds_over_time(model, name) and (ends - starts != 1).any():
+            raise InputError("E001", f'"{name}" does not add up over days, so it needs daily data')
+        meaning = "running totals, turned into new counts" if series.kind == "cumulative" else "new counts"
+    else:
+        known = ~np.isnan(series.values)
+        starts, ends, values = series.days[known], series.days[known], series.values[known]
+        meaning = "the number at that time"
+    cadence = {1.0: "daily", 7.0: "weekly"}.get(round(series.period, 6), f"every {series.period:g} days")
+    guess = " (a guess: --kind overrides it)" if is_count and series.kind_guessed else ""
+    reading = f'"{series.name}" is read as {name}: {meaning}{guess}, {cadence}.'
+    return Observed(name, series.name, is_count, starts + shift, ends + shift, values), reading
