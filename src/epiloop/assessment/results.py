@@ -73,6 +73,7 @@ class Assessment:
     recommended: str | None
     delay_margin: float | None
     options: tuple[Option, ...]
+    source: str
     model: str
     as_of: datetime.date | None
     days: int

@@ -15,7 +15,7 @@ from epiloop.model.expression import Expression, Floats, Name, Number, call, fac
 
 # Transmission is constant for this many days at a time, and wanders for this many days ahead before it is held.
 PIECE = 4
-WANDERING = 28
+WANDERING = 16
 
 INFECTED, IMMUNE, LEVEL = "(infected)", "(immune)", "(level)"
 _Z95 = 1.959964

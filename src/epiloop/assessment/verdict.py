@@ -1,8 +1,11 @@
 """`assess`: fit the reports, project them under several rules, and recommend one."""
 
 import datetime
+import os
 from collections.abc import Mapping
+from pathlib import PurePath
 from typing import Any, Unpack
+from urllib.parse import urlsplit
 
 import numpy as np
 
@@ -103,6 +106,7 @@ def assess(
         recommended=chosen.name if chosen else None,
         delay_margin=chosen.delay_margin if chosen else None,
         options=offered,
+        source=PurePath(urlsplit(str(data)).path).name if isinstance(data, str | os.PathLike) else "a table",
         model=model.name,
         as_of=_date(found, futures.setup.now),
         days=int(days),
@@ -230,6 +234,7 @@ def _doubts(posterior: Posterior) -> list[str]:
             value = float(unknown.value(np.median(scores)))
             found.append(
                 f"Take care: the fit needs {value:.3g} for the {unknown.about or unknown.name}, far outside the"
-                f" plausible {unknown.plausible[0]:.2g} to {unknown.plausible[1]:.2g}. Check the population and the columns."
+                f" plausible {unknown.plausible[0]:.2g} to {unknown.plausible[1]:.2g}."
+                " Check the population and the columns."
             )
     return found

@@ -119,7 +119,8 @@ def assumptions(model: Model, planner: Planner, data: Observations, given: Mappi
     drifts = ", ".join(f"{each.name} by {weekly['reporting', each.name]:.0%}" for each in data.series)
     begin = min(each.ends[0] for each in data.series)
     return [
-        f'The model is "{model.name}", in a population of {setup.population:,.0f}. {model.about}'.strip(),
+        f'The model is "{model.name}", in a population of {setup.population:,.0f}. {model.about}'.strip(". ")
+        + ".",
         *model.document.content.get("notes", ()),
         *(
             [f"Fixed by you: {', '.join(f'{name} = {value:g}' for name, value in given.items())}."]

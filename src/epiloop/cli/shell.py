@@ -23,13 +23,13 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 Out = Annotated[Path | None, typer.Option(help="A file to write; its extension picks the format.")]
 
 _P = ParamSpec("_P")
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS, _BRIEF_SECONDS = 2.0, 0.3
 
 
 def _complain(text: str) -> None:
     from epiloop.views.terminal import printable
 
-    print(printable(text), file=sys.stderr)
+    print("\x1b[K" * sys.stderr.isatty() + printable(text), file=sys.stderr)
 
 
 @contextmanager
@@ -37,10 +37,14 @@ def _progress_on_stderr() -> Iterator[None]:
     """A bar that redraws itself in a terminal; elsewhere a line now and then."""
     live = sys.stderr.isatty()
     next_at = time.monotonic() + _QUIET_SECONDS
+    running: dict[str, tuple[float, float]] = {}
 
     def show(task: str, done: int, total: int) -> None:
         nonlocal next_at
-        if time.monotonic() < next_at:
+        # A task that starts over is a new one: brief steps within longer work stay silent.
+        began, earlier = running.get(task, (0.0, math.inf))
+        running[task] = (began := time.monotonic() if done <= earlier else began), done
+        if time.monotonic() < max(next_at, began + _BRIEF_SECONDS):
             return
         next_at = time.monotonic() + (0.1 if live else 5.0)
         share = done / max(total, 1)

@@ -32,7 +32,9 @@ def _option_table(assessment: Assessment) -> tuple[list[str], list[list[str]]]:
 
 
 def show(assessment: Assessment) -> None:
-    terminal.say(f"Assessment as of {assessment.as_of or f'day {assessment._now:g}'}", "bold")
+    terminal.say(
+        f"Assessment of {assessment.source} as of {assessment.as_of or f'day {assessment._now:g}'}", "bold"
+    )
     for sentence in assessment.verdict:
         terminal.say(sentence)
     terminal.say()

@@ -1,0 +1,225 @@
+import html.parser
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.integrate import odeint
+
+import epiloop
+from epiloop.assessment import verdict
+from epiloop.views.assessment import report
+
+pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning")
+
+PEOPLE = 5e6
+BOTH = {"cases": "new", "H": "beds"}
+
+
+def outbreak(beta, days, seed=300, restriction=lambda t: 0):
+    """Daily cases, H and S of the default model, from an independent solver."""
+
+    def rates(y, t):
+        s, e, i, h, _ = y
+        new = beta * (1 - restriction(t)) * s * i / PEOPLE
+        return [-new, new - 0.333 * e, 0.333 * e - 0.25 * i, 0.025 * 0.25 * i - 0.09 * h, 0.35 * 0.333 * e]
+
+    s, _, _, h, total = odeint(
+        rates, [PEOPLE - 2 * seed, seed, seed, 0, 0], np.arange(days + 1), rtol=1e-9, hmax=0.5
+    ).T
+    return np.diff(total), h[1:], s[1:]
+
+
+def reports(beta, days=60, **options):
+    cases, beds, _ = outbreak(beta, days, **options)
+    random = np.random.default_rng(3)
+    dates = pd.date_range("2025-01-02", periods=days)
+    return pd.DataFrame({"date": dates, "new": random.poisson(cases), "beds": random.poisson(beds)})[15:]
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    monkeypatch.setattr(verdict, "DRAWS", 60)
+
+
+def assess(data, capacity=2000, **options):
+    options = {"population": PEOPLE, "observe": BOTH, "days": 90, "kind": {"new": "incidence"}} | options
+    return epiloop.assess(data, capacity={"H": capacity}, **options)
+
+
+@pytest.fixture(scope="module")
+def growing():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(verdict, "DRAWS", 200)
+        return assess(reports(0.38))
+
+
+def test_a_known_epidemic_is_recovered(growing):
+    _, beds, susceptible = outbreak(0.38, 150)
+    rt = 0.38 / 0.25 * susceptible[59] / PEOPLE
+    growth = np.linalg.eigvals([[-0.333, 0.25 * rt], [0.333, -0.25]]).max()
+    assert growing.rt.low < rt < growing.rt.high < growing.rt.low * 1.4
+    assert growing.growth_rate.estimate == pytest.approx(growth, rel=0.15)
+    unchanged = growing.options[0]
+    assert (unchanged.name, unchanged.restriction_days) == ("no change", 0)
+    assert [point.estimate for point in unchanged.path[:22:7]] == pytest.approx(beds[59:81:7], rel=0.1)
+    true_day = pd.Timestamp("2025-01-02") + pd.Timedelta(days=np.argmax(beds > 2000))
+    assert abs((pd.Timestamp(unchanged.first_over_capacity) - true_day).days) <= 4
+
+
+def test_the_mildest_safe_rule_is_recommended_and_works_on_the_true_epidemic(growing):
+    safe = [option for option in growing.options if option.chance_over_capacity <= 0.1]
+    chosen = min(safe, key=lambda option: option.restriction_days)
+    assert growing.recommended == chosen.name != "no change"
+    assert growing.delay_margin == chosen.delay_margin >= 3
+    truth = {
+        "extends": "seihrd",
+        "start": "2025-01-01",
+        "population": PEOPLE,
+        "initial": {"E": 300, "I": 300},
+    }
+    peaks = [
+        epiloop.simulate(truth | extra, 150, parameters={"beta": 0.38})["H"].max()
+        for extra in ({"policy": chosen.policy}, {})
+    ]
+    assert peaks[0] < 2000 < peaks[1]
+
+
+def test_the_delay_margin_is_where_the_rule_stops_holding(quick):
+    first = assess(reports(0.38), 700)
+    for option in first.options[1:]:
+        assert (option.delay_margin is None) == (option.chance_over_capacity > 0.1)
+    # Doubling every 12 days from 200 in hospital, no rule can wait a month.
+    assert first.delay_margin < 30
+    assert assess(reports(0.38), 700, delay=30).recommended is None
+
+
+def test_a_shrinking_epidemic_needs_no_change(quick):
+    found = assess(reports(0.17, seed=20_000))
+    assert found.rt.high < 1
+    assert (found.recommended, found.delay_margin, found.options[0].first_over_capacity) == (
+        "no change",
+        None,
+        None,
+    )
+
+
+def test_a_recent_turn_is_followed(quick):
+    found = assess(reports(0.45, restriction=lambda t: 0.6 * (t > 40)))
+    assert found.rt.low < 0.45 * 0.4 / 0.25 < found.rt.high < 1
+
+
+def test_it_says_plainly_when_no_rule_is_enough(quick):
+    found = assess(reports(0.38), most_restriction=0.1)
+    assert (found.recommended, found.delay_margin) == (None, None)
+    assert "None of the rules tried" in repr(found)
+    assert "already exceeded" in repr(assess(reports(0.38), 50))
+
+
+def test_cases_alone_say_what_was_assumed(quick, growing):
+    found = assess(reports(0.38)[["date", "new"]], observe=None)
+    assert "H was not observed" in repr(found)
+    assert "hospitalised 0.008 to 0.075" in repr(found)
+    today, known = found.options[0].path[0], growing.options[0].path[0]
+    assert today.low < known.estimate < today.high
+    assert today.high / today.low > 3 * known.high / known.low
+
+
+def test_fixed_values_are_kept(quick):
+    fixed = {"hospitalised": 0.025, "reported": 0.35, "discharge": 0.09, "R": 0}
+    found = assess(reports(0.38)[["date", "new"]], observe=None, parameters=fixed)
+    assert not {"hospitalised", "(immune)"} & {each.name for each in found.estimates}
+    assert found.options[0].path[0].estimate == pytest.approx(outbreak(0.38, 60)[1][-1], rel=0.15)
+
+
+def test_weekly_counts_agree_with_daily_ones(quick, growing):
+    daily = reports(0.38)
+    weekly = daily.assign(new=daily["new"].rolling(7).sum()).dropna()[::-7]
+    assert assess(weekly).growth_rate.estimate == pytest.approx(growing.growth_rate.estimate, rel=0.25)
+
+
+def test_later_rows_are_never_seen(quick):
+    data = reports(0.38, 80)
+    cut, whole = assess(data[:45]), assess(data, until="2025-03-02")
+    assert cut.options[0].path == whole.options[0].path
+
+
+@pytest.mark.parametrize(
+    ("model", "observe", "capacity"),
+    [
+        ("sidarthe", {"diagnosis_I": "new", "T": "beds"}, "T"),
+        ("model-h", {"I_s": "beds"}, "I_s"),
+        ({"extends": "seihrd", "flows": {"onset": {"stages": 3}}}, BOTH, "admissions"),
+    ],
+)
+def test_other_models_follow_the_same_growth(quick, growing, model, observe, capacity):
+    options = {"model": model, "observe": observe, "population": PEOPLE, "days": 21}
+    found = epiloop.assess(reports(0.38), capacity={capacity: 5000}, **options)
+    assert found.growth_rate.low < growing.growth_rate.estimate < found.growth_rate.high
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(quick):
+    model = {"extends": "seihrd", "name": "<script>alert(1)</script>"}
+    data = reports(0.38).rename(columns={"beds": "<img src=x> $a$"})
+    page = report(assess(data, model=model, observe={"cases": "new", "H": "<img src=x> $a$"}))
+    tags, links = [], []
+
+    class Collector(html.parser.HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.append(tag)
+            links.extend(value for name, value in attributes if name.endswith(("href", "src")))
+
+    Collector().feed(page)
+    assert tags.count("svg") == 3
+    assert not {"script", "img"} & set(tags)
+    assert all(link.startswith(("#", "data:")) for link in links)
+    order = [
+        page.index(words)
+        for words in ("Recommended:", "Data against fit", "Projections against", "Assumptions")
+    ]
+    assert order == sorted(order)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"observe": {"cases": "news"}}, 'Did you mean "new"'),
+        ({"population": None}, "--population"),
+        ({"population": 5000}, "Check the population"),
+        ({"capacity": -1}, "capacity of H"),
+        ({"until": "2025-01-22"}, "two weeks"),
+        ({"data": reports(0.38).assign(new=0, beds=0)}, "too few"),
+        ({"model": {"extends": "seihrd", "infected": []}}, "`infected`"),
+        ({"model": {"extends": "seihrd", "flows": {"infection": {"rate": "beta * I / N"}}}}, "no effect"),
+    ],
+)
+def test_bad_input(change, words):
+    with pytest.raises(epiloop.InputError, match=words):
+        assess(**{"data": reports(0.38), **change})
+
+
+def test_italy_in_the_autumn_of_2020(shared, cli_json, tmp_path):
+    found = cli_json(
+        *(
+            "assess",
+            shared / "data/italy/dpc-covid19-ita-andamento-nazionale.csv",
+            "--population",
+            "59_600_000",
+        ),
+        *(
+            "--since",
+            "2020-08-15",
+            "--until",
+            "2020-10-15",
+            "--capacity",
+            "H=30000",
+            "--out",
+            tmp_path / "r.html",
+        ),
+        *("--observe", "cases=nuovi_positivi", "--observe", "H=totale_ospedalizzati"),
+    )
+    path = {point["date"]: point for point in found["options"][0]["path"]}
+    for date, happened in {"2020-10-22": 10_686, "2020-10-29": 17_615}.items():
+        assert path[date]["low"] < happened < path[date]["high"] < 3 * path[date]["low"]
+    assert found["rt"]["low"] > 1
+    assert found["options"][0]["first_over_capacity"] <= "2020-11-09"
+    assert found["recommended"] in (tmp_path / "r.html").read_text(encoding="utf-8")
