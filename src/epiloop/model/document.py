@@ -20,7 +20,7 @@ SBML_SUFFIXES = (".xml", ".sbml")
 
 # The keys of a parameter's table that describe it. A table with none of these is the value itself.
 PARAMETER_KEYS = ("value", "range", "plausible", "about")
-_SOURCE_KEYS = ("file", "series", "days", "values", "grid")
+_SOURCE_KEYS = ("file", "series", "days", "values", "links", "grid")
 _RULE_KEYS = ("ceiling", "power", "on", "off", "hold")
 
 
@@ -135,13 +135,11 @@ def _read_layer(path: Path) -> Layer:
 
 
 def _from_sbml(label: str, text: str) -> dict[str, Any]:
+    from epiloop.model.sbml.importing import content
     from epiloop.model.sbml.source import Source, read
 
     source = Source(label, text)
-    document = read(source)  # says so if libSBML, which the importer needs, is missing
-    from epiloop.model.sbml.importing import content
-
-    return content(source, document)
+    return content(source, read(source))
 
 
 def _layer(label: str, folder: Path, content: dict[str, Any], text: str = "") -> Layer:

@@ -16,10 +16,13 @@ from epiloop.model.values import Values
 
 MOST_GROUPS = 20_000_000
 
+_Weight = Annotated[StrictFloat, Field(ge=0, allow_inf_nan=False)]
+
 
 class MatrixTable(Table):
     file: Any = None
     values: Any = None
+    links: list[tuple[str | StrictInt, str | StrictInt, _Weight]] | None = None
     grid: Annotated[list[Annotated[StrictInt, Field(ge=1)]], Field(min_length=2, max_length=2)] | None = None
     ageing: StrictBool = False
     groups: Any = None
@@ -27,15 +30,18 @@ class MatrixTable(Table):
     symmetric: StrictBool = False
     people: StrictBool = False
     normalize: StrictBool = False
-    scale: Annotated[StrictFloat, Field(ge=0, allow_inf_nan=False)] = 1.0
+    scale: _Weight = 1.0
 
 
 def matrix_table(raw: Any, values: Values, path: KeyPath) -> MatrixTable:
     if not isinstance(raw, Mapping) or sparse.issparse(raw):
         raw = {"file" if isinstance(raw, str | os.PathLike) else "values": raw}
     table = validated(MatrixTable, raw, values.document, *path)
-    if sum((table.file is not None, table.values is not None, table.grid is not None, table.ageing)) != 1:
-        raise values.fault(path, 'needs one of "file", "values", "grid" and "ageing"', code="M031")
+    if (
+        sum(form is not None for form in (table.file, table.values, table.links, table.grid)) + table.ageing
+        != 1
+    ):
+        raise values.fault(path, 'needs one of "file", "values", "links", "grid" and "ageing"', code="M031")
     return table
 
 
@@ -49,6 +55,8 @@ def read(
 
         found = read_matrix(values.document.file(str(table.file), *path), groups)
         labels, matrix = found.labels, found.values
+    elif table.links is not None:
+        labels, matrix = _linked(table.links, groups, values, path)
     elif table.grid:
         matrix = _grid(table.grid[0], table.grid[1], values, path)
     elif table.ageing:
@@ -83,6 +91,24 @@ def adjusted(
 
 def _rows_over(matrix: sparse.csr_array, divisors: Any) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(1 / np.where(divisors > 0, divisors, 1.0)) @ matrix)
+
+
+def _linked(
+    links: Sequence[tuple[str | int, str | int, float]],
+    groups: Sequence[str] | None,
+    values: Values,
+    path: KeyPath,
+) -> tuple[Sequence[str], sparse.csr_array]:
+    """From entries of [row's group, column's group, weight]."""
+    ends = [str(label) for link in links for label in link[:2]]
+    position = {label: at for at, label in enumerate(dict.fromkeys(ends) if groups is None else groups)}
+    if strays := set(ends) - position.keys():
+        raise values.fault(path, f'has the label "{min(strays)}", which is not a group', code="M031")
+    cells = np.array([position[label] for label in ends], int).reshape(-1, 2)
+    if len(np.unique(cells, axis=0)) < len(cells):
+        raise values.fault(path, "lists a pair of groups twice", code="M031")
+    weights = np.array([link[2] for link in links], float)
+    return list(position), sparse.csr_array((weights, (cells[:, 0], cells[:, 1])), shape=(len(position),) * 2)
 
 
 def _grid(rows: int, columns: int, values: Values, path: KeyPath) -> sparse.csr_array:

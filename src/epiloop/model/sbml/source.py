@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Any
 from xml.parsers import expat
 
+import libsbml
+
 from epiloop.errors import InputError, Place
 
 # libSBML recurses in C++, where running out of stack ends the process.
@@ -48,12 +50,6 @@ class Source:
 def read(source: Source) -> Any:
     """The libSBML document, which owns every element taken from it."""
     _scan(source)
-    try:
-        import libsbml
-    except ImportError:
-        hint = 'Install the extra: pip install ".[sbml]".'
-        raise InputError("U003", "reading SBML needs python-libsbml", Place(source.label), hint) from None
-
     # The text is already decoded, whatever its declaration says. Lines keep their numbers.
     body = re.sub(r"\A(\s*)<\?xml\s[^>]*>", r"\1", source.text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + body)

@@ -1,0 +1,161 @@
+"""A model as the text of one model file that needs no other file."""
+
+import datetime
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiloop.errors import InputError
+from epiloop.model import settings
+from epiloop.model.definition import POLICY, Change, Model, Stratum
+from epiloop.model.document import FORMAT
+from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries
+from epiloop.model.printer import as_text
+from epiloop.model.schema import ModelTable, PolicyTable, SensorTable, dotted
+from epiloop.model.toml_text import as_toml
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_LARGEST_DENSE = 30
+
+
+def to_toml(model: Model, values: Mapping[str, Any] | None = None) -> str:
+    """`values` replace those of parameters, initial values and the population, as `--set` does."""
+    model, numbers = settings.apply_once(model, values)
+    if numbers:
+        model = settings.with_values(model, {name: Number(float(n)) for name, n in numbers.items()})
+    return as_toml(_plain(_Writer(model).content(), ()))
+
+
+class _Writer:
+    """Starts from what the files stated, and puts the model's own values over it."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.stated = model.document.content
+
+    def content(self) -> dict[str, Any]:
+        model, stated = self.model, self.stated
+        table = stated | {
+            "format": FORMAT,
+            "start": model.start,
+            "population": model.population and self.value(model.population.value),
+            "parameters": self.parameters(),
+            "initial": {name: self.value(each.value) for name, each in model.initial.items()},
+            "flows": {name: self.flow(name, entry) for name, entry in stated.get("flows", {}).items()},
+            "changes": list(map(self.change, model.changes, stated.get("changes", ()))),
+            "strata": {stratum.name: _stratum(stratum) for stratum in model.strata},
+            "policy": self.policy(),
+        }
+        return {key: table[key] for key in ModelTable.model_fields if table.get(key) not in (None, {}, [])}
+
+    def value(self, tree: Expression) -> Any:
+        if isinstance(tree, PerGroup):
+            return tree.values.reshape(self.model.shape)
+        if isinstance(tree, TimeSeries):
+            return {"days": tree.days, "values": tree.values} | ({"between": "line"} if tree.linear else {})
+        return _scalar(tree)
+
+    def parameters(self) -> dict[str, Any]:
+        stated, found = self.stated.get("parameters", {}), {}
+        for name, parameter in self.model.parameters.items():
+            is_unstated_default = name not in stated and parameter.value == Number(0.0)
+            if not name.startswith(POLICY) and not (is_unstated_default and name.startswith("restriction")):
+                entry = {**stated.get(name, {}), "value": self.value(parameter.value)}
+                found[name] = entry["value"] if len(entry) == 1 else entry
+        return found
+
+    def flow(self, name: str, entry: Mapping[str, Any]) -> dict[str, Any]:
+        value = self.model.flows[name].value
+        return {key: self.value(value) if key in ("rate", "total") else item for key, item in entry.items()}
+
+    def change(self, change: Change, entry: Mapping[str, Any]) -> dict[str, Any]:
+        table = dict(entry)
+        for key in table.keys() & {"set", "scale", "assign"}:
+            table[key] = {name: self.value(value) for name, value in getattr(change, key).items()}
+        if change.moves:
+            table["move"] = [
+                {"from": m.source, "to": m.target, "share" if m.is_share else "people": self.value(m.amount)}
+                for m in change.moves
+            ]
+        return table
+
+    def policy(self) -> dict[str, Any] | None:
+        if not self.model.policies:
+            return None
+        policy = self.model.policies[0]
+        is_stated = "policy" in self.stated and policy.place == self.model.document.place("policy", "watch")
+        table = dict(self.stated["policy"]) if is_stated else {}
+        table |= {"kind": policy.kind, "watch": as_text(policy.watch), "drives": policy.drives}
+        table["sensor"] = dict(table.get("sensor", {}))
+        for name, parameter in self.model.parameters.items():
+            key = name.removeprefix(policy.prefix)
+            if key == name or (is_stated and parameter.place is not None):
+                continue
+            if key not in (*SensorTable.model_fields, *PolicyTable.model_fields):
+                raise InputError("B005", f'the setting "{name}" cannot be written to a model file')
+            (table["sensor"] if key in SensorTable.model_fields else table)[key] = _scalar(parameter.value)
+        return {key: item for key, item in table.items() if item != {}}
+
+
+def _scalar(tree: Expression) -> float | str:
+    return tree.value if isinstance(tree, Number) else as_text(tree)
+
+
+def _stratum(stratum: Stratum) -> dict[str, Any]:
+    groups = stratum.groups
+    table: dict[str, Any] = {
+        "groups": len(groups) if groups == tuple(map(str, range(len(groups)))) else groups,
+        "population": stratum.population,
+        # Saying so stops the guess at whether a matrix is transposed, which was made when it was first read.
+        "contacts": {
+            layer: _matrix(matrix, groups) | {"transpose": False}
+            for layer, matrix in stratum.contacts.items()
+        },
+        "mixing": None if stratum.contacts else "within" if stratum.separate else "even",
+        "movement": {
+            name: {
+                "matrix": _matrix(each.matrix, groups),
+                "rate": _scalar(each.rate.value),
+                "compartments": each.compartments,
+            }
+            for name, each in stratum.movement.items()
+        },
+    }
+    if [weight.value for weight, _ in stratum.transmission] == [Number(1.0)]:
+        table["transmission"] = _matrix(stratum.transmission[0][1], groups)
+    elif stratum.transmission:
+        table["transmission"] = cells = np.empty((len(groups), len(groups)), object)
+        for weight, pairs in stratum.transmission:
+            cells[pairs.toarray() > 0] = as_text(weight.value)
+    return {key: item for key, item in table.items() if not (isinstance(item, dict) and not item)}
+
+
+def _matrix(matrix: "csr_array", groups: Sequence[str]) -> dict[str, Any]:
+    if len(groups) <= _LARGEST_DENSE or 4 * matrix.nnz > len(groups) ** 2:
+        return {"values": matrix.toarray()}
+    listed = matrix.tocoo()
+    links = zip(listed.row, listed.col, listed.data.tolist(), strict=True)
+    return {"links": [[groups[row], groups[column], weight] for row, column, weight in links]}
+
+
+def _plain(item: Any, path: tuple[str | int, ...]) -> Any:
+    """Nothing but TOML's own types."""
+    if isinstance(item, np.ndarray | np.generic):
+        item = item.tolist()
+    if isinstance(item, Mapping):
+        return {str(key): _plain(each, (*path, key)) for key, each in item.items() if each is not None}
+    if isinstance(item, list | tuple | range):
+        return [_plain(each, path) for each in item]
+    if isinstance(item, float) and math.isfinite(item) and item.is_integer() and abs(item) < 1e15:
+        return int(item)
+    if isinstance(item, os.PathLike):
+        return os.fspath(item)
+    if not isinstance(item, str | int | float | datetime.date):
+        message = f"{dotted(path)} is a Python {type(item).__name__}, which a model file cannot hold"
+        raise InputError("B005", message, hint="Save it to a file, and name that file in the model.")
+    return item
