@@ -58,7 +58,9 @@ def with_epiloop(tolerance):
 def with_solve_ivp(tolerance, method="RK45"):
     def run(draws):
         options = {"method": method, "t_eval": DAYS, "rtol": tolerance, "atol": tolerance}
-        return [solve_ivp(lambda _, y, p=p: slopes(y, p), (0, 365), START, **options).y.T for p in draws.tolist()]
+        return [
+            solve_ivp(lambda _, y, p=p: slopes(y, p), (0, 365), START, **options).y.T for p in draws.tolist()
+        ]
 
     return run, np.array
 
@@ -66,7 +68,9 @@ def with_solve_ivp(tolerance, method="RK45"):
 def with_odeint(tolerance):
     def run(draws):
         options = {"rtol": tolerance, "atol": tolerance}
-        return [odeint(lambda y, _, p=p: slopes(y.tolist(), p), START, DAYS, **options) for p in draws.tolist()]
+        return [
+            odeint(lambda y, _, p=p: slopes(y.tolist(), p), START, DAYS, **options) for p in draws.tolist()
+        ]
 
     return run, np.array
 
@@ -80,7 +84,9 @@ def with_roadrunner(tolerance):
     runner.integrator.relative_tolerance = runner.integrator.absolute_tolerance = tolerance
     runner.integrator.stiff = False
     runner.timeCourseSelections = list(STATES)
-    places = np.array([runner.model.getGlobalParameterIds().index(name) for name in PUBLISHED], dtype=np.int32)
+    places = np.array(
+        [runner.model.getGlobalParameterIds().index(name) for name in PUBLISHED], dtype=np.int32
+    )
 
     def one(values):
         runner.reset()
@@ -118,12 +124,17 @@ def with_diffrax(tolerance):
     term = diffrax.ODETerm(lambda _, y, p: jax.numpy.stack(slopes(y, p)))
 
     def one(values, tolerance):
-        options = {"saveat": diffrax.SaveAt(ts=DAYS), "stepsize_controller": diffrax.PIDController(tolerance, tolerance)}
+        options = {
+            "saveat": diffrax.SaveAt(ts=DAYS),
+            "stepsize_controller": diffrax.PIDController(tolerance, tolerance),
+        }
         return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 365, None, START, values, **options).ys
 
     batch = _COMPILED.setdefault("diffrax", jax.jit(jax.vmap(one, (0, None))))
     return (
-        lambda draws: [batch(values, tolerance).block_until_ready() for values in draws.reshape(-1, CHECKED, 16)],
+        lambda draws: [
+            batch(values, tolerance).block_until_ready() for values in draws.reshape(-1, CHECKED, 16)
+        ],
         np.concatenate,
     )
 
@@ -136,7 +147,12 @@ PEERS = {
     "diffrax, jit and vmap": ("diffrax", [with_diffrax], 1280, 10),
     "libRoadRunner": ("roadrunner", [with_roadrunner], 256, None),
     "SciPy odeint": ("scipy", [with_odeint], 64, None),
-    "SciPy solve_ivp": ("scipy", [functools.partial(with_solve_ivp, method=m) for m in ("RK45", "LSODA")], 32, 1000),
+    "SciPy solve_ivp": (
+        "scipy",
+        [functools.partial(with_solve_ivp, method=m) for m in ("RK45", "LSODA")],
+        32,
+        1000,
+    ),
 }
 
 

@@ -41,7 +41,9 @@ def in_turns(contenders, rounds=5):
 
 
 def spread(values, unit=""):
-    low, middle, high = (f"{float(f'{v:.3g}'):,.10g}" for v in (min(values), statistics.median(values), max(values)))
+    low, middle, high = (
+        f"{float(f'{v:.3g}'):,.10g}" for v in (min(values), statistics.median(values), max(values))
+    )
     return f"{middle}{unit} ({low} to {high})"
 
 
@@ -59,7 +61,9 @@ def in_new_process(*arguments, **environment):
     """The seconds, the peak megabytes and the output of a fresh Python."""
     with tempfile.TemporaryFile("w+") as output:
         began = time.perf_counter()
-        child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, env=os.environ | environment)
+        child = subprocess.Popen(
+            [sys.executable, *map(str, arguments)], stdout=output, env=os.environ | environment
+        )
         _, status, usage = os.wait4(child.pid, 0)
         taken, child.returncode = time.perf_counter() - began, status
         if status:

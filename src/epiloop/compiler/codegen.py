@@ -5,6 +5,7 @@ Arrays are laid out [row][group][lane], rows given by group before rows that are
 indices and numbers only, and is the same for any number of groups.
 """
 
+import math
 import struct
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -64,29 +65,36 @@ class Workspace:
 
 
 def module_text(
-    graph: Graph, kernels: dict[str, tuple[Kernel, Workspace]], lanes: int, has_groups: bool
+    graph: Graph,
+    kernels: dict[str, tuple[Kernel, Workspace]],
+    lanes: int,
+    has_groups: bool,
+    register_lanes: int,
 ) -> str:
     """`tables` holds the number of groups and of scalar rows, then three entries for each matrix and table."""
-    vector = f"<{lanes} x double>"
-    parts = [f"declare {vector} @llvm.{name}.v{lanes}f64({vector})" for name in _VECTOR_FUNCTIONS.values()]
+    # Wide vectors share the indices of a sparse matrix; without one they only spill out of the registers.
+    width = lanes if has_groups else math.gcd(lanes, register_lanes)
+    vector = f"<{width} x double>"
+    parts = [f"declare {vector} @llvm.{name}.v{width}f64({vector})" for name in _VECTOR_FUNCTIONS.values()]
     parts += [
         f"declare double @{LIBRARY_PREFIX}{name}(double{', double' * (name == 'pow')})" for name in LIBRARY
     ]
     parts += [_LOOKUP] if graph.tables else []
     parts += [
-        _Function(graph, rows, lanes, has_groups).text(name, kernel)
+        _Function(graph, rows, lanes, width, has_groups).text(name, kernel)
         for name, (kernel, rows) in kernels.items()
     ]
     return "\n".join(parts)
 
 
 class _Function:
-    def __init__(self, graph: Graph, rows: Workspace, lanes: int, has_groups: bool) -> None:
+    def __init__(self, graph: Graph, rows: Workspace, lanes: int, width: int, has_groups: bool) -> None:
         self.graph = graph
         self.rows = rows
         self.lanes = lanes
+        self.width = width
         self.has_groups = has_groups
-        self.vector = f"<{lanes} x double>"
+        self.vector = f"<{width} x double>"
         self.lines: list[str] = []
         self.label = "entry"
         self.groups, self.group = "1", "0"
@@ -105,6 +113,11 @@ class _Function:
             or (kernel.reads is not None and graph[node].level <= kernel.reads)
         }
         nodes = [node for node in graph.reachable(roots, read) if node not in read and graph[node].args]
+        slices = self._open("0", str(self.lanes // self.width))
+        self.lines += [
+            f"  %{array} = getelementptr [{self.width} x double], ptr %all_{array}, i64 {slices.index}"
+            for array in ("variables", "out", "work")
+        ]
         if self.has_groups:
             self.groups, self.scalar_rows = self._table(0), self._table(1)
         # A value that crosses groups needs its argument for all of them first, so it starts a new pass.
@@ -134,7 +147,8 @@ class _Function:
         first = self._emit(f"mul i64 {self.groups}, {len(kernel.grouped)}")
         for row, node in enumerate(kernel.scalar):
             self._store(self._value(node), "%out", self._emit(f"add i64 {first}, {row}"))
-        arguments = "double %time, double %side, ptr %variables, ptr %out, ptr %work, ptr %tables"
+        self._close(slices)
+        arguments = "double %time, double %side, ptr %all_variables, ptr %all_out, ptr %all_work, ptr %tables"
         return "\n".join(
             [f"define void @{name}({arguments}) nounwind {{", "entry:", *self.lines, "  ret void", "}"]
         )
@@ -186,11 +200,11 @@ class _Function:
 
     def _splat(self, value: str) -> str:
         first = self._emit(f"insertelement {self.vector} poison, double {value}, i32 0")
-        everywhere = f"<{self.lanes} x i32> zeroinitializer"
+        everywhere = f"<{self.width} x i32> zeroinitializer"
         return self._emit(f"shufflevector {self.vector} {first}, {self.vector} poison, {everywhere}")
 
     def _constant(self, value: float) -> str:
-        return "<" + ", ".join([f"double 0x{struct.pack('>d', value).hex().upper()}"] * self.lanes) + ">"
+        return "<" + ", ".join([f"double 0x{struct.pack('>d', value).hex().upper()}"] * self.width) + ">"
 
     def _value(self, node: int, group: str | None = None) -> str:
         """The node's value in the current group, or in another one."""
@@ -216,7 +230,7 @@ class _Function:
         if op in _ACROSS_GROUPS:
             return self._across_groups(args[0], data)
         values = [self._value(arg) for arg in args]
-        mask = f"<{self.lanes} x i1>"
+        mask = f"<{self.width} x i1>"
 
         def select(test: str, left: str, right: str, yes: str, no: str) -> str:
             return emit(
@@ -230,7 +244,7 @@ class _Function:
         if op == "neg":
             return emit(f"fneg {vector} {a}")
         if op in _VECTOR_FUNCTIONS:
-            return emit(f"call {vector} @llvm.{_VECTOR_FUNCTIONS[op]}.v{self.lanes}f64({vector} {a})")
+            return emit(f"call {vector} @llvm.{_VECTOR_FUNCTIONS[op]}.v{self.width}f64({vector} {a})")
         # Tests and choices pass NaN on, so that it cannot hide behind one.
         if op in _TESTS:
             return select("uno", a, b, nan, select(_TESTS[op], a, b, one, zero))
@@ -247,7 +261,7 @@ class _Function:
                 emit(f"call double @lookup({table}, double {emit(f'extractelement {vector} {a}, i32 0')})")
             )
         result = "poison"
-        for lane in range(self.lanes):
+        for lane in range(self.width):
             listed = ", ".join(
                 f"double {emit(f'extractelement {vector} {value}, i32 {lane}')}" for value in values
             )

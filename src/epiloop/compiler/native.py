@@ -90,7 +90,11 @@ def _compile(system: System, lanes: int) -> Native:
     # Each kernel starts from the shared rows, and adds its own for values that cross between its passes.
     own = {name: Workspace(dict(rows.scalar), dict(rows.grouped)) for name in KERNELS}
     text = module_text(
-        graph, {name: (kernels[name], own[name]) for name in KERNELS}, lanes, bool(system.model.strata)
+        graph,
+        {name: (kernels[name], own[name]) for name in KERNELS},
+        lanes,
+        bool(system.model.strata),
+        _register_lanes(),
     )
     engine = _machine_code(text)
 
@@ -146,6 +150,12 @@ def _prepare_llvm() -> None:
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     for name in LIBRARY:
         llvm.add_symbol(LIBRARY_PREFIX + name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
+
+
+@functools.cache
+def _register_lanes() -> int:
+    features = llvm.get_host_cpu_features()
+    return 8 if features.get("avx512f") else 4 if features.get("avx") else 2
 
 
 def target_machine() -> Any:

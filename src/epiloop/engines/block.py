@@ -1,5 +1,6 @@
 """The whole state of a block of runs that advance together, one run in each lane."""
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from epiloop.compiler.loops import Setting
 from epiloop.compiler.lowering import System
 from epiloop.compiler.native import KERNELS, Native
+from epiloop.engines.by_reference import by_reference
 from epiloop.model.expression import Floats
 
 # SciPy's implicit solver needs a dense Jacobian.
@@ -49,6 +51,7 @@ CHANNEL = _record(
 )
 
 
+@by_reference
 class Block(NamedTuple):
     """`y` holds the states, the counters, and each channel's integral within the current step.
 
@@ -76,6 +79,7 @@ class Block(NamedTuple):
     cancel: NDArray[np.int64]
 
 
+@by_reference
 class Output(NamedTuple):
     """Column c of run r at `times[d]` starts at `values[starts[c] + (r * len(times) + d) * widths[c]]`."""
 
@@ -91,6 +95,13 @@ class Span:
     last: float
     tolerance: float
     step: float | None = None
+
+
+def aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    count = math.prod(shape)
+    spare = np.zeros(count + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :][:count].reshape(shape)
 
 
 def new_block(
@@ -117,7 +128,7 @@ def new_block(
     }
     clock = np.array([tuple(fields.get(name, 0) for name in CLOCK.names or ())], CLOCK)
 
-    work = np.zeros(native.scalar_rows * lanes + native.grouped_rows * row)
+    work = aligned(native.scalar_rows * lanes + native.grouped_rows * row)
     for at, given in enumerate(each for each in system.inputs if each.default.ndim):
         begin = native.scalar_rows * lanes + at * row
         work[begin : begin + row] = np.repeat(given.default, lanes)
@@ -132,15 +143,15 @@ def new_block(
     return Block(
         clock=clock,
         channels=np.zeros(channels, CHANNEL),
-        y=np.zeros(size),
-        k=np.zeros((7, size)),
-        trial=np.zeros(size),
-        delta=np.zeros(size),
-        dense=np.zeros((4, size)),
-        floor=np.zeros((2, size)),
+        y=aligned(size),
+        k=aligned(7, size),
+        trial=aligned(size),
+        delta=aligned(size),
+        dense=aligned(4, size),
+        floor=aligned(2, size),
         deep=deep,
         work=work,
-        scratch=np.zeros(rows * row + len(Setting) * channels + switch_times),
+        scratch=aligned(rows * row + len(Setting) * channels + switch_times),
         tables=native.tables,
         switch_times=np.zeros(switch_times),
         switch_days=switch_days,

@@ -30,8 +30,8 @@ _OPTIONS = {
 
 
 def inner(function: _F) -> _F:
-    """Compile a function that only compiled code calls."""
-    return cast(_F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """Compile a function that only compiled code calls. Like an `entry`, it is kept on disk where possible."""
+    return _cached(function, no_cpython_wrapper=True)
 
 
 def inlined(function: _F) -> _F:
@@ -40,8 +40,12 @@ def inlined(function: _F) -> _F:
 
 
 def entry(function: _F) -> _F:
-    """Compile a function that Python calls, and keep it on disk where that is possible."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    """Compile a function that Python calls."""
+    return _cached(function)
+
+
+def _cached(function: _F, **options: bool) -> _F:
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
     folder = _cache_folder(function.__module__)
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
