@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from epiloop.estimation.fitting import fit
     from epiloop.model.build import load
     from epiloop.model.definition import Model
+    from epiloop.model.description import show
+    from epiloop.model.library import models, new
     from epiloop.readers.overview import data
     from epiloop.views.plotting import plot
 
@@ -21,6 +23,9 @@ _HOMES = {
     "simulate": "engines.simulation",
     "load": "model.build",
     "Model": "model.definition",
+    "show": "model.description",
+    "new": "model.library",
+    "models": "model.library",
     "ComputationError": "errors",
     "EpiloopError": "errors",
     "EpiloopWarning": "errors",
@@ -40,7 +45,10 @@ __all__ = [
     "explain",
     "fit",
     "load",
+    "models",
+    "new",
     "plot",
+    "show",
     "simulate",
 ]
 

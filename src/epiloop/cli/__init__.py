@@ -16,6 +16,9 @@ for _command in (
     assess.assess,
     fit.fit,
     simulate.simulate,
+    catalog.models,
+    catalog.show,
+    catalog.new,
     catalog.explain,
     data.data,
 ):

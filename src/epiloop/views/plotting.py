@@ -13,6 +13,7 @@ _VIEWS = {
     "Assessment": "assessment",
     "Fit": "fit",
     "Dataset": "curves",
+    "Description": "diagram",
 }
 
 

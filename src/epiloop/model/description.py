@@ -1,0 +1,211 @@
+"""`show`: a model laid out for a reader."""
+
+import datetime
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from epiloop.model.build import ModelLike, load
+from epiloop.model.checks import range_text, uses_contact
+from epiloop.model.definition import POLICY, RESTRICTION, Change, Flow, Model, Stratum
+from epiloop.model.document import merged
+from epiloop.model.equations import equations, stage_counts
+from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries
+from epiloop.model.printer import as_text
+from epiloop.model.schema import dotted
+
+_MOST_LISTED = 8
+_PROSE = ("format", "name", "about", "source", "notes")
+
+
+@dataclass(frozen=True)
+class ParameterRow:
+    name: str
+    value: float | str
+    range: str
+    about: str
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A key of the file, with its value in the model that is extended and in this one. None is absent."""
+
+    key: str
+    before: str | None
+    after: str | None
+
+
+@dataclass(frozen=True)
+class Description:
+    """What `show` returns. `epiloop.plot` draws its flow diagram."""
+
+    name: str
+    about: str
+    source: str
+    notes: tuple[str, ...]
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    population: float | str | None
+    initial: Mapping[str, float | str]
+    equations: tuple[str, ...]
+    latex: str
+    # What the symbols in the equations mean, and what happens besides them.
+    remarks: tuple[str, ...]
+    parameters: tuple[ParameterRow, ...]
+    extends: str | None
+    differences: tuple[Difference, ...]
+    model: Model = field(repr=False, compare=False)
+
+    def __str__(self) -> str:
+        return "\n".join([self.name, *self.equations])
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex}$$"
+
+
+def show(model: ModelLike) -> Description:
+    """A model's equations, parameters and notes, and what it changes in the model that it extends."""
+    model = load(model)
+    content, layers = model.document.content, model.document.layers
+    found = equations(model)
+    extends = layers[-1].content.get("extends")
+    return Description(
+        name=model.name,
+        about=model.about,
+        source=content.get("source", ""),
+        notes=tuple(content.get("notes", ())),
+        compartments=model.compartments,
+        infected=model.infected,
+        population=_value(model.population.value) if model.population else None,
+        initial={name: _value(formula.value) for name, formula in model.initial.items()},
+        equations=tuple(each.text for each in found),
+        latex="\\begin{aligned}\n" + " \\\\\n".join(each.latex for each in found) + "\n\\end{aligned}",
+        remarks=tuple(_remarks(model)),
+        parameters=tuple(
+            ParameterRow(
+                name.removeprefix(POLICY),
+                _value(each.value),
+                "" if each.range == (-math.inf, math.inf) else range_text(each.range),
+                each.about,
+            )
+            for name, each in model.parameters.items()
+        ),
+        extends=None if extends is None else os.fspath(extends),
+        differences=tuple(_differences(merged(layers[:-1]).content, content, ())) if extends else (),
+        model=model,
+    )
+
+
+def _value(value: Expression) -> float | str:
+    if isinstance(value, Number):
+        return value.value
+    if isinstance(value, PerGroup):
+        if len(value.values) <= _MOST_LISTED:
+            return ", ".join(f"{each:.10g}" for each in value.values)
+        return f"by group, {value.values.min():g} to {value.values.max():g}"
+    if isinstance(value, TimeSeries):
+        return f"{len(value.days)} values from day {value.days[0]:g} to day {value.days[-1]:g}"
+    return as_text(value)
+
+
+def _text(value: Expression) -> str:
+    return as_text(value) if isinstance(value, Number) else str(_value(value))
+
+
+def _remarks(model: Model) -> Iterator[str]:
+    if uses_contact(model):
+        if any(stratum.contacts or stratum.separate for stratum in model.strata):
+            yield f"In group i, contact(X) = (1 - {RESTRICTION}) * the sum over j of M[i, j] * X[j] / N[j]."
+        else:
+            share = "sum(X) / sum(N)" if model.strata else "X / N"
+            yield f"contact(X) = (1 - {RESTRICTION}) * {share}."
+    if model.discrete:
+        yield "Time moves in steps of one day, and each rate is a chance in one day."
+    for name, count in stage_counts(model).items():
+        yield f"{name} is the sum of {count} stages: {name}[1], and {name}[k] for k up to {count}."
+    for name, flow in model.flows.items():
+        if flow.takes and not flow.per_person and not model.signed:
+            yield f"The flow {name} stops when {' or '.join(flow.takes)} is empty."
+    for stratum in model.strata:
+        yield from _stratum(stratum)
+    for change in model.changes:
+        yield _change(change)
+    for policy in model.policies:
+        yield f"A {policy.kind} policy watches {as_text(policy.watch)} and drives {policy.drives}."
+
+
+def _stratum(stratum: Stratum) -> Iterator[str]:
+    groups = ", ".join(stratum.groups[:_MOST_LISTED]) + ", …" * (len(stratum.groups) > _MOST_LISTED)
+    mixing = "meet only their own" if stratum.separate else "mix evenly"
+    if stratum.contacts:
+        mixing = f"meet in {', '.join(stratum.contacts)}"
+    if stratum.transmission:
+        mixing += f", weighted by {', '.join(as_text(weight.value) for weight, _ in stratum.transmission)}"
+    yield f"The {len(stratum.groups):,} groups by {stratum.name} ({groups}) {mixing}."
+    for name, movement in stratum.movement.items():
+        yield (
+            f"move({name}, X) is arrivals less departures, when each person goes from {stratum.name} i to j"
+            f" at the rate {as_text(movement.rate.value)} * {name}[i, j]."
+        )
+
+
+def _change(change: Change) -> str:
+    when = f"Whenever {_text(change.when)}" if change.when else f"On day {_text(change.at or Number(0))}"
+    if change.until:
+        when += f", until day {_text(change.until)}"
+    parts = [f"{name} = {_text(value)}" for name, value in (*change.set.items(), *change.assign.items())]
+    parts += [f"{name} is multiplied by {_text(value)}" for name, value in change.scale.items()]
+    for move in change.moves:
+        amount = (
+            f"a share of {_text(move.amount)} moves" if move.is_share else f"{_text(move.amount)} people move"
+        )
+        parts.append(f"{amount} from {move.source or 'outside'} to {move.target or 'outside'}")
+    return f"{when}: {'; '.join(parts)}."
+
+
+def flow_label(flow: Flow) -> str:
+    """What is written beside a flow's arrow."""
+    stages = f", {flow.stages} stages" if flow.stages > 1 else ""
+    return _text(flow.value) + ("" if flow.per_person else " a day") + stages
+
+
+def _differences(before: Any, after: Any, path: tuple[str | int, ...]) -> Iterator[Difference]:
+    if before is after or (len(path) == 1 and path[0] in _PROSE):
+        return
+    if path == ("changes",) and after:
+        for at in range(len(before or ()), len(after)):
+            yield Difference(dotted((*path, at)), None, _spelt(after[at]))
+    elif isinstance(after, dict) and (isinstance(before, dict) or (before is None and len(path) == 1)):
+        for key in {**(before or {}), **after}:
+            yield from _differences((before or {}).get(key), after.get(key), (*path, str(key)))
+    else:
+        old, new = (None if value is None else _spelt(value) for value in (before, after))
+        if old != new or not _plain(before) or not _plain(after):
+            key = path[:2] if path[0] == "parameters" and path[2:] == ("value",) else path
+            yield Difference(dotted(key), old, new)
+
+
+def _plain(value: Any) -> bool:
+    """Whether `_spelt` tells all of it."""
+    if isinstance(value, dict | list | tuple):
+        items = value.values() if isinstance(value, dict) else value
+        return len(value) <= _MOST_LISTED and all(map(_plain, items))
+    return not hasattr(value, "adj") and not getattr(value, "shape", ())
+
+
+def _spelt(value: Any) -> str:
+    if getattr(value, "shape", ()):
+        return f"{' by '.join(map(str, value.shape))} values"
+    if isinstance(value, dict | list | tuple) and len(value) > _MOST_LISTED:
+        return f"{len(value):,} entries"
+    if isinstance(value, dict):
+        if value.keys() == {"value"}:
+            return _spelt(value["value"])
+        return "{ " + ", ".join(f"{key} = {_spelt(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_spelt, value))}]"
+    if isinstance(value, bool | datetime.date):
+        return str(value).lower()
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

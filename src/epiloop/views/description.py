@@ -1,0 +1,33 @@
+"""A model's description in a terminal."""
+
+from epiloop.model.description import Description
+from epiloop.views import terminal
+
+
+def _value(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:,.10g}"
+
+
+def print_description(found: Description) -> None:
+    terminal.say(f"{found.name}: {found.about}" if found.about else found.name, "bold")
+    if found.source:
+        terminal.say(f"Source: {found.source}")
+    for lines in (found.equations, found.remarks):
+        if lines:
+            terminal.say("\n" + "\n".join(f"  {line}" for line in lines))
+    terminal.say()
+    rows = [(row.name, _value(row.value), row.range, row.about) for row in found.parameters]
+    terminal.table(("parameter", "value", "range", "meaning"), rows)
+    start = [f"{name} = {_value(value)}" for name, value in found.initial.items()]
+    if found.population is not None:
+        rest = [f"{found.compartments[0]} takes the rest"] * (found.compartments[0] not in found.initial)
+        start = [f"population {_value(found.population)}", *start, *rest]
+    terminal.say(f"\nOn day 0: {'; '.join(start)}.")
+    if found.notes:
+        terminal.say("\n" + "\n".join(found.notes))
+    if found.differences:
+        terminal.say(f"\nDifferences from {found.extends}", "bold")
+        changed = [(each.key, each.before or "–", each.after or "removed") for each in found.differences]
+        terminal.table(("key", "before", "now"), changed)
+    elif found.extends:
+        terminal.say(f"\nIt changes nothing in {found.extends}.")
