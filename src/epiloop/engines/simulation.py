@@ -1,23 +1,46 @@
 """`simulate`: a model to trajectories."""
 
 import math
+import secrets
 from collections.abc import Mapping
-from typing import Any
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from epiloop.compiler.lowering import System, lower
+from epiloop.arguments import require
+from epiloop.compiler.lowering import lower
 from epiloop.engines.ensemble import TOLERANCE, check_size, solve
+from epiloop.engines.request import Request
 from epiloop.errors import InputError, suggest, warn
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
 from epiloop.model.settings import apply
 from epiloop.model.units import counts_people
-from epiloop.model.values import is_number
 
-ENGINES = ("ode", "discrete")
+
+class Engine(NamedTuple):
+    """`function` takes a `Request`. Its module is imported on first use, so each engine is paid for by its users."""
+
+    module: str
+    function: str
+    options: tuple[str, ...] = ()
+    random: bool = True
+    # Whether it can read a discrete model's rates as daily chances.
+    takes_chances: bool = False
+
+    def run(self, request: Request) -> dict[str, Floats]:
+        module = import_module(f"epiloop.engines.{self.module}")
+        columns: dict[str, Floats] = getattr(module, self.function)(request)
+        return columns
+
+
+ENGINES = {
+    "ode": Engine("simulation", "run_ode", ("tolerance",), random=False),
+    "discrete": Engine("simulation", "run_discrete", ("step",), random=False, takes_chances=True),
+}
 
 
 def simulate(
@@ -37,17 +60,18 @@ def simulate(
 
     `parameters` sets parameters, initial values, the population or a policy's settings; an array gives one
     run for each value. The result has a `run` dimension when there is such an array, or `runs`.
-    `step` is the discrete engine's step in days, and `tolerance` the ODE engine's relative error in a step.
-    `seed` fixes an engine's random numbers; the ODE and discrete engines draw none.
+    `step` is a fixed step in days, and `tolerance` the ODE engine's relative error in a step.
+    `seed` fixes an engine's random numbers; without one, a new seed is drawn and kept in the result's `attrs`.
     """
     model, values = apply(load(model), parameters)
-    discrete = is_discrete(model, engine)
-    _require("days", days, 0, math.inf)
-    _require("every", every, 1e-9, math.inf)
-    _require("tolerance", tolerance, 1e-14, 1e-2)
+    engine = choose_engine(model, engine)
+    require("days", days, 0)
+    require("every", every, 1e-9)
+    require("tolerance", tolerance, 1e-14, 1e-2)
     for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):
         if count is not None:
-            _require(name, count, least, math.inf, whole=True)
+            require(name, count, least, whole=True)
+    options = _options(engine, step=step) | {"tolerance": tolerance}
     lengths = [len(value) for value in values.values() if value.ndim]
     if runs is not None and lengths and lengths[0] != runs:
         raise InputError(
@@ -55,47 +79,64 @@ def simulate(
         )
     count = lengths[0] if lengths else int(runs or 1)
 
-    system = lower(model, discrete=discrete)
     intervals = math.ceil(days / every - 1e-9)
-    check_size(system, count, intervals + 1)
+    check_size(lower(model, discrete=model.discrete or engine == "discrete"), count, intervals + 1)
     times = np.minimum(np.round(np.arange(intervals + 1) * float(every), 12), days)
-    length = _step(model, discrete, step, times)
-    columns = solve(
-        system, values, times, runs=count, tolerance=tolerance, step=length, workers=workers and int(workers)
+    seed = secrets.randbelow(10**9) if seed is None else int(seed)
+    request = Request(
+        model, values, times, count, seed=seed, workers=workers and int(workers), options=options
     )
+    columns = ENGINES[engine].run(request)
     _warn_of_gaps(model, columns, times)
-    return _dataset(system, columns, times, count if lengths or runs else None)
+    result = as_dataset(model, engine, columns, times, count if lengths or runs else None)
+    if ENGINES[engine].random:
+        result.attrs["seed"] = seed
+    return result
+
+
+def choose_engine(model: Model, engine: str | None) -> str:
+    if engine is None:
+        return "discrete" if model.discrete else "ode"
+    if not isinstance(engine, str) or engine not in ENGINES:
+        raise InputError("U001", f'there is no engine "{engine}"', hint=suggest(str(engine), ENGINES))
+    if model.discrete and not ENGINES[engine].takes_chances:
+        message = (
+            f'model "{model.name}" is discrete: its rates are daily chances, '
+            f"which the {engine.replace('ode', 'ODE')} engine would misread"
+        )
+        able = ", ".join(name for name, each in ENGINES.items() if each.takes_chances)
+        raise InputError("S008", message, model.document.place("time"), f"These engines can run it: {able}.")
+    return engine
 
 
 def is_discrete(model: Model, engine: str | None) -> bool:
-    if engine is not None and engine not in ENGINES:
-        raise InputError("U001", f'there is no engine "{engine}"', hint=suggest(engine, ENGINES))
-    if model.discrete and engine == "ode":
-        message = f'model "{model.name}" is discrete: its rates are daily chances, which the ODE engine would misread'
-        raise InputError("S008", message, model.document.place("time"), "Leave out the engine.")
-    return model.discrete or engine == "discrete"
+    """For work that needs the same answer from each run: whether that comes in steps or from the ODE."""
+    if ENGINES[chosen := choose_engine(model, engine)].random:
+        raise InputError("S008", f"the {chosen} engine draws random numbers, and this needs ode or discrete")
+    return chosen == "discrete"
 
 
-def _require(name: str, value: Any, least: float, most: float, whole: bool = False) -> None:
-    if not (is_number(value) and least <= value <= most and value < 1e18) or (whole and value != int(value)):
-        wanted = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
-        raise InputError("U001", f"{name} must be a {'whole ' * whole}number, {wanted}, not {value!r}")
+def _options(engine: str, **options: Any) -> dict[str, Any]:
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if name not in ENGINES[engine].options:
+            able = ", ".join(other for other, each in ENGINES.items() if name in each.options)
+            raise InputError(
+                "S008", f"the {engine} engine takes no {name}", hint=f"These engines do: {able}."
+            )
+    return given
 
 
-def _step(model: Model, discrete: bool, step: float | None, times: Floats) -> float:
-    if step is not None and not discrete:
-        raise InputError("S008", "step is for the discrete engine; the ODE engine chooses its own")
-    if step is None:
-        step = 1.0
-    _require("step", step, 1e-6, math.inf)
-    if model.discrete and step != 1:
-        raise InputError("S008", f'model "{model.name}" has daily chances, so its step is one day')
-    if discrete and (between := np.abs(times / step - np.round(times / step)) > 1e-6).any():
-        hint = "Choose days and every as multiples of the step."
-        raise InputError(
-            "S008", f"day {times[between][0]:g} falls between two steps of {step:g} days", hint=hint
-        )
-    return float(step)
+def run_ode(request: Request) -> dict[str, Floats]:
+    system, tolerance = lower(request.model, request.report), request.options.get("tolerance", TOLERANCE)
+    return solve(
+        system, request.values, request.times, runs=request.runs, tolerance=tolerance, workers=request.workers
+    )
+
+
+def run_discrete(request: Request) -> dict[str, Floats]:
+    system, step = lower(request.model, request.report, discrete=True), request.step()
+    return solve(system, request.values, request.times, runs=request.runs, step=step, workers=request.workers)
 
 
 def _warn_of_gaps(model: Model, columns: Mapping[str, Floats], times: Floats) -> None:
@@ -107,8 +148,9 @@ def _warn_of_gaps(model: Model, columns: Mapping[str, Floats], times: Floats) ->
                 warn(f'output "{name}" is not a finite number on day {gaps[0]:g}{more}')
 
 
-def _dataset(system: System, columns: Mapping[str, Floats], times: Floats, runs: int | None) -> xr.Dataset:
-    model = system.model
+def as_dataset(
+    model: Model, engine: str, columns: Mapping[str, Floats], times: Floats, runs: int | None
+) -> xr.Dataset:
     whole_days = bool((times == np.round(times)).all())
     coordinates: dict[str, Any] = {} if runs is None else {"run": np.arange(runs)}
     coordinates["day"] = times.astype(np.int64) if whole_days else times
@@ -128,5 +170,5 @@ def _dataset(system: System, columns: Mapping[str, Floats], times: Floats, runs:
         variables[name] = xr.Variable(
             dims, data, {"role": role, "counts_people": int(counts_people(model, name))}, fastpath=True
         )
-    attributes = {"model": model.name, "engine": "discrete" if system.discrete else "ode", "format": 1}
+    attributes = {"model": model.name, "engine": engine, "format": 1}
     return xr.Dataset(variables, coordinates, attributes)
