@@ -1,0 +1,1 @@
+"""Quantile forecasts, their scores, and backtests."""

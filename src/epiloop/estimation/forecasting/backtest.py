@@ -1,0 +1,113 @@
+"""`backtest`: the forecasts that would have been made on past dates, and their scores."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from numbers import Real
+from typing import Unpack
+
+import numpy as np
+
+from epiloop import progress
+from epiloop.errors import InputError
+from epiloop.estimation.forecasting import rounds
+from epiloop.estimation.forecasting.archive import Archive, open_archive
+from epiloop.estimation.forecasting.hubverse import joined
+from epiloop.estimation.forecasting.panel import When, spelled, when
+from epiloop.estimation.forecasting.scoring import Backtest, outcomes, summarise
+from epiloop.readers.cells import count_of
+from epiloop.readers.options import ReadOptions, Source
+
+_ROUNDS = 52
+_SKIPPED = {
+    "F001": "the counts were all zeros",
+    "F002": "there were too few points",
+    "F003": "the reports so far suggested another period or kind (--kind fixes the kind)",
+    "F005": "the last report was too old",
+}
+
+
+def backtest(
+    source: Source,
+    column: str | None = None,
+    *,
+    first: str | When | None = None,
+    last: str | When | None = None,
+    every: float = 7,
+    truth: Source | None = None,
+    horizons: int | None = None,
+    by: str | None = None,
+    target: str | None = None,
+    **options: Unpack[ReadOptions],
+) -> Backtest:
+    """Repeat `forecast` as of past dates from `first` to `last`, at least `every` days apart, and score it.
+
+    The dates are those of the file's versions, or else the ends of its periods; without `first`, the last 52.
+    `truth` holds the reports to score against; the default is the file's own latest version.
+    """
+    archive = open_archive(source, column, by, options)
+    final = archive if truth is None else open_archive(truth, column or archive.column, by, options)
+    days = _as_of_days(archive, first, last, every)
+    skipped: Counter[str] = Counter()
+    issued, baselines, dates = [], [], []
+    for task in plan_rounds(archive, days, horizons, target, skipped):
+        found, baseline = rounds.run_with_baseline(task)
+        skipped.update(code for code, _ in found.refusals.values())
+        # Dates within one period would give the same targets twice, so the first stands.
+        starts = found.forecasts.about["reference_date"]
+        if len(starts) and not (issued and issued[-1].about["reference_date"].iloc[0] == starts.iloc[0]):
+            issued.append(found.forecasts)
+            baselines.append(baseline)
+            dates.append(when(task.as_of, archive.dated))
+    if not issued:
+        code = skipped.most_common(1)[0][0]
+        raise InputError(code, f"no date could be forecast: {_SKIPPED[code]}")
+
+    quantiles = joined(issued)
+    observed, notes = outcomes(quantiles, final)
+    notes += [f"Skipped a location on a date {count_of(n, 'time')}: {_SKIPPED[code]}." for code, n in skipped.items()]
+    if archive.versions is None:
+        notes.append("The file has no versions, so later revisions may flatter the scores.")
+    scores = summarise(quantiles, observed, np.vstack(baselines), notes)
+    return Backtest(**vars(scores), as_of=tuple(dates), vintages=archive.versions is not None, _quantiles=quantiles)
+
+
+def plan_rounds(
+    archive: Archive, days: list[float], horizons: int | None, target: str | None, skipped: Counter[str]
+) -> Iterator[rounds.Task]:
+    """Independent tasks, one a day. Those that cannot be made are counted in `skipped`, by error code."""
+    final = archive.known()
+    rounds.horizon_count(horizons, final.calendar.period)
+    for done, day in enumerate(days):
+        progress.report("backtest", done, len(days))
+        then = archive.known_if_any(day)
+        if then is None:
+            skipped["F002"] += len(final.locations)
+        # Early growth can pass for a running total; a forecast of another quantity cannot be scored.
+        elif _quantity(then.kind, then.calendar.period) != _quantity(final.kind, final.calendar.period):
+            skipped["F002" if then.values.shape[1] < 4 else "F003"] += len(then.locations)
+        else:
+            yield rounds.plan(archive, day, horizons, target)
+
+
+def _quantity(kind: str, period: float) -> tuple[str, float]:
+    return kind, 30 if 28 <= period <= 31 else period
+
+
+def _as_of_days(archive: Archive, first: object, last: object, every: float) -> list[float]:
+    if not (isinstance(every, Real) and 0 < every < math.inf):
+        raise InputError("U001", f"--every takes a number of days above 0, not {every}")
+    start = -math.inf if first is None else archive.day("--first", first)
+    stop = math.inf if last is None else archive.day("--last", last)
+    offered = archive.version_days if archive.versions is not None else archive.known().days[:-1]
+    if not len(offered):
+        raise InputError("F002", "too few points: there is only one period")
+    inside = offered[(offered >= start) & (offered <= stop)].tolist()
+    if not inside:
+        span = " to ".join(spelled(when(day, archive.dated)) for day in offered[[0, -1]])
+        raise InputError("U001", f"no date lies between --first and --last: the file offers {span}")
+    days: list[float] = []
+    for day in inside[::-1] if first is None else inside:
+        if not days or abs(day - days[-1]) >= every:
+            days.append(day)
+    return days[:_ROUNDS][::-1] if first is None else days

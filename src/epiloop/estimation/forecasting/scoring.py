@@ -1,0 +1,205 @@
+"""`score`: how good quantile forecasts were, in themselves and against a baseline."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from epiloop.errors import InputError, warn
+from epiloop.estimation.forecasting import rounds
+from epiloop.estimation.forecasting.archive import EVERYWHERE, Archive, open_archive
+from epiloop.estimation.forecasting.forecast import Forecast
+from epiloop.estimation.forecasting.hubverse import KEYS, Quantiles, read_quantiles
+from epiloop.estimation.forecasting.panel import When, observations, spelled, when
+from epiloop.estimation.forecasting.wis import covered, interval_scores
+from epiloop.estimation.shown import ShownAsText
+from epiloop.readers.cells import Floats, count_of, some
+from epiloop.readers.options import ReadOptions, Source
+
+
+@dataclass(frozen=True)
+class Score:
+    """Means over forecasts. Lower is better; a relative score below 1 beats the baseline."""
+
+    forecasts: int
+    wis: float
+    dispersion: float
+    overprediction: float
+    underprediction: float
+    log_wis: float  # on log(1 + x)
+    relative_wis: float
+    relative_log_wis: float
+    coverage_50: float
+    coverage_95: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scores(Score, ShownAsText):
+    """The score of all forecasts together, and by group."""
+
+    by_horizon: dict[int, Score]
+    by_location: dict[str, Score]
+    notes: tuple[str, ...]
+    _each: pd.DataFrame = field(repr=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each forecast that was scored."""
+        return self._each.copy()
+
+    def __repr__(self) -> str:
+        groups = {"all": self, **{f"horizon {horizon}": found for horizon, found in self.by_horizon.items()}}
+        rows = {name: {key: getattr(found, key) for key in Score.__annotations__} for name, found in groups.items()}
+        return pd.DataFrame.from_dict(rows, orient="index").round(3).to_string()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Scores):
+    """Forecasts made on past dates, and their scores."""
+
+    as_of: tuple[When, ...]
+    vintages: bool  # whether each forecast saw the data as first published
+    _quantiles: Quantiles = field(repr=False)
+
+    def quantiles(self) -> pd.DataFrame:
+        """Every forecast, in hubverse columns."""
+        return self._quantiles.to_frame()
+
+
+def score(
+    forecasts: Source | Forecast | Backtest,
+    truth: Source,
+    column: str | None = None,
+    *,
+    baseline: Source | Forecast | Backtest | None = None,
+    by: str | None = None,
+    target: str | None = None,
+    **options: Unpack[ReadOptions],
+) -> Scores:
+    """Score hubverse quantile forecasts against the reports in `truth`, to which the reading options apply.
+
+    `baseline` holds the forecasts to compare with; the default expects no change from the last report.
+    """
+    quantiles, notes = _quantiles(forecasts, target)
+    archive = open_archive(truth, column, by, options)
+    observed, more = outcomes(quantiles, archive)
+    if baseline is None:
+        yardstick = _flat_from_truth(quantiles, archive)
+    else:
+        yardstick = _matched(quantiles, _quantiles(baseline, target)[0])
+    return summarise(quantiles, observed, yardstick, notes + more)
+
+
+def _quantiles(source: Source | Forecast | Backtest, target: str | None) -> tuple[Quantiles, list[str]]:
+    if isinstance(source, Forecast | Backtest):
+        return source._quantiles, []
+    return read_quantiles(source, target)
+
+
+def _counterparts(wanted: list[str], offered: list[str]) -> dict[str, str]:
+    """Pair locations by name. Case and leading zeros do not count, and a lone location may be unnamed."""
+    if len(wanted) == len(offered) == 1 and EVERYWHERE in wanted + offered:
+        return {wanted[0]: offered[0]}
+    loose = {name.casefold().lstrip("0"): name for name in offered}
+    pairs = {name: name if name in offered else loose.get(name.casefold().lstrip("0")) for name in wanted}
+    return {name: other for name, other in pairs.items() if other is not None}
+
+
+def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]:
+    """What was finally reported for each forecast's period; NaN where no report covers exactly that."""
+    about = quantiles.about
+    found, notes = archive.series()
+    if quantiles.dated != archive.dated:
+        raise InputError("F007", "of the forecasts and the reports, one has dates and the other day numbers")
+    wanted = list(about["location"].unique())
+    pairs = _counterparts(wanted, list(found))
+    if not pairs:
+        message = f"the forecasts are for {some(wanted)}, but the reports for {some(list(found)) or 'nowhere'}"
+        raise InputError("F007", message, hint="--by names the reports' column of locations.")
+    steps = about.groupby(["reference_date", "location"])[["target_end_date", "horizon"]].diff()
+    period = float((steps["target_end_date"] / steps["horizon"]).median())
+    observed = np.full(len(about), np.nan)
+    for location, counterpart in pairs.items():
+        series, rows = found[counterpart], (about["location"] == location).to_numpy()
+        slack = 3 if series.period >= 28 else 1e-6
+        if series.kind != "prevalence" and abs(period - series.period) > slack:
+            message = f"each forecast covers {period:g} days, but each report {series.period:g}"
+            hint = "--repair weekdays sums days into weeks that end on --until." * (series.period == 1)
+            raise InputError("F007", message, hint=hint)
+        starts, ends, counts = observations(series)
+        exact = (np.abs(ends - starts - series.period) <= slack) | (series.kind == "prevalence")
+        observed[rows] = pd.Series(counts[exact], ends[exact]).reindex(about["target_end_date"][rows])
+    said = list(notes)
+    if any(series.kind == "cumulative" for series in found.values()):
+        said.append("The reports are read as running totals, so forecasts are scored against their increases.")
+    if negative := int((observed < 0).sum()):
+        said.append(f"Left out {count_of(negative, 'forecast')} whose report is a negative correction.")
+    if lacking := int(np.isnan(observed).sum()):
+        said.append(f"Left out {count_of(lacking, 'forecast')} with no report for the period.")
+    return np.where(observed < 0, np.nan, observed), said
+
+
+def _flat_from_truth(quantiles: Quantiles, archive: Archive) -> Floats:
+    about, final = quantiles.about, archive.known()
+    pairs = _counterparts(list(about["location"].unique()), list(final.locations))
+    found = np.full(quantiles.values.shape, np.nan)
+    # A nowcast's baseline starts before its own period, and so apart from the forecasts of its round.
+    groups = [np.minimum(about["reference_date"], about["target_end_date"]), about["location"]]
+    for _, rows in about.groupby(groups):
+        ends, location = rows["target_end_date"].to_numpy(), pairs.get(rows["location"].iloc[0], "")
+        then = archive.known_if_any(ends.min() - 1) if len(archive.version_days) else None
+        found[rows.index] = rounds.flat(then or final, location, ends, quantiles.levels)
+    return found
+
+
+def _matched(quantiles: Quantiles, baseline: Quantiles) -> Floats:
+    """The baseline's forecast for each forecast; NaN where it has none."""
+    if not np.isin(quantiles.levels, baseline.levels).all():
+        raise InputError("F007", "the baseline lacks some of the forecasts' quantile levels")
+    pairs = _counterparts(*(list(part.about["location"].unique()) for part in (quantiles, baseline)))
+    wanted = quantiles.about.assign(location=quantiles.about["location"].map(lambda name: pairs.get(name, "")))
+    at = pd.MultiIndex.from_frame(baseline.about[KEYS]).get_indexer(pd.MultiIndex.from_frame(wanted[KEYS]))
+    if (at < 0).all():
+        raise InputError("F007", "the baseline shares no reference date, location and period with the forecasts")
+    return np.where(at[:, None] < 0, np.nan, baseline.values[at][:, np.isin(baseline.levels, quantiles.levels)])
+
+
+def summarise(quantiles: Quantiles, observed: Floats, baseline: Floats, notes: list[str]) -> Scores:
+    """`baseline` holds quantiles like the forecasts', and NaN where there are none."""
+    known, levels = ~np.isnan(observed), quantiles.levels
+    if not known.any():
+        first = spelled(when(quantiles.about["target_end_date"].min(), quantiles.dated))
+        raise InputError("F007", f"no forecast has a report to be scored against; the first is for {first}")
+    values, truth, baseline = quantiles.values[known], observed[known], baseline[known]
+
+    def on_logs(found: Floats) -> Floats:
+        return interval_scores(np.log1p(np.maximum(found, 0)), np.log1p(truth), levels).wis
+
+    about = quantiles.about[known].reset_index(drop=True)
+    each = about.assign(
+        **{name: [when(day, quantiles.dated) for day in about[name]] for name in KEYS if name != "location"},
+        observed=truth,
+        **asdict(interval_scores(values, truth, levels)),
+        log_wis=on_logs(values),
+        baseline_wis=interval_scores(baseline, truth, levels).wis,
+        baseline_log_wis=on_logs(baseline),
+        coverage_50=covered(values, truth, 0.5, levels),
+        coverage_95=covered(values, truth, 0.95, levels),
+    )
+    if alone := int(each["baseline_wis"].isna().sum()):
+        notes = [*notes, f"The relative scores leave out {count_of(alone, 'forecast')} without a baseline."]
+    for note in notes:
+        warn(note)
+    by_horizon = {int(rows["horizon"].iloc[0]): _mean(rows) for _, rows in each.groupby("horizon")}
+    by_location = {str(location): _mean(rows) for location, rows in each.groupby("location")}
+    return Scores(**vars(_mean(each)), by_horizon=by_horizon, by_location=by_location, notes=tuple(notes), _each=each)
+
+
+def _mean(each: pd.DataFrame) -> Score:
+    found = {name: float(each[name].mean()) for name in Score.__annotations__ if name in each}
+    paired = each[each["baseline_wis"].notna()]
+    for name in ("wis", "log_wis"):
+        reference = float(paired[f"baseline_{name}"].sum())
+        found[f"relative_{name}"] = float(paired[name].sum()) / reference if reference else math.nan
+    return Score(len(each), **found)
