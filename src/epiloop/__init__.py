@@ -8,6 +8,10 @@ if TYPE_CHECKING:
     from epiloop.engines.simulation import simulate
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
     from epiloop.estimation.fitting import fit
+    from epiloop.estimation.forecasting.backtest import backtest
+    from epiloop.estimation.forecasting.forecast import forecast
+    from epiloop.estimation.forecasting.scoring import score
+    from epiloop.estimation.rt import rt
     from epiloop.model.build import load
     from epiloop.model.definition import Model
     from epiloop.model.description import show
@@ -31,6 +35,10 @@ _HOMES = {
     "EpiloopWarning": "errors",
     "InputError": "errors",
     "data": "readers.overview",
+    "rt": "estimation.rt",
+    "forecast": "estimation.forecasting.forecast",
+    "backtest": "estimation.forecasting.backtest",
+    "score": "estimation.forecasting.scoring",
     "explain": "errors",
 }
 
@@ -44,11 +52,17 @@ __all__ = [
     "data",
     "explain",
     "fit",
+    "backtest",
+    "data",
+    "explain",
+    "forecast",
     "load",
     "models",
     "new",
     "plot",
     "show",
+    "rt",
+    "score",
     "simulate",
 ]
 

@@ -3,6 +3,7 @@
 import typer
 
 from epiloop.cli import assess, catalog, data, fit, simulate
+from epiloop.cli import catalog, data, forecasts, simulate
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -21,6 +22,10 @@ for _command in (
     catalog.new,
     catalog.explain,
     data.data,
+    forecasts.rt,
+    forecasts.forecast,
+    forecasts.backtest,
+    forecasts.score,
 ):
     app.command()(guarded(_command))
 

@@ -18,7 +18,9 @@ def _option(metavar: str, text: str) -> Any:
 
 
 Horizons = Annotated[int | None, _option("N", "How many periods to forecast: 4, or 28 for daily data.")]
-By = Annotated[str | None, _option("COLUMN", 'The column of locations. The default is "location", if present.')]
+By = Annotated[
+    str | None, _option("COLUMN", 'The column of locations. The default is "location", if present.')
+]
 Target = Annotated[str | None, _option("NAME", "The series' name in the forecasts' target column.")]
 
 
@@ -66,7 +68,9 @@ def rt(
 def forecast(
     file: File,
     column: Column = None,
-    as_of: Annotated[str | None, _option("DATE", "Use nothing later. The default is the last report.")] = None,
+    as_of: Annotated[
+        str | None, _option("DATE", "Use nothing later. The default is the last report.")
+    ] = None,
     horizons: Horizons = None,
     by: By = None,
     target: Target = None,
@@ -85,10 +89,14 @@ def forecast(
 def backtest(
     file: File,
     column: Column = None,
-    first: Annotated[str | None, _option("DATE", "The first as-of date. The default gives 52 rounds.")] = None,
+    first: Annotated[
+        str | None, _option("DATE", "The first as-of date. The default gives 52 rounds.")
+    ] = None,
     last: Annotated[str | None, _option("DATE", "The last as-of date.")] = None,
     every: Annotated[float, typer.Option(metavar="DAYS", help="The least time between as-of dates.")] = 7,
-    truth: Annotated[str | None, _option("FILE", "Reports to score against, if not the file's latest.")] = None,
+    truth: Annotated[
+        str | None, _option("FILE", "Reports to score against, if not the file's latest.")
+    ] = None,
     horizons: Horizons = None,
     by: By = None,
     target: Target = None,
@@ -100,7 +108,16 @@ def backtest(
     """Forecast as of past dates, with only what was known then, and score the forecasts."""
     _check(out)
     result = epiloop.backtest(
-        file, column, first=first, last=last, every=every, truth=truth, horizons=horizons, by=by, target=target, **reading
+        file,
+        column,
+        first=first,
+        last=last,
+        every=every,
+        truth=truth,
+        horizons=horizons,
+        by=by,
+        target=target,
+        **reading,
     )
     _deliver(result, "scores", out, as_json)
 
@@ -108,9 +125,13 @@ def backtest(
 @with_reading_options
 def score(
     forecasts: Annotated[str, typer.Argument(metavar="FORECASTS", help="Quantiles in hubverse columns.")],
-    truth: Annotated[str, typer.Argument(metavar="FILE", help="The reports; reading options apply to these.")],
+    truth: Annotated[
+        str, typer.Argument(metavar="FILE", help="The reports; reading options apply to these.")
+    ],
     column: Column = None,
-    baseline: Annotated[str | None, _option("FILE", "Forecasts to compare with, in place of no change.")] = None,
+    baseline: Annotated[
+        str | None, _option("FILE", "Forecasts to compare with, in place of no change.")
+    ] = None,
     by: By = None,
     target: Target = None,
     *,

@@ -37,7 +37,9 @@ class Estimate:
     reliable: bool
 
     def __str__(self) -> str:
-        return f"{self.estimate:.3g} ({self.low:.3g} to {self.high:.3g})" + ", unreliable" * (not self.reliable)
+        return f"{self.estimate:.3g} ({self.low:.3g} to {self.high:.3g})" + ", unreliable" * (
+            not self.reliable
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,8 +73,12 @@ class Reproduction(ShownAsText):
 
 def serial_interval(mean: float, sd: float) -> Floats:
     """The chance of each whole number of days from 0: 1 plus a gamma variable, shared between adjacent days."""
-    if not all(isinstance(value, Real) for value in (mean, sd)) or not (1 < mean <= 365 and 0.01 <= sd <= 365):
-        message = f"--si-mean must be above 1 day and --si-sd at least 0.01, both up to 365, not {mean} and {sd}"
+    if not all(isinstance(value, Real) for value in (mean, sd)) or not (
+        1 < mean <= 365 and 0.01 <= sd <= 365
+    ):
+        message = (
+            f"--si-mean must be above 1 day and --si-sd at least 0.01, both up to 365, not {mean} and {sd}"
+        )
         raise InputError("U001", message)
     shape, scale = ((mean - 1) / sd) ** 2, sd**2 / (mean - 1)
     longest = min(gammaincinv(shape, 1 - 1e-13) * scale, _LONGEST_INTERVAL)
@@ -109,7 +115,9 @@ def rt(
     if known.sum() <= window or len(days) - 1 < mean:
         needed = max(window + 1, math.ceil(mean) + 1)
         message = f"too few points: Rt needs {needed} days of counts, and there are {known.sum()}"
-        raise InputError("F002", message, hint="The column is read as cumulative." * (series.kind == "cumulative"))
+        raise InputError(
+            "F002", message, hint="The column is read as cumulative." * (series.kind == "cumulative")
+        )
     if not cases.any():
         raise InputError("F001", "the counts are all zeros, so there is no transmission to measure")
 
@@ -134,21 +142,31 @@ def rt(
     for count, text in (
         ((due & ~shown).sum(), "left out, with too few earlier cases to measure transmission"),
         ((shown & few).sum(), f"marked unreliable, with under {_ENOUGH_CASES} cases"),
-        ((shown & early).sum(), "marked unreliable: cases before the first report are unknown, so Rt is too high"),
+        (
+            (shown & early).sum(),
+            "marked unreliable: cases before the first report are unknown, so Rt is too high",
+        ),
     ):
         notes += [f"Rt for {count_of(int(count), 'window')} is {text}."] * bool(count)
     if estimates[-1].date != when(days[-1], dated):
         notes.append(f"There is no estimate after {spelled(estimates[-1].date)}.")
     expected = (shape / rate * pressure)[shown & known & ~early]
-    if len(expected) and np.median((cases[shown & known & ~early] - expected) ** 2 / (expected + 1)) > 0.45 * _NOISY:
+    if (
+        len(expected)
+        and np.median((cases[shown & known & ~early] - expected) ** 2 / (expected + 1)) > 0.45 * _NOISY
+    ):
         notes.append("The counts vary much more than Poisson counts, so the intervals are too narrow.")
     for note in notes:
         warn(note)
 
     rates = _growth(days, dated, reported & (seen == window), infected, window)
-    factors = tuple(Estimate(r.date, math.exp(r.estimate), math.exp(r.low), math.exp(r.high), r.reliable) for r in rates)
+    factors = tuple(
+        Estimate(r.date, math.exp(r.estimate), math.exp(r.low), math.exp(r.high), r.reliable) for r in rates
+    )
     incidence = pd.Series(np.where(known, cases, np.nan), [when(day, dated) for day in days])
-    return Reproduction(series.name, mean, sd, int(window), estimates, rates, factors, tuple(notes), incidence)
+    return Reproduction(
+        series.name, mean, sd, int(window), estimates, rates, factors, tuple(notes), incidence
+    )
 
 
 def _interval(
@@ -169,7 +187,9 @@ def _interval(
     (series,) = read_series(source, [None], kind="incidence")  # type: ignore[arg-type]
     days, chances = series.days, series.values
     by_day = series.origin is None and not (days % 1).any() and days[0] >= 0 and days[-1] <= _LONGEST_INTERVAL
-    if not (by_day and (chances >= 0).all() and abs(chances.sum() - 1) <= 0.01 and not chances[days == 0].any()):
+    if not (
+        by_day and (chances >= 0).all() and abs(chances.sum() - 1) <= 0.01 and not chances[days == 0].any()
+    ):
         raise InputError("U001", "--si needs chances by whole day that add up to 1, with none on day 0")
     weights = np.bincount(days.astype(int), chances)
     mean = float(days @ chances)
@@ -186,7 +206,9 @@ def _daily(series: Series) -> tuple[Floats, Floats, np.ndarray, np.ndarray, list
         raise InputError("F002", "too few points: one running total gives no count")
     if series.period < 1 or (ends % 1).any() or ends[-1] - starts[0] > _MOST_DAYS:
         raise InputError("F003", f"Rt needs reports on whole days, over at most {_MOST_DAYS:,} days")
-    notes = ["The column is read as a running total, so its increases are used."] * (series.kind == "cumulative")
+    notes = ["The column is read as a running total, so its increases are used."] * (
+        series.kind == "cumulative"
+    )
     if negative := int((counts < 0).sum()):
         notes.append(f"Took {count_of(negative, 'negative count')} as missing; see --repair corrections.")
     starts = np.round(starts)
@@ -205,18 +227,24 @@ def _daily(series: Series) -> tuple[Floats, Floats, np.ndarray, np.ndarray, list
     if known.any() and not known.all():
         cases[~known] = np.expm1(np.interp(days[~known], days[known], np.log1p(cases[known])))
         missing = count_of(int((~known).sum()), "day")
-        notes.append(f"The windows leave out {missing} without a count; as sources of infection they are interpolated.")
+        notes.append(
+            f"The windows leave out {missing} without a count; as sources of infection they are interpolated."
+        )
     return days, cases, known, np.isin(days, ends), notes
 
 
-def _growth(days: Floats, dated: bool, complete: np.ndarray, totals: Floats, window: int) -> tuple[Estimate, ...]:
+def _growth(
+    days: Floats, dated: bool, complete: np.ndarray, totals: Floats, window: int
+) -> tuple[Estimate, ...]:
     """The daily rate from each window's total against the one before, with Jeffreys' interval for the ratio."""
     earlier = np.maximum(np.arange(len(days)) - window, 0)
     before = totals[earlier]
     shown = complete & complete[earlier] & (np.arange(len(days)) >= window) & (totals > 0) & (before > 0)
     now, before = np.where(shown, totals, 1), np.where(shown, before, 1)
     bounds = logit(betaincinv(now + 0.5, before + 0.5, _TAILS)) / window
-    return _estimates(days, dated, shown, np.log(now / before) / window, bounds, np.minimum(now, before) >= _ENOUGH_CASES)
+    return _estimates(
+        days, dated, shown, np.log(now / before) / window, bounds, np.minimum(now, before) >= _ENOUGH_CASES
+    )
 
 
 def _estimates(

@@ -50,7 +50,9 @@ def figure(result: Forecast) -> "Figure":
     more = f" (the first {_PANELS} of {len(groups)} locations)" * (len(groups) > _PANELS)
     groups = groups[:_PANELS]
     columns = 1 if len(groups) == 1 else 2 if len(groups) <= 6 else 3
-    drawing, panels = style.panels(math.ceil(len(groups) / columns), columns, 7 + 1.5 * columns, 2.6 + (columns == 1))
+    drawing, panels = style.panels(
+        math.ceil(len(groups) / columns), columns, 7 + 1.5 * columns, 2.6 + (columns == 1)
+    )
     drawing.suptitle(terminal.printable(_title(result) + more), x=0.01, ha="left", fontweight="bold")
 
     def along(days: Any) -> Any:
@@ -65,7 +67,9 @@ def figure(result: Forecast) -> "Figure":
             ends, values = ends + np.array([-result.period / 3, 0]), values[[0, 0]]
         for share, alpha in ((0.95, 0.18), (0.5, 0.35)):
             low, high = (quantile_at(values, 0.5 + side * share / 2) for side in (-1, 1))
-            axes.fill_between(along(ends), low, high, color="C0", alpha=alpha, lw=0, label=f"{share:.0%} interval")
+            axes.fill_between(
+                along(ends), low, high, color="C0", alpha=alpha, lw=0, label=f"{share:.0%} interval"
+            )
         axes.plot(along(ends), quantile_at(values, 0.5), color="C0", ls="-", label="median")
         axes.set_title("" if location == EVERYWHERE else terminal.printable(str(location)))
         axes.set_ylim(bottom=0)

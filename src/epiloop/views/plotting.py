@@ -14,6 +14,10 @@ _VIEWS = {
     "Fit": "fit",
     "Dataset": "curves",
     "Description": "diagram",
+    "Reproduction": "rt",
+    "Forecast": "forecast",
+    "Scores": "scores",
+    "Backtest": "scores",
 }
 
 

@@ -41,7 +41,11 @@ def _growth(rate: Estimate | None) -> tuple[str, str, str]:
     pace = "no clear trend"
     if rate.reliable and rate.low * rate.high > 0 and rate.estimate:
         pace = f"{'doubles' if rate.low > 0 else 'halves'} in {math.log(2) / abs(rate.estimate):,.1f} days"
-    return f"{rate.estimate:+.3f} ({rate.low:+.3f} to {rate.high:+.3f})", f"{math.exp(rate.estimate):.3f}", pace
+    return (
+        f"{rate.estimate:+.3f} ({rate.low:+.3f} to {rate.high:+.3f})",
+        f"{math.exp(rate.estimate):.3f}",
+        pace,
+    )
 
 
 def figure(result: Reproduction) -> "Figure":

@@ -26,10 +26,14 @@ def show(result: Scores) -> None:
     if isinstance(result, Backtest):
         data = "as published then" if result.vintages else "cut at each date"
         first, last = spelled(result.as_of[0]), spelled(result.as_of[-1])
-        terminal.say(f"{count_of(len(result.as_of), 'round')} as of {first} to {last}, from the data {data}\n")
+        terminal.say(
+            f"{count_of(len(result.as_of), 'round')} as of {first} to {last}, from the data {data}\n"
+        )
     groups: dict[str, Score] = {"all": result}
     weekly = len(result.by_horizon) > 12
-    groups |= {f"horizon {at}": found for at, found in result.by_horizon.items() if not weekly or at % 7 in (0, 6)}
+    groups |= {
+        f"horizon {at}": found for at, found in result.by_horizon.items() if not weekly or at % 7 in (0, 6)
+    }
     if 1 < len(result.by_location) <= _LOCATIONS:
         groups |= {f"in {location}": found for location, found in result.by_location.items()}
     terminal.table(
@@ -73,7 +77,9 @@ def figure(result: Scores) -> "Figure":
     relative.axhline(1, color=style.INK, lw=0.8)
     relative.set_title("WIS relative to the baseline")
     for share, colour in ((95, "C0"), (50, "C1")):
-        coverage.plot(horizons.index, horizons[f"coverage_{share}"], ".-", color=colour, label=f"{share}% interval")
+        coverage.plot(
+            horizons.index, horizons[f"coverage_{share}"], ".-", color=colour, label=f"{share}% interval"
+        )
         coverage.axhline(share / 100, color=colour, lw=0.8, ls=":")
     coverage.set_title("Reports inside the interval")
     coverage.yaxis.set_major_formatter(PercentFormatter(1))

@@ -74,11 +74,14 @@ class Archive:
             for note in series.notes:
                 concerned.setdefault(note, []).append(location)
         notes = [
-            note if len(where) == len(found) else f"{some(where)}: {note}" for note, where in concerned.items()
+            note if len(where) == len(found) else f"{some(where)}: {note}"
+            for note, where in concerned.items()
         ]
         if len(set(kinds)) > 1:
             kind = max(kinds, key=kinds.count)
-            notes.append(f"The locations differ in shape, and all are taken as {kind}. Give --kind to be sure.")
+            notes.append(
+                f"The locations differ in shape, and all are taken as {kind}. Give --kind to be sure."
+            )
         return found, tuple(notes)
 
     def _read(self, day: float, options: ReadOptions) -> dict[str, Series]:
@@ -95,7 +98,9 @@ class Archive:
             if not ((days >= selection.since) & (days <= selection.until)).any():
                 continue
             try:
-                (found[location],) = build_series(selection, [layouts.entries(selection, self.column)], options)
+                (found[location],) = build_series(
+                    selection, [layouts.entries(selection, self.column)], options
+                )
             except InputError as error:
                 if error.code != "D007":  # a location without values yet is simply not there
                     raise
@@ -121,7 +126,9 @@ def open_archive(source: Source, column: str | None, by: str | None, options: Re
     check_options(options)
     if not all(isinstance(name, str | None) for name in (column, by)):
         raise InputError("U001", "a column is named by text")
-    table = load_table(source, options, tuple(name for name in (column, by, options.get("date_column")) if name))
+    table = load_table(
+        source, options, tuple(name for name in (column, by, options.get("date_column")) if name)
+    )
     version_at, reading = _version_column(table, options)
     timeline = find_timeline(table, reading)
     selection = layouts.select(table, timeline, reading)
@@ -143,7 +150,9 @@ def open_archive(source: Source, column: str | None, by: str | None, options: Re
 def _version_column(table: Table, options: ReadOptions) -> tuple[int | None, ReadOptions]:
     """The column that dates each version, and options that keep it from being taken for the dates."""
     found = [
-        at for at, name in enumerate(table.names) if plain(name) in _VERSION_NAMES and table.holds(at) == "date"
+        at
+        for at, name in enumerate(table.names)
+        if plain(name) in _VERSION_NAMES and table.holds(at) == "date"
     ]
     if not found:
         return None, options

@@ -65,11 +65,16 @@ def backtest(
 
     quantiles = joined(issued)
     observed, notes = outcomes(quantiles, final)
-    notes += [f"Skipped a location on a date {count_of(n, 'time')}: {_SKIPPED[code]}." for code, n in skipped.items()]
+    notes += [
+        f"Skipped a location on a date {count_of(n, 'time')}: {_SKIPPED[code]}."
+        for code, n in skipped.items()
+    ]
     if archive.versions is None:
         notes.append("The file has no versions, so later revisions may flatter the scores.")
     scores = summarise(quantiles, observed, np.vstack(baselines), notes)
-    return Backtest(**vars(scores), as_of=tuple(dates), vintages=archive.versions is not None, _quantiles=quantiles)
+    return Backtest(
+        **vars(scores), as_of=tuple(dates), vintages=archive.versions is not None, _quantiles=quantiles
+    )
 
 
 def plan_rounds(

@@ -98,7 +98,9 @@ def forecast(
 
 def _cautions(task: rounds.Task, skipped: set[str]) -> list[str]:
     panel, calendar = task.panel, task.panel.calendar
-    notes = ["The column is read as a running total, so its increases are forecast."] * (panel.kind == "cumulative")
+    notes = ["The column is read as a running total, so its increases are forecast."] * (
+        panel.kind == "cumulative"
+    )
     per_block = 7 if calendar.period == 1 else 1
     due = calendar.last_by(task.as_of)
     concerned: dict[str, list[str]] = {}
@@ -108,15 +110,23 @@ def _cautions(task: rounds.Task, skipped: set[str]) -> list[str]:
         known = np.flatnonzero(~np.isnan(row))
         found = []
         if known[-1] < len(row) - 1 + due:
-            found.append(f"The last report is that of {spelled(when(panel.days[known[-1]], calendar.dated))}.")
+            found.append(
+                f"The last report is that of {spelled(when(panel.days[known[-1]], calendar.dated))}."
+            )
         if len(known) < _SHORT_HISTORY * per_block:
-            found.append("The history is short, so the intervals rest on other epidemics more than on this one.")
+            found.append(
+                "The history is short, so the intervals rest on other epidemics more than on this one."
+            )
         last, before = np.nansum(row[-per_block:]), np.nansum(row[-2 * per_block : -per_block])
         if before >= 50 and last < before / 5 and not math.isnan(row[-1]):
-            found.append("The latest reports fall very steeply. If they are incomplete, use an earlier --as-of.")
+            found.append(
+                "The latest reports fall very steeply. If they are incomplete, use an earlier --as-of."
+            )
         if row[-1] > 0 and abs(completed[-1] / row[-1] - 1) > 0.01:
             found.append("The latest reports are adjusted for the revisions that earlier versions had.")
         for note in found:
             concerned.setdefault(note, []).append(location)
     everywhere = len(panel.locations) - len(skipped)
-    return notes + [note if len(at) == everywhere else f"{some(at)}: {note}" for note, at in concerned.items()]
+    return notes + [
+        note if len(at) == everywhere else f"{some(at)}: {note}" for note, at in concerned.items()
+    ]

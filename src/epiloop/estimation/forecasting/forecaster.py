@@ -77,7 +77,9 @@ def predict(
         if doubt is not None:
             # An error in the last report tilts the trend as well as shifting it.
             carried = doubt[at] * np.sqrt(1 + steps[at])
-            outlook = Outlook(outlook.centre, np.hypot(outlook.below, carried), np.hypot(outlook.above, carried))
+            outlook = Outlook(
+                outlook.centre, np.hypot(outlook.below, carried), np.hypot(outlook.above, carried)
+            )
         if daily:
             outlook = _by_day(outlook, counts[at], periods)
         quantiles[at] = np.expm1(np.minimum(outlook.quantiles(LEVELS), 300)) * units[at]
@@ -100,5 +102,8 @@ def _refusal(blocks: Floats, furthest: float, daily: bool) -> tuple[str, str] | 
     if not known.any():
         return "F001", "the counts are all zeros, which says nothing of what comes next"
     if furthest > FURTHEST + 0.5:
-        return "F005", f"the forecast would reach {furthest:.0f} {unit} past the last report; the limit is {FURTHEST}"
+        return (
+            "F005",
+            f"the forecast would reach {furthest:.0f} {unit} past the last report; the limit is {FURTHEST}",
+        )
     return None

@@ -53,7 +53,9 @@ class Quantiles:
 def joined(parts: Sequence[Quantiles]) -> Quantiles:
     about = pd.concat([part.about for part in parts], ignore_index=True)
     first = parts[0]
-    return Quantiles(first.target, first.dated, about, np.vstack([part.values for part in parts]), first.levels)
+    return Quantiles(
+        first.target, first.dated, about, np.vstack([part.values for part in parts]), first.levels
+    )
 
 
 def read_quantiles(source: Source, target: str | None = None) -> tuple[Quantiles, list[str]]:
@@ -70,7 +72,9 @@ def read_quantiles(source: Source, target: str | None = None) -> tuple[Quantiles
     targets = _texts(table, "target", rows)
     offered = sorted(set(targets.tolist()))
     if target is not None and target not in offered:
-        raise InputError("F006", f'"{table.file}" has no target {quoted(target)}', hint=suggest(target, offered))
+        raise InputError(
+            "F006", f'"{table.file}" has no target {quoted(target)}', hint=suggest(target, offered)
+        )
     if target is None and len(offered) > 1:
         message = f'"{table.file}" has several targets: {some([quoted(name) for name in offered], 8)}'
         raise InputError("F006", message, hint="Choose one with --target.")
@@ -93,7 +97,9 @@ def read_quantiles(source: Source, target: str | None = None) -> tuple[Quantiles
 
     refuse(long.isna().any(axis=1), "this row lacks a date, a horizon, a level or a value")
     refuse(~long["output_type_id"].between(0, 1, "neither"), "a quantile's level must lie between 0 and 1")
-    refuse(long.duplicated([*KEYS, "output_type_id"]), "this quantile is given twice; score one model at a time")
+    refuse(
+        long.duplicated([*KEYS, "output_type_id"]), "this quantile is given twice; score one model at a time"
+    )
     long = long.sort_values([*KEYS, "output_type_id"])
     levels = np.unique(long["output_type_id"])
     forecasts = long.groupby(KEYS)["value"]
@@ -102,7 +108,9 @@ def read_quantiles(source: Source, target: str | None = None) -> tuple[Quantiles
     if not np.allclose(levels + levels[::-1], 1):
         raise InputError("F006", "the levels do not pair up into central intervals", Place(table.file))
     about = long.iloc[:: len(levels)][[*KEYS, "horizon"]].astype({"horizon": int}).reset_index(drop=True)
-    return Quantiles(target, end.dated, about, long["value"].to_numpy().reshape(len(about), -1), levels), notes
+    return Quantiles(
+        target, end.dated, about, long["value"].to_numpy().reshape(len(about), -1), levels
+    ), notes
 
 
 def _texts(table: Table, name: str, rows: Indices) -> np.ndarray:

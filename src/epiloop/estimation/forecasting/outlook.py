@@ -129,7 +129,9 @@ def _shared_signals(signals: Signals, steps: int, year: float) -> Floats:
             earlier = np.array([_shifted(change, by - lag) for lag in lags for by in near])
             found.append(_mean_known(earlier, doubt=len(near)))
         # Growth that the season explains is not also momentum.
-        found.append(np.sqrt(steps) * _mean_known(np.array([_shifted(growth, -lag) for lag in lags]), doubt=1))
+        found.append(
+            np.sqrt(steps) * _mean_known(np.array([_shifted(growth, -lag) for lag in lags]), doubt=1)
+        )
     return np.stack(found, axis=-1)
 
 
@@ -148,7 +150,9 @@ def learnt_rule(signals: Signals, steps: int, year: float, settings: Settings) -
     below, above = rule.below[usable], rule.above[usable]
     # Locations move together and forecasts overlap, so each error is worth less than an independent one.
     worth = 1 / np.sqrt(usable.sum(axis=0)[period] * steps)
-    freedom = np.repeat([settings.own_freedom, settings.shared_freedom], [signals.own.shape[-1], shared.shape[-1]])
+    freedom = np.repeat(
+        [settings.own_freedom, settings.shared_freedom], [signals.own.shape[-1], shared.shape[-1]]
+    )
     variance = ((below + above) / 2) ** 2
     left = errors
     for _ in range(4):  # ridge regression, reweighted for Student's t

@@ -40,7 +40,9 @@ def horizon_count(horizons: int | None, period: float) -> int:
     if horizons is None:
         return _HORIZONS * per_block
     if not isinstance(horizons, Integral) or not 1 <= horizons <= FURTHEST * per_block:
-        raise InputError("U001", f"--horizons takes a whole number from 1 to {FURTHEST * per_block}, not {horizons}")
+        raise InputError(
+            "U001", f"--horizons takes a whole number from 1 to {FURTHEST * per_block}, not {horizons}"
+        )
     return int(horizons)
 
 
@@ -50,7 +52,9 @@ def plan(archive: Archive, as_of: float, horizons: int | None, target: str | Non
         raise InputError("F003", "forecasts need reports that are at least a day apart")
     earlier = [archive.known_if_any(day) for day in revisions.settled_versions(archive.version_days, as_of)]
     values, doubt = revisions.completed(panel, [old for old in earlier if old])
-    return Task(panel, values, doubt, as_of, horizon_count(horizons, panel.calendar.period), target or panel.name)
+    return Task(
+        panel, values, doubt, as_of, horizon_count(horizons, panel.calendar.period), target or panel.name
+    )
 
 
 def run(task: Task) -> Round:

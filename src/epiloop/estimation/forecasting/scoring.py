@@ -50,7 +50,10 @@ class Scores(Score, ShownAsText):
 
     def __repr__(self) -> str:
         groups = {"all": self, **{f"horizon {horizon}": found for horizon, found in self.by_horizon.items()}}
-        rows = {name: {key: getattr(found, key) for key in Score.__annotations__} for name, found in groups.items()}
+        rows = {
+            name: {key: getattr(found, key) for key in Score.__annotations__}
+            for name, found in groups.items()
+        }
         return pd.DataFrame.from_dict(rows, orient="index").round(3).to_string()
 
 
@@ -115,7 +118,9 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
     wanted = list(about["location"].unique())
     pairs = _counterparts(wanted, list(found))
     if not pairs:
-        message = f"the forecasts are for {some(wanted)}, but the reports for {some(list(found)) or 'nowhere'}"
+        message = (
+            f"the forecasts are for {some(wanted)}, but the reports for {some(list(found)) or 'nowhere'}"
+        )
         raise InputError("F007", message, hint="--by names the reports' column of locations.")
     steps = about.groupby(["reference_date", "location"])[["target_end_date", "horizon"]].diff()
     period = float((steps["target_end_date"] / steps["horizon"]).median())
@@ -132,7 +137,9 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
         observed[rows] = pd.Series(counts[exact], ends[exact]).reindex(about["target_end_date"][rows])
     said = list(notes)
     if any(series.kind == "cumulative" for series in found.values()):
-        said.append("The reports are read as running totals, so forecasts are scored against their increases.")
+        said.append(
+            "The reports are read as running totals, so forecasts are scored against their increases."
+        )
     if negative := int((observed < 0).sum()):
         said.append(f"Left out {count_of(negative, 'forecast')} whose report is a negative correction.")
     if lacking := int(np.isnan(observed).sum()):
@@ -158,11 +165,17 @@ def _matched(quantiles: Quantiles, baseline: Quantiles) -> Floats:
     if not np.isin(quantiles.levels, baseline.levels).all():
         raise InputError("F007", "the baseline lacks some of the forecasts' quantile levels")
     pairs = _counterparts(*(list(part.about["location"].unique()) for part in (quantiles, baseline)))
-    wanted = quantiles.about.assign(location=quantiles.about["location"].map(lambda name: pairs.get(name, "")))
+    wanted = quantiles.about.assign(
+        location=quantiles.about["location"].map(lambda name: pairs.get(name, ""))
+    )
     at = pd.MultiIndex.from_frame(baseline.about[KEYS]).get_indexer(pd.MultiIndex.from_frame(wanted[KEYS]))
     if (at < 0).all():
-        raise InputError("F007", "the baseline shares no reference date, location and period with the forecasts")
-    return np.where(at[:, None] < 0, np.nan, baseline.values[at][:, np.isin(baseline.levels, quantiles.levels)])
+        raise InputError(
+            "F007", "the baseline shares no reference date, location and period with the forecasts"
+        )
+    return np.where(
+        at[:, None] < 0, np.nan, baseline.values[at][:, np.isin(baseline.levels, quantiles.levels)]
+    )
 
 
 def summarise(quantiles: Quantiles, observed: Floats, baseline: Floats, notes: list[str]) -> Scores:
@@ -193,7 +206,9 @@ def summarise(quantiles: Quantiles, observed: Floats, baseline: Floats, notes: l
         warn(note)
     by_horizon = {int(rows["horizon"].iloc[0]): _mean(rows) for _, rows in each.groupby("horizon")}
     by_location = {str(location): _mean(rows) for location, rows in each.groupby("location")}
-    return Scores(**vars(_mean(each)), by_horizon=by_horizon, by_location=by_location, notes=tuple(notes), _each=each)
+    return Scores(
+        **vars(_mean(each)), by_horizon=by_horizon, by_location=by_location, notes=tuple(notes), _each=each
+    )
 
 
 def _mean(each: pd.DataFrame) -> Score:
