@@ -12,6 +12,7 @@ from scipy.special import betaincinv, gammainc, gammaincinv, logit
 
 from epiloop.errors import InputError, warn
 from epiloop.estimation.forecasting.panel import When, observations, spelled, when
+from epiloop.estimation.interval import Interval
 from epiloop.estimation.shown import ShownAsText
 from epiloop.readers.cells import Floats, count_of
 from epiloop.readers.options import ReadOptions, Source
@@ -27,13 +28,10 @@ _NOISY = 5  # times the variance of Poisson counts
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Interval):
     """A value and its 95% interval, over the window that ends on `date`."""
 
     date: When
-    estimate: float
-    low: float
-    high: float
     reliable: bool
 
     def __str__(self) -> str:
@@ -56,7 +54,7 @@ class Reproduction(ShownAsText):
 
     def to_frame(self) -> pd.DataFrame:
         """Rt with its interval by date, and beside it the growth rate and factor with theirs."""
-        frame = pd.DataFrame(self.rt)
+        frame = pd.DataFrame(self.rt)[["date", "estimate", "low", "high", "reliable"]]
         for name in ("growth_rate", "growth_factor"):
             by_date = {found.date: found for found in getattr(self, name)}
             for suffix, key in (("", "estimate"), ("_low", "low"), ("_high", "high")):
@@ -161,7 +159,7 @@ def rt(
 
     rates = _growth(days, dated, reported & (seen == window), infected, window)
     factors = tuple(
-        Estimate(r.date, math.exp(r.estimate), math.exp(r.low), math.exp(r.high), r.reliable) for r in rates
+        Estimate(math.exp(r.estimate), math.exp(r.low), math.exp(r.high), r.date, r.reliable) for r in rates
     )
     incidence = pd.Series(np.where(known, cases, np.nan), [when(day, dated) for day in days])
     return Reproduction(
@@ -250,5 +248,5 @@ def _growth(
 def _estimates(
     days: Floats, dated: bool, shown: np.ndarray, values: Floats, bounds: Floats, reliable: np.ndarray
 ) -> tuple[Estimate, ...]:
-    columns = (part[shown].tolist() for part in (values, bounds[0], bounds[1], reliable))
-    return tuple(map(Estimate, [when(day, dated) for day in days[shown]], *columns))
+    columns = (part[shown].tolist() for part in (values, bounds[0], bounds[1]))
+    return tuple(map(Estimate, *columns, [when(day, dated) for day in days[shown]], reliable[shown].tolist()))

@@ -38,7 +38,7 @@ def show(result: Reproduction) -> None:
 def _growth(rate: Estimate | None) -> tuple[str, str, str]:
     if rate is None:
         return "–", "–", ""
-    pace = "no clear trend"
+    pace = "no clear trend" if rate.reliable else "too few cases"
     if rate.reliable and rate.low * rate.high > 0 and rate.estimate:
         pace = f"{'doubles' if rate.low > 0 else 'halves'} in {math.log(2) / abs(rate.estimate):,.1f} days"
     return (

@@ -18,6 +18,7 @@ from epiloop.readers.timelines import bound, dated_rows, find_timeline
 
 EVERYWHERE = "all"  # the location of a file that names none
 _PANELS_KEPT = 128
+_HUB_VALUES = ("value", "observation")
 _VERSION_NAMES = ("as of", "asof", "vintage", "version", "issue", "issue date")
 
 
@@ -135,6 +136,7 @@ def open_archive(source: Source, column: str | None, by: str | None, options: Re
     if column is None and not timeline.wide:
         named = [table.column(by)] if by else names.matches("location", table.names)
         numeric = [at for at in layouts.measures(selection) if at not in named]
+        numeric = [at for at in numeric if plain(table.names[at]) in _HUB_VALUES] or numeric
         column = table.names[numeric[0]] if named and len(numeric) == 1 else layouts.obvious_column(selection)
     versions = None
     if version_at is not None and not timeline.wide:

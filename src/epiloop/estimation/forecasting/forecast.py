@@ -13,6 +13,7 @@ from epiloop.estimation.forecasting.archive import EVERYWHERE, open_archive
 from epiloop.estimation.forecasting.hubverse import Quantiles
 from epiloop.estimation.forecasting.panel import Panel, When, spelled, when
 from epiloop.estimation.forecasting.wis import quantile_at
+from epiloop.estimation.interval import Interval
 from epiloop.estimation.shown import ShownAsText
 from epiloop.readers.cells import some
 from epiloop.readers.options import ReadOptions, Source
@@ -21,15 +22,12 @@ _SHORT_HISTORY = 10
 
 
 @dataclass(frozen=True)
-class Prospect:
+class Prospect(Interval):
     """The median and the 95% interval for one location and period."""
 
     location: str
     horizon: int
     date: When  # the period's last day
-    estimate: float
-    low: float
-    high: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +46,7 @@ class Forecast(ShownAsText):
         return self._quantiles.to_frame()
 
     def __repr__(self) -> str:
-        rows = pd.DataFrame(self.forecasts).to_string(index=False, max_rows=30)
+        rows = pd.DataFrame(self.forecasts).set_index(["location", "horizon", "date"]).to_string(max_rows=30)
         return f"{self.target} as of {spelled(self.as_of)}: median and 95% interval\n{rows}"
 
 
@@ -87,10 +85,10 @@ def forecast(
     about = quantiles.about
     prospects = map(
         Prospect,
+        *(quantile_at(quantiles.values, level).tolist() for level in (0.5, 0.025, 0.975)),
         about["location"],
         about["horizon"],
         [when(day, archive.dated) for day in about["target_end_date"]],
-        *(quantile_at(quantiles.values, level).tolist() for level in (0.5, 0.025, 0.975)),
     )
     moment, period = when(task.as_of, archive.dated), panel.calendar.period
     return Forecast(task.target, moment, period, tuple(prospects), skipped, tuple(notes), quantiles, panel)
