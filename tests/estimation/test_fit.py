@@ -69,7 +69,7 @@ def test_the_range_binds():
 
 def test_more_starts_escape_a_flat_beginning():
     start = BOYS | {"beta": 0.4, "gamma": 4}
-    fit = epiloop.fit("sir", SCHOOL, observe={"I": "in_bed"}, parameters=start)
+    fit = epiloop.fit("sir", SCHOOL, observe={"I": "in_bed"}, free="beta,gamma", parameters=start)
     assert fit.loss == pytest.approx(3874.36, abs=0.005)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from epiloop.assessment.likelihood import Likelihood
 from epiloop.assessment.posterior import Posterior, sample
-from epiloop.assessment.structure import find_structure, with_transmission
+from epiloop.assessment.structure import find_structure
 from epiloop.assessment.unknowns import set_up
 from epiloop.errors import InputError
+from epiloop.estimation.extensions import with_transmission
 from epiloop.estimation.observations import Observations
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats

@@ -9,12 +9,12 @@ import numpy as np
 from epiloop.compiler.lowering import lower
 from epiloop.engines.ensemble import solve
 from epiloop.errors import InputError
+from epiloop.estimation.extensions import TRANSMISSION, infection_flows
 from epiloop.estimation.observations import Observations, whole_population
 from epiloop.model.checks import check_model
 from epiloop.model.definition import Formula, Model, Parameter
-from epiloop.model.expression import Expression, Floats, Name, Number, PerGroup, call
+from epiloop.model.expression import Expression, Floats, Number, PerGroup
 
-TRANSMISSION = "(transmission)"
 # The trial outbreak is so small that no one runs out, whatever its growth.
 _TRIAL_SEED = 1e-30
 _TRIAL_LEVELS = np.exp(np.linspace(-3, 3, 64))
@@ -33,29 +33,6 @@ class Structure:
     shape: Mapping[str, Floats]
     level: float
     seed: float
-
-
-def infection_flows(model: Model) -> list[str]:
-    infected = set(model.infected)
-    found = [
-        name
-        for name, flow in model.flows.items()
-        if flow.takes.keys() - infected
-        and sum(flow.gives.get(each, 0) - flow.takes.get(each, 0) for each in infected) > 0
-    ]
-    if not found:
-        hint = "List the compartments that carry the infection as `infected`."
-        raise InputError("E010", f'model "{model.name}" has no flow that infects anyone', hint=hint)
-    return found
-
-
-def with_transmission(model: Model) -> Model:
-    """The model with every new infection multiplied by one parameter."""
-    flows = dict(model.flows)
-    for name in infection_flows(model):
-        flows[name] = replace(flows[name], value=call("*", Name(TRANSMISSION), flows[name].value))
-    parameters = {**model.parameters, TRANSMISSION: Parameter(Number(1.0))}
-    return replace(model, flows=MappingProxyType(flows), parameters=MappingProxyType(parameters))
 
 
 def by_group(model: Model, values: Floats) -> Expression:

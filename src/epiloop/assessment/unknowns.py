@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit
 
-from epiloop.assessment.structure import TRANSMISSION, Structure, by_group, infection_flows, starting_from
+from epiloop.assessment.structure import Structure, by_group, starting_from
+from epiloop.estimation.extensions import TRANSMISSION, infection_flows
 from epiloop.estimation.observations import Observations
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import RESTRICTION, Change, Model, Parameter

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiloop.errors import InputError, suggest
+from epiloop.estimation.extensions import group_mask, split_selection
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
 from epiloop.model.units import adds_over_time, counts_flows, counts_people
@@ -62,6 +63,9 @@ def observables(model: Model) -> list[str]:
 
 
 def check_observable(model: Model, name: str) -> None:
+    name, selection = split_selection(name)
+    if selection is not None:
+        group_mask(model, selection)
     if name not in observables(model):
         message = f'model "{model.name}" has no compartment, output or flow named "{name}"'
         raise InputError("E001", message, hint=suggest(name, observables(model)))
@@ -124,7 +128,8 @@ def _notes(found: Sequence[Series]) -> tuple[str, ...]:
 
 
 def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Observed, str]:
-    is_count = counts_flows(model, name)
+    whole = split_selection(name)[0]
+    is_count = counts_flows(model, whole)
     if not series.kind_guessed and series.kind == ("prevalence" if is_count else "incidence"):
         nature = "counts new events" if is_count else "is a number present"
         hint = (
@@ -133,7 +138,7 @@ def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Obser
         raise InputError("E001", f'"{name}" {nature}, but "{series.name}" is {series.kind}', hint=hint)
     if is_count:
         starts, ends, values = series.counts()
-        if not adds_over_time(model, name) and (ends - starts != 1).any():
+        if not adds_over_time(model, whole) and (ends - starts != 1).any():
             raise InputError("E001", f'"{name}" does not add up over days, so it needs daily data')
         meaning = "running totals, turned into new counts" if series.kind == "cumulative" else "new counts"
     else:
