@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from epiloop.assessment.verdict import assess
+    from epiloop.engines.own_rules import Review
     from epiloop.engines.simulation import simulate
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
     from epiloop.estimation.fitting import fit
@@ -26,6 +27,7 @@ _HOMES = {
     "plot": "views.plotting",
     "simulate": "engines.simulation",
     "load": "model.build",
+    "Review": "engines.own_rules",
     "Model": "model.definition",
     "show": "model.description",
     "new": "model.library",
@@ -48,21 +50,20 @@ __all__ = [
     "EpiloopWarning",
     "InputError",
     "Model",
+    "Review",
     "assess",
-    "data",
-    "explain",
-    "fit",
     "backtest",
     "data",
     "explain",
+    "fit",
     "forecast",
     "load",
     "models",
     "new",
     "plot",
-    "show",
     "rt",
     "score",
+    "show",
     "simulate",
 ]
 

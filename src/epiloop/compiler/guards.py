@@ -1,16 +1,19 @@
 """Conditions that must hold throughout a run, each with the error to raise when it does not."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from epiloop.compiler.channels import Setting
 from epiloop.compiler.flows import Dynamics
 from epiloop.compiler.jumps import Start
-from epiloop.compiler.loops import Loop, Setting
+from epiloop.compiler.loops import Loop, everyone_positive
 from epiloop.compiler.scope import Scope
 from epiloop.errors import Place
 from epiloop.model.checks import range_text
 from epiloop.model.definition import POLICY
+from epiloop.model.policy import setting_of
 
 _FROM_ZERO = (0.0, math.inf)
 
@@ -52,10 +55,9 @@ def guards(
 
 def _parameter_guards(scope: Scope) -> list[Guard]:
     found = []
+    driven = {name for policy in scope.model.policies for name in policy.driven}
     for name, parameter in scope.model.parameters.items():
-        node = (
-            scope.scheduled(name) if any(p.drives == name for p in scope.model.policies) else scope.name(name)
-        )
+        node = scope.scheduled(name) if name in driven else scope.name(name)
         if parameter.range != (-math.inf, math.inf) and scope.graph[node].op != "input":
             subject, demand = f'"{name.removeprefix(POLICY)}"', f"it must be {range_text(parameter.range)}"
             found.append(Guard(node, parameter.range, "M016", subject, demand, parameter.place))
@@ -125,7 +127,18 @@ def _loop_guards(scope: Scope, loops: Sequence[Loop]) -> list[Guard]:
             found.append(
                 Guard(gap, _FROM_ZERO, "M021", '"on" minus "off"', '"off" cannot exceed "on"', place, True)
             )
-        if graph.uses([loop.watch], scope.efforts):
+        edges = [settings[row] for row in Setting if row >= Setting.EDGE_1 and row in settings]
+        for low, high in itertools.pairwise(edges):
+            subject, demand = "the rise from one edge to the next", "edges cannot fall"
+            found.append(Guard(graph.add("-", high, low), _FROM_ZERO, "M021", subject, demand, place, True))
+        for series, tree in loop.policy.watched.items():
+            name = setting_of(loop.policy, "false_positive", series)
+            if name and everyone_positive(scope, loop.policy, tree) is None:
+                demand = 'the sensor then needs "among": the watched value if everyone were a case'
+                found.append(
+                    Guard(scope.name(name), (-math.inf, 0.0), "M021", '"false_positive"', demand, place, True)
+                )
+        if scope.signals([loop.watch]):
             lag = graph.fold("+", (settings[row] for row in (Setting.DELAY, Setting.AVERAGE, Setting.REVIEW)))
             demand = "a policy that watches what it drives needs one of them"
             found.append(

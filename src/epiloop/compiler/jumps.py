@@ -29,7 +29,7 @@ def starting(scope: Scope) -> Start:
     values = dict.fromkeys(scope.variables, graph.zero)
     values |= {scope.variables[scope.stages[name][0]]: node for name, node in people.items()}
     values[scope.size] = population if population is not None else graph.fold("+", scope.variables)
-    values |= dict.fromkeys(scope.efforts, graph.zero)
+    values |= dict.fromkeys(scope.signals([*values.values(), remainder or graph.zero]), graph.zero)
     needs = {leaf: values.keys() & set(graph.reachable([node])) for leaf, node in values.items()}
     try:
         for leaf in TopologicalSorter(needs).static_order():

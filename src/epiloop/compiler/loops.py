@@ -1,96 +1,197 @@
-"""Feedback loops: each watches one value and gives one signal. A policy is one, and so is a change's `when`."""
+"""Feedback loops: each watches one value and gives one signal.
 
+A policy has one for each series that it watches or signal that it gives, a change's `when` has one, and so
+has each measure of the goal that a report asks for.
+"""
+
+import itertools
+import math
 from dataclasses import dataclass
-from enum import IntEnum
 
+from epiloop.compiler.channels import Rule, Setting
 from epiloop.compiler.flows import Dynamics
 from epiloop.compiler.graph import Level
-from epiloop.compiler.scope import Scope
+from epiloop.compiler.measures import cost, excesses
+from epiloop.compiler.pooling import in_region, pooled
+from epiloop.compiler.scope import COST, EXCESS, Scope
 from epiloop.errors import InputError
 from epiloop.model.definition import Change, Policy
+from epiloop.model.expression import Call, Expression, Name, Number
+from epiloop.model.policy import DAILY_SETTINGS, OWN_RULE, setting_of
+from epiloop.model.units import is_count
 
+# The input that fixes a run's sensor noise. Where it is negative, the run's index does.
+NOISE_KEY = "(noise)"
 
-class Rule(IntEnum):
-    SMOOTH = 0
-    THRESHOLD = 1
-    TRIGGER = 2
-
-
-class Setting(IntEnum):
-    """The rows of a loop's settings. A smooth rule's ceiling is its ON."""
-
-    RULE = 0
-    DELAY = 1
-    SEEN = 2
-    AVERAGE = 3
-    REVIEW = 4
-    AT = 5
-    ON = 6
-    OFF = 7
-    HOLD = 8
-    POWER = 9
-    AT_START = 10
+_ROWS = {"ceiling": Setting.ON, "target": Setting.ON, "review": Setting.PERIOD, "average": Setting.WINDOW}
+_PER_100_000 = 1e5
 
 
 @dataclass(frozen=True)
 class Loop:
+    """A `daily` loop may be served by the desk, which is compiled only for systems that have one."""
+
     watch: int
     signal: int
     settings: dict[Setting, int]
     policy: Policy | None = None
     change: Change | None = None
+    daily: bool = False
 
 
 def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
-    graph = scope.graph
-    found = [
-        _policy_loop(scope, flows, *pair) for pair in zip(scope.model.policies, scope.efforts, strict=True)
-    ]
-    for change in scope.model.changes:
+    """Each policy's first loop, in order, then all others."""
+    graph, model = scope.graph, scope.model
+    rates = {count: flows.people(scope, name) for name, count in scope.counts.items()}
+    first: list[Loop] = []
+    others: list[Loop] = []
+    for at in range(len(model.policies)):
+        main, *rest = _Wiring(scope, rates, at).loops(len(model.policies) + len(others))
+        first.append(main)
+        others += rest
+    for at, change in enumerate(model.changes):
         if change.when is not None:
             settings = {
                 Setting.RULE: graph.const(Rule.TRIGGER),
                 Setting.SEEN: graph.one,
-                Setting.AT: graph.const(float("-inf")),
+                Setting.AT: graph.const(-math.inf),
                 Setting.AT_START: graph.const(change.at_start),
             }
-            watch = _pooled(scope, scope.margin(change.when), {}, change)
-            found.append(Loop(watch, graph.leaf("signal", len(found), Level.STATE), settings, change=change))
+            watch = pooled(scope, scope.margin(change.when), None, change.place)
+            others.append(Loop(watch, scope.signal("change", at), settings, change=change))
+    return [*first, *others, *_meters(scope, rates)]
+
+
+def _meters(scope: Scope, rates: dict[int, int]) -> list[Loop]:
+    graph, goal, found = scope.graph, scope.model.goal, []
+
+    def meter(watch: int, signal: int, rule: Rule) -> Loop:
+        settings = dict.fromkeys((Setting.SEEN, Setting.ON), graph.one) | {Setting.RULE: graph.const(rule)}
+        if rule == Rule.PEAK and graph.uses([watch], rates):  # a flow is counted day by day
+            settings |= {Setting.RULE: graph.const(Rule.DAILY), Setting.AVERAGE: graph.one}
+        settings[Setting.KIND] = graph.const(rule)
+        return Loop(graph.substitute([watch], rates)[0], signal, settings, daily=True)
+
+    if COST in scope.asked:
+        found.append(meter(cost(scope), scope.signal(COST), Rule.TOTAL))
+    for at, condition in enumerate(goal.always if goal else ()):
+        if (name := EXCESS.format(at)) in scope.asked:
+            parts = excesses(scope, condition)
+            found += [meter(part, scope.signal(name, index), Rule.PEAK) for index, part in enumerate(parts)]
     return found
 
 
-def _policy_loop(scope: Scope, flows: Dynamics, policy: Policy, effort: int) -> Loop:
-    graph = scope.graph
-    settings = {Setting.RULE: graph.const(Rule[policy.kind.upper()])}
-    for row in Setting:
-        name = policy.prefix + (
-            "ceiling" if row == Setting.ON and policy.kind == "smooth" else row.name.lower()
+class _Wiring:
+    def __init__(self, scope: Scope, rates: dict[int, int], at: int) -> None:
+        self.scope, self.rates, self.at = scope, rates, at
+        self.graph, self.policy = scope.graph, scope.model.policies[at]
+
+    def loops(self, next_free: int) -> list[Loop]:
+        policy, graph = self.policy, self.graph
+        series = [(name, self.measured(name, tree)) for name, tree in policy.watched.items()]
+        if policy.kind == "pes":
+            ((name, tree),) = policy.watched.items()
+            marks = (None, None if policy.seniors is None else self.scope.lower(policy.seniors))
+            series = [(name, self.incidence(name, tree, mark)) for mark in marks]
+        count = max(len(series), 1 + len(policy.driven) if policy.kind == OWN_RULE else 1)
+        found = []
+        for part, (name, watch) in enumerate(series + [("", graph.zero)] * (count - len(series))):
+            settings = self.settings(name or series[0][0], graph.uses([watch], self.rates))
+            # The desk reaches a policy's other loops from its first.
+            settings[Setting.OTHERS] = graph.const(next_free)
+            settings[Setting.PARTS] = graph.const(0 if part else count)
+            if policy.kind == OWN_RULE and 0 < part <= len(policy.driven):
+                for row in (Setting.LOWEST, Setting.HIGHEST):
+                    settings[row] = (
+                        self.setting(f"{policy.driven[part - 1]}.{row.name.lower()}") or graph.zero
+                    )
+            signal = self.scope.signal("policy", self.at, part)
+            watch = graph.substitute([watch], self.rates)[0]
+            found.append(Loop(watch, signal, settings, policy=policy, daily=self.is_daily()))
+        return found
+
+    def is_daily(self) -> bool:
+        model, policy = self.scope.model, self.policy
+        names = (setting_of(policy, *each) for each in itertools.product(DAILY_SETTINGS, policy.watched))
+        return policy.kind not in ("smooth", "threshold") or any(
+            name and model.parameters[name].value != Number(0.0) for name in names
         )
-        if name in scope.model.parameters:
-            settings[row] = node = scope.name(name)
-            if graph[node].level > Level.RUN or graph[node].grouped:
-                message = f'"{name}" must be one number for the whole run'
-                raise InputError("M021", message, scope.model.parameters[name].place)
-    watch = scope.lower(policy.watch)
-    if graph.uses([watch], scope.counts.values()):
+
+    def setting(self, key: str, series: str = "") -> int | None:
+        scope = self.scope
+        if (name := setting_of(self.policy, key, series)) is None:
+            return None
+        node, place = scope.name(name), scope.model.parameters[name].place
+        if self.graph[node].level > Level.RUN or (self.graph[node].grouped and self.policy.region is None):
+            raise InputError("M021", f'"{name}" must be one number for the whole run', place)
+        return in_region(scope, node, self.policy.region, place)
+
+    def settings(self, series: str, counts_flows: bool) -> dict[Setting, int]:
+        graph, add, policy = self.graph, self.graph.add, self.policy
+        keys = (
+            {row.name.lower(): row for row in Setting if row not in _ROWS.values()}
+            | _ROWS
+            | {"on": Setting.ON}
+        )
+        rows = {row: node for key, row in keys.items() if (node := self.setting(key, series)) is not None}
+        rows[Setting.KIND] = graph.const(Rule[policy.kind.upper()])
+        rows[Setting.LEVELS] = graph.const(policy.levels)
+        rows[Setting.MEAN_DELAY] = rows[Setting.DELAY]
         # A flow's count is that of the last day, which is its rate averaged over a day.
-        settings[Setting.AVERAGE] = graph.add("max", settings[Setting.AVERAGE], graph.one)
-    rates = {count: flows.people(scope, name) for name, count in scope.counts.items()}
-    return Loop(_pooled(scope, watch, rates, policy), effort, settings, policy=policy)
-
-
-def _pooled(scope: Scope, watch: int, rates: dict[int, int], owner: Policy | Change) -> int:
-    """The value for the whole population: outside sum(), compartments, flows and N are totals over the groups."""
-    graph = scope.graph
-    if scope.grouped:
-        totals = {
-            leaf: graph.add("total", leaf) for leaf in (*scope.variables, *scope.counts.values(), scope.size)
+        least = graph.const(counts_flows)
+        direct = {
+            Setting.RULE: rows[Setting.KIND],
+            Setting.AVERAGE: add("max", rows[Setting.WINDOW], least),
+            Setting.REVIEW: rows[Setting.PERIOD],
         }
-        sums = {node: node for node in graph.reachable([watch]) if graph[node].op == "total"}
-        (watch,) = graph.substitute([watch], totals | sums)
-        if graph[watch].grouped:
-            hint = "Wrap the part that differs by group in sum()."
-            raise InputError(
-                "M021", "a watched value must be one number, not one for each group", owner.place, hint
-            )
-    return graph.substitute([watch], rates)[0]
+        if self.is_daily():
+            rows[Setting.KEY] = self.scope.input(-1.0, NOISE_KEY)
+            uneven = graph.fold("+", (rows[Setting[key.upper()]] for key in DAILY_SETTINGS))
+            daily = uneven if policy.kind in ("smooth", "threshold") else graph.one
+            by_desk = {
+                Setting.RULE: graph.const(Rule.DAILY),
+                Setting.AVERAGE: least,
+                Setting.REVIEW: graph.one,
+            }
+            direct = {row: add("where", daily, by_desk[row], node) for row, node in direct.items()}
+            rows[Setting.DELAY] = add("where", rows[Setting.SPREAD], graph.zero, rows[Setting.DELAY])
+        # A decision that takes effect later is the same as one taken later, on reports that are as much older.
+        later = {row: add("+", rows[row], rows[Setting.LAG]) for row in (Setting.DELAY, Setting.AT)}
+        return rows | direct | later
+
+    def measured(self, series: str, tree: Expression, mark: int | None = None) -> int:
+        """The watched value as imperfect tests would find it."""
+        scope, add, policy = self.scope, self.graph.add, self.policy
+        missed, mistaken = (
+            self.setting(key, series) or self.graph.zero for key in ("false_negative", "false_positive")
+        )
+        true = pooled(scope, scope.lower(tree), policy.region, policy.place, mark)
+        found = add("*", add("-", self.graph.one, missed), true)
+        if (among := everyone_positive(scope, policy, tree)) is None:
+            return found
+        rest = add("-", pooled(scope, scope.lower(among), policy.region, policy.place, mark), true)
+        return add("+", found, add("*", mistaken, rest))
+
+    def incidence(self, series: str, tree: Expression, mark: int | None) -> int:
+        scope, graph, policy = self.scope, self.graph, self.policy
+        if not is_count(scope.model, tree):
+            raise InputError("M021", "the pes rule watches a number of new cases, not a share", policy.place)
+        people = pooled(scope, scope.size, policy.region, policy.place, mark)
+        return graph.add(
+            "*", graph.const(_PER_100_000), graph.ratio(self.measured(series, tree, mark), people)
+        )
+
+
+def everyone_positive(scope: Scope, policy: Policy, tree: Expression) -> Expression | None:
+    """What the watched value would be if everyone were a case, where that is stated or plain."""
+    model = scope.model
+    if policy.among is not None:
+        return policy.among
+    while isinstance(tree, Name) and tree.name in model.outputs:
+        tree = model.outputs[tree.name].value
+    is_share = isinstance(tree, Call) and tree.op == "/" and tree.args[1] == Name("N")
+    people = tree.args[0] if isinstance(tree, Call) and is_share else tree
+    terms = people.args if isinstance(people, Call) and people.op == "+" else (people,)
+    if all(isinstance(term, Name) and term.name in (*model.compartments, *model.flows) for term in terms):
+        return Number(1.0) if is_share else Name("N")
+    return None

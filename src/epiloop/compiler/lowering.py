@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from epiloop.compiler.driving import shown_names
 from epiloop.compiler.flows import Dynamics, dynamics
 from epiloop.compiler.graph import Graph, Level
 from epiloop.compiler.guards import Guard, guards
 from epiloop.compiler.jumps import jumped, starting
 from epiloop.compiler.loops import Loop, loops
+from epiloop.compiler.measures import name_measures
 from epiloop.compiler.scope import EFFORT, STATE, Input, Scope
 from epiloop.compiler.switches import Switches, find_switches, jumps_with_state, one_sided
 from epiloop.model.definition import Model
@@ -55,9 +57,8 @@ class System:
 
 
 def default_report(model: Model) -> tuple[str, ...]:
-    return tuple(
-        dict.fromkeys([*model.compartments, *model.outputs, *(policy.drives for policy in model.policies)])
-    )
+    acting = [name for policy in model.policies for name in (*policy.driven, *shown_names(policy))]
+    return tuple(dict.fromkeys([*model.compartments, *model.outputs, *acting]))
 
 
 def state_names(model: Model) -> tuple[str, ...]:
@@ -85,6 +86,8 @@ def _lower(model: Model, names: tuple[str, ...], discrete: bool) -> System:
     step = scope.input(1.0, STEP) if discrete else None
     flows = dynamics(scope, step)
     start = starting(scope)
+    scope.asked = names
+    name_measures(scope)
     feedback = loops(scope, flows)
     after_jump, jump_times = jumped(scope, feedback)
 

@@ -13,9 +13,9 @@ import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import NDArray
 
+from epiloop.compiler.channels import Setting
 from epiloop.compiler.codegen import LIBRARY, LIBRARY_PREFIX, Kernel, Workspace, module_text
 from epiloop.compiler.graph import Graph, Level
-from epiloop.compiler.loops import Setting
 from epiloop.compiler.lowering import System
 
 KERNELS = ("setup", "begin", "segment", "rates", "watch", "check", "jump", "report")

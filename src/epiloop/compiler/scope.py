@@ -1,14 +1,16 @@
 """Names and expressions of a model to nodes of the graph."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from epiloop.compiler.driving import driven, shown
 from epiloop.compiler.graph import Graph, Level
 from epiloop.compiler.mixing import Mixing
 from epiloop.errors import InputError
-from epiloop.model.definition import POPULATION, RESTRICTION, Change, Model, Policy
+from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Change, Model, Region
 from epiloop.model.expression import Call, Expression, Floats, Name, Number, PerGroup, TimeSeries
 from epiloop.model.strata import shares
 
@@ -16,6 +18,9 @@ _LONGEST_START_CHAIN = 30
 # Names for reports alone: no model can spell them.
 STATE = "(state {})"
 EFFORT = "(effort {})"
+COST = "(cost)"
+EXCESS = "(excess {})"
+FINAL_EXCESS = "(final excess {})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +60,29 @@ class Scope:
         # What a flow's name means, and N, depend on the use; these leaves are replaced for each.
         self.counts = {name: graph.leaf("count", name, Level.STATE, self.grouped) for name in model.flows}
         self.size = graph.leaf("size", None, Level.STATE, self.grouped)
-        self.efforts = [graph.leaf("signal", at, Level.STATE) for at in range(len(model.policies))]
+        self.efforts = [self.signal("policy", at, 0) for at in range(len(model.policies))]
+        # The names that the system will report.
+        self.asked: tuple[str, ...] = ()
         self._names |= {STATE.format(at): node for at, node in enumerate(self.variables)}
         self._names |= {EFFORT.format(at): node for at, node in enumerate(self.efforts)}
+
+    def signal(self, *key: object) -> int:
+        """The leaf for what one loop gives."""
+        return self.graph.leaf("signal", key, Level.STATE)
+
+    def signals(self, nodes: Iterable[int]) -> list[int]:
+        return [node for node in self.graph.reachable(nodes) if self.graph[node].op == "signal"]
+
+    def inside(self, region: Region) -> int:
+        """1 in the region's groups, and 0 in all others."""
+        if region is None:
+            return self.graph.one
+        axis, index = region
+        indices = self.mixing.broadcast(axis, np.arange(float(self.model.shape[axis])))
+        return self.graph.add("==", self.input(indices, key=("axis", axis)), self.graph.const(index))
+
+    def define(self, name: str, node: int) -> None:
+        self._names[name] = node
 
     def input(self, default: float | Floats, name: str | None = None, key: object = None) -> int:
         key = key or name or object()
@@ -117,7 +142,7 @@ class Scope:
             (node,) = graph.substitute(
                 [node], {self.size: self.population() or graph.fold("+", self.variables)}
             )
-        values = dict.fromkeys([graph.time, *self.efforts, *self.variables], graph.zero)
+        values = dict.fromkeys([graph.time, *self.signals([node]), *self.variables], graph.zero)
         needed = set(graph.reachable([node]))
         for name, (first, *_) in self.stages.items():
             if self.variables[first] in needed:
@@ -141,24 +166,14 @@ class Scope:
         if name in self.stages:
             return graph.fold("+", (self.variables[at] for at in self.stages[name]))
         if name in model.parameters:
-            value = self.scheduled(name)
-            for policy, effort in zip(model.policies, self.efforts, strict=True):
-                if policy.drives == name:
-                    value = self._driven(value, policy, effort)
-            return value
+            return driven(self, name, self.scheduled(name))
         if name in model.outputs:
             return self.lower(model.outputs[name].value)
         if name in model.flows:
             return self.counts[name]
+        if name.startswith(POLICY):
+            return shown(self, name)
         return {"t": graph.time, "N": self.size, "pi": graph.const(math.pi)}[name]
-
-    def _driven(self, value: int, policy: Policy, effort: int) -> int:
-        """From the parameter's own value at no effort to the policy's level at full effort."""
-        add = self.graph.add
-        level = self.name(policy.prefix + "level")
-        if policy.drives.partition(".")[0] == RESTRICTION:
-            level = add("max", level, value)  # acting never lifts a standing restriction
-        return add("+", add("*", add("-", self.graph.one, effort), value), add("*", effort, level))
 
     def scheduled(self, name: str) -> int:
         """A parameter under its changes: the latest `set` in force, times each `scale` begun since."""

@@ -3,15 +3,17 @@
 import math
 from dataclasses import dataclass
 from enum import IntEnum
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloop.compiler.loops import Setting
+from epiloop.compiler.channels import Setting
 from epiloop.compiler.lowering import System
 from epiloop.compiler.native import KERNELS, Native
 from epiloop.engines.by_reference import by_reference
+from epiloop.engines.jit import address_of
 from epiloop.model.expression import Floats
 
 # SciPy's implicit solver needs a dense Jacobian.
@@ -28,6 +30,25 @@ class Status(IntEnum):
     HISTORY_FULL = 6
     BAD_JUMP = 7
     CANCELLED = 8
+    RULE_FAILED = 9
+
+
+class Call(IntEnum):
+    """When the solver calls the desk: as a run starts, at a stop, and before it remembers a step."""
+
+    OPEN = 0
+    STOP = 1
+    STEP = 2
+
+
+class Entry(IntEnum):
+    """What the ledger holds for each day and channel. WEIGHT is by the days of delay."""
+
+    TRUE = 0
+    ARRIVED = 1
+    REPORTED = 2
+    BAND = 3
+    WEIGHT = 4
 
 
 def _record(floats: str, integers: str) -> np.dtype[Any]:
@@ -41,13 +62,17 @@ def _record(floats: str, integers: str) -> np.dtype[Any]:
 CLOCK = _record(
     "t first until stop scheduled side previous h taken longest tolerance steps_a_day reach checked_at",
     " ".join(KERNELS) + " lanes groups states counters size start_slacks running_slacks"
-    " at_stop fresh live has_jumps can_fall_back remembered attempts forced output run runs",
+    " at_stop fresh live has_jumps can_fall_back remembered attempts forced output run runs desk meters own_rule",
 )
 # One loop in one lane. `total` is the integral of the watched value so far, `near` and `far` are hints for
 # finding the two ends of the averaging window in the history, and `scale` sizes the tolerance.
 CHANNEL = _record(
     "delay seen average review at on off hold power at_start initial total due held_until switched_at crossing scale",
     "rule active near far flips",
+)
+# What the desk keeps for a channel. `before` stands for the reports before the first of `days`.
+DESK = _record(
+    "due before latest score integral error decided_at log_sd weighed", "days decisions level weights"
 )
 
 
@@ -77,6 +102,10 @@ class Block(NamedTuple):
     past: Floats
     past_times: Floats
     cancel: NDArray[np.int64]
+    desks: NDArray[Any]
+    settings: Floats
+    streams: NDArray[np.int64]
+    ledger: Floats
 
 
 @by_reference
@@ -140,7 +169,9 @@ def new_block(
     )
     switch_times = len(system.switches.times) * lanes
     rows = max(len(system.states) + native.start_slacks, native.running_slacks, len(system.report))
-    return Block(
+    served = channels * any(loop.daily for loop in system.loops)
+    days = (span.last - span.first) * any(loop.daily and loop.policy for loop in system.loops)
+    block = Block(
         clock=clock,
         channels=np.zeros(channels, CHANNEL),
         y=aligned(size),
@@ -159,4 +190,18 @@ def new_block(
         past=np.zeros((history if channels else 1, channels, 5)),
         past_times=np.zeros((history if channels else 1, 2)),
         cancel=cancel,
+        desks=np.zeros(served, DESK),
+        settings=np.zeros((served, len(Setting))),
+        streams=np.zeros((served, 4), np.int64),
+        ledger=np.empty((2 ** int(days + 1).bit_length(), len(Entry), served)),
     )
+    if served:
+        _open_desk(system, block)
+    return block
+
+
+def _open_desk(system: System, block: Block) -> None:
+    # Imported by name, so that the solver's cache does not depend on these modules.
+    block.clock[0]["desk"] = address_of(import_module("epiloop.engines.desk").serve, block)
+    if any(policy.rule for policy in system.model.policies):
+        import_module("epiloop.engines.own_rules").connect(system, block)

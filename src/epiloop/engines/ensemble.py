@@ -14,6 +14,7 @@ from epiloop.compiler.native import compile_system
 from epiloop.compiler.switches import search
 from epiloop.engines.block import Block, Output, Span, Status, new_block
 from epiloop.engines.failures import explain_failure
+from epiloop.engines.own_rules import raise_from_rule
 from epiloop.engines.solver import run_blocks
 from epiloop.errors import EpiloopError, InputError
 from epiloop.model.expression import Floats
@@ -167,6 +168,7 @@ class _Job:
                 begin += lanes
 
     def _recover(self, block: Block, status: Status, begin: int, end: int, lanes: int) -> None:
+        raise_from_rule(block)
         if lanes > 1:
             self._run(begin, end, 1)  # alone, each run succeeds or shows its own fault
         elif self.forgiving:

@@ -9,6 +9,7 @@ from epiloop.compiler.graph import Level
 from epiloop.compiler.lowering import System
 from epiloop.compiler.switches import jumps_with_state
 from epiloop.engines.block import Block, Status
+from epiloop.engines.own_rules import raise_from_rule
 from epiloop.engines.stops import ROUNDING
 from epiloop.errors import ComputationError, EpiloopError, InputError
 from epiloop.model.expression import Floats
@@ -21,6 +22,7 @@ def explain_failure(
     system: System, block: Block, values: Mapping[str, float], status: Status, run: str
 ) -> EpiloopError:
     """`block` has one lane. `run` says which run it is, when there are several."""
+    raise_from_rule(block)
     return _Autopsy(system, block, values, run).error(status)
 
 
@@ -44,7 +46,7 @@ class _Autopsy:
             return InputError(
                 "S004",
                 f"the policy switches on and off without pause{self.when}",
-                model.document.place("policy"),
+                loop.policy.place if loop.policy else None,
                 hint,
             )
         if status == Status.BAD_JUMP:

@@ -13,12 +13,16 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 # Compiled code takes its functions and constants from these modules alone.
-_COMPILED_IMPORT = re.compile(rb"^from (epiloop\.(?:engines\.[\w.]+|compiler\.loops)) import", re.MULTILINE)
+_COMPILED_IMPORT = re.compile(
+    rb"^from (epiloop\.(?:engines\.[\w.]+|compiler\.channels)) import", re.MULTILINE
+)
 # Solvers allocate nothing, so they can do without reference counts, which would dominate their inner loops.
 _OPTIONS = {
     "nogil": True,
@@ -46,6 +50,11 @@ def entry(function: _F) -> _F:
 
 def _cached(function: _F, **options: bool) -> _F:
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    _keep_on_disk(dispatcher, function)
+    return cast(_F, dispatcher)
+
+
+def _keep_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
     folder = _cache_folder(function.__module__)
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
@@ -53,7 +62,6 @@ def _cached(function: _F, **options: bool) -> _F:
             dispatcher._cache = _ForgivingCache(function, folder)
     finally:
         numba.config.CACHE_DIR = usual
-    return cast(_F, dispatcher)
 
 
 @functools.cache
@@ -118,3 +126,30 @@ def _call_kernel(
 
 # Calls a model's kernel by its address, which keeps the solver's machine code the same for every model.
 call_kernel: Callable[..., None] = intrinsic(_call_kernel)
+
+
+_addressed: dict[Callable[..., int], Any] = {}
+
+
+def address_of(function: Callable[[Any, int], int], reference: Any) -> int:
+    """Compile a function of a tuple passed by reference and a whole number, for `call_address`."""
+    if function not in _addressed:
+        with global_compiler_lock:
+            signature = ((numba.typeof(reference), numba.int64), numba.int64)
+            options = {name: value for name, value in _OPTIONS.items() if name in ("error_model", "_nrt")}
+            compiled = CFunc(function, signature, {}, options)
+            _keep_on_disk(compiled, function)
+            compiled.compile()
+            _addressed.setdefault(function, compiled)
+    return int(_addressed[function].address)
+
+
+def _call_address(_: Any, address: Any, reference: Any, number: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        function = ir.FunctionType(args[2].type, [arg.type for arg in args[1:]])
+        return builder.call(builder.inttoptr(args[0], function.as_pointer()), args[1:])
+
+    return numba.int64(numba.int64, reference, numba.int64), generate
+
+
+call_address: Callable[[int, Any, int], int] = intrinsic(_call_address)

@@ -1,15 +1,21 @@
 """What `simulate` asks of an engine."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from epiloop.arguments import require
+from epiloop.compiler.loops import NOISE_KEY
+from epiloop.engines.random_streams import new_streams
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
+from epiloop.model.policy import is_noisy
+
+# The purpose of the sensors' random streams.
+_SENSORS = 0x5E7
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,14 @@ class Request:
     report: tuple[str, ...] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
+    def with_sensor_noise(self) -> "Request":
+        """Give each run the key to its sensors' noise, unless it has one."""
+        if NOISE_KEY in self.values or not is_noisy(self.model):
+            return self
+        return replace(
+            self, values={**self.values, NOISE_KEY: noise_keys(self.seed, self.first_run, self.runs)}
+        )
+
     def step(self, default: float = 1.0) -> float:
         """The length of a fixed step, on which every report must fall."""
         step = self.options.get("step", 1.0 if self.model.discrete else default)
@@ -41,3 +55,8 @@ class Request:
             message = f"day {self.times[between][0]:g} falls between two steps of {step:g} days"
             raise InputError("S008", message, hint=hint)
         return float(step)
+
+
+def noise_keys(seed: int, first_run: int, runs: int) -> Floats:
+    """Whole numbers that a float holds exactly. Runs with the same key meet the same noise."""
+    return (new_streams(seed, first_run, runs, _SENSORS)[:, 0] & (2**52 - 1)).astype(float)

@@ -5,14 +5,15 @@ Channel c's signal is `work[c]`, where the model's kernels read it.
 
 import math
 
-from epiloop.compiler.loops import Rule, Setting
-from epiloop.engines.block import Block, Status
-from epiloop.engines.jit import call_kernel, inlined, inner
+from epiloop.compiler.channels import Rule, Setting
+from epiloop.engines.block import Block, Call, Status
+from epiloop.engines.jit import call_address, call_kernel, inlined, inner
 from epiloop.engines.sensors import LEAN, first_reaching, reading
 from epiloop.model.expression import Floats
 
 _SMOOTH, _THRESHOLD, _TRIGGER = int(Rule.SMOOTH), int(Rule.THRESHOLD), int(Rule.TRIGGER)
-_RULE, _DELAY, _SEEN, _AVERAGE, _REVIEW, _AT, _ON, _OFF, _HOLD, _POWER, _AT_START = map(int, Setting)
+_RULE, _DELAY, _SEEN, _AVERAGE, _REVIEW, _AT, _ON, _OFF, _HOLD, _POWER, _AT_START = range(Setting.KIND)
+_OPEN, _STOP = int(Call.OPEN), int(Call.STOP)
 # A crossing is known only as well as the solution. To switch back, the report must return by this many tolerances.
 _DEAD_BAND = 1000.0
 _HOUR = 1 / 24
@@ -43,6 +44,8 @@ def configure(block: Block, settings: Floats) -> None:
             if channel.delay + channel.average > 0:
                 # A step cannot read a history that it has yet to make.
                 now.longest = min(now.longest, channel.delay if channel.delay > 0 else channel.average)
+    if now.desk:
+        call_address(now.desk, block, _OPEN)
 
 
 @inlined
@@ -52,7 +55,7 @@ def is_live(block: Block, c: int) -> bool:
 
 
 @inlined
-def _smooth(report: float, ceiling: float, power: float) -> float:
+def smooth(report: float, ceiling: float, power: float) -> float:
     room = min(max(1 - report / ceiling, 0.0), 1.0)
     return 1 - (room * room if power == 1 else math.pow(room, 2 * power))
 
@@ -66,7 +69,7 @@ def follow(block: Block, time: float, lean: float, variables: Floats) -> None:
         channel = block.channels[c]
         if is_live(block, c) and now.t >= channel.at:
             report = reading(block, c, time, lean, watched[c], variables[now.counters + c])
-            block.work[c] = _smooth(report, channel.on, channel.power)
+            block.work[c] = smooth(report, channel.on, channel.power)
 
 
 @inner
@@ -103,10 +106,12 @@ def decide(block: Block) -> Status:
             channel.initial = watched[c]
         if channel.on == 0:
             channel.scale = max(channel.scale, abs(watched[c]))
+        if channel.rule > _TRIGGER:
+            continue
         if now.t >= channel.due - LEAN and not is_live(block, c):
             report = reading(block, c, now.t, LEAN, watched[c], 0.0)
             if channel.rule == _SMOOTH:
-                block.work[c] = _smooth(report, channel.on, channel.power)
+                block.work[c] = smooth(report, channel.on, channel.power)
             elif channel.rule == _TRIGGER and now.fresh and not channel.at_start:
                 channel.active = report >= 0
             elif channel.crossing != now.t:
@@ -122,7 +127,7 @@ def decide(block: Block) -> Status:
             now.stop = min(now.stop, channel.due)
         if channel.held_until > now.t + LEAN and channel.review == 0:
             now.stop = min(now.stop, channel.held_until)
-    return Status.OK
+    return Status.RULE_FAILED if now.desk and call_address(now.desk, block, _STOP) else Status.OK
 
 
 @inner
@@ -145,7 +150,7 @@ def earliest_switch(block: Block, end: float) -> float:
         channel = block.channels[c]
         channel.crossing = math.inf
         if (
-            channel.rule != _SMOOTH
+            _SMOOTH < channel.rule <= _TRIGGER
             and channel.review == 0
             and now.t >= max(channel.at, channel.held_until) - LEAN
         ):

@@ -7,12 +7,13 @@ before the start, when the value is taken as constant.
 
 import math
 
-from epiloop.engines.block import Block
+from epiloop.engines.block import Block, Call
 from epiloop.engines.crossing import NEVER, crossing_of_samples
-from epiloop.engines.jit import inlined, inner
+from epiloop.engines.jit import call_address, inlined, inner
 
 # Looking this far to one side of a time picks the right step when the time falls on a join.
 LEAN = 1e-9
+_STEP = int(Call.STEP)
 
 
 @inner
@@ -24,6 +25,8 @@ def remember(block: Block) -> bool:
         and block.past_times[(now.remembered + 1) & mask, 0] > now.t - now.reach - 2 * LEAN
     ):
         return False
+    if now.meters:
+        call_address(now.desk, block, _STEP)
     slot = now.remembered & mask
     block.past_times[slot, 0], block.past_times[slot, 1] = now.t, now.taken
     for c in range(len(block.channels)):

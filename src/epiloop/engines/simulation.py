@@ -17,6 +17,7 @@ from epiloop.errors import InputError, suggest, warn
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
+from epiloop.model.policy import is_noisy
 from epiloop.model.settings import apply
 from epiloop.model.units import counts_people
 
@@ -33,7 +34,7 @@ class Engine(NamedTuple):
 
     def run(self, request: Request) -> dict[str, Floats]:
         module = import_module(f"epiloop.engines.{self.module}")
-        columns: dict[str, Floats] = getattr(module, self.function)(request)
+        columns: dict[str, Floats] = getattr(module, self.function)(request.with_sensor_noise())
         return columns
 
 
@@ -89,7 +90,7 @@ def simulate(
     columns = ENGINES[engine].run(request)
     _warn_of_gaps(model, columns, times)
     result = as_dataset(model, engine, columns, times, count if lengths or runs else None)
-    if ENGINES[engine].random:
+    if ENGINES[engine].random or is_noisy(model):
         result.attrs["seed"] = seed
     return result
 

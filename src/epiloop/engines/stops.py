@@ -2,7 +2,7 @@
 
 import math
 
-from epiloop.compiler.loops import Setting
+from epiloop.compiler.channels import Setting
 from epiloop.engines.block import Block, Status
 from epiloop.engines.jit import call_kernel, inner
 from epiloop.engines.rules import any_fired, configure, decide, is_live

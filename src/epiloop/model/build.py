@@ -8,17 +8,19 @@ from typing import Any
 
 from epiloop.errors import InputError, suggest
 from epiloop.model.checks import check_model
-from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Goal, Model, Move, Parameter
+from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Model, Move, Parameter
 from epiloop.model.document import Document, read_document
 from epiloop.model.expression import Number
-from epiloop.model.policy import read_policy
+from epiloop.model.goal import read_goal
+from epiloop.model.lines import KeyPath
+from epiloop.model.policy import read_policies
 from epiloop.model.schema import (
     ChangeTable,
     FlowTable,
-    GoalTable,
     ModelTable,
     MoveTable,
     ParameterTable,
+    PolicyTable,
     validated,
 )
 from epiloop.model.strata import read_population, read_strata
@@ -53,11 +55,10 @@ def build(document: Document) -> Model:
         about = stated.about or "share of contacts that is cut"
         parameters[name] = Parameter(stated.value, bounds, stated.plausible, about, stated.place)
     flows = {name: reader.flow(name, entry) for name, entry in table.flows.items()}
-    policies = []
-    if table.policy:
-        policy, settings = read_policy(table.policy, values, parameters, flows)
-        policies.append(policy)
-        parameters |= settings
+    tables: dict[KeyPath, PolicyTable] = {("policy",): table.policy} if table.policy else {}
+    tables |= {("policies", name): entry for name, entry in table.policies.items()}
+    policies, settings = read_policies(tables, values, parameters, flows)
+    parameters |= settings
 
     model = Model(
         name=table.name,
@@ -76,8 +77,8 @@ def build(document: Document) -> Model:
         ),
         changes=tuple(reader.change(at, entry) for at, entry in enumerate(table.changes)),
         strata=strata,
-        policies=tuple(policies),
-        goal=reader.goal(table.goal) if table.goal else None,
+        policies=policies,
+        goal=read_goal(table.goal, values, parameters) if table.goal else None,
         document=document,
     )
     check_model(model)
@@ -203,12 +204,4 @@ class _Reader:
             entry.target and self.compartment(entry.target, *path, "to"),
             self.values.value(getattr(entry, key), *path, key, absent=0.0),
             is_share,
-        )
-
-    def goal(self, entry: GoalTable) -> Goal:
-        return Goal(
-            MappingProxyType({name: (low, high) for name, (low, high) in entry.controls.items()}),
-            self.formula(entry.minimize, "goal", "minimize") if entry.minimize else None,
-            tuple(self.formula(raw, "goal", "always", at) for at, raw in enumerate(entry.always)),
-            tuple(self.formula(raw, "goal", "finally", at) for at, raw in enumerate(entry.final)),
         )

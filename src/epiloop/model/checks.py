@@ -147,13 +147,13 @@ def _check_names(model: Model) -> None:
 def _check_targets(model: Model) -> None:
     """What changes, policies and goals act on must be parameters, and must have an effect."""
     settable = [name for name in model.parameters if not name.startswith(POLICY)]
-    targets = [
+    targets: list[tuple[str, Place | None]] = [
         (name, model.document.place("changes", at, key, name))
         for at, change in enumerate(model.changes)
         for key in ("set", "scale")
         for name in getattr(change, key)
     ]
-    targets += [(policy.drives, model.document.place("policy", "drives")) for policy in model.policies]
+    targets += [(name, policy.place) for policy in model.policies for name in policy.driven]
     if model.goal:
         targets += [(name, model.document.place("goal", "controls", name)) for name in model.goal.controls]
     for name, place in targets:
@@ -162,7 +162,7 @@ def _check_targets(model: Model) -> None:
             raise InputError("M012", f'"{name}" is not a parameter', place, hint)
     if (restricted := model.parameters[RESTRICTION]).value != Number(0.0):
         targets.append((RESTRICTION, restricted.place or model.document.place()))
-    for name, place in targets:
+    for name, place in dict(targets).items():
         check_restriction_acts(model, name, place)
 
 
@@ -220,7 +220,8 @@ def _uses(model: Model) -> Iterator[_Use]:
         for formula in (*weights, *(movement.rate for movement in stratum.movement.values())):
             yield _Use(formula.value, f'stratum "{stratum.name}"', formula.place, "compartments")
     for policy in model.policies:
-        yield _Use(policy.watch, "what the policy watches", policy.place, "flows")
+        for tree in (*policy.watched.values(), *filter(None, [policy.among])):
+            yield _Use(tree, "what the policy watches", policy.place, "flows")
     if goal := model.goal:
         for formula in (*filter(None, [goal.minimize]), *goal.always, *goal.final):
             yield _Use(formula.value, "the goal", formula.place, "flows")

@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -77,23 +77,47 @@ class Change:
     place: Place | None = None
 
 
-@dataclass(frozen=True)
+# One group of one stratum, by the index of each, across all other strata; or None for everyone.
+Region = tuple[int, int] | None
+
+
+@dataclass(frozen=True, eq=False)
 class Policy:
-    """Its numeric settings are the model's parameters that start with `prefix`."""
+    """Its numeric settings are the model's parameters that `paths` lists, each with its place in `table`.
+
+    A table with `each` gives one policy for each region, and they share their settings.
+    """
 
     kind: str
-    watch: Expression
-    drives: str
-    prefix: str = POLICY
+    watched: Mapping[str, Expression]
+    driven: tuple[str, ...]
+    prefix: str
+    paths: Mapping[str, tuple[str | int, ...]]
+    table: Mapping[str, Any]
+    levels: int = 0
+    seniors: Expression | None = None
+    among: Expression | None = None
+    rule: Callable[..., Any] | None = None
+    region: Region = None
     place: Place | None = None
 
 
 @dataclass(frozen=True)
+class Condition(Formula):
+    """A comparison by size, or several joined by `and` or `or`."""
+
+    text: str = ""
+
+
+@dataclass(frozen=True)
 class Goal:
+    """Each condition must hold in each of `regions`."""
+
     controls: Mapping[str, tuple[float, float]]
     minimize: Formula | None
-    always: tuple[Formula, ...]
-    final: tuple[Formula, ...]
+    always: tuple[Condition, ...]
+    final: tuple[Condition, ...]
+    regions: tuple[Region, ...] = (None,)
 
 
 @dataclass(frozen=True, eq=False)

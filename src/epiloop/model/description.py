@@ -132,8 +132,10 @@ def _remarks(model: Model) -> Iterator[str]:
         yield from _stratum(stratum)
     for change in model.changes:
         yield _change(change)
-    for policy in model.policies:
-        yield f"A {policy.kind} policy watches {as_text(policy.watch)} and drives {policy.drives}."
+    for policy in {policy.prefix: policy for policy in model.policies}.values():
+        watched = " and ".join(map(as_text, policy.watched.values()))
+        where = f" in each {model.strata[policy.region[0]].name}" if policy.region else ""
+        yield f"A {policy.kind} policy{where} watches {watched} and drives {' and '.join(policy.driven)}."
 
 
 def _stratum(stratum: Stratum) -> Iterator[str]:

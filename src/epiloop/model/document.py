@@ -21,7 +21,9 @@ SBML_SUFFIXES = (".xml", ".sbml")
 # The keys of a parameter's table that describe it. A table with none of these is the value itself.
 PARAMETER_KEYS = ("value", "range", "plausible", "about")
 _SOURCE_KEYS = ("file", "series", "days", "values", "links", "grid")
-_RULE_KEYS = ("ceiling", "power", "on", "off", "hold")
+# A scenario that changes a policy's kind keeps only those of its keys that the new kind shares.
+_RULE_KEYS = ("ceiling", "power", "on", "off", "hold", "target", "kp", "ki", "kd", "tests", "seniors", "rule")
+_GRADED_KEYS, _LEVEL_KEYS = ("drives", "level", "standing"), ("edges", "levels", "up", "down")
 
 
 @dataclass(frozen=True)
@@ -149,6 +151,12 @@ def _layer(label: str, folder: Path, content: dict[str, Any], text: str = "") ->
         content["changes"] = [_flat_within(change, ("set", "scale")) for change in changes]
     if "goal" in content:
         content["goal"] = _flat_within(content["goal"], ("controls",))
+    if "policy" in content:
+        content["policy"] = _flat_within(content["policy"], ("levels", "drives"))
+    if isinstance(policies := content.get("policies"), Mapping):
+        content["policies"] = {
+            name: _flat_within(each, ("levels", "drives")) for name, each in policies.items()
+        }
     layer = Layer(label, folder, content, text)
     if (stated := content.get("format", FORMAT)) != FORMAT:
         message = f"the file has format {stated!r}, and this epiloop reads format {FORMAT}"
@@ -184,8 +192,12 @@ def _merge(base: Mapping[str, Any], extra: Mapping[str, Any], path: tuple[str, .
     result = dict(base)
     if path[:1] == ("flows",) and len(path) == 2 and ("rate" in extra or "total" in extra):
         result = {key: item for key, item in base.items() if key not in ("rate", "total")}
-    if path == ("policy",) and extra.get("kind", base.get("kind")) != base.get("kind"):
-        result = {key: item for key, item in base.items() if key not in _RULE_KEYS}
+    is_policy = path == ("policy",) or (path[:1] == ("policies",) and len(path) == 2)
+    kind = extra.get("kind", "python" if "rule" in extra else base.get("kind"))
+    if is_policy and kind != base.get("kind"):
+        foreign = {"levels": _GRADED_KEYS, "pes": _GRADED_KEYS, "python": (*_LEVEL_KEYS, *_GRADED_KEYS[1:])}
+        dropped = ("kind", "edges", *_RULE_KEYS, *foreign.get(str(kind), _LEVEL_KEYS))
+        result = {key: item for key, item in base.items() if key not in dropped}
     for key, item in extra.items():
         here, old = (*path, key), result.get(key)
         if item is False and old is not None and not isinstance(old, bool):

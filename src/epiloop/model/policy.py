@@ -1,81 +1,323 @@
-"""A policy as declared: which settings each rule has, their ranges and their defaults."""
+"""Reads a [policy] table. Each of its numbers becomes a parameter, so that it can be set, swept and tuned."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
-from epiloop.errors import suggest
-from epiloop.model.definition import POLICY, RESTRICTION, Flow, Parameter, Policy
-from epiloop.model.expression import Expression, Name, Number, calls, factors, names
+import numpy as np
+
+from epiloop.errors import InputError, suggest
+from epiloop.model.definition import POLICY, RESTRICTION, Flow, Model, Parameter, Policy
+from epiloop.model.expression import Expression, Name, Number, PerGroup, calls, factors, names
+from epiloop.model.lines import KeyPath
+from epiloop.model.parser import NAME
 from epiloop.model.schema import PolicyTable
 from epiloop.model.values import Values
 
+OWN_RULE = "python"
+MOST_LEVELS = 8
+MOST_REGIONS = 200
+PES_EDGES = (21.0, 41.0, 61.0, 76.0)
+PES_UP, PES_DOWN = 3, 7
+# With any of these above zero, a sensor gives one report a day.
+DAILY_SETTINGS = ("noise", "missing", "spread")
+
 _ANY = (-math.inf, math.inf)
 _FROM_ZERO = (0.0, math.inf)
+_FROM_ONE = (1.0, math.inf)
 _POSITIVE = (math.ulp(0.0), math.inf)
+_SHARE = (0.0, 1.0)
+_UP, _DOWN = "days in a higher band before the level rises", "days in a lower band before the level falls"
 
-# Setting: its range, what it means, and its default (None where it must be given).
-_RULES: Mapping[str, Mapping[str, tuple[tuple[float, float], str, Expression | None]]] = {
+# Setting: its range, what it means, and its default (another setting's name, or None where it must be given).
+_RULES: Mapping[str, Mapping[str, tuple[tuple[float, float], str, float | str | None]]] = {
     "smooth": {
         "ceiling": (_POSITIVE, "reported value at which the rule acts in full", None),
-        "power": (_POSITIVE, "higher acts earlier", Number(1.0)),
+        "power": (_POSITIVE, "higher acts earlier", 1),
     },
     "threshold": {
         "on": (_ANY, "reported value at which the rule switches on", None),
-        "off": (_ANY, "reported value below which it switches off", Name(POLICY + "on")),
-        "hold": (_FROM_ZERO, "least days that it stays on", Number(0.0)),
+        "off": (_ANY, "reported value below which it switches off", "on"),
+        "hold": (_FROM_ZERO, "least days that it stays on", 0),
     },
+    "pid": {
+        "target": (_POSITIVE, "reported value that the rule aims at", None),
+        "kp": (_FROM_ZERO, "effort for a report that is one target too high", None),
+        "ki": (_FROM_ZERO, "effort added each day that it stays so", 0),
+        "kd": (_FROM_ZERO, "effort for a report that rises by one target a day", 0),
+    },
+    "levels": {"up": (_FROM_ONE, _UP, 1), "down": (_FROM_ONE, _DOWN, 1)},
+    "pes": {
+        "tests": (_POSITIVE, "tests a day for each 100,000 people", None),
+        "up": (_FROM_ONE, _UP, PES_UP),
+        "down": (_FROM_ONE, _DOWN, PES_DOWN),
+    },
+    OWN_RULE: {},
 }
-_SENSOR = {
-    "delay": "days by which reports are late",
-    "seen": "share of the true value that is reported",
-    "average": "days in the moving average",
+_GRADED = ("drives", "level", "standing")
+_OTHER_KEYS = {
+    **dict.fromkeys(("smooth", "threshold", "pid"), _GRADED),
+    "levels": ("edges", "levels"),
+    "pes": ("edges", "levels", "seniors"),
+    OWN_RULE: ("rule", "drives"),
+}
+_SHARED_KEYS = ("kind", "watch", "each", "at", "review", "lag", "sensor")
+SENSOR = {
+    "delay": (_FROM_ZERO, "days by which reports are late"),
+    "spread": (_FROM_ZERO, "standard deviation of the delay, in days"),
+    "seen": (_FROM_ZERO, "share of the true value that is reported"),
+    "average": (_FROM_ZERO, "days in the moving average"),
+    "noise": (_FROM_ZERO, "standard deviation of a day's report, over its mean"),
+    "missing": (_SHARE, "chance that a day's report never comes"),
+    "false_negative": (_SHARE, "share of true cases that a test misses"),
+    "false_positive": (_SHARE, "share of everyone else that a test takes for cases"),
 }
 
 
-def read_policy(
-    table: PolicyTable, values: Values, parameters: Mapping[str, Parameter], flows: Mapping[str, Flow]
-) -> tuple[Policy, dict[str, Parameter]]:
-    """The policy, and the parameters that hold its settings."""
-    place = values.document.place
-    if table.drives not in parameters:
-        problem = f'names "{table.drives}", which is not a parameter'
-        raise values.fault(("policy", "drives"), problem, suggest(table.drives, parameters), "M012")
-    rule = _RULES[table.kind]
-    for kind, others in _RULES.items():
-        for key in others.keys() - rule.keys():
-            if getattr(table, key) is not None:
-                problem = f"belongs to the {kind} rule, not to {table.kind}"
-                raise values.fault(("policy", key), problem, f"Its settings are {', '.join(rule)}.", "M021")
+def read_policies(
+    tables: Mapping[KeyPath, PolicyTable],
+    values: Values,
+    parameters: Mapping[str, Parameter],
+    flows: Mapping[str, Flow],
+) -> tuple[tuple[Policy, ...], dict[str, Parameter]]:
+    """The policies that stand at the given paths, and the parameters that hold their settings."""
+    policies: list[Policy] = []
+    settings: dict[str, Parameter] = {}
+    for path, table in tables.items():
+        reader = _Reader(table, path, values, parameters, flows)
+        policies += reader.policies()
+        if settings.keys() & reader.settings.keys():
+            raise values.fault(path, "has the name of another policy's setting", "Rename it.", "M014")
+        settings |= reader.settings
+    return tuple(policies), settings
 
-    settings = {}
 
-    def setting(
-        raw: Any, bounds: tuple[float, float], about: str, default: Expression | None, *path: str
-    ) -> None:
-        value = default if raw is None else values.expression(raw, "policy", *path)
-        if value is None:
-            raise values.fault(("policy",), f'needs "{path[-1]}": the {about}', code="M021")
-        settings[POLICY + path[-1]] = Parameter(value, bounds, None, about, place("policy", *path))
+def regions(values: Values, stratum: str | None, *path: str | int) -> list[tuple[int, int] | None]:
+    """The axis and index of each group of the stratum that `each` names."""
+    if stratum is None:
+        return [None]
+    if stratum not in values.axes:
+        hint = suggest(stratum, values.axes)
+        raise values.fault(path, f'names "{stratum}", which is not a stratum', hint, "M030")
+    if (count := len(values.axes[stratum])) > MOST_REGIONS:
+        raise values.fault(path, f"has {count:,} groups, and the limit is {MOST_REGIONS}", code="M011")
+    return [(list(values.axes).index(stratum), index) for index in range(count)]
 
-    for key, (bounds, about, default) in rule.items():
-        setting(getattr(table, key), bounds, about, default, key)
-    about = f"value of {table.drives} when the rule acts in full"
-    setting(table.level, parameters[table.drives].range, about, _full_level(table.drives, flows), "level")
-    setting(table.review, _FROM_ZERO, "days between decisions; 0 acts continuously", None, "review")
-    for key, about in _SENSOR.items():
-        setting(getattr(table.sensor, key), _FROM_ZERO, about, None, "sensor", key)
-    first_day = Number(0.0) if table.at is None else values.day(table.at, "policy", "at")
-    settings[POLICY + "at"] = Parameter(
-        first_day, about="day of the first decision", place=place("policy", "at")
+
+def setting_of(policy: Policy, key: str, series: str = "") -> str | None:
+    """The parameter that holds a setting, which a sensor may have for each watched series."""
+    spellings = (f"{policy.prefix}{key}.{series}", policy.prefix + key)
+    return next((name for name in spellings if name in policy.paths), None)
+
+
+def sensor_settings(model: Model, *keys: str) -> list[str]:
+    """The parameters that hold the given settings of every sensor."""
+    paths = {name: path for policy in model.policies for name, path in policy.paths.items()}
+    return [name for name, path in paths.items() if path[0] == "sensor" and path[1] in keys]
+
+
+def is_noisy(model: Model) -> bool:
+    return any(
+        model.parameters[name].value != Number(0.0) for name in sensor_settings(model, "noise", "missing")
     )
-    watch = values.expression(table.watch, "policy", "watch")
-    return Policy(table.kind, watch, table.drives, POLICY, place("policy", "watch")), settings
+
+
+def policy_table(policy: Policy, written: Mapping[str, Any]) -> dict[str, Any]:
+    """The policy's table as it was stated, with the settings in `written` put in their places."""
+
+    def put(table: Any, path: KeyPath, value: Any) -> Any:
+        if not path:
+            return value
+        if isinstance(path[0], int):
+            return [value if at == path[0] else item for at, item in enumerate(table)]
+        return {**(table or {}), path[0]: put((table or {}).get(path[0]), path[1:], value)}
+
+    table = dict(policy.table)
+    for name, path in policy.paths.items():
+        if name in written:
+            table = put(table, path, written[name])
+    return table
+
+
+class _Reader:
+    def __init__(
+        self,
+        table: PolicyTable,
+        path: KeyPath,
+        values: Values,
+        parameters: Mapping[str, Parameter],
+        flows: Mapping[str, Flow],
+    ) -> None:
+        self.table, self.path, self.values = table, path, values
+        self.parameters, self.flows = parameters, flows
+        self.prefix = POLICY + "".join(f"{name}." for name in path[1:])
+        self.settings: dict[str, Parameter] = {}
+        self.paths: dict[str, KeyPath] = {}
+
+    def fault(self, keys: KeyPath, problem: str, hint: str = "", code: str = "M021") -> InputError:
+        return self.values.fault((*self.path, *keys), problem, hint, code)
+
+    def setting(self, name: str, raw: Any, bounds: tuple[float, float], about: str, *keys: str | int) -> None:
+        if raw is None:
+            raise self.fault((), f'needs "{name}": the {about}')
+        path = (*self.path, *keys)
+        read = self.values.day if name == "at" else self.values.value
+        value = raw if isinstance(raw, Name | Number) else read(raw, *path)
+        self.settings[self.prefix + name] = Parameter(
+            value, bounds, None, about, self.values.document.place(*path)
+        )
+        self.paths[self.prefix + name] = keys
+
+    def policies(self) -> list[Policy]:
+        table, kind = self.table, self.kind()
+        for key, (bounds, about, default) in _RULES[kind].items():
+            fallback = Name(self.prefix + default) if isinstance(default, str) else default
+            self.setting(key, fallback if (raw := getattr(table, key)) is None else raw, bounds, about, key)
+        driven = (
+            self.own()
+            if kind == OWN_RULE
+            else self.levels(kind)
+            if kind in ("levels", "pes")
+            else self.graded()
+        )
+        self.setting("review", table.review, _FROM_ZERO, "days between decisions", "review")
+        self.setting("lag", table.lag, _FROM_ZERO, "days from a decision to its effect", "lag")
+        self.setting("at", table.at, _ANY, "day of the first decision", "at")
+        watched = self.watched(kind)
+        self.sensor(watched)
+        among = table.sensor.among
+        policy = Policy(
+            kind=kind,
+            watched=MappingProxyType(watched),
+            driven=driven,
+            prefix=self.prefix,
+            paths=MappingProxyType(self.paths),
+            table=table.model_dump(exclude_unset=True, warnings=False),
+            levels=len(next(iter(table.levels.values()))) if table.levels else 0,
+            seniors=self.seniors(),
+            among=None if among is None else self.values.expression(among, *self.path, "sensor", "among"),
+            rule=table.rule,
+            place=self.values.document.place(*self.path, "watch"),
+        )
+        found = regions(self.values, table.each, *self.path, "each")
+        return [dataclasses.replace(policy, region=region) for region in found]
+
+    def kind(self) -> str:
+        table = self.table
+        if len(self.path) > 1 and (not NAME.fullmatch(str(self.path[1])) or self.path[1] == "sensor"):
+            raise self.fault((), "is not a valid name for a policy", code="M014")
+        kind = table.kind or (OWN_RULE if table.rule is not None else None)
+        kinds = [name for name in _RULES if name != OWN_RULE]
+        if kind is None:
+            raise self.fault((), 'needs "kind"', suggest("", kinds), "M004")
+        if kind not in _RULES:
+            raise self.fault(("kind",), f'is "{kind}", which is not a rule', suggest(kind, kinds), "M004")
+        own = (*_RULES[kind], *_OTHER_KEYS[kind])
+        for key in sorted(table.model_fields_set - {*own, *_SHARED_KEYS}):
+            raise self.fault((key,), f"does not belong to the {kind} rule", f"It takes {', '.join(own)}.")
+        return kind
+
+    def parameter(self, name: Any, *keys: str | int) -> Parameter:
+        if not isinstance(name, str) or name not in self.parameters:
+            hint = suggest(str(name), self.parameters)
+            raise self.fault(keys, f'names "{name}", which is not a parameter', hint, "M012")
+        return self.parameters[name]
+
+    def graded(self) -> tuple[str, ...]:
+        """A rule whose effort takes one parameter from its standing value to its level."""
+        table, name = self.table, self.table.drives
+        if not isinstance(name, str):
+            raise self.fault(
+                ("drives",), "takes one parameter", "Give each of several its own [policies.NAME]."
+            )
+        bounds = self.parameter(name, "drives").range
+        level = _full_level(name, self.flows) if table.level is None else table.level
+        self.setting("level", level, bounds, f"value of {name} when the rule acts in full", "level")
+        if table.standing is not None or is_restriction(name):
+            self.setting(
+                "standing", table.standing or 0, bounds, f"value of {name} when the rule rests", "standing"
+            )
+        return (name,)
+
+    def levels(self, kind: str) -> tuple[str, ...]:
+        table = self.table
+        edges = list(PES_EDGES) if table.edges is None and kind == "pes" else table.edges
+        if not edges or len(edges) >= MOST_LEVELS:
+            raise self.fault(
+                (), f'needs "edges": 1 to {MOST_LEVELS - 1} reported values at which a level begins'
+            )
+        if not table.levels:
+            raise self.fault((), 'needs "levels": for each driven parameter, its value at each level')
+        for at, edge in enumerate(edges):
+            self.setting(f"edge_{at + 1}", edge, _ANY, f"value at which level {at + 2} begins", "edges", at)
+        for name, stated in table.levels.items():
+            bounds = self.parameter(name, "levels", name).range
+            if len(stated) != len(edges) + 1:
+                problem = f"has {len(stated)} values, and {len(edges)} edges make {len(edges) + 1} levels"
+                raise self.fault(("levels", name), problem)
+            for at, raw in enumerate(stated):
+                self.setting(f"{name}.{at + 1}", raw, bounds, f"{name} at level {at + 1}", "levels", name, at)
+        table.edges = edges
+        return tuple(table.levels)
+
+    def own(self) -> tuple[str, ...]:
+        """A Python function, which may set each driven parameter to any value within its bounds."""
+        table = self.table
+        if not callable(table.rule):
+            raise self.fault(("rule",), "should be a Python function, which a file cannot hold")
+        listed = table.drives if isinstance(table.drives, list | tuple | Mapping) else [table.drives]
+        if not listed:
+            raise self.fault(("drives",), "names no parameter")
+        for name in listed:
+            allowed = self.parameter(name, "drives").range
+            bounds = listed[name] if isinstance(listed, Mapping) else allowed
+            if not isinstance(bounds, list | tuple) or len(bounds) != 2 or {*_ANY} & {*bounds}:
+                hint = f"Write drives = {{ {name} = [lowest, highest] }}."
+                raise self.fault(("drives",), f'needs bounds for "{name}"', hint)
+            for at, end in enumerate(("lowest", "highest")):
+                self.setting(f"{name}.{end}", bounds[at], allowed, f"{end} {name}", "drives", name, at)
+        return tuple(dict.fromkeys(listed))
+
+    def watched(self, kind: str) -> dict[str, Expression]:
+        raw = self.table.watch
+        if isinstance(raw, str):
+            return {raw: self.values.expression(raw, *self.path, "watch")}
+        named = {text: text for text in raw if isinstance(text, str)} if isinstance(raw, list) else raw
+        if kind != OWN_RULE or not isinstance(named, Mapping) or not 0 < len(named) == len(raw):
+            raise self.fault(("watch",), "should be an expression in quotes", code="M004")
+        return {name: self.values.expression(text, *self.path, "watch", name) for name, text in named.items()}
+
+    def sensor(self, watched: Mapping[str, Expression]) -> None:
+        for key, (bounds, about) in SENSOR.items():
+            raw = getattr(self.table.sensor, key)
+            if not (isinstance(raw, Mapping) and raw.keys() & watched.keys()):
+                self.setting(key, raw, bounds, about, "sensor", key)
+                continue
+            for name in raw.keys() ^ watched.keys():
+                raise self.fault(
+                    ("sensor", key), f'needs a value for each watched series, and differs in "{name}"'
+                )
+            for name, item in raw.items():
+                self.setting(f"{key}.{name}", item, bounds, about, "sensor", key, name)
+
+    def seniors(self) -> PerGroup | None:
+        if (labels := self.table.seniors) is None:
+            return None
+        if not (labels and self.values.axes):
+            raise self.fault(("seniors",), "should list groups of a stratum", code="M030")
+        marked = self.values.per_group(dict.fromkeys(labels, 1), (*self.path, "seniors"), 0.0)
+        return PerGroup(np.asarray(marked))
+
+
+def is_restriction(name: str) -> bool:
+    return name.partition(".")[0] == RESTRICTION
 
 
 def _full_level(drives: str, flows: Mapping[str, Flow]) -> Expression | None:
     """Where it is plain what acting in full means: all contacts cut, or no transmission."""
-    if drives.partition(".")[0] == RESTRICTION:
+    if is_restriction(drives):
         return Number(1.0)
     users = [flow.value for flow in flows.values() if drives in names(flow.value)]
     if users and all(calls(value, "contact") and drives in factors(value) for value in users):

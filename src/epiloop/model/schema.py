@@ -56,22 +56,42 @@ class ChangeTable(Table):
 
 class SensorTable(Table):
     delay: Any = 0
+    spread: Any = 0
     seen: Any = 1
     average: Any = 0
+    noise: Any = 0
+    missing: Any = 0
+    false_negative: Any = 0
+    false_positive: Any = 0
+    among: Any = None
 
 
 class PolicyTable(Table):
-    kind: Literal["smooth", "threshold"]
-    watch: str
-    drives: str = "restriction"
-    at: Any = None
+    kind: str | None = None
+    watch: Any
+    drives: Any = "restriction"
+    each: str | None = None
+    at: Any = 0
     review: Any = 0
+    lag: Any = 0
     level: Any = None
+    standing: Any = None
     ceiling: Any = None
     power: Any = None
     on: Any = None
     off: Any = None
     hold: Any = None
+    target: Any = None
+    kp: Any = None
+    ki: Any = None
+    kd: Any = None
+    edges: list[Any] | None = None
+    levels: dict[str, list[Any]] = {}
+    up: Any = None
+    down: Any = None
+    tests: Any = None
+    seniors: list[str] | None = None
+    rule: Any = None
     sensor: SensorTable = Field(default_factory=SensorTable)
 
 
@@ -80,6 +100,7 @@ class GoalTable(Table):
     minimize: str | None = None
     always: list[str] = []
     final: list[str] = Field([], alias="finally")
+    each: str | None = None
 
 
 class MovementTable(Table):
@@ -117,6 +138,7 @@ class ModelTable(Table):
     changes: list[ChangeTable] = []
     strata: dict[str, StratumTable] = {}
     policy: PolicyTable | None = None
+    policies: dict[str, PolicyTable] = {}
     goal: GoalTable | None = None
 
 

@@ -1,6 +1,8 @@
 """Values given from outside the file: `--set`, `parameters=`, free parameters and sweeps."""
 
 import dataclasses
+import math
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import MappingProxyType
@@ -10,17 +12,17 @@ import numpy as np
 
 from epiloop.errors import InputError, suggest
 from epiloop.model.checks import check_model, check_range, check_restriction_acts
-from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter
+from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter, Policy
 from epiloop.model.document import Document, Layer
 from epiloop.model.expression import Expression, Floats, Number
-from epiloop.model.policy import read_policy
+from epiloop.model.policy import DAILY_SETTINGS, read_policies, sensor_settings
 from epiloop.model.schema import PolicyTable, validated
 from epiloop.model.values import Values
 
 
 def resolve(model: Model, name: str) -> str:
     """The full name of a parameter, a policy's setting, a compartment (its initial value) or the population."""
-    for candidate in (name, POLICY + name.removeprefix("policy.sensor.")):
+    for candidate in (name, POLICY + re.sub(r"^polic(y|ies)\.|\bsensor\.", "", name)):
         if candidate in model.parameters or candidate in model.compartments:
             return candidate
     if name == POPULATION and model.population:
@@ -76,10 +78,15 @@ def with_inputs(model: Model, names: Iterable[str]) -> Model:
 def _is_input(model: Model, name: str) -> bool:
     if name in model.compartments and name not in model.initial:
         return False
-    return isinstance(setting(model, name).value, Number)
+    value = setting(model, name).value
+    return isinstance(value, Number) and not (
+        value.value == 0 and name in sensor_settings(model, *DAILY_SETTINGS)
+    )
 
 
 def _stand_in(model: Model, name: str) -> Expression:
+    if name in sensor_settings(model, *DAILY_SETTINGS):
+        return Number(math.ulp(0.0))  # at exactly zero, daily reports would not be compiled
     low, high = setting(model, name).range
     return Number(min(max(0.0, low), high))
 
@@ -120,14 +127,13 @@ def apply_once(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, di
 def with_policy(model: Model, table: Mapping[str, Any] | None) -> Model:
     """The model under the policy that a `[policy]` table describes, in place of its own; or under none."""
     parameters = {name: entry for name, entry in model.parameters.items() if not name.startswith(POLICY)}
-    policies = []
+    policies: tuple[Policy, ...] = ()
     if table is not None:
         values = _given_values(model)
         stated = validated(PolicyTable, table, values.document, "policy")
-        policy, settings = read_policy(stated, values, parameters, model.flows)
-        policies.append(policy)
+        policies, settings = read_policies({("policy",): stated}, values, parameters, model.flows)
         parameters |= settings
-    changed = dataclasses.replace(model, parameters=MappingProxyType(parameters), policies=tuple(policies))
+    changed = dataclasses.replace(model, parameters=MappingProxyType(parameters), policies=policies)
     check_model(changed)
     return changed
 
@@ -141,7 +147,11 @@ def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
     if isinstance(raw, str | Mapping):
         values = _given_values(model)
         absent = 0.0 if name in model.compartments else None
-        tree = values.day(raw, name) if name == POLICY + "at" else values.value(raw, name, absent=absent)
+        tree = (
+            values.day(raw, name)
+            if name.startswith(POLICY) and name.endswith(".at")
+            else values.value(raw, name, absent=absent)
+        )
         return np.asarray(tree.value) if isinstance(tree, Number) else tree
     try:
         array = np.asarray(raw, dtype=float)

@@ -1,14 +1,18 @@
 """Whether a value counts people, so that it adds up over groups, or is a share or a rate that does not."""
 
 from epiloop.model.checks import definitions, reachable_names
-from epiloop.model.definition import Model
+from epiloop.model.definition import POLICY, Model
 from epiloop.model.expression import Call, Expression, Name, Number
 
 
 def counts_people(model: Model, name: str) -> bool:
     if (key := ("counts people", name)) not in model.derived:
-        model.derived[key] = _degree(model, Name(name), {}) == 1
+        model.derived[key] = not name.startswith(POLICY) and is_count(model, Name(name))
     return bool(model.derived[key])
+
+
+def is_count(model: Model, expression: Expression) -> bool:
+    return _degree(model, expression, {}) == 1
 
 
 def counts_flows(model: Model, name: str) -> bool:

@@ -13,8 +13,9 @@ from epiloop.model import settings
 from epiloop.model.definition import POLICY, Change, Model, Stratum
 from epiloop.model.document import FORMAT
 from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries
+from epiloop.model.policy import policy_table
 from epiloop.model.printer import as_text
-from epiloop.model.schema import ModelTable, PolicyTable, SensorTable, dotted
+from epiloop.model.schema import ModelTable, dotted
 from epiloop.model.toml_text import as_toml
 
 if TYPE_CHECKING:
@@ -49,7 +50,8 @@ class _Writer:
             "flows": {name: self.flow(name, entry) for name, entry in stated.get("flows", {}).items()},
             "changes": list(map(self.change, model.changes, stated.get("changes", ()))),
             "strata": {stratum.name: _stratum(stratum) for stratum in model.strata},
-            "policy": self.policy(),
+            "policy": (policies := self.policies()).pop("", None),
+            "policies": policies,
         }
         return {key: table[key] for key in ModelTable.model_fields if table.get(key) not in (None, {}, [])}
 
@@ -84,22 +86,18 @@ class _Writer:
             ]
         return table
 
-    def policy(self) -> dict[str, Any] | None:
-        if not self.model.policies:
-            return None
-        policy = self.model.policies[0]
-        is_stated = "policy" in self.stated and policy.place == self.model.document.place("policy", "watch")
-        table = dict(self.stated["policy"]) if is_stated else {}
-        table |= {"kind": policy.kind, "watch": as_text(policy.watch), "drives": policy.drives}
-        table["sensor"] = dict(table.get("sensor", {}))
-        for name, parameter in self.model.parameters.items():
-            key = name.removeprefix(policy.prefix)
-            if key == name or (is_stated and parameter.place is not None):
-                continue
-            if key not in (*SensorTable.model_fields, *PolicyTable.model_fields):
-                raise InputError("B005", f'the setting "{name}" cannot be written to a model file')
-            (table["sensor"] if key in SensorTable.model_fields else table)[key] = _scalar(parameter.value)
-        return {key: item for key, item in table.items() if item != {}}
+    def policies(self) -> dict[str, dict[str, Any]]:
+        """By name, which is empty for [policy]. A setting with no place was changed since it was read."""
+        model = self.model
+        changed = {
+            name: self.value(each.value)
+            for name, each in model.parameters.items()
+            if name.startswith(POLICY) and each.place is None
+        }
+        return {
+            policy.prefix.removeprefix(POLICY).rstrip("."): policy_table(policy, changed)
+            for policy in model.policies
+        }
 
 
 def _scalar(tree: Expression) -> float | str:

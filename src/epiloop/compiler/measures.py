@@ -1,0 +1,60 @@
+"""What a goal measures: its cost, and by how much each condition is broken."""
+
+from epiloop.compiler.graph import Level
+from epiloop.compiler.pooling import pooled
+from epiloop.compiler.scope import COST, EXCESS, FINAL_EXCESS, Scope
+from epiloop.model.definition import RESTRICTION, Condition, Region
+from epiloop.model.expression import Call, Expression, Name
+from epiloop.model.units import is_count
+
+
+def cost(scope: Scope) -> int:
+    """The cost of a day, which is the restriction unless the goal names another.
+
+    Where it differs by group, people are summed, and anything else is averaged over the population.
+    """
+    graph, goal = scope.graph, scope.model.goal
+    stated = goal.minimize if goal else None
+    tree = stated.value if stated else Name(RESTRICTION)
+    node = scope.lower(tree)
+    if not graph[node].grouped:
+        return node
+    if is_count(scope.model, tree):
+        return graph.add("total", node)
+    return graph.ratio(graph.add("total", graph.add("*", node, scope.size)), graph.add("total", scope.size))
+
+
+def excesses(scope: Scope, condition: Condition) -> list[int]:
+    """For each region, how far the condition is broken, as a share of its limit: 0 or less where it holds."""
+    graph, add, goal = scope.graph, scope.graph.add, scope.model.goal
+
+    def excess(tree: Expression, region: Region) -> int:
+        assert isinstance(tree, Call)
+        if tree.op in ("and", "or"):
+            return graph.fold(
+                "max" if tree.op == "and" else "min", (excess(arg, region) for arg in tree.args)
+            )
+        left, right = (pooled(scope, scope.lower(arg), region, condition.place) for arg in tree.args)
+        over = add("-", left, right) if tree.op[0] == "<" else add("-", right, left)
+        limit = add("abs", left if not reads_epidemic(left) and reads_epidemic(right) else right)
+        return add("/", over, add("where", limit, limit, graph.one))
+
+    def reads_epidemic(node: int) -> bool:
+        leaves = [each for each in graph.reachable([node]) if not graph[each].args]
+        return any(graph[leaf].level == Level.STATE and leaf != scope.size for leaf in leaves)
+
+    return [excess(condition.value, region) for region in (goal.regions if goal else (None,))]
+
+
+def name_measures(scope: Scope) -> None:
+    """Give a meaning to the measures that the report asks for."""
+    graph, goal = scope.graph, scope.model.goal
+    scope.define(COST, scope.signal(COST))
+    if goal is None:
+        return
+    for at in range(len(goal.always)):
+        if (name := EXCESS.format(at)) in scope.asked:
+            scope.define(name, graph.fold("max", (scope.signal(name, k) for k in range(len(goal.regions)))))
+    for at, condition in enumerate(goal.final):
+        if (name := FINAL_EXCESS.format(at)) in scope.asked:
+            scope.define(name, graph.fold("max", excesses(scope, condition)))
