@@ -257,7 +257,7 @@ def test_what_a_python_rule_raises_reaches_the_caller(runs):
         ({"kind": "pdi"}, 'Did you mean "pid"'),
         ({}, 'needs "kind"'),
         ({"kind": "pid", "drives": "u", "target": 1, "level": 1}, 'needs "kp"'),
-        ({"kind": "pid", "ceiling": 1}, "does not belong to the pid rule"),
+        ({"kind": "pid", "ceiling": 1}, "belongs to the smooth rule, not to pid"),
         ({"kind": "levels", "edges": [1], "levels": {"u": [0]}}, "make 2 levels"),
         ({"kind": "levels", "edges": [2, 1], "levels": {"u": [0, 0, 1]}}, "edges cannot fall"),
         ({"kind": "levels", "edges": [1], "levels": {"u": [0, 2]}}, "must be from 0 to 1"),

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from epiloop.compiler.channels import Rule, Setting
 from epiloop.compiler.graph import Level
-from epiloop.compiler.loops import Rule, Setting
 from epiloop.compiler.lowering import System, lower, state_names
 from epiloop.compiler.scope import Input
 from epiloop.compiler.switches import one_sided

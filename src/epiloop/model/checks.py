@@ -162,7 +162,7 @@ def _check_targets(model: Model) -> None:
             raise InputError("M012", f'"{name}" is not a parameter', place, hint)
     if (restricted := model.parameters[RESTRICTION]).value != Number(0.0):
         targets.append((RESTRICTION, restricted.place or model.document.place()))
-    for name, place in dict(targets).items():
+    for name, place in dict.fromkeys(targets):
         check_restriction_acts(model, name, place)
 
 

@@ -216,7 +216,10 @@ class _Reader:
             raise self.fault(("kind",), f'is "{kind}", which is not a rule', suggest(kind, kinds), "M004")
         own = (*_RULES[kind], *_OTHER_KEYS[kind])
         for key in sorted(table.model_fields_set - {*own, *_SHARED_KEYS}):
-            raise self.fault((key,), f"does not belong to the {kind} rule", f"It takes {', '.join(own)}.")
+            owner = next(other for other in _RULES if key in (*_RULES[other], *_OTHER_KEYS[other]))
+            raise self.fault(
+                (key,), f"belongs to the {owner} rule, not to {kind}", f"It takes {', '.join(own)}."
+            )
         return kind
 
     def parameter(self, name: Any, *keys: str | int) -> Parameter:
