@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.compiler.derivatives import scale_rows, sparse_jacobians
+from epiloop.errors import InputError
 from epiloop.model.expression import Floats
 
 # Slopes are read where this share is infected, and not none, so that `where(I > 0, ...)` and `max(0, I)`
@@ -42,6 +43,15 @@ class Block:
         return self.new.toarray().reshape(shape), self.moves.toarray().reshape(shape)
 
 
+class _Term(NamedTuple):
+    """Something that changes the infected: its people a day, and whether these are new infections."""
+
+    name: str
+    people: int
+    changes: list[tuple[int, float]]
+    is_new: bool
+
+
 def traced(snapshot: Snapshot, states: Floats, shares: float | Floats = TRACE) -> Floats:
     """The states with only a trace of each group infected."""
     result = states.copy()
@@ -49,12 +59,38 @@ def traced(snapshot: Snapshot, states: Floats, shares: float | Floats = TRACE) -
     return result
 
 
-def linearised(snapshot: Snapshot, states: Floats, shares: float | Floats = TRACE) -> Block:
+def linearised(snapshot: Snapshot, states: Floats) -> Block:
     """F and V of the next-generation method, at disease-free `states`."""
-    known = snapshot.known(traced(snapshot, states, shares))
-    nodes = [node for node, _, _ in _terms(snapshot)]
-    closed = snapshot.system.graph.substitute(nodes, snapshot.system.size)
-    return _assembled(snapshot, _slopes(snapshot, closed, known, _NEGLIGIBLE), len(states))
+    return _assembled(snapshot, _at_trace(snapshot, traced(snapshot, states)), len(states))
+
+
+def _at_trace(snapshot: Snapshot, states: Floats) -> list[sparse.csr_array]:
+    nodes = snapshot.system.graph.substitute([term.people for term in _terms(snapshot)], snapshot.system.size)
+    return _slopes(snapshot, nodes, snapshot.known(states), _NEGLIGIBLE)
+
+
+def check_linear(snapshot: Snapshot, states: Floats) -> None:
+    """Refuse a flow whose slope at one disease-free state depends on how that state is approached."""
+    terms, near = _terms(snapshot), traced(snapshot, states)
+    other = traced(snapshot, states, 1e10 * TRACE * np.sqrt(np.arange(2.0, len(snapshot.infected) + 2)))
+    people = snapshot.evaluate([term.people for term in terms], snapshot.known(near))[0]
+    for term, flow, one, two in zip(terms, people, _at_trace(snapshot, near), _at_trace(snapshot, other), strict=True):
+        scale = max(np.abs(one.data).max(initial=0.0), 1e-9)
+        leaving = [at for at, count in term.changes if count < 0]
+        if not np.isfinite(flow).all():
+            problem = "is not a number when no one is infected"
+        elif not np.abs((one - two).data).max(initial=0.0) <= 1e-7 * scale:
+            problem = "is not proportional to the infected when they are few"
+        elif leaving and flow.max() > 1e-30 * np.abs(states).sum() + 1e-300:
+            problem = f"takes a fixed number from {snapshot.labels[snapshot.infected[leaving[0]]]}, however few are there"
+        elif one.data.min(initial=0.0) < -1e-9 * scale:
+            problem = "falls as the first people are infected"
+        elif leaving and not np.isin(one.indices[one.data > 1e-9 * scale] // states.shape[2], leaving).all():
+            problem = "takes from one infected compartment in proportion to another"
+        else:
+            continue
+        declared = snapshot.model.flows.get(term.name)
+        raise InputError("A005", f'R0 is not defined: "{term.name}" {problem}', declared and declared.place)
 
 
 def frozen(snapshot: Snapshot, states: Floats) -> Block:
@@ -71,9 +107,9 @@ def frozen(snapshot: Snapshot, states: Floats) -> Block:
     near = now | {snapshot.variables[at]: states[:, at] * 1e-60 for at in infected}
     none = now | {snapshot.variables[at]: np.zeros((runs, groups)) for at in infected}
     terms = _terms(snapshot)
-    nodes = [node for node, _, _ in terms]
+    nodes = [term.people for term in terms]
     people, imports = snapshot.evaluate(nodes, now), snapshot.evaluate(nodes, none)
-    sources = [next((at for at, count in changes if count < 0), None) for _, changes, _ in terms]
+    sources = [next((at for at, count in term.changes if count < 0), None) for term in terms]
     inflows = [node for node, source in zip(nodes, sources, strict=True) if source is None]
     slopes = dict(zip(inflows, _slopes(snapshot, inflows, near), strict=True))
     present = states[:, infected].reshape(runs, -1)
@@ -99,11 +135,10 @@ def frozen(snapshot: Snapshot, states: Floats) -> Block:
     return _assembled(snapshot, matrices, runs)
 
 
-def _terms(snapshot: Snapshot) -> list[tuple[int, list[tuple[int, float]], bool]]:
-    """Whatever changes the infected: its people a day, its changes, and whether these are new infections."""
+def _terms(snapshot: Snapshot) -> list[_Term]:
     graph, dynamics = snapshot.system.graph, snapshot.system.dynamics
     terms = [
-        (each.people, changes, each in snapshot.infections)
+        _Term(each.flow or "a stage", each.people, changes, each in snapshot.infections)
         for each in dynamics.transitions
         if (changes := snapshot.infected_changes(each))
     ]
@@ -111,7 +146,8 @@ def _terms(snapshot: Snapshot) -> list[tuple[int, list[tuple[int, float]], bool]
         if travel.state in snapshot.infected:
             at = snapshot.infected.index(travel.state)
             leaving = graph.add("*", travel.rate, snapshot.variables[travel.state])
-            terms += [(travel.arriving, [(at, 1.0)], False), (leaving, [(at, -1.0)], False)]
+            terms.append(_Term(travel.name, travel.arriving, [(at, 1.0)], False))
+            terms.append(_Term(travel.name, leaving, [(at, -1.0)], False))
     return terms
 
 
@@ -127,7 +163,7 @@ def _assembled(snapshot: Snapshot, matrices: Sequence[sparse.csr_array], runs: i
     size = len(snapshot.infected) * groups
     nothing = (np.empty(0), np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64))
     parts: dict[bool, list[Any]] = {True: [nothing], False: [nothing]}
-    for (_, changes, is_new), matrix in zip(_terms(snapshot), matrices, strict=True):
+    for (_, _, changes, is_new), matrix in zip(_terms(snapshot), matrices, strict=True):
         first_rows = np.arange(runs * groups) // groups * size + np.arange(runs * groups) % groups
         rows = np.repeat(first_rows, np.diff(matrix.indptr))
         for at, count in changes:

@@ -10,6 +10,7 @@ import numpy as np
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.flows import Transition
 from epiloop.compiler.lowering import System, lower
+from epiloop.compiler.switches import find_switches
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
@@ -59,6 +60,20 @@ class Snapshot:
         touching = ((each, self.infected_changes(each)) for each in self.system.dynamics.transitions)
         return [each for each, changes in touching if changes and min(count for _, count in changes) > 0]
 
+    @cached_property
+    def susceptible(self) -> list[int]:
+        """The states that infection takes people from."""
+        return sorted({at for each in self.infections for at, count in each.changes if count < 0})
+
+    @cached_property
+    def routes(self) -> Floats:
+        """One at [a, b] where a flow leads from state a to state b."""
+        links = np.zeros((len(self.system.states),) * 2)
+        for each in self.system.dynamics.transitions:
+            sources = [at for at, count in each.changes if count < 0]
+            links[np.ix_(sources, [at for at, count in each.changes if count > 0])] = 1
+        return links
+
     def infected_changes(self, transition: Transition) -> list[tuple[int, float]]:
         """A transition's changes to the infected states, each by its place among them."""
         return [(self.infected.index(at), count) for at, count in transition.changes if at in self.infected]
@@ -67,11 +82,21 @@ class Snapshot:
     def variables(self) -> tuple[int, ...]:
         return self.system.variables[: len(self.system.states)]
 
-    @cached_property
+    @property
     def labels(self) -> list[str]:
-        """Each state's name: that of its compartment, with its stage where there are several."""
-        staged = {name for name, stage in self.system.states if stage}
-        return [f"{name} stage {stage + 1}" if name in staged else name for name, stage in self.system.states]
+        return self.system.labels
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether any rate depends on time."""
+        return self.system.graph.uses(self.system.dynamics.derivatives, [self.system.graph.time])
+
+    def switch_days(self) -> Floats:
+        """The days on which a change or a time series steps, for one run."""
+        system = self.system
+        switches = find_switches(system.graph, self.slopes)
+        times = self.evaluate([*switches.times, *system.moved_at], self.fixed).ravel()
+        return np.union1d(switches.days, times[np.isfinite(times)])
 
     @cached_property
     def fixed(self) -> dict[int, Any]:
@@ -118,6 +143,16 @@ class Snapshot:
         for travel in dynamics.travels:
             gross[:, travel.state] += 2 * self.evaluate([travel.arriving], known)[:, 0]
         return self.evaluate(dynamics.derivatives, known), gross
+
+    def check_guards(self, states: Floats) -> None:
+        """Refuse what would stop a simulation in these states, such as a negative rate."""
+        guards = self.system.guards
+        found = self.evaluate([guard.node for guard in guards], self.known(states))
+        for at, guard in enumerate(guards):
+            values = found[:, at]
+            if (outside := (values < guard.bounds[0] - 1e-12) | (values > guard.bounds[1] + 1e-12)).any():
+                message = f"{guard.subject} is {values[outside][0]:g}, and {guard.demand}"
+                raise InputError(guard.code, message, guard.place)
 
     def by_compartment(self, values: Floats, states: Sequence[int] | None = None) -> dict[str, Any]:
         """Values over (state, group), summed over stages: a number each, or an array over the strata."""

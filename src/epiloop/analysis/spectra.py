@@ -40,6 +40,8 @@ def leading(block: Block, discrete: bool) -> tuple[Floats, Floats]:
             growth[run] = abscissa(one.new - one.moves)
             if regular[run]:
                 numbers[run] = _perron(one.new, one.moves)[0]
+    # The infected can also last for ever by multiplying as they move on, and then R says nothing.
+    numbers[(numbers < 1 - 1e-6) & (growth > 1e-9) & (not discrete)] = np.nan
     with np.errstate(divide="ignore"):
         return numbers, np.log1p(np.maximum(growth, -1.0)) if discrete else growth
 

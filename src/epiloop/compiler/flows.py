@@ -13,6 +13,7 @@ class Transition:
     """One way in which states change. A step from one Erlang stage to the next has no `flow`.
 
     `people` is how many take it in a day. With a `source`, that is `rate` times the source.
+    A total that can empty a state keeps in `asked` what it would be without that limit.
     """
 
     flow: str | None
@@ -20,6 +21,7 @@ class Transition:
     people: int
     source: int | None = None
     rate: int | None = None
+    asked: int | None = None
 
 
 @dataclass(frozen=True)
@@ -176,5 +178,6 @@ def _limit(
         short = add("<", supply, demand)
     share = add("where", short, add("/", supply, demand), graph.one)
     for at, _, each in takers:
-        transitions[at] = replace(each, people=add("*", share, each.people))
+        asked = each.people if each.asked is None else each.asked
+        transitions[at] = replace(each, people=add("*", share, each.people), asked=asked)
     return short

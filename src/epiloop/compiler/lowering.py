@@ -47,6 +47,14 @@ class System:
     jumps_with_state: bool
     # Puts a node of `dynamics` in terms of `variables`, `inputs` and the loops' signals alone.
     size: Mapping[int, int]
+    # The times at which changes move people.
+    moved_at: tuple[int, ...] = ()
+
+    @property
+    def labels(self) -> list[str]:
+        """Each state's name: that of its compartment, with its stage where there are several."""
+        staged = {name for name, stage in self.states if stage}
+        return [f"{name} stage {stage + 1}" if name in staged else name for name, stage in self.states]
 
     def leaves(self, values: Mapping[str, Any]) -> dict[int, Any]:
         """Each input's value for `evaluate`: a column where `values` gives one for each run."""
@@ -135,6 +143,7 @@ def _lower(model: Model, names: tuple[str, ...], discrete: bool) -> System:
         longest_step=1.0 if graph.uses([*rates, *watched], [graph.time]) else math.inf,
         jumps_with_state=jumps_with_state(graph, [*rates, *watched]),
         size=size,
+        moved_at=tuple(jump_times),
     )
 
 

@@ -1,0 +1,122 @@
+"""The disease-free state: the model's start with the infection undone, then left to settle."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from epiloop.analysis.snapshot import Snapshot
+from epiloop.analysis.spectra import solver
+from epiloop.compiler.derivatives import sparse_jacobians
+from epiloop.errors import ComputationError, InputError
+from epiloop.model.expression import Floats
+from epiloop.model.settings import with_inputs
+
+
+def disease_free(snapshot: Snapshot) -> tuple[Floats, NDArray[np.bool_]]:
+    """Each run's state, and whether it is at rest.
+
+    A population that never settles, or settles only when a campaign has used up its susceptibles, keeps its
+    starting state: an R0 of zero in the far future would say nothing about the outbreak.
+    """
+    states = before_infection(snapshot)
+    at_rest = _at_rest(snapshot, states)
+    for run in np.flatnonzero(~at_rest).tolist():
+        one = slice(run, run + 1)
+        settled = _settled(snapshot.of_runs(one), states[one])
+        first = snapshot.susceptible[:1]
+        if settled is not None and (settled[0, first] >= 1e-9 * states[run, first]).all():
+            states[one], at_rest[run] = settled, True
+    return states, at_rest
+
+
+def aftermath(snapshot: Snapshot) -> list[int]:
+    """The states that the infected can reach, themselves included."""
+    steps = csgraph.shortest_path(sparse.csr_array(snapshot.routes), indices=snapshot.infected)
+    return [int(at) for at in np.flatnonzero(np.isfinite(steps).any(axis=0))]
+
+
+def before_infection(snapshot: Snapshot) -> Floats:
+    """The initial states, with the infected, the recovered and the dead susceptible again."""
+    model, states = snapshot.model, snapshot.system.states
+    kept = {states[at][0] for at in snapshot.susceptible}
+    undone = [at for at in aftermath(snapshot) if states[at][0] not in kept]
+    _, kinds = csgraph.connected_components(sparse.csr_array(snapshot.routes), directed=False)
+    if model.population and model.compartments[0] in kept - model.initial.keys():
+        # The first compartment takes them back, and shares such as a vaccine's coverage stay exact.
+        names = [states[at][0] for at in undone if kinds[at] == kinds[0] and states[at][0] in model.initial]
+        values = {**snapshot.values, **dict.fromkeys(names, np.zeros(snapshot.runs))}
+        start = Snapshot(with_inputs(model, names), values).initial()
+    else:
+        start = snapshot.initial()
+    for kind in np.unique(kinds):
+        leaving = [at for at in undone if kinds[at] == kind]
+        taking = [at for at in snapshot.susceptible if kinds[at] == kind]
+        people, present = start[:, leaving].sum(axis=1), start[:, taking].sum(axis=1)
+        start[:, taking] *= 1 + (people / np.where(present > 0, present, np.inf))[:, None]
+        if taking and (model.population or present.any()):
+            start[:, taking[0]] += np.where(present > 0, 0.0, people)
+        start[:, leaving] = 0.0
+    return start
+
+
+def _at_rest(snapshot: Snapshot, states: Floats) -> NDArray[np.bool_]:
+    net, gross = snapshot.balance(states)
+    return np.asarray(np.delete(~(np.abs(net) > 1e-11 * gross), snapshot.infected, axis=1).all(axis=(1, 2)))
+
+
+def _settled(snapshot: Snapshot, states: Floats) -> Floats | None:
+    """Implicit steps that grow without limit. They keep whatever the flows conserve."""
+    free = [at for at in range(states.shape[1]) if at not in snapshot.infected]
+    roots, leaves = [snapshot.slopes[at] for at in free], [snapshot.variables[at] for at in free]
+    graph, groups = snapshot.system.graph, snapshot.model.groups
+    states, step, refused = states.copy(), 1.0, 0
+    for _ in range(80):
+        known, scale = snapshot.known(states), np.abs(states).max()
+        jacobian = sparse.vstack(sparse_jacobians(graph, roots, leaves, known, groups), format="csr")
+        net = snapshot.evaluate(roots, known).ravel()
+        try:
+            change = solver(sparse.csr_array(sparse.eye_array(len(net)) / step - jacobian))(net)
+        except (RuntimeError, ComputationError):
+            change = np.full(len(net), np.nan)
+        after = states[0, free] + change.reshape(-1, groups)
+        if not (after >= -1e-13 * scale).all():
+            step, refused = step / 20, refused + 1
+            if refused > 8:
+                return None
+            continue
+        states[0, free] = np.where(after > 1e-14 * scale, after, 0.0)
+        if _at_rest(snapshot, states)[0]:
+            return states
+        step = min(step * 10, 1e10 / max(np.abs(jacobian.data).max(initial=0.0), 1e-10))
+    return None
+
+
+def check_determined(snapshot: Snapshot, states: Floats) -> None:
+    """Refuse a state with no one to infect, and infection that the infected compartments do not account for."""
+    model, labels = snapshot.model, snapshot.labels
+    if snapshot.susceptible and not states[:, snapshot.susceptible].any():
+        names = ", ".join(labels[at] for at in snapshot.susceptible)
+        message = f"the disease-free state is not determined: without the infection, no one is in {names}"
+        raise InputError("A004", message, model.document.place("initial"), "Give a population.")
+    suspects = [at for at in aftermath(snapshot) if at not in (*snapshot.infected, *snapshot.susceptible[:1])]
+    emptied = states.copy()
+    emptied[:, suspects] = 0.0
+    # A flow with its own source to draw on is relapse, even if it is the only way in.
+    suspects += [at for at in snapshot.susceptible[:1] if not states[:, at].any()]
+    nodes = [each.people if each.asked is None else each.asked for each in snapshot.infections]
+    known, groups = snapshot.known(emptied), model.groups
+    leaves = [snapshot.variables[at] for at in suspects]
+    slopes = sparse_jacobians(snapshot.system.graph, nodes, leaves, known, groups)
+    for each, people, matrix in zip(snapshot.infections, snapshot.evaluate(nodes, known)[0], slopes, strict=True):
+        if not people.any() and (columns := matrix.indices[matrix.data > 0]).size:
+            name = snapshot.system.states[suspects[columns[0] // groups]][0]
+            message = f'"{name}" feeds the flow "{each.flow}", but is not listed as infected'
+            raise InputError("A003", message, model.document.place("infected"), f'Add "{name}" to infected.')
+
+
+def imports(snapshot: Snapshot, states: Floats) -> list[str]:
+    """The flows that bring infection although no one is infected."""
+    people = snapshot.evaluate([each.people for each in snapshot.infections], snapshot.known(states))[0]
+    flowing = [each.flow for each, flow in zip(snapshot.infections, people, strict=True) if flow.any()]
+    return list(dict.fromkeys(filter(None, flowing)))

@@ -1,0 +1,175 @@
+"""Endemic equilibria: Newton's method from a spread of starts, within what the model conserves."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from epiloop.analysis.snapshot import Snapshot
+from epiloop.compiler.derivatives import DenseJacobian
+from epiloop.compiler.graph import Level
+from epiloop.model.expression import Floats
+
+MOST_UNKNOWNS = 1000
+
+_MOST_STARTS = 240
+_ITERATIONS = 60
+
+Pairs = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """`stable` is local, and None where the eigenvalues, each a real and an imaginary part, do not decide it.
+
+    `period` is that of the leading oscillation around it, in days.
+    """
+
+    state: Mapping[str, Any]
+    stable: bool | None
+    eigenvalues: Pairs
+    period: float | None = None
+
+
+def ordered(values: Any, discrete: bool) -> Any:
+    """Eigenvalues of a rate of change along the last axis, the leading first. A discrete step adds one."""
+    values = values + 1 if discrete else values
+    order = np.lexsort((-values.imag, -(np.abs(values) if discrete else values.real)))
+    return np.take_along_axis(values, order, axis=-1)
+
+
+def pairs(values: Any) -> Pairs:
+    return tuple((float(value.real), float(value.imag)) for value in values)
+
+
+def random_states(like: Floats, count: int, seed: int = 0) -> Floats:
+    """States with the same number of people in each group as `like`, which is over (state, group)."""
+    shares = np.random.default_rng(seed).dirichlet(np.ones(len(like)), (count, like.shape[1]))
+    return np.asarray(shares.transpose(0, 2, 1) * np.abs(like).sum(axis=0))
+
+
+def endemic(snapshot: Snapshot, start: Floats, guesses: Floats) -> tuple[list[Equilibrium], int, bool]:
+    """What the search finds, from how many starts, and whether some of it lies on a continuum.
+
+    `start`, over (state, group), fixes the conserved totals. `guesses` are further states to start from.
+    """
+    search = _Search(snapshot, start)
+    starts = np.concatenate([search.starts(), guesses])
+    found: list[Equilibrium] = []
+    seen: list[Floats] = []
+    neutral: set[bytes] = set()
+    for state in sorted(search.solve(starts), key=lambda each: float(each[snapshot.infected].sum())):
+        if any(np.allclose(state, other, rtol=1e-5, atol=1e-12 * search.scale) for other in seen):
+            continue
+        seen.append(state)
+        equilibrium, isolated = search.judged(state)
+        # One point stands for each continuum.
+        if isolated or (state > 0).tobytes() not in neutral:
+            found.append(equilibrium)
+        if not isolated:
+            neutral.add((state > 0).tobytes())
+    return found, len(starts), bool(neutral)
+
+
+class _Search:
+    def __init__(self, snapshot: Snapshot, start: Floats) -> None:
+        self.snapshot, self.start = snapshot, start
+        self.size, self.scale = start.size, float(np.abs(start).sum()) or 1.0
+        graph, groups = snapshot.system.graph, snapshot.model.groups
+        self.jacobian = DenseJacobian(graph, snapshot.slopes, snapshot.variables, groups)
+        self.infected = np.repeat(np.isin(np.arange(len(start)), snapshot.infected), groups)
+        # What is conserved is whatever no rate of change, in any state, has a part along.
+        count = self.size + 20
+        sizes = np.random.default_rng(1).uniform(0.5, 1.5, (count, 1, groups))
+        samples = random_states(start, count) * sizes
+        if graph[next(iter(snapshot.system.size.values()))].level == Level.RUN:
+            samples /= sizes
+        net, gross = (each.reshape(count, -1) for each in snapshot.balance(samples))
+        sound = np.isfinite(net).all(axis=1)
+        weights = gross[sound].max(axis=0, initial=0.0)
+        weights[weights == 0] = 1.0
+        _, strengths, directions = np.linalg.svd(net[sound] / weights)
+        laws = directions[np.count_nonzero(strengths > 1e-11) :] / weights
+        self.laws = np.linalg.qr(laws.T)[0].T
+        self.within = linalg.null_space(self.laws) if len(laws) else np.eye(self.size)
+
+    def starts(self) -> Floats:
+        """Every level of prevalence, with all of the infected states and with each part of them."""
+        snapshot = self.snapshot
+        count = int(np.clip(3e7 / self.size**3, 3, _MOST_STARTS))
+        states = random_states(self.start, count)
+        infected = self.infected.reshape(self.start.shape)[:, 0]
+        levels = np.geomspace(0.9, 1e-7, count) if count > 20 else np.geomspace(0.5, 1e-3, count)
+        people = states.sum(axis=1, keepdims=True)
+        for part, share in ((infected, levels), (~infected, 1 - levels)):
+            present = states[:, part].sum(axis=1, keepdims=True)
+            states[:, part] *= share[:, None, None] * people / np.where(present > 0, present, 1.0)
+        rng = np.random.default_rng(2)
+        for state in states[1::2] if count > 20 else []:
+            state[snapshot.infected] *= np.where(rng.random((infected.sum(), 1)) < 0.5, 1e-6, 1.0)
+        return states
+
+    def solve(self, starts: Floats) -> list[Floats]:
+        snapshot, shape = self.snapshot, self.start.shape
+        empty = (np.abs(self.start).sum(axis=0) == 0) & np.ones(shape, dtype=bool)
+        points = np.maximum(starts.reshape(len(starts), -1), 1e-16 * self.scale * ~empty.ravel())
+        found: list[Floats] = []
+        with np.errstate(all="ignore"):
+            for iteration in range(_ITERATIONS):
+                before, points = points, self._stepped(points, iteration)
+                prevalence = points[:, self.infected].sum(axis=1)
+                alive = (prevalence > 1e-13 * self.scale) & (points.sum(axis=1) < 1e9 * self.scale)
+                moved = np.abs(points - before) / np.maximum(points, 1e-4 * prevalence[:, None])
+                still = (moved.max(axis=1) < 1e-11) | (iteration == _ITERATIONS - 1)
+                found += list(points[alive & still])
+                if not len(points := points[alive & ~still]):
+                    break
+        if not found:
+            return []
+        exact = np.array(found)
+        rounded = np.where(exact > 1e-11 * exact[:, self.infected].sum(axis=1, keepdims=True), exact, 0.0)
+        results = np.full((len(exact), *shape), np.nan)
+        for points in (exact, rounded):
+            net, gross = snapshot.balance(points.reshape(-1, *shape))
+            kept = np.abs((points - self.start.ravel()) @ self.laws.T).max(axis=1, initial=0.0)
+            good = (np.abs(net) <= 1e-8 * gross).all(axis=(1, 2)) & (kept <= 1e-9 * self.scale)
+            results[good] = points[good].reshape(-1, *shape)
+        return [state for state in results if np.isfinite(state).all()]
+
+    def _stepped(self, points: Floats, iteration: int) -> Floats:
+        snapshot, infected = self.snapshot, self.infected
+        known = snapshot.known(points.reshape(-1, *self.start.shape))
+        net, jacobian = snapshot.evaluate(snapshot.slopes, known).reshape(points.shape), self.jacobian(known)
+        # The infected's equations are per infected person, so the disease-free state solves nothing.
+        prevalence = points[:, infected].sum(axis=1)
+        jacobian[:, infected] -= (net[:, infected] / prevalence[:, None])[:, :, None] * infected
+        laws = np.broadcast_to(self.laws, (len(points), *self.laws.shape))
+        units = points + 1e-3 * prevalence[:, None] / self.size
+        matrix = np.concatenate([jacobian, laws], axis=1) * units[:, None, :]
+        errors = np.concatenate([net, (points - self.start.ravel()) @ self.laws.T], axis=1)
+        norms = np.abs(matrix).max(axis=2) + np.abs(errors) * 1e-3 + 1e-300
+        matrix, errors = np.nan_to_num(matrix / norms[..., None]), errors / norms
+        normal = matrix.mT @ matrix + 1e-13 * np.eye(self.size)
+        steps = -np.linalg.solve(normal, matrix.mT @ errors[..., None])[..., 0] * units
+        # Short steps at first keep each start near the equilibrium that it is meant to find.
+        reach = 3.0 if iteration < 20 else 100.0
+        return np.asarray(np.clip(points + steps, points / reach, units * reach))
+
+    def judged(self, state: Floats) -> tuple[Equilibrium, bool]:
+        """The equilibrium, and whether it is isolated."""
+        discrete = self.snapshot.model.discrete
+        jacobian = self.within.T @ self.jacobian(self.snapshot.known(state[None]))[0] @ self.within
+        if not (jacobian.size and np.isfinite(jacobian).all()):
+            return Equilibrium(self.snapshot.by_compartment(state), None, ()), False
+        rates = np.linalg.eigvals(jacobian)
+        values, rounding = ordered(rates, discrete), 1e-10 * np.abs(rates).max()
+        margin = abs(values[0]) - 1 if discrete else values[0].real
+        turns = np.abs(np.angle(values) if discrete else values.imag)
+        period = next((math.tau / float(turn) for turn in itertools.islice(turns, 3) if turn > 1e-7), None)
+        stable = bool(margin < 0) if abs(margin) > rounding else None
+        equilibrium = Equilibrium(self.snapshot.by_compartment(state), stable, pairs(values), period)
+        return equilibrium, bool(np.abs(rates).min() > rounding)

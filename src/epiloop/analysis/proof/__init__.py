@@ -1,0 +1,1 @@
+"""Certificates and their checker. It works in exact fractions, and imports nothing that finds certificates."""

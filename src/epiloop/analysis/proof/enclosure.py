@@ -1,0 +1,236 @@
+"""Bounds on any node of a model's equations, for every state of a region, every later day and every effort."""
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epiloop.analysis.proof.exact import NIL, ONE, UNIT, ZERO, End, Interval, Unproved, image, point, product
+from epiloop.compiler.graph import Level
+from epiloop.compiler.lowering import System
+
+# A state in a group. Terms stand for the sum of each coefficient times its cell, and None for a constant.
+Cell = tuple[int, int]
+Terms = Mapping[Cell | None, Interval]
+
+
+class Bound(NamedTuple):
+    """A value lies in `span`, and also in the sum of `terms`. `scaled` bounds it times N, where N is not 0."""
+
+    span: Interval
+    terms: Terms
+    scaled: "Bound | None" = None
+
+
+class Box(NamedTuple):
+    """A region in exact numbers: caps over (state, group), and each group's range of people."""
+
+    caps: Sequence[Sequence[End]]
+    people: Sequence[Interval]
+
+    def most(self, group: int, prices: Mapping[int, End]) -> End:
+        """The largest sum of price times state in one group: fill the dearest states first."""
+        least, room = self.people[group]
+        value: End = NIL
+        for state in sorted(range(len(self.caps)), key=lambda at: prices.get(at, NIL), reverse=True):
+            price = prices.get(state, NIL)
+            taken = min(self.caps[state][group], room, math.inf if price > 0 else max(least, NIL))
+            if taken == math.inf:
+                return math.inf
+            value, room, least = value + product(price, taken), room - taken, least - taken
+        return value
+
+    def highest(self, terms: Terms) -> End:
+        prices: dict[int, dict[int, End]] = {}
+        for cell, coefficient in terms.items():
+            if cell is not None:
+                prices.setdefault(cell[1], {})[cell[0]] = coefficient.high
+        return sum((self.most(*each) for each in prices.items()), terms.get(None, ZERO).high)
+
+
+def constant(span: Interval) -> Bound:
+    return Bound(span, {} if span == ZERO else {None: span})
+
+
+def scale(terms: Terms, factor: Interval) -> Terms:
+    if factor == ZERO or factor == ONE:
+        return terms if factor == ONE else {}
+    return {cell: coefficient.times(factor) for cell, coefficient in terms.items()}
+
+
+def join(parts: Sequence[Terms]) -> Terms:
+    total: dict[Cell | None, Interval] = {}
+    for terms in parts:
+        for cell, coefficient in terms.items():
+            total[cell] = total[cell].plus(coefficient) if cell in total else coefficient
+    return {cell: coefficient for cell, coefficient in total.items() if coefficient != ZERO}
+
+
+def _sum(parts: Sequence[Bound]) -> Bound:
+    parts = [part for part in parts if part.span != ZERO]
+    span = Interval(sum((part.span.low for part in parts), NIL), sum((part.span.high for part in parts), NIL))
+    scaled = [part.scaled for part in parts if part.scaled]
+    whole = _sum(scaled) if parts and len(scaled) == len(parts) else None
+    return Bound(span, join([part.terms for part in parts]), whole)
+
+
+def _times(a: Bound, factor: Interval) -> Bound:
+    return Bound(a.span.times(factor), scale(a.terms, factor), a.scaled and _times(a.scaled, factor))
+
+
+def _either(a: Bound, b: Bound) -> Bound:
+    terms = {cell: a.terms.get(cell, ZERO).hull(b.terms.get(cell, ZERO)) for cell in {*a.terms, *b.terms}}
+    return Bound(a.span.hull(b.span), terms)
+
+
+class Enclosure:
+    """Call it with a node for that node's bound in each group."""
+
+    def __init__(self, system: System, values: Mapping[str, Any], box: Box, days: Interval) -> None:
+        self.graph, self.groups = graph, groups = system.graph, system.model.groups
+        self.infected = {at for at, (name, _) in enumerate(system.states) if name in system.model.infected}
+        self.efforts = [loop.signal for loop in system.loops]
+        self.known: dict[int, list[Bound]] = {graph.time: [constant(days)]}
+        self.known |= {effort: [constant(UNIT)] for effort in self.efforts}
+        for node, value in system.leaves(values).items():
+            self.known[node] = [constant(point(each)) for each in np.ravel(value).tolist()]
+        for state, caps in enumerate(box.caps):
+            self.known[system.variables[state]] = [
+                Bound(Interval(NIL, min(caps[group], box.people[group].high)), {(state, group): ONE})
+                for group in range(groups)
+            ]
+        ((self.size, meaning),) = system.size.items()
+        self.known[self.size] = self(meaning)
+        if graph[meaning].level == Level.STATE:
+            self.known[self.size] = [
+                Bound(people, total.terms) for people, total in zip(box.people, self(meaning), strict=True)
+            ]
+
+    def __call__(self, root: int) -> list[Bound]:
+        for index in self.graph.reachable([root], self.known):
+            if index not in self.known:
+                self.known[index] = bounds = self._node(index)
+                if any(not bound.span.low <= bound.span.high for bound in bounds):
+                    raise Unproved("a value in the equations is not a number")
+        return self._spread(self.known[root])
+
+    def _spread(self, bounds: list[Bound]) -> list[Bound]:
+        return bounds if len(bounds) == self.groups else bounds * self.groups
+
+    def _node(self, index: int) -> list[Bound]:
+        graph = self.graph
+        node = graph[index]
+        if node.op == "const":
+            return [constant(point(node.data))]
+        if not node.args:
+            raise Unproved(f'the checker does not know the value "{node.op}"')
+        first = self.known[node.args[0]]
+        if node.op == "total":
+            return [_sum(self._spread(first))._replace(scaled=None)]
+        if node.op == "mix":
+            return self._mixed(graph.matrices[node.data], self._spread(first))
+        if node.op == "lookup":
+            days, values = (column.tolist() for column in graph.tables[node.data])
+            return [constant(_looked_up(days, values, bound.span)) for bound in first]
+        op, args = ("either", ends) if (ends := self._blended(index)) else (node.op, node.args)
+        columns = [self(arg) if node.grouped else self(arg)[:1] for arg in args]
+        return [self._apply(op, args, *bounds) for bounds in zip(*columns, strict=True)]
+
+    def _mixed(self, matrix: Any, bounds: list[Bound]) -> list[Bound]:
+        edges, columns, weights = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
+        plain = [bound._replace(scaled=None) for bound in bounds]  # another group has another N
+        return [
+            _sum(
+                [
+                    _times((bounds if columns[at] == row else plain)[columns[at]], point(weights[at]))
+                    for at in range(edges[row], edges[row + 1])
+                ]
+            )
+            for row in range(self.groups)
+        ]
+
+    def _blended(self, index: int) -> tuple[int, ...]:
+        """The a and b of (1 - effort) * a + effort * b, which lies between them."""
+        graph = self.graph
+        for effort in self.efforts if graph[index].op == "+" else ():
+            ends = []
+            for part, weight in zip(graph[index].args, (graph.add("-", graph.one, effort), effort), strict=True):
+                if part == weight:
+                    ends.append(graph.one)
+                elif graph[part].op == "*" and graph[part].args[0] == weight:
+                    ends.append(graph[part].args[1])
+            if len(ends) == 2:
+                return tuple(ends)
+        return ()
+
+    def vanishes(self, terms: Terms) -> bool:
+        """Whether the terms are proportional to the infected."""
+        return all(cell is not None and cell[0] in self.infected for cell in terms)
+
+    def _product(self, a: Bound, b: Bound) -> Bound:
+        """One factor keeps its terms: for choice, one that vanishes with the infected."""
+        kept, other = sorted((a, b), key=lambda each: (not self.vanishes(each.terms), set(each.terms) == {None}))
+        scaled = None
+        if over := a.scaled or b.scaled:
+            scaled = self._product(over, (b if a.scaled else a)._replace(scaled=None))
+        return Bound(a.span.times(b.span), scale(kept.terms, other.span), scaled)
+
+    def _apply(self, op: str, args: Sequence[int], a: Bound, *others: Bound) -> Bound:
+        b = others[0] if others else a
+        match op:
+            case "+":
+                return _sum([a, b])
+            case "-":
+                return _sum([a, _times(b, ONE.negated())])
+            case "neg":
+                return _times(a, ONE.negated())
+            case "*":
+                result = self._product(a, b)
+                square = Interval(max(result.span.low, NIL), result.span.high)
+                return result._replace(span=square) if args[0] == args[1] else result
+            case "/":
+                result = _times(a, b.span.inverse())
+                return result._replace(scaled=a._replace(scaled=None)) if args[1] == self.size else result
+            case "either":
+                return _either(a, b)
+            case "where":
+                if a.span == ZERO or a.span.low > 0 or a.span.high < 0:
+                    return others[a.span == ZERO]
+                return _either(*others)._replace(scaled=b.scaled if args[0] == self.size else None)
+        return self._bent(op, a, b, image(op, *(bound.span for bound in (a, *others))))
+
+    def _bent(self, op: str, a: Bound, b: Bound, span: Interval) -> Bound:
+        """Terms for a function that is not linear, where it is still a bounded multiple of its argument."""
+        if op in ("min", "max"):
+            lower, upper = sorted((a, b), key=lambda each: each.span)
+            if lower.span.high <= upper.span.low:
+                return lower if op == "min" else upper
+            small, other = (a, b) if self.vanishes(a.terms) else (b, a)
+            if op == "min" and span.low >= 0 and self.vanishes(small.terms):
+                least = min(product(other.span.low, small.span.inverse().low), ONE.low)
+                return Bound(span, scale(small.terms, Interval(least, ONE.high)))
+            return Bound(span, _either(a, b).terms)
+        if op == "abs" and a.span.low >= 0:
+            return a
+        if op == "^" and a.span.low >= 0 and b.span.low >= 1 and self.vanishes(a.terms):
+            return Bound(span, scale(a.terms, image("^", a.span, b.span.plus(ONE.negated()))))
+        # By the mean value theorem, f(a) is f(0) plus a times some slope of f.
+        if op == "exp" and self.vanishes(a.terms):
+            slopes = image(op, a.span.hull(ZERO))
+            return Bound(span, join([{None: ONE}, scale(a.terms, slopes)]))
+        if op in ("tanh", "atan") and self.vanishes(a.terms):
+            return Bound(span, scale(a.terms, UNIT))
+        if op == "log" and a.terms.get(None) == ONE and a.span.low > 0:
+            rest = {cell: coefficient for cell, coefficient in a.terms.items() if cell}
+            return Bound(span, scale(rest, a.span.hull(ONE).inverse()))
+        return constant(span)
+
+
+def _looked_up(days: list[float], values: list[float], when: Interval) -> Interval:
+    starts, ends = [-math.inf, *days[1:]], [*days[1:], math.inf]
+    held = [
+        value for value, start, end in zip(values, starts, ends, strict=True) if start <= when.high and when.low < end
+    ]
+    return Interval(Fraction(min(held)), Fraction(max(held)))
