@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from epiloop.analysis.proof.verification import verify
+    from epiloop.analysis.verdict import analyze
     from epiloop.assessment.verdict import assess
     from epiloop.engines.own_rules import Review
     from epiloop.engines.simulation import simulate
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that `epiloop --help` loads no numerical library.
 _HOMES = {
+    "analyze": "analysis.verdict",
+    "verify": "analysis.proof.verification",
     "assess": "assessment.verdict",
     "fit": "estimation.fitting",
     "plot": "views.plotting",
@@ -51,6 +55,7 @@ __all__ = [
     "InputError",
     "Model",
     "Review",
+    "analyze",
     "assess",
     "backtest",
     "data",
@@ -65,6 +70,7 @@ __all__ = [
     "score",
     "show",
     "simulate",
+    "verify",
 ]
 
 

@@ -43,7 +43,7 @@ class Block:
         return self.new.toarray().reshape(shape), self.moves.toarray().reshape(shape)
 
 
-class _Term(NamedTuple):
+class Term(NamedTuple):
     """Something that changes the infected: its people a day, and whether these are new infections."""
 
     name: str
@@ -65,16 +65,18 @@ def linearised(snapshot: Snapshot, states: Floats) -> Block:
 
 
 def _at_trace(snapshot: Snapshot, states: Floats) -> list[sparse.csr_array]:
-    nodes = snapshot.system.graph.substitute([term.people for term in _terms(snapshot)], snapshot.system.size)
+    nodes = snapshot.system.graph.substitute([term.people for term in terms(snapshot)], snapshot.system.size)
     return _slopes(snapshot, nodes, snapshot.known(states), _NEGLIGIBLE)
 
 
 def check_linear(snapshot: Snapshot, states: Floats) -> None:
     """Refuse a flow whose slope at one disease-free state depends on how that state is approached."""
-    terms, near = _terms(snapshot), traced(snapshot, states)
+    listed, near = terms(snapshot), traced(snapshot, states)
     other = traced(snapshot, states, 1e10 * TRACE * np.sqrt(np.arange(2.0, len(snapshot.infected) + 2)))
-    people = snapshot.evaluate([term.people for term in terms], snapshot.known(near))[0]
-    for term, flow, one, two in zip(terms, people, _at_trace(snapshot, near), _at_trace(snapshot, other), strict=True):
+    people = snapshot.evaluate([term.people for term in listed], snapshot.known(near))[0]
+    for term, flow, one, two in zip(
+        listed, people, _at_trace(snapshot, near), _at_trace(snapshot, other), strict=True
+    ):
         scale = max(np.abs(one.data).max(initial=0.0), 1e-9)
         leaving = [at for at, count in term.changes if count < 0]
         if not np.isfinite(flow).all():
@@ -82,7 +84,8 @@ def check_linear(snapshot: Snapshot, states: Floats) -> None:
         elif not np.abs((one - two).data).max(initial=0.0) <= 1e-7 * scale:
             problem = "is not proportional to the infected when they are few"
         elif leaving and flow.max() > 1e-30 * np.abs(states).sum() + 1e-300:
-            problem = f"takes a fixed number from {snapshot.labels[snapshot.infected[leaving[0]]]}, however few are there"
+            source = snapshot.labels[snapshot.infected[leaving[0]]]
+            problem = f"takes a fixed number from {source}, however few are there"
         elif one.data.min(initial=0.0) < -1e-9 * scale:
             problem = "falls as the first people are infected"
         elif leaving and not np.isin(one.indices[one.data > 1e-9 * scale] // states.shape[2], leaving).all():
@@ -106,10 +109,10 @@ def frozen(snapshot: Snapshot, states: Floats) -> Block:
     now = snapshot.known(states)
     near = now | {snapshot.variables[at]: states[:, at] * 1e-60 for at in infected}
     none = now | {snapshot.variables[at]: np.zeros((runs, groups)) for at in infected}
-    terms = _terms(snapshot)
-    nodes = [term.people for term in terms]
+    listed = terms(snapshot)
+    nodes = [term.people for term in listed]
     people, imports = snapshot.evaluate(nodes, now), snapshot.evaluate(nodes, none)
-    sources = [next((at for at, count in term.changes if count < 0), None) for term in terms]
+    sources = [next((at for at, count in term.changes if count < 0), None) for term in listed]
     inflows = [node for node, source in zip(nodes, sources, strict=True) if source is None]
     slopes = dict(zip(inflows, _slopes(snapshot, inflows, near), strict=True))
     present = states[:, infected].reshape(runs, -1)
@@ -135,10 +138,10 @@ def frozen(snapshot: Snapshot, states: Floats) -> Block:
     return _assembled(snapshot, matrices, runs)
 
 
-def _terms(snapshot: Snapshot) -> list[_Term]:
+def terms(snapshot: Snapshot) -> list[Term]:
     graph, dynamics = snapshot.system.graph, snapshot.system.dynamics
-    terms = [
-        _Term(each.flow or "a stage", each.people, changes, each in snapshot.infections)
+    found = [
+        Term(each.flow or "a stage", each.people, changes, each in snapshot.infections)
         for each in dynamics.transitions
         if (changes := snapshot.infected_changes(each))
     ]
@@ -146,9 +149,9 @@ def _terms(snapshot: Snapshot) -> list[_Term]:
         if travel.state in snapshot.infected:
             at = snapshot.infected.index(travel.state)
             leaving = graph.add("*", travel.rate, snapshot.variables[travel.state])
-            terms.append(_Term(travel.name, travel.arriving, [(at, 1.0)], False))
-            terms.append(_Term(travel.name, leaving, [(at, -1.0)], False))
-    return terms
+            found.append(Term(travel.name, travel.arriving, [(at, 1.0)], False))
+            found.append(Term(travel.name, leaving, [(at, -1.0)], False))
+    return found
 
 
 def _slopes(
@@ -163,7 +166,7 @@ def _assembled(snapshot: Snapshot, matrices: Sequence[sparse.csr_array], runs: i
     size = len(snapshot.infected) * groups
     nothing = (np.empty(0), np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64))
     parts: dict[bool, list[Any]] = {True: [nothing], False: [nothing]}
-    for (_, _, changes, is_new), matrix in zip(_terms(snapshot), matrices, strict=True):
+    for (_, _, changes, is_new), matrix in zip(terms(snapshot), matrices, strict=True):
         first_rows = np.arange(runs * groups) // groups * size + np.arange(runs * groups) % groups
         rows = np.repeat(first_rows, np.diff(matrix.indptr))
         for at, count in changes:

@@ -23,10 +23,10 @@ def disease_free(snapshot: Snapshot) -> tuple[Floats, NDArray[np.bool_]]:
     at_rest = _at_rest(snapshot, states)
     for run in np.flatnonzero(~at_rest).tolist():
         one = slice(run, run + 1)
-        settled = _settled(snapshot.of_runs(one), states[one])
+        resting = settled(snapshot.of_runs(one), states[one])
         first = snapshot.susceptible[:1]
-        if settled is not None and (settled[0, first] >= 1e-9 * states[run, first]).all():
-            states[one], at_rest[run] = settled, True
+        if resting is not None and (resting[0, first] >= 1e-9 * states[run, first]).all():
+            states[one], at_rest[run] = resting, True
     return states, at_rest
 
 
@@ -65,7 +65,7 @@ def _at_rest(snapshot: Snapshot, states: Floats) -> NDArray[np.bool_]:
     return np.asarray(np.delete(~(np.abs(net) > 1e-11 * gross), snapshot.infected, axis=1).all(axis=(1, 2)))
 
 
-def _settled(snapshot: Snapshot, states: Floats) -> Floats | None:
+def settled(snapshot: Snapshot, states: Floats) -> Floats | None:
     """Implicit steps that grow without limit. They keep whatever the flows conserve."""
     free = [at for at in range(states.shape[1]) if at not in snapshot.infected]
     roots, leaves = [snapshot.slopes[at] for at in free], [snapshot.variables[at] for at in free]
@@ -108,7 +108,9 @@ def check_determined(snapshot: Snapshot, states: Floats) -> None:
     known, groups = snapshot.known(emptied), model.groups
     leaves = [snapshot.variables[at] for at in suspects]
     slopes = sparse_jacobians(snapshot.system.graph, nodes, leaves, known, groups)
-    for each, people, matrix in zip(snapshot.infections, snapshot.evaluate(nodes, known)[0], slopes, strict=True):
+    for each, people, matrix in zip(
+        snapshot.infections, snapshot.evaluate(nodes, known)[0], slopes, strict=True
+    ):
         if not people.any() and (columns := matrix.indices[matrix.data > 0]).size:
             name = snapshot.system.states[suspects[columns[0] // groups]][0]
             message = f'"{name}" feeds the flow "{each.flow}", but is not listed as infected'

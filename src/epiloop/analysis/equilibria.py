@@ -14,7 +14,7 @@ from epiloop.compiler.derivatives import DenseJacobian
 from epiloop.compiler.graph import Level
 from epiloop.model.expression import Floats
 
-MOST_UNKNOWNS = 1000
+MOST_UNKNOWNS = 400
 
 _MOST_STARTS = 240
 _ITERATIONS = 60

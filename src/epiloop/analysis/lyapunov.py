@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from epiloop.analysis.block import frozen
-from epiloop.analysis.proof.certificate import ByGroup, Certificate, Lyapunov, Region
+from epiloop.analysis.proof.certificate import ByGroup, Certificate, Lyapunov, Region, written
 from epiloop.analysis.proof.checker import Proof
 from epiloop.analysis.proof.exact import Unproved
 from epiloop.analysis.snapshot import Snapshot
@@ -44,22 +44,31 @@ def epidemic_ends(snapshot: Snapshot) -> str | None:
         return None
 
 
+def stays_non_negative(snapshot: Snapshot) -> bool:
+    """Whether it can be proved that no flow turns round, on any day."""
+    try:
+        region = _invariant(snapshot, _tightest(snapshot, snapshot.initial(), capped=False)).region
+        Proof(snapshot.model, snapshot.values, region, 0.0).check_flows()
+    except (Unproved, OverflowError):
+        return False
+    return True
+
+
 def _certificate(snapshot: Snapshot, inside: Floats) -> Certificate:
     model = snapshot.model
     proof = _invariant(snapshot, _tightest(snapshot, inside, capped=True))
-    matrix = _worst_case(snapshot, proof.region, inside)
-    if not np.isfinite(matrix.data).all():
-        raise Unproved("new infections are not proportional to the infected everywhere")
-    if (best := -abscissa(matrix)) <= 0:
-        raise Unproved(
-            "with each rate at its worst, over all states that a run may reach and all later days, the infected can grow"
-        )
-    proof.matrix  # noqa: B018 - a failure here is final, and says more than one of a trial below
+    sampled = _worst_case(snapshot, proof.region, inside)
+    _best_rate(sampled)
+    # Samples can miss a worst case, and the checker's bounds can be wide: the function must suit both.
+    matrix = sparse.csr_array(sampled.maximum(_rounded(proof)))
+    best = _best_rate(matrix)
     for ambition in _AMBITIONS:
         rate = min(best, 1.0) * ambition if model.discrete else best * ambition
         shifted = sparse.csr_array(-matrix - rate * sparse.eye_array(matrix.shape[0]))
         with np.errstate(all="ignore"):
-            left, right = (solver(sparse.csr_array(each))(np.ones(shifted.shape[0])) for each in (shifted.T, shifted))
+            left, right = (
+                solver(sparse.csr_array(each))(np.ones(shifted.shape[0])) for each in (shifted.T, shifted)
+            )
             squares = left / right
         if not all(np.isfinite(each).all() and each.min() > 0 for each in (left, right, squares)):
             continue
@@ -72,6 +81,24 @@ def _certificate(snapshot: Snapshot, inside: Floats) -> Certificate:
                 continue
             return Certificate(1, model.name, statement, proof.day, proof.region, linear, second)
     raise Unproved("no function was found that the exact bounds on the rates confirm")
+
+
+def _best_rate(matrix: sparse.csr_array) -> float:
+    if not np.isfinite(matrix.data).all():
+        raise Unproved("new infections are not proportional to the infected everywhere")
+    if (rate := -abscissa(matrix)) <= 1e-13 * np.abs(matrix.data).max(initial=0.0):
+        raise Unproved(
+            "with each rate at its worst, over all states that a run may reach and all later days, "
+            "the infected need not fall"
+        )
+    return rate
+
+
+def _rounded(proof: Proof) -> sparse.csr_array:
+    cells = {cell: at for at, cell in enumerate(itertools.product(proof.infected, proof.groups))}
+    rows, columns = ([cells[pair[side]] for pair in proof.matrix] for side in (0, 1))
+    entries = [float(entry) for entry in proof.matrix.values()]
+    return sparse.csr_array((entries, (rows, columns)), shape=(len(cells), len(cells)))
 
 
 def _tightest(snapshot: Snapshot, inside: Floats, capped: bool) -> Region:
@@ -128,7 +155,9 @@ def _days(snapshot: Snapshot) -> Floats:
 def _worst_case(snapshot: Snapshot, region: Region, inside: Floats) -> sparse.csr_array:
     """The largest of each entry of F - V, over corners of the region, prevalences, days and efforts."""
     policies = len(snapshot.model.policies)
-    cases = np.array(list(itertools.product(_days(snapshot), (0.0, 0.2, 0.999), (0.0, 1.0)[: 1 + bool(policies)])))
+    cases = np.array(
+        list(itertools.product(_days(snapshot), (0.0, 0.2, 0.999), (0.0, 1.0)[: 1 + bool(policies)]))
+    )
     days, levels, efforts = cases.T
     sampled = Snapshot(snapshot.model, snapshot.values, days, [efforts] * policies)
     worst = None
@@ -150,7 +179,4 @@ def _named(snapshot: Snapshot, vector: Floats) -> dict[str, ByGroup]:
 
 def _function(snapshot: Snapshot, vector: Floats, rate: float, power: str) -> Lyapunov:
     weights = _named(snapshot, vector)
-    if snapshot.model.strata or len(weights) > 12:
-        return Lyapunov(f"V = the sum over infected states and groups of weight * people{power}", weights, rate)
-    terms = [f"{weight:.4g} * {label}{power}".removeprefix("1 * ") for label, (weight,) in weights.items()]
-    return Lyapunov("V = " + " + ".join(terms), weights, rate)
+    return Lyapunov(written(weights, power), weights, rate)

@@ -1,14 +1,17 @@
 """The model that a question is about."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from epiloop.errors import InputError, suggest
 from epiloop.model.build import ModelLike, load
-from epiloop.model.definition import Model
-from epiloop.model.expression import Floats
-from epiloop.model.settings import apply
+from epiloop.model.checks import check_model
+from epiloop.model.definition import Formula, Model
+from epiloop.model.expression import Floats, names
+from epiloop.model.parser import parse
+from epiloop.model.settings import apply_once
 
 
 def prepared(
@@ -17,17 +20,30 @@ def prepared(
     """The model with its settings, each of which is one value."""
     model = load(source)
     if infected:
-        names = listed(infected)
-        for name in names:
+        for name in listed(infected):
             if name not in model.compartments:
-                raise InputError("M012", f'"{name}" is not a compartment', hint=suggest(name, model.compartments))
-        model = dataclasses.replace(model, infected=names)
-    model, values = apply(model, parameters)
-    for name, value in values.items():
-        if value.ndim:
-            raise InputError("U001", f'"{name}" needs one value here', hint="Use vary for a range of values.")
-    return model, values
+                raise InputError(
+                    "M012", f'"{name}" is not a compartment', hint=suggest(name, model.compartments)
+                )
+        model = dataclasses.replace(model, infected=listed(infected))
+    return apply_once(model, parameters)
 
 
 def listed(names: Sequence[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
+
+
+def with_outputs(model: Model, texts: Sequence[str]) -> tuple[Model, list[str]]:
+    """The model that can report each text, a name or an expression, and the names to report."""
+    taken = {*model.compartments, *model.parameters, *model.outputs, *model.flows}
+    unused = (name for at in itertools.count() if (name := f"asked_{at}") not in taken)
+    added = {}
+    for text, name in zip(texts, unused, strict=False):
+        tree = parse(str(text), f'"{text}"')
+        for unknown in (each for each in names(tree) if each not in {*taken, "t", "N", "pi"}):
+            message = f'model "{model.name}" has nothing named "{unknown}"'
+            raise InputError("M012", message, hint=suggest(unknown, sorted(taken)))
+        added[name] = Formula(tree)
+    extended = dataclasses.replace(model, outputs={**model.outputs, **added})
+    check_model(extended)
+    return extended, list(added)

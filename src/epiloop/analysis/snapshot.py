@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.flows import Transition
@@ -143,6 +144,13 @@ class Snapshot:
         for travel in dynamics.travels:
             gross[:, travel.state] += 2 * self.evaluate([travel.arriving], known)[:, 0]
         return self.evaluate(dynamics.derivatives, known), gross
+
+    def within_guards(self, states: Floats) -> NDArray[np.bool_]:
+        """For each run, whether a simulation could go on in these states."""
+        guards = self.system.guards
+        found = self.evaluate([guard.node for guard in guards], self.known(states))
+        low, high = np.array([guard.bounds for guard in guards]).reshape(-1, 2).T[..., None]
+        return np.asarray(~((found < low - 1e-12) | (found > high + 1e-12)).any(axis=(1, 2)))
 
     def check_guards(self, states: Floats) -> None:
         """Refuse what would stop a simulation in these states, such as a negative rate."""

@@ -60,7 +60,7 @@ def trapped(block: Block) -> Any:
     return stuck[:-1].reshape(block.runs, block.size)
 
 
-def threshold(block: Block, discrete: bool) -> tuple[float, float, Floats]:
+def perron(block: Block, discrete: bool) -> tuple[float, float, Floats]:
     """For one run with a regular V: R, the growth rate, and each state's share of the new infections."""
     if block.size <= MOST_DENSE:
         (number,), (growth,) = leading(block, discrete)

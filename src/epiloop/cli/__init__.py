@@ -3,6 +3,7 @@
 import typer
 
 from epiloop.cli import assess, catalog, data, fit, forecasts, simulate
+from epiloop.cli import analyze, assess, catalog, data, fit, simulate
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -19,6 +20,8 @@ for _command in (
     catalog.models,
     catalog.show,
     catalog.new,
+    analyze.analyze,
+    analyze.verify,
     catalog.explain,
     data.data,
     forecasts.rt,

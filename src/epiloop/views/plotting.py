@@ -10,6 +10,7 @@ from epiloop.views.style import styled
 
 # The type of a result, and the view whose `figure` draws it.
 _VIEWS = {
+    "Analysis": "analysis",
     "Assessment": "assessment",
     "Fit": "fit",
     "Dataset": "curves",

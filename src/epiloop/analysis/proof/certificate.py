@@ -38,6 +38,14 @@ class Lyapunov:
     witness: Mapping[str, ByGroup] | None = None
 
 
+def written(weights: Mapping[str, ByGroup], power: str = "") -> str:
+    """A function as a person reads it. Its weights are rounded here, and nowhere else."""
+    if len(weights) > 12 or any(len(row) != 1 for row in weights.values()):
+        return f"V = the sum over infected states and groups of weight * people{power}"
+    terms = [f"{weight:.4g} * {label}{power}".removeprefix("1 * ") for label, (weight,) in weights.items()]
+    return "V = " + " + ".join(terms)
+
+
 @dataclasses.dataclass(frozen=True)
 class Certificate:
     """A proof that the infection dies out from every state of `invariant_set`. `epiloop.verify` checks it."""

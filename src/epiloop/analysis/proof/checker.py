@@ -1,26 +1,22 @@
-"""`verify`: derive from the model that a region is invariant and that the infected obey dx/dt <= M x in it.
+"""Derive from the model that a region is invariant and that the infected obey dx/dt <= M x in it.
 
 A certificate supplies only the region, the weights and the rates. M is never read from it.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from epiloop.analysis.proof.certificate import ByGroup, Certificate, Lyapunov, Region, read_certificate
+from epiloop.analysis.proof.certificate import ByGroup, Lyapunov, Region
 from epiloop.analysis.proof.enclosure import Bound, Box, Cell, Enclosure, Terms, join, scale
 from epiloop.analysis.proof.exact import NIL, ONE, UNIT, ZERO, End, Interval, Unproved, point, product
-from epiloop.analysis.request import prepared
 from epiloop.compiler.flows import Transition
 from epiloop.compiler.lowering import lower
-from epiloop.files import PathLike
-from epiloop.model.build import ModelLike
-from epiloop.model.definition import Model
+from epiloop.model.definition import Change, Model
 
 Vector = Mapping[Cell, Fraction]
 Matrix = Mapping[tuple[Cell, Cell], Fraction]
@@ -28,33 +24,6 @@ Matrix = Mapping[tuple[Cell, Cell], Fraction]
 # Any multiple of the distance to a face may be added to a rate on that face. A large one loses nothing.
 _ON_THE_FACE = Fraction(10**30)
 _LEAST, _MOST = "least_people", "most_people"
-
-
-@dataclass(frozen=True)
-class Verification:
-    """`statement` is what was proved, in the checker's own words, or else the step that failed."""
-
-    holds: bool
-    statement: str
-
-
-def verify(
-    model: ModelLike,
-    certificate: Certificate | Mapping[str, Any] | PathLike,
-    *,
-    parameters: Mapping[str, Any] | None = None,
-    infected: Sequence[str] | None = None,
-) -> Verification:
-    """Check a certificate, or its saved JSON, against a model's equations in exact arithmetic."""
-    loaded, values = prepared(model, parameters, infected)
-    claim = read_certificate(certificate)
-    try:
-        proof = Proof(loaded, values, claim.invariant_set, claim.from_day)
-        return Verification(True, proof.check(claim.linear, claim.quadratic))
-    except Unproved as failure:
-        return Verification(False, f"Not proved: {failure}.")
-    except OverflowError:
-        return Verification(False, "Not proved: a bound is too large to compute.")
 
 
 class Proof:
@@ -66,21 +35,31 @@ class Proof:
         self.labels, self.groups = system.labels, range(model.groups)
         self.infected = [at for at, (name, _) in enumerate(system.states) if name in model.infected]
         if model.signed:
-            raise Unproved("the model lets compartments go below zero, so no set of states is known to hold it")
+            raise Unproved(
+                "the model lets compartments go below zero, so no set of states is known to hold it"
+            )
         if not self.infected:
             raise Unproved("the model has no infected compartments")
         if unknown := region.caps.keys() - set(self.labels):
             raise Unproved(f'the model has no state "{min(unknown)}"')
         caps = [self._exact(region.caps.get(label), math.inf) for label in self.labels]
-        ranges = zip(self._exact(region.least_people, NIL), self._exact(region.most_people, math.inf), strict=True)
+        ranges = zip(
+            self._exact(region.least_people, NIL), self._exact(region.most_people, math.inf), strict=True
+        )
         self.box = Box(caps, [Interval(*each) for each in ranges])
         self.bounds = Enclosure(system, values, self.box, Interval(Fraction(day), math.inf))
+
+    def check_flows(self) -> None:
+        """No flow is negative anywhere in the region, so no state goes below zero."""
+        self._flows  # noqa: B018
 
     def _exact(self, numbers: ByGroup | None, absent: End) -> list[End]:
         if numbers is None:
             return [absent] * len(self.groups)
         if len(numbers) != len(self.groups) or min(numbers) < 0:
-            raise Unproved(f"each entry needs {len(self.groups)} numbers, one for each group, and none negative")
+            raise Unproved(
+                f"each entry needs {len(self.groups)} numbers, one for each group, and none negative"
+            )
         return [Fraction(number) for number in numbers]
 
     def check(self, linear: Lyapunov, quadratic: Lyapunov | None) -> str:
@@ -100,8 +79,8 @@ class Proof:
         shown = f"{math.floor(rate * Fraction(10) ** digits) / 10**digits:.4g}"  # rounded down
         pace = f"(1 - {shown})^days" if model.discrete else f"exp(-{shown} * days)"
         return (
-            f"From day {self.day:g} on{whatever}, no run leaves the set, and from every state in it V shrinks at"
-            f" least as fast as {pace}. So {', '.join(model.infected)} fall to zero exponentially."
+            f"No run leaves the set{whatever}, and from day {self.day:g} on V shrinks everywhere in it at least as"
+            f" fast as {pace}. So the infected ({', '.join(model.infected)}) fall to zero exponentially."
         )
 
     def _claimed(self, function: Lyapunov) -> tuple[Fraction, Vector]:
@@ -126,7 +105,9 @@ class Proof:
     def _falls(self, level: Vector, change: Vector, rate: Fraction, kind: str) -> None:
         for cell, value in level.items():
             if not change[cell] <= -rate * value:
-                raise Unproved(f"the {kind} function may fall too slowly, or rise, with {self.labels[cell[0]]}")
+                raise Unproved(
+                    f"the {kind} function may fall too slowly, or rise, with {self.labels[cell[0]]}"
+                )
 
     def _quadratic(self, function: Lyapunov) -> None:
         """A symmetric matrix with nothing negative off its diagonal, and Q v <= 0 for a v > 0, is negative."""
@@ -144,20 +125,19 @@ class Proof:
         spans = [[bound.span for bound in start(node)] for node in self.system.initial]
         for group, people in enumerate(self.box.people):
             own = [row[group] for row in spans]
-            under = all(0 <= span.low <= span.high <= caps[group] for span, caps in zip(own, self.box.caps, strict=True))
-            if not (under and people.low <= sum(s.low for s in own) and sum(s.high for s in own) <= people.high):
+            under = all(
+                0 <= span.low <= span.high <= caps[group]
+                for span, caps in zip(own, self.box.caps, strict=True)
+            )
+            if not (
+                under and people.low <= sum(s.low for s in own) and sum(s.high for s in own) <= people.high
+            ):
                 raise Unproved("the set does not hold the model's initial state")
 
     @cached_property
     def _flows(self) -> list[tuple[Transition, list[Bound]]]:
-        """Each transition with its rate or its total, once no state can go below zero or jump."""
+        """Each transition with its rate or its total, once no flow can take a state below zero."""
         system, bounds = self.system, self.bounds
-        for change in self.model.changes:
-            if change.when is not None:
-                raise Unproved("a change can move people whenever its condition turns true")
-        for node in system.moved_at:
-            if (last := bounds(node)[0].span.high) > self.day:
-                raise Unproved(f"a change moves people on day {float(last):g}; ask about the days from then on")
         flows = []
         for each in system.dynamics.transitions:
             node = next(node for node in (each.rate, each.asked, each.people) if node is not None)
@@ -200,7 +180,9 @@ class Proof:
 
     @cached_property
     def leaks(self) -> list[str]:
-        """The limits of the region that a run is not shown to keep."""
+        """The limits of the region that a run is not shown to keep, from day 0 whatever `day` is."""
+        if self.day > 0:
+            return Proof(self.model, self.values, self.region, 0.0).leaks
         everyone, weight = range(len(self.labels)), Fraction(1) if self.model.discrete else _ON_THE_FACE
 
         def kept(states: Sequence[int], group: int, limit: End, sign: int = 1) -> bool:
@@ -219,11 +201,34 @@ class Proof:
         for name, side, sign in ((_LEAST, 0, -1), (_MOST, 1, 1)):
             if not all(kept(everyone, group, self.box.people[group][side], sign) for group in self.groups):
                 found.append(name)
-        return found
+        return list(dict.fromkeys([*found, *self._jumped_over()]))
+
+    def _jumped_over(self) -> Iterator[str]:
+        """The limits that a change can cross by moving people at once."""
+        for source, target in (jump for change in self.model.changes for jump in _jumps(change)):
+            for (name, _), label in zip(self.system.states, self.labels, strict=True):
+                if name == target and label in self.region.caps:
+                    yield label
+            if source is None and self.region.most_people is not None:
+                yield _MOST
+            if target is None and any(self.region.least_people):
+                yield _LEAST
+
+    def _check_no_seeding(self) -> None:
+        """V would jump up if a change put people in an infected compartment."""
+        timed = [each for each in self.model.changes if each.when is None and (each.moves or each.assign)]
+        days = dict(zip(map(id, timed), self.system.moved_at, strict=True))
+        for change in self.model.changes:
+            for name in (target for _, target in _jumps(change) if target in self.model.infected):
+                if change.when is not None:
+                    raise Unproved(f"a change adds people to {name} whenever its condition turns true")
+                if (day := self.bounds(days[id(change)])[0].span.high) > self.day:
+                    raise Unproved(f"a change adds people to {name} on day {float(day):g}")
 
     @cached_property
     def matrix(self) -> Matrix:
         """M, with nothing negative off its diagonal."""
+        self._check_no_seeding()
         matrix = {}
         for state in self.infected:
             for group in self.groups:
@@ -235,14 +240,17 @@ class Proof:
                     if entry <= 0 and cell != row:
                         continue
                     if cell is None or cell[0] not in self.infected or not isinstance(entry, Fraction):
-                        raise Unproved(f"what enters {self.labels[state]} has no bound in proportion to the infected")
+                        raise Unproved(
+                            f"what enters {self.labels[state]} has no bound in proportion to the infected"
+                        )
                     matrix[row, cell] = entry
         return matrix
 
     def _infections(self, state: int, group: int) -> dict[Cell | None, End]:
         """The most that each cell adds to a state through rates per uninfected person, who share one group."""
         prices: dict[tuple[bool, Cell | None], dict[int, End]] = defaultdict(lambda: defaultdict(Fraction))
-        varies = self.box.people[group].low < self.box.people[group].high * Fraction(1 - 1e-9)
+        least, most = self.box.people[group]
+        varies = self.bounds.size_varies and least < most * Fraction(1 - 1e-9)
         for each, bounds in self._flows:
             count = Fraction(dict(each.changes).get(state, 0))
             if count and each.source is not None and each.source not in self.infected:
@@ -271,6 +279,14 @@ class Proof:
                 before[target].add(sources[0])
             if each.source is not None and all(bound.span.low > 0 for bound in bounds):
                 leaving.add(each.source)
+        for source, target in (jump for change in self.model.changes for jump in _jumps(change)):
+            if source is None:
+                raise Unproved("a change brings people from outside")
+            for at, (name, _) in enumerate(self.system.states):
+                if name == target:
+                    before[at] |= {
+                        other for other, (own, _) in enumerate(self.system.states) if own == source
+                    }
         try:
             order = list(TopologicalSorter(before).static_order())
         except CycleError:
@@ -285,6 +301,12 @@ class Proof:
             f"Every epidemic ends: {' + '.join(names)} never rises, no one returns to a compartment, and the"
             " infected keep leaving. This bounds neither its size nor its length."
         )
+
+
+def _jumps(change: Change) -> list[tuple[str | None, str | None]]:
+    """From where to where a change moves people. To assign a value may add them or remove them."""
+    assigned = [jump for name in change.assign for jump in ((None, name), (name, None))]
+    return [*((move.source, move.target) for move in change.moves), *assigned]
 
 
 def _product(matrix: Matrix, vector: Vector, transposed: bool = False) -> Vector:

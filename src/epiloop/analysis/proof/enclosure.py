@@ -55,7 +55,7 @@ def constant(span: Interval) -> Bound:
 
 
 def scale(terms: Terms, factor: Interval) -> Terms:
-    if factor == ZERO or factor == ONE:
+    if factor in (ZERO, ONE):
         return terms if factor == ONE else {}
     return {cell: coefficient.times(factor) for cell, coefficient in terms.items()}
 
@@ -103,7 +103,8 @@ class Enclosure:
             ]
         ((self.size, meaning),) = system.size.items()
         self.known[self.size] = self(meaning)
-        if graph[meaning].level == Level.STATE:
+        self.size_varies = graph[meaning].level == Level.STATE
+        if self.size_varies:
             self.known[self.size] = [
                 Bound(people, total.terms) for people, total in zip(box.people, self(meaning), strict=True)
             ]
@@ -134,6 +135,8 @@ class Enclosure:
         if node.op == "lookup":
             days, values = (column.tolist() for column in graph.tables[node.data])
             return [constant(_looked_up(days, values, bound.span)) for bound in first]
+        if (span := self._interpolated(index)) is not None:
+            return [constant(span)]
         op, args = ("either", ends) if (ends := self._blended(index)) else (node.op, node.args)
         columns = [self(arg) if node.grouped else self(arg)[:1] for arg in args]
         return [self._apply(op, args, *bounds) for bounds in zip(*columns, strict=True)]
@@ -156,7 +159,9 @@ class Enclosure:
         graph = self.graph
         for effort in self.efforts if graph[index].op == "+" else ():
             ends = []
-            for part, weight in zip(graph[index].args, (graph.add("-", graph.one, effort), effort), strict=True):
+            for part, weight in zip(
+                graph[index].args, (graph.add("-", graph.one, effort), effort), strict=True
+            ):
                 if part == weight:
                     ends.append(graph.one)
                 elif graph[part].op == "*" and graph[part].args[0] == weight:
@@ -165,13 +170,40 @@ class Enclosure:
                 return tuple(ends)
         return ()
 
+    def _interpolated(self, index: int) -> Interval | None:
+        """A series that is joined by lines, value + slope * max(t - last day, 0), lies between its corners."""
+        graph = self.graph
+        if graph[index].op != "+" or graph[graph[index].args[1]].op != "*":
+            return None
+        slope, elapsed = graph[graph[index].args[1]].args
+        since = graph[graph[elapsed].args[0]] if graph[elapsed].op == "max" else graph[elapsed]
+        if since.op != "-" or since.args[0] != graph.time or graph[elapsed].args[1] != graph.zero:
+            return None
+        lookups = [graph[node] for node in (graph[index].args[0], slope, since.args[1])]
+        if any(node.op != "lookup" or node.args != (graph.time,) for node in lookups):
+            return None
+        (days, values), (_, slopes), (_, starts) = tables = [graph.tables[node.data] for node in lookups]
+        if slopes[-1] or not all(
+            np.array_equal(days, each) for each in (starts, *(own for own, _ in tables))
+        ):
+            return None
+        first = self.known[graph.time][0].span.low
+        corners = [Fraction(values[-1])]
+        for value, pace, start, end in zip(
+            *(map(Fraction, each) for each in (values, slopes, days, days[1:])), strict=False
+        ):
+            corners += [value, value + pace * (end - start)] if end > first else []
+        return Interval(min(corners), max(corners))
+
     def vanishes(self, terms: Terms) -> bool:
         """Whether the terms are proportional to the infected."""
         return all(cell is not None and cell[0] in self.infected for cell in terms)
 
     def _product(self, a: Bound, b: Bound) -> Bound:
         """One factor keeps its terms: for choice, one that vanishes with the infected."""
-        kept, other = sorted((a, b), key=lambda each: (not self.vanishes(each.terms), set(each.terms) == {None}))
+        kept, other = sorted(
+            (a, b), key=lambda each: (not self.vanishes(each.terms), set(each.terms) == {None})
+        )
         scaled = None
         if over := a.scaled or b.scaled:
             scaled = self._product(over, (b if a.scaled else a)._replace(scaled=None))
@@ -231,6 +263,8 @@ class Enclosure:
 def _looked_up(days: list[float], values: list[float], when: Interval) -> Interval:
     starts, ends = [-math.inf, *days[1:]], [*days[1:], math.inf]
     held = [
-        value for value, start, end in zip(values, starts, ends, strict=True) if start <= when.high and when.low < end
+        value
+        for value, start, end in zip(values, starts, ends, strict=True)
+        if start <= when.high and when.low < end
     ]
     return Interval(Fraction(min(held)), Fraction(max(held)))

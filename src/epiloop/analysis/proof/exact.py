@@ -37,7 +37,9 @@ class Interval(NamedTuple):
             return self.negated().inverse().negated()
         if self.low < 0 or self.high == 0:
             return ANY
-        return Interval(NIL if self.high == math.inf else 1 / self.high, 1 / self.low if self.low else math.inf)
+        return Interval(
+            NIL if self.high == math.inf else 1 / self.high, 1 / self.low if self.low else math.inf
+        )
 
     def hull(self, other: "Interval") -> "Interval":
         return Interval(min(self.low, other.low), max(self.high, other.high))
@@ -97,7 +99,7 @@ def _monotone(name: str, over: Interval) -> Interval:
     ends = []
     for end in over:
         if name == "log" and end == 0:
-            ends.append(Interval(-math.inf, NIL))
+            ends.append(Interval(-math.inf, -math.inf if over.high else NIL))
             continue
         near = _around(name, Fraction(min(max(end, -reach), reach)))
         limit = limits[end > 0]

@@ -1,0 +1,1 @@
+"""Which states and parameters a set of outputs determines."""

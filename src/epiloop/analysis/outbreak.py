@@ -1,0 +1,158 @@
+"""The model's own run, with its changes and its policy: final size, waves and the effective R."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from epiloop.analysis.block import linearised
+from epiloop.analysis.disease_free import settled
+from epiloop.analysis.reproduction import reproduction_at
+from epiloop.analysis.snapshot import Snapshot
+from epiloop.analysis.spectra import leading
+from epiloop.analysis.threshold import Threshold
+from epiloop.compiler.lowering import effort_names, lower, state_names
+from epiloop.engines.ensemble import solve
+from epiloop.model.expression import Floats
+
+DAYS = 4000
+MOST_STATES = 2000
+
+# An epidemic is over once the infected stay below this share of their peak.
+_OVER = 1e-7
+_MOST_PEAKS = 100
+
+
+@dataclass(frozen=True)
+class Peak:
+    day: float
+    infected: float
+
+
+@dataclass(frozen=True, eq=False)
+class Outbreak:
+    """`infections` counts the infected of day 0 and all whom a flow infects.
+
+    `final_size` is that per person, or None unless the epidemic is over. `period` is the median time between waves.
+    `series` has arrays by day: `day`, `infected`, `linearised` and `effective_R`.
+    """
+
+    days: float
+    infections: float
+    final_size: float | None
+    peaks: tuple[Peak, ...]
+    period: float | None
+    series: Mapping[str, Floats] = field(repr=False)
+
+
+def run_states(snapshot: Snapshot, times: Floats, extra: tuple[str, ...] = ()) -> tuple[Floats, list[Floats]]:
+    """The states over (time, state, group), and each extra name over time."""
+    model = snapshot.model
+    names = state_names(model)
+    system = lower(model, (*names, *extra), model.discrete)
+    columns = solve(system, snapshot.values, times, tolerance=1e-10)
+    states = np.stack([columns[name][0].reshape(len(times), -1) for name in names], axis=1)
+    return states, [columns[name][0] for name in extra]
+
+
+def outbreak(snapshot: Snapshot, found: Threshold, days: int, whole: bool) -> Outbreak:
+    """Unless `whole`, the series stop where little is left to see."""
+    model, infected = snapshot.model, snapshot.infected
+    times = np.arange(days + 1.0)
+    flows = tuple(dict.fromkeys(each.flow for each in snapshot.infections if each.flow))
+    extra = (*effort_names(model), *flows)
+    states, columns = run_states(snapshot, times, extra)
+    efforts, counts = columns[: len(model.policies)], columns[len(model.policies) :]
+    prevalence = states[:, infected].sum(axis=(1, 2))
+    infections = float(
+        prevalence[0]
+        + sum(count[1:].sum() * _gain(snapshot, name) for name, count in zip(flows, counts, strict=True))
+    )
+    peaks = _peaks(snapshot, prevalence, extra)
+    last = (
+        days
+        if whole
+        else min(days, max(10, int(1.1 * np.flatnonzero(prevalence >= 1e-3 * prevalence.max())[-1])))
+    )
+
+    shown = slice(0, last + 1)
+    # One eigenvalue problem for each day: a large model gets fewer, and NaN between them.
+    sampled = slice(0, last + 1, 1 + int(last * found.block.size**1.5 // 100_000))
+    effective = np.full(last + 1, np.nan)
+    effective[sampled] = reproduction_at(
+        model, snapshot.values, states[sampled], times[sampled], [effort[sampled] for effort in efforts]
+    )[0]
+    start = min(int(np.ceil(snapshot.time)), last)
+    linear = np.full(last + 1, np.nan)
+    linear[start:] = _linear_run(
+        found, states[start, infected].ravel(), last - start, model.discrete, prevalence.max()
+    )
+    series = {
+        "day": times[shown],
+        "infected": prevalence[shown],
+        "linearised": linear,
+        "effective_R": effective,
+    }
+
+    over = prevalence[-1] <= _OVER * prevalence.max() and _cannot_return(snapshot, states[-1:], days)
+    waves = len(peaks) > 2 and not over
+    period = float(np.median(np.diff([peak.day for peak in peaks]))) if waves else None
+    people = float(states[0].sum())
+    return Outbreak(days, infections, infections / people if over and people else None, peaks, period, series)
+
+
+def _cannot_return(snapshot: Snapshot, state: Floats, day: int) -> bool:
+    """A trough between waves is no end: waning, births or a later change must not let the infection grow again."""
+    later, cleared = replace(snapshot, time=float(day)), state.copy()
+    cleared[:, snapshot.infected] = 0.0
+    if (snapshot.switch_days() > day).any() or (resting := settled(later, cleared)) is None:
+        return False
+    return bool(leading(linearised(later, resting), snapshot.model.discrete)[1][0] < 0)
+
+
+def _gain(snapshot: Snapshot, flow: str) -> float:
+    """How many are infected each time that a flow happens."""
+    first = next(each for each in snapshot.infections if each.flow == flow)
+    return sum(count for _, count in snapshot.infected_changes(first))
+
+
+def _peaks(snapshot: Snapshot, prevalence: Floats, extra: tuple[str, ...]) -> tuple[Peak, ...]:
+    """Each rise of over 1% that is followed by such a fall, and is not lost beside the highest."""
+    found, low, high, rising = [], prevalence[0], 0, False
+    for day, value in enumerate(prevalence.tolist()):
+        if not rising:
+            low, high, rising = min(low, value), day, value > 1.01 * low
+        elif value > prevalence[high]:
+            high = day
+        elif value < prevalence[high] / 1.01:
+            found += [high] * bool(prevalence[high] > 1e-5 * prevalence.max())
+            low, rising = value, False
+    days = np.array(found[:_MOST_PEAKS], dtype=float)
+    if snapshot.model.discrete or not found:
+        return tuple(Peak(day, float(prevalence[int(day)])) for day in days.tolist())
+    around = days[:, None] + np.linspace(-1, 1, 201 if snapshot.model.groups < 1000 else 11)
+    times, places = np.unique(np.append(around, 0.0), return_inverse=True)
+    close = run_states(snapshot, times, extra)[0][:, snapshot.infected].sum(axis=(1, 2))
+    close = close[places[:-1]].reshape(around.shape)
+    return tuple(
+        Peak(round(float(day[row.argmax()]), 2), float(row.max()))
+        for day, row in zip(around, close, strict=True)
+    )
+
+
+def _linear_run(found: Threshold, start: Floats, days: int, discrete: bool, highest: float) -> Floats:
+    """The sum of exp((F - V) t) x, or of its daily steps, until it is far from the true run."""
+    change = sparse.csr_array(found.block.new - found.block.moves)
+    if discrete:
+        step = change + sparse.eye_array(len(start))
+    else:
+        step = linalg.expm(change.tocsc()).toarray() if len(start) <= 300 else None
+    totals = np.full(days + 1, np.nan)
+    for day in range(days + 1):
+        totals[day] = start.sum()
+        if not 1e-12 * highest < totals[day] < 100 * highest:
+            break
+        start = linalg.expm_multiply(change, start) if step is None else step @ start
+    return totals

@@ -1,0 +1,74 @@
+"""An analysis in sentences."""
+
+from collections.abc import Sequence
+
+from epiloop.analysis.results import Analysis
+from epiloop.analysis.snapshot import Snapshot
+from epiloop.analysis.threshold import Threshold
+
+
+def quoted(names: Sequence[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names)
+
+
+def caveats(snapshot: Snapshot, found: Threshold) -> list[str]:
+    """Where the numbers describe less than the whole model."""
+    notes = []
+    if snapshot.varies:
+        notes.append(
+            f"Rates change with time. R0, the equilibria and their stability are for the rates of day "
+            f"{snapshot.time:g}, held fixed; the run and a certificate follow the changes."
+        )
+    if snapshot.model.policies:
+        notes.append(
+            "R0, the equilibria and their stability are for the policy at rest. The run follows the policy, and a "
+            "certificate holds whatever it does."
+        )
+    if not found.at_rest:
+        notes.append(
+            "Without infection the population does not settle, or runs out of susceptibles, so R0 is that of "
+            "the starting population."
+        )
+    return notes
+
+
+def search(found: int, starts: int, continuum: bool) -> str:
+    count = {0: "no endemic state", 1: "one endemic state"}.get(found, f"{found} endemic states")
+    more = " Some lie on a continuum, of which one point is given." if continuum else ""
+    return f"A search from {starts} starts found {count}; a search can miss some.{more}"
+
+
+def verdict(result: Analysis, imports: Sequence[str]) -> tuple[str, ...]:
+    return (_threshold(result, imports), _future(result))
+
+
+def _threshold(result: Analysis, imports: Sequence[str]) -> str:
+    when = f" on day {result.day:g}" if result.structure.varies_with_time else ""
+    # Enough digits that a value beside 1 does not read as 1.
+    digits = 4 if abs(result.R0 - 1) > 1e-3 else 12
+    start = (
+        f"R0 is {result.R0:.{digits}g}{when}"
+        if result.herd_immunity is not None
+        else "R0 has no finite value"
+    )
+    if result.doubling_time:
+        return f"{start}: a small outbreak grows, and doubles every {result.doubling_time:.3g} days."
+    if result.halving_time is None:
+        return f"{start}: this is the threshold, where the linear analysis does not decide."
+    subject = "each imported chain of infection" if imports else "a small outbreak"
+    return f"{start}: {subject} fades, and halves every {result.halving_time:.3g} days."
+
+
+def _future(result: Analysis) -> str:
+    if result.certificate:
+        return "Proved: the infection dies out, from a large outbreak too."
+    lasting = any(each.stable for each in result.endemic)
+    if result.epidemic_ends:
+        return "Proved: every epidemic ends, but no bound on its size is proved."
+    if lasting and result.disease_free.stable:
+        return "Yet a large outbreak can persist: there is also a stable endemic state."
+    if lasting:
+        return "The infection can persist: there is a stable endemic state."
+    if result.disease_free.stable:
+        return "That a large outbreak dies out is not proved. This does not mean that it persists."
+    return "Whether the infection dies out in the end is not proved either way."
