@@ -10,6 +10,8 @@ import tempfile
 import time
 from pathlib import Path
 
+SHARED = Path(os.environ.get("EPILOOP_TEST_DATA") or Path(__file__).parents[2] / "shared")
+
 
 def hardware():
     info = Path("/proc/cpuinfo")

@@ -84,13 +84,49 @@ def test_the_mildest_safe_rule_is_recommended_and_works_on_the_true_epidemic(gro
     assert peaks[0] < 2000 < peaks[1]
 
 
-def test_the_delay_margin_is_where_the_rule_stops_holding(quick):
-    first = assess(reports(0.38), 700)
-    for option in first.options[1:]:
+def test_the_delay_margin_is_where_the_rule_stops_holding(growing):
+    for option in growing.options[1:]:
         assert (option.delay_margin is None) == (option.chance_over_capacity > 0.1)
-    # Doubling every 12 days from 200 in hospital, no rule can wait a month.
-    assert first.delay_margin < 30
-    assert assess(reports(0.38), 700, delay=30).recommended is None
+    stress = growing.stress
+    chances = np.array(stress.chance_over_capacity)
+    assert stress.option == growing.recommended
+    assert list(chances[0] <= 0.1) == [delay <= growing.delay_margin for delay in stress.delays]
+    assert chances[0, 0] < 0.1 < 0.5 < chances[-1, -1]
+
+
+def test_no_rule_can_wait_for_reports_that_come_after_capacity_is_passed(quick):
+    _, beds, _ = outbreak(0.38, 150)
+    assert assess(reports(0.38), delay=np.argmax(beds > 2000) - 59).recommended is None
+
+
+def test_earlier_projections_are_checked_against_later_reports(growing):
+    beds = reports(0.38).set_index("date")["beds"]
+    assert [check.days_ahead for check in growing.hindsight] == [7, 14, 21, 7, 14, 7]
+    for check in growing.hindsight:
+        made = pd.Timestamp(check.made)
+        assert check.reported == beds[made + pd.Timedelta(days=check.days_ahead)]
+        assert check.flat_score == pytest.approx(np.log((check.reported + 1) / (beds[made] + 1)))
+        assert check.held
+        assert check.score < check.flat_score / 2
+    assert "Take care" not in repr(growing)
+
+
+def test_hindsight_cannot_foresee_a_lockdown(quick):
+    found = assess(reports(0.45, restriction=lambda t: 0.9 * (t > 44)))
+    longest = max(found.hindsight, key=lambda check: check.days_ahead)
+    assert longest.reported < longest.projected.low
+
+
+def test_series_that_the_model_cannot_reconcile_are_refused(quick):
+    # In SIDARTHE a third of the diagnosed become critically ill, and these reports have far fewer in hospital.
+    with pytest.raises(epiloop.ComputationError, match="do not agree"):
+        epiloop.assess(
+            reports(0.38),
+            model="sidarthe",
+            observe={"diagnosis_I": "new", "T": "beds"},
+            capacity={"T": 5000},
+            population=PEOPLE,
+        )
 
 
 def test_a_shrinking_epidemic_needs_no_change(quick):
@@ -146,7 +182,7 @@ def test_later_rows_are_never_seen(quick):
 @pytest.mark.parametrize(
     ("model", "observe", "capacity"),
     [
-        ("sidarthe", {"diagnosis_I": "new", "T": "beds"}, "T"),
+        ("sidarthe", {"diagnosis_I": "new"}, "T"),
         ("model-h", {"I_s": "beds"}, "I_s"),
         ({"extends": "seihrd", "flows": {"onset": {"stages": 3}}}, BOTH, "admissions"),
     ],

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.assessment.likelihood import USUAL
 from epiloop.assessment.posterior import Posterior
 from epiloop.assessment.unknowns import PIECE, WANDERING
 from epiloop.compiler.lowering import lower
@@ -17,8 +16,10 @@ from epiloop.model.expression import Floats
 from epiloop.model.settings import with_policy
 
 _TOLERANCE = 1e-5
-# The degrees of freedom of Student's t, which future changes follow.
-_TAILS = 4
+# Future changes in a logarithm follow Student's t. On past epidemics (benchmarks/assessment.py) these fixed
+# scales project better than those learnt from the last weeks: a calm past promises little.
+DAILY_CHANGE = {"transmission": 0.05, "reporting": 0.019}
+_TAILS = 8
 
 
 class Futures:
@@ -29,29 +30,26 @@ class Futures:
         self.random = random
         likelihood = posterior.likelihood
         self.setup = setup = likelihood.setup
-        scores = np.repeat(posterior.scores, each_draw, axis=0)
+        self.scores = scores = np.repeat(posterior.scores, each_draw, axis=0)
         self.runs = len(scores)
         # The first time only opens the interval over which the present day's flows are counted.
         self.times = setup.now + np.arange(-1.0, days + 1)
-        ahead = self._steps("transmission", None, setup.future) * math.sqrt(PIECE)
+        ahead = self._steps("transmission", setup.future) * math.sqrt(PIECE)
         self.values = setup.inputs(
             scores[:, : len(setup.unknowns)], np.hstack([likelihood.steps(scores), ahead])
         )
         self._drifts: dict[str, Floats] = {}
         self._models: dict[tuple[str, str], Model] = {}
 
-    def _steps(self, kind: str, series: str | None, count: int) -> Floats:
-        """Daily steps of a wandering logarithm. Each run has its own size: a calm past promises little."""
-        learnt = {(each.kind, each.series): each.size for each in self.posterior.likelihood.variations}
-        sizes = learnt.get((kind, series), USUAL[kind]) * np.sqrt(
-            _TAILS / self.random.chisquare(_TAILS, (self.runs, 1))
-        )
+    def _steps(self, kind: str, count: int) -> Floats:
+        """Daily steps of a wandering logarithm. Each run has its own size: some futures are calm and some wild."""
+        sizes = DAILY_CHANGE[kind] * np.sqrt(_TAILS / self.random.chisquare(_TAILS, (self.runs, 1)))
         return sizes * self.random.standard_normal((self.runs, count))
 
     def _drift(self, name: str) -> Floats:
-        """How a series departs from the model's, as it was seen to in the past."""
+        """How a series departs from the model's."""
         if name not in self._drifts:
-            walk = np.c_[np.zeros(self.runs), np.cumsum(self._steps("reporting", name, WANDERING), axis=1)]
+            walk = np.c_[np.zeros(self.runs), np.cumsum(self._steps("reporting", WANDERING), axis=1)]
             self._drifts[name] = np.exp(walk[:, np.minimum(np.arange(len(self.times) - 1), WANDERING)])
         return self._drifts[name]
 

@@ -25,6 +25,8 @@ _BACKGROUND = 0.02
 # What each kind of variation is taken to be before the data say otherwise, as a standard deviation of a
 # logarithm: over a day for the two that wander, and for one report or weekday for the others.
 USUAL = {"transmission": 0.04, "reporting": 0.015, "weekdays": 0.15, "noise": 0.07}
+# Left free, transmission would leap about to explain whatever the model cannot, such as imported cases.
+MOST_WANDERING = 4 * USUAL["transmission"]
 
 
 @dataclass
@@ -35,6 +37,14 @@ class Variation:
     series: str | None
     columns: slice
     size: float
+
+
+def _weekdays(ends: Floats) -> Floats:
+    return np.asarray((np.floor(ends[:, None]) % _WEEK == np.arange(_WEEK)) - 1 / _WEEK)
+
+
+def noisy(means: Floats, dispersion: Floats, random: np.random.Generator) -> Floats:
+    return np.asarray(random.poisson(random.gamma(1 / dispersion, means * dispersion)), dtype=float)
 
 
 class Likelihood:
@@ -57,7 +67,7 @@ class Likelihood:
             weeks = np.arange(max(math.ceil(age.max() / _WEEK), 1))
             parts = {"reporting": np.clip(age[:, None] / _WEEK - weeks, 0, 1) * math.sqrt(_WEEK)}
             if np.median(np.diff(each.ends)) < _WEEK:
-                parts["weekdays"] = (np.floor(each.ends[:, None]) % _WEEK == np.arange(_WEEK)) - 1 / _WEEK
+                parts["weekdays"] = _weekdays(each.ends)
             for kind, part in parts.items():
                 effects.append(np.zeros((len(self.observed), part.shape[1])))
                 effects[-1][self.series_of == at] = part
@@ -104,6 +114,16 @@ class Likelihood:
         dynamic = np.nan_to_num((found[:, 1:] - found[:, :1]) / _DIFFERENCE).transpose(0, 2, 1)
         design = self._design()
         return np.concatenate([dynamic, np.broadcast_to(design, (len(scores), *design.shape))], axis=2)
+
+    def scattered(
+        self, name: str, ends: Floats, means: Floats, scores: Floats, random: np.random.Generator
+    ) -> Floats:
+        """Reports that later `means` of a series could give, with its weekday pattern and its noise."""
+        for each in self.variations:
+            if (each.kind, each.series) == ("weekdays", name):
+                means = means * np.exp(each.size * scores[:, each.columns] @ _weekdays(ends).T)
+        dispersion = self.dispersions[[each.name for each in self.data.series].index(name)]
+        return noisy(means + _BACKGROUND, dispersion, random)
 
     def residuals(self, means: Floats, rough: bool = False) -> tuple[Floats, Floats]:
         """Residuals of unit variance, and their slopes in the logarithm of the mean.

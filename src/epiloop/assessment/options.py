@@ -9,6 +9,7 @@ import numpy as np
 
 from epiloop import progress
 from epiloop.assessment.futures import Futures
+from epiloop.assessment.results import StressMap
 from epiloop.model.definition import RESTRICTION
 from epiloop.model.expression import Floats
 from epiloop.model.units import counts_flows
@@ -22,6 +23,7 @@ LONGEST_DELAY = 42
 _CEILINGS = (4, 2.8, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
 _THRESHOLDS = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05, 0.02)
 _LEVELS = (0.5, 0.75, 1.0)
+_STRESS_DELAYS, _STRESS_SEEN = (0.0, 3.0, 7.0, 10.0, 14.0, 21.0), (1.0, 0.75, 0.5, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +94,7 @@ class Planner:
 
     def _policies(self, kind: str, signal: str, full: float) -> Iterator[dict[str, Any]]:
         average = AVERAGE if counts_flows(self.futures.setup.model, signal) else 0
-        watch = {"kind": kind, "watch": signal, "review": REVIEW, "sensor": {"average": average}}
+        watch = {"kind": kind, "watch": signal, "review": REVIEW, "sensor": {"average": average, "seen": 1.0}}
         common = self._delayed(watch, self.delay)
         if kind == "smooth":
             for share in _CEILINGS:
@@ -126,6 +128,18 @@ class Planner:
                 break
             margin = delay
         return float(margin)
+
+    def stress(self, trial: Trial) -> StressMap | None:
+        if trial.policy is None:
+            return None
+        delays, rows = tuple(sorted({*_STRESS_DELAYS, float(self.delay)})), []
+        for at, seen in enumerate(_STRESS_SEEN):
+            progress.report(f"stressing the {trial.name}", at, len(_STRESS_SEEN))
+            policy = {**trial.policy, "sensor": {**trial.policy["sensor"], "seen": seen}}
+            rows.append(
+                tuple(self.trial(trial.name, self._delayed(policy, delay)).chance for delay in delays)
+            )
+        return StressMap(trial.name, delays, _STRESS_SEEN, tuple(rows))
 
 
 def _round(value: float) -> float:

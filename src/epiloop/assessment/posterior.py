@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from epiloop import progress
-from epiloop.assessment.likelihood import USUAL, Likelihood
+from epiloop.assessment.likelihood import MOST_WANDERING, USUAL, Likelihood
 from epiloop.errors import ComputationError
 from epiloop.estimation.losses import deviance_residuals
 from epiloop.model.expression import Floats
@@ -24,6 +24,8 @@ _LEARNING_ROUNDS = 12
 _BATCH = 100
 # A gain in chi-square below this changes no conclusion.
 _SETTLED = 0.05
+# A daily drift of this size is far beyond what changes in testing have brought about.
+_ADRIFT = 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,11 @@ def sample(likelihood: Likelihood, draws: int, random: np.random.Generator) -> P
     best, cost = _descend(likelihood, best, centre, exact, 30)
     if not np.isfinite(cost[0]):
         raise ComputationError("E011", "the model cannot be run at any values that the search tried")
+    for each in likelihood.variations:
+        if each.kind == "reporting" and each.size > _ADRIFT:
+            drift = f'"{each.series}" drifts from the fit by {each.size * np.sqrt(7):.0%} a week'
+            hint = "Check what each column is observed as. After a change in reporting, start later with --since."
+            raise ComputationError("E011", f"the model and the reports do not agree: {drift}", hint=hint)
 
     priors, noises = random.standard_normal((draws, width)), random.standard_normal((draws, count))
     found = []
@@ -121,6 +128,7 @@ def _learn_sizes(likelihood: Likelihood, best: Floats) -> Floats:
     for each in likelihood.variations:
         squares = np.square(best[0, each.columns] * each.size).sum() + _PRIOR_WEIGHT * USUAL[each.kind] ** 2
         size = float(np.sqrt(squares / (determined[each.columns].sum() + _PRIOR_WEIGHT)))
+        size = min(size, MOST_WANDERING) if each.kind == "transmission" else size
         rescaled[0, each.columns] *= each.size / size
         each.size = size
 

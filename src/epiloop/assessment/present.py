@@ -2,18 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from epiloop.arguments import require
 from epiloop.assessment.likelihood import Likelihood
 from epiloop.assessment.posterior import Posterior, sample
-from epiloop.assessment.structure import find_structure
+from epiloop.assessment.structure import find_structure, initial_state
 from epiloop.assessment.unknowns import set_up
 from epiloop.errors import InputError
 from epiloop.estimation.extensions import with_transmission
 from epiloop.estimation.observations import Observations
-from epiloop.model.definition import Model
-from epiloop.model.expression import Floats
+from epiloop.model.checks import check_restriction_acts
+from epiloop.model.definition import POPULATION, RESTRICTION, Model
+from epiloop.model.document import CATALOG
+from epiloop.model.expression import Floats, Number
+from epiloop.model.settings import apply_once, resolve, with_policy, with_values
 from epiloop.model.units import counts_people
 
 # The days of data that are fitted, and those that the model runs before them for its state to settle.
@@ -29,6 +34,45 @@ class Epidemic:
     model: Model
     start: Mapping[str, Floats]
     fixed: frozenset[str]
+
+
+def prepare(
+    model: Model, population: float | None, parameters: Mapping[str, Any] | None
+) -> tuple[Epidemic, dict[str, float]]:
+    check_restriction_acts(model, RESTRICTION)
+    model = with_policy(model, None)
+    fixed = frozenset(resolve(model, name) for name in parameters or ())
+    prepared, values = apply_once(model, parameters)
+    given = {name: float(value) for name, value in values.items()}
+    if population is None and POPULATION not in fixed:
+        document = model.document
+        sources = [("population",), *(("strata", each.name, "population") for each in model.strata)]
+        if all(document.layers[document.origin(path)[0]].folder == CATALOG for path in sources):
+            raise InputError(
+                "U001", "assess needs the population that the reports cover", hint="Add --population."
+            )
+    population = population or given.get(POPULATION)
+    people_given = {name: value for name, value in given.items() if name in model.compartments}
+    numbers = {name: Number(value) for name, value in given.items() if name in model.parameters}
+    model = with_values(prepared, numbers)
+    own = initial_state(model)
+    people = sum(float(each.sum()) for each in own.values())
+    if population is not None:
+        require("population", population, 100)
+    elif people < 100:
+        raise InputError(
+            "U001", f"assess counts people, and the model has {people:g}", hint="Add --population."
+        )
+    # The model's own state is scaled to the population; the initial values that the user gave are not.
+    start = {name: each * ((population or people) / people) for name, each in own.items()}
+    sizes = np.sum(list(start.values()), axis=0)
+    for name, value in people_given.items():
+        start[name] = sizes * value / sizes.sum()
+    first = model.compartments[0]
+    start[first] = start[first] + sizes - np.sum(list(start.values()), axis=0)
+    if first in people_given or start[first].min() < 0:
+        raise InputError("M019", f'the initial values must leave the rest of the population to "{first}"')
+    return Epidemic(model, start, fixed), given
 
 
 def usable(model: Model, data: Observations, until: float = np.inf) -> Observations:

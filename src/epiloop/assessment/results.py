@@ -55,6 +55,36 @@ class Estimate:
     assumed: bool
 
 
+@dataclass(frozen=True)
+class Check:
+    """A no-change projection, `made` from the reports up to an earlier day, against what was then reported.
+
+    `score` is the weighted interval score of log(1 + x), and `flat_score` that of repeating the last report.
+    """
+
+    series: str
+    made: str
+    days_ahead: float
+    projected: Interval
+    reported: float
+    score: float
+    flat_score: float
+
+    @property
+    def held(self) -> bool:
+        return self.projected.low <= self.reported <= self.projected.high
+
+
+@dataclass(frozen=True)
+class StressMap:
+    """The chance of going over capacity under one rule: a row for each share `seen`, a column for each delay."""
+
+    option: str
+    delays: tuple[float, ...]
+    seen: tuple[float, ...]
+    chance_over_capacity: tuple[tuple[float, ...], ...]
+
+
 @dataclass(frozen=True, eq=False)
 class FittedSeries:
     """Reports, with the median and the 95% range of what the fit would have reported."""
@@ -73,6 +103,8 @@ class Assessment:
     recommended: str | None
     delay_margin: float | None
     options: tuple[Option, ...]
+    stress: StressMap | None
+    hindsight: tuple[Check, ...]
     source: str
     model: str
     as_of: datetime.date | None

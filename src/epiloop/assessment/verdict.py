@@ -1,5 +1,6 @@
 """`assess`: fit the reports, project them under several rules, and recommend one."""
 
+import contextlib
 import datetime
 import os
 from collections.abc import Mapping
@@ -9,34 +10,32 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
+from epiloop import progress
 from epiloop.analysis.reproduction import reproduction_at
 from epiloop.arguments import require
 from epiloop.assessment import wording
 from epiloop.assessment.futures import Futures
+from epiloop.assessment.hindsight import chosen_target, project_from
+from epiloop.assessment.likelihood import noisy
 from epiloop.assessment.options import Planner, Trial
 from epiloop.assessment.posterior import Posterior
-from epiloop.assessment.present import Epidemic, estimate, usable
-from epiloop.assessment.results import Assessment, Estimate, FittedSeries, Option, Point
-from epiloop.assessment.structure import initial_state
+from epiloop.assessment.present import Epidemic, estimate, prepare, usable
+from epiloop.assessment.results import Assessment, Check, Estimate, FittedSeries, Option, Point
 from epiloop.assessment.unknowns import PIECE
 from epiloop.compiler.lowering import lower, state_names
 from epiloop.engines.ensemble import solve
-from epiloop.errors import InputError, warn
+from epiloop.errors import EpiloopError, InputError, warn
 from epiloop.estimation.interval import Interval, interval_of, spread
 from epiloop.estimation.observations import Observations, check_observable, read_observations
 from epiloop.model.build import ModelLike, load
-from epiloop.model.checks import check_restriction_acts
-from epiloop.model.definition import POPULATION, RESTRICTION, Model
-from epiloop.model.document import CATALOG
-from epiloop.model.expression import Floats, Number
-from epiloop.model.settings import apply_once, resolve, with_policy, with_values
+from epiloop.model.definition import RESTRICTION
+from epiloop.model.expression import Floats
 from epiloop.readers.options import ReadOptions, Source
 
 DRAWS, FUTURES_A_DRAW = 500, 2
 # The data have told us little about a value whose interval they leave this wide, against what it was.
 _HARDLY_NARROWED = 0.7
-# Reports that scatter more than this around the fit, as a share of it, give no firm trend.
-_NOISY = 0.6
+_WEEKS_BACK = (3, 2, 1)
 
 
 def assess(
@@ -65,14 +64,15 @@ def assess(
     require("most_restriction", most_restriction, 0.01, 1)
     require("seed", seed, 0, whole=True)
     stated = load(model)
-    epidemic, given = _epidemic(stated, population, parameters)
+    epidemic, given = prepare(stated, population, parameters)
     model = epidemic.model
     if not isinstance(capacity, Mapping) or not capacity:
         raise InputError("U001", "assess needs a capacity", hint="Give one as in --capacity H=30000.")
     for name, limit in capacity.items():
         check_observable(model, name)
         require(f"the capacity of {name}", limit, 1e-12)
-    found = usable(model, read_observations(model, data, observe, column, options, modelled=("weekdays",)))
+    whole = read_observations(model, data, observe, column, options, modelled=("weekdays",))
+    found = usable(model, whole)
     notes = [*found.notes, *["The model's own policy is set aside."] * bool(stated.policies)]
     for note in notes:
         warn(note)
@@ -93,7 +93,12 @@ def assess(
     rt_days, rt_draws, growth_draws = _reproduction(futures)
     rt, growth = interval_of(rt_draws[:, -1]), interval_of(growth_draws)
     estimates = _estimates(posterior)
-    cautions = [*wording.unobserved(planner, found, estimates), *_doubts(posterior)]
+    checks = _hindsight(epidemic, whole, list(capacity), futures.setup.now, random)
+    cautions = [
+        *wording.unobserved(planner, found, estimates),
+        *wording.doubts(posterior),
+        *wording.misses(checks),
+    ]
     return Assessment(
         verdict=(
             wording.trend(rt, growth),
@@ -106,6 +111,8 @@ def assess(
         recommended=chosen.name if chosen else None,
         delay_margin=chosen.delay_margin if chosen else None,
         options=offered,
+        stress=planner.stress(best),
+        hindsight=checks,
         source=PurePath(urlsplit(str(data)).path).name if isinstance(data, str | os.PathLike) else "a table",
         model=model.name,
         as_of=_date(found, futures.setup.now),
@@ -118,45 +125,6 @@ def assess(
         _now=futures.setup.now,
         _rt_path=(rt_days, spread(rt_draws)),
     )
-
-
-def _epidemic(
-    model: Model, population: float | None, parameters: Mapping[str, Any] | None
-) -> tuple[Epidemic, dict[str, float]]:
-    check_restriction_acts(model, RESTRICTION)
-    model = with_policy(model, None)
-    fixed = frozenset(resolve(model, name) for name in parameters or ())
-    prepared, values = apply_once(model, parameters)
-    given = {name: float(value) for name, value in values.items()}
-    if population is None and POPULATION not in fixed:
-        document = model.document
-        sources = [("population",), *(("strata", each.name, "population") for each in model.strata)]
-        if all(document.layers[document.origin(path)[0]].folder == CATALOG for path in sources):
-            raise InputError(
-                "U001", "assess needs the population that the reports cover", hint="Add --population."
-            )
-    population = population or given.get(POPULATION)
-    people_given = {name: value for name, value in given.items() if name in model.compartments}
-    numbers = {name: Number(value) for name, value in given.items() if name in model.parameters}
-    model = with_values(prepared, numbers)
-    own = initial_state(model)
-    people = sum(float(each.sum()) for each in own.values())
-    if population is not None:
-        require("population", population, 100)
-    elif people < 100:
-        raise InputError(
-            "U001", f"assess counts people, and the model has {people:g}", hint="Add --population."
-        )
-    # The model's own state is scaled to the population; the initial values that the user gave are not.
-    start = {name: each * ((population or people) / people) for name, each in own.items()}
-    sizes = np.sum(list(start.values()), axis=0)
-    for name, value in people_given.items():
-        start[name] = sizes * value / sizes.sum()
-    first = model.compartments[0]
-    start[first] = start[first] + sizes - np.sum(list(start.values()), axis=0)
-    if first in people_given or start[first].min() < 0:
-        raise InputError("M019", f'the initial values must leave the rest of the population to "{first}"')
-    return Epidemic(model, start, fixed), given
 
 
 def _date(data: Observations, day: float) -> datetime.date | None:
@@ -215,26 +183,21 @@ def _estimates(posterior: Posterior) -> tuple[Estimate, ...]:
 def _fitted(posterior: Posterior, random: np.random.Generator) -> tuple[FittedSeries, ...]:
     likelihood = posterior.likelihood
     dispersions = likelihood.dispersions[likelihood.series_of]
-    reports = random.poisson(random.gamma(1 / dispersions, posterior.means * dispersions))
-    band = spread(reports.astype(float))
+    band = spread(noisy(posterior.means, dispersions, random))
     return tuple(
         FittedSeries(each, band[:, likelihood.series_of == at])
         for at, each in enumerate(likelihood.data.series)
     )
 
 
-def _doubts(posterior: Posterior) -> list[str]:
-    """Signs that the model does not describe the data."""
-    likelihood, found = posterior.likelihood, []
-    for each, dispersion in zip(likelihood.data.series, likelihood.dispersions, strict=True):
-        if dispersion > _NOISY**2:
-            found.append(f'Take care: "{each.column}" scatters by {np.sqrt(dispersion):.0%} around the fit.')
-    for unknown, scores in zip(likelihood.setup.unknowns, posterior.scores.T, strict=False):
-        if abs(np.median(scores)) > 3.5:
-            value = float(unknown.value(np.median(scores)))
-            found.append(
-                f"Take care: the fit needs {value:.3g} for the {unknown.about or unknown.name}, far outside the"
-                f" plausible {unknown.plausible[0]:.2g} to {unknown.plausible[1]:.2g}."
-                " Check the population and the columns."
-            )
-    return found
+def _hindsight(
+    epidemic: Epidemic, data: Observations, capacities: list[str], now: float, random: np.random.Generator
+) -> tuple[Check, ...]:
+    checks: list[Check] = []
+    for at, weeks in enumerate(_WEEKS_BACK):
+        progress.report("checking past projections", at, len(_WEEKS_BACK))
+        # The data of that day may have been too few to fit.
+        with contextlib.suppress(EpiloopError):
+            found = project_from(epidemic, data, now - 7 * weeks, chosen_target(data, capacities), random)
+            checks += [check for check in found if check.days_ahead % 7 == 0]
+    return tuple(checks)

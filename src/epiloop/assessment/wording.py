@@ -6,14 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from epiloop.assessment.futures import DAILY_CHANGE
+from epiloop.assessment.likelihood import MOST_WANDERING
 from epiloop.assessment.options import ACCEPTED_RISK, LONGEST_DELAY, Planner, Trial
+from epiloop.assessment.posterior import Posterior
 from epiloop.assessment.present import RUN_IN
-from epiloop.assessment.results import Estimate, Option
+from epiloop.assessment.results import Check, Estimate, Option
 from epiloop.assessment.unknowns import PIECE, WANDERING
 from epiloop.estimation.interval import Interval
 from epiloop.estimation.observations import Observations
 from epiloop.model.definition import Model
 from epiloop.model.units import counts_flows
+
+# Reports that scatter more than this around the fit, as a share of it, give no firm trend.
+_NOISY = 0.6
 
 
 def count(value: float, digits: int = 3) -> str:
@@ -112,6 +118,41 @@ def unobserved(planner: Planner, data: Observations, estimates: Sequence[Estimat
     ]
 
 
+def doubts(posterior: Posterior) -> list[str]:
+    """Signs that the model does not describe the data."""
+    likelihood, found = posterior.likelihood, []
+    for series, dispersion in zip(likelihood.data.series, likelihood.dispersions, strict=True):
+        if dispersion > _NOISY**2:
+            found.append(
+                f'Take care: "{series.column}" scatters by {np.sqrt(dispersion):.0%} around the fit.'
+            )
+    for each in likelihood.variations:
+        if each.kind == "transmission" and each.size >= MOST_WANDERING:
+            found.append(
+                "Take care: the model follows these reports only with abrupt changes in transmission. Unless measures"
+                " explain them, try a later --since or another model."
+            )
+    for unknown, scores in zip(likelihood.setup.unknowns, posterior.scores.T, strict=False):
+        if abs(np.median(scores)) > 3.5:
+            value = float(unknown.value(np.median(scores)))
+            found.append(
+                f"Take care: the fit needs {value:.3g} for the {unknown.about or unknown.name}, far outside the"
+                f" plausible {unknown.plausible[0]:.2g} to {unknown.plausible[1]:.2g}."
+                " Check the population and the columns."
+            )
+    return found
+
+
+def misses(checks: Sequence[Check]) -> list[str]:
+    missed = sum(not check.held for check in checks)
+    if missed < 2 or missed < len(checks) / 2:
+        return []
+    return [
+        f"Take care: projections made in the last weeks would have missed {missed} of {len(checks)} later reports."
+        " Either something has changed, or the model does not suit these data."
+    ]
+
+
 def assumptions(model: Model, planner: Planner, data: Observations, given: Mapping[str, float]) -> list[str]:
     futures = planner.futures
     setup, likelihood = futures.setup, futures.posterior.likelihood
@@ -131,7 +172,8 @@ def assumptions(model: Model, planner: Planner, data: Observations, given: Mappi
         f"Reports from {data.when(begin)} to {data.when(setup.now)} are fitted. The model starts {RUN_IN} days before"
         " them, from an estimated state.",
         f"Transmission is constant for {PIECE} days at a time, and was found to wander by about"
-        f" {weekly['transmission', None]:.0%} a week. It goes on wandering for {WANDERING} days and is then held:"
+        f" {weekly['transmission', None]:.0%} a week. It goes on wandering for {WANDERING} days, by about"
+        f" {DAILY_CHANGE['transmission'] * math.sqrt(7):.0%} a week and at times much more, and is then held:"
         " no new variant, season, vaccine or change of behaviour comes after that.",
         f"Each series may drift from the model's, as testing or severity changes: {drifts} a week. Counts are negative"
         " binomial with a weekday pattern, and outliers weigh less.",

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from epiloop.assessment.options import ACCEPTED_RISK
 from epiloop.assessment.results import Assessment
 from epiloop.assessment.wording import count, percent
 from epiloop.files import PathLike, check_target, write_text
@@ -67,6 +68,7 @@ def report(assessment: Assessment) -> str:
     return pages.get_template("assessment.html").render(
         a=assessment,
         as_of=assessment.as_of or f"day {assessment._now:g}",
+        accepted=ACCEPTED_RISK,
         headings=headings,
         options=list(zip(assessment.options, rows, strict=True)),
         figures={name: Markup(svg(drawing)) for name, drawing in drawn.items()},
