@@ -3,7 +3,9 @@
 import difflib
 import tomllib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -63,8 +65,25 @@ class EpiloopWarning(UserWarning):
     """Something that the user should know before trusting a result."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, EpiloopWarning, stacklevel=3)
+    if (collected := _collected.get()) is None:
+        warnings.warn(message, EpiloopWarning, stacklevel=3)
+    elif message not in collected:
+        collected.append(message)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead of issuing them. `warnings.catch_warnings` would take every thread's."""
+    found: list[str] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

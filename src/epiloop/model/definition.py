@@ -178,6 +178,9 @@ class Model:
     def groups(self) -> int:
         return math.prod(self.shape)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "derived": {}}  # machine code does not travel
+
     def __repr__(self) -> str:
         groups = "".join(f", {len(stratum.groups):,} by {stratum.name}" for stratum in self.strata)
         return f"<Model {self.name!r}: {' '.join(self.compartments)}{groups}>"
