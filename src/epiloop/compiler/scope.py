@@ -1,7 +1,7 @@
 """Names and expressions of a model to nodes of the graph."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -227,7 +227,28 @@ class Scope:
             return self.input(expression.values, key=expression)
         if isinstance(expression, TimeSeries):
             return self._series(expression)
+        if expression.op == "+" and self.grouped and (joined := self._contacts_at_once(expression.args)):
+            return joined
         return self._call(expression.op, [self.lower(arg) for arg in expression.args])
+
+    def _contacts_at_once(self, terms: Sequence[Expression]) -> int | None:
+        """a * contact(X) + b * contact(Y) with one pass over the matrix, if a and b are the same in all groups."""
+        pairs = []
+        for term in terms:
+            match term:
+                case Call("*", (weight, Call("contact", (people,)))):
+                    pairs.append((weight, people))
+                case Call("contact", (people,)):
+                    pairs.append((Number(1.0), people))
+                case _:
+                    return None
+        if not all(isinstance(weight, Name | Number) for weight, _ in pairs):
+            return None
+        graph, weights = self.graph, [self.lower(weight) for weight, _ in pairs]
+        if any(graph[weight].grouped for weight in weights):
+            return None
+        parts = (graph.add("*", w, self.lower(people)) for w, (_, people) in zip(weights, pairs, strict=True))
+        return self._contact(graph.fold("+", parts))
 
     def _series(self, series: TimeSeries) -> int:
         graph, days = self.graph, series.days

@@ -167,7 +167,7 @@ def _layer(label: str, folder: Path, content: dict[str, Any], text: str = "") ->
 def _flat(table: Mapping[str, Any]) -> Mapping[str, Any]:
     """TOML reads `restriction.school = 0.5` as a table in a table; here it is one name."""
     layers = table.get("restriction")
-    if not isinstance(layers, Mapping) or layers.keys() & {*PARAMETER_KEYS, *_SOURCE_KEYS}:
+    if not isinstance(layers, Mapping) or layers.keys() & {*PARAMETER_KEYS, "file", "series", "days"}:
         return table
     rest = {name: entry for name, entry in table.items() if name != "restriction"}
     return rest | {f"restriction.{layer}": entry for layer, entry in layers.items()}

@@ -12,7 +12,7 @@ from epiloop.model import ages
 from epiloop.model.expression import Floats
 from epiloop.model.lines import KeyPath
 from epiloop.model.schema import Table, validated
-from epiloop.model.values import Values
+from epiloop.model.values import Values, is_number
 
 MOST_GROUPS = 20_000_000
 
@@ -140,9 +140,15 @@ def _in_memory(
         import networkx
 
         rows = columns = [str(node) for node in raw]
-        raw = networkx.to_scipy_sparse_array(raw) if rows else []
+        for start, end, weight in raw.edges(data="weight", default=1):
+            if not is_number(weight) or not 0 <= weight < np.inf:
+                problem = f'has the weight {weight!r} from "{start}" to "{end}"; weights must be 0 or more'
+                raise values.fault(path, problem, code="M031")
+        raw = networkx.to_scipy_sparse_array(raw, dtype=float) if rows else []
     elif hasattr(raw, "columns"):
-        rows, columns = [str(label) for label in raw.index], [str(label) for label in raw.columns]
+        # A side that pandas numbered by itself has no labels, and follows the other side.
+        sides = [list(map(str, side)) for side in (raw.index, raw.columns) if not _numbered(side)]
+        rows, columns = (sides[0], sides[-1]) if sides else (None, None)
         raw = raw.to_numpy()
     if not sparse.issparse(raw) and not (isinstance(raw, np.ndarray) and raw.dtype.kind in "biuf"):
         raw = np.array([[values.number(cell, *at) for cell, at in row] for row in cells(raw, values, path)])
@@ -158,6 +164,10 @@ def _in_memory(
         return None, matrix
     wanted = rows if groups is None else groups
     return wanted, matrix[_order(rows, wanted, values, path)][:, _order(columns, wanted, values, path)]
+
+
+def _numbered(side: Any) -> bool:
+    return type(side).__name__ == "RangeIndex" and (side.start, side.step) == (0, 1)
 
 
 def cells(raw: Any, values: Values, path: KeyPath) -> list[list[tuple[Any, KeyPath]]]:

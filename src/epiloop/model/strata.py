@@ -18,9 +18,10 @@ from epiloop.model.checks import RESULT_AXES
 from epiloop.model.definition import Formula, Movement, Stratum
 from epiloop.model.expression import Floats, Number, PerGroup
 from epiloop.model.lines import KeyPath
+from epiloop.model.orientation import warn_of_orientation
 from epiloop.model.parser import NAME
 from epiloop.model.schema import ModelTable, StratumTable, Table, dotted, validated
-from epiloop.model.values import Values, is_number
+from epiloop.model.values import Values, by_label, is_number
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -90,7 +91,9 @@ class _StratumReader:
         self.compartments = table.compartments
         self.values = values
         self.path: KeyPath = ("strata", name)
-        raw = entry.population
+        # The matrix that gave the groups their labels, kept so that a large file is read once.
+        self.labelling: dict[KeyPath, csr_array] = {}
+        raw = by_label(entry.population)
         from_file = isinstance(raw, str | os.PathLike) or (isinstance(raw, Mapping) and "file" in raw)
         self.census = values.lookup(raw, *self.path, "population") if from_file else None
         if isinstance(raw, Mapping) and not from_file:
@@ -161,6 +164,7 @@ class _StratumReader:
             raise self.values.fault(self.path, 'needs "groups"', code="M030")
         raw, path = sources[0][0], (*self.path, *sources[0][1])
         labels, matrix = matrices.read(matrices.matrix_table(raw, self.values, path), None, self.values, path)
+        self.labelling[path] = matrix
         return tuple(labels) if labels else self._labels(matrix.shape[0], *path)
 
     def _population(self, groups: Sequence[str]) -> Floats | None:
@@ -201,9 +205,10 @@ class _StratumReader:
         table = matrices.matrix_table(raw, self.values, path)
         own = groups if table.groups is None else self._labels(table.groups, *path, "groups")
         sizes = population if own == groups else self._population(own)
-        matrix = matrices.adjusted(
-            table, matrices.read(table, own, self.values, path)[1], sizes, self.values, path
-        )
+        stated = self.labelling.get(path) if own == groups else None
+        if stated is None:
+            stated = matrices.read(table, own, self.values, path)[1]
+        matrix = matrices.adjusted(table, stated, sizes, self.values, path)
         if own == groups:
             return matrix
         if sizes is None:
@@ -222,22 +227,19 @@ class _StratumReader:
     ) -> "csr_array":
         from scipy import sparse
 
+        from epiloop.model import matrices
+
         path = (*self.path, "contacts", layer)
         matrix = self._matrix(raw, groups, population, path)
-        if isinstance(raw, dict) and raw.get("people"):
-            staying = raw.get("scale", 1.0) - matrix.sum(axis=1)
+        table = matrices.matrix_table(raw, self.values, path)
+        if table.people:
+            staying = table.scale - matrix.sum(axis=1)
             if staying.min() < -1e-9:
                 problem = f'sends more people out of "{groups[int(staying.argmin())]}" than live there'
                 raise self.values.fault(path, problem, code="M031")
             return sparse.csr_array(matrix + sparse.diags_array(np.maximum(staying, 0)))
-        if population is not None and not (isinstance(raw, Mapping) and "transpose" in raw):
-            stated, transposed = _imbalance(matrix, population), _imbalance(matrix.T, population)
-            if stated > 0.1 and stated > 3 * transposed:
-                warn(
-                    f"{dotted(path)} may be transposed: contacts are {stated:.0%} from reciprocal, and"
-                    f" {transposed:.0%} when transposed. Row i must be the person who may be infected."
-                    " State transpose = true, or false to keep it as it is."
-                )
+        if not table.model_fields_set & {"transpose", "symmetric"}:
+            warn_of_orientation(dotted(path), matrix, population, table.values)
         return matrix
 
     def _transmission(self, groups: Sequence[str]) -> tuple[tuple[Formula, "csr_array"], ...]:
@@ -287,10 +289,3 @@ class _StratumReader:
         return Movement(
             leaving, rate, tuple(self.compartments if entry.compartments is None else entry.compartments)
         )
-
-
-def _imbalance(matrix: Any, population: Floats) -> float:
-    """How far the contacts that i reports with j are from those that j reports with i, from 0 to 1."""
-    totals = matrix.multiply(population[:, None]).tocsr()
-    between = totals.sum() - totals.diagonal().sum()
-    return float(abs(totals - totals.T).sum() / (2 * between)) if between > 0 else 0.0

@@ -41,6 +41,11 @@ def is_number(raw: Any) -> bool:
     return isinstance(raw, numbers.Real) and not isinstance(raw, bool)
 
 
+def by_label(raw: Any) -> Any:
+    """A pandas Series as a table by label, so that its order does not matter."""
+    return raw.to_dict() if type(raw).__name__ == "Series" else raw
+
+
 def as_date(raw: Any) -> datetime.date | None:
     """A date, or text in the form 2020-02-24, which as an expression would be a subtraction."""
     if isinstance(raw, datetime.datetime):
@@ -94,6 +99,7 @@ class Values:
 
     def value(self, raw: Any, *path: str | int, absent: float | None = None) -> Expression:
         """Any form. `absent` is the value of groups that a table leaves out, where that is allowed."""
+        raw = by_label(raw)
         if isinstance(raw, Mapping) and ("series" in raw or "days" in raw):
             return self._series(raw, path)
         if not isinstance(raw, Mapping | list | tuple | np.ndarray):
@@ -125,6 +131,7 @@ class Values:
         self, raw: Any, path: tuple[str | int, ...], axes: dict[str, Sequence[str]], absent: float | None
     ) -> Floats:
         """An array that broadcasts over all strata. `axes` are those that `raw` may still vary by."""
+        raw = by_label(raw)
         if not axes or not isinstance(raw, Mapping | list | tuple | np.ndarray):
             return np.full((1,) * len(self.axes), self.number(raw, *path))
         if not isinstance(raw, Mapping):
@@ -140,6 +147,15 @@ class Values:
         labels = {str(key) for key in raw}
         overlaps = {name: len(labels & set(groups)) for name, groups in axes.items()}
         name = max(overlaps, key=overlaps.__getitem__)
+        fitting = [
+            other
+            for other, groups in axes.items()
+            if overlaps[other] == len(labels) > 0 and (absent is not None or len(groups) == len(labels))
+        ]
+        if len(fitting) > 1 and all(map(is_number, raw.values())):
+            hint = f"Name the stratum: {{ {name} = {{ ... }} }}."
+            raise self.fault(path, f"has labels of both {fitting[0]} and {fitting[1]}", hint, "M030")
+        name = fitting[0] if fitting else name
         return self._labelled({str(key): item for key, item in raw.items()}, path, axes, name, absent)
 
     def _labelled(
