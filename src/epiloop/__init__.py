@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from epiloop.analysis.verdict import analyze
     from epiloop.assessment.verdict import assess
     from epiloop.engines.own_rules import Review
+    from epiloop.engines.scenarios import compare, sweep
     from epiloop.engines.simulation import simulate
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
     from epiloop.estimation.fitting import fit
@@ -30,6 +31,8 @@ _HOMES = {
     "fit": "estimation.fitting",
     "plot": "views.plotting",
     "simulate": "engines.simulation",
+    "compare": "engines.scenarios",
+    "sweep": "engines.scenarios",
     "load": "model.build",
     "Review": "engines.own_rules",
     "Model": "model.definition",
@@ -58,6 +61,7 @@ __all__ = [
     "analyze",
     "assess",
     "backtest",
+    "compare",
     "data",
     "explain",
     "fit",
@@ -71,6 +75,7 @@ __all__ = [
     "show",
     "simulate",
     "verify",
+    "sweep",
 ]
 
 

@@ -3,6 +3,8 @@
 import typer
 
 from epiloop.cli import analyze, assess, catalog, data, fit, forecasts, simulate
+from epiloop.cli import assess, catalog, data, fit, forecasts, simulate
+from epiloop.cli import assess, catalog, data, fit, forecasts, scenarios, simulate
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -16,6 +18,8 @@ for _command in (
     assess.assess,
     fit.fit,
     simulate.simulate,
+    scenarios.compare,
+    scenarios.sweep,
     catalog.models,
     catalog.show,
     catalog.new,

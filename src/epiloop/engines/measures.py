@@ -74,10 +74,9 @@ class Gauge:
         if self._watched is None:
             return np.full((runs.sizes.get("run", 1), runs.sizes["day"]), np.nan)
         column = runs[self._watched]
-        if groups := _groups(column):
-            if not counts_people(self.model, self._watched):
-                sizes = sum(runs[name] for name in self.model.compartments)
-                column = column * sizes / sum(runs[name].sum(groups) for name in self.model.compartments)
+        if (groups := _groups(column)) and not counts_people(self.model, self._watched):
+            sizes = sum(runs[name] for name in self.model.compartments)
+            column = column * sizes / sum(runs[name].sum(groups) for name in self.model.compartments)
         return _total(column)
 
     def read(self, runs: xr.Dataset) -> dict[str, Floats]:

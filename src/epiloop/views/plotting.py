@@ -13,6 +13,8 @@ _VIEWS = {
     "Analysis": "analysis",
     "Assessment": "assessment",
     "Fit": "fit",
+    "Comparison": "scenarios",
+    "Sweep": "scenarios",
     "Dataset": "curves",
     "Description": "diagram",
     "Reproduction": "rt",

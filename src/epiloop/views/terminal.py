@@ -35,12 +35,14 @@ def say(text: str = "", style: str = "") -> None:
     _console().print(Text(printable(text), style=style), soft_wrap=True)
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
-    """Print rows under headings. Columns that hold numbers are aligned right."""
+def table(
+    headings: Sequence[str], rows: Iterable[Sequence[str | float]], numbers_from: float = math.inf
+) -> None:
+    """Print rows under headings. Columns that hold numbers, and all from `numbers_from` on, are aligned right."""
     listed = list(rows)
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for at, heading in enumerate(headings):
-        numeric = any(not isinstance(row[at], str) for row in listed)
+        numeric = at >= numbers_from or any(not isinstance(row[at], str) for row in listed)
         grid.add_column(Text(printable(heading)), justify="right" if numeric else "left", overflow="fold")
     for row in listed:
         grid.add_row(*(Text(printable(cell) if isinstance(cell, str) else number(cell)) for cell in row))
