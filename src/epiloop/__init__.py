@@ -74,8 +74,8 @@ __all__ = [
     "score",
     "show",
     "simulate",
-    "verify",
     "sweep",
+    "verify",
 ]
 
 
