@@ -176,6 +176,7 @@ def test_a_change_between_two_steps_acts_at_the_next():
     ],
 )
 @pytest.mark.parametrize("source", ["inline", "file"])
+@pytest.mark.filterwarnings("ignore:parameters.u")
 def test_a_time_series(tmp_path, between, engine, expected, source):
     file = tmp_path / "u.csv"
     file.write_text("date,other,u\n2020-03-02,7,1\n2020-03-03,7,\n2020-03-04,7,3\n2020-03-06,7,0\n")

@@ -57,7 +57,7 @@ def test_groups_are_pooled(watch, scale):
     ("name", "dead"), [("seihrd", "D"), ("sijrd", "D"), ("sidarthe", "E"), ("seirp", "P")]
 )
 def test_deaths_are_found_in_the_catalog(name, dead):
-    assert row(name)["deaths"] == pytest.approx(epiloop.simulate(name)[dead][-1], rel=1e-6)
+    assert row(name)["deaths"] == pytest.approx(epiloop.simulate(name)[dead][-1].item(), rel=1e-6)
 
 
 def test_natural_deaths_are_not_counted_as_the_epidemic_s():

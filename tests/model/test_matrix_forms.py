@@ -121,7 +121,7 @@ def test_a_doubtful_orientation_is_flagged_until_it_is_stated(form, words, remed
         ("1,2,3\n4,5,6,9\n6,7,8\n", ["m.csv:2"]),
         ("1,2,3\n4,-5,6\n6,7,8\n", ["m.csv:2", "column 2", "negative"]),
         ("1,2,3\n4,5,6\n6,x,8\n", ["m.csv:3", "column 2"]),
-        ("1,2,3,4\n4,5,6,7\n6,7,8,9\n", ["m.csv", "3 rows", "4 columns"]),
+        ("1,2,3,4\n4,5,6,7\n6,7,8,9\n", ["m.csv", "3 rows", "4 cells"]),
         ("1,2\n4,5\n", ["m.csv", "2 by 2", "3 groups"]),
         (",a,b,c\na,1,2,3\nb,1,2,3\nd,1,2,3\n", ["m.csv", "row 3", '"d"']),
         (",a,bb,c\na,1,2,3\nb,1,2,3\nc,1,2,3\n", ["m.csv", "column 2", '"bb"']),
@@ -167,6 +167,15 @@ def test_regrouping_by_hand():
         model_of(fine, groups=["0-14", "15+"], population=census)
 
 
+def test_an_age_distribution_is_never_cut_short(tmp_path):
+    (tmp_path / "ages.csv").write_text("age,people\n0,10\n1,11\n2,12\n3,14\n4+,900\n")
+    (tmp_path / "m.csv").write_text("1,2,3\n3,4,5\n4,5,6\n")
+    with pytest.raises(epiloop.InputError, match='ages "3"'):
+        model_of(MATRIX, groups=3, population=tmp_path / "ages.csv")
+    with pytest.raises(epiloop.InputError, match="State the matrix's ages"):
+        model_of(tmp_path / "m.csv", groups=None, population=tmp_path / "ages.csv")
+
+
 def check_sir(model, matrix, sizes, seeds, beta, travel=None):
     def slopes(_, y):
         S, I, R = y = y.reshape(3, -1)
@@ -203,6 +212,7 @@ def test_published_contact_matrices(shared, country):
     assert coarse.strata[0].population[:, None] * dense(coarse) == pytest.approx(totals, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*No header is found")
 def test_a_published_matrix_that_is_turned_round_is_flagged(shared):
     folder = shared / "data/contact_matrices/mistry_United_States"
     file = folder / "United_States_country_level_M_overall_contact_matrix_18.csv"

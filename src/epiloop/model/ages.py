@@ -25,6 +25,11 @@ def bands(labels: Sequence[str]) -> list[tuple[float, float]] | None:
     return found
 
 
+def is_whole(labels: Sequence[str]) -> bool:
+    """Whether the labels are ages that end in an open band, so that to pick some would leave people out."""
+    return any(end == math.inf for _, end in bands(labels) or ())
+
+
 def regrouping(fine: Sequence[str], coarse: Sequence[str]) -> Floats:
     """The 0/1 matrix, coarse by fine, that sums bands. Raises ValueError with the reason when they do not nest."""
     small, large = bands(fine), bands(coarse)

@@ -23,7 +23,7 @@ from epiloop.model.schema import (
     PolicyTable,
     validated,
 )
-from epiloop.model.strata import read_population, read_strata
+from epiloop.model.strata import gather_restrictions, read_population, read_strata
 from epiloop.model.values import Values, as_date
 
 ModelLike = Model | str | os.PathLike[str] | Mapping[str, Any]
@@ -45,6 +45,7 @@ def build(document: Document) -> Model:
     table = validated(ModelTable, content, document)
     strata = read_strata(table, Values(document, table.start, {}))
     values = Values(document, table.start, {stratum.name: stratum.groups for stratum in strata})
+    gather_restrictions(table, strata)
     reader = _Reader(table, values)
 
     parameters = {name: reader.parameter(name, entry) for name, entry in table.parameters.items()}

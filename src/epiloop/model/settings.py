@@ -144,6 +144,8 @@ def _given_values(model: Model) -> Values:
 
 
 def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
+    if type(raw).__name__ == "Series" and model.strata and raw.index.inferred_type == "string":
+        raw = raw.to_dict()  # labels name groups, where numbers count runs
     if isinstance(raw, str | Mapping):
         values = _given_values(model)
         absent = 0.0 if name in model.compartments else None

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from pydantic import Field, StrictInt
 
-from epiloop.errors import suggest, warn
+from epiloop.errors import InputError, suggest, warn
 from epiloop.model import ages
 from epiloop.model.checks import RESULT_AXES
-from epiloop.model.definition import Formula, Movement, Stratum
+from epiloop.model.definition import RESTRICTION, Formula, Movement, Stratum
 from epiloop.model.expression import Floats, Number, PerGroup
 from epiloop.model.lines import KeyPath
 from epiloop.model.orientation import warn_of_orientation
 from epiloop.model.parser import NAME
-from epiloop.model.schema import ModelTable, StratumTable, Table, dotted, validated
+from epiloop.model.schema import ModelTable, ParameterTable, StratumTable, Table, dotted, validated
 from epiloop.model.values import Values, by_label, is_number
 
 if TYPE_CHECKING:
@@ -76,6 +76,25 @@ def read_population(table: ModelTable, strata: tuple[Stratum, ...], values: Valu
         sums = " and ".join(f"{total:,g} by {name}" for name, total in counted.items())
         raise values.fault(("strata",), f"count {sums}", "State the total as `population`.", "M030")
     return Formula(Number(totals[0] if totals else 1.0), values.document.place("strata"))
+
+
+def gather_restrictions(table: ModelTable, strata: Sequence[Stratum]) -> None:
+    """`restriction = { old = 0.5 }` was read as the layer "old". Where that names a group, it is a value by group."""
+
+    def by_group(entries: dict[str, Any]) -> dict[str, Any]:
+        keys = [name.partition(".")[2] for name in entries if name.startswith(f"{RESTRICTION}.")]
+        return {
+            key: entries.pop(f"{RESTRICTION}.{key}")
+            for key in keys
+            if any(key == each.name or key in each.groups for each in strata)
+            and not any(key in each.contacts for each in strata)
+        }
+
+    if found := by_group(table.parameters):
+        table.parameters[RESTRICTION] = ParameterTable(value={key: each.value for key, each in found.items()})
+    for entries in (entries for change in table.changes for entries in (change.set, change.scale)):
+        if found := by_group(entries):
+            entries[RESTRICTION] = found
 
 
 def shares(strata: Sequence[Stratum]) -> Floats:
@@ -174,7 +193,9 @@ class _StratumReader:
         values = dataclasses.replace(self.values, axes={self.name: groups})
         if self.census is None or self.census.keys() == set(groups):
             sizes = values.per_group(self.census or self.entry.population, path)
-        elif self.census_is_file and self.census.keys() > set(groups):
+        elif (
+            self.census_is_file and self.census.keys() > set(groups) and not ages.is_whole(list(self.census))
+        ):
             sizes = np.array([self.census[group] for group in groups])
         elif not (ages.bands(groups) and ages.bands(list(self.census))):
             sizes = values.per_group({key: self.census[key] for key in self._relevant(groups)}, path)
@@ -207,7 +228,12 @@ class _StratumReader:
         sizes = population if own == groups else self._population(own)
         stated = self.labelling.get(path) if own == groups else None
         if stated is None:
-            stated = matrices.read(table, own, self.values, path)[1]
+            try:
+                stated = matrices.read(table, own, self.values, path)[1]
+            except InputError as error:
+                if error.code == "D013" and ages.is_whole(own) and not error.hint:
+                    error.hint = "State the matrix's ages, as in groups = { every = 5, last = 75 }."
+                raise
         matrix = matrices.adjusted(table, stated, sizes, self.values, path)
         if own == groups:
             return matrix
