@@ -5,6 +5,9 @@ from scipy import optimize, stats
 from scipy.integrate import odeint
 
 import epiloop
+from epiloop import progress
+
+pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning")
 
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 SCHOOL = pd.DataFrame({"date": pd.date_range("1978-01-22", periods=14), "in_bed": IN_BED})
@@ -61,7 +64,7 @@ def test_count_losses_reach_the_maximum_likelihood(loss):
 
 def test_the_range_binds():
     model = {"extends": "sir", "parameters": {"beta": {"range": [0, 1.5]}}}
-    with pytest.warns(epiloop.EpiloopWarning, match="beta is at the edge"):
+    with pytest.warns(epiloop.EpiloopWarning, match="edge of its range.*beta"):
         fit = epiloop.fit(model, SCHOOL, observe={"I": "in_bed"}, parameters=BOYS)
     gamma = optimize.minimize_scalar(lambda g: np.sum((sir(1.5, g, 14)[1] - IN_BED) ** 2), (0.3, 0.5)).x
     assert [each.estimate for each in fit.parameters.values()] == pytest.approx([1.5, gamma], rel=1e-5)
@@ -107,6 +110,16 @@ def test_values_that_stand_in_for_each_other_get_no_confident_interval():
         ({"observe": None}, "--observe NAME=COLUMN"),
         ({"free": "bta"}, 'Did you mean "beta"'),
         ({"loss": "poison"}, 'Did you mean "poisson"'),
+        ({"free": "S"}, "whoever is left"),
+        ({"free": "beta[old]"}, "no strata"),
+        ({"free": "I.dealy"}, 'Did you mean "delay"'),
+        ({"free": "R.delay"}, "not observed"),
+        ({"weights": {"R": 2}}, "not observed"),
+        ({"bounds": {"beta": "3:1"}}, "rising order"),
+        ({"priors": {"I": (1, 3)}}, "not free"),
+        ({"phases": "1979-01-01"}, "outside the data"),
+        ({"smooth": "I"}, "cannot vary"),
+        ({"method": "regression"}, '"R" has no report'),
         ({"kind": "incidence"}, "is a number present"),
         ({"data": SCHOOL[:2]}, "too few"),
         ({"data": SCHOOL.assign(in_bed=0)}, "zero"),
@@ -116,3 +129,183 @@ def test_values_that_stand_in_for_each_other_get_no_confident_interval():
 def test_bad_input(change, words):
     with pytest.raises(epiloop.InputError, match=words):
         epiloop.fit("sir", **{"data": SCHOOL, "observe": {"I": "in_bed"}, "parameters": BOYS, **change})
+
+
+def estimates(fit):
+    return [each.estimate for each in fit.parameters.values()]
+
+
+def school(**options):
+    return epiloop.fit("sir", SCHOOL, observe={"I": "in_bed"}, parameters=BOYS, **options)
+
+
+def test_removing_a_row_changes_no_other_prediction():
+    data = daily_cases()
+    whole, holed = (epiloop.fit(WITH_CASES, part).table for part in (data, data.drop([10, 11, 30])))
+    assert list(holed["fitted"]) == pytest.approx(list(whole.drop([10, 11, 30])["fitted"]), rel=1e-6)
+    assert list(holed["date"]) == list(data.drop([10, 11, 30])["date"])
+
+
+def test_weights_on_several_series():
+    later = np.array([0, 0, 0, 0, 9, 17, 105, 162, 176, 166, 150, 85, 47, 20]).cumsum() * 0.7
+
+    def residuals(x):
+        susceptible, ill = sir(*x, 14)
+        return np.r_[ill - IN_BED, 0.2 * (763 - susceptible - ill - later)]
+
+    best = optimize.least_squares(residuals, [1.7, 0.4], diff_step=1e-6)
+    observe = {"I": "in_bed", "R": "later"}
+    fit = epiloop.fit(
+        "sir", SCHOOL.assign(later=later), observe=observe, parameters=BOYS, weights={"R": 0.04}
+    )
+    assert estimates(fit) == pytest.approx(best.x, rel=1e-5)
+    assert fit.loss == pytest.approx(2 * best.cost, rel=1e-7)
+
+
+def test_a_share_a_delay_and_weekdays_are_recovered():
+    data = daily_cases()
+    # The chance that an event at any moment of a day is reported so many days later.
+    moments = (np.arange(4000) + 0.5) / 4000
+    lags = np.diff(stats.gamma(4, scale=5 / 4).cdf(np.arange(71)[:, None] - moments).mean(axis=1))
+    week = np.array([1, 1.3, 1.2, 1.1, 1, 0.6, 0.5])
+    data["new"] = 0.4 * np.convolve(data["new"], lags)[:70] * (week / week.mean())[data["date"].dt.day_of_week]
+    fit = epiloop.fit(WITH_CASES, data, free="beta,cases.reported,cases.delay,cases.weekdays")
+    assert estimates(fit) == pytest.approx([0.36, 0.4, 5, *week[1:]], rel=1e-5)
+    known = {"cases.reported": "0.4", "cases.delay": 5}
+    fit = epiloop.fit(WITH_CASES, data, free="beta,cases.weekdays", parameters=known)
+    assert fit.parameters["cases.Sunday"].estimate == pytest.approx(0.5, rel=1e-5)
+
+
+def test_a_prior_and_bounds():
+    sd = np.log(0.7 / 0.6) / 2 / stats.norm.ppf(0.975)
+
+    def cost(logs):
+        prior = stats.norm(np.log(0.6 * 0.7) / 2, sd).logpdf(logs[1])
+        return -stats.poisson(sir(*np.exp(logs), 14)[1]).logpmf(IN_BED).sum() - prior
+
+    best = optimize.minimize(cost, [0.5, -0.7], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9})
+    assert estimates(school(loss="poisson", priors={"gamma": "0.6:0.7"})) == pytest.approx(
+        np.exp(best.x), rel=1e-5
+    )
+    assert estimates(school(bounds={"beta": (2, 3)}))[0] == pytest.approx(2)
+
+
+def varying(beta, days=70):
+    def rates(y, t):
+        return [-beta(t) * y[0] * y[1] / 1e6, beta(t) * y[0] * y[1] / 1e6 - 0.1 * y[1]]
+
+    path = odeint(rates, [999_000, 1000], np.arange(days + 1), rtol=1e-11, atol=1e-9, hmax=0.5)
+    return pd.DataFrame({"date": pd.date_range("2024-01-02", periods=days), "new": -np.diff(path[:, 0])})
+
+
+def test_phases_are_recovered_and_saved_as_a_model(cli_json, tmp_path):
+    data = varying(lambda t: 0.3 if t < 20 else 0.08 if t < 45 else 0.2)
+    data.to_csv(tmp_path / "cases.csv", index=False)
+    (tmp_path / "m.toml").write_text('extends = "sir"\nstart = 2024-01-01\n[outputs]\ncases = "infection"')
+    words = [
+        "--free",
+        "gamma",
+        "--by-phase",
+        "beta",
+        "--phases",
+        "2024-01-21,45",
+        "--out",
+        tmp_path / "f.toml",
+    ]
+    found = cli_json("fit", tmp_path / "m.toml", tmp_path / "cases.csv", *words)["parameters"]
+    assert list(found) == ["gamma", "beta from 2024-01-01", "beta from 2024-01-21", "beta from 2024-02-15"]
+    assert [each["estimate"] for each in found.values()] == pytest.approx([0.1, 0.3, 0.08, 0.2], rel=1e-5)
+    assert epiloop.simulate(tmp_path / "f.toml", 70).cases[1:].values == pytest.approx(data["new"], rel=1e-5)
+
+
+def test_a_smooth_parameter_follows_the_truth():
+    def beta(t):
+        return 0.16 + 0.08 * np.cos(t / 12)
+
+    data = varying(beta)
+    data["new"] = np.random.default_rng(1).poisson(data["new"])
+    fit = epiloop.fit(WITH_CASES, data, smooth="beta", loss="poisson")
+    assert estimates(fit)[:-1] == pytest.approx(beta(np.arange(0, 70, 7)), rel=0.06)
+    assert epiloop.simulate(fit.fitted, 70).cases[1:].values == pytest.approx(fit.table["fitted"], rel=1e-6)
+    assert len(epiloop.plot(fit).axes) == 2
+
+
+def test_groups_are_observed_and_fitted_each_by_itself():
+    strata = {
+        "age": {
+            "groups": ["young", "old"],
+            "population": [6e5, 4e5],
+            "contacts": {"all": [[1, 0.4], [0.6, 0.5]]},
+        }
+    }
+    model = {
+        "compartments": ["S", "I", "R"],
+        "parameters": {"beta": 0.3, "gamma": 0.1},
+        "initial": {"I": 100},
+    }
+    flows = {
+        "in": {"from": "S", "to": "I", "rate": "beta * contact(I)"},
+        "out": {"from": "I", "to": "R", "rate": "gamma"},
+    }
+    model |= {"strata": strata, "flows": flows}
+    truth = {"gamma": {"young": 0.12, "old": 0.07}, "I": {"young": 300, "old": 40}}
+    data = epiloop.simulate(model, 60, parameters=truth).to_dataframe().reset_index()
+    fit = epiloop.fit(model, data, observe={"I[age]": "I"}, free="gamma[age],I[young]")
+    assert list(fit.parameters) == ["gamma[young]", "gamma[old]", "I[young]"]
+    assert estimates(fit) == pytest.approx([0.12, 0.07, 300], rel=1e-5)
+
+
+def test_the_profile_is_the_f_test():
+    def excess(beta):
+        least = optimize.minimize_scalar(
+            lambda g: np.sum((sir(beta, g, 14)[1] - IN_BED) ** 2), (0.4, 0.5)
+        ).fun
+        return least / 3874.36 - 1 - stats.f.ppf(0.95, 1, 12) / 12
+
+    found = school(method="profile").parameters["beta"]
+    expected = [optimize.brentq(excess, 1.7, end, xtol=1e-6) for end in (1.4, 2)]
+    assert [found.low, found.high] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_posterior_is_the_exact_one_and_arviz_agrees():
+    import arviz
+
+    # Poisson counts of a constant inflow, under an even prior, give a gamma posterior.
+    model = {"compartments": ["A"], "initial": {"A": 1}, "flows": {"cases": {"to": "A", "total": "u"}}}
+    model["parameters"] = {"u": {"value": 1, "range": [0, 100]}}
+    data = pd.DataFrame({"day": range(1, 7), "new": [2, 0, 1, 3, 0, 1]})
+    fit = epiloop.fit(model, data, loss="poisson", method="posterior")
+    found = fit.parameters["u"]
+    exact = stats.gamma(8, scale=1 / 6).ppf([0.5, 0.025, 0.975])
+    assert fit.complete
+    assert [found.estimate, found.low, found.high] == pytest.approx(exact, rel=0.04)
+    assert fit.rhat["u"] == pytest.approx(float(arviz.rhat(fit.posterior)["u"]), abs=1e-6)
+    assert fit.ess["u"] == pytest.approx(float(arviz.ess(fit.posterior)["u"]), rel=0.02)
+
+
+def test_a_seed_fixes_the_fit_on_any_number_of_workers():
+    data = daily_cases().round({"new": 0})
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    one, two = (epiloop.fit(WITH_CASES, data, starts=60, seed=3, workers=count) for count in (1, 2))
+    assert one.parameters == two.parameters
+    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+
+
+@pytest.mark.parametrize("method", ["curvature", "profile", "posterior"])
+def test_a_time_limit_gives_a_flagged_partial_result(method):
+    signs = []
+    with progress.listening(lambda *sign: signs.append(sign)), pytest.warns(match="time limit"):
+        fit = school(time_limit=0, method=method)
+    assert signs and not fit.complete
+    assert [(each.low, each.high) for each in fit.parameters.values()] == [(0, 20)] * 2
+
+
+def test_a_fit_that_does_not_converge_gives_no_number(monkeypatch):
+    monkeypatch.setattr("epiloop.estimation.optimum._STEPS_A_VALUE", 1)
+    with pytest.raises(epiloop.ComputationError, match="did not converge"):
+        school()
+
+
+def test_a_model_that_cannot_follow_the_data_says_so():
+    with pytest.warns(match="does not follow the data"):
+        epiloop.fit(WITH_CASES, varying(lambda t: 0.3 if t < 20 else 0.08 if t < 45 else 0.2))

@@ -9,7 +9,7 @@ from types import MappingProxyType
 import numpy as np
 
 from epiloop.errors import InputError, suggest
-from epiloop.model.definition import Formula, Model, Parameter
+from epiloop.model.definition import Formula, Model, Parameter, Stratum
 from epiloop.model.expression import Floats, Name, Number, PerGroup, call
 from epiloop.model.units import counts_people
 
@@ -53,6 +53,19 @@ def split_selection(name: str) -> tuple[str, str | None]:
 
 def group_labels(model: Model) -> list[str]:
     return ["/".join(labels) for labels in itertools.product(*(each.groups for each in model.strata))]
+
+
+def strata_in(model: Model, selection: str) -> list[Stratum]:
+    """The strata that age or age/region names; none where the selection is of groups."""
+    strata = {each.name: each for each in model.strata}
+    names = selection.split("/")
+    return [strata[name] for name in names] if all(name in strata for name in names) else []
+
+
+def selections(model: Model, selection: str) -> list[str]:
+    """A stratum's name stands for each of its groups."""
+    strata = strata_in(model, selection)
+    return [*map("/".join, itertools.product(*(each.groups for each in strata)))] if strata else [selection]
 
 
 def group_mask(model: Model, selection: str) -> Floats:

@@ -1,7 +1,7 @@
 """How far counts are from their means. A dispersion of zero is Poisson: variance = mean + dispersion * mean^2."""
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
+from scipy.special import betaln, gammaln, xlog1py, xlogy
 
 from epiloop.model.expression import Floats
 
@@ -23,10 +23,11 @@ def deviance_residuals(observed: Floats, mean: Floats, dispersion: Floats | floa
     return residuals, slopes
 
 
-def negative_log_likelihood(observed: Floats, mean: Floats, dispersion: Floats | float) -> float:
+def log_chances(observed: Floats, mean: Floats, dispersion: Floats | float) -> Floats:
     mean = np.maximum(mean, LEAST_MEAN)
     if not np.any(dispersion):
-        return float(np.sum(mean - xlogy(observed, mean) + gammaln(observed + 1)))
+        return np.asarray(xlogy(observed, mean) - mean - gammaln(observed + 1))
     size = 1 / np.asarray(dispersion)
-    ways = gammaln(observed + size) - gammaln(size) - gammaln(observed + 1)
-    return float(-np.sum(ways - size * np.log1p(mean / size) + xlogy(observed, mean / (mean + size))))
+    # As a beta function, which stays exact where the size dwarfs the count.
+    ways = -betaln(size, observed + 1) - np.log(observed + size)
+    return np.asarray(ways - size * np.log1p(mean / size) + xlogy(observed, mean / (mean + size)))

@@ -1,6 +1,7 @@
 """Reported series matched to what a model predicts for them."""
 
 import datetime
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from epiloop.errors import InputError, suggest
-from epiloop.estimation.extensions import group_mask, split_selection
+from epiloop.estimation.extensions import group_mask, split_selection, strata_in
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
 from epiloop.model.units import adds_over_time, counts_flows, counts_people
@@ -84,7 +85,7 @@ def whole_population(model: Model, name: str, column: Floats) -> Floats:
 def read_observations(
     model: Model,
     data: Source,
-    observe: Mapping[str, str] | None,
+    observe: Mapping[str, str | None] | None,
     column: str | None,
     options: ReadOptions,
     modelled: Collection[str] = (),
@@ -103,23 +104,41 @@ def read_observations(
             "E001", f'nothing says which column is which part of model "{model.name}"', hint=hint
         )
     wanted: Mapping[str, str | None] = observe or {"cases": column}
-    for name in wanted:
-        check_observable(model, name)
-    found = read_series(data, list(wanted.values()), **options)
-    expected = {odd.text for each in found for odd in each.oddities if odd.name in modelled}
-    found = [
-        replace(each, notes=tuple(note for note in each.notes if note not in expected)) for each in found
-    ]
-    origin = found[0].origin
+    read: dict[str, Series] = {}
+    for where, part in _requests(model, wanted):
+        for name in part:
+            check_observable(model, name)
+        chosen = options | {"where": {**(options.get("where") or {}), **dict(where)}} if where else options
+        for name, each in zip(part, read_series(data, list(part.values()), **chosen), strict=True):
+            expected = {odd.text for odd in each.oddities if odd.name in modelled}
+            label = f"{each.name} of {'/'.join(group for _, group in where)}" if where else each.name
+            read[name] = replace(each, name=label, notes=tuple(n for n in each.notes if n not in expected))
+    origin = model.start or min((each.origin for each in read.values() if each.origin), default=None)
     # Day numbers in a file are the model's own days.
-    shift = (origin - model.start).days if origin and model.start else 0
-    matched = [_match(model, name, series, shift) for name, series in zip(wanted, found, strict=True)]
+    matched = [
+        _match(model, name, each, (each.origin - origin).days if each.origin and origin else 0)
+        for name, each in read.items()
+    ]
     return Observations(
         series=tuple(observed for observed, _ in matched),
-        origin=model.start or origin,
-        notes=_notes(found),
+        origin=origin,
+        notes=_notes(list(read.values())),
         readings=tuple(reading for _, reading in matched),
     )
+
+
+def _requests(
+    model: Model, wanted: Mapping[str, str | None]
+) -> list[tuple[tuple[tuple[str, str], ...], dict[str, str | None]]]:
+    """Rows to pick, and the series to read from them. I[age] is one series for each group, from the column age."""
+    found: dict[tuple[tuple[str, str], ...], dict[str, str | None]] = {}
+    for name, column in wanted.items():
+        whole, selection = split_selection(name)
+        strata = strata_in(model, selection or "")
+        for groups in itertools.product(*(each.groups for each in strata)):
+            where = tuple((each.name, group) for each, group in zip(strata, groups, strict=True))
+            found.setdefault(where, {})[f"{whole}[{'/'.join(groups)}]" if strata else name] = column
+    return list(found.items())
 
 
 def _notes(found: Sequence[Series]) -> tuple[str, ...]:
@@ -149,3 +168,37 @@ def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Obser
     guess = " (a guess: --kind overrides it)" if is_count and series.kind_guessed else ""
     reading = f'"{series.name}" is read as {name}: {meaning}{guess}, {cadence}.'
     return Observed(name, series.name, is_count, starts + shift, ends + shift, values), reading
+
+
+def from_day_zero(found: Observations) -> Observations:
+    """The model says nothing of the time before day 0."""
+    notes = [
+        f"{each.column}: left out {early} value{'s' * (early > 1)} from before the model's day 0, {found.when(0)}."
+        " An earlier `start` in the model would use more."
+        for each in found.series
+        if (early := int((each.starts < 0).sum()))
+    ]
+    series = tuple(each.subset(each.starts >= 0) for each in found.series)
+    return replace(found, series=series, notes=(*found.notes, *notes))
+
+
+def check_data(found: Observations, loss: str, unknowns: int) -> None:
+    count = sum(len(each.values) for each in found.series)
+    needed = unknowns + 1 + len(found.series) * (loss == "negative-binomial")
+    for each in found.series:
+        if not len(each.values):
+            raise InputError(
+                "E003", f'"{each.column}" has no value from the model\'s day 0, {found.when(0)}, on'
+            )
+        if loss != "least-squares" and (negative := np.flatnonzero(each.values < 0)).size:
+            message = (
+                f'"{each.column}" is {each.values[negative[0]]:g} on {found.when(each.ends[negative[0]])}'
+            )
+            hint = "Use --repair corrections, or --loss least-squares."
+            raise InputError("E003", f"{message}, and a count cannot be negative", hint=hint)
+    if count < needed:
+        raise InputError(
+            "E003", f"{count} observations are too few for {unknowns} free values; {needed} is the least"
+        )
+    if not any(each.values.any() for each in found.series):
+        raise InputError("E003", "every observation is zero, so there is nothing to fit")
