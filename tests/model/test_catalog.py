@@ -191,9 +191,10 @@ def test_sairs(beta_A, beta_I, peak, day, ever):
 
 @pytest.mark.parametrize(
     ("delta", "state"),
-    [(0.01, [0.403187, 0.016524, 0.037341, 0.542947]), (0.1, [0.403187, 0.091180, 0.206043, 0.299591])],
+    [(0.01, [0.403187, 0.016524, 0.037341, 0.542947]), (0.1, [0.403187, 0.091180, 0.206042, 0.299591])],
 )
 def test_sairs_endemic_state(delta, state):
+    # In closed form, I for delta 0.1 is 0.2060424967.
     end = epiloop.simulate("sairs", 4000, parameters={"delta": delta}, tolerance=1e-11).isel(day=-1)
     assert end.to_array().values / 1e6 == pytest.approx(state, abs=5e-7)
 

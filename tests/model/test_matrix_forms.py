@@ -212,16 +212,17 @@ def test_published_contact_matrices(shared, country):
     assert coarse.strata[0].population[:, None] * dense(coarse) == pytest.approx(totals, rel=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*No header is found")
 def test_a_published_matrix_that_is_turned_round_is_flagged(shared):
     folder = shared / "data/contact_matrices/mistry_United_States"
     file = folder / "United_States_country_level_M_overall_contact_matrix_18.csv"
     census = folder / "United_States_country_level_age_distribution_18.csv"
-    model = model_of(file, groups=None, population=census)
+    with pytest.warns(epiloop.EpiloopWarning, match="No header is found") as caught:
+        model = model_of(file, groups=None, population=census)
+    assert len(caught) == 1
     assert dense(model) == pytest.approx(np.loadtxt(file, delimiter=","))
     assert model.strata[0].population.tolist() == np.loadtxt(census, delimiter=",")[:, 1].tolist()
     with pytest.warns(epiloop.EpiloopWarning, match="may be transposed"):
-        model_of(dense(model).T, groups=None, population=census)
+        model_of(dense(model).T, groups=None, population=model.strata[0].population)
 
 
 @pytest.mark.parametrize("use", ["contacts", "movement"])
