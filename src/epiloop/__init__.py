@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from epiloop.model.description import show
     from epiloop.model.library import models, new
     from epiloop.readers.overview import data
+    from epiloop.views.conversion import convert
     from epiloop.views.plotting import plot
 
 # Each name is imported on first use, so that `epiloop --help` loads no numerical library.
@@ -29,6 +30,7 @@ _HOMES = {
     "verify": "analysis.proof.verification",
     "assess": "assessment.verdict",
     "fit": "estimation.fitting",
+    "convert": "views.conversion",
     "plot": "views.plotting",
     "simulate": "engines.simulation",
     "compare": "engines.scenarios",
@@ -62,6 +64,7 @@ __all__ = [
     "assess",
     "backtest",
     "compare",
+    "convert",
     "data",
     "explain",
     "fit",

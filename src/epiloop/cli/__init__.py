@@ -3,6 +3,10 @@
 import typer
 
 from epiloop.cli import analyze, assess, catalog, data, fit, forecasts, scenarios, simulate
+from epiloop.cli import analyze, assess, catalog, data, fit, forecasts, simulate
+from epiloop.cli import assess, catalog, data, fit, forecasts, simulate
+from epiloop.cli import analyze, assess, catalog, data, fit, simulate
+from epiloop.cli import assess, catalog, convert, data, fit, simulate
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -29,6 +33,7 @@ for _command in (
     forecasts.forecast,
     forecasts.backtest,
     forecasts.score,
+    convert.convert,
 ):
     app.command()(guarded(_command))
 

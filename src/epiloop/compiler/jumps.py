@@ -62,7 +62,7 @@ def jumped(scope: Scope, loops: Sequence[Loop]) -> tuple[list[int], list[int]]:
             happens = add("*", add("<", graph.previous, at), add("<=", at, graph.time))
         else:
             happens = signals[id(change)]
-        after = _applied(scope, change, states)
+        after = applied(scope, change, states)
         states = [
             old if new == old else add("where", happens, new, old)
             for old, new in zip(states, after, strict=True)
@@ -70,7 +70,7 @@ def jumped(scope: Scope, loops: Sequence[Loop]) -> tuple[list[int], list[int]]:
     return states, times
 
 
-def _applied(scope: Scope, change: Change, before: list[int]) -> list[int]:
+def applied(scope: Scope, change: Change, before: list[int]) -> list[int]:
     graph = scope.graph
     states = list(before)
 

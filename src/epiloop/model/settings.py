@@ -124,6 +124,12 @@ def apply_once(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, di
     return model, numeric
 
 
+def with_given(model: Model, given: Mapping[str, Any] | None) -> Model:
+    """The model with what a user gave as its own values."""
+    model, numeric = apply_once(model, given)
+    return with_values(model, {name: Number(float(n)) for name, n in numeric.items()}) if numeric else model
+
+
 def with_policy(model: Model, table: Mapping[str, Any] | None) -> Model:
     """The model under the policy that a `[policy]` table describes, in place of its own; or under none."""
     parameters = {name: entry for name, entry in model.parameters.items() if not name.startswith(POLICY)}

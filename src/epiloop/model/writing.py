@@ -26,10 +26,7 @@ _LARGEST_DENSE = 30
 
 def to_toml(model: Model, values: Mapping[str, Any] | None = None) -> str:
     """`values` replace those of parameters, initial values and the population, as `--set` does."""
-    model, numbers = settings.apply_once(model, values)
-    if numbers:
-        model = settings.with_values(model, {name: Number(float(n)) for name, n in numbers.items()})
-    return as_toml(_plain(_Writer(model).content(), ()))
+    return as_toml(_plain(_Writer(settings.with_given(model, values)).content(), ()))
 
 
 class _Writer:
@@ -137,7 +134,7 @@ def _matrix(matrix: "csr_array", groups: Sequence[str]) -> dict[str, Any]:
     if len(groups) <= _LARGEST_DENSE or 4 * matrix.nnz > len(groups) ** 2:
         return {"values": matrix.toarray()}
     listed = matrix.tocoo()
-    links = zip(listed.row, listed.col, listed.data.tolist(), strict=True)
+    links = zip(listed.row.tolist(), listed.col.tolist(), listed.data.tolist(), strict=True)
     return {"links": [[groups[row], groups[column], weight] for row, column, weight in links]}
 
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from epiloop.model.expression import COMPARISONS, Call, Expression, Number, call, names
-from epiloop.model.sbml.mathml import TIME, ZERO
+from epiloop.model.expression import COMPARISONS, Call, Expression, Name, Number, call, names
+from epiloop.model.sbml.mathml import ONE, TIME, UNDEFINED, ZERO
 from epiloop.model.sbml.symbols import Symbols, reach
 
 # "time > 5" is false on day 5 itself, so it takes effect this many days later.
 MOMENT = 1e-8
 NEVER = 1e300
+_SETTLING = 1e-6
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
 
@@ -58,7 +59,7 @@ def read_events(symbols: Symbols, model: Any) -> list[Event]:
 def timed(symbols: Symbols, event: Event, is_fixed: Callable[[Expression], bool]) -> Event:
     """The event with its trigger in the form that engines meet exactly, and its delay applied."""
     assert event.when is not None
-    element, op, moment = event.element, *_on_time(event.when)
+    element, op, moment = event.element, *on_time(event.when)
     if op in (">", ">=", "==") and is_fixed(moment):
         # A trigger that already holds on day 0 fires only if it counts as false before.
         at: Expression
@@ -72,13 +73,10 @@ def timed(symbols: Symbols, event: Event, is_fixed: Callable[[Expression], bool]
         is_frozen = element.getUseValuesFromTriggerTime() and not all(map(is_fixed, event.values.values()))
         lapses = op == "==" and not element.getTrigger().getPersistent()
         if event.delay == ZERO or (is_fixed(event.delay) and not is_frozen and not lapses):
-            return replace(event, when=None, at=later(at, event.delay), just_after=op == ">")
-    if event.delay != ZERO:
-        hint = "A delay works when the trigger is a fixed time and the values need not be remembered."
-        raise symbols.source.unsupported(f'the delay of event "{event.label}"', element.getDelay(), hint)
+            return replace(event, when=None, at=later(at, event.delay), delay=ZERO, just_after=op == ">")
 
     def exact(test: Expression) -> Expression:
-        op, moment = _on_time(test)
+        op, moment = on_time(test)
         if op in (">", "<="):
             return call(op, TIME, later(moment, Number(MOMENT)))
         if op in ("==", "!="):
@@ -94,13 +92,50 @@ def timed(symbols: Symbols, event: Event, is_fixed: Callable[[Expression], bool]
     return replace(event, when=call(">=", TIME, moment) if op == "==" else exact(event.when))
 
 
+def without_delays(symbols: Symbols, events: list[Event]) -> tuple[list[Event], list[str]]:
+    """A delayed event as one that starts a wait and one that ends it; and the states that remember the wait."""
+    found, memory = [], []
+    for event in events:
+        if event.delay == ZERO:
+            found.append(event)
+            continue
+        assert event.when is not None
+        stem = event.element.getId() or "event"
+        waits, due = (Name(symbols.new_name(f"{stem}_{part}")) for part in ("waits", "due"))
+        is_frozen = event.element.getUseValuesFromTriggerTime()
+        held = {
+            name: symbols.new_name(f"{stem}_{name}")
+            for name, value in event.values.items()
+            if is_frozen and not isinstance(value, Number)
+        }
+        is_waiting = call(">", waits, 0.5)
+        # There is room for one wait. A second at the same time fails the run, and is never lost in silence.
+        start = {waits.name: call("where", is_waiting, UNDEFINED, ONE), due.name: later(TIME, event.delay)}
+        end = {name: Name(held[name]) if name in held else value for name, value in event.values.items()}
+        found += [
+            replace(event, values=start | {kept: event.values[name] for name, kept in held.items()}),
+            replace(
+                event, values=end | {waits.name: ZERO}, when=call("and", is_waiting, call(">=", TIME, due))
+            ),
+        ]
+        if not event.element.getTrigger().getPersistent():
+            # Tested a moment on, because at the crossing itself rounding can put a value on either side.
+            has_begun = call(">=", TIME, Name(since := symbols.new_name(f"{stem}_since")))
+            found[-2] = replace(found[-2], values={**found[-2].values, since: later(TIME, Number(_SETTLING))})
+            lapsed = call("and", is_waiting, has_begun, call("not", event.when))
+            found.append(replace(event, values={waits.name: ZERO}, when=lapsed))
+            memory.append(since)
+        memory += [waits.name, due.name, *held.values()]
+    return found, memory
+
+
 def later(time: Expression, by: Expression) -> Expression:
     if isinstance(time, Number) and isinstance(by, Number):
         return Number(time.value + by.value)
     return time if by == ZERO else call("+", time, by)
 
 
-def _on_time(test: Expression) -> tuple[str, Expression]:
+def on_time(test: Expression) -> tuple[str, Expression]:
     """A comparison as "time, sign, moment". The sign is empty for anything else."""
     if isinstance(test, Call) and test.op in COMPARISONS:
         for op, (left, right) in ((test.op, test.args), (_MIRRORED[test.op], test.args[::-1])):

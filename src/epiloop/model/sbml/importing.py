@@ -11,7 +11,8 @@ from epiloop.model.expression import Expression, Name, Number, call
 from epiloop.model.printer import as_text
 from epiloop.model.sbml import events as changes
 from epiloop.model.sbml.annotation import CONTACT, Remarks, read_remarks
-from epiloop.model.sbml.mathml import ONE, TIME
+from epiloop.model.sbml.coincidence import arranged
+from epiloop.model.sbml.mathml import ONE, TIME, ZERO, joined, product, quotient
 from epiloop.model.sbml.reactions import Flux, fluxes, per_person
 from epiloop.model.sbml.source import Source
 from epiloop.model.sbml.symbols import Symbols, reach
@@ -34,7 +35,8 @@ class _Importer:
         self.source, self.model = source, model
         remarks = read_remarks(source, model)
         self.remarks = remarks or Remarks()
-        self.symbols = symbols = Symbols(source, model, keeps_restriction=remarks is not None)
+        keeps_restriction = remarks is not None and model.getNumReactions() > 0
+        self.symbols = symbols = Symbols(source, model, keeps_restriction)
         self.size = self._own_size()
         if self.size:
             self._restore_contact()
@@ -47,6 +49,7 @@ class _Importer:
             if key != self.size
         }
         self.starts = self._starts()
+        self.rules |= {name: self._slope(key) for key, name in symbols.slopes.items()}
         self.rules |= {name: laws[key] for key, name in symbols.rates.items()} | symbols.extras
 
         moving = {*symbols.species, *symbols.drifting, *symbols.jumping} - symbols.assigned.keys()
@@ -57,16 +60,27 @@ class _Importer:
         }
         self._refuse_hidden_dilution()
         events = [changes.timed(symbols, event, self._is_fixed) for event in events]
-        self.events = changes.in_order(symbols, events, self.definitions)
+        events, memory = changes.without_delays(symbols, events)
+        self.events, kept = arranged(symbols, events, self.definitions)
+        events, memory = self.events, memory + kept
+        self.starts |= dict.fromkeys(memory, ZERO)
+        self.varying.update(memory)
+        states += memory
 
         # A parameter that events only set on given days stays a parameter; any other must be a state.
         read = {name for event in events for value in event.values.values() for name in self._reach(value)}
-        read |= {symbols.names[key] for key in (*symbols.species, *symbols.drifting)}
+        read |= {symbols.names[key] for key in (*symbols.species, *symbols.drifting)} | {*memory}
         read |= {name for value in self.starts.values() for name in self._reach(value)}
         scheduled = changes.settable(events, self._is_fixed, read)
         self.states = [name for name in states if name not in scheduled]
         if not self.states:
             raise source.invalid("the model has no species or rate rule to simulate", model)
+
+    def _slope(self, key: str) -> Expression:
+        """What rateOf means."""
+        name = self.symbols.names[key]
+        terms = [product(Number(f.counts[name]), f.total) for f in self.flows.values() if name in f.counts]
+        return quotient(joined("+", terms), self.symbols.volume(key))
 
     def _reach(self, tree: Expression) -> set[str]:
         return reach(tree, self.definitions)

@@ -138,21 +138,24 @@ _CONSTANTS: dict[int, Expression] = {
     libsbml.AST_NAME_TIME: TIME,
 }
 _REFUSED = _by_type("FUNCTION_", {"delay": "delay", "rate_of": "rateOf"})
+# Before level 3 version 2, tools wrote rateOf as a function with this annotation and a body of NaN.
+_DERIVATIVE = "wikipedia.org/wiki/Derivative"
 
 
 class Formulas:
-    """`symbol` gives what an id means. `name_part` stores a part of a formula and returns its name."""
+    """`symbol` gives what an id means, and `slope` its rate of change. `name_part` names a part of a formula."""
 
     def __init__(
         self,
         source: Source,
         model: Any,
         symbol: Callable[[str, Any], Expression],
+        slope: Callable[[str, Any], Expression],
         name_part: Callable[[Expression], Expression],
     ) -> None:
         self.source = source
         self.functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
-        self.symbol = symbol
+        self.symbol, self.slope = symbol, slope
         self.name_part = name_part
         # Functions that stand for one of epiloop's own. Each returns None for a call that does not.
         self.own: dict[str, Callable[[list[Expression]], Expression | None]] = {}
@@ -183,8 +186,18 @@ class Formulas:
         if kind == libsbml.AST_NAME:
             name = node.getName()
             return local[name] if name in local else self.symbol(name, element)
+        if self._is_rate_of(node) and node.getNumChildren() == 1 and node.getChild(0).isName():
+            name = node.getChild(0).getName()
+            if name in local:
+                raise self.source.unsupported(f'rateOf the argument or local parameter "{name}"', element)
+            return self.slope(name, element)
         args = [self._tree(child, local, element) for child in _operands(node)]
         return self._bounded(self._apply(node, args, element))
+
+    def _is_rate_of(self, node: Any) -> bool:
+        function = self.functions.get(node.getName()) if node.getType() == libsbml.AST_FUNCTION else None
+        is_marked = function is not None and _DERIVATIVE in function.getAnnotationString()
+        return bool(is_marked or node.getType() == libsbml.AST_FUNCTION_RATE_OF)
 
     def _apply(self, node: Any, args: list[Expression], element: Any) -> Expression:
         kind = node.getType()

@@ -56,6 +56,7 @@ class Symbols:
         # Named expressions that are no quantity of the file: local parameters, rates, parts of long formulas.
         self.extras: dict[str, Expression] = {}
         self.rates: dict[str, str] = {}
+        self.slopes: dict[str, str] = {}
         self.used: set[str] = set()
         self._parts: dict[Expression, Name] = {}
         self._taken = {*self.quantities, *self.reactions, TIME.name, RESTRICTION, *RESULT_AXES}
@@ -65,6 +66,7 @@ class Symbols:
         factors = {
             model.getConversionFactor(),
             *(each.getConversionFactor() for each in self.species.values()),
+            *(_name_in(event.getPriority()) for event in model.getListOfEvents()),
         }
         self.folded = {
             key: value
@@ -74,7 +76,7 @@ class Symbols:
             and (value := self.stated(key)) is not None
             and (key in factors or key in references or (key in self.spaces and value == ONE))
         }
-        self.formulas = Formulas(source, model, self.meaning, self._name_part)
+        self.formulas = Formulas(source, model, self.meaning, self._slope, self._name_part)
 
     def _name(self, key: str, keeps_restriction: bool) -> str:
         is_column = key in self.species or key in self.drifting or key in self.jumping
@@ -113,6 +115,15 @@ class Symbols:
         if key not in self.quantities:
             raise self.source.invalid(f'"{key}" is used, but not defined', element)
         return quotient(Name(self.names[key]), self.volume(key))
+
+    def _slope(self, key: str, element: Any) -> Expression:
+        space = self.species[key].getCompartment() if key in self.species and self.volume(key) != ONE else ""
+        if key not in self.quantities or key in self.assigned or space in (*self.assigned, *self.drifting):
+            feature = f'rateOf "{key}", which a formula defines or whose compartment changes size,'
+            raise self.source.unsupported(feature, element)
+        if key not in self.slopes:
+            self.slopes[key] = self.new_name(f"{key}_slope")
+        return Name(self.slopes[key])
 
     def volume(self, key: str) -> Expression:
         """What an id's value in formulas is multiplied by to give its amount."""
@@ -153,6 +164,11 @@ def reach(tree: Expression, definitions: Mapping[str, Expression]) -> set[str]:
             found.add(name)
             pending += names(definitions[name]) if name in definitions else []
     return found
+
+
+def _name_in(element: Any) -> str:
+    is_name = element is not None and element.isSetMath() and element.getMath().isName()
+    return str(element.getMath().getName()) if is_name else ""
 
 
 def _by_id(elements: Any) -> dict[str, Any]:

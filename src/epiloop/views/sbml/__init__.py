@@ -1,0 +1,1 @@
+"""Models as SBML level 3 version 2."""

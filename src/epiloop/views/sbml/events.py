@@ -1,0 +1,136 @@
+"""Daily steps, changes and policies as SBML events and rules."""
+
+from collections.abc import Mapping
+
+from epiloop.compiler.flows import Dynamics
+from epiloop.compiler.jumps import applied
+from epiloop.compiler.loops import Loop
+from epiloop.errors import InputError
+from epiloop.model.definition import Policy
+from epiloop.model.expression import Number
+from epiloop.views.sbml.formulas import Formulas
+from epiloop.views.sbml.markup import TIME, apply, element, listing, number, piecewise, symbol, with_math
+
+# A step is taken this many days early, so that a simulator which reports on the day itself has taken it.
+_EARLY = 1e-6
+_SETTINGS = {"smooth": ("ceiling", "power"), "threshold": ("on", "off")}
+_COMMON_SETTINGS = ("level", "review", "seen", "at")
+
+
+class Events:
+    """Of events that coincide, the one added first happens first."""
+
+    def __init__(self, formulas: Formulas) -> None:
+        self.formulas, self.scope = formulas, formulas.scope
+        self._events: list[tuple[str, str, Mapping[str, str], bool]] = []
+
+    def add(self, name: str, trigger: str, values: Mapping[str, str], at_start: bool = True) -> None:
+        self._events.append((self.formulas.new_id(name), trigger, values, at_start))
+
+    def elements(self) -> list[str]:
+        """Call this once every formula has been asked for."""
+        for (moment, strictly), key in self.formulas.passed.items():
+            trigger = apply("gt" if strictly else "geq", TIME, self.formulas.value(moment))
+            self._events.insert(0, (self.formulas.new_id(f"{key}_event"), trigger, {key: number(1)}, False))
+        return [
+            element(
+                "event",
+                with_math("trigger", trigger, initialValue=not at_start, persistent=True),
+                with_math("priority", number(len(self._events) - at)),
+                listing(
+                    "EventAssignments",
+                    [
+                        with_math("eventAssignment", value, variable=target)
+                        for target, value in values.items()
+                    ],
+                ),
+                id=key,
+                useValuesFromTriggerTime=False,
+            )
+            for at, (key, trigger, values, at_start) in enumerate(self._events)
+        ]
+
+    def steps(self, flows: Dynamics, clock: str) -> None:
+        formulas, following = self.formulas, apply("plus", symbol(clock), number(1))
+        values = {
+            key: apply("plus", symbol(key), formulas.value(slope, group))
+            for ids, slope in zip(formulas.species, flows.derivatives, strict=True)
+            for group, key in enumerate(ids)
+        }
+        for key in (key for state in flows.drainable for key in formulas.species[state]):
+            values[key] = apply("max", values[key], number(0))
+        due = apply("geq", TIME, apply("plus", symbol(clock), number(1 - _EARLY)))
+        self.add("daily_step", due, values | {clock: following})
+
+    def changes(self, loops: list[Loop]) -> None:
+        formulas, scope = self.formulas, self.scope
+        margins = {id(loop.change): loop.watch for loop in loops}
+        for at, change in enumerate(scope.model.changes, 1):
+            after = applied(scope, change, scope.variables)
+            values = {
+                key: formulas.value(new, group)
+                for ids, old, new in zip(formulas.species, scope.variables, after, strict=True)
+                if new != old
+                for group, key in enumerate(ids)
+            }
+            if change.when is not None:
+                pooled = margins[id(change)]
+                test = (
+                    scope.graph.add("<=", scope.graph.zero, pooled)
+                    if scope.grouped
+                    else scope.lower(change.when)
+                )
+                self.add(f"change_{at}", formulas.condition(test), values, change.at_start)
+                continue
+            if values and change.at is not None:
+                time = formulas.value(scope.lower(change.at))
+                due = apply("and", apply("geq", formulas.time, time), apply("geq", time, number(0)))
+                is_plain = isinstance(change.at, Number) and change.at.value >= 0
+                self.add(f"change_{at}", apply("geq", formulas.time, time) if is_plain else due, values)
+
+    def policy(self, policy: Policy, loop: Loop) -> None:
+        formulas, scope = self.formulas, self.scope
+
+        def setting(name: str) -> str:
+            return formulas.value(scope.name(policy.prefix + name))
+
+        key = formulas.efforts[loop.signal]
+        report = apply("times", setting("seen"), formulas.value(loop.watch))
+        begun = formulas.condition(scope.graph.add("<=", scope.name(policy.prefix + "at"), scope.graph.time))
+        if policy.kind == "smooth":
+            room = apply("minus", number(1), apply("divide", report, setting("ceiling")))
+            room = apply("min", apply("max", room, number(0)), number(1))
+            effort = apply(
+                "minus", number(1), apply("power", room, apply("times", number(2), setting("power")))
+            )
+        else:
+            is_on = apply("gt", symbol(key), number(0.5))
+            level = piecewise([(setting("off"), is_on)], setting("on"))
+            effort = piecewise([(number(1), apply("geq", report, level))], number(0))
+        if scope.model.parameters[policy.prefix + "review"].value != Number(0.0):
+            formulas.parameter(key, 0.0, constant=False)
+            count = formulas.parameter(formulas.new_id("decisions"), 0.0, constant=False)
+            moment = apply("plus", setting("at"), apply("times", symbol(count), setting("review")))
+            due = apply("geq", formulas.time, apply("minus", moment, number(_EARLY / 1000)))
+            self.add("decision", due, {key: effort, count: apply("plus", symbol(count), number(1))})
+        elif policy.kind == "smooth":
+            formulas.parameter(key, piecewise([(effort, begun)], number(0)))
+        else:
+            formulas.parameter(key, 0.0, constant=False)
+            self.add("switch_on", apply("and", begun, apply("geq", report, setting("on"))), {key: number(1)})
+            self.add("switch_off", apply("lt", report, setting("off")), {key: number(0)})
+
+
+def check_policy(formulas: Formulas, policy: Policy, counts_a_flow: bool) -> None:
+    """SBML keeps no history, so a policy must act on the present value."""
+    model = formulas.scope.model
+    if policy.kind not in _SETTINGS:
+        raise InputError("B005", f'SBML cannot hold a policy of the kind "{policy.kind}"', policy.place)
+    if counts_a_flow:
+        raise InputError("B005", "SBML cannot hold a policy that watches the count of a flow", policy.place)
+    for name, parameter in model.parameters.items():
+        key = name.removeprefix(policy.prefix)
+        is_known = key == name or key in (*_SETTINGS[policy.kind], *_COMMON_SETTINGS)
+        starts_early = key == "at" and isinstance(parameter.value, Number) and parameter.value.value < 0
+        if starts_early or not (is_known or parameter.value == Number(0.0)):
+            raise InputError("B005", f'SBML cannot hold a policy with this "{key}"', parameter.place)
