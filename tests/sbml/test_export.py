@@ -60,6 +60,17 @@ SCENARIOS = {
     "weekly threshold": {
         "policy": {"kind": "threshold", "watch": "I / N", "on": 0.02, "review": 7, "at": 0.5}
     },
+    "two policies": {
+        "policies": {
+            "masks": {
+                "kind": "smooth",
+                "watch": "I / N",
+                "ceiling": 0.1,
+                "sensor": {"false_negative": 0.2, "false_positive": 0.01},
+            },
+            "isolation": {"kind": "threshold", "watch": "R", "on": 5e4, "drives": "gamma", "level": 0.3},
+        }
+    },
     "daily steps": {
         "time": "discrete",
         "parameters": {"beta": "0.3 + t / 500"},
@@ -156,6 +167,8 @@ def test_a_round_trip_keeps_what_the_other_commands_need(tmp_path, cli, cli_json
         ({"policy": {"kind": "smooth", "watch": "I", "ceiling": 9, "sensor": {"delay": 7}}}, "delay"),
         ({"policy": {"kind": "smooth", "watch": "I", "ceiling": 9, "sensor": {"average": 7}}}, "average"),
         ({"policy": {"kind": "threshold", "watch": "I", "on": 9, "hold": 7}}, "hold"),
+        ({"policy": {"kind": "threshold", "watch": "I", "on": 9, "lag": 7}}, "lag"),
+        ({"policy": {"kind": "pid", "watch": "I", "target": 9, "kp": 1}}, "pid"),
         ({"policy": {"kind": "smooth", "watch": "infection", "ceiling": 9}}, "count of a flow"),
         ({"strata": {"town": {"groups": 5000}}}, "15,000 species"),
     ],

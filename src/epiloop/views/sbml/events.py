@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from epiloop.compiler.flows import Dynamics
 from epiloop.compiler.jumps import applied
 from epiloop.compiler.loops import Loop
+from epiloop.compiler.scope import Scope
 from epiloop.errors import InputError
 from epiloop.model.definition import Policy
 from epiloop.model.expression import Number
@@ -14,7 +15,7 @@ from epiloop.views.sbml.markup import TIME, apply, element, listing, number, pie
 # A step is taken this many days early, so that a simulator which reports on the day itself has taken it.
 _EARLY = 1e-6
 _SETTINGS = {"smooth": ("ceiling", "power"), "threshold": ("on", "off")}
-_COMMON_SETTINGS = ("level", "review", "seen", "at")
+_COMMON_SETTINGS = ("drives", "level", "standing", "review", "at", "seen", "false_negative", "false_positive")
 
 
 class Events:
@@ -121,16 +122,17 @@ class Events:
             self.add("switch_off", apply("lt", report, setting("off")), {key: number(0)})
 
 
-def check_policy(formulas: Formulas, policy: Policy, counts_a_flow: bool) -> None:
+def check_policy(scope: Scope, policy: Policy) -> None:
     """SBML keeps no history, so a policy must act on the present value."""
-    model = formulas.scope.model
     if policy.kind not in _SETTINGS:
         raise InputError("B005", f'SBML cannot hold a policy of the kind "{policy.kind}"', policy.place)
-    if counts_a_flow:
+    if scope.graph.uses(map(scope.lower, policy.watched.values()), scope.counts.values()):
         raise InputError("B005", "SBML cannot hold a policy that watches the count of a flow", policy.place)
-    for name, parameter in model.parameters.items():
-        key = name.removeprefix(policy.prefix)
-        is_known = key == name or key in (*_SETTINGS[policy.kind], *_COMMON_SETTINGS)
+    if policy.region is not None:
+        raise InputError("B005", 'SBML cannot hold a policy with "each"', policy.place)
+    for name, path in policy.paths.items():
+        parameter, key = scope.model.parameters[name], path[path[0] == "sensor"]
         starts_early = key == "at" and isinstance(parameter.value, Number) and parameter.value.value < 0
+        is_known = key in (*_SETTINGS[policy.kind], *_COMMON_SETTINGS)
         if starts_early or not (is_known or parameter.value == Number(0.0)):
             raise InputError("B005", f'SBML cannot hold a policy with this "{key}"', parameter.place)

@@ -43,7 +43,6 @@ class _Exporter:
             raise InputError("B005", f"the model's matrices have over {MOST_LINKS:,} entries to write out")
         self.formulas = formulas = Formulas(scope)
         formulas.drainable = {scope.variables[state] for state in self.flows.drainable}
-        formulas.efforts = {signal: formulas.new_id("effort") for signal in scope.efforts}
         self.space = formulas.new_id("everyone")
 
     def document(self) -> str:
@@ -85,12 +84,13 @@ class _Exporter:
     def _events(self) -> Events:
         formulas, events = self.formulas, Events(self.formulas)
         for policy in self.model.policies:
-            check_policy(formulas, policy, self._counts(self.scope.lower(policy.watch)))
+            check_policy(self.scope, policy)
+        feedback = loops(self.scope, self.flows)
+        formulas.efforts = {loop.signal: formulas.new_id("effort") for loop in feedback if loop.policy}
         if self.model.discrete:
             clock = formulas.parameter(formulas.new_id("whole_days"), 0.0, constant=False)
             formulas.time = symbol(clock)
             events.steps(self.flows, clock)
-        feedback = loops(self.scope, self.flows)
         events.changes(feedback)
         for loop in feedback:
             if loop.policy:
