@@ -2,12 +2,7 @@
 
 import typer
 
-from epiloop.cli import analyze, assess, catalog, data, fit, forecasts, scenarios, simulate
-from epiloop.cli import analyze, assess, catalog, data, fit, forecasts, simulate
-from epiloop.cli import assess, catalog, data, fit, forecasts, simulate
-from epiloop.cli import analyze, assess, catalog, data, fit, simulate
-from epiloop.cli import assess, catalog, convert, data, fit, simulate
-from epiloop.cli import analyze, assess, catalog, convert, data, fit, forecasts, simulate
+from epiloop.cli import analyze, assess, catalog, convert, data, fit, forecasts, scenarios, simulate
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
