@@ -19,7 +19,7 @@ def sairs(rates, days, q=0.7, size=1e6, links=None):
     for day in range(days + 1):
         rows += [(day, node, *column) for node, column in enumerate(state.T)]
         (s, a, i, r), (beta, sigma, kappa, gamma, delta) = state, rates(day)
-        new = s * (links @ (beta * (a + i))) / size
+        new = beta * s * (links @ (a + i)) / size
         state = state + np.array(
             [
                 delta * r - new,
