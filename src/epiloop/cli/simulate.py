@@ -19,7 +19,17 @@ def simulate(
     seed: Seed = None,
     workers: Workers = None,
     every: Annotated[float, typer.Option(help="Days between reports.")] = 1,
-    step: Annotated[float | None, typer.Option(help="The discrete engine's step, in days.")] = None,
+    step: Annotated[
+        float | None, typer.Option(help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid.")
+    ] = None,
+    overdispersion: Annotated[
+        float | None,
+        typer.Option(help="Binomial engine: the variance of a daily random factor on transmission."),
+    ] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(help="Hybrid engine: the count from which it is deterministic, by default 1000."),
+    ] = None,
     tolerance: Annotated[float, typer.Option(help="The ODE engine's relative error in a step.")] = 1e-8,
     out: Out = None,
     as_json: Json = False,
@@ -39,6 +49,8 @@ def simulate(
         workers=workers,
         every=every,
         step=step,
+        overdispersion=overdispersion,
+        threshold=threshold,
         tolerance=tolerance,
     )
     if out:

@@ -37,6 +37,8 @@ class Loop:
     policy: Policy | None = None
     change: Change | None = None
     daily: bool = False
+    # `watch` with its flows left as counts, for engines in which they differ from their rates.
+    counting: int | None = None
 
 
 def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
@@ -70,7 +72,7 @@ def _meters(scope: Scope, rates: dict[int, int]) -> list[Loop]:
         if rule == Rule.PEAK and graph.uses([watch], rates):  # a flow is counted day by day
             settings |= {Setting.RULE: graph.const(Rule.DAILY), Setting.AVERAGE: graph.one}
         settings[Setting.KIND] = graph.const(rule)
-        return Loop(graph.substitute([watch], rates)[0], signal, settings, daily=True)
+        return Loop(graph.substitute([watch], rates)[0], signal, settings, daily=True, counting=watch)
 
     if COST in scope.asked:
         found.append(meter(cost(scope), scope.signal(COST), Rule.TOTAL))
@@ -106,8 +108,10 @@ class _Wiring:
                         self.setting(f"{policy.driven[part - 1]}.{row.name.lower()}") or graph.zero
                     )
             signal = self.scope.signal("policy", self.at, part)
-            watch = graph.substitute([watch], self.rates)[0]
-            found.append(Loop(watch, signal, settings, policy=policy, daily=self.is_daily()))
+            (expected,) = graph.substitute([watch], self.rates)
+            found.append(
+                Loop(expected, signal, settings, policy=policy, daily=self.is_daily(), counting=watch)
+            )
         return found
 
     def is_daily(self) -> bool:

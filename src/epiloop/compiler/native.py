@@ -38,6 +38,8 @@ class Native:
 
     lanes: int
     addresses: tuple[int, ...]
+    # The addresses of an engine's own kernels.
+    extra: tuple[int, ...]
     tables: NDArray[np.int64]
     scalar_rows: int
     grouped_rows: int
@@ -48,16 +50,16 @@ class Native:
     _alive: tuple[Any, ...]
 
 
-def compile_system(system: System, lanes: int) -> Native:
+def compile_system(system: System, lanes: int, extra: tuple[Kernel, ...] = ()) -> Native:
     derived = system.model.derived
     with _lock:
-        if (key := (system, lanes)) not in derived:
-            derived[key] = _compile(system, lanes)
+        if (key := (system, lanes, extra)) not in derived:
+            derived[key] = _compile(system, lanes, {f"extra{at}": kernel for at, kernel in enumerate(extra)})
     native: Native = derived[key]
     return native
 
 
-def _compile(system: System, lanes: int) -> Native:
+def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> Native:
     graph = system.graph
     once, running = _slacks(system)
     settings = [loop.settings.get(row, graph.zero) for row in Setting for loop in system.loops]
@@ -71,6 +73,7 @@ def _compile(system: System, lanes: int) -> Native:
         "report": Kernel(
             [n for n in reported if graph[n].grouped], [n for n in reported if not graph[n].grouped]
         ),
+        **extra,
     }
     roots = [node for kernel in kernels.values() for node in (*kernel.grouped, *kernel.scalar)]
     by_segment = _frontier(graph, roots, Level.SEGMENT)
@@ -88,10 +91,10 @@ def _compile(system: System, lanes: int) -> Native:
         side = rows.grouped if graph[node].grouped else rows.scalar
         side[node] = len(side)
     # Each kernel starts from the shared rows, and adds its own for values that cross between its passes.
-    own = {name: Workspace(dict(rows.scalar), dict(rows.grouped)) for name in KERNELS}
+    own = {name: Workspace(dict(rows.scalar), dict(rows.grouped)) for name in kernels}
     text = module_text(
         graph,
-        {name: (kernels[name], own[name]) for name in KERNELS},
+        {name: (kernels[name], own[name]) for name in kernels},
         lanes,
         bool(system.model.strata),
         _register_lanes(),
@@ -109,6 +112,7 @@ def _compile(system: System, lanes: int) -> Native:
     return Native(
         lanes=lanes,
         addresses=tuple(engine.get_function_address(name) for name in KERNELS),
+        extra=tuple(map(engine.get_function_address, extra)),
         tables=np.array(tables, dtype=np.int64),
         scalar_rows=len(rows.scalar),
         grouped_rows=max(len(each.grouped) for each in own.values()),

@@ -63,24 +63,56 @@ def solve(
     A run that fails raises an error, unless `forgiving`, which fills it with NaN.
     """
     runs = max([runs, *(len(value) for value in values.values() if np.ndim(value))])
-    check_size(system, runs, len(times))
-    graph, groups = system.graph, system.model.groups
-    names = sorted(system.report, key=lambda name: not graph[system.report[name]].grouped)
-    widths = np.array([groups if graph[system.report[name]].grouped else 1 for name in names], dtype=np.int64)
-    edges = np.concatenate([[0], np.cumsum(widths * runs * len(times))])
-    output = Output(np.array(times, dtype=float), np.empty(edges[-1]), edges[:-1].copy(), widths)
+    output = new_output(system, times, runs)
     if system.jumps_with_state:
         # Across a jump that it cannot foresee, the solver underrates its error up to a hundredfold.
         tolerance = max(tolerance / 100, 1e-14)
     span = Span(first, float(times[-1]), tolerance, step if system.discrete else None)
     _Job(system, {**values, STEP: np.asarray(step)}, span, output, runs, forgiving).run(workers)
-    columns = {
-        name: output.values[begin:end].reshape(
-            runs, len(times), *[groups] * graph[system.report[name]].grouped
+    return columns_of(system, output, runs)
+
+
+def _grouped_first(system: System) -> list[str]:
+    return sorted(system.report, key=lambda name: not system.graph[system.report[name]].grouped)
+
+
+def new_output(system: System, times: Floats, runs: int) -> Output:
+    check_size(system, runs, len(times))
+    grouped = [system.graph[system.report[name]].grouped for name in _grouped_first(system)]
+    widths = np.where(grouped, system.model.groups, 1).astype(np.int64)
+    edges = np.concatenate([[0], np.cumsum(widths * runs * len(times))])
+    return Output(np.array(times, dtype=float), np.empty(edges[-1]), edges[:-1].copy(), widths)
+
+
+def columns_of(system: System, output: Output, runs: int) -> dict[str, Floats]:
+    parts = dict(zip(_grouped_first(system), np.split(output.values, output.starts[1:]), strict=False))
+    return {
+        name: parts[name].reshape(
+            runs, len(output.times), *[system.model.groups] * system.graph[node].grouped
         )
-        for name, begin, end in zip(names, edges, edges[1:], strict=False)
+        for name, node in system.report.items()
     }
-    return {name: columns[name] for name in system.report}
+
+
+def _searched_inputs(system: System, values: Mapping[str, Floats]) -> dict[str, Floats]:
+    read = set(system.graph.reachable(system.switches.searched))
+    return {
+        each.name: values[each.name] for each in system.inputs if each.node in read and each.name in values
+    }
+
+
+def varies_switches(system: System, values: Mapping[str, Floats]) -> bool:
+    """Whether the switches that must be searched for differ from run to run."""
+    return any(map(np.ndim, _searched_inputs(system, values).values()))
+
+
+def switch_days(system: System, values: Mapping[str, Floats], span: Span) -> Floats:
+    switches = system.switches
+    if not switches.searched:
+        return switches.days
+    inputs = system.leaves(_searched_inputs(system, values))
+    found = search(system.graph, switches.searched, inputs, system.model.groups, span.first, span.last + 1)
+    return np.union1d(switches.days, found)
 
 
 @dataclass
@@ -99,13 +131,7 @@ class _Job:
         widest = LANES if self.size <= 4096 else 4 if self.size <= 65_536 else 1
         self.lanes = 1 if self.runs == 1 else min(widest, 4 if self.runs <= 4 else LANES)
         self.scalars = [each for each in self.system.inputs if not each.default.ndim]
-        switches = self.system.switches
-        self.searched_names = {
-            each.name
-            for each in self.scalars
-            if switches.searched and self.system.graph.uses(switches.searched, [each.node])
-        }
-        varies = any(np.ndim(value) for name, value in self.values.items() if name in self.searched_names)
+        varies = varies_switches(self.system, self.values)
         self.shared_days = None if varies else self._switch_days(slice(0, 1))
 
     def run(self, workers: int | None) -> None:
@@ -131,16 +157,7 @@ class _Job:
         return {name: value[runs] if np.ndim(value) else value for name, value in self.values.items()}
 
     def _switch_days(self, runs: slice) -> Floats:
-        system, switches = self.system, self.system.switches
-        if not switches.searched:
-            return switches.days
-        inputs = system.leaves(
-            {name: value for name, value in self._of(runs).items() if name in self.searched_names}
-        )
-        found = search(
-            system.graph, switches.searched, inputs, system.model.groups, self.span.first, self.span.last + 1
-        )
-        return np.union1d(switches.days, found)
+        return switch_days(self.system, self._of(runs), self.span)
 
     def _run(self, begin: int, end: int, lanes: int) -> None:
         system, history = self.system, _FIRST_HISTORY

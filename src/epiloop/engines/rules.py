@@ -154,8 +154,9 @@ def earliest_switch(block: Block, end: float) -> float:
             and channel.review == 0
             and now.t >= max(channel.at, channel.held_until) - LEAN
         ):
-            # The smallest number stands for "strictly below", so that a report resting on the level stays put.
-            level = _release_level(block, c) - 1e-300 if channel.active else channel.on
+            # Release is strictly below its level, so that a report resting there stays put.
+            release = _release_level(block, c)
+            level = release - (4e-16 * abs(release) + 1e-300) if channel.active else channel.on
             channel.crossing = first_reaching(block, c, level, -1.0 if channel.active else 1.0, end)
             earliest = min(earliest, channel.crossing)
     return earliest

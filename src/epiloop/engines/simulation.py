@@ -41,6 +41,9 @@ class Engine(NamedTuple):
 ENGINES = {
     "ode": Engine("simulation", "run_ode", ("tolerance",), random=False),
     "discrete": Engine("simulation", "run_discrete", ("step",), random=False, takes_chances=True),
+    "exact": Engine("stochastic.runs", "run_exact"),
+    "binomial": Engine("stochastic.runs", "run_binomial", ("step", "overdispersion"), takes_chances=True),
+    "hybrid": Engine("stochastic.runs", "run_hybrid", ("step", "threshold")),
 }
 
 
@@ -55,6 +58,8 @@ def simulate(
     workers: int | None = None,
     every: float = 1,
     step: float | None = None,
+    overdispersion: float | None = None,
+    threshold: float | None = None,
     tolerance: float = TOLERANCE,
 ) -> xr.Dataset:
     """Run a model from day 0 to `days`, and report it every `every` days.
@@ -62,6 +67,8 @@ def simulate(
     `parameters` sets parameters, initial values, the population or a policy's settings; an array gives one
     run for each value. The result has a `run` dimension when there is such an array, or `runs`.
     `step` is a fixed step in days, and `tolerance` the ODE engine's relative error in a step.
+    `overdispersion` is the variance of a day's transmission over its mean squared, on the binomial engine, and
+    `threshold` the count from which the hybrid engine is deterministic.
     `seed` fixes an engine's random numbers; without one, a new seed is drawn and kept in the result's `attrs`.
     """
     model, values = apply(load(model), parameters)
@@ -72,7 +79,9 @@ def simulate(
     for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):
         if count is not None:
             require(name, count, least, whole=True)
-    options = _options(engine, step=step) | {"tolerance": tolerance}
+    options = _options(engine, step=step, overdispersion=overdispersion, threshold=threshold) | {
+        "tolerance": tolerance
+    }
     lengths = [len(value) for value in values.values() if value.ndim]
     if runs is not None and lengths and lengths[0] != runs:
         raise InputError(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from epiloop.model.expression import Call, Expression, Name, Number, call
+from epiloop.model.sbml import RATE_RULE, VARYING_STOICHIOMETRY
 from epiloop.model.sbml.mathml import ONE, joined, negative, number, product, quotient
 from epiloop.model.sbml.symbols import Symbols
 
@@ -30,7 +31,9 @@ def fluxes(symbols: Symbols, model: Any) -> tuple[dict[str, Flux], dict[str, Exp
         laws[key], counts = law, {}
         for species, count in _net_counts(symbols, reaction, model.getConversionFactor()).items():
             if not isinstance(count, Number):
-                found[symbols.new_name(f"{name}_{species}")] = Flux({species: 1}, product(count, law))
+                found[symbols.new_name(f"{name}_{species}")] = Flux(
+                    {species: 1}, product(count, law), VARYING_STOICHIOMETRY
+                )
             elif count.value:
                 counts[species] = count.value
         if counts:
@@ -43,7 +46,7 @@ def fluxes(symbols: Symbols, model: Any) -> tuple[dict[str, Flux], dict[str, Exp
             if space in symbols.drifting:
                 growth = symbols.formulas.read(symbols.drifting[space])
                 slope = call("+", slope, product(quotient(Name(name), volume), growth))
-        found[symbols.new_name(f"d_{name}")] = Flux({name: 1}, slope, "rate rule")
+        found[symbols.new_name(f"d_{name}")] = Flux({name: 1}, slope, RATE_RULE)
     return found, laws
 
 

@@ -1,0 +1,61 @@
+"""The exact engine: every event of the continuous-time Markov chain."""
+
+import math
+
+from epiloop.engines.block import Block, Output, Status
+from epiloop.engines.jit import entry, inner
+from epiloop.engines.stochastic.chain import Chain, Fault, hold, report_now
+from epiloop.engines.stochastic.cohort import FAILED, Cohort, enter, pause
+from epiloop.engines.stochastic.events import run_events
+from epiloop.engines.stochastic.leaps import leap
+from epiloop.engines.stochastic.rounding import settle
+from epiloop.engines.stochastic.waiting import wait
+
+
+@inner
+def jump_until(block: Block, output: Output, chain: Chain, end: float) -> int:
+    """Go on to `end`, before which there is no report, and no switch that is known in advance."""
+    now, head, own = block.clock[0], chain.head[0], chain.own[0]
+    time = now.t
+    while time < end:
+        if block.cancel[0]:
+            return int(Status.CANCELLED.value)
+        if own.passes > head.budget:
+            now.t = time
+            return int(Fault.TOO_LONG.value)
+        if head.timed or len(block.channels):
+            status = settle(block, chain) if now.at_stop else 0
+            status = status or wait(block, output, chain, min(end, now.stop))
+            if status:
+                return status
+            time = now.t
+        elif own.calm > 0:
+            time = run_events(block, chain, time, end, int(own.calm))
+        else:
+            time = leap(block, chain, time, end)
+    if math.isnan(time):
+        return int(Fault.BAD_RATE.value)
+    return hold(block, output, chain, end) if now.t < end else 0
+
+
+@entry
+def advance_runs(
+    block: Block, output: Output, chain: Chain, cohort: Cohort, begin: int, end: int
+) -> tuple[int, int]:
+    """Take runs to the last time of `output`. Returns the first run that did not get there, and why."""
+    now = block.clock[0]
+    for run in range(begin, end):
+        if cohort.phases[run] == FAILED:
+            continue
+        status = enter(block, chain, cohort, run, output.times[-1])
+        while not status:
+            status = settle(block, chain)
+            if not status:
+                limit = report_now(block, output)
+                if now.t >= now.until:
+                    break
+                status = jump_until(block, output, chain, limit)
+        if status:
+            return run, status
+        pause(chain, cohort, run)
+    return end, 0

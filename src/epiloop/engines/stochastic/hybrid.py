@@ -1,0 +1,149 @@
+"""The hybrid engine: a cell flows like the ODE while every count that it changes is large, and otherwise jumps.
+
+Each window is half of the flow, all of the jumps, and the other half (Strang splitting). Flows move whole people
+and carry the fraction over, so no count is ever rounded when it turns small.
+"""
+
+import math
+
+import numpy as np
+
+from epiloop.engines.block import Block, Output, Status
+from epiloop.engines.jit import call_kernel, entry, inner
+from epiloop.engines.rules import follow
+from epiloop.engines.sensors import LEAN
+from epiloop.engines.stochastic.chain import Chain, Fault, most_moves, move, report_now
+from epiloop.engines.stochastic.cohort import FAILED, Cohort, enter, pause
+from epiloop.engines.stochastic.events import find_hazards
+from epiloop.engines.stochastic.exact import jump_until
+from epiloop.engines.stochastic.rounding import settle
+
+# In one window, at most this share of a count comes and goes.
+_TURNOVER = 0.2
+# The classical Runge-Kutta method.
+_NODES, _WEIGHTS = np.array([0, 0.5, 0.5, 1]), np.array([1, 2, 2, 1]) / 6
+
+
+@inner
+def _partition(block: Block, chain: Chain) -> tuple[float, bool]:
+    """Choose which cells jump. Returns the longest window, or NaN, and whether any cell flows."""
+    now, head, y, traffic = block.clock[0], chain.head[0], block.y, chain.box
+    if math.isnan(find_hazards(block, chain, now.t)):
+        return math.nan, False
+    for i in range(now.states):
+        traffic[i] = 0.0
+    flows = False
+    for transition in range(len(chain.routes)):
+        for group in range(head.groups):
+            cell, least = transition * head.groups + group, math.inf
+            for k in range(chain.starts[transition], chain.starts[transition + 1]):
+                i = chain.rows[k] + group
+                if i < now.states:
+                    least = min(least, y[i])
+                    traffic[i] += chain.hazards[cell] * abs(chain.amounts[k])
+            chain.jumping[cell] = least < head.threshold
+            flows |= least >= head.threshold
+    pace = 0.0
+    for i in range(now.states):
+        pace = max(pace, traffic[i] / max(y[i], head.threshold))
+    return min(head.step, _TURNOVER / pace), flows
+
+
+@inner
+def _drift(block: Block, chain: Chain, length: float) -> None:
+    """Put in `after` the counts that the present hazards would leave after `length`."""
+    groups, after, sums = chain.head[0].groups, chain.after, chain.route_sums
+    for i in range(len(after)):
+        after[i] = block.y[i]
+    for transition in range(len(chain.routes) if length else 0):
+        first = chain.starts[transition]
+        for group in range(groups):
+            cell = transition * groups + group
+            people = length * chain.hazards[cell] * (1 - chain.jumping[cell])
+            if people > 0:
+                for k in range(first, chain.starts[transition + 1]):
+                    after[chain.rows[k] + group] += people * chain.amounts[k]
+                if chain.routes[transition] >= 0:
+                    route, before = chain.routes[transition] + group, 0.0
+                    people /= sums[chain.route_starts[route + 1] - 1]
+                    for at in range(chain.route_starts[route], chain.route_starts[route + 1]):
+                        after[chain.rows[first] + chain.destinations[at]] += people * (sums[at] - before)
+                        before = sums[at]
+
+
+@inner
+def _flow(block: Block, chain: Chain, time: float, length: float) -> int:
+    now, head, hazards, owed = block.clock[0], chain.head[0], chain.hazards, chain.owed
+    for stage in range(4):
+        _drift(block, chain, _NODES[stage] * length)
+        if now.live:
+            follow(block, now.t, LEAN, chain.after)
+        call_kernel(
+            head.hazards,
+            time + _NODES[stage] * length,
+            now.side,
+            chain.after,
+            hazards,
+            block.work,
+            block.tables,
+        )
+        for cell in range(len(hazards)):
+            if not chain.jumping[cell]:
+                owed[cell] += _WEIGHTS[stage] * length * max(hazards[cell], 0.0)
+    for transition in range(len(chain.routes)):
+        for group in range(head.groups):
+            cell = transition * head.groups + group
+            if not owed[cell] < math.inf:
+                return int(Status.NOT_FINITE.value)
+            people = np.floor(owed[cell])
+            if people > 0:
+                owed[cell] -= people
+                move(
+                    chain,
+                    block.y,
+                    transition,
+                    group,
+                    min(people, most_moves(chain, block.y, transition, group)),
+                )
+    chain.own[0].passes += 12
+    now.at_stop |= len(block.channels) > 0
+    return 0
+
+
+@inner
+def _window(block: Block, output: Output, chain: Chain, limit: float) -> int:
+    begin = block.clock[0].t
+    length, flows = _partition(block, chain)
+    if math.isnan(length):
+        return int(Fault.BAD_RATE.value)
+    if begin + length == begin:
+        return int(Status.STALLED.value)
+    windows = np.ceil((limit - begin) / length - 1e-6)
+    end = begin + (limit - begin) / windows if windows > 1 else limit
+    half = (end - begin) / 2
+    status = _flow(block, chain, begin, half) if flows else 0
+    status = status or jump_until(block, output, chain, end)
+    return status or (_flow(block, chain, begin + half, half) if flows else 0)
+
+
+@entry
+def advance_runs(
+    block: Block, output: Output, chain: Chain, cohort: Cohort, begin: int, end: int
+) -> tuple[int, int]:
+    """Take runs to the last time of `output`. Returns the first run that did not get there, and why."""
+    now = block.clock[0]
+    for run in range(begin, end):
+        if cohort.phases[run] == FAILED:
+            continue
+        status = enter(block, chain, cohort, run, output.times[-1])
+        while not status:
+            status = settle(block, chain) if now.at_stop else 0
+            if not status:
+                limit = report_now(block, output)
+                if now.t >= now.until:
+                    break
+                status = _window(block, output, chain, limit)
+        if status:
+            return run, status
+        pause(chain, cohort, run)
+    return end, 0

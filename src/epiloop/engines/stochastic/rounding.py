@@ -1,0 +1,83 @@
+"""Whole people, where sharing a number among groups or moving a share has left fractions."""
+
+import numpy as np
+
+from epiloop.engines.block import Block, Status
+from epiloop.engines.jit import inlined, inner
+from epiloop.engines.random_streams import uniform
+from epiloop.engines.stochastic.chain import Chain
+from epiloop.engines.stops import leave_stop
+
+# Above this, floats skip whole numbers.
+MOST_PEOPLE = 2.0**53
+
+
+@inlined
+def _is_whole(value: float) -> bool:
+    return bool(abs(value - np.floor(value + 0.5)) <= 1e-7 + 1e-13 * abs(value))
+
+
+@inner
+def first_uncountable(block: Block, chain: Chain) -> int:
+    """The first state whose total over the groups is no number of people, or -1."""
+    head = chain.head[0]
+    for state in range(len(chain.whole)):
+        total = least = 0.0
+        for i in range(state * head.groups, (state + 1) * head.groups):
+            total, least = total + block.y[i], min(least, block.y[i])
+        if chain.whole[state] and (
+            least < 0 or total > MOST_PEOPLE or not (head.rounds_start or _is_whole(total))
+        ):
+            return state
+    return -1
+
+
+@inner
+def make_whole(block: Block, chain: Chain, at_start: bool) -> bool:
+    """Round at random and without bias. Any whole total, of a group or of a state, stays as it is."""
+    y, groups, room = block.y, chain.head[0].groups, chain.room
+    broken, largest, most = chain.box, -1, -1.0
+    for state in range(len(chain.whole)):
+        total = broken[state] = 0.0
+        for i in range(state * groups, (state + chain.whole[state]) * groups):
+            if _is_whole(y[i]):
+                y[i] = np.floor(y[i] + 0.5)
+            else:
+                broken[state] = 1.0
+            total += y[i]
+        if broken[state] and total > most:
+            largest, most = state, total
+    if largest < 0:
+        return False
+    # Groups have the same sizes in every run.
+    due, given = 0.5 if at_start else uniform(chain.stream), 0.0
+    for group in range(groups):
+        for state in range(len(chain.whole)):
+            due += broken[state] * y[state * groups + group]
+        room[group] = np.floor(due) - given
+        given += room[group]
+    for state in range(len(chain.whole)):
+        if broken[state] and state != largest:
+            due, given = uniform(chain.stream), 0.0
+            # The second round places those for whom their own group had no room.
+            for at in range(2 * groups):
+                group = at % groups
+                i = state * groups + group
+                if at < groups:
+                    due, y[i] = due + y[i], 0.0
+                placed = min(np.floor(due) - given, room[group])
+                y[i] += placed
+                room[group] -= placed
+                given += placed
+    for group in range(groups):
+        y[largest * groups + group] = room[group]
+    return True
+
+
+@inner
+def settle(block: Block, chain: Chain) -> int:
+    """Leave a stop with whole people."""
+    status = leave_stop(block)
+    while status == Status.OK and block.clock[0].has_jumps and make_whole(block, chain, False):
+        status = leave_stop(block)
+    return int(status.value)
