@@ -14,7 +14,9 @@ Set = Annotated[
         help="Set a parameter, an initial value, the population or a policy's setting. Repeatable.",
     ),
 ]
-Engine = Annotated[str | None, typer.Option(help="ode or discrete. The default suits the model.")]
+Engine = Annotated[
+    str | None, typer.Option(help="ode, discrete, exact, binomial or hybrid. The default suits the model.")
+]
 Runs = Annotated[int | None, typer.Option(help="How many runs.")]
 Seed = Annotated[int | None, typer.Option(help="Fixes the random numbers.")]
 Workers = Annotated[int | None, typer.Option(help="Threads to use. The default is one for each core.")]
