@@ -36,7 +36,9 @@ def connected(scheduler: Scheduler) -> Iterator[None]:
         import distributed
     except ImportError:
         hint = 'Install epiloop with its "cluster" extra, or run: pip install distributed'
-        raise InputError("W001", "a scheduler needs Dask distributed, which is not installed", hint=hint) from None
+        raise InputError(
+            "W001", "a scheduler needs Dask distributed, which is not installed", hint=hint
+        ) from None
     if not isinstance(scheduler, str | distributed.Client):
         raise InputError("U001", f"scheduler must be an address or a Dask client, not {scheduler!r}")
     client = _connect(scheduler) if isinstance(scheduler, str) else scheduler
@@ -111,7 +113,9 @@ def _result(client: Any, future: Any) -> Any:
                 raise ComputationError("W002", "the scheduler has no workers", hint=hint)
     except KilledWorker:
         hint = "The workers may be short of memory; see their logs."
-        raise ComputationError("W002", "every worker that took one piece of the job died", hint=hint) from None
+        raise ComputationError(
+            "W002", "every worker that took one piece of the job died", hint=hint
+        ) from None
     except ModuleNotFoundError as error:
         raise ComputationError("W002", f'a worker lacks the package "{error.name}"') from None
     except (CancelledError, OSError):

@@ -1,28 +1,18 @@
-"""How solver code is compiled and cached, and how it calls a model's kernels."""
+"""How solver code is compiled, and how it calls a model's kernels."""
 
-import contextlib
-import functools
-import hashlib
-import os
-import re
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
+from epiloop.engines.cache import DiskCache
+
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-# Compiled code takes its functions and constants from these modules alone.
-_COMPILED_IMPORT = re.compile(
-    rb"^from (epiloop\.(?:engines\.[\w.]+|compiler\.channels)) import", re.MULTILINE
-)
 # Solvers allocate nothing, so they can do without reference counts, which would dominate their inner loops.
 _OPTIONS = {
     "nogil": True,
@@ -50,59 +40,8 @@ def entry(function: _F) -> _F:
 
 def _cached(function: _F, **options: bool) -> _F:
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
-    _keep_on_disk(dispatcher, function)
+    dispatcher._cache = DiskCache(function)
     return cast(_F, dispatcher)
-
-
-def _keep_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
-    folder = _cache_folder(function.__module__)
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        with contextlib.suppress(RuntimeError, OSError):  # nowhere to write: compile in every process
-            dispatcher._cache = _ForgivingCache(function, folder)
-    finally:
-        numba.config.CACHE_DIR = usual
-
-
-@functools.cache
-def _cache_folder(module: str) -> Path:
-    """A folder for this exact source: Numba itself would not notice a change in a function's callees."""
-    sources: dict[str, bytes] = {}
-    pending = [module]
-    while pending:
-        if (name := pending.pop()) not in sources and (
-            file := getattr(sys.modules.get(name), "__file__", None)
-        ):
-            sources[name] = Path(file).read_bytes()
-            pending += [found.decode() for found in _COMPILED_IMPORT.findall(sources[name])]
-    digest = hashlib.sha256(b"".join([numba.__version__.encode(), *sorted(sources.values())])).hexdigest()[
-        :16
-    ]
-    if chosen := os.environ.get("EPILOOP_CACHE"):
-        return Path(chosen) / digest
-    system = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    return Path(system or os.path.expanduser("~/.cache")) / "epiloop" / digest  # noqa: PTH111
-
-
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """A cache that is damaged or cannot be written costs time, and nothing else."""
-
-    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        super().__init__(function)
-        if not Path(self.cache_path).is_relative_to(folder):
-            raise RuntimeError("Numba fell back on a folder that is not tied to this source")
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # unpickling damaged bytes can raise anything
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(signature, compiled)
 
 
 def _call_kernel(
@@ -138,7 +77,7 @@ def address_of(function: Callable[[Any, int], int], reference: Any) -> int:
             signature = ((numba.typeof(reference), numba.int64), numba.int64)
             options = {name: value for name, value in _OPTIONS.items() if name in ("error_model", "_nrt")}
             compiled = CFunc(function, signature, {}, options)
-            _keep_on_disk(compiled, function)
+            compiled._cache = DiskCache(function)
             compiled.compile()
             _addressed.setdefault(function, compiled)
     return int(_addressed[function].address)

@@ -1,0 +1,95 @@
+"""Write the pages that follow from the package itself: python docs/generate.py"""
+
+import inspect
+import re
+from pathlib import Path
+
+import catalog_page
+import typer.main
+
+import epiloop
+from epiloop.cli import app
+from epiloop.errors import explanations
+
+FOLDER = Path(__file__).parent
+MARK = "<!-- Written by docs/generate.py. Edit its source, then run `make docs`. -->"
+
+
+def errors():
+    lines = [
+        "# Errors",
+        "Bad input exits with status 2 and raises `InputError`. A computation that fails exits with 1 and raises"
+        " `ComputationError`. `epiloop explain CODE` prints the text below.",
+    ]
+    for each in explanations().values():
+        lines += [f"## {each.code}: {each.title}", each.text]
+    return lines
+
+
+def _row(option):
+    is_argument = option.param_type_name == "argument"
+    name = (
+        (option.metavar or option.name.upper())
+        if is_argument
+        else " / ".join(option.opts + option.secondary_opts)
+    )
+    value = "" if is_argument or not option.metavar else f" {option.metavar}"
+    default = "" if option.default is None or option.default is False else f" Default: {option.default}."
+    return f"| `{name}{value}` | {option.help or ''}{default} |".replace("\n", " ")
+
+
+def commands():
+    found = typer.main.get_command(app).commands
+    lines = [
+        "# Commands",
+        "Every command prints a short table for a person. With `--json` it prints one JSON object and nothing else."
+        " `--out` picks its format by the extension. Progress and warnings go to standard error."
+        " `epiloop --install-completion` sets up completion for your shell.",
+    ]
+    data = [
+        _row(each) for each in found["data"].params if each.name not in ("file", "column", "out", "as_json")
+    ]
+    shared = [row for row in data if row in map(_row, found["assess"].params)]
+    for name, command in found.items():
+        rows = [_row(each) for each in command.params if each.name not in ("out", "as_json")]
+        own = [row for row in rows if row not in shared or name == "data"]
+        lines += [
+            f"## {name}",
+            inspect.cleandoc(command.help),
+            "\n".join(["| option | meaning |\n| --- | --- |", *own]),
+        ]
+        if not own:
+            lines.pop()
+        if len(own) < len(rows):
+            lines.append("It also takes the reading options of [`data`](#data).")
+    return lines
+
+
+def python():
+    lines = [
+        "# Python reference",
+        "The public API is what `epiloop.__all__` lists. Each command calls the function of the same name. A model is a"
+        " catalog name, a path, a dictionary or a `Model`; data are a path, a URL or a pandas object. `**options` are"
+        " the reading options of [data files](data.md).",
+    ]
+    for name in sorted(epiloop.__all__, key=lambda name: (name[0].isupper(), name)):
+        member = getattr(epiloop, name)
+        lines.append(f"## {name}")
+        if inspect.isfunction(member):
+            whole = inspect.signature(member)
+            bare = [each.replace(annotation=each.empty) for each in whole.parameters.values()]
+            lines.append(f"`{name}{whole.replace(parameters=bare, return_annotation=whole.empty)}`")
+        lines.append(inspect.getdoc(member))
+    return lines
+
+
+def pages():
+    written = {"errors.md": errors(), "commands.md": commands(), "python.md": python()}
+    texts = {name: "\n\n".join([MARK, *lines]) + "\n" for name, lines in written.items()}
+    return {name: re.sub(r" +\n", "\n", text) for name, text in texts.items()} | catalog_page.pages()
+
+
+if __name__ == "__main__":
+    for name, text in pages().items():
+        (FOLDER / name).parent.mkdir(exist_ok=True)
+        (FOLDER / name).write_text(text, encoding="utf-8", newline="\n")

@@ -1,0 +1,88 @@
+"""Machine code on disk. A cache that is damaged, stale or unwritable costs time, and nothing else.
+
+Numba's own would miss a change in a function's callees, run damaged code, and let two processes that save
+at once mix up their entries. Here an entry is one file, named by all that it depends on, with a checksum.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+
+from epiloop.errors import InputError
+from epiloop.files import atomic
+
+# Compiled code takes its functions and constants from these modules alone.
+_COMPILED_IMPORT = re.compile(
+    rb"^from (epiloop\.(?:engines\.[\w.]+|compiler\.channels)) import", re.MULTILINE
+)
+_CHECKSUM = hashlib.sha256().digest_size
+
+
+def _folder() -> Path:
+    if chosen := os.environ.get("EPILOOP_CACHE"):
+        return Path(chosen)
+    system = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    return Path(system or os.path.expanduser("~/.cache")) / "epiloop"  # noqa: PTH111
+
+
+@functools.cache
+def _source(module: str) -> tuple[bytes, list[str]]:
+    file = getattr(sys.modules.get(module), "__file__", None)
+    text = Path(file).read_bytes() if file else b""
+    return hashlib.sha256(text).digest(), [found.decode() for found in _COMPILED_IMPORT.findall(text)]
+
+
+@functools.cache
+def _sources(module: str) -> str:
+    """A digest of the module and of all that it could call."""
+    digests, pending = {}, [module]
+    while pending:
+        if (name := pending.pop()) not in digests:
+            digests[name], imported = _source(name)
+            pending += imported
+    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()
+
+
+class DiskCache(NullCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = function.__name__
+        # Read now, so that an upgrade under a running process cannot file old code under the new source.
+        self.origin = (function.__module__, function.__qualname__, _sources(function.__module__))
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, codegen.magic_tuple())
+        digest = hashlib.sha256(repr((self.origin, str(signature), tools)).encode()).hexdigest()
+        return _folder() / f"{self.name}-{digest[:32]}.code"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            stored = self._path(signature, context.codegen()).read_bytes()
+        except OSError:
+            return None
+        if hashlib.sha256(stored[_CHECKSUM:]).digest() != stored[:_CHECKSUM]:
+            return None
+        rtsys.initialize(context)
+        return CompileResult._rebuild(context, *pickle.loads(stored[_CHECKSUM:]))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:
+            return  # it holds addresses of this process
+        data, path = dumps(compiled._reduce()), self._path(signature, compiled.codegen)
+        with contextlib.suppress(OSError, InputError):
+            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+            with atomic(path) as draft:
+                draft.write_bytes(hashlib.sha256(data).digest() + data)
