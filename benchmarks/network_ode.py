@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from measuring import hardware, in_new_process, report
+from scipy import sparse
 
 NODES, EDGES_A_NODE, DAYS = 100_000, 10, 200
 
@@ -25,18 +26,23 @@ def edges(nodes):
     return pairs[:, np.sort(distinct)[:count]]
 
 
-def run(nodes, file):
-    from scipy import sparse
+def written(folder, nodes, form):
+    pairs, file = edges(nodes), Path(folder, f"{nodes}-{form}")
+    if file.suffix == ".csv":
+        np.savetxt(file, pairs.T, "%d", ",", header="source,target", comments="")
+    else:
+        count = pairs.shape[1]
+        weights = np.random.default_rng(2).uniform(0.5, 1.5, count) if "weighted" in form else np.ones(count)
+        sparse.save_npz(file, sparse.csr_array((weights, tuple(pairs)), (nodes, nodes)), compressed=False)
+    return nodes, file
 
+
+def run(nodes, file):
     import epiloop
     from epiloop.compiler.lowering import lower
     from epiloop.compiler.native import compile_system, target_machine
 
-    if file:
-        source = {"file": file}
-    else:
-        rows, columns = edges(nodes)
-        source = {"values": sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(nodes, nodes))}
+    source = {"file": file} if file.endswith(".csv") else {"values": sparse.load_npz(file)}
     links = source | {"symmetric": True, "scale": 1 / (2 * EDGES_A_NODE)}
     model = epiloop.load({"extends": "network-sairs", "strata": {"node": {"contacts": {"links": links}}}})
     target_machine()
@@ -60,14 +66,19 @@ def measured(rounds, *arguments):
 
 def main(rounds):
     print(hardware())
-    measured(1, 100)  # fills the solver's cache
-    small, large = measured(rounds, NODES // 10), measured(rounds, NODES)
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "edges.csv")
-        np.savetxt(file, edges(NODES).T, "%d", ",", header="source,target", comments="")
-        read = measured(rounds, NODES, file)
     print(f"{NODES:,} nodes, {NODES * EDGES_A_NODE:,} undirected edges, {DAYS} days")
-    for source, found in (("a sparse matrix", large), ("a CSV edge list", read)):
+    with tempfile.TemporaryDirectory() as folder:
+        measured(1, *written(folder, 100, "plain.npz"))  # fills the solver's cache
+        small = measured(rounds, *written(folder, NODES // 10, "plain.npz"))
+        large, weighted, read = (
+            measured(rounds, *written(folder, NODES, form))
+            for form in ("plain.npz", "weighted.npz", "list.csv")
+        )
+    for source, found in (
+        ("a sparse matrix", large),
+        ("one with weights", weighted),
+        ("a CSV edge list", read),
+    ):
         report(f"from {source}", found["seconds"], " s", at_most=10)
         report("  processor time", found["processor"], " s")
         report("  peak memory", found["gigabytes"], " GB", at_most=2)
@@ -79,6 +90,6 @@ def main(rounds):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--run"]:
-        run(int(sys.argv[2]), sys.argv[3] if len(sys.argv) > 3 else None)
+        run(int(sys.argv[2]), sys.argv[3])
     else:
         main(int(sys.argv[1]) if len(sys.argv) > 1 else 3)

@@ -71,7 +71,7 @@ def module_text(
     has_groups: bool,
     register_lanes: int,
 ) -> str:
-    """`tables` holds the number of groups and of scalar rows, then three entries for each matrix and table."""
+    """`tables` holds the number of groups and of scalar rows, then four entries a matrix and three a table."""
     # Wide vectors share the indices of a sparse matrix; without one they only spill out of the registers.
     width = lanes if has_groups else math.gcd(lanes, register_lanes)
     vector = f"<{width} x double>"
@@ -254,7 +254,7 @@ class _Function:
         if op == "where":
             return select("uno", a, a, a, select("one", a, zero, b, values[2]))
         if op == "lookup":
-            first = 2 + 3 * (len(self.graph.matrices) + data)
+            first = 2 + 4 * len(self.graph.matrices) + 3 * data
             days, entries = self._table(first, "ptr"), self._table(first + 1, "ptr")
             table = f"ptr {days}, ptr {entries}, i64 {self._table(first + 2)}"
             return self._splat(
@@ -274,13 +274,15 @@ class _Function:
         if matrix is None:
             loop = self._open("0", self.groups, summing=True)
             return self._close(loop, self._value(arg, loop.index))
-        starts, columns, weights = (self._table(2 + 3 * matrix + at, "ptr") for at in range(3))
+        starts, columns, weights = (self._table(2 + 4 * matrix + at, "ptr") for at in range(3))
+        by_row = self._emit(f"icmp ne i64 {self._table(5 + 4 * matrix)}, 0")
         following = self._emit(f"add i64 {self.group}, 1")
         loop = self._open(
             self._item(starts, self.group, "i64"), self._item(starts, following, "i64"), summing=True
         )
         other = self._emit(f"zext i32 {self._item(columns, loop.index, 'i32')} to i64")
-        weight = self._splat(self._item(weights, loop.index, "double"))
+        entry = self._emit(f"select i1 {by_row}, i64 {self.group}, i64 {loop.index}")
+        weight = self._splat(self._item(weights, entry, "double"))
         return self._close(loop, self._emit(f"fmul {self.vector} {weight}, {self._value(arg, other)}"))
 
     def _open(self, first: str, end: str, summing: bool = False) -> "_Loop":

@@ -104,8 +104,9 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> Native:
     arrays: list[NDArray[Any]] = []
     tables = [system.model.groups, len(rows.scalar)]
     for matrix in graph.matrices:
-        arrays += [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data.astype(float)]
-        tables += [array.ctypes.data for array in arrays[-3:]]
+        weights, by_row = _weights(matrix)
+        arrays += [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), weights]
+        tables += [*(array.ctypes.data for array in arrays[-3:]), by_row]
     for pair in graph.tables:
         arrays += [np.array(array, dtype=float) for array in pair]
         tables += [arrays[-2].ctypes.data, arrays[-1].ctypes.data, len(pair[0])]
@@ -121,6 +122,14 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> Native:
         text=text,
         _alive=(engine, arrays),
     )
+
+
+def _weights(matrix: Any) -> tuple[NDArray[Any], bool]:
+    """One weight a row where that says it all, as in an unweighted graph: a large product is bound by memory."""
+    weights = matrix.data.astype(float)
+    firsts = np.append(weights, 0.0)[matrix.indptr[:-1]]
+    by_row = np.array_equal(np.repeat(firsts, np.diff(matrix.indptr)), weights)
+    return firsts if by_row else weights, by_row
 
 
 def _slacks(system: System) -> tuple[list[int], list[int]]:
