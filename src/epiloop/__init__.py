@@ -7,6 +7,9 @@ if TYPE_CHECKING:
     from epiloop.analysis.proof.verification import verify
     from epiloop.analysis.verdict import analyze
     from epiloop.assessment.verdict import assess
+    from epiloop.control.risk_index import pes
+    from epiloop.control.stress import stress
+    from epiloop.control.tuning import tune
     from epiloop.engines.own_rules import Review
     from epiloop.engines.scenarios import compare, sweep
     from epiloop.engines.simulation import simulate
@@ -36,6 +39,9 @@ _HOMES = {
     "compare": "engines.scenarios",
     "sweep": "engines.scenarios",
     "load": "model.build",
+    "pes": "control.risk_index",
+    "stress": "control.stress",
+    "tune": "control.tuning",
     "Review": "engines.own_rules",
     "Model": "model.definition",
     "show": "model.description",
@@ -72,12 +78,15 @@ __all__ = [
     "load",
     "models",
     "new",
+    "pes",
     "plot",
     "rt",
     "score",
     "show",
     "simulate",
     "sweep",
+    "stress",
+    "tune",
     "verify",
 ]
 

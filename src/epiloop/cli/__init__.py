@@ -3,6 +3,7 @@
 import typer
 
 from epiloop.cli import analyze, assess, catalog, convert, data, fit, forecasts, scenarios, simulate
+from epiloop.cli import analyze, assess, catalog, data, fit, forecasts, policies, simulate
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -23,6 +24,9 @@ for _command in (
     catalog.new,
     analyze.analyze,
     analyze.verify,
+    policies.stress,
+    policies.tune,
+    policies.pes,
     catalog.explain,
     data.data,
     forecasts.rt,

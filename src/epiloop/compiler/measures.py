@@ -2,7 +2,7 @@
 
 from epiloop.compiler.graph import Level
 from epiloop.compiler.pooling import pooled
-from epiloop.compiler.scope import COST, EXCESS, FINAL_EXCESS, Scope
+from epiloop.compiler.scope import COST, EXCESS, FINAL_EXCESS, PRESENT_EXCESS, Scope
 from epiloop.model.definition import RESTRICTION, Condition, Region
 from epiloop.model.expression import Call, Expression, Name
 from epiloop.model.units import is_count
@@ -55,6 +55,7 @@ def name_measures(scope: Scope) -> None:
     for at in range(len(goal.always)):
         if (name := EXCESS.format(at)) in scope.asked:
             scope.define(name, graph.fold("max", (scope.signal(name, k) for k in range(len(goal.regions)))))
-    for at, condition in enumerate(goal.final):
-        if (name := FINAL_EXCESS.format(at)) in scope.asked:
-            scope.define(name, graph.fold("max", excesses(scope, condition)))
+    for spelling, conditions in ((PRESENT_EXCESS, goal.always), (FINAL_EXCESS, goal.final)):
+        for at, condition in enumerate(conditions):
+            if (name := spelling.format(at)) in scope.asked:
+                scope.define(name, graph.fold("max", excesses(scope, condition)))

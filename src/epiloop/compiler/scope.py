@@ -20,6 +20,7 @@ STATE = "(state {})"
 EFFORT = "(effort {})"
 COST = "(cost)"
 EXCESS = "(excess {})"
+PRESENT_EXCESS = "(present excess {})"
 FINAL_EXCESS = "(final excess {})"
 
 

@@ -1,0 +1,1 @@
+"""Deciding what to do: stress tests, tuning, optimal schedules and stabilising controls."""
