@@ -84,8 +84,8 @@ __all__ = [
     "score",
     "show",
     "simulate",
-    "sweep",
     "stress",
+    "sweep",
     "tune",
     "verify",
 ]

@@ -2,8 +2,7 @@
 
 import typer
 
-from epiloop.cli import analyze, assess, catalog, convert, data, fit, forecasts, scenarios, simulate
-from epiloop.cli import analyze, assess, catalog, data, fit, forecasts, policies, simulate
+from epiloop.cli import analyze, assess, catalog, convert, data, fit, forecasts, policies, scenarios, simulate
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(

@@ -16,7 +16,7 @@ from epiloop.compiler.loops import NOISE_KEY
 from epiloop.control.uncertainty import Unknown, draw, read_unknowns, targets
 from epiloop.engines.judging import conditions, judge
 from epiloop.engines.request import Request, noise_keys
-from epiloop.engines.simulation import ENGINES, _options, choose_engine
+from epiloop.engines.simulation import ENGINES, choose_engine, engine_options
 from epiloop.errors import InputError
 from epiloop.model.build import ModelLike, load
 from epiloop.model.checks import check_range
@@ -146,7 +146,7 @@ def set_up(
             "M022", f'model "{stated.name}" has no goal to judge it by', stated.document.place(), hint
         )
     engine = choose_engine(stated, engine)
-    options = _options(engine, **options)
+    options = engine_options(engine, **options)
     require("days", days, 1e-9)
     require("risk", risk, 0, 0.5)
     for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):

@@ -79,7 +79,7 @@ def simulate(
     for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):
         if count is not None:
             require(name, count, least, whole=True)
-    options = _options(engine, step=step, overdispersion=overdispersion, threshold=threshold) | {
+    options = engine_options(engine, step=step, overdispersion=overdispersion, threshold=threshold) | {
         "tolerance": tolerance
     }
     lengths = [len(value) for value in values.values() if value.ndim]
@@ -126,7 +126,7 @@ def is_discrete(model: Model, engine: str | None) -> bool:
     return chosen == "discrete"
 
 
-def _options(engine: str, **options: Any) -> dict[str, Any]:
+def engine_options(engine: str, **options: Any) -> dict[str, Any]:
     given = {name: value for name, value in options.items() if value is not None}
     for name in given:
         if name not in ENGINES[engine].options:
