@@ -1,6 +1,9 @@
 """Derive the forecaster's general rule from the ILINet, Italian, French and Czech files.
 
-python benchmarks/forecast_settings.py DATA_FOLDER
+python benchmarks/forecast_settings.py DATA_FOLDER [--search]
+
+It prints the arrays of `Settings`. With --search it first tries other values of each remaining setting in rolling
+forecasts, and keeps one only if it lowers the mean relative WIS by more than 0.003.
 
 Nothing after June 2023 is read, so the season on which the forecaster is judged stays unseen.
 """
@@ -10,13 +13,16 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import stdtrit
 
 from epiloop.estimation.forecasting import outlook
 from epiloop.estimation.forecasting.archive import open_archive
-from epiloop.estimation.forecasting.forecaster import in_blocks
-from epiloop.estimation.forecasting.wis import LEVELS
+from epiloop.estimation.forecasting.baseline import flat_quantiles
+from epiloop.estimation.forecasting.forecaster import in_blocks, predict
+from epiloop.estimation.forecasting.settings import Settings
+from epiloop.estimation.forecasting.wis import LEVELS, covered, interval_scores
 
 ITALY, REGIONS = "italy/dpc-covid19-ita-andamento-nazionale.csv", "italy/dpc-covid19-ita-regioni.csv"
 # The file, its column, its locations, reading options, and the share of counts kept (to learn small numbers).
@@ -33,6 +39,22 @@ TRAINING = [
 ]
 FIELDS = ("effect", "persistence", "below", "above", "noise")
 STEPS = (1, 2, 3, 4)
+SHAPING = {  # these change the signals, so the arrays are derived again for each value
+    "damping": (0.7, 0.85, 0.95),
+    "forgetting": (0.85, 0.93, 0.98),
+    "peak_fading": (0.003, 0.01, 0.03),
+    "usual_periods": (20, 52, 150),
+}
+LEARNING = {
+    "own_freedom": (0.02, 0.05, 0.15),
+    "shared_freedom": (0.15, 0.3, 0.6),
+    "pooling": (0, 0.4, 0.8),
+    "spread_memory": (6, 13, 40),
+    "steady_odds": (0.003, 0.03, 0.2),
+    "steady_trust": (0, 10, 20),
+    "steady_memory": (6, 12, 24),
+    "steady_damping": (0.8, 0.9, 1),
+}
 
 
 def panels(folder):
@@ -44,12 +66,17 @@ def panels(folder):
         if share < 1:
             values = random.binomial(np.nan_to_num(values).astype(int), share) + 0 * values
         yield f"{file} {column}", values, panel.calendar.period
+        if "4states" in file:
+            # Visits above the year's floor rise and fall as steeply as confirmed influenza does.
+            floor = pd.DataFrame(values.T).rolling(53, 1, center=True).quantile(0.15).to_numpy().T
+            means = np.nan_to_num(np.maximum(values - 0.9 * floor, 0.1 * floor))
+            yield f"{file} excess", random.poisson(0.2 * means) + 0 * values, panel.calendar.period
 
 
-def cases(folder):
+def cases(data, settings):
     """Signals, and for each step the truth and the weights that make a flat forecast score 1 on each scale."""
-    for _, values, period in panels(folder):
-        signals = outlook.read_signals(*in_blocks(values, period == 1))
+    for _, values, period in data:
+        signals = outlook.read_signals(*in_blocks(values, period == 1), settings)
         truth = np.array([outlook._shifted(signals.logs, steps) for steps in STEPS])
         usable = ~np.isnan(truth.sum(axis=0) + signals.logs) & (np.cumsum(signals.logs > 0, axis=1) >= 4)
         now, truth = signals.logs[usable], truth[:, usable]
@@ -59,13 +86,13 @@ def cases(folder):
         yield outlook.Signals(now, trend, signals.own[usable], signals.unrest[usable]), truth, weights
 
 
-def settings_of(numbers):
-    sizes = np.cumsum([len(getattr(outlook.Settings(), name)) for name in FIELDS])
-    return replace(outlook.Settings(), **dict(zip(FIELDS, np.split(numbers, sizes[:-1]), strict=True)))
+def with_arrays(settings, numbers):
+    sizes = np.cumsum([len(getattr(settings, name)) for name in FIELDS])
+    return replace(settings, **dict(zip(FIELDS, np.split(numbers, sizes[:-1]), strict=True)))
 
 
-def tune(folder):
-    signals, truth, weights = zip(*cases(folder), strict=True)
+def tune(data, settings):
+    signals, truth, weights = zip(*cases(data, settings), strict=True)
     on_logs, on_counts = np.repeat(weights, [part.shape[1] for part in truth], axis=0).T[..., None]
     trend = type(signals[0].trend)(*np.hstack([list(vars(part.trend).values()) for part in signals]))
     own, unrest = (np.vstack([getattr(part, name) for part in signals]) for name in ("own", "unrest"))
@@ -73,7 +100,7 @@ def tune(folder):
     standard = stdtrit(outlook._TAILS, LEVELS)
 
     def rules(numbers):
-        found = [outlook.general_rule(joined, steps, settings_of(numbers)) for steps in STEPS]
+        found = [outlook.general_rule(joined, steps, with_arrays(settings, numbers)) for steps in STEPS]
         return np.array([[rule.centre, rule.below, rule.above] for rule in found]).swapaxes(0, 1)
 
     def loss(numbers):
@@ -88,13 +115,56 @@ def tune(folder):
         return value + 0.1 * away @ away, np.array(nudged) / 1e-6 + 0.2 * away
 
     start = np.array(
-        [0, 0.7, 0.7, *[0] * 6, 0, *[0.7] * 7, 0.3, *[-1, 0.5, 0, 0, 0, 0, 0.8] * 2, -0.5, -0.5, -0.5], float
+        [0, 0.7, 0.7, *[0] * 6, 0, *[0.7] * 7, 0.3, *[-1, 0.5, 0, 0, 0, 0, 0, 0.8] * 2, -0.5, -0.5, -0.5],
+        float,
     )
     bounds = [(0, 0.95) if 9 <= at < 18 else (-5, 5) for at in range(len(start))]
     best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 60})
-    for name in FIELDS:
-        print(f"{name} = {tuple(getattr(settings_of(best.x), name).round(2).tolist())}")
+    return with_arrays(settings, best.x.round(2))
+
+
+def rolling(data):
+    """For each series: its weekly histories at about 35 dates, what followed, and the baseline's forecasts."""
+    for name, values, period in data:
+        weeks = in_blocks(values, period == 1)[0]
+        length = weeks.shape[1]
+        # A long seasonal record is also tried with only two years of it known.
+        for kept in (length, 100) if name.startswith("fluview") else (length,):
+            ends = range(6 if kept == length else kept, length - 4, length // 35 | 1)
+            histories = [weeks[:, max(end - kept, 0) : end] for end in ends]
+            flat = np.array([[flat_quantiles(row, 4) for row in history] for history in histories])
+            yield histories, np.array([weeks[:, end : end + 4] for end in ends]), flat
+
+
+def judge(trials, settings, label):
+    found = []
+    for histories, truth, flat in trials:
+        ours = np.array([predict(history, 7, 4, settings=settings).quantiles for history in histories])
+        known = ~np.isnan(truth + ours[..., 0] + flat[..., 0])
+        ours, truth, flat = ours[known], truth[known], flat[known]
+        sums = [
+            interval_scores(on(q), on(truth)).wis.sum() for on in (np.log1p, np.array) for q in (ours, flat)
+        ]
+        found.append([sums[0] / sums[1], sums[2] / sums[3], covered(ours, truth, 0.95).mean()])
+    logs, counts, coverage = np.mean(found, axis=0)
+    print(f"{label:24} logs {logs:.3f}  counts {counts:.3f}  coverage {coverage:.3f}", flush=True)
+    return (logs + counts) / 2
+
+
+def search(data, settings):
+    trials = list(rolling(data))
+    best = judge(trials, settings, "as they stand")
+    for name, values in (LEARNING | SHAPING).items():
+        for value in sorted(set(values) - {getattr(settings, name)}):
+            other = replace(settings, **{name: value})
+            other = tune(data, other) if name in SHAPING else other
+            if (score := judge(trials, other, f"{name} = {value}")) < best - 0.003:
+                settings, best = other, score
+    return settings
 
 
 if __name__ == "__main__":
-    tune(Path(sys.argv[1]))
+    data = list(panels(Path(sys.argv[1])))
+    chosen = tune(data, Settings())
+    for name, value in vars(search(data, chosen) if "--search" in sys.argv else chosen).items():
+        print(f"{name} = {tuple(value.tolist()) if name in FIELDS else value}")

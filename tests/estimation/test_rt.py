@@ -3,7 +3,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 
 import epiloop
 from epiloop.errors import InputError
@@ -52,20 +52,22 @@ def test_exponential_growth_obeys_euler_lotka(rate):
 
 def test_intervals_cover_a_renewal_process():
     random, weights, held = np.random.default_rng(1), np.array([0.5, 0.3, 0.2]), []
-    rate = optimize.brentq(lambda r: 1.2 * weights @ np.exp(-r * np.arange(1, 4)) - 1, 0, 1)
     for _ in range(150):
         cases = [20, 20, 20]
         for _ in range(22):
             cases.append(random.poisson(1.2 * weights @ cases[:-4:-1]))
-        found = epiloop.rt(daily(cases), si=[0, *weights], kind="incidence")
-        held.append(
-            [
-                last.low < truth < last.high
-                for last, truth in ((found.rt[-1], 1.2), (found.growth_rate[-1], rate))
-            ]
-        )
-    assert 0.9 <= np.mean(held, axis=0)[0] <= 0.99
-    assert np.mean(held, axis=0)[1] > 0.5  # transmission carries chance forward, as the note on them says
+        last = epiloop.rt(daily(cases), si=[0, *weights], kind="incidence").rt[-1]
+        held.append(last.low < 1.2 < last.high)
+    assert 0.9 <= np.mean(held) <= 0.99
+
+
+@pytest.mark.parametrize("size", [10, 1e6])
+def test_growth_intervals_allow_for_noisy_reports(size):
+    means = 300 * np.exp(0.001 * np.arange(4000))
+    cases = np.random.default_rng(0).negative_binomial(size, size / (size + means))
+    found = epiloop.rt(daily(cases), **FLU)
+    assert 0.92 <= np.mean([rate.low < 0.001 < rate.high for rate in found.growth_rate]) <= 0.99
+    assert any("too narrow" in note for note in found.notes) == (size == 10)
 
 
 def test_totals_weeks_and_gaps_give_the_daily_answer():

@@ -110,3 +110,5 @@ def test_weekly_forecasts_are_not_scored_against_days():
     forecasts = pd.concat([submission(), submission(horizon=1, target_end_date="2024-02-10")])
     with pytest.raises(InputError, match="covers 7 days"):
         epiloop.score(forecasts, days)
+    with pytest.raises(InputError, match="covers 7 days"):
+        epiloop.score(submission(target="wk inc flu hosp"), days)

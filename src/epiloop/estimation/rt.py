@@ -8,7 +8,7 @@ from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv, gammainc, gammaincinv, logit
+from scipy.special import betaincinv, gammainc, gammaincinv, logit, ndtri, stdtrit
 
 from epiloop.errors import InputError, warn
 from epiloop.estimation.forecasting.panel import When, observations, spelled, when
@@ -119,11 +119,10 @@ def rt(
     if not cases.any():
         raise InputError("F001", "the counts are all zeros, so there is no transmission to measure")
 
-    def summed(values: Floats) -> Floats:
-        return np.convolve(values, np.ones(window))[: len(days)]
-
     pressure = np.convolve(cases, weights)[: len(days)]
-    infected, infecting, seen = summed(cases * known), summed(pressure * known), summed(1.0 * known)
+    infected, infecting, seen = (
+        _summed(part * known, window) for part in (cases, pressure, np.ones(len(days)))
+    )
     due = reported & (np.arange(len(days)) >= max(window, math.floor(mean))) & (2 * seen >= window)
     # With less infection pressure than the prior's own weight, the answer would be the prior.
     shown = due & (infecting >= _PRIOR_RATE)
@@ -132,7 +131,7 @@ def rt(
     shape, rate = _PRIOR_SHAPE + infected, _PRIOR_RATE + infecting
     # Cases before the first report are unknown, which inflates Rt until the serial interval has passed.
     unseen = np.maximum(1 - np.cumsum(np.pad(weights, (0, len(days))))[: len(days)], 0)
-    early = summed(unseen * cases[:window].mean()) > 0.05 * infecting
+    early = _summed(unseen * cases[:window].mean(), window) > 0.05 * infecting
     few = infected < _ENOUGH_CASES
     dated = series.origin is not None
     estimates = _estimates(days, dated, shown, shape / rate, gammaincinv(shape, _TAILS) / rate, ~few & ~early)
@@ -153,11 +152,11 @@ def rt(
         len(expected)
         and np.median((cases[shown & known & ~early] - expected) ** 2 / (expected + 1)) > 0.45 * _NOISY
     ):
-        notes.append("The counts vary much more than Poisson counts, so the intervals are too narrow.")
+        notes.append("The counts vary much more than Poisson counts, so Rt's intervals are too narrow.")
     for note in notes:
         warn(note)
 
-    rates = _growth(days, dated, reported & (seen == window), infected, window)
+    rates = _growth(days, dated, reported & (seen == window), cases, window)
     factors = tuple(
         Estimate(math.exp(r.estimate), math.exp(r.low), math.exp(r.high), r.date, r.reliable) for r in rates
     )
@@ -232,17 +231,27 @@ def _daily(series: Series) -> tuple[Floats, Floats, np.ndarray, np.ndarray, list
 
 
 def _growth(
-    days: Floats, dated: bool, complete: np.ndarray, totals: Floats, window: int
+    days: Floats, dated: bool, complete: np.ndarray, cases: Floats, window: int
 ) -> tuple[Estimate, ...]:
     """The daily rate from each window's total against the one before, with Jeffreys' interval for the ratio."""
-    earlier = np.maximum(np.arange(len(days)) - window, 0)
+    at = np.arange(len(days))
+    totals, earlier = _summed(cases, window), np.maximum(at - window, 0)
     before = totals[earlier]
-    shown = complete & complete[earlier] & (np.arange(len(days)) >= window) & (totals > 0) & (before > 0)
+    shown = complete & complete[earlier] & (at >= window) & (totals > 0) & (before > 0)
     now, before = np.where(shown, totals, 1), np.where(shown, before, 1)
-    bounds = logit(betaincinv(now + 0.5, before + 0.5, _TAILS)) / window
-    return _estimates(
-        days, dated, shown, np.log(now / before) / window, bounds, np.minimum(now, before) >= _ENOUGH_CASES
-    )
+    # Pearson's statistic over the pairs of days a window apart tells how much noisier than Poisson they are.
+    pairs, share = cases + cases[earlier], now / (now + before)
+    squares = _summed(cases**2 / np.where(pairs > 0, pairs, 1), window)
+    pearson = (squares - now * share) / (share * (1 - share))
+    freedom = max(window - 1, 1)
+    noise = np.maximum(shown * pearson / freedom * (stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2, 1)
+    bounds = logit(betaincinv(now / noise + 0.5, before / noise + 0.5, _TAILS)) / window
+    reliable = np.minimum(now, before) >= _ENOUGH_CASES
+    return _estimates(days, dated, shown, np.log(now / before) / window, bounds, reliable)
+
+
+def _summed(values: Floats, window: int) -> Floats:
+    return np.convolve(values, np.ones(window))[: len(values)]
 
 
 def _estimates(

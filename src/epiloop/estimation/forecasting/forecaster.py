@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiloop.estimation.forecasting import weekdays
-from epiloop.estimation.forecasting.outlook import Outlook, Settings, learnt_rule, read_signals
+from epiloop.estimation.forecasting.outlook import Outlook, outlooks, read_signals
 from epiloop.estimation.forecasting.panel import YEAR
+from epiloop.estimation.forecasting.settings import Settings
 from epiloop.estimation.forecasting.wis import LEVELS
 from epiloop.readers.cells import Floats
 
 FEWEST_POINTS = 4  # periods, or weeks of daily data
 FURTHEST = 12  # periods, or weeks of daily data, beyond a location's last report
 _LONGEST_HISTORY = 12 * YEAR
+_SETTINGS = Settings()
 _DAY_NOISE = 1.3  # the pattern fits its own past better than it will the coming days
 
 
@@ -38,7 +40,13 @@ def in_blocks(counts: Floats, daily: bool) -> tuple[Floats, Floats]:
 
 
 def predict(
-    values: Floats, period: float, ahead: int, skip: int = 0, whole: bool = True, doubt: Floats | None = None
+    values: Floats,
+    period: float,
+    ahead: int,
+    skip: int = 0,
+    whole: bool = True,
+    doubt: Floats | None = None,
+    settings: Settings = _SETTINGS,
 ) -> Prediction:
     """Forecast `ahead` periods, from `skip` periods after the last column of `values` (location by period).
 
@@ -62,13 +70,11 @@ def predict(
     if not wanted:
         return Prediction(quantiles, refusals)
 
-    signals = read_signals(blocks[wanted], fresh[wanted])
+    signals = read_signals(blocks[wanted], fresh[wanted], settings)
     origins = np.arange(len(wanted)), last[wanted]
     year = YEAR / (period * per_block)
-    paths = []
-    for step in range(1, int(np.ceil(steps[wanted].max())) + 1):
-        rule = learnt_rule(signals, step, year, Settings())
-        paths.append([rule.centre[origins], rule.below[origins], rule.above[origins]])
+    rules = outlooks(signals, int(np.ceil(steps[wanted].max())), year, settings)
+    paths = [[rule.centre[origins], rule.below[origins], rule.above[origins]] for rule in rules]
     centre, below, above = np.array(paths).transpose(1, 2, 0)
     for row, at in enumerate(wanted):
         start = signals.logs[row, last[at]]

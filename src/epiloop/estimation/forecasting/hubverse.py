@@ -81,7 +81,12 @@ def read_quantiles(source: Source, target: str | None = None) -> tuple[Quantiles
     target = offered[0] if target is None else target
     rows = rows[targets == target]
 
-    reference, end = (find_timeline(table, {"date_column": name}) for name in _NEEDED[:2])
+    try:
+        reference, end = (find_timeline(table, {"date_column": name}) for name in _NEEDED[:2])
+    except InputError as error:  # its own hint names options that apply only to the reports
+        raise InputError(
+            error.code, error.message, error.place, "Write forecasts' dates as 2024-01-31."
+        ) from None
     long = pd.DataFrame({"reference_date": reference.days[rows], "target_end_date": end.days[rows]})
     for name in ("output_type_id", "value", "horizon"):
         if names.matches(name, table.names):

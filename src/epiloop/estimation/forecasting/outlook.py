@@ -4,37 +4,19 @@ A general rule turns the filtered trend into a centre and a spread. The file's o
 and is the only source of anything seasonal or shared between locations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import expit, stdtrit
 
-from epiloop.estimation.forecasting.trend import Trend, follow
+from epiloop.estimation.forecasting.settings import Settings
+from epiloop.estimation.forecasting.trend import Trend, counting_noise, follow
 from epiloop.readers.cells import Floats
 
 _TAILS = 5  # degrees of freedom of Student's t
 _MEAN_ERROR = 0.949  # the mean absolute value of that distribution
-_PEAK_FADING = 0.01
-_USUAL_PERIODS = 52
+_STEADY_WINDOW = 2.5  # periods
 _FIRST_USEFUL = 3  # reports needed before a past forecast is worth learning from
-
-
-@dataclass(frozen=True)
-class Settings:
-    """`python benchmarks/forecast_settings.py` derives the arrays."""
-
-    # By signal: its effect on the next period's growth, and the share of that effect left a period later.
-    effect: tuple[float, ...] = (-0.04, 0.84, 0.91, 0.24, -0.15, -0.13, -0.17, 0.25, 0.37)
-    persistence: tuple[float, ...] = (0.01, 0.55, 0.77, 0.7, 0.95, 0.9, 0.95, 0.9, 0.57)
-    # The log of the spread, by the terms of `Signals.unrest` and last the log of the steps ahead.
-    below: tuple[float, ...] = (-0.64, 0.6, 0.14, 0.02, 0.05, 0.28, 1.01)
-    above: tuple[float, ...] = (-1.1, 0.25, 0.14, 0.05, -0.04, -0.16, 0.93)
-    # The logs of the weights of the level's variance, reporting noise and counting noise.
-    noise: tuple[float, ...] = (-0.13, -0.38, 0.05)
-    # How far the file's past may move the effects of a location's own signals, and of shared ones.
-    own_freedom: float = 0.05
-    shared_freedom: float = 0.3
-    spread_memory: float = 26.0
 
 
 @dataclass(frozen=True)
@@ -75,19 +57,20 @@ def _shifted(values: Floats, periods: int) -> Floats:
     return np.where((at >= 0) & (at < len(at)), values[:, np.clip(at, 0, len(at) - 1)], np.nan)
 
 
-def read_signals(counts: Floats, fresh: Floats) -> Signals:
+def read_signals(counts: Floats, fresh: Floats, settings: Settings) -> Signals:
     """`fresh` is how much faster the last days of each period grew than the whole; 0 where unknown."""
-    logs, trend = np.log1p(counts), follow(counts)
+    logs, trend = np.log1p(counts), follow(counts, settings.damping, settings.forgetting)
     level, growth = np.where(np.isnan(logs), np.nan, trend.level), np.clip(trend.growth, -1, 1)
-    fading = _PEAK_FADING * np.arange(counts.shape[1])
+    fading = settings.peak_fading * np.arange(counts.shape[1])
     # Susceptibles are used up in proportion to incidence, for which earlier peaks give the scale.
     load = np.exp(level - (np.fmax.accumulate(level + fading, axis=1) - fading))
-    height = np.clip(level - _fading_mean(level, _USUAL_PERIODS), -3, 3)
+    height = np.clip(level - _fading_mean(level, settings.usual_periods), -3, 3)
     turn = np.nan_to_num(growth - _shifted(growth, -1))
     rise, fall, one = np.maximum(growth, 0), np.minimum(growth, 0), np.ones_like(growth)
     own = [np.clip(logs - level, -1, 1), rise, fall, turn, height / 5, load / 3, load * rise, one / 10, fresh]
     jolts = np.log(_fading_mean(np.abs(turn), 4) + 0.02)
-    unrest = [one, np.log(trend.drift), jolts, rise, fall, load]
+    sparse = np.exp(-np.maximum(level, 0))  # near zero, log(1 + count) moves less
+    unrest = [one, np.log(trend.drift), jolts, rise, fall, load, sparse]
     return Signals(logs, trend, np.stack(own, axis=-1), np.stack(unrest, axis=-1))
 
 
@@ -98,7 +81,7 @@ def general_rule(signals: Signals, steps: int, settings: Settings) -> Outlook:
     centre = trend.level + signals.own @ (np.array(settings.effect) * lasting)
     of_level, of_reports, of_counting = np.exp(settings.noise)
     noise = of_level * trend.level_variance + of_reports * trend.noise**2
-    noise = noise + of_counting * np.exp(-np.maximum(centre, 0.5))
+    noise = noise + of_counting * counting_noise(centre)
     below, above = (
         np.sqrt(noise + np.exp(2 * (signals.unrest @ np.array(side[:-1]) + side[-1] * np.log(steps))))
         for side in (settings.below, settings.above)
@@ -139,6 +122,7 @@ def learnt_rule(signals: Signals, steps: int, year: float, settings: Settings) -
     """The general rule, corrected by its errors on the file's past. `year` is a year's length in periods."""
     rule = general_rule(signals, steps, settings)
     shared = _shared_signals(signals, steps, year)
+    rule = replace(rule, centre=rule.centre + settings.pooling * (shared[..., 0] + shared[..., 1] / 2))
     terms = np.concatenate([np.sqrt(steps) * signals.own, shared], axis=-1)
     errors = _shifted(signals.logs, steps) - rule.centre
     usable = ~np.isnan(errors) & (np.cumsum(signals.logs > 0, axis=1) >= _FIRST_USEFUL)
@@ -169,3 +153,21 @@ def learnt_rule(signals: Signals, steps: int, year: float, settings: Settings) -
     unsure = np.sqrt(((terms @ doubt) * terms).sum(axis=-1))
     below, above = (np.hypot(widening * side, unsure) for side in (rule.below, rule.above))
     return Outlook(rule.centre + terms @ correction, below, above)
+
+
+def outlooks(signals: Signals, furthest: int, year: float, settings: Settings) -> list[Outlook]:
+    """For each step ahead, the learnt rule, drawn towards a steady trend where that has lately done better."""
+    rules = [learnt_rule(signals, steps, year, settings) for steps in range(1, furthest + 1)]
+    lasting = np.cumsum(settings.steady_damping ** np.arange(1, furthest + 1))
+    growth = np.clip(_fading_mean(signals.logs - _shifted(signals.logs, -1), _STEADY_WINDOW), -1, 1)
+    steady = signals.logs + np.multiply.outer(lasting, growth)
+    first, following = rules[0], _shifted(signals.logs, 1)
+    gain = (
+        (np.abs(following - first.centre) - np.abs(following - steady[0])) * 2 / (first.below + first.above)
+    )
+    record = np.nan_to_num(_shifted(_fading_mean(gain, settings.steady_memory), -1))
+    weight = expit(np.log(settings.steady_odds) + settings.steady_trust * (record + record.mean(axis=0)) / 2)
+    return [
+        replace(rule, centre=rule.centre + weight * (centre - rule.centre))
+        for rule, centre in zip(rules, steady, strict=True)
+    ]

@@ -109,6 +109,15 @@ def _counterparts(wanted: list[str], offered: list[str]) -> dict[str, str]:
     return {name: other for name, other in pairs.items() if other is not None}
 
 
+def _period(quantiles: Quantiles) -> float:
+    """The days that each forecast covers; NaN if nothing tells."""
+    steps = quantiles.about.groupby(["reference_date", "location"])[["target_end_date", "horizon"]].diff()
+    lengths = (steps["target_end_date"] / steps["horizon"]).dropna()
+    if len(lengths):
+        return float(lengths.median())
+    return 7.0 if {"wk", "week", "weekly"} & set(quantiles.target.lower().split()) else math.nan
+
+
 def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]:
     """What was finally reported for each forecast's period; NaN where no report covers exactly that."""
     about = quantiles.about
@@ -122,8 +131,7 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
             f"the forecasts are for {some(wanted)}, but the reports for {some(list(found)) or 'nowhere'}"
         )
         raise InputError("F007", message, hint="--by names the reports' column of locations.")
-    steps = about.groupby(["reference_date", "location"])[["target_end_date", "horizon"]].diff()
-    period = float((steps["target_end_date"] / steps["horizon"]).median())
+    period = _period(quantiles)
     observed = np.full(len(about), np.nan)
     for location, counterpart in pairs.items():
         series, rows = found[counterpart], (about["location"] == location).to_numpy()

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epiloop.estimation.forecasting.weekdays import counting_variance
 from epiloop.readers.cells import Floats
 
 # Each filter assumes one standard deviation for the change in growth, and one for reporting noise.
 _DRIFT, _NOISE = (grid.ravel() for grid in np.meshgrid([0.03, 0.07, 0.15, 0.3], [0.02, 0.06, 0.15, 0.4]))
-_DAMPING = 0.85
-_FORGETTING = 0.93
 _FIRST_GROWTH_VARIANCE = 0.09
 
 
@@ -24,7 +23,12 @@ class Trend:
     noise: Floats
 
 
-def follow(counts: Floats) -> Trend:
+def counting_noise(level: Floats) -> Floats:
+    """The variance that counting gives log(1 + count) at this level. Even after zeros, a case may come."""
+    return counting_variance(np.expm1(np.clip(level, 0.1, 30)))
+
+
+def follow(counts: Floats, damping: float, forgetting: float) -> Trend:
     """Filter counts by location and period, which are NaN where missing."""
     logs = np.log1p(counts)
     shape = len(counts), len(_DRIFT)
@@ -34,18 +38,18 @@ def follow(counts: Floats) -> Trend:
     evidence, begun = np.zeros(shape), np.zeros((len(counts), 1), bool)
     found = np.empty((5, *counts.shape))
     for at in range(counts.shape[1]):
-        level, growth = level + _DAMPING * growth, _DAMPING * growth
-        p_level = p_level + 2 * _DAMPING * p_both + _DAMPING**2 * p_growth + 1.5 * _DRIFT**2
-        p_both = _DAMPING * p_both + _DAMPING**2 * p_growth + _DRIFT**2
-        p_growth = _DAMPING**2 * p_growth + _DRIFT**2
+        level, growth = level + damping * growth, damping * growth
+        p_level = p_level + 2 * damping * p_both + damping**2 * p_growth + 1.5 * _DRIFT**2
+        p_both = damping * p_both + damping**2 * p_growth + _DRIFT**2
+        p_growth = damping**2 * p_growth + _DRIFT**2
 
         known = ~np.isnan(logs[:, at, None])
         begun |= known
         surprise = np.where(known, logs[:, at, None] - level, 0)
         # Counting noise, judged halfway between the prediction and the report.
-        variance = p_level + _NOISE**2 + np.exp(-np.maximum(level + surprise / 2, 0.5))
+        variance = p_level + _NOISE**2 + counting_noise(level + surprise / 2)
         fit = -0.5 * np.log(variance) - 3 * np.log1p(surprise**2 / variance / 5)  # Student's t
-        evidence = np.where(known, _FORGETTING * evidence + fit, evidence)
+        evidence = np.where(known, forgetting * evidence + fit, evidence)
         gain, growth_gain = known * p_level / variance, known * p_both / variance
         level, growth = level + gain * surprise, growth + growth_gain * surprise
         p_growth = p_growth - growth_gain * p_both
