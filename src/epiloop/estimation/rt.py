@@ -83,7 +83,7 @@ def serial_interval(mean: float, sd: float) -> Floats:
     days = np.maximum(np.arange(-2.0, longest + 4), 0)
     # Triangular weights are second differences of the integrated distribution function.
     integral = days * gammainc(shape, days / scale) - shape * scale * gammainc(shape + 1, days / scale)
-    return np.maximum(np.diff(integral, 2), 0)
+    return np.asarray(np.maximum(np.diff(integral, 2), 0))
 
 
 def rt(
@@ -188,7 +188,7 @@ def _interval(
         by_day and (chances >= 0).all() and abs(chances.sum() - 1) <= 0.01 and not chances[days == 0].any()
     ):
         raise InputError("U001", "--si needs chances by whole day that add up to 1, with none on day 0")
-    weights = np.bincount(days.astype(int), chances)
+    weights = np.bincount(days.astype(int), chances).astype(float)
     mean = float(days @ chances)
     return weights, mean, math.sqrt((days - mean) ** 2 @ chances), []
 

@@ -12,7 +12,7 @@ from epiloop import progress
 from epiloop.errors import InputError
 from epiloop.estimation.forecasting import rounds
 from epiloop.estimation.forecasting.archive import Archive, open_archive
-from epiloop.estimation.forecasting.hubverse import joined
+from epiloop.estimation.forecasting.hubverse import Quantiles, joined
 from epiloop.estimation.forecasting.panel import When, spelled, when
 from epiloop.estimation.forecasting.scoring import Backtest, outcomes, summarise
 from epiloop.readers.cells import count_of
@@ -49,7 +49,8 @@ def backtest(
     final = archive if truth is None else open_archive(truth, column or archive.column, by, options)
     days = _as_of_days(archive, first, last, every)
     skipped: Counter[str] = Counter()
-    issued, baselines, dates = [], [], []
+    issued: list[Quantiles] = []
+    baselines, dates = [], []
     for task in plan_rounds(archive, days, horizons, target, skipped):
         found, baseline = rounds.run_with_baseline(task)
         skipped.update(code for code, _ in found.refusals.values())

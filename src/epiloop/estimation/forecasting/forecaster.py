@@ -59,7 +59,7 @@ def predict(
     counts = values / units
     blocks, fresh = in_blocks(counts, daily)
     last = blocks.shape[1] - 1 - np.argmax(~np.isnan(blocks[:, ::-1]), axis=1)
-    periods = skip + 1 + np.arange(ahead)
+    periods = np.arange(skip + 1, skip + 1 + ahead, dtype=np.float64)
     # A day lies in the middle of the week that ends three days after it.
     steps = (blocks.shape[1] - 1 - last)[:, None] + ((periods + 3) / 7 if daily else periods)
     refusals = {

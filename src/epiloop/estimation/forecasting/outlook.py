@@ -69,7 +69,7 @@ def read_signals(counts: Floats, fresh: Floats, settings: Settings) -> Signals:
     rise, fall, one = np.maximum(growth, 0), np.minimum(growth, 0), np.ones_like(growth)
     own = [np.clip(logs - level, -1, 1), rise, fall, turn, height / 5, load / 3, load * rise, one / 10, fresh]
     jolts = np.log(_fading_mean(np.abs(turn), 4) + 0.02)
-    sparse = np.exp(-np.maximum(level, 0))  # near zero, log(1 + count) moves less
+    sparse = np.exp(-np.maximum(level, 0))  # outbreaks start from few cases
     unrest = [one, np.log(trend.drift), jolts, rise, fall, load, sparse]
     return Signals(logs, trend, np.stack(own, axis=-1), np.stack(unrest, axis=-1))
 

@@ -62,7 +62,7 @@ def run(task: Task) -> Round:
     skip = calendar.last_by(task.as_of)
     prediction = predict(task.completed, calendar.period, task.horizons, skip, panel.whole, task.doubt)
     kept = [at for at in range(len(panel.locations)) if at not in prediction.refusals]
-    ends = calendar.ends(skip + 1.0 + np.arange(task.horizons))
+    ends = calendar.ends(np.arange(skip + 1, skip + 1 + task.horizons, dtype=np.float64))
     about = pd.DataFrame(
         {
             "reference_date": np.full(len(kept) * len(ends), ends[0]),

@@ -29,7 +29,7 @@ def freshness(days: Floats) -> Floats:
     weeks = np.maximum(by_week(days), 0)
     # The added counts keep small numbers from giving large ratios.
     lead = np.log(weeks[..., -_FRESH_DAYS:].sum(axis=2) + 10 * _FRESH_DAYS) - np.log(weeks.sum(axis=2) + 70)
-    return np.clip(np.nan_to_num(np.diff(lead, prepend=np.nan)), -0.3, 0.3)
+    return np.asarray(np.clip(np.nan_to_num(np.diff(lead, prepend=np.nan)), -0.3, 0.3))
 
 
 def pattern(days: Floats) -> tuple[Floats, Floats]:
