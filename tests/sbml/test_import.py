@@ -1,4 +1,5 @@
 import csv
+import math
 import warnings
 
 import libsbml
@@ -140,6 +141,23 @@ FEATURES = {
         "parameters": {"t": 2, "restriction": 3, "population": 0.1, "where": 1, "E": 2},
         "rates": {"N": "t * restriction * population + time", "day": "where * E"},
     },
+    "names of functions and words": {
+        "species": {"population": 5, "_x": 1},
+        "parameters": {"lambda": 2, "policy": 0.1, "contact": 3, "initial": 1, "sum": 2},
+        "rates": {"population": "policy * contact * initial", "_x": "sum * population"},
+    },
+    "values that are never used": {
+        "species": {"T": math.nan},
+        "parameters": {"unknown": math.nan, "huge": math.inf, "ratio": 0},
+        "rules": {"T": "piecewise(I / R, R > 0 && I < huge, 0)", "ratio": "0 / R"},
+    },
+    "a guarded division": {"rules": {"beta": "piecewise(0.5, R == 0, 0.6, R > 0 && I / R > 2, 0.3)"}},
+    "a start from a rule in time": {
+        "parameters": {"k": 0, "total": 0},
+        "rules": {"k": "20 * cos(time)", "total": "S + I + R"},
+        "starts": {"I": "k", "beta": "500 / total"},
+    },
+    "roots of an emptying species": {"reactions": {"decay": ("I", "R", "3 * I^1.5")}},
     "negative values": {"species": {"x": 1, "v": 0}, "rates": {"x": "v", "v": "-x"}},
     "stiff": {"species": {"x": 0}, "rates": {"x": "1e6 * (I - x)"}},
     "piecewise": {"rules": {"beta": "piecewise(0.6, time < 5, 0.1, time < 12 && I > 5, 0.4)"}},
@@ -258,6 +276,13 @@ def test_every_function_of_mathml(run):
     rules = {f"x{at}": text for at, text in enumerate(texts)}
     text = sbml(species=dict.fromkeys(rules, 0), rules=rules)
     compare(text, run(text))
+
+
+@pytest.mark.parametrize("name", ["and", "or", "not", "pi", "exp", "min"])
+def test_any_id_is_a_name(name, run):
+    text = sbml().replace('"gamma"', f'"{name}"').replace("> gamma <", f"> {name} <")
+    assert "gamma" not in text
+    compare(sbml(), run(text))
 
 
 def test_a_trigger_on_the_equality_of_time(run):

@@ -37,7 +37,7 @@ def clean(text: str) -> str:
 
 def plain(text: str) -> str:
     """Lower case without accents, and with underscores as spaces: for loose comparison."""
-    letters = unicodedata.normalize("NFKD", text.casefold().replace("_", " "))
+    letters = unicodedata.normalize("NFKD", text.casefold().replace("_", " ").replace("ı", "i"))
     return " ".join("".join(letter for letter in letters if not unicodedata.combining(letter)).split())
 
 

@@ -51,11 +51,17 @@ _TIME = re.compile(
     re.IGNORECASE,
 )
 _DIGITS = re.compile(r"x?(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})(?:\.|z|[+-]\d\d:\d\d)?", re.ASCII)
-_WEEK_WORD = r"(w|wk|week|kw|woche|s|se|sem|semana|semaine|ew|v|vecka|uge|uke)\.?[- ]?"
-_YEAR_WEEK = re.compile(rf"(\d{{4}})[-/, ]*{_WEEK_WORD}(\d\d?)(?:-([1-7]))?", re.ASCII)
+_WEEK_WORD = r"(w|wk|week|kw|woche|s|se|sem|semana|semaine|ew|v|vecka|u|uge|uke|viikko|vk)\.?[- ]?"
+_YEAR_WEEK = re.compile(
+    rf"(?:(?:year|jahr|vuosi) )?(\d{{4}})[-/, ]*{_WEEK_WORD}(\d\d?)(?:-([1-7]))?", re.ASCII
+)
 _WEEK_YEAR = re.compile(rf"{_WEEK_WORD}(\d\d?)[-/, ]+(\d{{4}})", re.ASCII)
-_PAIR = re.compile(r"(\d{4})[-/ m](\d\d?)|(\d\d?)[-/](\d{4})", re.ASCII)
-_RANGE = re.compile(r" (?:to|-|/|bis|au|al|a) ")
+_PAIR = re.compile(r"(\d{4})(?:[-/ ]|mm?)(\d\d?)|(\d\d?)[-/](\d{4})", re.ASCII)
+_RANGE = re.compile(r" (?:to|-|/|bis|au|al|a) | ?[~〜] ?")
+_ERAS = {"令和": 2018, "平成": 1988, "昭和": 1925, "民國": 1911}
+_ERA_YEAR = re.compile(rf"({'|'.join(_ERAS)}) ?(\d+|元)")
+_NO_DATE = re.compile(r"([09])\1+([-/.])\1\1\2\1+")  # 9999-99-99 and 00/00/0000
+_UNKNOWN_MONTH = re.compile(r"(\d\d?\.?[- ][^\W\d]+\.?|[^\W\d]+\.? \d\d?),?[- ]\d{4}")
 _YEARS_AHEAD = 5
 
 
@@ -92,6 +98,9 @@ def spelling(text: str) -> Spelling | None:
     if not 5 <= len(text) <= 60:
         return None
     if not text.isascii():
+        text = re.sub(r"\d", lambda digit: str(int(digit[0])), text)
+        text = _ERA_YEAR.sub(lambda era: str(_ERAS[era[1]] + int(era[2].replace("元", "1"))), text)
+        text = re.sub(r"[年년] ?[第제]? ?(\d\d?) ?[週周주]", r"-w\1", text)
         text = re.sub(r"[日일]|\(.\)", "", re.sub(r"[年月년월–‐‑]", "-", text))
     text = without_time(plain(text)).strip("'-*†")
     if len(ends := _RANGE.split(text)) == 2 and all(map(spelling, ends)):
@@ -145,7 +154,9 @@ def _with_words(text: str) -> Spelling | None:
 
 def resembles_date(text: str) -> bool:
     """Whether a cell that gave no date was meant as one, unlike a note or the word Total."""
-    if re.match(r"[#*(]|[^\W\d]{2,}.*: ", text):
+    if re.match(r"[#*(]|[^\W\d]{2,}.*: ", text) or _NO_DATE.fullmatch(text):
         return False
+    if _UNKNOWN_MONTH.fullmatch(text):
+        return True
     letters = sum(map(str.isalpha, text))
     return spelling(text) is not None or sum(map(str.isdigit, text)) > letters

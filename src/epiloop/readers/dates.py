@@ -19,6 +19,8 @@ from epiloop.readers.options import ReadOptions
 MONTH = 365.25 / 12
 YEAR = 365.25
 _YEARS = range(1000, 2201)
+_BUDDHIST_YEARS, _HIJRI_YEARS = range(2443, 2700), range(1300, 1500)
+_LATE_IN_UTC = re.compile(r"[T ](1[3-689]|2[1-3]):[03]0(:00(\.0+)?)? ?(Z|UTC|\+00(:?00)?)$")
 _SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()
 _UNIX_ZERO = datetime.date(1970, 1, 1).toordinal()
 _ORDERS = {
@@ -73,17 +75,41 @@ def read_dates(texts: Sequence[str], name: str, options: ReadOptions, place: Cal
         periods = [found if found and len(found.numbers) == 2 else None for found in spellings]
         return _periods(periods, name, options)
 
+    spellings, notes = _in_common_era(spellings)
     ordinals = np.array(
         [ordinal(*found.numbers) if found and found.form == "date" else math.nan for found in spellings]
     )
     if "unordered" in forms:
         _settle_order(texts, spellings, ordinals, place)
-    notes = []
+    stamped = [text for text, found in zip(texts, spellings, strict=True) if found]
+    if stamped and all(map(_LATE_IN_UTC.search, stamped)):
+        notes.append(
+            f"Dates are taken as written. If {quoted(stamped[0])} is midnight in a time zone east of UTC, "
+            "each local date is one day later."
+        )
     if numeric := [at for at, found in enumerate(spellings) if found and found.style == "number"]:
         first = min(numeric, key=lambda at: ordinals[at])
         date = datetime.date.fromordinal(int(ordinals[first]))
         notes.append(f"Numbers stand for dates: {texts[first]} is read as {date}.")
     return Dates(ordinals, 1, notes)
+
+
+def _in_common_era(spellings: list[Spelling | None]) -> tuple[list[Spelling | None], list[str]]:
+    """Thailand counts years from 543 BC, with the same months. Persian and Islamic months differ."""
+    years = [max(found.numbers) for found in spellings if found]
+    if years and all(year in _BUDDHIST_YEARS for year in years):
+
+        def shifted(found: Spelling) -> Spelling:
+            return found._replace(numbers=tuple(n - 543 * (n in _BUDDHIST_YEARS) for n in found.numbers))
+
+        note = f"Years are read as those of the Buddhist era: {years[0]} is {years[0] - 543}."
+        return [found and shifted(found) for found in spellings], [note]
+    if years and all(year in _HIJRI_YEARS for year in years):
+        note = (
+            f"The year {years[0]} is read as Gregorian. If it is Persian or Islamic, convert the dates first."
+        )
+        return spellings, [note]
+    return spellings, []
 
 
 def _in_order(found: Spelling, order: str) -> float:

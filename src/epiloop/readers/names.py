@@ -10,13 +10,13 @@ from epiloop.readers.cells import clean, plain, quoted
 # Patterns apply to a name split into lower-case words without accents. <...> marks whole words.
 _PATTERNS = {
     "date": r"<(dates?|data|fechas?|tarih|pvm|tanggal|ngay|timestamp|datetime)>|dat[uo]m|dato>"
-    r"|дата|日付|年月日|日期|날짜|일자",
-    "day": r"^(day|days|jour|tag|dia|giorno|dag|den|dzien|dd)( (number|no|index|since.*))?$",
+    r"|ημερομηνια|تاريخ|дата|日付|年月日|日期|날짜|일자",
+    "day": r"^(day|days|jour|tag|dia|giorno|dag|den|dzien|dd|日)( (number|no|index|since.*))?$",
     "time": r"^(t|time|times|zeit|temps|tiempo|tempo|step)( days?)?$",
     "week": r"(week|woche|semaine|semana|settimana|vecka|veckonummer|weeknummer|tyden|tydzien|viikko)>"
-    r"|<(uge|uke|wk|kw|ew|se)>",
-    "month": r"^(month|monat|mois|mes|mese|maand|manad|mesic|miesiac|mm)$",
-    "year": r"(year|jahr|annee|jaar|vuosi)>|<(anno|ano|anio|ar|rok|yr|yyyy)>",
+    r"|<(uge|uke|wk|kw|ew|se|週|周|неделя)>",
+    "month": r"^(month|monat|mois|mes|mese|maand|manad|mesic|miesiac|mm|月)$",
+    "year": r"(year|jahr|annee|jaar|vuosi)>|<(anno|ano|anio|ar|rok|yr|yyyy|年|год)>",
     "start": r"<(start|starting|begin|beginning|commencing|from|inicio|inizio|debut|monday)>"
     r"|^week of$|beginn>",
     "incidental": r"birth|<(dob|update|updated|as of|nacimiento|naissance|geburt\w*|nascita|datenstand)>",

@@ -15,6 +15,7 @@ from epiloop.readers.cells import Cells, Floats, clean, matching, quoted, some, 
 
 _MISSING = re.compile(
     r"[-–—.…:*?/x_]{0,3}|n[./]? ?[adrc]\.?|nan|nat|null|none|<na>|\\n|s/[di]|k\. ?a\.|missing|unknown|no data"
+    r"|\[[cxz]\]|: [a-z]{1,2}"
     r"|not (available|reported|applicable)|suppressed|#(n/a|nv|div/0!|value!|ref!|num!|name\?|null!)",
     re.IGNORECASE,
 )
@@ -28,6 +29,8 @@ _GRAMMARS = {
     )
     for mark, other in (".,", ",.")
 }
+# Statistical offices mark a figure as provisional, estimated, revised or a break in the series.
+_FLAG = re.compile(r"(?<=\d)(?: [bep]{1,3}| ?\[[bepr]\]| ?\([bepr]\))$")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "'": " ", "’": " ", "_": " "})
 _LONGEST = 400
 _LARGEST = 1e100  # beyond this, sums and squares overflow
@@ -49,7 +52,7 @@ def readings(text: str) -> dict[str, float]:
         # Superscripts mark footnotes, and must not become digits.
         text = unicodedata.normalize("NFKC", text.rstrip("⁰¹²³⁴⁵⁶⁷⁸⁹†‡"))
         text = re.sub(r"\d", lambda digit: str(int(digit.group())), text)
-    text = text.translate(_SIGNS).rstrip("%*").strip()
+    text = _FLAG.sub("", text).translate(_SIGNS).rstrip("%*").strip()
     found = {}
     for mark, other in (".,", ",."):
         if _GRAMMARS[mark].fullmatch(text):
@@ -97,9 +100,10 @@ def parse(cells: Cells, context: Context, place: Callable[[int], Place]) -> tupl
 
     proofs = {".": int(np.argmax(pointed))} if pointed.any() else {}
     doubtful: dict[int, tuple[str, dict[str, float]]] = {}
-    missing = []
+    missing, flagged = [], []
     for at, text in zip(rest.tolist(), map(clean, take(cells.distinct, rest).to_pylist()), strict=True):
         found = readings(text)
+        flagged += [text] if found and _FLAG.search(text) else []
         if context.given and found:
             if context.given not in found:
                 raise fail("D010", at, f'is not a number with the decimal mark "{context.given}"')
@@ -119,6 +123,10 @@ def parse(cells: Cells, context: Context, place: Callable[[int], Place]) -> tupl
     notes = (
         [f"Cells that say {some(sorted(set(missing)))} are read as missing, not as zero."] if missing else []
     )
+    if flagged:
+        notes.append(
+            f"Flags on figures, as in {quoted(flagged[0])}, are ignored; such figures may be provisional."
+        )
     hint = 'Name the decimal mark with --decimal "." or --decimal ",".'
     if len(proofs) > 1:
         other = quoted(clean(cells.distinct[proofs["."]].as_py()))

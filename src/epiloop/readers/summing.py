@@ -145,6 +145,10 @@ def _total_among(name: str, codes: Indices, labels: list[str], when: Indices, am
     named = [label for label in labels[:5000] if suggests(label, "whole")]
     advice = "Use --where to keep either it or its parts."
     equal = active.any() and np.mean(np.isclose(own, rest, rtol=0.02)[active]) >= 0.9
+    # With a country, its states and their towns in one table, each level holds the whole once.
+    if active.sum() > 3 and len(labels) > 2 and totals[largest] > 1.05 * np.sort(totals)[-2]:
+        ratios = (1 / 2, 1 / 3) if labels[largest] else (2, 3)
+        equal = equal or any(np.isclose(own, k * rest, rtol=0.002)[active].mean() >= 0.9 for k in ratios)
     if named or (equal and len(labels) > 2):
         label = named[0] if named and labels[largest] not in named else labels[largest]
         verdict = f"{quoted(label) if label else 'The empty label'} in {quoted(name)} looks like a total"
