@@ -75,9 +75,7 @@ def test_text_from_a_file_stays_text(cli, write, tmp_path):
 
 
 def test_figures_show_the_reports_and_their_changes(daily):
-    from epiloop.views.data import figure
-
-    totals, changes = figure(epiloop.data(daily([5, 9, 12, 8, 14], "cumulative"))).axes
+    totals, changes = epiloop.plot(epiloop.data(daily([5, 9, 12, 8, 14], "cumulative"))).axes
     assert totals.lines[0].get_ydata().tolist() == [5, 9, 12, 8, 14]
     assert [line.get_ydata().tolist() for line in changes.lines] == [[4, 3, -4, 6], [-4]]
 

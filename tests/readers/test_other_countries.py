@@ -71,3 +71,8 @@ def test_three_levels_in_one_table(write, notes):
         parts = {("Brasil", ""): sum(towns.values())} | regions | towns
         rows += [f"2020-05-0{day};{region};{town};{count}" for (region, town), count in parts.items()]
     assert '"Brasil" in "regiao" looks like a total' in notes(write("\n".join(rows)))
+
+
+def test_months_as_a_spreadsheet_shows_them(write, read):
+    path = write("Month,Cases\nJan-20,5\nFeb-20,7\n")
+    assert read(path, date_format="%b-%y") == {"2020-01-01": 5, "2020-02-01": 7}

@@ -38,7 +38,7 @@ class _Writer:
 
     def content(self) -> dict[str, Any]:
         model, stated = self.model, self.stated
-        table = stated | {
+        own = {
             "format": FORMAT,
             "start": model.start,
             "population": model.population and self.value(model.population.value),
@@ -50,7 +50,16 @@ class _Writer:
             "policy": (policies := self.policies()).pop("", None),
             "policies": policies,
         }
-        return {key: table[key] for key in ModelTable.model_fields if table.get(key) not in (None, {}, [])}
+        table = {key: self.located(item, key) for key, item in stated.items() if key not in own}
+        table |= {key: item for key, item in own.items() if item not in (None, {}, [])}
+        return {key: table[key] for key in ModelTable.model_fields if key in table}
+
+    def located(self, item: Any, *path: str) -> Any:
+        """A file that is read only when the model runs, such as a network of people, keeps its full path."""
+        if isinstance(item, Mapping):
+            return {key: self.located(each, *path, key) for key, each in item.items()}
+        is_file = path[0] != "outputs" and path[-1] == "file" and isinstance(item, str | os.PathLike)
+        return self.model.document.file(item, *path).resolve() if is_file else item
 
     def value(self, tree: Expression) -> Any:
         if isinstance(tree, PerGroup):

@@ -127,7 +127,7 @@ def _date_columns(table: Table, options: ReadOptions) -> list[int]:
         elif named and not suggests(name, "count", "cumulative", "incidence"):
             if _mostly(texts, lambda text: spelling(text) or dates.number_spelling(text)):
                 ranked.append((not suggests(name, "date"), not is_just(name, "date"), at))
-            elif suggests(name, "date") and options.get("date_format"):
+            elif options.get("date_format") and (suggests(name, "date") or not _mostly(texts, readings)):
                 ranked.append((True, True, at))
         elif at == 0 and _mostly(texts, lambda text: re.fullmatch(r"20\d\d[01]\d[0-3]\d", text)):
             ranked.append((True, True, at))

@@ -18,6 +18,7 @@ _VIEWS = {
     "RiskIndex": "risk_index",
     "Stress": "stress",
     "Tuning": "tuning",
+    "DataSummary": "data",
     "Dataset": "curves",
     "Description": "diagram",
     "Reproduction": "rt",
