@@ -164,3 +164,19 @@ def test_commands(cli, cli_json, tmp_path):
 )
 def test_a_sweep_is_drawn_as_lines_or_as_maps(vary, panels):
     assert len(epiloop.plot(epiloop.sweep("sird", {"beta": [0.3, 0.4]} | vary, 50)).axes) >= panels
+
+
+def test_random_scenarios_share_their_seed():
+    options = {"engine": "binomial", "runs": 400}
+    found = epiloop.compare({"one": DECAY, "other": DECAY}, 150, **options)
+    assert found.trajectories["one"].equals(found.trajectories["other"])
+    assert (
+        epiloop.compare([DECAY], 150, seed=found.seed, **options).table["deaths"][0]
+        == found.table["deaths"][0]
+    )
+
+    # Each of 1,000 dies with the chance mu / (gamma + mu): binomial, with a deviation of 12.6 at 0.2.
+    table = epiloop.sweep(DECAY, {"mu": [0.02, 0.08]}, 150, seed=1, **options).table
+    assert table["deaths"].tolist() == pytest.approx([200, 500], abs=4)
+    assert [table["deaths_low"][0], table["deaths_high"][0]] == pytest.approx([175, 225], abs=6)
+    assert table["deaths_high"][0] == row(DECAY, 150, seed=1, **options)["deaths_high"]

@@ -125,6 +125,7 @@ def test_a_doubtful_orientation_is_flagged_until_it_is_stated(form, words, remed
         ("1,2\n4,5\n", ["m.csv", "2 by 2", "3 groups"]),
         (",a,b,c\na,1,2,3\nb,1,2,3\nd,1,2,3\n", ["m.csv", "row 3", '"d"']),
         (",a,bb,c\na,1,2,3\nb,1,2,3\nc,1,2,3\n", ["m.csv", "column 2", '"bb"']),
+        ("from,to,people\na,b,about 5\nb,a,2\n", ["m.csv:2", '"about 5"']),
         ("from,to,weight\na,b,1\nb,z,2\n", ["m.csv:3", '"z"']),
     ],
 )

@@ -130,6 +130,8 @@ def _read_layer(path: Path) -> Layer:
         line = min(int(found.group(1)), len(lines)) if found and found.group(1) else len(lines)
         problem = str(error)[: found.start() if found else None]
         hint = "Expressions and names need straight quotes." if problem == "Invalid value" else ""
+        if "\xa0" in lines[line - 1]:
+            hint = "The line holds a no-break space, as text copied from a page may: type its spaces again."
         raise InputError(
             "M002", f"not valid TOML: {problem}", Place(label, line, lines[line - 1]), hint
         ) from None

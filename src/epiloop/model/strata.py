@@ -198,17 +198,16 @@ class _StratumReader:
         ):
             sizes = np.array([self.census[group] for group in groups])
         elif not (ages.bands(groups) and ages.bands(list(self.census))):
-            sizes = values.per_group({key: self.census[key] for key in self._relevant(groups)}, path)
+            if self.census_is_file:
+                absent = next(group for group in groups if group not in self.census)
+                problem = f'has no value for the group "{absent}" in its file'
+                raise values.fault(path, problem, suggest(absent, self.census), "M030")
+            sizes = values.per_group(self.census, path)
         else:
             sizes = self._regrouping(list(self.census), groups, path) @ np.array(list(self.census.values()))
         if sizes.min() < 0 or sizes.sum() <= 0:
             raise values.fault(path, "must be 0 or more in each group, and above 0 in all", code="M016")
         return sizes
-
-    def _relevant(self, groups: Sequence[str]) -> list[str]:
-        """A file may list more places than the model has; a table in the model may not."""
-        known = set(groups)
-        return [key for key in self.census or () if key in known or not self.census_is_file]
 
     def _regrouping(self, fine: Sequence[str], coarse: Sequence[str], path: KeyPath) -> Floats:
         try:

@@ -185,7 +185,9 @@ def _named_pairs(block: _Block) -> Pairs | None:
     numeric = [
         at
         for at in rest
-        if content(first[at]) != "text" and not suggests(names[at], "time", "date", "day", "code")
+        # One bad cell must not turn a column of weights into remarks, which would weigh every pair 1.
+        if (content(first[at]) != "text" or "number" in map(content, grid.texts(at, rows[1:_SAMPLE_ROWS])))
+        and not suggests(names[at], "time", "date", "day", "code")
     ]
     weights = weights or numeric
     if len(weights) > 1:
