@@ -71,3 +71,20 @@ def test_a_cap_in_each_region_and_a_cost_by_population():
 def test_faulty_goals(goal):
     with pytest.raises(epiloop.InputError, match="M022"):
         epiloop.load({"extends": "sir", "goal": goal})
+
+
+def test_a_value_on_its_limit_meets_only_the_weak_comparison():
+    model = {"extends": "sir", "parameters": {"restriction": 0.7}}
+    assert judged(model | {"goal": {"always": ["restriction <= 0.7"]}}, 9).holds().all()
+    assert not judged(model | {"goal": {"always": ["restriction < 0.7"]}}, 9).holds().any()
+
+
+def test_on_an_engine_of_chance_a_python_rule_acts_and_the_peak_is_a_count():
+    policy = {"rule": lambda review: 0.8 * (review.latest() >= 40), "watch": "I", "review": 7}
+    model = {"extends": "sir", "population": 2000, "initial": {"I": 20}, "policy": policy}
+    model["goal"] = {"always": ["I <= 100"]}
+    run = epiloop.simulate(model, 40, engine="binomial", seed=0, step=1)
+    assert run["restriction"][::7].values.tolist() == (0.8 * (run["I"][::7] >= 40)).values.tolist()
+    found = judge(Request(epiloop.load(model), {}, np.array([40.0]), options={"step": 1}), "binomial")
+    assert 100 * (1 + found.worst) == pytest.approx(run["I"].max().item())
+    assert found.cost == pytest.approx(run["restriction"][:-1].sum().item())

@@ -7,6 +7,9 @@ from epiloop.model.definition import RESTRICTION, Condition, Region
 from epiloop.model.expression import Call, Expression, Name
 from epiloop.model.units import is_count
 
+# An excess up to this is rounding: a count that rests on its limit meets <=, and does not meet <.
+ROUNDING = 1e-9
+
 
 def cost(scope: Scope) -> int:
     """The cost of a day, which is the restriction unless the goal names another.
@@ -37,7 +40,8 @@ def excesses(scope: Scope, condition: Condition) -> list[int]:
         left, right = (pooled(scope, scope.lower(arg), region, condition.place) for arg in tree.args)
         over = add("-", left, right) if tree.op[0] == "<" else add("-", right, left)
         limit = add("abs", left if not reads_epidemic(left) and reads_epidemic(right) else right)
-        return add("/", over, add("where", limit, limit, graph.one))
+        share = add("/", over, add("where", limit, limit, graph.one))
+        return add("+", share, graph.const(0.0 if "=" in tree.op else 2 * ROUNDING))
 
     def reads_epidemic(node: int) -> bool:
         leaves = [each for each in graph.reachable([node]) if not graph[each].args]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from epiloop import progress
 from epiloop.arguments import require
 from epiloop.compiler.loops import NOISE_KEY
+from epiloop.compiler.measures import ROUNDING
 from epiloop.control.uncertainty import Unknown, draw, read_unknowns, targets
 from epiloop.engines.judging import conditions, judge
 from epiloop.engines.request import Request, noise_keys
@@ -46,7 +47,7 @@ class Outcomes:
 
     @property
     def chance(self) -> Floats:
-        return np.asarray((self.worst <= 0).mean(axis=1))
+        return np.asarray((self.worst <= ROUNDING).mean(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

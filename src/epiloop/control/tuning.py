@@ -36,6 +36,8 @@ _REACH = 10.0
 _DIGITS = 4
 # Room for the solver's error, so that settings which hold here hold in any other run too.
 _ROOM = 1e-6
+# A count or a setting that rests on its limit has no such error.
+_EXACTLY = 1e-12
 # Scores: a cost is squeezed into -1 to 1, so that any setting that holds beats any that does not.
 _FAILS, _CANNOT_RUN = 2.0, 1000.0
 
@@ -234,9 +236,11 @@ class _Search:
                 if count == 1
                 else np.concatenate([self.judged(each) for each in singly])
             )
-        excess = np.sort(outcomes.worst)[:, -1 - self.forgiven()].reshape(count, cells).max(axis=1) + _ROOM
+        excess = np.sort(outcomes.worst)[:, -1 - self.forgiven()].reshape(count, cells).max(axis=1)
         cost = np.arcsinh(outcomes.cost.reshape(count, -1).mean(axis=1)) / 1000
-        return np.where(excess <= 0, cost, _FAILS + np.log1p(np.maximum(excess, 0)))
+        return np.where(
+            (excess <= -_ROOM) | (np.abs(excess) <= _EXACTLY), cost, _FAILS + np.log1p(np.maximum(excess, 0))
+        )
 
     def forgiven(self) -> int:
         """How many runs may fail. The search favours lucky settings, so it asks for 95% confidence."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from epiloop.compiler.measures import ROUNDING
 from epiloop.compiler.scope import COST, EXCESS, FINAL_EXCESS
 from epiloop.engines.request import Request
 from epiloop.engines.simulation import ENGINES
@@ -27,7 +28,7 @@ class Judgement:
     def worst(self) -> Floats:
         return np.asarray(np.max([np.full(len(self.cost), -np.inf), *self.excess.values()], axis=0))
 
-    def holds(self, allowance: float = 0.0) -> NDArray[np.bool_]:
+    def holds(self, allowance: float = ROUNDING) -> NDArray[np.bool_]:
         return self.worst <= allowance
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from epiloop.compiler.measures import ROUNDING
 from epiloop.control.stress import Stress
 from epiloop.files import PathLike, check_target
 from epiloop.views import terminal
@@ -26,6 +27,8 @@ def listed(values: Mapping[str, float]) -> str:
 
 
 def _against_limit(excess: float) -> str:
+    if abs(excess) < 3 * ROUNDING:
+        return "on the limit"
     return f"{terminal.number(100 * abs(excess), 3)}% {'beyond' if excess > 0 else 'within'} the limit"
 
 
@@ -51,7 +54,7 @@ def show(result: Stress) -> None:
         rows.append(
             (
                 "least share seen",
-                "none: it fails even with all seen" if seen is None else terminal.number(seen),
+                "none: it fails even with all seen" if seen is None else terminal.number(seen, 5),
             )
         )
     if result.map.dims:
