@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from epiloop.control.tuning import tune
     from epiloop.engines.own_rules import Review
     from epiloop.engines.scenarios import compare, sweep
+    from epiloop.engines.individuals.outbreak import follow
     from epiloop.engines.simulation import simulate
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
     from epiloop.estimation.fitting import fit
@@ -35,6 +36,7 @@ _HOMES = {
     "fit": "estimation.fitting",
     "convert": "views.conversion",
     "plot": "views.plotting",
+    "follow": "engines.individuals.outbreak",
     "simulate": "engines.simulation",
     "compare": "engines.scenarios",
     "sweep": "engines.scenarios",
@@ -74,6 +76,10 @@ __all__ = [
     "data",
     "explain",
     "fit",
+    "follow",
+    "backtest",
+    "data",
+    "explain",
     "forecast",
     "load",
     "models",

@@ -2,7 +2,19 @@
 
 import typer
 
-from epiloop.cli import analyze, assess, catalog, convert, data, fit, forecasts, policies, scenarios, simulate
+from epiloop.cli import (
+    analyze,
+    assess,
+    catalog,
+    convert,
+    data,
+    fit,
+    follow,
+    forecasts,
+    policies,
+    scenarios,
+    simulate,
+)
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -18,6 +30,7 @@ for _command in (
     simulate.simulate,
     scenarios.compare,
     scenarios.sweep,
+    follow.follow,
     catalog.models,
     catalog.show,
     catalog.new,

@@ -15,7 +15,10 @@ Set = Annotated[
     ),
 ]
 Engine = Annotated[
-    str | None, typer.Option(help="ode, discrete, exact, binomial or hybrid. The default suits the model.")
+    str | None,
+    typer.Option(
+        help="ode, discrete, exact, binomial, hybrid, network or agents. The default suits the model."
+    ),
 ]
 Runs = Annotated[int | None, typer.Option(help="How many runs.")]
 Seed = Annotated[int | None, typer.Option(help="Fixes the random numbers.")]
@@ -23,4 +26,7 @@ Workers = Annotated[int | None, typer.Option(help="Threads to use. The default i
 Observe = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME=COLUMN", help="Pair a compartment, output or flow with a column. Repeatable."),
+]
+Network = Annotated[
+    str | None, typer.Option(metavar="FILE", help="Who meets whom: edges, a matrix or timed contacts.")
 ]

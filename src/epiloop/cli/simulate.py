@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import epiloop
-from epiloop.cli.options import Days, Engine, ModelName, Runs, Seed, Set, Workers
+from epiloop.cli.options import Days, Engine, ModelName, Network, Runs, Seed, Set, Workers
 from epiloop.cli.shell import Json, Out, pairs, print_json
 from epiloop.files import check_target
 
@@ -20,7 +20,10 @@ def simulate(
     workers: Workers = None,
     every: Annotated[float, typer.Option(help="Days between reports.")] = 1,
     step: Annotated[
-        float | None, typer.Option(help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid.")
+        float | None,
+        typer.Option(
+            help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid, none for single people."
+        ),
     ] = None,
     overdispersion: Annotated[
         float | None,
@@ -30,6 +33,7 @@ def simulate(
         float | None,
         typer.Option(help="Hybrid engine: the count from which it is deterministic, by default 1000."),
     ] = None,
+    network: Network = None,
     tolerance: Annotated[float, typer.Option(help="The ODE engine's relative error in a step.")] = 1e-8,
     out: Out = None,
     as_json: Json = False,
@@ -51,6 +55,7 @@ def simulate(
         step=step,
         overdispersion=overdispersion,
         threshold=threshold,
+        network=network,
         tolerance=tolerance,
     )
     if out:

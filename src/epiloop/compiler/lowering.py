@@ -14,6 +14,7 @@ from epiloop.compiler.loops import Loop, loops
 from epiloop.compiler.measures import name_measures
 from epiloop.compiler.scope import EFFORT, STATE, Input, Scope
 from epiloop.compiler.switches import Switches, find_switches, jumps_with_state, one_sided
+from epiloop.errors import InputError
 from epiloop.model.definition import Model
 
 STEP = "(step)"
@@ -83,14 +84,18 @@ def lower(model: Model, report: Sequence[str] | None = None, discrete: bool = Fa
     """The system that reports the given names. It is built once for each model."""
     names = default_report(model) if report is None else tuple(report)
     if (key := ("system", names, discrete)) not in model.derived:
-        model.derived[key] = _lower(model, names, discrete)
+        for feature, place in model.individuals.features.items():
+            hint = f"Simulate it with --engine {model.individuals.engine}."
+            raise InputError(
+                "S040", f"{feature} is about single people, whom only two engines follow", place, hint
+            )
+        model.derived[key] = lower_scope(Scope(model), names, discrete)
     system: System = model.derived[key]
     return system
 
 
-def _lower(model: Model, names: tuple[str, ...], discrete: bool) -> System:
-    scope = Scope(model)
-    graph = scope.graph
+def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
+    model, graph = scope.model, scope.graph
     step = scope.input(1.0, STEP) if discrete else None
     flows = dynamics(scope, step)
     start = starting(scope)

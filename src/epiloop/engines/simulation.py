@@ -44,6 +44,8 @@ ENGINES = {
     "exact": Engine("stochastic.runs", "run_exact"),
     "binomial": Engine("stochastic.runs", "run_binomial", ("step", "overdispersion"), takes_chances=True),
     "hybrid": Engine("stochastic.runs", "run_hybrid", ("step", "threshold")),
+    "network": Engine("individuals.runs", "run_people", ("step", "network"), takes_chances=True),
+    "agents": Engine("individuals.runs", "run_people", ("step", "network"), takes_chances=True),
 }
 
 
@@ -60,6 +62,7 @@ def simulate(
     step: float | None = None,
     overdispersion: float | None = None,
     threshold: float | None = None,
+    network: Any = None,
     tolerance: float = TOLERANCE,
 ) -> xr.Dataset:
     """Run a model from day 0 to `days`, and report it every `every` days.
@@ -69,19 +72,21 @@ def simulate(
     `step` is a fixed step in days, and `tolerance` the ODE engine's relative error in a step.
     `overdispersion` is the variance of a day's transmission over its mean squared, on the binomial engine, and
     `threshold` the count from which the hybrid engine is deterministic.
+    `network` says who meets whom: a file, a DataFrame, a NetworkX graph, a matrix, or the keys of [network].
     `seed` fixes an engine's random numbers; without one, a new seed is drawn and kept in the result's `attrs`.
     """
     model, values = apply(load(model), parameters)
-    engine = choose_engine(model, engine)
+    engine = choose_engine(model, "network" if engine is None and network is not None else engine)
     require("days", days, 0)
     require("every", every, 1e-9)
     require("tolerance", tolerance, 1e-14, 1e-2)
     for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):
         if count is not None:
             require(name, count, least, whole=True)
-    options = engine_options(engine, step=step, overdispersion=overdispersion, threshold=threshold) | {
-        "tolerance": tolerance
-    }
+    options = engine_options(
+        engine, step=step, overdispersion=overdispersion, threshold=threshold, network=network
+    )
+    options["tolerance"] = tolerance
     lengths = [len(value) for value in values.values() if value.ndim]
     if runs is not None and lengths and lengths[0] != runs:
         raise InputError(
@@ -90,7 +95,13 @@ def simulate(
     count = lengths[0] if lengths else int(runs or 1)
 
     intervals = math.ceil(days / every - 1e-9)
-    check_size(lower(model, discrete=model.discrete or engine == "discrete"), count, intervals + 1)
+    if "network" in ENGINES[engine].options:
+        from epiloop.engines.individuals.runs import prepare
+
+        model, values, system = prepare(model, values, options)
+    else:
+        system = lower(model, discrete=model.discrete or engine == "discrete")
+    check_size(system, count, intervals + 1)
     times = np.minimum(np.round(np.arange(intervals + 1) * float(every), 12), days)
     seed = secrets.randbelow(10**9) if seed is None else int(seed)
     request = Request(
@@ -106,7 +117,7 @@ def simulate(
 
 def choose_engine(model: Model, engine: str | None) -> str:
     if engine is None:
-        return "discrete" if model.discrete else "ode"
+        return model.individuals.engine or ("discrete" if model.discrete else "ode")
     if not isinstance(engine, str) or engine not in ENGINES:
         raise InputError("U001", f'there is no engine "{engine}"', hint=suggest(str(engine), ENGINES))
     if model.discrete and not ENGINES[engine].takes_chances:

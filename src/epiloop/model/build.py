@@ -12,6 +12,7 @@ from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Model, 
 from epiloop.model.document import Document, read_document
 from epiloop.model.expression import Number
 from epiloop.model.goal import read_goal
+from epiloop.model.individual_reading import implied, read_individuals
 from epiloop.model.lines import KeyPath
 from epiloop.model.policy import read_policies
 from epiloop.model.schema import (
@@ -49,13 +50,16 @@ def build(document: Document) -> Model:
     reader = _Reader(table, values)
 
     parameters = {name: reader.parameter(name, entry) for name, entry in table.parameters.items()}
-    layers = [layer for stratum in strata for layer in stratum.contacts]
+    individuals = read_individuals(table, values)
+    built_in, tallies = implied(table, individuals)
+    parameters |= built_in
+    layers = [layer for stratum in strata for layer in stratum.contacts] + individuals.layer_names
     for name in (RESTRICTION, *(f"{RESTRICTION}.{layer}" for layer in layers)):
         stated = parameters.get(name, Parameter(Number(0.0)))
         bounds = (max(stated.range[0], 0.0), min(stated.range[1], 1.0))
         about = stated.about or "share of contacts that is cut"
         parameters[name] = Parameter(stated.value, bounds, stated.plausible, about, stated.place)
-    flows = {name: reader.flow(name, entry) for name, entry in table.flows.items()}
+    flows = {name: reader.flow(name, entry) for name, entry in table.flows.items()} | tallies
     tables: dict[KeyPath, PolicyTable] = {("policy",): table.policy} if table.policy else {}
     tables |= {("policies", name): entry for name, entry in table.policies.items()}
     policies, settings = read_policies(tables, values, parameters, flows)
@@ -81,6 +85,7 @@ def build(document: Document) -> Model:
         policies=policies,
         goal=read_goal(table.goal, values, parameters) if table.goal else None,
         document=document,
+        individuals=individuals,
     )
     check_model(model)
     return model

@@ -110,6 +110,7 @@ def _check_names(model: Model) -> None:
         raise InputError("M011", message, model.document.place("compartments"), "Use [strata] for groups.")
     stated = model.document.content.get("parameters", {})
     layers = [f"{RESTRICTION}.{layer}" for stratum in model.strata for layer in stratum.contacts]
+    layers += [f"{RESTRICTION}.{layer}" for layer in model.individuals.layer_names]
     sections = {
         "parameters": [name for name in model.parameters if name in stated or name == RESTRICTION],
         "compartments": model.compartments,
@@ -219,6 +220,8 @@ def _uses(model: Model) -> Iterator[_Use]:
         weights = [weight for weight, _ in stratum.transmission]
         for formula in (*weights, *(movement.rate for movement in stratum.movement.values())):
             yield _Use(formula.value, f'stratum "{stratum.name}"', formula.place, "compartments")
+    for where, formula in model.individuals.formulas.items():
+        yield _Use(formula.value, where, formula.place, "compartments")
     for policy in model.policies:
         for tree in (*policy.watched.values(), *filter(None, [policy.among])):
             yield _Use(tree, "what the policy watches", policy.place, "flows")
@@ -229,6 +232,7 @@ def _uses(model: Model) -> Iterator[_Use]:
 
 def _check_uses(model: Model) -> None:
     known = dict.fromkeys([*model.parameters, *model.compartments, *model.flows, *model.outputs, *BUILT_IN])
+    known |= dict.fromkeys(model.individuals.attributes)
     uses = list(_uses(model))
     for use in uses:
         for name in names(use.expression):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from epiloop.errors import Place
 from epiloop.model.document import Document
 from epiloop.model.expression import Expression, Floats
+from epiloop.model.individuals import Individuals
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -167,6 +168,7 @@ class Model:
     policies: tuple[Policy, ...]
     goal: Goal | None
     document: Document
+    individuals: Individuals = field(default_factory=Individuals)
     # What other layers have derived from this model, such as its machine code.
     derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
 

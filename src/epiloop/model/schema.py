@@ -32,6 +32,8 @@ class FlowTable(Table):
     rate: Any = None
     total: Any = None
     stages: Annotated[StrictInt, Field(ge=1, le=MOST_STAGES)] = 1
+    dwell: Any = None
+    priority: Any = None
     about: str = ""
 
 
@@ -137,6 +139,8 @@ class ModelTable(Table):
     outputs: dict[str, Any] = {}
     changes: list[ChangeTable] = []
     strata: dict[str, StratumTable] = {}
+    network: dict[str, Any] | None = None
+    agents: dict[str, Any] | None = None
     policy: PolicyTable | None = None
     policies: dict[str, PolicyTable] = {}
     goal: GoalTable | None = None

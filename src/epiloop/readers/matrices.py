@@ -32,7 +32,10 @@ def read_matrix(path: PathLike, labels: Sequence[str] | None = None) -> Labelled
         grid = grid.with_names_as_first_row()
     for note in grid.notes:
         warn(f"{grid.file}: {note}")
-    shape = find_shape(grid, labels)
+    return matrix_of(grid, find_shape(grid, labels), labels)
+
+
+def matrix_of(grid: Grid, shape: Square | Pairs, labels: Sequence[str] | None) -> LabelledMatrix:
     return _from_pairs(grid, shape, labels) if isinstance(shape, Pairs) else _from_square(grid, shape, labels)
 
 

@@ -19,6 +19,7 @@ _VIEWS = {
     "Stress": "stress",
     "Tuning": "tuning",
     "DataSummary": "data",
+    "Outbreak": "outbreak",
     "Dataset": "curves",
     "Description": "diagram",
     "Reproduction": "rt",

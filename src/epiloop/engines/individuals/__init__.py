@@ -1,0 +1,1 @@
+"""The network and agents engines: one core, which follows each person."""

@@ -1,0 +1,191 @@
+"""Who meets whom: edge lists, adjacency matrices and timed contact lists."""
+
+import os
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from epiloop.errors import InputError, Place, warn
+from epiloop.readers.cells import Floats, Indices, as_code, plain, quoted
+from epiloop.readers.delimited import read_delimited
+from epiloop.readers.grid import Grid, content
+from epiloop.readers.matrices import matrix_of
+from epiloop.readers.matrix_shapes import Pairs, find_shape
+from epiloop.readers.names import suggests
+from epiloop.readers.options import ReadOptions, Source
+from epiloop.readers.sources import fetch
+from epiloop.readers.tables import Table, load_grid, load_table
+from epiloop.readers.text import to_utf8
+
+_UNITS = {name: f"{unit}s" for unit in ("second", "minute", "hour", "day") for name in (unit, f"{unit}s")}
+_STARTS = ("t", "time", "timestamp", "datetime", "date", "start", "onset", *_UNITS)
+_ENDS = ("end", "stop", "until")
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """Edge k leads from `sources[k]` to `targets[k]`, which index `labels`. Times are in the file's unit.
+
+    `directed` is None where the source does not say.
+    """
+
+    origin: str
+    labels: tuple[str, ...] | int
+    sources: Indices
+    targets: Indices
+    weights: Floats
+    directed: bool | None = None
+    starts: Floats | None = None
+    ends: Floats | None = None
+    time_unit: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class NodeTable:
+    """A row for each node, labelled in the first column."""
+
+    table: Table
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.texts(self.table.names[0])
+
+    def has(self, name: str) -> bool:
+        return name in self.table.names
+
+    def texts(self, name: str) -> tuple[str, ...]:
+        return tuple(map(as_code, self.table.grid.texts(self.table.column(name), self.table.rows)))
+
+    def numbers(self, name: str) -> Floats:
+        return _numbers(self.table, self.table.column(name), "S044")
+
+
+def read_nodes(source: Source) -> NodeTable:
+    return NodeTable(load_table(source, ReadOptions()))
+
+
+def _numbers(table: Table, column: int, code: str = "S048") -> Floats:
+    values, notes = table.numbers(column, table.rows)
+    if (bad := np.flatnonzero(~np.isfinite(values))).size:
+        raise InputError(
+            code, f"{quoted(table.names[column])} is missing", table.grid.place(table.rows[bad[0]])
+        )
+    for note in notes:
+        warn(f"{table.file}: {note}")
+    return values
+
+
+def _moments(table: Table, column: int) -> Floats:
+    """Dates with times of day, in seconds."""
+    texts = table.grid.texts(column, table.rows)
+    moments = pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce", utc=True)
+    if (bad := np.flatnonzero(moments.isna())).size:
+        message = f"{quoted(texts[bad[0]])} is not a time"
+        hint = "Write a number, or a time like 2020-02-24 08:30:00."
+        raise InputError("S048", message, table.grid.place(table.rows[bad[0]]), hint)
+    return np.asarray((moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds())
+
+
+def read_edges(source: Source, timed: bool = False) -> Edges:
+    """In a square matrix, the row is the target. `timed` says that a list without a header starts with the time."""
+    grid = load_grid(source, ReadOptions())
+    if isinstance(source, str | os.PathLike) and grid.separator and _needs_splitting(grid):
+        grid = _split_at_spaces(source)
+    if grid.names is not None:
+        grid = grid.with_names_as_first_row()
+    for note in grid.notes:
+        warn(f"{grid.file}: {note}")
+    if (found := _timed(grid, timed)) is not None:
+        return found
+    shape = find_shape(grid, None)
+    matrix = matrix_of(grid, shape, None)
+    pairs = matrix.values.tocoo()
+    labels = matrix.labels or pairs.shape[0]
+    if isinstance(shape, Pairs):
+        return Edges(grid.file, labels, pairs.row, pairs.col, pairs.data)
+    return Edges(grid.file, labels, pairs.col, pairs.row, pairs.data, directed=True)
+
+
+def _needs_splitting(grid: Grid) -> bool:
+    """Whether pairs such as 100 200 were taken for one number, or rows end in attributes as NetworkX writes them."""
+    rows = grid.filled_rows()
+    return len(rows) > 0 and (len(grid.columns) == 1 or "".join(grid.row(rows[-1])).rstrip().endswith("}"))
+
+
+def _split_at_spaces(source: str | os.PathLike[str]) -> Grid:
+    def weight(attributes: re.Match[bytes]) -> bytes:
+        found = re.search(rb"'weight': (?:np\.\w+\()?([^,})]+)", attributes[0])
+        return found[1] if found else b"1"
+
+    file, raw = fetch(source)
+    text = re.sub(rb"\{.*\}", weight, to_utf8(raw, file, None, ())[0])
+    return read_delimited(re.sub(rb"(?<=\S)[ \t]+(?=\S)", b"\t", text), file, "utf-8", ())
+
+
+def _timed(grid: Grid, expected: bool) -> Edges | None:
+    rows = grid.filled_rows()
+    while len(rows) > 1 and grid.row(rows[0], 1)[0].startswith(("#", "%")):
+        rows = rows[1:]
+    if not len(rows):
+        return None
+    top = grid.row(rows[0])
+    names = [plain(name) for name in top]
+    time = next((at for at, name in enumerate(names) if name in _STARTS), None)
+    # A matrix may have a node called "t", but then it has a row of that name too.
+    if time is not None and len(rows) == len(top) and top[1:] == grid.texts(0, rows[1:]):
+        return None
+    if time is not None and len(top) > 2 and len(rows) > 1 and content(grid.row(rows[1])[time]) != "text":
+        return _contacts(Table(grid, top, rows[1:]), time, names)
+    if len(top) > 2 and content(top[0]) == "number" and (expected or _starts_with_time(grid, rows)):
+        return _contacts(
+            Table(grid, [f"column {at + 1}" for at in range(len(top))], rows), 0, [""] * len(top)
+        )
+    if expected:
+        raise InputError("S048", f'"{grid.file}" has no column of times', hint="Name that column time.")
+    return None
+
+
+def _starts_with_time(grid: Grid, rows: Indices) -> bool:
+    """Whether the second and third columns name the same people, and the first mostly does not."""
+    if len(rows) <= max(len(grid.columns) + 1, 20):
+        return False
+    first, second, third = (set(grid.texts(at, rows[:5000])) for at in range(3))
+    return len(second & third) > len(second) / 2 and len(first & (second | third)) < len(first) / 10
+
+
+def _contacts(table: Table, time: int, names: list[str]) -> Edges:
+    grid, rows = table.grid, table.rows
+    end = next((at for at, name in enumerate(names) if name in (*_ENDS, "duration")), None)
+    rest = [at for at in range(len(names)) if at not in (time, end)]
+    if weights := [at for at in rest if names[at] in ("weight", "w")]:
+        message = (
+            f"timed contacts weigh by how long they last, so {quoted(table.names[weights[0]])} has no use"
+        )
+        raise InputError("S048", message, Place(grid.file), "Remove that column, or the times.")
+    named = [
+        next((at for at in rest if suggests(names[at], role)), None) for role in ("origin", "destination")
+    ]
+    columns = (
+        [at for at in named if at is not None] if None not in named and named[0] != named[1] else rest[:2]
+    )
+    if len(columns) < 2:
+        raise InputError("S048", "a timed contact needs two people", Place(grid.file))
+
+    dated = content(grid.row(rows[0])[time]) == "date"
+    read = _moments if dated else _numbers
+    starts, ends = read(table, time), None
+    if end is not None:
+        ends = starts + _numbers(table, end) if names[end] == "duration" else read(table, end)
+        if (bad := np.flatnonzero(ends < starts)).size:
+            raise InputError("S048", "this contact ends before it starts", grid.place(rows[bad[0]]))
+    people = grid.stacked(columns, rows)
+    texts = [as_code(text) for text in people.texts]
+    if "" in texts:
+        place = grid.place(rows[np.argmax(people.codes == texts.index("")) % len(rows)])
+        raise InputError("S048", "this contact lacks one of its two people", place)
+    index = {label: at for at, label in enumerate(sorted(set(texts), key=lambda text: (len(text), text)))}
+    sources, targets = np.array([index[text] for text in texts])[people.codes].reshape(2, -1)
+    unit = "seconds" if dated else _UNITS.get(names[time])
+    return Edges(grid.file, tuple(index), sources, targets, np.ones(len(rows)), None, starts, ends, unit)
