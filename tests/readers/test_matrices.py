@@ -148,3 +148,8 @@ def test_a_row_of_totals_is_no_group(write):
 
 def test_a_faulty_first_row_is_not_taken_for_the_header(write, refusal):
     refusal("D010", write("region,people\na,about 12\nb,2\nc,3\n"), None, None, using=read_lookup)
+
+
+def test_a_row_of_totals_under_a_matrix_is_explained(write, refusal):
+    path = write("age,0-19,20+\n0-19,1,2\n20+,3,4\nTotal,4,6\n")
+    assert "totals" in refusal("D010", path, using=read_matrix)

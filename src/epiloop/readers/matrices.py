@@ -18,6 +18,11 @@ from epiloop.readers.tables import load_grid
 
 __all__ = ["LabelledMatrix", "read_lookup", "read_matrix"]
 
+_HINTS = {
+    "D010": "If it is a label: labels go in the first row and column, with no extra totals or remarks.",
+    "D011": "Write numbers with a decimal point, and no thousands separator.",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class LabelledMatrix:
@@ -58,8 +63,7 @@ def _entries(grid: Grid, columns: list[int], rows: Indices) -> Floats:
                 cells, numbers.Context(None, grid.separator, lambda: elsewhere), place
             )
         except InputError as error:
-            hint = "Write numbers with a decimal point, and no thousands separator." * (error.code == "D011")
-            raise InputError(error.code, error.message, error.place, hint) from None
+            raise InputError(error.code, error.message, error.place, _HINTS.get(error.code, "")) from None
     if (bad := ~(values >= 0)).any():
         at = int(np.argmax(bad))
         fault = "is negative" if values[at] < 0 else "is not a number"
