@@ -250,3 +250,24 @@ def test_commuting_between_the_states(shared, use):
         check_sir(model, away + np.diag(1 - away.sum(1)), sizes.to_numpy(), seeds, 0.3)
     else:
         check_sir(model, np.eye(51), sizes.to_numpy(), seeds, 0.3, away)
+
+
+@pytest.mark.parametrize("size", [2048, 5000])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("runs", [1, 3])
+def test_a_large_product_equals_scipy_s(size, weighted, runs):
+    random = np.random.default_rng(0)
+    matrix = sparse.random_array((size, size), density=3 / size, rng=random, format="csr")
+    if not weighted:
+        matrix = sparse.diags_array(random.random(size)) @ (matrix > 0)
+    shares = random.random(size)
+    node = {"contacts": {"links": {"values": matrix, "symmetric": False}}}
+    model = {
+        "extends": "network-si",
+        "strata": {"node": node},
+        "initial": {"I": shares},
+        "outputs": {"met": "contact(I)"},
+    }
+    assert epiloop.simulate(model, 0, runs=runs)["met"][-1, 0].values == pytest.approx(
+        matrix @ shares, rel=1e-12
+    )

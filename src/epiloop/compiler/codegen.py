@@ -7,7 +7,7 @@ indices and numbers only, and is the same for any number of groups.
 
 import math
 import struct
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from epiloop.compiler.graph import Graph, Level
@@ -71,7 +71,7 @@ def module_text(
     has_groups: bool,
     register_lanes: int,
 ) -> str:
-    """`tables` holds the number of groups and of scalar rows, then four entries a matrix and three a table."""
+    """`tables` holds the numbers of groups and scalar rows, each matrix's `Layout`, then three entries a table."""
     # Wide vectors share the indices of a sparse matrix; without one they only spill out of the registers.
     width = lanes if has_groups else math.gcd(lanes, register_lanes)
     vector = f"<{width} x double>"
@@ -126,6 +126,11 @@ class _Function:
             passes[node] = max(passes.get(arg, 0) for arg in graph[node].args) + (
                 graph[node].op in _ACROSS_GROUPS
             )
+        # What no such value needs waits for the last pass, and so is never stored for it.
+        last = max(passes.values(), default=0)
+        crossing = [graph[node].args[0] for node in nodes if graph[node].op in _ACROSS_GROUPS]
+        early = set(graph.reachable(crossing, read))
+        passes |= {node: last for node in nodes if graph[node].grouped and node not in early}
         keeps = set(kernel.keeps)
         for node in nodes:
             keeps |= {
@@ -133,7 +138,6 @@ class _Function:
                 for arg in graph[node].args
                 if graph[arg].grouped and passes.get(arg, passes[node]) < passes[node]
             }
-        last = max(passes.values(), default=0)
         for current in range(last + 1):
             here = [node for node in nodes if passes[node] == current]
             for node in here:
@@ -156,6 +160,11 @@ class _Function:
     def _over_groups(self, nodes: list[int], keeps: set[int], outputs: list[tuple[int, int]]) -> None:
         if not (nodes or outputs):
             return
+        if self.lanes == 1:
+            for node in nodes:
+                if self.graph[node].op == "mix":
+                    self._product_by_bands(node)
+            nodes = [node for node in nodes if self.graph[node].op != "mix"]
         loop = self._open("0", self.groups) if self.has_groups else None
         self.group = loop.index if loop else "0"
         for node in nodes:
@@ -254,7 +263,7 @@ class _Function:
         if op == "where":
             return select("uno", a, a, a, select("one", a, zero, b, values[2]))
         if op == "lookup":
-            first = 2 + 4 * len(self.graph.matrices) + 3 * data
+            first = 2 + 5 * len(self.graph.matrices) + 3 * data
             days, entries = self._table(first, "ptr"), self._table(first + 1, "ptr")
             table = f"ptr {days}, ptr {entries}, i64 {self._table(first + 2)}"
             return self._splat(
@@ -274,16 +283,44 @@ class _Function:
         if matrix is None:
             loop = self._open("0", self.groups, summing=True)
             return self._close(loop, self._value(arg, loop.index))
-        starts, columns, weights = (self._table(2 + 4 * matrix + at, "ptr") for at in range(3))
-        by_row = self._emit(f"icmp ne i64 {self._table(5 + 4 * matrix)}, 0")
-        following = self._emit(f"add i64 {self.group}, 1")
-        loop = self._open(
-            self._item(starts, self.group, "i64"), self._item(starts, following, "i64"), summing=True
+        loop, cell, weight = self._entries(matrix, self.group, summing=True)
+        return self._close(
+            loop, self._emit(f"fmul {self.vector} {weight(self.group)}, {self._value(arg, cell)}")
         )
-        other = self._emit(f"zext i32 {self._item(columns, loop.index, 'i32')} to i64")
-        entry = self._emit(f"select i1 {by_row}, i64 {self.group}, i64 {loop.index}")
-        weight = self._splat(self._item(weights, entry, "double"))
-        return self._close(loop, self._emit(f"fmul {self.vector} {weight}, {self._value(arg, other)}"))
+
+    def _product_by_bands(self, node: int) -> None:
+        """Leave a matrix times its argument in the node's row of `work`."""
+        emit, (arg,), matrix = self._emit, self.graph[node].args, self.graph[node].data
+        clearing = self._open("0", self.groups)
+        self._store(self._constant(0.0), "%work", self._work_row(node, clearing.index))
+        self._close(clearing)
+        bits = self._table(6 + 5 * matrix)
+        mask = emit(f"sub i64 {emit(f'shl i64 1, {bits}')}, 1")
+        bands = self._open("0", emit(f"lshr i64 {emit(f'add i64 {self.groups}, {mask}')}, {bits}"))
+        first = emit(f"shl i64 {bands.index}, {bits}")
+        loop, cell, weight = self._entries(matrix, bands.index)
+        row = emit(f"add i64 {first}, {emit(f'and i64 {cell}, {mask}')}")
+        term = emit(f"fmul {self.vector} {weight(row)}, {self._value(arg, emit(f'lshr i64 {cell}, {bits}'))}")
+        self._store(
+            emit(f"fadd {self.vector} {self._value(node, row)}, {term}"), "%work", self._work_row(node, row)
+        )
+        self._close(loop)
+        self._close(bands)
+
+    def _entries(
+        self, matrix: int, band: str, summing: bool = False
+    ) -> tuple["_Loop", str, Callable[[str], str]]:
+        """Open a loop over a band. Returns it, its cell, and the cell's weight given its row."""
+        starts, cells, weights = (self._table(2 + 5 * matrix + at, "ptr") for at in range(3))
+        by_row = self._emit(f"icmp ne i64 {self._table(5 + 5 * matrix)}, 0")
+        ends = [self._item(starts, self._emit(f"add i64 {band}, {at}"), "i64") for at in (0, 1)]
+        loop = self._open(ends[0], ends[1], summing)
+
+        def weight(row: str) -> str:
+            entry = self._emit(f"select i1 {by_row}, i64 {row}, i64 {loop.index}")
+            return self._splat(self._item(weights, entry, "double"))
+
+        return loop, self._emit(f"zext i32 {self._item(cells, loop.index, 'i32')} to i64"), weight
 
     def _open(self, first: str, end: str, summing: bool = False) -> "_Loop":
         loop = _Loop(f"loop{len(self.lines)}")

@@ -17,6 +17,7 @@ from epiloop.compiler.channels import Setting
 from epiloop.compiler.codegen import LIBRARY, LIBRARY_PREFIX, Kernel, Workspace, module_text
 from epiloop.compiler.graph import Graph, Level
 from epiloop.compiler.lowering import System
+from epiloop.compiler.products import lay_out
 
 KERNELS = ("setup", "begin", "segment", "rates", "watch", "check", "jump", "report")
 
@@ -104,9 +105,9 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> Native:
     arrays: list[NDArray[Any]] = []
     tables = [system.model.groups, len(rows.scalar)]
     for matrix in graph.matrices:
-        weights, by_row = _weights(matrix)
-        arrays += [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), weights]
-        tables += [*(array.ctypes.data for array in arrays[-3:]), by_row]
+        layout = lay_out(matrix, lanes)
+        arrays += layout[:3]
+        tables += [*(array.ctypes.data for array in layout[:3]), *layout[3:]]
     for pair in graph.tables:
         arrays += [np.array(array, dtype=float) for array in pair]
         tables += [arrays[-2].ctypes.data, arrays[-1].ctypes.data, len(pair[0])]
@@ -122,14 +123,6 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> Native:
         text=text,
         _alive=(engine, arrays),
     )
-
-
-def _weights(matrix: Any) -> tuple[NDArray[Any], bool]:
-    """One weight a row where that says it all, as in an unweighted graph: a large product is bound by memory."""
-    weights = matrix.data.astype(float)
-    firsts = np.append(weights, 0.0)[matrix.indptr[:-1]]
-    by_row = np.array_equal(np.repeat(firsts, np.diff(matrix.indptr)), weights)
-    return firsts if by_row else weights, by_row
 
 
 def _slacks(system: System) -> tuple[list[int], list[int]]:

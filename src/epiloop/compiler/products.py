@@ -1,0 +1,36 @@
+"""A sparse matrix laid out for the kernels. A large product is bound by memory, so it is kept small and local."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The sums of 2^11 rows stay in the processor's first cache.
+_ROW_BITS = 11
+
+
+class Layout(NamedTuple):
+    """Entries come in bands of 2^`row_bits` rows, which begin at `starts`, and by column within a band.
+
+    A cell holds its column, and below that its row within the band. With `by_row`, as in an unweighted graph,
+    `weights` has one value for each row, and otherwise one for each cell.
+    """
+
+    starts: NDArray[np.int64]
+    cells: NDArray[np.uint32]
+    weights: NDArray[np.float64]
+    by_row: bool
+    row_bits: int
+
+
+def lay_out(matrix: Any, lanes: int) -> Layout:
+    """Several lanes sum one row at a time in registers. One lane takes a band, and so has no short loops."""
+    size, lengths, weights = matrix.shape[0], np.diff(matrix.indptr), matrix.data.astype(float)
+    firsts = np.append(weights, 0.0)[matrix.indptr[:-1]]
+    by_row = np.array_equal(np.repeat(firsts, lengths), weights)
+    bits = min(_ROW_BITS, 32 - size.bit_length()) if lanes == 1 else 0
+    rows = np.repeat(np.arange(size), lengths)
+    cells = matrix.indices.astype(np.int64) << bits | rows & (2**bits - 1)
+    order = np.argsort(rows >> bits << 32 | cells)
+    starts = np.append(matrix.indptr[: -1 : 2**bits], len(cells)).astype(np.int64)
+    return Layout(starts, cells[order].astype(np.uint32), firsts if by_row else weights[order], by_row, bits)
