@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from epiloop.estimation.forecasting.forecast import forecast
     from epiloop.estimation.forecasting.scoring import score
     from epiloop.estimation.rt import rt
+    from epiloop.estimation.tracking import track
     from epiloop.model.build import load
     from epiloop.model.definition import Model
     from epiloop.model.description import show
@@ -34,6 +35,7 @@ _HOMES = {
     "verify": "analysis.proof.verification",
     "assess": "assessment.verdict",
     "fit": "estimation.fitting",
+    "track": "estimation.tracking",
     "convert": "views.conversion",
     "plot": "views.plotting",
     "follow": "engines.individuals.outbreak",
@@ -93,6 +95,7 @@ __all__ = [
     "stress",
     "sweep",
     "tune",
+    "track",
     "verify",
 ]
 

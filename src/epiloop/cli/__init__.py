@@ -15,6 +15,7 @@ from epiloop.cli import (
     scenarios,
     simulate,
 )
+from epiloop.cli import analyze, assess, catalog, convert, data, fit, forecasts, scenarios, simulate, track
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -27,6 +28,7 @@ app = typer.Typer(
 for _command in (
     assess.assess,
     fit.fit,
+    track.track,
     simulate.simulate,
     scenarios.compare,
     scenarios.sweep,

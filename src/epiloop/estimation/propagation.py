@@ -52,6 +52,12 @@ class Propagator:
         given |= dict(zip(self._names, rows.T, strict=False))
         return self._rows(solve(self.system, given, np.array([last]), first=first, workers=1))
 
+    def paths(self, states: Floats, values: Mapping[str, Floats], times: Floats) -> dict[str, Floats]:
+        """Each observed name over run and `times`, from rows of states at the first. A run that fails is NaN."""
+        given = {**values, _RESUMED: np.asarray(times[0]), **dict(zip(self._names, states.T, strict=False))}
+        columns = solve(self.system, given, times, first=times[0], tolerance=1e-5, forgiving=True)
+        return {name: whole_population(self.model, name, columns[name]) for name in self.observed}
+
     def _rows(self, columns: Mapping[str, Floats]) -> Floats:
         parts = [columns[name] for name in self._states]
         parts += [whole_population(self.model, name, columns[name]) for name in self.observed]

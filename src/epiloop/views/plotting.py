@@ -13,6 +13,7 @@ _VIEWS = {
     "Analysis": "analysis",
     "Assessment": "assessment",
     "Fit": "fit",
+    "Track": "track",
     "Comparison": "scenarios",
     "Sweep": "scenarios",
     "RiskIndex": "risk_index",

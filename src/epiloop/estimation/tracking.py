@@ -1,0 +1,252 @@
+"""`track`: hidden states and drifting parameters, report by report."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epiloop.arguments import require
+from epiloop.errors import ComputationError, InputError, suggest, warn
+from epiloop.estimation.drift import USUAL_DOUBT, USUAL_PACE
+from epiloop.estimation.extensions import group_labels, infection_flows, split_selection
+from epiloop.estimation.following import Pass, follow, kalman_paths, meet_the_data
+from epiloop.estimation.free import names_in, usual_free
+from epiloop.estimation.interval import Interval
+from epiloop.estimation.kalman import Kalman
+from epiloop.estimation.observations import Observations, check_data, from_day_zero, read_observations
+from epiloop.estimation.report_noise import SURPRISE, Monitor, Reports, learn_reports, monitor
+from epiloop.model.build import ModelLike, load
+from epiloop.model.checks import reachable_names
+from epiloop.model.definition import Model
+from epiloop.model.expression import Floats, Name, Number
+from epiloop.model.settings import apply_once
+from epiloop.readers.options import ReadOptions, Source
+
+FILTERS = ("kalman", "particle")
+BOUNDS = ("estimate", "low", "high")
+RT = "effective R"
+
+_FEWEST_REPORTS, _RECENT = 5, 14
+_MOST_COVARIANCES = 60_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Track:
+    """`states`, `parameters` and `rt` are those of the last `day`. `follows` is false where a `monitor` objects.
+
+    `filtered` has each day's estimate and 95% interval from the reports until then, and `smoothed` from all of
+    them; the particle filter has none. `innovations` sets each report against what was expected of it.
+    """
+
+    model: str
+    filter: str
+    day: float
+    date: datetime.date | None
+    states: Mapping[str, Interval]
+    parameters: Mapping[str, Interval]
+    rt: Interval | None
+    log_likelihood: float
+    follows: bool
+    monitor: Mapping[str, Monitor]
+    readings: tuple[str, ...]
+    notes: tuple[str, ...]
+    filtered: xr.Dataset = field(repr=False)
+    smoothed: xr.Dataset | None = field(repr=False)
+    innovations: pd.DataFrame = field(repr=False)
+    _origin: datetime.date | None = field(repr=False)
+    _infected: tuple[str, ...] = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        latest = {**self.states, **self.parameters, **({RT: self.rt} if self.rt else {})}
+        rows = {name: (each.estimate, each.low, each.high) for name, each in latest.items()}
+        return pd.DataFrame.from_dict(rows, "index", columns=list(BOUNDS)).to_html()
+
+
+def track(
+    model: ModelLike,
+    data: Source,
+    *,
+    observe: Mapping[str, str] | None = None,
+    column: str | None = None,
+    filter: str = "kalman",
+    drift: Mapping[str, float | None] | Sequence[str] | str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    noise: Mapping[str, float] | None = None,
+    doubt: float = USUAL_DOUBT,
+    particles: int = 2000,
+    seed: int = 0,
+    **options: Unpack[ReadOptions],
+) -> Track:
+    """Follow a model's compartments, and the parameters in `drift`, through reported series.
+
+    `drift` names parameters, or maps them to the standard deviation of a day's change in their logarithm.
+    `transmission` is a factor on every new infection. By default that alone drifts, and the model's other
+    parameters join it if the reports cannot be followed otherwise. `noise` is each observed name's relative
+    error, which is otherwise learnt from its series, and `doubt` that of the initial values.
+    """
+    if filter not in FILTERS:
+        raise InputError("U001", f'there is no filter "{filter}"', hint=suggest(str(filter), FILTERS))
+    require("doubt", doubt, 0, 100)
+    require("particles", particles, 10, 10_000_000, whole=True)
+    require("seed", seed, 0, whole=True)
+    model = load(model)
+    found = from_day_zero(read_observations(model, data, observe, column, options, modelled=["weekdays"]))
+    check_data(found, "poisson" if filter == "particle" else "least-squares", 0)
+    if (count := len(np.unique(np.concatenate([each.ends for each in found.series])))) < _FEWEST_REPORTS:
+        raise InputError(
+            "E003", f"reports of {count} days are too few to track; {_FEWEST_REPORTS} is the least"
+        )
+    names, times = [each.name for each in found.series], found.times(0.0)
+    for name, size in (noise := noise or {}).items():
+        if name not in names:
+            raise InputError("U001", f'"{name}" has a noise, but is not observed', hint=suggest(name, names))
+        require(f"the noise of {name}", size, 1e-300 if model.signed else 0)
+
+    def attempt(paces: Mapping[str, float]) -> tuple[Kalman, list[Reports], list[str]]:
+        doubts = dict.fromkeys(paces, doubt)
+        kalman = Kalman(
+            model, names, drift=paces, parameters=parameters, doubt=doubt, drift_doubt=doubts, smoothing=True
+        )
+        if filter == "kalman" and len(kalman.mean) ** 2 * len(times) * (2 + len(names)) > _MOST_COVARIANCES:
+            message = f"{kalman.size} states over {len(times):,} days are too many to smooth"
+            raise InputError("E005", message, hint="Use fewer days with --since, or fewer groups.")
+        reports = [learn_reports(s, noise.get(s.name), kalman.in_people, model.signed) for s in found.series]
+        return kalman, reports, meet_the_data(kalman, reports, doubt) if doubt else []
+
+    kalman, reports, notes = attempt(paces := _paces(model, drift))
+    if filter == "particle":
+        from epiloop.estimation.particles import follow_particles
+
+        result = follow_particles(kalman, reports, times, int(particles), int(seed), found.when)
+    else:
+        innovations, likelihood = follow(kalman, reports, times)
+        others = _others(model, parameters, names) if drift is None else []
+        if others and not all(each.follows for each in _monitors(found, reports, innovations).values()):
+            wider, _, wider_notes = attempt({**paces, **dict.fromkeys(others, USUAL_PACE)})
+            if (second := follow(wider, reports, times))[1] > likelihood:
+                kalman, (innovations, likelihood) = wider, second
+                notes = [
+                    *wider_notes,
+                    f"Transmission alone cannot explain the reports, so these drift too: {', '.join(others)}.",
+                ]
+        paths = (kalman_paths(kalman, times, smoothed) for smoothed in (False, True))
+        result = Pass(next(paths), next(paths), innovations, likelihood)
+    if model.policies:
+        notes.append("The model's policy is left out: what was really done shows in the drifting parameters.")
+    return _track(filter, kalman, found, reports, result, [*found.notes, *notes, *result.notes])
+
+
+def _paces(model: Model, drift: Mapping[str, float | None] | Sequence[str] | str | None) -> dict[str, float]:
+    if drift is None:
+        return {"transmission": USUAL_PACE} if model.infected else {}
+    given = drift if isinstance(drift, Mapping) else dict.fromkeys(names_in(drift))
+    return {name: USUAL_PACE if pace is None else pace for name, pace in given.items()}
+
+
+def _others(model: Model, parameters: Mapping[str, Any] | None, observed: Sequence[str]) -> list[str]:
+    """What may drift beside transmission: the shares reported, and the rates of flows other than infection and
+    its progress, which reports cannot tell from transmission. One series supports only the first kind."""
+    model, given = apply_once(model, parameters)
+    infections, infected = infection_flows(model) if model.infected else [], set(model.infected)
+    fixed = ["transmission", *(name for each in model.changes for name in each.set)]
+    movable = [
+        name
+        for name in usual_free(model, fixed)
+        if isinstance(value := model.parameters[name].value, Number)
+        and 0 < given.get(name, value.value) < model.parameters[name].range[1]
+    ]
+    used = {name for each in observed for name in reachable_names(model, Name(split_selection(each)[0]))}
+    if len(observed) > 1 or used.isdisjoint(movable):
+        for name, flow in model.flows.items():
+            if name not in infections and not {flow.source, flow.target} <= infected:
+                used |= reachable_names(model, flow.value)
+    return [name for name in movable if name in used]
+
+
+def _monitors(
+    found: Observations, reports: Sequence[Reports], innovations: Sequence[Floats]
+) -> dict[str, Monitor]:
+    return {
+        each.series.name: monitor(each, rows[:, 2], [*map(found.when, each.series.ends)])
+        for each, rows in zip(reports, innovations, strict=True)
+    }
+
+
+def _track(
+    kind: str, kalman: Kalman, found: Observations, reports: Sequence[Reports], result: Pass, notes: list[str]
+) -> Track:
+    model, times, monitors = kalman.model, found.times(0.0), _monitors(found, reports, result.innovations)
+    advice = "Check the population and the columns, or let more drift, or faster, with --drift NAME=0.1."
+    for each, rows in zip(found.series, result.innovations, strict=True):
+        if np.median(np.abs(rows[-_RECENT:, 2])) > 2 * SURPRISE:
+            message = f'the filter cannot follow "{each.column}" to its end: it expects {rows[-1, 0]:,.4g}'
+            raise ComputationError("E006", f"{message}, and {each.values[-1]:,.4g} is reported", hint=advice)
+        if not (seen := monitors[each.name]).follows:
+            notes.append(
+                f"{each.column}: reports differ from what the filter expects by {seen.bias:+.1f} standard deviations"
+                f" on average, and {seen.size:.1f} typically, so its intervals cannot be trusted. {advice}"
+            )
+    for at, walk in enumerate(kalman.drifts, len(model.compartments) * model.groups):
+        edges = walk.value(np.array(walk.bounds))
+        if walk.scale != "value" and np.isclose(result.filtered[:, :1, at], edges, atol=0).any():
+            notes.append(f"{walk.label} drifted as far as it can, which suggests that the model lacks something.")
+    for note in notes:
+        warn(note)
+    labels = [each.label for each in kalman.drifts]
+    cells = [
+        f"{n}[{label}]" if model.strata else n for n in model.compartments for label in group_labels(model)
+    ]
+    *latest, rt = (Interval(*column) for column in result.filtered[-1].T.tolist())
+    frames = [
+        pd.DataFrame(rows, columns=["expected", "sd", "score"]).assign(
+            name=s.name, day=s.ends, reported=s.values
+        )
+        for s, rows in zip(found.series, result.innovations, strict=True)
+    ]
+    return Track(
+        model=model.name,
+        filter=kind,
+        day=float(times[-1]),
+        date=found.origin and found.origin + datetime.timedelta(float(times[-1])),
+        states=dict(zip(cells, latest, strict=False)),
+        parameters=dict(zip(labels, latest[len(cells) :], strict=True)),
+        rt=None if np.isnan(rt.estimate) else rt,
+        log_likelihood=float(result.log_likelihood),
+        follows=all(each.follows for each in monitors.values()),
+        monitor=monitors,
+        readings=found.readings,
+        notes=tuple(notes),
+        filtered=_dataset(model, labels, found, result.filtered),
+        smoothed=None if result.smoothed is None else _dataset(model, labels, found, result.smoothed),
+        innovations=pd.concat(frames, ignore_index=True)[
+            ["name", "day", "reported", "expected", "sd", "score"]
+        ],
+        _origin=found.origin,
+        _infected=model.infected,
+    )
+
+
+def _dataset(model: Model, drifting: Sequence[str], found: Observations, paths: Floats) -> xr.Dataset:
+    times, strata = found.times(0.0), [each.name for each in model.strata]
+    coordinates: dict[str, Any] = {
+        "day": times if (times % 1).any() else times.astype(int),
+        "bound": list(BOUNDS),
+    }
+    if found.origin:
+        coordinates["date"] = (
+            "day",
+            np.datetime64(found.origin, "s") + np.round(times * 86_400).astype("m8[s]"),
+        )
+    coordinates |= {each.name: list(each.groups) for each in model.strata}
+    count = len(model.compartments) * model.groups
+    people = np.moveaxis(paths[..., :count].reshape(len(times), 3, -1, *model.shape), 2, 0)
+    variables = {
+        name: (("day", "bound", *strata), part) for name, part in zip(model.compartments, people, strict=True)
+    }
+    for at, name in enumerate([*drifting, RT][: len(drifting) + bool(model.infected)], count):
+        variables[name] = ("day", "bound"), paths[..., at]
+    return xr.Dataset(variables, coordinates, {"model": model.name, "format": 1})
