@@ -168,7 +168,9 @@ def test_a_share_a_delay_and_weekdays_are_recovered():
     moments = (np.arange(4000) + 0.5) / 4000
     lags = np.diff(stats.gamma(4, scale=5 / 4).cdf(np.arange(71)[:, None] - moments).mean(axis=1))
     week = np.array([1, 1.3, 1.2, 1.1, 1, 0.6, 0.5])
-    data["new"] = 0.4 * np.convolve(data["new"], lags)[:70] * (week / week.mean())[data["date"].dt.day_of_week]
+    data["new"] = (
+        0.4 * np.convolve(data["new"], lags)[:70] * (week / week.mean())[data["date"].dt.day_of_week]
+    )
     fit = epiloop.fit(WITH_CASES, data, free="beta,cases.reported,cases.delay,cases.weekdays")
     assert estimates(fit) == pytest.approx([0.36, 0.4, 5, *week[1:]], rel=1e-5)
     known = {"cases.reported": "0.4", "cases.delay": 5}

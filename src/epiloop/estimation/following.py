@@ -15,7 +15,6 @@ from epiloop.estimation.kalman import Kalman
 from epiloop.estimation.report_noise import SURPRISE, Reports
 from epiloop.model.expression import Floats
 
-# Surprises that lean one way for some days mean a real change, so the walks then take longer steps.
 _MEMORY, _ALARM, _HASTE = 0.7, 3.0, 3.0
 _OPENING_DAYS, _OPENING_REPORTS = 14, 3
 _SEED_FACTORS, _LEVEL_FACTORS = np.exp(np.arange(-12, 16, 0.35)), np.exp(np.arange(-2.4, 2.41, 0.15))
@@ -33,6 +32,21 @@ class Pass:
     innovations: list[Floats]
     log_likelihood: float
     notes: tuple[str, ...] = ()
+
+
+class Alarm:
+    """Surprises that lean one way for some days mean a real change, so the walks then take longer steps."""
+
+    def __init__(self, series: int) -> None:
+        self._lean = [0.0] * series
+
+    def hear(self, series: int, score: float) -> None:
+        self._lean[series] += (1 - _MEMORY) * (min(max(score, -SURPRISE), SURPRISE) - self._lean[series])
+
+    @property
+    def haste(self) -> float:
+        steady = math.sqrt((1 - _MEMORY) / (1 + _MEMORY))
+        return _HASTE if max(map(abs, self._lean)) > _ALARM * steady else 1.0
 
 
 def moments(
@@ -54,10 +68,9 @@ def moments(
 def follow(kalman: Kalman, reports: Sequence[Reports], times: Floats) -> tuple[list[Floats], float]:
     """The innovations, as in `Pass`, and the log-likelihood."""
     innovations = [np.empty((len(each.factors), 3)) for each in reports]
-    lean, likelihood = np.zeros(len(reports)), 0.0
-    steady = math.sqrt((1 - _MEMORY) / (1 + _MEMORY))
+    alarm, likelihood = Alarm(len(reports)), 0.0
     for time, due, beginning in moments(reports, times):
-        kalman.predict(time, haste=_HASTE if np.abs(lean).max() > _ALARM * steady else 1.0)
+        kalman.predict(time, haste=alarm.haste)
         values, variances = {}, {}
         for series, at in due:
             each, factor = reports[series], reports[series].factors[at]
@@ -70,7 +83,7 @@ def follow(kalman: Kalman, reports: Sequence[Reports], times: Floats) -> tuple[l
             # Huber's rule: an outlier pulls as hard as a report at the limit, and no harder.
             kept = min(abs(score), SURPRISE)
             likelihood -= kept * (abs(score) - kept / 2) + math.log(2 * math.pi * total) / 2
-            lean[series] = _MEMORY * lean[series] + (1 - _MEMORY) * math.copysign(kept, score)
+            alarm.hear(series, score)
             values[name] = reported / factor
             variances[name] = (total * max(abs(score) / SURPRISE, 1) - doubt) / factor**2
         kalman.update(values, variances)

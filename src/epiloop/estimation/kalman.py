@@ -85,7 +85,7 @@ class Kalman:
             message = (
                 f"the model has {len(start):,} states over its groups, and the filter takes {MOST_STATES}"
             )
-            raise InputError("E005", message, hint="Use fewer groups or stages, or --filter particle.")
+            raise InputError("E005", message, hint="Use fewer groups or stages.")
         self.in_people = not model.signed and start.sum() >= _FEWEST_PEOPLE
         self.propagator = Propagator(model, observed, float(chance and self.in_people), spread)
         self.size, self.hidden = len(start), len(start) + len(self.drifts)

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,7 +13,7 @@ import xarray as xr
 from epiloop.arguments import require
 from epiloop.errors import ComputationError, InputError, suggest, warn
 from epiloop.estimation.drift import USUAL_DOUBT, USUAL_PACE
-from epiloop.estimation.extensions import group_labels, infection_flows, split_selection
+from epiloop.estimation.extensions import TRANSMISSION, group_labels, infection_flows, split_selection
 from epiloop.estimation.following import Pass, follow, kalman_paths, meet_the_data
 from epiloop.estimation.free import names_in, usual_free
 from epiloop.estimation.interval import Interval
@@ -31,6 +32,7 @@ BOUNDS = ("estimate", "low", "high")
 RT = "effective R"
 
 _FEWEST_REPORTS, _RECENT = 5, 14
+_SUSPECT = 8
 _MOST_COVARIANCES = 60_000_000
 
 
@@ -106,38 +108,65 @@ def track(
             raise InputError("U001", f'"{name}" has a noise, but is not observed', hint=suggest(name, names))
         require(f"the noise of {name}", size, 1e-300 if model.signed else 0)
 
-    def attempt(paces: Mapping[str, float]) -> tuple[Kalman, list[Reports], list[str]]:
+    def attempt(paces: Mapping[str, float], sizes: Mapping[str, float]) -> _Attempt:
         doubts = dict.fromkeys(paces, doubt)
         kalman = Kalman(
             model, names, drift=paces, parameters=parameters, doubt=doubt, drift_doubt=doubts, smoothing=True
         )
-        if filter == "kalman" and len(kalman.mean) ** 2 * len(times) * (2 + len(names)) > _MOST_COVARIANCES:
-            message = f"{kalman.size} states over {len(times):,} days are too many to smooth"
-            raise InputError("E005", message, hint="Use fewer days with --since, or fewer groups.")
-        reports = [learn_reports(s, noise.get(s.name), kalman.in_people, model.signed) for s in found.series]
-        return kalman, reports, meet_the_data(kalman, reports, doubt) if doubt else []
+        reports = [learn_reports(s, sizes.get(s.name), kalman.in_people, model.signed) for s in found.series]
+        return _Attempt(found, kalman, reports, meet_the_data(kalman, reports, doubt) if doubt else [])
 
-    kalman, reports, notes = attempt(paces := _paces(model, drift))
+    best = attempt(paces := _paces(model, drift), noise)
     if filter == "particle":
         from epiloop.estimation.particles import follow_particles
 
-        result = follow_particles(kalman, reports, times, int(particles), int(seed), found.when)
+        result = follow_particles(best.kalman, best.reports, times, int(particles), int(seed), found.when)
     else:
-        innovations, likelihood = follow(kalman, reports, times)
-        others = _others(model, parameters, names) if drift is None else []
-        if others and not all(each.follows for each in _monitors(found, reports, innovations).values()):
-            wider, _, wider_notes = attempt({**paces, **dict.fromkeys(others, USUAL_PACE)})
-            if (second := follow(wider, reports, times))[1] > likelihood:
-                kalman, (innovations, likelihood) = wider, second
-                notes = [
-                    *wider_notes,
-                    f"Transmission alone cannot explain the reports, so these drift too: {', '.join(others)}.",
-                ]
-        paths = (kalman_paths(kalman, times, smoothed) for smoothed in (False, True))
-        result = Pass(next(paths), next(paths), innovations, likelihood)
+        if drift is None and best.failing and (others := _others(model, parameters, names)):
+            wider = attempt(more := {**paces, **dict.fromkeys(others, USUAL_PACE)}, noise)
+            if wider.likelihood > best.likelihood:
+                best, paces = wider, more
+                best.notes.append(
+                    f"Transmission alone cannot explain the reports, so these drift too: {', '.join(others)}."
+                )
+        # Errors that last for days hardly show in a series' roughness.
+        if rough := {name: 3 * each.noise for name, each in best.failing.items() if name not in noise}:
+            rougher = attempt(paces, {**noise, **rough})
+            if len(rougher.failing) < len(best.failing):
+                best, rougher.notes = rougher, best.notes
+        filtered, smoothed = (kalman_paths(best.kalman, times, smoothed) for smoothed in (False, True))
+        result = Pass(filtered, smoothed, *best.outcome)
+    kalman, reports, notes = best.kalman, best.reports, best.notes
     if model.policies:
         notes.append("The model's policy is left out: what was really done shows in the drifting parameters.")
     return _track(filter, kalman, found, reports, result, [*found.notes, *notes, *result.notes])
+
+
+@dataclass
+class _Attempt:
+    """A filter at its start, which runs when it is first asked how it went."""
+
+    found: Observations
+    kalman: Kalman
+    reports: list[Reports]
+    notes: list[str]
+
+    @cached_property
+    def outcome(self) -> tuple[list[Floats], float]:
+        times = self.found.times(0.0)
+        if len(self.kalman.mean) ** 2 * len(times) * (2 + len(self.reports)) > _MOST_COVARIANCES:
+            message = f"{self.kalman.size} states over {len(times):,} days are too many to smooth"
+            raise InputError("E005", message, hint="Use fewer days with --since, or fewer groups.")
+        return follow(self.kalman, self.reports, times)
+
+    @property
+    def likelihood(self) -> float:
+        return self.outcome[1]
+
+    @property
+    def failing(self) -> dict[str, Monitor]:
+        monitors = _monitors(self.found, self.reports, self.outcome[0])
+        return {name: each for name, each in monitors.items() if not each.follows}
 
 
 def _paces(model: Model, drift: Mapping[str, float | None] | Sequence[str] | str | None) -> dict[str, float]:
@@ -193,7 +222,16 @@ def _track(
     for at, walk in enumerate(kalman.drifts, len(model.compartments) * model.groups):
         edges = walk.value(np.array(walk.bounds))
         if walk.scale != "value" and np.isclose(result.filtered[:, :1, at], edges, atol=0).any():
-            notes.append(f"{walk.label} drifted as far as it can, which suggests that the model lacks something.")
+            notes.append(
+                f"{walk.label} drifted as far as it can, which suggests that the model lacks something."
+            )
+        elif walk.name == TRANSMISSION and result.filtered[-1, 0, at] > _SUSPECT * max(
+            result.filtered[:_RECENT, 0, at].max(), 1
+        ):
+            notes.append(
+                f"Transmission ends at {result.filtered[-1, 0, at]:.0f} times the model's own. If few are left to"
+                " infect, the model lacks something, such as waning immunity, or its population is wrong."
+            )
     for note in notes:
         warn(note)
     labels = [each.label for each in kalman.drifts]

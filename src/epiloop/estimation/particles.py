@@ -1,0 +1,120 @@
+"""The bootstrap particle filter on the binomial engine."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import logsumexp
+
+from epiloop.compiler.lowering import state_names
+from epiloop.engines.request import Request
+from epiloop.engines.stochastic.runs import Runs
+from epiloop.errors import ComputationError, InputError
+from epiloop.estimation.following import Alarm, Pass, compartment_sums, effective_r, moments
+from epiloop.estimation.interval import LEVEL
+from epiloop.estimation.kalman import Kalman
+from epiloop.estimation.losses import log_chances
+from epiloop.estimation.observations import whole_population
+from epiloop.estimation.report_noise import Reports
+from epiloop.model.expression import Floats
+
+_QUANTILES = (0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2)
+_FEWEST_EFFECTIVE = 10
+_DRAWS_FOR_R = 400
+
+
+def follow_particles(
+    start: Kalman,
+    reports: Sequence[Reports],
+    times: Floats,
+    count: int,
+    seed: int,
+    when: Callable[[float], str],
+) -> Pass:
+    """The particles begin as draws from `start`. Reports are negative binomial about what each one holds."""
+    model, names = start.model, [each.series.name for each in reports]
+    if not start.in_people:
+        hint = "Give the population in people, or use --filter kalman."
+        raise InputError(
+            "E005", f'the particle filter needs whole people, and model "{model.name}" has none', hint=hint
+        )
+    random = np.random.default_rng(seed)
+    request = Request(model, start.values, times, count, seed=seed, report=(*state_names(model), *names))
+    runs, sums = Runs("binomial", request, rounds_start=True), compartment_sums(start)
+    runs.advance(times[:1])
+    positions = _scatter(start, runs, random)
+    paces, bounds = (
+        [each.pace for each in start.drifts],
+        np.reshape([d.bounds for d in start.drifts], (-1, 2)).T,
+    )
+    logs, seen = np.full(count, -math.log(count)), np.zeros((len(reports), count))
+    innovations = [np.empty((len(each.factors), 3)) for each in reports]
+    paths, thin, likelihood, alarm = [], [], 0.0, Alarm(len(reports))
+
+    for time, due, beginning in moments(reports, times):
+        steps = random.normal(size=positions.shape) * paces * alarm.haste * math.sqrt(time - runs.time)
+        positions = np.clip(positions + steps, *bounds)
+        values = {
+            each.name: each.value(column) for each, column in zip(start.drifts, positions.T, strict=True)
+        }
+        columns = runs.advance(np.array([time]), values)
+        for row, each in zip(seen, reports, strict=True):
+            new = whole_population(model, each.series.name, columns[each.series.name])[:, 0]
+            row[:] = row + new if each.series.is_count else new
+
+        before = np.exp(logs)
+        for series, at in due:
+            each = reports[series]
+            means, reported = seen[series] * each.factors[at], each.series.values[at]
+            if reported > 0 and not (means > 0).any():
+                message = f'no particle can give the {reported:g} that "{each.series.column}" reports on {when(time)}'
+                raise ComputationError(
+                    "E006", message, hint="Use more --particles, or start with more infected."
+                )
+            mean = float(before @ means)
+            sd = math.sqrt(max(before @ ((means - mean) ** 2 + means + (each.noise * means) ** 2), 0.25))
+            innovations[series][at] = mean, sd, (reported - mean) / sd
+            alarm.hear(series, (reported - mean) / sd)
+            logs = logs + log_chances(np.asarray(reported), means, each.noise**2)
+        total = float(logsumexp(logs))
+        likelihood, logs = likelihood + total, logs - total
+        weights = np.exp(logs)
+
+        drifted = np.reshape([*values.values()], (-1, count)).T
+        path = np.quantile(
+            np.hstack([runs.states @ sums.T, drifted]), _QUANTILES, 0, method="inverted_cdf", weights=weights
+        )
+        chosen = _systematic(weights, min(count, _DRAWS_FOR_R), random)
+        numbers = effective_r(start, np.hstack([runs.states[chosen], positions[chosen]]), time)
+        paths.append(np.c_[path, np.quantile(numbers, _QUANTILES)])
+        seen[[name in beginning for name in names]] = 0
+        if (effective := 1 / (weights @ weights)) < _FEWEST_EFFECTIVE:
+            thin.append(when(time))
+        if effective < count / 2:
+            runs.select(ancestors := _systematic(weights, count, random))
+            positions, seen, logs = positions[ancestors], seen[:, ancestors], np.full(count, -math.log(count))
+    note = (
+        f"Fewer than {_FEWEST_EFFECTIVE} particles explain the reports on {len(thin)} of the days, last on"
+        f" {thin[-1:] and thin[-1]}, so the intervals are too narrow there. Use more --particles, or more --noise."
+    )
+    return Pass(np.array(paths), None, innovations, likelihood, (note,) * bool(thin))
+
+
+def _scatter(start: Kalman, runs: Runs, random: np.random.Generator) -> Floats:
+    """Give each run its initial counts. Returns the positions of the walks."""
+    count, groups = len(runs.states), start.model.groups
+    draws = start.mean + random.normal(size=(count, start.root.shape[1])) @ start.root.T
+    if start.root[: start.size].any():
+        people = np.floor(np.abs(draws[:, : start.size]) + random.random((count, start.size)))
+        people = people.reshape(count, -1, groups)
+        if start.model.population is not None:
+            sizes, others = runs.states.reshape(people.shape).sum(axis=1), people[:, 1:].sum(axis=1)
+            people[:, 1:] = np.floor(people[:, 1:] * np.minimum(sizes / np.maximum(others, 1), 1)[:, None])
+            people[:, 0] = sizes - people[:, 1:].sum(axis=1)
+        runs.states[:] = people.reshape(count, -1)
+    return np.asarray(draws[:, start.size : start.hidden])
+
+
+def _systematic(weights: Floats, count: int, random: np.random.Generator) -> np.ndarray:
+    totals = np.cumsum(weights)
+    return np.searchsorted(totals, (np.arange(count) + random.random()) / count * totals[-1])
