@@ -34,7 +34,11 @@ class Gauge:
         if not self.watch:
             warn(f'model "{model.name}" lists no `infected` compartments: name what to measure with --watch')
         self._watched = self._add("watched", self._parsed(self.watch)) if self.watch else None
-        self._counted_on_leaving, passages = _infections(model)
+        self._counted_on_leaving, passages = infection_counts(model)
+        if self._counted_on_leaving is None:
+            warn(
+                f'model "{model.name}" has changes that both add and remove the infected, so it has no attack rate'
+            )
         self._infections = self._count("infections", passages)
         self._deaths, self.deaths = self._find_deaths()
         self.model = dataclasses.replace(model, outputs=MappingProxyType({**model.outputs, **self._outputs}))
@@ -124,7 +128,7 @@ def _gain(flow: Flow, compartments: tuple[str, ...]) -> float:
     return sum(flow.gives.get(name, 0) - flow.takes.get(name, 0) for name in compartments)
 
 
-def _infections(model: Model) -> tuple[bool | None, dict[str, float]]:
+def infection_counts(model: Model) -> tuple[bool | None, dict[str, float]]:
     """Whether infections are counted as they end or as they begin, and the flows that count them.
 
     No flow counts the people that a change moves, so the side that no change touches is used: None if neither.
@@ -134,9 +138,6 @@ def _infections(model: Model) -> tuple[bool | None, dict[str, float]]:
     assigned = any(infected & change.assign.keys() for change in model.changes)
     leaving = (True, False) not in ends
     if assigned or not (leaving or (False, True) not in ends):
-        warn(
-            f'model "{model.name}" has changes that both add and remove the infected, so it has no attack rate'
-        )
         return None, {}
     gains = {name: _gain(flow, model.infected) * (-1 if leaving else 1) for name, flow in model.flows.items()}
     return leaving, {name: gain for name, gain in gains.items() if gain > 0}

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from epiloop.arguments import require
-from epiloop.compiler.lowering import lower
+from epiloop.compiler.lowering import default_report, lower
+from epiloop.engines import outbreaks
 from epiloop.engines.ensemble import TOLERANCE, check_size, solve
 from epiloop.engines.request import Request
 from epiloop.errors import InputError, suggest, warn
@@ -104,12 +105,19 @@ def simulate(
     check_size(system, count, intervals + 1)
     times = np.minimum(np.round(np.arange(intervals + 1) * float(every), 12), days)
     seed = secrets.randbelow(10**9) if seed is None else int(seed)
-    request = Request(
-        model, values, times, count, seed=seed, workers=workers and int(workers), options=options
-    )
+    shown, has_runs = default_report(model), bool(lengths or runs)
+    tells_outcomes = ENGINES[engine].random and has_runs and bool(model.infected)
+    report = (*shown, *outbreaks.needed_flows(model)) if tells_outcomes else None
+    request = Request(model, values, times, count, 0, seed, workers and int(workers), report, options)
     columns = ENGINES[engine].run(request)
     _warn_of_gaps(model, columns, times)
-    result = as_dataset(model, engine, columns, times, count if lengths or runs else None)
+    result = as_dataset(
+        model, engine, {name: columns[name] for name in shown}, times, count if has_runs else None
+    )
+    if tells_outcomes:
+        result.coords.update(
+            {name: ("run", each) for name, each in outbreaks.outcomes(model, columns).items()}
+        )
     if ENGINES[engine].random or is_noisy(model):
         result.attrs["seed"] = seed
     return result

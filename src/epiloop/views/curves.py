@@ -5,6 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epiloop.engines.outbreaks import EXTINCT
+from epiloop.views.ensembles import draw_outbreaks, has_outbreaks
 from epiloop.views.style import count_axis, date_axis, panels
 from epiloop.views.trajectories import strata, whole_population
 
@@ -13,14 +15,17 @@ _VISIBLE = 0.08
 
 
 def figure(result: xr.Dataset) -> Figure:
-    pooled = whole_population(result)
+    # Bands that reach from the runs which died out to those which did not would hide the shape of both.
+    extinct = result[EXTINCT].to_numpy() if has_outbreaks(result) else np.zeros(1, bool)
+    is_split = extinct.any() and not extinct.all()
+    pooled = whole_population(result.isel(run=~extinct) if is_split else result)
     peaks = {str(name): float(column.max()) for name, column in pooled.data_vars.items()}
     compartments = [name for name in peaks if pooled[name].attrs.get("role", "compartment") == "compartment"]
     largest = max((peaks[name] for name in compartments), default=0.0)
     small = [name for name in compartments if 0 < peaks[name] < _VISIBLE * largest]
     together = [names for names in ([name for name in compartments if name not in small], small) if names]
     others = [[name] for name in peaks if name not in compartments]
-    count = len(together) + len(others)
+    count = len(together) + len(others) + 2 * has_outbreaks(result)
     columns = 1 if count == 1 else 2
     drawing, axes = panels(
         -(-count // columns), columns, width=8 if count == 1 else 11, height=4.4 if count == 1 else 3.3
@@ -43,12 +48,14 @@ def figure(result: xr.Dataset) -> Figure:
             date_axis(panel)
         else:
             panel.set_xlabel("day")
+    if has_outbreaks(result):
+        draw_outbreaks(axes[count - 2 : count], result)
     for unused in axes[count:]:
         unused.set_visible(False)
-    runs = result.sizes.get("run", 1)
-    notes = [f"median, 50% and 90% of {runs:,} runs"] * (runs > 1) + ["all groups together"] * bool(
-        strata(result)
-    )
+    runs = pooled.sizes.get("run", 1)
+    which = f"the {runs:,} runs that did not die out early" if is_split else f"{runs:,} runs"
+    notes = [f"median, 50% and 90% of {which}"] * (result.sizes.get("run", 1) > 1)
+    notes += ["all groups together"] * bool(strata(result))
     drawing.suptitle(
         result.attrs.get("model", "") + (f" ({'; '.join(notes)})" if notes else ""), x=0.01, ha="left"
     )

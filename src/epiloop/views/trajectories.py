@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from epiloop.engines.outbreaks import OUTCOMES
+from epiloop.estimation.interval import interval_of
 from epiloop.files import PathLike, atomic, check_target
-from epiloop.views import terminal
+from epiloop.views import ensembles, terminal
 from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
 
 FORMATS = (*TABLE_FORMATS, ".nc", *FIGURE_FORMATS)
@@ -34,10 +36,10 @@ def whole_population(result: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({name: pooled(column) for name, column in result.data_vars.items()}, attrs=result.attrs)
 
 
-def summary(result: xr.Dataset) -> dict[str, Any]:
-    """The start, peak and end of each column; over several runs, their medians."""
-    days, columns = result["day"].to_numpy(), {}
-    for name, column in whole_population(result).data_vars.items():
+def summary(result: xr.Dataset, bands: bool = True) -> dict[str, Any]:
+    """The start, peak and end of each column; over several runs, their medians and their spread."""
+    days, pooled, columns, intervals = result["day"].to_numpy(), whole_population(result), {}, {}
+    for name, column in pooled.data_vars.items():
         values = np.atleast_2d(column.to_numpy())
         known = np.where(np.isnan(values), -np.inf, values)
         each_run = {
@@ -47,25 +49,37 @@ def summary(result: xr.Dataset) -> dict[str, Any]:
             "final": values[:, -1],
         }
         columns[name] = {key: float(np.median(found)) for key, found in each_run.items()}
-    about = {key: result.attrs[key] for key in ("model", "engine")}
-    return about | {"days": days[-1], "runs": result.sizes.get("run", 1), "columns": columns}
+        with np.errstate(invalid="ignore"):
+            intervals[name] = {key: interval_of(found) for key, found in each_run.items()}
+    about = {key: result.attrs[key] for key in ("model", "engine", "seed") if key in result.attrs}
+    about |= {"days": days[-1], "runs": result.sizes.get("run", 1), "columns": columns}
+    if about["runs"] > 1:
+        about |= {"intervals": intervals} | ({"bands": ensembles.bands(pooled)} if bands else {})
+    return about | ({"outbreak": ensembles.outbreaks(result)} if ensembles.has_outbreaks(result) else {})
 
 
 def print_summary(result: xr.Dataset) -> None:
-    found = summary(result)
+    found = summary(result, bands=False)
     runs = f", median of {found['runs']:,} runs" if found["runs"] > 1 else ""
     groups = ", all groups together" if strata(result) else ""
-    terminal.say(
-        f"{found['model']}: {found['days']:g} days on the {found['engine']} engine{runs}{groups}", "bold"
-    )
-    rows = [(name, *column.values()) for name, column in found["columns"].items()]
-    terminal.table(("", "day 0", "peak", "on day", f"day {found['days']:g}"), rows)
+    seed = f", seed {found['seed']}" if "seed" in found else ""
+    title = f"{found['model']}: {found['days']:g} days on the {found['engine']} engine"
+    terminal.say(title + runs + groups + seed, "bold")
+    headings = ["", "day 0", "peak", "on day", f"day {found['days']:g}"]
+    rows = [[name, *column.values()] for name, column in found["columns"].items()]
+    for at, key in ((5, "final"), (3, "peak")) if "intervals" in found else ():
+        headings.insert(at, "95% of runs")
+        for row in rows:
+            row.insert(at, ensembles.span(found["intervals"][row[0]][key]))
+    terminal.table(headings, rows, numbers_from=1)
+    if "outbreak" in found:
+        ensembles.print_outbreaks(found["outbreak"])
 
 
 def as_frame(result: xr.Dataset) -> pd.DataFrame:
     """One row for each run, day and group."""
     axes = [*(name for name in ("run", "day") if name in result.dims), *strata(result)]
-    frame = result.to_dataframe(dim_order=axes).reset_index()
+    frame = result.drop_vars(OUTCOMES, errors="ignore").to_dataframe(dim_order=axes).reset_index()
     if "date" in frame:
         frame.insert(axes.index("day") + 1, "date", frame.pop("date"))
     return frame

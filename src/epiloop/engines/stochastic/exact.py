@@ -49,7 +49,7 @@ def advance_runs(
             continue
         status = enter(block, chain, cohort, run, output.times[-1])
         while not status:
-            status = settle(block, chain)
+            status = settle(block, chain) if now.at_stop else 0
             if not status:
                 limit = report_now(block, output)
                 if now.t >= now.until:
