@@ -10,10 +10,12 @@ if TYPE_CHECKING:
     from epiloop.control.risk_index import pes
     from epiloop.control.stress import stress
     from epiloop.control.tuning import tune
+    from epiloop.engines.individuals.outbreak import follow
     from epiloop.engines.own_rules import Review
     from epiloop.engines.scenarios import compare, sweep
-    from epiloop.engines.individuals.outbreak import follow
     from epiloop.engines.simulation import simulate
+    from epiloop.engines.streaming import stream
+    from epiloop.engines.summaries import summarize
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
     from epiloop.estimation.fitting import fit
     from epiloop.estimation.forecasting.backtest import backtest
@@ -39,6 +41,8 @@ _HOMES = {
     "convert": "views.conversion",
     "plot": "views.plotting",
     "follow": "engines.individuals.outbreak",
+    "stream": "engines.streaming",
+    "summarize": "engines.summaries",
     "simulate": "engines.simulation",
     "compare": "engines.scenarios",
     "sweep": "engines.scenarios",
@@ -79,9 +83,6 @@ __all__ = [
     "explain",
     "fit",
     "follow",
-    "backtest",
-    "data",
-    "explain",
     "forecast",
     "load",
     "models",
@@ -92,10 +93,12 @@ __all__ = [
     "score",
     "show",
     "simulate",
+    "stream",
     "stress",
+    "summarize",
     "sweep",
-    "tune",
     "track",
+    "tune",
     "verify",
 ]
 

@@ -14,8 +14,8 @@ from epiloop.cli import (
     policies,
     scenarios,
     simulate,
+    track,
 )
-from epiloop.cli import analyze, assess, catalog, convert, data, fit, forecasts, scenarios, simulate, track
 from epiloop.cli.shell import guarded
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ for _command in (
     fit.fit,
     track.track,
     simulate.simulate,
+    simulate.summarize,
     scenarios.compare,
     scenarios.sweep,
     follow.follow,

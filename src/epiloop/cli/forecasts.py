@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import epiloop
+from epiloop.cli.options import Scheduler
 from epiloop.cli.reading import Column, File, with_reading_options
 from epiloop.cli.shell import Json, Out, print_json
 from epiloop.files import check_target
@@ -100,6 +101,7 @@ def backtest(
     horizons: Horizons = None,
     by: By = None,
     target: Target = None,
+    scheduler: Scheduler = None,
     *,
     reading: ReadOptions,
     out: Out = None,
@@ -114,6 +116,7 @@ def backtest(
         last=last,
         every=every,
         truth=truth,
+        scheduler=scheduler,
         horizons=horizons,
         by=by,
         target=target,

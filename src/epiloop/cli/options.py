@@ -23,6 +23,9 @@ Engine = Annotated[
 Runs = Annotated[int | None, typer.Option(help="How many runs.")]
 Seed = Annotated[int | None, typer.Option(help="Fixes the random numbers.")]
 Workers = Annotated[int | None, typer.Option(help="Threads to use. The default is one for each core.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on, in place of local threads.")
+]
 Observe = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME=COLUMN", help="Pair a compartment, output or flow with a column. Repeatable."),

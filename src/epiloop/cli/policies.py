@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import epiloop
-from epiloop.cli.options import Days, Engine, ModelName, Set, Workers
+from epiloop.cli.options import Days, Engine, ModelName, Scheduler, Set, Workers
 from epiloop.cli.reading import File, with_reading_options
 from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
 from epiloop.files import check_target
@@ -46,6 +46,7 @@ def stress(
     step: Step = None,
     seed: Seed = 0,
     workers: Workers = None,
+    scheduler: Scheduler = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -67,6 +68,7 @@ def stress(
         step=step,
         seed=seed,
         workers=workers,
+        scheduler=scheduler,
     )
     if out:
         view.save(result, out)
@@ -100,6 +102,7 @@ def tune(
     step: Step = None,
     seed: Seed = 0,
     workers: Workers = None,
+    scheduler: Scheduler = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -122,6 +125,7 @@ def tune(
         step=step,
         seed=seed,
         workers=workers,
+        scheduler=scheduler,
     )
     if out:
         view.save(result, out)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import epiloop
-from epiloop.cli.options import Days, Engine, ModelName, Runs, Seed, Set, Workers
+from epiloop.cli.options import Days, Engine, ModelName, Runs, Scheduler, Seed, Set, Workers
 from epiloop.cli.shell import Json, Out, pairs, print_json
 from epiloop.files import check_target
 
@@ -26,6 +26,7 @@ def compare(
     runs: Runs = None,
     seed: Seed = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
     every: Every = 1,
     out: Out = None,
     as_json: Json = False,
@@ -36,6 +37,7 @@ def compare(
         "runs": runs,
         "seed": seed,
         "workers": workers,
+        "scheduler": scheduler,
         "every": every,
     }
     given = pairs("--set", settings)
@@ -57,6 +59,7 @@ def sweep(
     runs: Runs = None,
     seed: Seed = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
     every: Every = 1,
     out: Out = None,
     as_json: Json = False,
@@ -67,6 +70,7 @@ def sweep(
         "runs": runs,
         "seed": seed,
         "workers": workers,
+        "scheduler": scheduler,
         "every": every,
     }
     varied, given = pairs("--vary", vary), pairs("--set", settings)

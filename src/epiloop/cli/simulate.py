@@ -1,13 +1,36 @@
-"""`epiloop simulate`."""
+"""`epiloop simulate` and `epiloop summarize`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import epiloop
-from epiloop.cli.options import Days, Engine, ModelName, Network, Runs, Seed, Set, Workers
-from epiloop.cli.shell import Json, Out, pairs, print_json
+from epiloop.cli.options import Days, Engine, ModelName, Network, Runs, Scheduler, Seed, Set, Workers
+from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
 from epiloop.files import check_target
+
+_STREAMED_VALUES = 10_000_000
+
+_Every = Annotated[float, typer.Option(help="Days between reports.")]
+_Step = Annotated[
+    float | None,
+    typer.Option(help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid, none for single people."),
+]
+_Overdispersion = Annotated[
+    float | None, typer.Option(help="Binomial engine: the variance of a daily random factor on transmission.")
+]
+_Threshold = Annotated[
+    float | None,
+    typer.Option(help="Hybrid engine: the count from which it is deterministic, by default 1000."),
+]
+_Tolerance = Annotated[float, typer.Option(help="The ODE engine's relative error in a step.")]
+
+
+def _run_options(given: dict[str, Any]) -> Any:
+    from epiloop.engines.simulation import RunOptions
+
+    passed = {name: value for name, value in given.items() if name in RunOptions.__optional_keys__}
+    return passed | {"parameters": pairs("--set", given["settings"])}
 
 
 def simulate(
@@ -18,49 +41,75 @@ def simulate(
     runs: Runs = None,
     seed: Seed = None,
     workers: Workers = None,
-    every: Annotated[float, typer.Option(help="Days between reports.")] = 1,
-    step: Annotated[
-        float | None,
-        typer.Option(
-            help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid, none for single people."
-        ),
-    ] = None,
-    overdispersion: Annotated[
-        float | None,
-        typer.Option(help="Binomial engine: the variance of a daily random factor on transmission."),
-    ] = None,
-    threshold: Annotated[
-        float | None,
-        typer.Option(help="Hybrid engine: the count from which it is deterministic, by default 1000."),
-    ] = None,
+    scheduler: Scheduler = None,
+    every: _Every = 1,
+    step: _Step = None,
+    overdispersion: _Overdispersion = None,
+    threshold: _Threshold = None,
     network: Network = None,
-    tolerance: Annotated[float, typer.Option(help="The ODE engine's relative error in a step.")] = 1e-8,
+    tolerance: _Tolerance = 1e-8,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Run a model or a scenario."""
+    """Run a model or a scenario. A large Parquet output is written in chunks, and resumes if interrupted."""
+    options = _run_options(locals())
+    from epiloop.engines.cluster import connected
+    from epiloop.engines.simulation import plan, run_job
     from epiloop.views import trajectories
 
-    if out:
-        check_target(out, trajectories.FORMATS)
-    result = epiloop.simulate(
-        model,
-        days,
-        parameters=pairs("--set", settings),
-        engine=engine,
-        runs=runs,
-        seed=seed,
-        workers=workers,
-        every=every,
-        step=step,
-        overdispersion=overdispersion,
-        threshold=threshold,
-        network=network,
-        tolerance=tolerance,
-    )
+    is_parquet = out and check_target(out, trajectories.FORMATS) == ".parquet"
+    job = plan(model, days, **options)
+    with connected(scheduler):
+        if out and is_parquet and job.has_runs and job.values_a_run * job.request.runs >= _STREAMED_VALUES:
+            from epiloop.engines.streaming import stream_job
+
+            written = stream_job(job, out, seeded=seed is not None)
+            (print_json if as_json else trajectories.print_streamed)(written)
+            return
+        result = run_job(job)
     if out:
         trajectories.save(result, out)
     if as_json:
         print_json(trajectories.summary(result))
     else:
         trajectories.print_summary(result)
+
+
+def summarize(
+    model: ModelName,
+    days: Days = 365,
+    column: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="What to summarise; all by default. Repeatable.")
+    ] = None,
+    cap: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=LIMIT", help="Count the days over a limit. Repeatable.")
+    ] = None,
+    settings: Set = None,
+    engine: Engine = None,
+    runs: Runs = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    every: _Every = 1,
+    step: _Step = None,
+    overdispersion: _Overdispersion = None,
+    threshold: _Threshold = None,
+    network: Network = None,
+    tolerance: _Tolerance = 1e-6,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Run a large ensemble, and keep only each run's peak and totals and each day's quantiles."""
+    options = _run_options(locals())
+    from epiloop.views import summary as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    caps = {name: quantity("--cap", text) for name, text in pairs("--cap", cap).items()}
+    result = epiloop.summarize(model, days, columns=column, caps=caps, scheduler=scheduler, **options)
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(view.outline(result))
+    else:
+        view.show(result)

@@ -11,6 +11,7 @@ import xarray as xr
 from epiloop.compiler.scope import PRESENT_EXCESS
 from epiloop.control.bench import Bench, Outcomes, Points, set_up
 from epiloop.control.margins import delay_margin, least_seen
+from epiloop.engines.cluster import Scheduler, on_scheduler
 from epiloop.engines.judging import conditions
 from epiloop.engines.ranges import axis, grid
 from epiloop.engines.simulation import ENGINES
@@ -76,6 +77,7 @@ class Stress:
     _courses: tuple[Course, Course] = field(repr=False)
 
 
+@on_scheduler
 def stress(
     model: ModelLike,
     days: float = 365,
@@ -90,6 +92,7 @@ def stress(
     step: float | None = None,
     seed: int = 0,
     workers: int | None = None,
+    scheduler: Scheduler = None,
 ) -> Stress:
     """Judge a model's policy by its goal, and find how much worse the reports could be.
 

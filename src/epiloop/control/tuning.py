@@ -17,6 +17,7 @@ from epiloop.compiler.lowering import lower
 from epiloop.control.bench import Bench, Points, set_up
 from epiloop.control.stress import RISK, Stress, read_axes, stress_on, usual_axes
 from epiloop.control.uncertainty import bounds
+from epiloop.engines.cluster import Scheduler, on_scheduler
 from epiloop.engines.ranges import grid
 from epiloop.errors import InputError, warn
 from epiloop.model.build import ModelLike, load
@@ -58,6 +59,7 @@ class Tuning:
     model: Model = field(repr=False)
 
 
+@on_scheduler
 def tune(
     model: ModelLike,
     days: float = 365,
@@ -73,6 +75,7 @@ def tune(
     step: float | None = None,
     seed: int = 0,
     workers: int | None = None,
+    scheduler: Scheduler = None,
 ) -> Tuning:
     """Find the settings with the least mean cost that hold at every point of `vary`, under `uncertain`.
 

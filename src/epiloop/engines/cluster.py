@@ -7,14 +7,19 @@ import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib.metadata import version
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
+from epiloop import progress
 from epiloop.errors import ComputationError, InputError, collecting, warn
 
-_Shared, _Piece, _Result = TypeVar("_Shared"), TypeVar("_Piece"), TypeVar("_Result")
+_Shared = TypeVar("_Shared")
+_Piece = TypeVar("_Piece")
+_Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
 
 # An address such as "tcp://host:8786", or a `distributed.Client`.
 Scheduler = Any
@@ -22,8 +27,12 @@ _CONNECT_SECONDS, _SECONDS_WITHOUT_WORKERS = 3, 20
 _client: ContextVar[Any] = ContextVar("client", default=None)
 
 
-def in_use() -> bool:
-    return _client.get() is not None
+def threads() -> int:
+    """How many pieces the cluster in use can take at once; 0 when none is in use."""
+    if (client := _client.get()) is None:
+        return 0
+    with _cluster_errors():
+        return max(int(sum(client.nthreads().values())), 1)
 
 
 @contextmanager
@@ -51,6 +60,17 @@ def connected(scheduler: Scheduler) -> Iterator[None]:
             client.close(_CONNECT_SECONDS)
 
 
+def on_scheduler(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Run a public function `connected` to its keyword argument `scheduler`."""
+
+    @functools.wraps(function)
+    def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        with connected(kwargs.get("scheduler")):
+            return function(*args, **kwargs)
+
+    return run
+
+
 def _connect(address: str) -> Any:
     from distributed import Client
 
@@ -69,48 +89,71 @@ def _connect(address: str) -> Any:
 
 
 def spread(
-    work: Callable[[_Shared, _Piece], _Result], shared: _Shared, pieces: Iterable[_Piece]
+    work: Callable[[_Shared, _Piece], _Result],
+    shared: _Shared,
+    pieces: Iterable[_Piece],
+    local_threads: int = 0,
 ) -> Iterator[_Result]:
-    """`work(shared, piece)` for each piece, in order, with only a few results waiting at any time."""
-    if (client := _client.get()) is None:
-        yield from (work(shared, piece) for piece in pieces)
-        return
+    """`work(shared, piece)` for each piece, in order: on the cluster in use, or on threads, or on this one."""
+    if (client := _client.get()) is not None:
+        yield from _on_cluster(client, (work, shared), pieces)
+    elif local_threads:
+        with ThreadPoolExecutor(local_threads) as pool:
+            for future in _ahead((pool.submit(work, shared, piece) for piece in pieces), local_threads + 1):
+                yield future.result()
+    else:
+        for piece in pieces:
+            with progress.listening(None):
+                result = work(shared, piece)
+            yield result
+
+
+def _ahead(futures: Iterator[Any], count: int) -> Iterator[Any]:
+    """Keep only `count` futures under way, so that results do not pile up."""
+    waiting = deque(itertools.islice(futures, count))
+    while waiting:
+        yield waiting.popleft()
+        waiting.extend(itertools.islice(futures, 1))
+
+
+def _on_cluster(client: Any, job: tuple[Any, Any], pieces: Iterable[Any]) -> Iterator[Any]:
     import cloudpickle
 
-    # As a task and not scattered data, the parcel can be sent again when the worker that holds it dies.
-    parcel = client.submit(bytes, cloudpickle.dumps((work, shared)))
-    sent = (client.submit(_work_on, version("epiloop"), parcel, piece, pure=False) for piece in pieces)
-    waiting = deque(itertools.islice(sent, 3 * max(sum(client.nthreads().values()), 1)))
-    try:
-        while waiting:
-            result, cautions = _result(client, waiting.popleft())
-            waiting.extend(itertools.islice(sent, 1))
+    with _cluster_errors():
+        # As a task and not scattered data, the parcel can be sent again when the worker that holds it dies.
+        parcel, release = client.submit(bytes, cloudpickle.dumps(job)), version("epiloop")
+        # Pickled, a piece is opaque to Dask, which would otherwise search it for tasks.
+        sent = (
+            client.submit(_work_on, release, parcel, cloudpickle.dumps(each), pure=False) for each in pieces
+        )
+        for future in _ahead(sent, 3 * threads()):
+            result, cautions = _awaited(client, future)
             for caution in cautions:
                 warn(caution)
             yield result
-    finally:
-        for future in waiting:
-            future.release()
 
 
-def _result(client: Any, future: Any) -> Any:
-    from concurrent.futures import CancelledError
-
-    from distributed import KilledWorker
-
+def _awaited(client: Any, future: Any) -> Any:
     staffed_at = time.monotonic()
+    while time.monotonic() - staffed_at < _SECONDS_WITHOUT_WORKERS:
+        try:
+            return future.result(timeout=1)
+        except TimeoutError:
+            if client.status != "running":
+                raise ConnectionError from None
+            if client.nthreads():
+                staffed_at = time.monotonic()
+    hint = f"Start some with: dask worker {client.scheduler.address}"
+    raise ComputationError("W002", "the scheduler has no workers", hint=hint)
+
+
+@contextmanager
+def _cluster_errors() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+
     try:
-        while True:
-            try:
-                return future.result(timeout=1)
-            except TimeoutError:
-                if client.status != "running":
-                    raise ConnectionError from None
-                if client.nthreads():
-                    staffed_at = time.monotonic()
-            if time.monotonic() - staffed_at > _SECONDS_WITHOUT_WORKERS:
-                hint = f"Start some with: dask worker {client.scheduler.address}"
-                raise ComputationError("W002", "the scheduler has no workers", hint=hint)
+        yield
     except KilledWorker:
         hint = "The workers may be short of memory; see their logs."
         raise ComputationError(
@@ -118,16 +161,16 @@ def _result(client: Any, future: Any) -> Any:
         ) from None
     except ModuleNotFoundError as error:
         raise ComputationError("W002", f'a worker lacks the package "{error.name}"') from None
-    except (CancelledError, OSError):
+    except (CancelledError, ClosedClientError, OSError):
         raise ComputationError("W002", "the connection to the scheduler was lost") from None
 
 
-def _work_on(expected: str, parcel: bytes, piece: Any) -> tuple[Any, list[str]]:
+def _work_on(expected: str, parcel: bytes, piece: bytes) -> tuple[Any, list[str]]:
     if (found := version("epiloop")) != expected:
         raise ComputationError("W002", f"a worker has epiloop {found}, and this is {expected}")
     work, shared = _unpacked(parcel)
     with collecting() as cautions:
-        return work(shared, piece), cautions
+        return work(shared, pickle.loads(piece)), cautions
 
 
 # Pieces of one job share its model, and so its machine code.

@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -33,16 +34,25 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def check_size(system: System, runs: int, times: int) -> None:
+def widest_block(variables: int) -> int:
+    """Wide blocks pay while they stay in the processor's cache."""
+    return LANES if variables <= 4096 else 4 if variables <= 65_536 else 1
+
+
+def values_a_report(system: System) -> int:
+    return sum(system.model.groups if system.graph[node].grouped else 1 for node in system.report.values())
+
+
+def check_size(values_a_run: int, runs: int) -> None:
     """Refuse a result that cannot fit in memory, before any is taken."""
-    columns = sum(system.model.groups if system.graph[node].grouped else 1 for node in system.report.values())
-    if (count := columns * times * runs) > MOST_VALUES:
+    if (count := values_a_run * runs) > MOST_VALUES:
         message = (
-            f"{columns:,} columns by {times:,} days by {runs:,} runs would take {count * 8 / 1e9:,.0f} GB"
+            f"{runs:,} run{'s' * (runs > 1)} of {values_a_run:,} values would take {count * 8 / 1e9:,.0f} GB"
         )
-        raise InputError(
-            "S007", message, hint=f"The limit is {MOST_VALUES:,} values. Ask for fewer runs or days."
+        advice = (
+            "Use `summarize`, or write Parquet." if values_a_run <= MOST_VALUES else "Ask for fewer days."
         )
+        raise InputError("S007", message, hint=f"The limit is {MOST_VALUES:,} values. {advice}")
 
 
 def solve(
@@ -56,6 +66,7 @@ def solve(
     step: float = 1.0,
     workers: int | None = None,
     forgiving: bool = False,
+    first_run: int = 0,
 ) -> dict[str, Floats]:
     """Each reported column, over run and time and, where it has them, group.
 
@@ -68,7 +79,7 @@ def solve(
         # Across a jump that it cannot foresee, the solver underrates its error up to a hundredfold.
         tolerance = max(tolerance / 100, 1e-14)
     span = Span(first, float(times[-1]), tolerance, step if system.discrete else None)
-    _Job(system, {**values, STEP: np.asarray(step)}, span, output, runs, forgiving).run(workers)
+    _Job(system, {**values, STEP: np.asarray(step)}, span, output, runs, forgiving, first_run).run(workers)
     return columns_of(system, output, runs)
 
 
@@ -77,7 +88,7 @@ def _grouped_first(system: System) -> list[str]:
 
 
 def new_output(system: System, times: Floats, runs: int) -> Output:
-    check_size(system, runs, len(times))
+    check_size(values_a_report(system) * len(times), runs)
     grouped = [system.graph[system.report[name]].grouped for name in _grouped_first(system)]
     widths = np.where(grouped, system.model.groups, 1).astype(np.int64)
     edges = np.concatenate([[0], np.cumsum(widths * runs * len(times))])
@@ -123,13 +134,12 @@ class _Job:
     output: Output
     runs: int
     forgiving: bool
+    first_run: int
 
     def __post_init__(self) -> None:
         self.cancel = np.zeros(1, dtype=np.int64)
         self.size = len(self.system.variables) * self.system.model.groups
-        # Wide blocks pay while they stay in the processor's cache.
-        widest = LANES if self.size <= 4096 else 4 if self.size <= 65_536 else 1
-        self.lanes = 1 if self.runs == 1 else min(widest, 4 if self.runs <= 4 else LANES)
+        self.lanes = 1 if self.runs == 1 else min(widest_block(self.size), 4 if self.runs <= 4 else LANES)
         self.scalars = [each for each in self.system.inputs if not each.default.ndim]
         varies = varies_switches(self.system, self.values)
         self.shared_days = None if varies else self._switch_days(slice(0, 1))
@@ -138,7 +148,9 @@ class _Job:
         work = self.size * max(self.span.last - self.span.first, 1)
         blocks = max(1, min(int(_CHUNK_WORK / work), math.ceil(self.runs / 8)) // self.lanes)
         length = self.lanes * (1 if self.shared_days is None else blocks)
-        if work * self.runs < _THREAD_WORK and self.shared_days is not None:
+        is_own_thread = workers == 1 and threading.current_thread() is not threading.main_thread()
+        brief = work * self.runs < (_CHUNK_WORK if is_own_thread else _THREAD_WORK)
+        if brief and self.shared_days is not None:
             self._run(0, self.runs, self.lanes)
             return
         starts = range(0, self.runs, length)
@@ -197,4 +209,5 @@ class _Job:
 
     def _failure(self, block: Block, status: Status, run: int) -> EpiloopError:
         values = {name: float(value) for name, value in self._of(run).items()}
-        return explain_failure(self.system, block, values, status, f" in run {run}" if self.runs > 1 else "")
+        where = f" in run {self.first_run + run}" if self.first_run + self.runs > 1 else ""
+        return explain_failure(self.system, block, values, status, where)

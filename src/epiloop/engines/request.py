@@ -1,13 +1,15 @@
 """What `simulate` asks of an engine."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epiloop.arguments import require
 from epiloop.compiler.loops import NOISE_KEY
+from epiloop.compiler.lowering import default_report
 from epiloop.engines.random_streams import new_streams
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
@@ -16,6 +18,14 @@ from epiloop.model.policy import is_noisy
 
 # The purpose of the sensors' random streams.
 _SENSORS = 0x5E7
+
+
+class Piece(NamedTuple):
+    """Some of a request's runs, without all that they share with the rest."""
+
+    first_run: int
+    runs: int
+    values: Mapping[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,32 @@ class Request:
     workers: int | None = None
     report: tuple[str, ...] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def values_a_run(self) -> int:
+        """At most: a column that does not differ by group holds fewer."""
+        return len(self.report or default_report(self.model)) * self.model.groups * len(self.times)
+
+    def cut(self, length: int, lanes: int) -> list[Piece]:
+        """Pieces of about `length` runs. Runs that would share a block of `lanes` stay together."""
+        length = max(length // lanes, 1) * lanes
+        # A few runs left by themselves would get a narrower block.
+        starts = range(0, max(self.runs - lanes + 1, 1), length)
+        return [
+            Piece(self.first_run + begin, end - begin, self._values(slice(begin, end)))
+            for begin, end in itertools.pairwise([*starts, self.runs])
+        ]
+
+    def sample(self, runs: int) -> Piece:
+        """At most so many runs, with values from all over the request."""
+        chosen = np.random.default_rng(0).choice(self.runs, min(runs, self.runs), replace=False)
+        return Piece(self.first_run, len(chosen), self._values(np.sort(chosen)))
+
+    def of(self, piece: Piece) -> "Request":
+        return replace(self, first_run=piece.first_run, runs=piece.runs, values=piece.values)
+
+    def _values(self, runs: Any) -> dict[str, Floats]:
+        return {name: value[runs] if np.ndim(value) else value for name, value in self.values.items()}
 
     def with_sensor_noise(self) -> "Request":
         """Give each run the key to its sensors' noise, unless it has one."""

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ import xarray as xr
 
 from epiloop import progress
 from epiloop.arguments import require
+from epiloop.engines.cluster import Scheduler, on_scheduler, spread
 from epiloop.engines.measures import MEASURES, Gauge
 from epiloop.engines.ranges import grid
 from epiloop.engines.simulation import ENGINES, choose_engine, simulate
@@ -25,7 +26,7 @@ from epiloop.model.expression import Floats
 from epiloop.model.settings import apply, apply_once, resolve
 
 # A sweep keeps only the measures, so its trajectories pass through memory this many values at a time.
-_BATCH_VALUES = 30_000_000
+_BATCH_VALUES = 4_000_000
 _MOST_CURVES = 8
 
 
@@ -65,6 +66,7 @@ class Sweep(_Tabled):
     varied: tuple[str, ...]
 
 
+@on_scheduler
 def compare(
     models: Sequence[ModelLike] | Mapping[str, ModelLike],
     days: float = 365,
@@ -75,6 +77,7 @@ def compare(
     runs: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
+    scheduler: Scheduler = None,
     every: float = 1,
 ) -> Comparison:
     """Run several models or scenarios, as a list or by name, with the same seed, and measure each.
@@ -117,6 +120,7 @@ def compare(
     )
 
 
+@on_scheduler
 def sweep(
     model: ModelLike,
     vary: Mapping[str, Any],
@@ -128,6 +132,7 @@ def sweep(
     runs: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
+    scheduler: Scheduler = None,
     every: float = 1,
 ) -> Sweep:
     """Measure a model at every combination of the values in `vary`: numbers, or text such as "0:1:0.1".
@@ -152,23 +157,19 @@ def sweep(
     shown = set(np.linspace(0, count - 1, _MOST_CURVES).round().astype(int).tolist())
     columns = len(gauge.model.compartments) + len(gauge.model.outputs)
     batch = 1 if random else max(1, int(_BATCH_VALUES / (columns * model.groups * (days / every + 1))))
+    options |= {"days": days, "runs": runs if random else None}
+    batches = [
+        _Batch(
+            {name: values[begin : begin + batch] for name, values in points.items()},
+            [at - begin for at in sorted(shown) if begin <= at < begin + batch],
+        )
+        for begin in range(0, count, batch)
+    ]
     tables, curves = [], {}
-    for begin in range(0, count, batch):
-        part = {
-            name: values[begin if random else slice(begin, begin + batch)] for name, values in points.items()
-        }
-        try:
-            with progress.listening(None):
-                result = simulate(
-                    gauge.model, days, parameters=fixed | part, runs=runs if random else None, **options
-                )
-        except EpiloopError as error:
-            raise _at_point(error, points, begin, random) from None
-        measured, curve = gauge.read(result), gauge.curve(result)
-        tables.append(pd.DataFrame([_over_runs(measured)] if random else measured))
-        for at in sorted(shown.intersection(range(begin, begin + batch))):
-            curves[_point(points, at)] = _labelled(curve if random else curve[[at - begin]], result)
-        progress.report("sweeping", min(begin + batch, count), count)
+    for measured, drawn in spread(_measure, (gauge, fixed, options, random), batches):
+        tables.append(measured)
+        curves |= drawn
+        progress.report("sweeping", len(tables), len(batches))
     table = pd.concat(tables, ignore_index=True)
     varied = {f"{name} (varied)" if name in table else name: values for name, values in points.items()}
     return Sweep(
@@ -182,6 +183,27 @@ def sweep(
         model=model.name,
         varied=tuple(varied),
     )
+
+
+class _Batch(NamedTuple):
+    points: Mapping[str, Floats]
+    shown: list[int]
+
+
+def _measure(
+    shared: tuple[Gauge, dict[str, Any], dict[str, Any], bool], batch: _Batch
+) -> tuple[pd.DataFrame, dict[str, xr.DataArray]]:
+    gauge, fixed, options, random = shared
+    part = {name: values[0] if random else values for name, values in batch.points.items()}
+    try:
+        result = simulate(gauge.model, parameters=fixed | part, **options)
+    except EpiloopError as error:
+        raise _at_point(error, batch.points, random) from None
+    measured, curve = gauge.read(result), gauge.curve(result)
+    curves = {
+        _point(batch.points, at): _labelled(curve if random else curve[[at]], result) for at in batch.shown
+    }
+    return pd.DataFrame([_over_runs(measured)] if random else measured), curves
 
 
 def _named(models: Sequence[ModelLike] | Mapping[str, ModelLike]) -> dict[str, Model]:
@@ -251,9 +273,9 @@ def _within(where: str, error: EpiloopError) -> EpiloopError:
     return type(error)(error.code, f"{where}: {error.message}", error.place, error.hint)
 
 
-def _at_point(error: EpiloopError, points: Mapping[str, Floats], begin: int, random: bool) -> EpiloopError:
+def _at_point(error: EpiloopError, points: Mapping[str, Floats], random: bool) -> EpiloopError:
     """In a batch, the engine names the run that failed; the user knows it by its values."""
     if random or not (run := re.search(r" in run (\d+)", error.message)):
-        return _within(f"at {_point(points, begin)}", error) if random else error
+        return _within(f"at {_point(points, 0)}", error) if len(next(iter(points.values()))) == 1 else error
     error.message = error.message.replace(run[0], "")
-    return _within(f"at {_point(points, begin + int(run[1]))}", error)
+    return _within(f"at {_point(points, int(run[1]))}", error)

@@ -3,24 +3,30 @@
 import math
 import secrets
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import xarray as xr
 
+from epiloop import progress
 from epiloop.arguments import require
 from epiloop.compiler.lowering import default_report, lower
-from epiloop.engines import outbreaks
-from epiloop.engines.ensemble import TOLERANCE, check_size, solve
-from epiloop.engines.request import Request
-from epiloop.errors import InputError, suggest, warn
+from epiloop.engines import cluster, outbreaks
+from epiloop.engines.cluster import Scheduler, on_scheduler
+from epiloop.engines.datasets import as_dataset, warn_of_gaps
+from epiloop.engines.ensemble import TOLERANCE, check_size, solve, values_a_report, widest_block
+from epiloop.engines.request import Piece, Request
+from epiloop.errors import InputError, suggest
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
 from epiloop.model.policy import is_noisy
 from epiloop.model.settings import apply
-from epiloop.model.units import counts_people
+
+MOST_RUNS = 100_000_000
+_PIECE_VALUES = 4_000_000
 
 
 class Engine(NamedTuple):
@@ -33,10 +39,35 @@ class Engine(NamedTuple):
     # Whether it can read a discrete model's rates as daily chances.
     takes_chances: bool = False
 
+    def lanes(self, request: Request) -> int:
+        """How many runs may share their steps, and so their last digits."""
+        return 1 if self.random else widest_block(len(request.model.compartments) * request.model.groups)
+
     def run(self, request: Request) -> dict[str, Floats]:
+        if not (threads := cluster.threads()):
+            return self._run_here(request)
+        length = min(request.runs // (4 * threads), _PIECE_VALUES // request.values_a_run)
+        pieces = request.cut(length, self.lanes(request))
+        shared = (self, replace(request, values={}, workers=request.workers or 1))
+        whole: dict[str, Floats] = {}
+        for piece, columns in zip(pieces, cluster.spread(_run_piece, shared, pieces), strict=True):
+            begin = piece.first_run - request.first_run
+            whole = whole or {
+                name: np.empty((request.runs, *each.shape[1:])) for name, each in columns.items()
+            }
+            for name, column in columns.items():
+                whole[name][begin : begin + piece.runs] = column
+            progress.report("simulating", begin + piece.runs, request.runs)
+        return whole
+
+    def _run_here(self, request: Request) -> dict[str, Floats]:
         module = import_module(f"epiloop.engines.{self.module}")
         columns: dict[str, Floats] = getattr(module, self.function)(request.with_sensor_noise())
         return columns
+
+
+def _run_piece(shared: tuple[Engine, Request], piece: Piece) -> dict[str, Floats]:
+    return shared[0].run(shared[1].of(piece))
 
 
 ENGINES = {
@@ -50,6 +81,38 @@ ENGINES = {
 }
 
 
+class RunOptions(TypedDict, total=False):
+    """The keyword arguments of `simulate`, for the functions that pass them on."""
+
+    parameters: Mapping[str, Any] | None
+    engine: str | None
+    runs: int | None
+    seed: int | None
+    workers: int | None
+    every: float
+    step: float | None
+    overdispersion: float | None
+    threshold: float | None
+    network: Any
+    tolerance: float
+
+
+class Job(NamedTuple):
+    """`has_runs` is false for a single run that was not asked for as an ensemble."""
+
+    request: Request
+    engine: str
+    has_runs: bool
+    values_a_run: int
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        is_random = ENGINES[self.engine].random or is_noisy(self.request.model)
+        about = {"model": self.request.model.name, "engine": self.engine, "format": 1}
+        return about | ({"seed": self.request.seed} if is_random else {})
+
+
+@on_scheduler
 def simulate(
     model: ModelLike,
     days: float = 365,
@@ -59,6 +122,7 @@ def simulate(
     runs: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
+    scheduler: Scheduler = None,
     every: float = 1,
     step: float | None = None,
     overdispersion: float | None = None,
@@ -75,7 +139,61 @@ def simulate(
     `threshold` the count from which the hybrid engine is deterministic.
     `network` says who meets whom: a file, a DataFrame, a NetworkX graph, a matrix, or the keys of [network].
     `seed` fixes an engine's random numbers; without one, a new seed is drawn and kept in the result's `attrs`.
+    `scheduler` is the address of a Dask scheduler, or a client, to run on in place of `workers` local threads.
     """
+    job = plan(
+        model,
+        days,
+        parameters=parameters,
+        engine=engine,
+        runs=runs,
+        seed=seed,
+        workers=workers,
+        every=every,
+        step=step,
+        overdispersion=overdispersion,
+        threshold=threshold,
+        network=network,
+        tolerance=tolerance,
+    )
+    return run_job(job)
+
+
+def run_job(job: Job) -> xr.Dataset:
+    request, model = job.request, job.request.model
+    check_size(job.values_a_run, request.runs)
+    shown = default_report(model)
+    if tells_outcomes := ENGINES[job.engine].random and job.has_runs and bool(model.infected):
+        request = replace(request, report=(*shown, *outbreaks.needed_flows(model)))
+    columns = ENGINES[job.engine].run(request)
+    warn_of_gaps(model, columns, request.times)
+    runs = request.runs if job.has_runs else None
+    result = as_dataset(model, job.engine, {name: columns[name] for name in shown}, request.times, runs)
+    if tells_outcomes:
+        result.coords.update(
+            {name: ("run", each) for name, each in outbreaks.outcomes(model, columns).items()}
+        )
+    result.attrs |= job.attributes
+    return result
+
+
+def plan(
+    model: ModelLike,
+    days: float,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    engine: str | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    every: float = 1,
+    step: float | None = None,
+    overdispersion: float | None = None,
+    threshold: float | None = None,
+    network: Any = None,
+    tolerance: float = TOLERANCE,
+) -> Job:
+    """Check the arguments of `simulate`, and run nothing."""
     model, values = apply(load(model), parameters)
     engine = choose_engine(model, "network" if engine is None and network is not None else engine)
     require("days", days, 0)
@@ -94,33 +212,21 @@ def simulate(
             "U001", f"runs is {runs}, but the parameters have {lengths[0]} values, one for each run"
         )
     count = lengths[0] if lengths else int(runs or 1)
+    if count > MOST_RUNS:
+        raise InputError("S007", f"{count:,} runs are over the limit of {MOST_RUNS:,}")
 
-    intervals = math.ceil(days / every - 1e-9)
     if "network" in ENGINES[engine].options:
         from epiloop.engines.individuals.runs import prepare
 
         model, values, system = prepare(model, values, options)
     else:
         system = lower(model, discrete=model.discrete or engine == "discrete")
-    check_size(system, count, intervals + 1)
-    times = np.minimum(np.round(np.arange(intervals + 1) * float(every), 12), days)
+    reports = math.ceil(days / every - 1e-9) + 1
+    check_size(values_a_run := values_a_report(system) * reports, 1)
+    times = np.minimum(np.round(np.arange(reports) * float(every), 12), days)
     seed = secrets.randbelow(10**9) if seed is None else int(seed)
-    shown, has_runs = default_report(model), bool(lengths or runs)
-    tells_outcomes = ENGINES[engine].random and has_runs and bool(model.infected)
-    report = (*shown, *outbreaks.needed_flows(model)) if tells_outcomes else None
-    request = Request(model, values, times, count, 0, seed, workers and int(workers), report, options)
-    columns = ENGINES[engine].run(request)
-    _warn_of_gaps(model, columns, times)
-    result = as_dataset(
-        model, engine, {name: columns[name] for name in shown}, times, count if has_runs else None
-    )
-    if tells_outcomes:
-        result.coords.update(
-            {name: ("run", each) for name, each in outbreaks.outcomes(model, columns).items()}
-        )
-    if ENGINES[engine].random or is_noisy(model):
-        result.attrs["seed"] = seed
-    return result
+    request = Request(model, values, times, count, 0, seed, workers and int(workers), None, options)
+    return Job(request, engine, bool(lengths or runs), values_a_run)
 
 
 def choose_engine(model: Model, engine: str | None) -> str:
@@ -157,47 +263,13 @@ def engine_options(engine: str, **options: Any) -> dict[str, Any]:
 
 
 def run_ode(request: Request) -> dict[str, Floats]:
-    system, tolerance = lower(request.model, request.report), request.options.get("tolerance", TOLERANCE)
-    return solve(
-        system, request.values, request.times, runs=request.runs, tolerance=tolerance, workers=request.workers
-    )
+    return _solve(request, False, tolerance=request.options.get("tolerance", TOLERANCE))
 
 
 def run_discrete(request: Request) -> dict[str, Floats]:
-    system, step = lower(request.model, request.report, discrete=True), request.step()
-    return solve(system, request.values, request.times, runs=request.runs, step=step, workers=request.workers)
+    return _solve(request, True, step=request.step())
 
 
-def _warn_of_gaps(model: Model, columns: Mapping[str, Floats], times: Floats) -> None:
-    for name in model.outputs:
-        if not math.isfinite(columns[name].sum()):
-            gaps = times[~np.isfinite(columns[name].swapaxes(0, 1).reshape(len(times), -1)).all(axis=1)]
-            more = f" and {len(gaps) - 1} more" if len(gaps) > 1 else ""
-            if len(gaps):
-                warn(f'output "{name}" is not a finite number on day {gaps[0]:g}{more}')
-
-
-def as_dataset(
-    model: Model, engine: str, columns: Mapping[str, Floats], times: Floats, runs: int | None
-) -> xr.Dataset:
-    whole_days = bool((times == np.round(times)).all())
-    coordinates: dict[str, Any] = {} if runs is None else {"run": np.arange(runs)}
-    coordinates["day"] = times.astype(np.int64) if whole_days else times
-    if model.start:
-        seconds = np.round(times * 86_400).astype("timedelta64[s]")
-        coordinates["date"] = ("day", np.datetime64(model.start, "s") + seconds)
-    coordinates |= {stratum.name: list(stratum.groups) for stratum in model.strata}
-    variables = {}
-    for name, column in columns.items():
-        strata = [stratum.name for stratum in model.strata] if column.ndim == 3 else []
-        shaped = column.reshape(*column.shape[:2], *model.shape[: len(strata)])
-        role = (
-            "compartment" if name in model.compartments else "output" if name in model.outputs else "driven"
-        )
-        axes = ("run", "day", *strata)
-        dims, data = (axes[1:], shaped[0]) if runs is None else (axes, shaped)
-        variables[name] = xr.Variable(
-            dims, data, {"role": role, "counts_people": int(counts_people(model, name))}, fastpath=True
-        )
-    attributes = {"model": model.name, "engine": engine, "format": 1}
-    return xr.Dataset(variables, coordinates, attributes)
+def _solve(request: Request, discrete: bool, **options: Any) -> dict[str, Floats]:
+    options |= {"runs": request.runs, "first_run": request.first_run, "workers": request.workers}
+    return solve(lower(request.model, request.report, discrete), request.values, request.times, **options)

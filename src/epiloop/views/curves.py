@@ -5,10 +5,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epiloop.engines.datasets import strata, whole_population
 from epiloop.engines.outbreaks import EXTINCT
+from epiloop.model.expression import Floats
 from epiloop.views.ensembles import draw_outbreaks, has_outbreaks
 from epiloop.views.style import count_axis, date_axis, panels
-from epiloop.views.trajectories import strata, whole_population
 
 # Compartments that never reach this share of the largest get a panel of their own.
 _VISIBLE = 0.08
@@ -33,7 +34,8 @@ def figure(result: xr.Dataset) -> Figure:
     for panel, names in zip(axes, together + others, strict=False):
         for name in names:
             at = compartments.index(name) if name in compartments else 0
-            _curve(panel, pooled[name], name, at)
+            values = np.atleast_2d(pooled[name].transpose(..., "day").values)
+            draw_bands(panel, pooled, np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0), name, at)
         if names[0] in compartments:
             panel.set(title="Smaller compartments" if names is small else "Compartments")
             panel.set_ylabel("people" if largest > 1.5 else "share of the population")
@@ -44,10 +46,7 @@ def figure(result: xr.Dataset) -> Figure:
                 title=names[0], ylabel="people" if pooled[names[0]].attrs.get("counts_people") else "value"
             )
         count_axis(panel)
-        if "date" in result.coords:
-            date_axis(panel)
-        else:
-            panel.set_xlabel("day")
+        time_axis(panel, result)
     if has_outbreaks(result):
         draw_outbreaks(axes[count - 2 : count], result)
     for unused in axes[count:]:
@@ -62,13 +61,19 @@ def figure(result: xr.Dataset) -> Figure:
     return drawing
 
 
-def _curve(panel: Axes, column: xr.DataArray, name: str, at: int) -> None:
-    time = column["date" if "date" in column.coords else "day"].to_numpy()
-    values = np.atleast_2d(column.transpose(..., "day").to_numpy())
-    bands = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+def time_axis(panel: Axes, result: xr.Dataset) -> None:
+    if "date" in result.coords:
+        date_axis(panel)
+    else:
+        panel.set_xlabel("day")
+
+
+def draw_bands(panel: Axes, result: xr.Dataset, bands: Floats, name: str, at: int) -> None:
+    """A median within two bands, in the style of the line numbered `at`."""
+    time = result["date" if "date" in result.coords else "day"].values
     (line,) = panel.plot(
         time, bands[2], color=f"C{at % 8}", linestyle=("-", "--", ":")[at // 8 % 3], label=name
     )
-    if len(values) > 1:
+    if (bands[0] != bands[4]).any():
         for low, high in (bands[[0, 4]], bands[[1, 3]]):
             panel.fill_between(time, low, high, color=line.get_color(), alpha=0.17, linewidth=0)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from epiloop.engines.datasets import LEVELS
 from epiloop.engines.outbreaks import EXTINCT, ONGOING, PEAK, SIZE
 from epiloop.estimation.interval import Interval, interval_of
 from epiloop.model.expression import Floats
@@ -13,7 +14,6 @@ from epiloop.views import terminal
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 _BINS = 40
 _Z = 1.959964
 

@@ -15,6 +15,7 @@ _VIEWS = {
     "Fit": "fit",
     "Track": "track",
     "Comparison": "scenarios",
+    "Summary": "summary",
     "Sweep": "scenarios",
     "RiskIndex": "risk_index",
     "Stress": "stress",

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epiloop.engines.datasets import whole_population
 from epiloop.engines.measures import MEASURES, NOTICEABLE
 from epiloop.engines.scenarios import Comparison, Sweep
 from epiloop.files import PathLike, check_target
@@ -18,7 +19,6 @@ from epiloop.views import terminal
 from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
 from epiloop.views.plotting import plot
 from epiloop.views.style import count_axis, date_axis, panels
-from epiloop.views.trajectories import whole_population
 
 FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS)
 

@@ -1,46 +1,27 @@
 """Trajectories as a summary, a table and a file."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from epiloop.engines.outbreaks import OUTCOMES
+from epiloop.engines.datasets import as_frame, strata, whole_population
 from epiloop.estimation.interval import interval_of
 from epiloop.files import PathLike, atomic, check_target
 from epiloop.views import ensembles, terminal
 from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
 
+if TYPE_CHECKING:
+    from epiloop.engines.streaming import Streamed
+
 FORMATS = (*TABLE_FORMATS, ".nc", *FIGURE_FORMATS)
-
-
-def strata(result: xr.Dataset) -> list[str]:
-    return [str(name) for name in result.dims if name not in ("run", "day")]
-
-
-def whole_population(result: xr.Dataset) -> xr.Dataset:
-    """Each column over all groups: counts are summed, and shares and parameters are averaged by group size."""
-    if not (groups := strata(result)):
-        return result
-    sizes = sum(column for column in result.data_vars.values() if column.attrs["role"] == "compartment")
-    assert isinstance(sizes, xr.DataArray)
-
-    def pooled(column: xr.DataArray) -> xr.DataArray:
-        if groups[0] not in column.dims:
-            return column
-        if column.attrs["counts_people"]:
-            return column.sum(groups, skipna=False, keep_attrs=True)
-        return column.weighted(sizes).mean(groups, keep_attrs=True)
-
-    return xr.Dataset({name: pooled(column) for name, column in result.data_vars.items()}, attrs=result.attrs)
 
 
 def summary(result: xr.Dataset, bands: bool = True) -> dict[str, Any]:
     """The start, peak and end of each column; over several runs, their medians and their spread."""
-    days, pooled, columns, intervals = result["day"].to_numpy(), whole_population(result), {}, {}
+    days, pooled, columns, intervals = result["day"].values, whole_population(result), {}, {}
     for name, column in pooled.data_vars.items():
-        values = np.atleast_2d(column.to_numpy())
+        values = np.atleast_2d(column.values)
         known = np.where(np.isnan(values), -np.inf, values)
         each_run = {
             "start": values[:, 0],
@@ -76,13 +57,11 @@ def print_summary(result: xr.Dataset) -> None:
         ensembles.print_outbreaks(found["outbreak"])
 
 
-def as_frame(result: xr.Dataset) -> pd.DataFrame:
-    """One row for each run, day and group."""
-    axes = [*(name for name in ("run", "day") if name in result.dims), *strata(result)]
-    frame = result.drop_vars(OUTCOMES, errors="ignore").to_dataframe(dim_order=axes).reset_index()
-    if "date" in frame:
-        frame.insert(axes.index("day") + 1, "date", frame.pop("date"))
-    return frame
+def print_streamed(written: "Streamed") -> None:
+    seed = "" if written.seed is None else f", seed {written.seed}"
+    terminal.say(f"Wrote {written.rows:,} rows of {written.runs:,} runs to {written.file}{seed}.")
+    if written.resumed:
+        terminal.say(f"{written.resumed:,} of {written.chunks:,} chunks were already done.")
 
 
 def save(result: xr.Dataset, path: PathLike) -> None:

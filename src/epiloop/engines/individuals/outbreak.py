@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from epiloop.arguments import require
-from epiloop.engines.ensemble import check_size
+from epiloop.engines.datasets import as_dataset
+from epiloop.engines.ensemble import check_size, values_a_report
 from epiloop.engines.individuals.crowd import NONE
 from epiloop.engines.individuals.links import Places
 from epiloop.engines.individuals.population import along
@@ -19,7 +20,6 @@ from epiloop.engines.individuals.run import Run
 from epiloop.engines.individuals.runs import execute, prepare, setting_of
 from epiloop.engines.individuals.seating import groups_of
 from epiloop.engines.request import Request
-from epiloop.engines.simulation import as_dataset
 from epiloop.model.build import ModelLike, load
 from epiloop.model.expression import Floats
 from epiloop.model.settings import apply_once
@@ -73,7 +73,7 @@ def follow(
     require("run", run, 0, whole=True)
     options: dict[str, Any] = {"network": network} | ({} if step is None else {"step": step})
     loaded, values, system = prepare(loaded, given, options)
-    check_size(system, 1, math.ceil(days) + 1)
+    check_size(values_a_report(system) * (math.ceil(days) + 1), 1)
     times = np.minimum(np.arange(math.ceil(days) + 1.0), days)
     request = Request(loaded, values, times, 1, int(run), int(seed), options=options).with_sensor_noise()
     setting = setting_of(request)

@@ -4,11 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from numbers import Real
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from epiloop import progress
+from epiloop.engines.cluster import Scheduler, on_scheduler, spread
 from epiloop.errors import InputError
 from epiloop.estimation.forecasting import rounds
 from epiloop.estimation.forecasting.archive import Archive, open_archive
@@ -27,6 +28,7 @@ _SKIPPED = {
 }
 
 
+@on_scheduler
 def backtest(
     source: Source,
     column: str | None = None,
@@ -38,6 +40,7 @@ def backtest(
     horizons: int | None = None,
     by: str | None = None,
     target: str | None = None,
+    scheduler: Scheduler = None,
     **options: Unpack[ReadOptions],
 ) -> Backtest:
     """Repeat `forecast` as of past dates from `first` to `last`, at least `every` days apart, and score it.
@@ -51,15 +54,14 @@ def backtest(
     skipped: Counter[str] = Counter()
     issued: list[Quantiles] = []
     baselines, dates = [], []
-    for task in plan_rounds(archive, days, horizons, target, skipped):
-        found, baseline = rounds.run_with_baseline(task)
+    for as_of, found, baseline in spread(_play, None, plan_rounds(archive, days, horizons, target, skipped)):
         skipped.update(code for code, _ in found.refusals.values())
         # Dates within one period would give the same targets twice, so the first stands.
         starts = found.forecasts.about["reference_date"]
         if len(starts) and not (issued and issued[-1].about["reference_date"].iloc[0] == starts.iloc[0]):
             issued.append(found.forecasts)
             baselines.append(baseline)
-            dates.append(when(task.as_of, archive.dated))
+            dates.append(when(as_of, archive.dated))
     if not issued:
         code = skipped.most_common(1)[0][0]
         raise InputError(code, f"no date could be forecast: {_SKIPPED[code]}")
@@ -68,7 +70,7 @@ def backtest(
     observed, notes = outcomes(quantiles, final)
     notes += [
         f"Skipped a location on a date {count_of(n, 'time')}: {_SKIPPED[code]}."
-        for code, n in skipped.items()
+        for code, n in sorted(skipped.items())
     ]
     if archive.versions is None:
         notes.append("The file has no versions, so later revisions may flatter the scores.")
@@ -76,6 +78,10 @@ def backtest(
     return Backtest(
         **vars(scores), as_of=tuple(dates), vintages=archive.versions is not None, _quantiles=quantiles
     )
+
+
+def _play(_: None, task: rounds.Task) -> tuple[float, Any, Any]:
+    return task.as_of, *rounds.run_with_baseline(task)
 
 
 def plan_rounds(

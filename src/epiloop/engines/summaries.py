@@ -1,0 +1,210 @@
+"""`summarize`: an ensemble reduced as it runs, so that memory does not grow with runs times days."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from epiloop import progress
+from epiloop.arguments import require
+from epiloop.compiler.lowering import default_report
+from epiloop.engines import cluster, tally
+from epiloop.engines.cluster import Scheduler, on_scheduler, spread
+from epiloop.engines.datasets import LEVELS, as_dataset, whole_population
+from epiloop.engines.ensemble import usable_cores
+from epiloop.engines.request import Piece, Request
+from epiloop.engines.simulation import ENGINES, Job, RunOptions, plan
+from epiloop.errors import ComputationError, InputError, suggest
+from epiloop.model.build import ModelLike
+from epiloop.model.expression import Floats
+
+# Up to this many runs are kept whole. Beyond that, as many set the range of each day's bins.
+_KEPT = 512
+# Values that the engine hands over at a time, few enough to stay in the processor's cache.
+_CHUNK_VALUES = 500_000
+_SAMPLE_VALUES = 20_000_000
+_PIECES, _PIECE_VALUES = 32, 20_000_000
+MOST_CELLS = 100_000
+# Finer than the bands can show.
+TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Each column of an ensemble, for all groups together.
+
+    `runs` holds each run's `peak`, `peak_day`, `final` value and `total` over the reports, by run and column,
+    and `days_over` each cap. `days` holds the `mean` and the `bands` of quantiles, by column and day.
+    """
+
+    runs: xr.Dataset
+    days: xr.Dataset
+
+    def __repr__(self) -> str:
+        medians = self.runs[["peak", "peak_day", "final"]].median("run").to_dataframe()
+        return f"Medians of {self.runs.sizes['run']:,} runs of {self.runs.attrs['model']}\n{medians}"
+
+
+@on_scheduler
+def summarize(
+    model: ModelLike,
+    days: float = 365,
+    *,
+    columns: Sequence[str] | None = None,
+    caps: Mapping[str, float] | None = None,
+    scheduler: Scheduler = None,
+    **options: Unpack[RunOptions],
+) -> Summary:
+    """Run an ensemble as `simulate` would, but keep only its summary: of `columns`, or of all.
+
+    `caps` gives limits by column, for the days spent over them. Beyond 512 runs the bands come from a histogram.
+    The other arguments are those of `simulate`, but the tolerance is 1e-6 by default.
+    """
+    options.setdefault("tolerance", TOLERANCE)
+    job, caps = plan(model, days, **options), dict(caps or {})
+    request, names = job.request, _chosen(job, columns, caps)
+    if len(names) * len(request.times) > MOST_CELLS:
+        message = f"a summary of {len(names)} columns on {len(request.times):,} days is too large"
+        raise InputError("S007", message, hint="Ask for fewer columns, or report less often.")
+    # A share is pooled over the groups by their sizes.
+    sizes = request.model.compartments if request.model.strata else ()
+    request = replace(request, report=tuple(dict.fromkeys([*names, *sizes])))
+
+    parts = list(_paths(job.engine, request.of(request.sample(_KEPT)), names, _SAMPLE_VALUES))
+    sample = {name: np.concatenate([part[name] for _, part in parts]) for name in names}
+    rulers = {name: tally.Ruler.spanning(sample[name]) for name in names}
+    reducer = _Reducer(job.engine, request, rulers, caps)
+    if request.runs <= _KEPT:
+        reducer.add(sample, whole := reducer.empty(request.runs), 0)
+        bands = [np.quantile(sample[name], LEVELS, axis=0) for name in names]
+    else:
+        del parts, sample
+        whole = _in_pieces(reducer)
+        bands = [
+            ruler.quantiles(counts, ends[0], ends[1], np.array(LEVELS))
+            for ruler, counts, ends in zip(rulers.values(), whole.counts, whole.ends, strict=True)
+        ]
+    return _summary(job, names, caps, whole, np.stack(bands, axis=1))
+
+
+def _chosen(job: Job, columns: Sequence[str] | None, caps: Mapping[str, float]) -> list[str]:
+    offered = default_report(job.request.model)
+    names = list(dict.fromkeys([*([columns] if isinstance(columns, str) else columns or offered), *caps]))
+    for name in names:
+        if name not in offered:
+            raise InputError("U001", f'the model reports no "{name}"', hint=suggest(str(name), offered))
+    for name, cap in caps.items():
+        require(f"the cap on {name}", cap, -math.inf)
+    return names
+
+
+def _paths(
+    engine: str, request: Request, names: Sequence[str], values: int
+) -> Iterator[tuple[int, dict[str, Floats]]]:
+    """Some runs at a time: the place of the first in the request, and each column for all groups together."""
+    for piece in request.cut(values // request.values_a_run, ENGINES[engine].lanes(request)):
+        columns = ENGINES[engine].run(request.of(piece))
+        if request.model.strata:
+            pooled = whole_population(as_dataset(request.model, engine, columns, request.times, piece.runs))
+            columns = {name: pooled[name].transpose("run", "day").values for name in names}
+        yield (
+            piece.first_run - request.first_run,
+            {name: np.ascontiguousarray(columns[name]) for name in names},
+        )
+
+
+@dataclass
+class _Tally:
+    """`each` is over measure, column and run, and `over` over cap and run. `ends` is as in `count_into`."""
+
+    each: Floats
+    over: Floats
+    counts: tally.Counts
+    ends: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Reducer:
+    engine: str
+    request: Request
+    rulers: Mapping[str, tally.Ruler]
+    caps: Mapping[str, float]
+
+    def empty(self, runs: int) -> _Tally:
+        columns, times = len(self.rulers), len(self.request.times)
+        ends = np.zeros((columns, 3, times)) + np.array([np.inf, -np.inf, 0.0])[:, None]
+        counts = np.zeros((columns, times, tally.BINS), np.uint32)
+        return _Tally(np.empty((4, columns, runs)), np.empty((len(self.caps), runs)), counts, ends)
+
+    def add(self, paths: Mapping[str, Floats], into: _Tally, first: int) -> None:
+        times = self.request.times
+        for at, (name, ruler) in enumerate(self.rulers.items()):
+            path = paths[name]
+            rows = slice(first, first + len(path))
+            peak, day, final, total = into.each[:, at, rows]
+            final[:], total[:] = path[:, -1], path.sum(axis=1)
+            if not np.isfinite(total).all():
+                message = f'"{name}" is not a finite number on every day, so it has no summary'
+                raise ComputationError(
+                    "S002", message, hint="Leave that column out, or guard it with where()."
+                )
+            tally.find_peaks(path, times, peak, day)
+            bins = np.empty(len(times), np.uint32)
+            tally.count_into(path, ruler.origin, 1 / ruler.unit, into.counts[at], into.ends[at], bins)
+            if name in self.caps:
+                tally.time_over(
+                    path, times, float(self.caps[name]), into.over[list(self.caps).index(name), rows]
+                )
+
+
+def _reduce(reducer: _Reducer, piece: Piece) -> _Tally:
+    found = reducer.empty(piece.runs)
+    for first, paths in _paths(
+        reducer.engine, reducer.request.of(piece), list(reducer.rulers), _CHUNK_VALUES
+    ):
+        reducer.add(paths, found, first)
+    return found
+
+
+def _in_pieces(reducer: _Reducer) -> _Tally:
+    engine, request = ENGINES[reducer.engine], reducer.request
+    # The cut decides the order of the sums, so it follows from the job alone.
+    length = min(math.ceil(request.runs / _PIECES), _PIECE_VALUES // request.values_a_run)
+    pieces = request.cut(length, engine.lanes(request))
+    # Brief runs are reduced on the thread that made them. Others leave the threads, and Ctrl-C, to the engine.
+    brief = not engine.random and request.values_a_run * engine.lanes(request) <= _CHUNK_VALUES
+    bare = replace(request, values={}, workers=1 if brief or cluster.threads() else request.workers)
+    threads = (request.workers or usable_cores()) * brief
+    whole = reducer.empty(request.runs)
+    for piece, found in zip(
+        pieces, spread(_reduce, replace(reducer, request=bare), pieces, threads), strict=True
+    ):
+        rows = slice(piece.first_run, piece.first_run + piece.runs)
+        whole.each[..., rows], whole.over[:, rows] = found.each, found.over
+        whole.counts += found.counts
+        for at, merge in enumerate((np.minimum, np.maximum, np.add)):
+            whole.ends[:, at] = merge(whole.ends[:, at], found.ends[:, at])
+        progress.report("summarising", rows.stop, request.runs)
+    return whole
+
+
+def _summary(job: Job, names: list[str], caps: Mapping[str, float], whole: _Tally, bands: Floats) -> Summary:
+    request = job.request
+    frame = as_dataset(request.model, job.engine, {}, request.times, None).assign_attrs(job.attributes)
+    each: dict[str, Any] = {
+        measure: (("run", "column"), values.T)
+        for measure, values in zip(("peak", "peak_day", "final", "total"), whole.each, strict=True)
+    }
+    labels: dict[str, Any] = {"column": names}
+    if caps:
+        each["days_over"] = (("run", "capped"), whole.over.T)
+        labels |= {"capped": list(caps), "cap": ("capped", list(caps.values()))}
+    daily = {
+        "mean": (("column", "day"), whole.ends[:, 2] / request.runs),
+        "bands": (("level", "column", "day"), bands),
+    }
+    coordinates = {**frame["day"].coords, "column": names, "level": list(LEVELS)}
+    return Summary(xr.Dataset(each, labels, frame.attrs), xr.Dataset(daily, coordinates, frame.attrs))
