@@ -32,8 +32,8 @@ def _bound(graph: Graph, node: int, args: list[Range]) -> Range:
     if op in _FALLING:
         return add(op, *highs), add(op, *lows)
     if op in ("-", "<", "<="):
-        apart = add(op, lows[0], highs[1]), add(op, highs[0], lows[1])
-        return apart if op == "-" else (apart[1], apart[0])
+        rising = add(op, lows[0], highs[1]), add(op, highs[0], lows[1])
+        return rising if op == "-" else (rising[1], rising[0])
     if op in ("*", "/", "^"):
         corners = [add(op, *pair) for pair in dict.fromkeys(itertools.product(*args))]
         least, most = graph.fold("min", corners), graph.fold("max", corners)

@@ -107,9 +107,8 @@ def columns_of(system: System, output: Output, runs: int) -> dict[str, Floats]:
 
 def _searched_inputs(system: System, values: Mapping[str, Floats]) -> dict[str, Floats]:
     read = set(system.graph.reachable(system.switches.searched))
-    return {
-        each.name: values[each.name] for each in system.inputs if each.node in read and each.name in values
-    }
+    names = {each.name for each in system.inputs if each.node in read}
+    return {name: value for name, value in values.items() if name in names}
 
 
 def varies_switches(system: System, values: Mapping[str, Floats]) -> bool:

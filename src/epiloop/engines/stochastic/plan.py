@@ -195,7 +195,7 @@ def _changes(
         "amounts": np.array([count for listed in changes for _, count in listed], dtype=float),
         "reach": reach,
         # An SBML parameter that events assign is a state too, and is no count.
-        "whole": (reach.any(axis=0) | [name in ends for name, _ in system.states]).astype(np.int64),
+        "whole": (reach.any(axis=0) | np.array([name in ends for name, _ in system.states])).astype(np.int64),
     }
 
 

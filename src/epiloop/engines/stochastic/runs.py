@@ -28,7 +28,7 @@ STEP = 0.1
 THRESHOLD = 1000
 
 _FIRST_HISTORY = 64
-_MOST_HISTORY_VALUES = 120_000_000
+_MOST_HISTORY_VALUES = 40_000_000
 # After this much work on one run, it is worth finding out how much is left.
 _TRIAL_SECONDS = 2.0
 # In cells times steps: work that is worth a thread.
