@@ -30,6 +30,22 @@ def warn_of_gaps(model: Model, columns: Mapping[str, Floats], times: Floats) -> 
 def as_dataset(
     model: Model, engine: str, columns: Mapping[str, Floats], times: Floats, runs: int | None
 ) -> xr.Dataset:
+    # Xarray takes longer to build a dataset than a single run takes, so the last one's frame is kept.
+    key = (engine, times.tobytes(), runs, [(name, column.ndim) for name, column in columns.items()])
+    kept, frame = model.derived.get("frame", (None, None))
+    if kept != key:
+        frame = _frame(model, engine, columns, times, runs)
+        model.derived["frame"] = key, frame
+    data = {name: column.reshape(frame.variables[name].shape) for name, column in columns.items()}
+    result: xr.Dataset = frame.copy(data=data)
+    if model.start:
+        result.variables["date"].values = frame.variables["date"].values.copy()
+    return result
+
+
+def _frame(
+    model: Model, engine: str, columns: Mapping[str, Floats], times: Floats, runs: int | None
+) -> xr.Dataset:
     whole_days = bool((times == np.round(times)).all())
     coordinates: dict[str, Any] = {} if runs is None else {"run": np.arange(runs)}
     coordinates["day"] = times.astype(np.int64) if whole_days else times
@@ -40,7 +56,7 @@ def as_dataset(
     variables = {}
     for name, column in columns.items():
         strata = [stratum.name for stratum in model.strata] if column.ndim == 3 else []
-        shaped = column.reshape(*column.shape[:2], *model.shape[: len(strata)])
+        shaped = np.broadcast_to(0.0, (*column.shape[:2], *model.shape[: len(strata)]))
         role = (
             "compartment" if name in model.compartments else "output" if name in model.outputs else "driven"
         )

@@ -118,7 +118,7 @@ def _paths(
 
 @dataclass
 class _Tally:
-    """`each` is over measure, column and run, and `over` over cap and run. `ends` is as in `count_into`."""
+    """`each` is over measure, column and run, and `over` over cap and run. `ends` is as in `find_bins`."""
 
     each: Floats
     over: Floats
@@ -151,9 +151,11 @@ class _Reducer:
                 raise ComputationError(
                     "S002", message, hint="Leave that column out, or guard it with where()."
                 )
-            tally.find_peaks(path, times, peak, day)
-            bins = np.empty(len(times), np.uint32)
-            tally.count_into(path, ruler.origin, 1 / ruler.unit, into.counts[at], into.ends[at], bins)
+            highest = path.argmax(axis=1)
+            peak[:], day[:] = path[np.arange(len(path)), highest], times[highest]
+            bins = np.empty(path.shape, np.uint16)
+            tally.find_bins(path, ruler.origin, 1 / ruler.unit, bins, into.ends[at])
+            tally.count_bins(bins, into.counts[at])
             if name in self.caps:
                 tally.time_over(
                     path, times, float(self.caps[name]), into.over[list(self.caps).index(name), rows]

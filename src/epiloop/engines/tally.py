@@ -13,8 +13,10 @@ _SHIFT = 52 - 5
 _DOUBLINGS_WITHIN, _DOUBLINGS_BEYOND = 14, 2
 BINS = (_DOUBLINGS_WITHIN + _DOUBLINGS_BEYOND) * 32 + 2
 _ONE = 1023 << 5
+_FARTHEST = 2.0 ** (_DOUBLINGS_WITHIN + _DOUBLINGS_BEYOND)
+_TILE = 8
 
-Counts = NDArray[np.uint32]
+Bins, Counts = NDArray[np.uint16], NDArray[np.uint32]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,38 +46,35 @@ class Ruler:
 
 
 @entry
-def count_into(
-    paths: Floats, origin: Floats, scale: Floats, counts: Counts, ends: Floats, bins: Counts
-) -> None:
-    """Add runs to `counts`, over day and bin, and to `ends`: each day's least, greatest, and sum."""
+def find_bins(paths: Floats, origin: Floats, scale: Floats, bins: Bins, ends: Floats) -> None:
+    """Give each value its bin, and add it to `ends`: each day's least, greatest, and sum."""
     least, most, total = ends[0], ends[1], ends[2]
     for run in range(len(paths)):
-        path = paths[run]
+        path, found = paths[run], bins[run]
         for day in range(len(path)):
             distance = (path[day] - origin[day]) * scale[day]
-            bits = np.float64(min(max(distance, 0.0), 1e9) + 1).view(np.int64)
-            bins[day] = min((bits >> _SHIFT) - _ONE + 1, BINS - 1) if distance > 0 else 0
+            bits = np.float64((distance if distance < _FARTHEST else _FARTHEST) + 1).view(np.uint64)
+            found[day] = (bits >> np.uint64(_SHIFT)) - np.uint64(_ONE - 1) if distance > 0 else np.uint64(0)
         for day in range(len(path)):
-            least[day] = path[day] if path[day] < least[day] else least[day]
-            most[day] = path[day] if path[day] > most[day] else most[day]
-            total[day] += path[day]
-        for day in range(len(path)):
-            counts[day, bins[day]] += 1
+            value, low, high = path[day], least[day], most[day]
+            least[day] = value if value < low else low
+            most[day] = value if value > high else high
+            total[day] += value
 
 
 @entry
-def find_peaks(paths: Floats, times: Floats, peaks: Floats, days: Floats) -> None:
-    for run in range(len(paths)):
-        # As integers, with negatives reversed, floats keep their order and their maximum vectorises.
-        path, best = paths[run], np.int64(-(2**63))
-        for day in range(len(path)):
-            bits = np.float64(path[day]).view(np.int64)
-            best = max(best, bits if bits >= 0 else bits ^ (2**63 - 1))
-        peaks[run] = peak = np.int64(best if best >= 0 else best ^ (2**63 - 1)).view(np.float64)
-        first = len(path) - 1
-        for day in range(len(path)):
-            first = min(first, day if path[day] == peak else len(path))
-        days[run] = times[first]
+def count_bins(bins: Bins, counts: Counts) -> None:
+    """A few days at a time, so that their counts stay in the fastest cache."""
+    days = bins.shape[1]
+    for first in range(0, days - _TILE + 1, _TILE):
+        tile = counts[first:]
+        for run in range(len(bins)):
+            found = bins[run, first:]
+            for day in range(_TILE):
+                tile[day, found[day]] += 1
+    for day in range(days - days % _TILE, days):
+        for run in range(len(bins)):
+            counts[day, bins[run, day]] += 1
 
 
 @entry
@@ -84,7 +83,7 @@ def time_over(paths: Floats, times: Floats, cap: float, days: Floats) -> None:
     for run in range(len(paths)):
         path, total = paths[run], 0.0
         for day in range(1, len(path)):
-            high, low = max(path[day - 1], path[day]), min(path[day - 1], path[day])
-            if high > cap:
+            if path[day - 1] > cap or path[day] > cap:
+                high, low = max(path[day - 1], path[day]), min(path[day - 1], path[day])
                 total += (times[day] - times[day - 1]) * (1.0 if low >= cap else (high - cap) / (high - low))
         days[run] = total

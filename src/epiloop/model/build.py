@@ -1,5 +1,6 @@
 """A document to a checked model."""
 
+import functools
 import math
 import os
 from collections.abc import Mapping
@@ -9,7 +10,7 @@ from typing import Any
 from epiloop.errors import InputError, suggest
 from epiloop.model.checks import check_model
 from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Model, Move, Parameter
-from epiloop.model.document import Document, read_document
+from epiloop.model.document import Document, catalog_names, read_document
 from epiloop.model.expression import Number
 from epiloop.model.goal import read_goal
 from epiloop.model.individual_reading import implied, read_individuals
@@ -36,7 +37,14 @@ def load(source: ModelLike) -> Model:
         return source
     if not isinstance(source, str | os.PathLike | Mapping):
         raise InputError("M001", f"a model is a name, a path or a dictionary, not {type(source).__name__}")
+    if isinstance(source, str) and source in catalog_names():
+        return _from_catalog(source)
     return build(read_document(source))
+
+
+@functools.cache
+def _from_catalog(name: str) -> Model:
+    return build(read_document(name))
 
 
 def build(document: Document) -> Model:

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -72,8 +72,9 @@ class Document:
         return self.layers[self.origin(path)[0]].folder / name
 
 
-def catalog_names() -> list[str]:
-    return sorted(path.stem for path in CATALOG.glob("*.toml"))
+@cache
+def catalog_names() -> tuple[str, ...]:
+    return tuple(sorted(path.stem for path in CATALOG.glob("*.toml")))
 
 
 def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> Document:

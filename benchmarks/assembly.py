@@ -1,0 +1,35 @@
+"""How much of the arithmetic in the generated machine code uses vector instructions, on x86-64."""
+
+import os
+import re
+import tempfile
+
+
+def shares(assembly):
+    found = re.findall(r"^\s+v?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])d\s+(.*)", assembly, re.MULTILINE)
+    wide = sum(kind == "p" and bool(re.search("[yz]mm", operands)) for kind, operands in found)
+    return f"{wide:>4} of {len(found):>4} arithmetic instructions work on 4 or more numbers at once"
+
+
+def main():
+    import llvmlite.binding as llvm
+
+    import epiloop
+    from epiloop.compiler.lowering import lower
+    from epiloop.compiler.native import compile_system, target_machine
+    from epiloop.engines import solver, steppers
+
+    for name in ("sidarthe", "network-sairs"):
+        text = compile_system(lower(epiloop.load(name)), 16).text
+        assembly = target_machine().emit_assembly(llvm.parse_assembly(text))
+        print(f"{'rates of ' + name:<26}{shares(re.search(r'(?s)^rates:.*?Lfunc_end', assembly, re.M)[0])}")
+    epiloop.simulate("sir")
+    # These loops also have a scalar form, for the lanes left over.
+    for function in (steppers._stages, steppers._error, steppers._interpolate, solver._state_at):
+        print(f"{function.__name__:<26}{shares(function.inspect_asm(function.signatures[0]))}")
+
+
+if __name__ == "__main__":
+    # Code from the cache cannot be inspected.
+    with tempfile.TemporaryDirectory() as os.environ["EPILOOP_CACHE"]:
+        main()
