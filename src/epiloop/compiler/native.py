@@ -17,7 +17,7 @@ from epiloop.compiler.channels import Setting
 from epiloop.compiler.codegen import LIBRARY, LIBRARY_PREFIX, Kernel, Workspace, module_text
 from epiloop.compiler.graph import Graph, Level
 from epiloop.compiler.lowering import System
-from epiloop.compiler.products import lay_out
+from epiloop.compiler.products import fused, lay_out
 
 KERNELS = ("setup", "begin", "segment", "rates", "watch", "check", "jump", "report")
 
@@ -67,9 +67,9 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> Native:
     reported = list(system.report.values())
     kernels = {
         "begin": Kernel([*system.initial, *once], [*settings, *system.switches.times]),
-        "rates": Kernel(system.rates, system.watched, Level.SEGMENT),
+        "rates": Kernel(fused(graph, system.rates), system.watched, Level.SEGMENT),
         "watch": Kernel((), system.watched, Level.SEGMENT),
-        "check": Kernel(running, (), Level.SEGMENT),
+        "check": Kernel(fused(graph, running), (), Level.SEGMENT),
         "jump": Kernel(system.jumps if system.jumps != system.variables[: len(system.states)] else ()),
         "report": Kernel(
             [n for n in reported if graph[n].grouped], [n for n in reported if not graph[n].grouped]

@@ -1,9 +1,12 @@
-"""A sparse matrix laid out for the kernels. A large product is bound by memory, so it is kept small and local."""
+"""Products with sparse matrices. A large one is bound by memory, so they are kept few, small and local."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from epiloop.compiler.graph import Graph
 
 # The sums of 2^11 rows stay in the processor's first cache.
 _ROW_BITS = 11
@@ -34,3 +37,25 @@ def lay_out(matrix: Any, lanes: int) -> Layout:
     order = np.argsort(rows >> bits << 32 | cells)
     starts = np.append(matrix.indptr[: -1 : 2**bits], len(cells)).astype(np.int64)
     return Layout(starts, cells[order].astype(np.uint32), firsts if by_row else weights[order], by_row, bits)
+
+
+def fused(graph: Graph, roots: Sequence[int]) -> list[int]:
+    """The same values with fewer products, where that is possible: a·Mx + b·My is M(a·x + b·y)."""
+    # The nodes that are a product: its matrix and its argument.
+    products: dict[int, tuple[Hashable, int]] = {}
+    sums: dict[int, int] = {}
+    for node in graph.reachable(roots):
+        op, args, data, _, _ = graph[node]
+        linear = [products[arg] for arg in args if arg in products]
+        others = [arg for arg in args if arg not in products]
+        if op == "mix":
+            products[node] = data, args[0]
+        elif op == "*" and len(linear) == 1 and not graph[others[0]].grouped:
+            products[node] = linear[0][0], graph.add("*", others[0], linear[0][1])
+        elif op == "+" and len(linear) == 2 and linear[0][0] == linear[1][0]:
+            products[node] = matrix, argument = linear[0][0], graph.add("+", linear[0][1], linear[1][1])
+            sums[node] = graph.add("mix", argument, data=matrix)
+    return min(
+        (list(roots), graph.substitute(roots, sums)),
+        key=lambda nodes: sum(graph[node].op == "mix" for node in graph.reachable(nodes)),
+    )
