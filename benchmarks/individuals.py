@@ -26,7 +26,9 @@ COUNTRY = {
 def race(contenders, people):
     """Each contender takes a seed, and gives the susceptible and the infected by day. The first run warms up."""
     found = {name: [] for name in contenders}
-    turns = {name: lambda name=name: found[name].append(contenders[name](len(found[name]))) for name in contenders}
+    turns = {
+        name: lambda name=name: found[name].append(contenders[name](len(found[name]))) for name in contenders
+    }
     in_turns(turns, 1)
     times = in_turns(turns, 3)
     outcomes = {}
@@ -58,7 +60,9 @@ def on_a_graph():
     model = {"extends": "sir", "parameters": {"beta": CHANCE}, "initial": {"I": NODES * SEEDED}}
     model = epiloop.load(model | {"network": {"graph": graph}})
     epiloop.simulate("sir", 1, engine="network")
-    report("  epiloop's loading of the NetworkX graph, once", [seconds(lambda: epiloop.simulate(model, 0))], " s")
+    report(
+        "  epiloop's loading of the NetworkX graph, once", [seconds(lambda: epiloop.simulate(model, 0))], " s"
+    )
 
     def with_eon(seed):
         import EoN
@@ -89,7 +93,9 @@ def with_starsim(seed):
     disease = ss.SIR(beta=ss.probperday(CHANCE), init_prev=SEEDED, dur_inf=stay, p_death=0)
     network = ss.RandomNet(n_contacts=CONTACTS)
     clock = {"start": ss.days(0), "stop": ss.days(DAYS), "dt": ss.days(1)}
-    run = ss.Sim(n_agents=PEOPLE, diseases=disease, networks=network, rand_seed=seed, verbose=0, **clock).run()
+    run = ss.Sim(
+        n_agents=PEOPLE, diseases=disease, networks=network, rand_seed=seed, verbose=0, **clock
+    ).run()
     left = np.array(run.results.sir.n_susceptible)
     return left, np.array(run.results.sir.n_infected) + np.diff(left, prepend=left[0])
 
@@ -117,7 +123,9 @@ def among_agents():
 
 
 def ten_million():
-    print(f"SEIR among ten million agents in households, schools, workplaces and the community, for {DAYS} days")
+    print(
+        f"SEIR among ten million agents in households, schools, workplaces and the community, for {DAYS} days"
+    )
     taken, megabytes, left = in_new_process(__file__, "country")
     report(f"  a new process: {1 - float(left) / 1e7:.0%} infected", [taken], " s", at_most=60)
     report("  its peak memory", [megabytes / 1000], " GB", at_most=4)

@@ -120,7 +120,8 @@ def test_the_mean_field_of_the_same_file_lies_above_the_chain():
         },
         "population": 4 * count,
     }
-    found = epiloop.simulate(model, 3, engine="network", seed=5)["I"][-1].mean("copy").to_numpy()
+    found = epiloop.simulate(model, 3, every=3, engine="network", seed=5)["I"][-1].mean("copy").to_numpy()
+    model["strata"]["copy"]["groups"], model["population"] = 1, 4
     mean_field = epiloop.simulate(model, 3)["I"][-1, :, 0].to_numpy()
     exact = chain(0.5, 0.4, 3) @ ((np.arange(16)[:, None] >> np.arange(4)) & 1)
     assert found == pytest.approx(exact, abs=3.3 * 0.5 / math.sqrt(count))

@@ -55,6 +55,7 @@ SCENARIOS = {
     },
     "smooth rule": {"policy": {"kind": "smooth", "watch": "I / N", "ceiling": 1, "sensor": {"delay": 3}}},
     "rule on a flow": {"policy": {"kind": "smooth", "watch": "infection", "ceiling": 30_000, "review": 5}},
+    "feedback controller": {"policy": {"kind": "pid", "watch": "I / N", "target": 0.1, "kp": 1}},
     "threshold rule": {
         "policy": {"kind": "threshold", "watch": "I / N", "on": 0.15, "off": 0.02, "level": 0.6}
     },
@@ -115,7 +116,7 @@ TOWN = {
     "extends": "seir",
     "population": 6000,
     "initial": {"I": 20},
-    "parameters": {"beta": 0.03},
+    "parameters": {"beta": "0.03 + 0.01 * sin(t)"},
     "agents": {"layers": {"household": {}, "school": {}, "community": {}}},
     "network": {"generate": "small-world", "degree": 4},
 }

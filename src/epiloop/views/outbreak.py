@@ -125,7 +125,7 @@ class _Map:
         # The last colour is for those who are gone.
         self.colours = to_rgba_array([*(COLOURS[at % len(COLOURS)] for at in range(count)), "none"])
         first = self.positions[0].to_numpy()
-        self.dots = panel.scatter(*first.T, s=min(30, 25_000 / len(first)), linewidths=0)
+        self.dots = panel.scatter(first[:, 0], first[:, 1], s=min(30, 25_000 / len(first)), linewidths=0)
         panel.set(aspect="equal", xticks=[], yticks=[])
         panel.spines[:].set_visible(False)
 

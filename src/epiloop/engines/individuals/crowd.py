@@ -80,10 +80,11 @@ LAYER = _record(f8="period", i8="spans targets weights spells by_group places ho
 ENTRY = _record(f8="time rate", i4="person ticket due")
 MOVE = _record(f8="time", i4="person to flow by layer")
 # The people have reached the time `ahead`. `margin` is the most that one event adds to the agenda.
+# A window runs from `began` to `end`. A full log only pauses it, so that keeping one changes no result.
 # In synchronous steps, a move takes effect when the step `settles`.
 HEAD = _record(
-    f8="ahead began settles longest drift",
-    i8="groups bins states leaves totals waiting logged queued margin drawn cramped watchful has_dwell"
+    f8="ahead began end paused_at settles longest drift",
+    i8="groups bins states leaves totals waiting logged queued margin drawn paused cramped watchful has_dwell"
     " tallies rates watch",
 )
 

@@ -17,10 +17,11 @@ from epiloop.engines.stops import leave_stop, start
 
 # When rates or sensors read the counts, a window ends once a state has changed by this share, or by one person.
 _DRIFT = 0.002
+_OPEN = -1
 
 
 @inner
-def _open_window(block: Block, crowd: Crowd, time: float) -> bool:
+def _read_rates(block: Block, crowd: Crowd, time: float) -> bool:
     """Compute the rates for `time`, from the present counts and signals."""
     now, head = block.clock[0], crowd.head[0]
     call_kernel(head.rates, time, time, block.y, crowd.rates, block.work, block.tables)
@@ -100,38 +101,50 @@ def start_block(block: Block) -> int:
     return int(start(block, math.inf).value)
 
 
+@inner
+def _prepare_window(block: Block, output: Output, crowd: Crowd) -> int:
+    """Returns _OPEN, or why there is no window to run."""
+    now, head = block.clock[0], crowd.head[0]
+    if is_cramped(crowd):
+        return int(Pause.CRAMPED.value)
+    end, stepped = now.t, now.steps_a_day > 0
+    # What is due at once is done before anything is decided or reported.
+    if not ((head.queued and not head.drawn) or (head.waiting and crowd.agenda[0].time <= now.t + SOON)):
+        if now.at_stop:
+            status = leave_stop(block)
+            if status != Status.OK:
+                return int(status.value)
+            if now.has_jumps and _jumped(block, crowd):
+                return int(Pause.JUMPED.value)
+        if now.t >= now.until - LEAN:
+            emit(block, output, now.t + 2 * LEAN)
+            return int(Status.OK.value)
+        if stepped and not head.drawn:
+            return int(Pause.DRAW.value)
+        end = _window_end(block, output, crowd)
+    if not _read_rates(block, crowd, now.t if stepped else (now.t + end) / 2):
+        return int(Pause.BAD_RATE.value)
+    for flow in range(len(crowd.flowed)):
+        for group in range(head.groups):
+            crowd.flowed[flow, group] = 0.0
+    head.began, head.end, head.drift = now.t, end, 0.0
+    return _OPEN
+
+
 @entry
 def advance_people(block: Block, output: Output, crowd: Crowd) -> int:
     """Go on to the clock's `until`. Returns a `Status` or a `Pause`; after a pause, call again."""
     now, head = block.clock[0], crowd.head[0]
     while not block.cancel[0]:
         if head.ahead <= now.t:
-            if is_cramped(crowd):
+            reason = _OPEN if head.paused else _prepare_window(block, output, crowd)
+            if reason != _OPEN:
+                return reason
+            reached = run_window(crowd, head.paused_at if head.paused else now.t)
+            if head.paused:
                 return int(Pause.CRAMPED.value)
-            end, stepped = now.t, now.steps_a_day > 0
-            # What is due at once is done before anything is decided or reported.
-            if not (
-                (head.queued and not head.drawn) or (head.waiting and crowd.agenda[0].time <= now.t + SOON)
-            ):
-                if now.at_stop:
-                    status = leave_stop(block)
-                    if status != Status.OK:
-                        return int(status.value)
-                    if now.has_jumps and _jumped(block, crowd):
-                        return int(Pause.JUMPED.value)
-                if now.t >= now.until - LEAN:
-                    emit(block, output, now.t + 2 * LEAN)
-                    return int(Status.OK.value)
-                if stepped and not head.drawn:
-                    return int(Pause.DRAW.value)
-                end = _window_end(block, output, crowd)
-            if not _open_window(block, crowd, now.t if stepped else (now.t + end) / 2):
-                return int(Pause.BAD_RATE.value)
-            for flow in range(len(crowd.flowed)):
-                for group in range(head.groups):
-                    crowd.flowed[flow, group] = 0.0
-            head.ahead = run_window(crowd, now.t, end)
-            if head.ahead == now.t:
+            head.ahead = reached
+            if reached == now.t:
                 _fill_delta(block, crowd)
                 for i in range(now.counters):
                     block.y[i] += block.delta[i]

@@ -141,16 +141,14 @@ def _candidate(crowd: Crowd, time: float) -> tuple[int, int, int]:
 @inlined
 def is_cramped(crowd: Crowd) -> bool:
     head = crowd.head[0]
-    return bool(
-        head.cramped or head.waiting + head.margin > len(crowd.agenda) or head.logged >= len(crowd.log)
-    )
+    return bool(head.cramped or head.waiting + head.margin > len(crowd.agenda))
 
 
 @inner
-def run_window(crowd: Crowd, time: float, end: float) -> float:
-    """Make the queued moves, then run until `end` or until the rates are stale. Returns the time reached."""
+def run_window(crowd: Crowd, time: float) -> float:
+    """Make the queued moves, then run to the window's end or until the rates are stale. Returns the time reached."""
     head, agenda, dequeued = crowd.head[0], crowd.agenda, 0
-    head.began, head.drift = time, 0.0
+    end, head.paused = head.end, 0
     while True:
         group = NONE
         if dequeued < head.queued:
@@ -160,6 +158,9 @@ def run_window(crowd: Crowd, time: float, end: float) -> float:
         else:
             if (head.drift >= 1 and time > head.began) or is_cramped(crowd) or crowd.cancel[0]:
                 break
+            if head.logged == len(crowd.log):
+                head.paused, head.paused_at, head.queued = 1, time, 0
+                return time
             chance = time + exponential(crowd.stream) / crowd.tree[1]
             if head.waiting and agenda[0].time <= min(chance, end + SOON):
                 entry = agenda[0]

@@ -1,5 +1,6 @@
 """A plan and a population, as the tables that compiled code reads: terms, layers, factors and bins."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -14,9 +15,30 @@ from epiloop.engines.individuals.plan import Plan, Term
 from epiloop.engines.individuals.population import Population, weibull_shape
 from epiloop.errors import InputError
 from epiloop.model.expression import Floats
+from epiloop.model.individuals import NETWORK
 
 # Bins spare the thinning of events, and cost time at each level of the tree and at each new window.
 _MOST_BINS, _MOST_KINDS = 24, 2000
+
+
+def layout_of(population: Population, lasting: Mapping[str, Links | Places], rooms: Integers) -> "Layout":
+    """The plan's latest layout serves again when nothing in it was drawn, and nothing that it reads has changed."""
+    plan, network = population.plan, population.network
+    people = plan.model.individuals
+    personal = any(node != plan.graph.one for term in plan.terms for node in (term.own, term.other))
+    if personal or lasting.keys() - {NETWORK} or (network and network.is_random):
+        return Layout(population, lasting, rooms)
+    key = (
+        rooms.tobytes(),
+        lasting.get(NETWORK),
+        [_stay(plan, name, population.leaves) for name in people.dwell],
+    )
+    latest = plan.model.derived.get((Layout, plan))
+    if latest is None or latest[0] != key:
+        latest = plan.model.derived[Layout, plan] = (key, Layout(population, lasting, rooms))
+    layout: Layout = copy.copy(latest[1])
+    layout.population, layout.fields = population, layout.fields | {"terms": layout.fields["terms"].copy()}
+    return layout
 
 
 class Layout:
@@ -27,7 +49,6 @@ class Layout:
     ) -> None:
         self.plan = plan = population.plan
         self.population = population
-        self.lasting = lasting
         self.links = [
             lasting[route.name] if route.matrix is None else _into(route.matrix, rooms)
             for route in plan.routes

@@ -109,7 +109,7 @@ def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
     plan, log = run.plan, run.crowd.log[run.stays_begun : run.crowd.head["logged"][0]]
     before = pd.Series(log["to"]).groupby(log["person"]).shift(fill_value=NONE).to_numpy()
     before = np.where(before == NONE, _first_states(run)[log["person"]], before)
-    names = pd.array(labels)
+    names = pd.Series(labels).convert_dtypes().array
     layers = [*(route.name for route in plan.routes), None]
     events = pd.DataFrame(
         {

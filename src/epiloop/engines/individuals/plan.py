@@ -264,4 +264,12 @@ class Plan:
                 tuple(dict.fromkeys([*system.switches.searched, *more.searched])),
             ),
         )
+        searched = set(graph.reachable(self.system.switches.searched))
+        self.switch_inputs = [each.name for each in scope.inputs if each.name and each.node in searched]
+        # The states whose ways out differ between the people of a group.
+        self.personal_exits = {
+            state
+            for state, exits in self.exits.items()
+            if graph.uses([each.rate for each in exits], personal)
+        }
         self.kernels = (Kernel(tuple(rows)), Kernel((), tuple(watched)))

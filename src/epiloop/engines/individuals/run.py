@@ -14,7 +14,7 @@ from epiloop.engines.failures import explain_failure
 from epiloop.engines.individuals import seating
 from epiloop.engines.individuals.crowd import PERSON, Action, Integers, Pause
 from epiloop.engines.individuals.driver import advance_people, start_block
-from epiloop.engines.individuals.layout import Layout
+from epiloop.engines.individuals.layout import Layout, layout_of
 from epiloop.engines.individuals.links import Links, Places, ordering
 from epiloop.engines.individuals.network import Network, node_stratum
 from epiloop.engines.individuals.places import places
@@ -49,6 +49,17 @@ class Setting:
     seed: int
     cancel: Integers = field(default_factory=lambda: np.zeros(1, np.int64))
     history: int = _FIRST_HISTORY
+    _switches: tuple[Any, Floats] | None = None
+
+    def switch_days(self, values: Mapping[str, float], span: Span) -> Floats:
+        """Searched for again only when a run's values could move them. Steps read no switches."""
+        if self.step:
+            return np.zeros(0)
+        key = [values.get(name) for name in self.plan.switch_inputs]
+        if (found := self._switches) is None or found[0] != key:
+            arrays = {name: np.asarray(value) for name, value in values.items()}
+            found = self._switches = (key, switch_days(self.plan.system, arrays, span))
+        return found[1]
 
 
 class Run:
@@ -98,7 +109,7 @@ class Run:
     def _start_block(self, history: int) -> int:
         setting, system = self.setting, self.plan.system
         span = Span(0.0, float(setting.times[-1]), TOLERANCE, setting.step)
-        days = switch_days(system, {name: np.asarray(value) for name, value in self.values.items()}, span)
+        days = setting.switch_days(self.values, span)
         self.native = compile_system(system, 1, self.plan.kernels)
         self.block = new_block(system, self.native, span, days, setting.cancel, history)
         self.block.clock["runs"] = 1
@@ -137,7 +148,7 @@ class Run:
         if plan.system.loops and (plan.structured or plan.scope.attributes):
             self._tell_means()
         self.first_states = state = self._starting_states(amounts, sizes)
-        self.layout = Layout(population, self.lasting, self._rooms(sizes))
+        self.layout = layout_of(population, self.lasting, self._rooms(sizes))
         self.crowd = seating.new_crowd(
             self.layout,
             state,

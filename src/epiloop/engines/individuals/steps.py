@@ -33,12 +33,11 @@ class Step:
 
     def draw(self, random: np.random.Generator) -> Iterator[tuple[Exit, Records]]:
         plan, crowd = self.plan, self.crowd
-        personal = [*plan.scope.attributes, *[plan.scope.marker] * plan.structured]
         for state, exits in plan.exits.items():
             nodes, present = [each.rate for each in exits], crowd.counts[state].astype(np.int64)
             if not present.any():
                 continue
-            if plan.graph.uses(nodes, personal):
+            if state in plan.personal_exits:
                 people = np.flatnonzero(crowd.people["state"] == state)
                 chances = self._chances(state, self._per_person(nodes, people), len(people))
                 way = (random.random(len(people)) >= np.cumsum(chances, axis=0)).sum(axis=0)
