@@ -3,6 +3,7 @@
 import _thread
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -56,6 +57,14 @@ SCENARIOS = {
     "smooth rule": {"policy": {"kind": "smooth", "watch": "I / N", "ceiling": 1, "sensor": {"delay": 3}}},
     "rule on a flow": {"policy": {"kind": "smooth", "watch": "infection", "ceiling": 30_000, "review": 5}},
     "feedback controller": {"policy": {"kind": "pid", "watch": "I / N", "target": 0.1, "kp": 1}},
+    "reports spread in time": {
+        "policy": {
+            "kind": "smooth",
+            "watch": "infection",
+            "ceiling": 60_000,
+            "sensor": {"delay": 4, "spread": 2},
+        }
+    },
     "threshold rule": {
         "policy": {"kind": "threshold", "watch": "I / N", "on": 0.15, "off": 0.02, "level": 0.6}
     },
@@ -132,6 +141,20 @@ def test_runs_depend_only_on_the_seed_and_their_index():
     assert (epiloop.follow(TOWN, 30, seed=5, run=4).counts["S"] == one["S"][4]).all()
     stepped = epiloop.simulate(TOWN, 30, seed=5, step=0.5)
     assert epiloop.follow(TOWN, 30, seed=5, step=0.5).counts.equals(stepped)
+
+
+def test_a_followed_run_meets_the_same_sensor_noise():
+    model = TOWN | {"policy": {"kind": "smooth", "watch": "I", "ceiling": 200, "sensor": {"noise": 0.5}}}
+    runs = epiloop.simulate(model, 20, runs=2, seed=9)["restriction"]
+    assert (epiloop.follow(model, 20, seed=9, run=1).counts["restriction"] == runs[1]).all()
+    assert len(np.unique(runs)) > 30
+
+
+def test_the_monte_carlo_example_has_its_stated_chance_of_immunity():
+    example = Path(__file__).parents[2] / "examples/sijrd-individuals.toml"
+    flows = epiloop.follow(example, 100, parameters={"population": 20_000, "I": 20}, seed=1).events["flow"]
+    counts = flows.value_counts()
+    assert counts["recovery"] / counts["recovery_without_immunity"] == pytest.approx(9, abs=0.7)
 
 
 def test_scenarios_share_their_history_until_they_differ():

@@ -39,6 +39,24 @@ def test_every_source_gives_the_same_edges(tmp_path):
     assert reached(1, graph=np.eye(4, k=-1)) == {(1, 2), (2, 3)}
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "hour,from,to\n9,a,b\n10,b,c\n8,c,d\n",
+        "Contacts in the ward;;\n;;\nHour;From;To\n9;a;b\n10;b;c\n8;c;d\n",
+        "sep=;\nhours;i;j;duration\n9;a;b;1\n10;b;c;1\n8;c;d;1\n",
+        "time,from,to\n2020-02-24 09:00,a,b\n2020-02-24 10:00,b,c\n2020-02-24 08:00,c,d\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning")
+def test_times_keep_their_order_however_they_are_written(tmp_path, text):
+    (tmp_path / "met.csv").write_text(text)
+    network = {"file": str(tmp_path / "met.csv"), "period": 0, "initial": {"I": ["a"]}}
+    model = CERTAIN | {"network": network, "flows": {"infection": {"rate": "500 * contact(I)"}}}
+    infections = epiloop.follow(model, 3, seed=0).infections
+    assert list(zip(infections["person"], infections["day"] * 24 // 1, strict=True)) == [("b", 9), ("c", 10)]
+
+
 def test_generators_match_their_theory():
     degrees = np.array([degree for _, degree in graph(20_000, generate="random", degree=6).degree])
     assert (degrees.mean(), degrees.var()) == pytest.approx((6, 6), rel=0.03)
@@ -146,6 +164,8 @@ def test_other_engines_refuse_single_people():
         ("from,to,weight\na,b,1\nb,a,2\nb,c,1\n", "directed = true"),
         ("time,from,to\n1,a,b\n2,b,c\n3,a,c\n", "time_unit"),
         ("hour,end,from,to\n1,2,a,b\n4,3,b,c\n", "ends before it starts"),
+        ("hour,from,to\nabout 1,a,b\n2,b,c\n3,a,c\n4,a,b\n", "about 1"),
+        ("hour,from\n1,7\n2,8\n3,9\n", "needs two people"),
         ("hour,from,to\n1,a,b\n2,b,\n3,a,c\n", "lacks one of its two people"),
     ],
 )

@@ -116,11 +116,15 @@ def _text(value: Expression) -> str:
 
 def _remarks(model: Model) -> Iterator[str]:
     if uses_contact(model):
-        if any(stratum.contacts or stratum.separate for stratum in model.strata):
+        if layers := model.individuals.layer_names:
+            yield f"For one person, contact(X) = (1 - {RESTRICTION}) * their contacts in X, over {', '.join(layers)}."
+        elif any(stratum.contacts or stratum.separate for stratum in model.strata):
             yield f"In group i, contact(X) = (1 - {RESTRICTION}) * the sum over j of M[i, j] * X[j] / N[j]."
         else:
             share = "sum(X) / sum(N)" if model.strata else "X / N"
             yield f"contact(X) = (1 - {RESTRICTION}) * {share}."
+    for name, dwell in model.individuals.dwell.items():
+        yield f"The stay before the flow {name} is {dwell.distribution}, with a mean of one over the rate."
     if model.discrete:
         yield "Time moves in steps of one day, and each rate is a chance in one day."
     for name, count in stage_counts(model).items():

@@ -121,7 +121,7 @@ def _from_square(grid: Grid, shape: Square, labels: Sequence[str] | None) -> Lab
     return LabelledMatrix(None if labels is None else tuple(labels), sparse.csr_array(values))
 
 
-def _warn_of_lookalikes(grid: Grid, labels: list[str]) -> None:
+def warn_of_lookalikes(grid: Grid, labels: list[str]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
         other = seen.setdefault((label.lower() if label.isascii() else plain(label)).rstrip("."), label)
@@ -146,7 +146,7 @@ def _from_pairs(grid: Grid, shape: Pairs, labels: Sequence[str] | None) -> Label
         if all(label.isascii() and label.isdigit() for label in labels):
             labels.sort(key=lambda label: (len(label.lstrip("0")), label.lstrip("0")))
         else:
-            _warn_of_lookalikes(grid, labels)
+            warn_of_lookalikes(grid, labels)
     positions = _positions(ends.texts, labels)
     if len(strangers := np.flatnonzero(positions < 0)):
         names = some([quoted(ends.texts[at]) for at in strangers])

@@ -11,7 +11,7 @@ from epiloop.errors import InputError, Place, warn
 from epiloop.readers.cells import Floats, Indices, as_code, plain, quoted
 from epiloop.readers.delimited import read_delimited
 from epiloop.readers.grid import Grid, content
-from epiloop.readers.matrices import matrix_of
+from epiloop.readers.matrices import matrix_of, warn_of_lookalikes
 from epiloop.readers.matrix_shapes import Pairs, find_shape
 from epiloop.readers.names import suggests
 from epiloop.readers.options import ReadOptions, Source
@@ -22,6 +22,8 @@ from epiloop.readers.text import to_utf8
 _UNITS = {name: f"{unit}s" for unit in ("second", "minute", "hour", "day") for name in (unit, f"{unit}s")}
 _STARTS = ("t", "time", "timestamp", "datetime", "date", "start", "onset", *_UNITS)
 _ENDS = ("end", "stop", "until")
+_WEIGHTS = ("weight", "w")
+_MOST_TITLE_ROWS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,19 +128,26 @@ def _split_at_spaces(source: str | os.PathLike[str]) -> Grid:
 
 def _timed(grid: Grid, expected: bool) -> Edges | None:
     rows = grid.filled_rows()
+    for at, row in enumerate(rows[: min(_MOST_TITLE_ROWS, len(rows) - 1)]):
+        top = grid.row(row)
+        names = [plain(name) for name in top]
+        if any(content(name) == "number" for name in top):
+            break
+        if (time := next((at for at, name in enumerate(names) if name in _STARTS), None)) is not None:
+            others = [name for name in names if name and name not in (names[time], *_ENDS, *_WEIGHTS)]
+            # In s,t,weight or start,end the name is that of a node; so it is where a matrix has a row of it.
+            if (names[time] in ("t", "start") and len(others) < 2) or top[time] in grid.texts(
+                0, rows[at + 1 :]
+            ):
+                break
+            if others:
+                return _contacts(Table(grid, top, rows[at + 1 :]), time, names)
     while len(rows) > 1 and grid.row(rows[0], 1)[0].startswith(("#", "%")):
         rows = rows[1:]
-    if not len(rows):
-        return None
-    top = grid.row(rows[0])
-    names = [plain(name) for name in top]
-    time = next((at for at, name in enumerate(names) if name in _STARTS), None)
-    # A matrix may have a node called "t", but then it has a row of that name too.
-    if time is not None and len(rows) == len(top) and top[1:] == grid.texts(0, rows[1:]):
-        return None
-    if time is not None and len(top) > 2 and len(rows) > 1 and content(grid.row(rows[1])[time]) != "text":
-        return _contacts(Table(grid, top, rows[1:]), time, names)
+    top = grid.row(rows[0]) if len(rows) else []
     if len(top) > 2 and content(top[0]) == "number" and (expected or _starts_with_time(grid, rows)):
+        if not expected:
+            warn(f"{grid.file}: There is no header, and the columns are read as a time and two people.")
         return _contacts(
             Table(grid, [f"column {at + 1}" for at in range(len(top))], rows), 0, [""] * len(top)
         )
@@ -158,8 +167,8 @@ def _starts_with_time(grid: Grid, rows: Indices) -> bool:
 def _contacts(table: Table, time: int, names: list[str]) -> Edges:
     grid, rows = table.grid, table.rows
     end = next((at for at, name in enumerate(names) if name in (*_ENDS, "duration")), None)
-    rest = [at for at in range(len(names)) if at not in (time, end)]
-    if weights := [at for at in rest if names[at] in ("weight", "w")]:
+    rest = [at for at in range(len(names)) if at not in (time, end) and table.names[at]]
+    if weights := [at for at in rest if names[at] in _WEIGHTS]:
         message = (
             f"timed contacts weigh by how long they last, so {quoted(table.names[weights[0]])} has no use"
         )
@@ -186,6 +195,7 @@ def _contacts(table: Table, time: int, names: list[str]) -> Edges:
         place = grid.place(rows[np.argmax(people.codes == texts.index("")) % len(rows)])
         raise InputError("S048", "this contact lacks one of its two people", place)
     index = {label: at for at, label in enumerate(sorted(set(texts), key=lambda text: (len(text), text)))}
+    warn_of_lookalikes(grid, list(index))
     sources, targets = np.array([index[text] for text in texts])[people.codes].reshape(2, -1)
     unit = "seconds" if dated else _UNITS.get(names[time])
     return Edges(grid.file, tuple(index), sources, targets, np.ones(len(rows)), None, starts, ends, unit)

@@ -82,7 +82,7 @@ def _in_days(edges: Edges, table: NetworkTable) -> tuple[Any, Any, float]:
     starts, ends, unit = edges.starts, edges.ends, table.time_unit or edges.time_unit
     assumptions = []
     if unit is None:
-        if starts.max() < 10_000:
+        if starts.max() < 10_000 or (starts % 1).any():
             hint = 'State time_unit = "seconds", "minutes", "hours" or "days" in [network], or name the column so.'
             raise InputError("S048", f"the times in {edges.origin} have no unit", hint=hint)
         unit = "seconds"
