@@ -71,11 +71,8 @@ def outbreak(snapshot: Snapshot, found: Threshold, days: int, whole: bool) -> Ou
         + sum(count[1:].sum() * _gain(snapshot, name) for name, count in zip(flows, counts, strict=True))
     )
     peaks = _peaks(snapshot, prevalence, extra)
-    last = (
-        days
-        if whole
-        else min(days, max(10, int(1.1 * np.flatnonzero(prevalence >= 1e-3 * prevalence.max())[-1])))
-    )
+    moving = np.flatnonzero(np.abs(prevalence - prevalence[-1]) >= 1e-3 * prevalence.max())
+    last = days if whole else min(days, max(10, int(1.1 * moving.max(initial=0))))
 
     shown = slice(0, last + 1)
     # One eigenvalue problem for each day: a large model gets fewer, and NaN between them.

@@ -7,7 +7,6 @@ import numpy as np
 
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.compiler.evaluate import evaluate
-from epiloop.compiler.graph import Level
 from epiloop.compiler.lowering import lower
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import POLICY, RESTRICTION, Model
@@ -18,23 +17,23 @@ def _used(model: Model, expressions: Iterable[Expression | None]) -> set[str]:
     return {name for each in expressions if each is not None for name in reachable_names(model, each)}
 
 
-def uncontrolled(model: Model) -> Model:
-    """The model with no policy, which is the model with its policies at rest."""
-    return dataclasses.replace(model, policies=()) if model.policies else model
-
-
 def in_force(snapshot: Snapshot) -> dict[str, Floats]:
     """The value on the snapshot's day of each parameter that does not follow the state, by group or for all.
 
     Left out are a policy's settings, the days of changes, and a restriction of zero.
     """
-    model = uncontrolled(snapshot.model)
+    model = snapshot.model
     days = _used(model, (moment for change in model.changes for moment in (change.at, change.until)))
     names = [name for name in model.parameters if not name.startswith(POLICY) and name not in days]
     system = lower(model, names, model.discrete)
-    nodes = {name: node for name, node in system.report.items() if system.graph[node].level < Level.STATE}
-    known = system.leaves(snapshot.values) | {system.graph.time: snapshot.time}
-    values = evaluate(system.graph, nodes.values(), known, model.groups)
+    graph = system.graph
+    nodes = {name: node for name, node in system.report.items() if not graph.uses([node], system.variables)}
+    known = (
+        system.leaves(snapshot.values)
+        | {graph.time: snapshot.time}
+        | {loop.signal: 0.0 for loop in system.loops}
+    )
+    values = evaluate(graph, nodes.values(), known, model.groups)
     return {
         name: values[node].ravel()
         for name, node in nodes.items()

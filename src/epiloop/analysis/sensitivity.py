@@ -14,7 +14,7 @@ from epiloop import progress
 from epiloop.analysis.block import linearised
 from epiloop.analysis.disease_free import disease_free
 from epiloop.analysis.equilibria import ordered
-from epiloop.analysis.parameters import in_force, uncontrolled
+from epiloop.analysis.parameters import in_force
 from epiloop.analysis.request import listed
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.analysis.threshold import basic_reproduction
@@ -48,7 +48,7 @@ class Locus:
 
 def elasticities(snapshot: Snapshot, number: float) -> dict[str, float]:
     """The percent change in R0 for 1% more of each parameter that has an effect, the strongest first."""
-    model, day = uncontrolled(snapshot.model), float(snapshot.time)
+    model, day = snapshot.model, float(snapshot.time)
     names = [name for name, value in in_force(snapshot).items() if value.any()]
     if not (names and 0 < number < math.inf):
         return {}

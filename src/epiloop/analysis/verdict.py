@@ -122,7 +122,7 @@ def analyze(
         notes=tuple(notes),
         _discrete=loaded.discrete,
     )
-    return dataclasses.replace(result, verdict=wording.verdict(result, found.imports))
+    return dataclasses.replace(result, verdict=wording.verdict(result, snapshot, found.imports))
 
 
 def certificate_for(snapshot: Snapshot, found: Threshold) -> tuple[Certificate | None, str | None]:

@@ -38,12 +38,14 @@ def search(found: int, starts: int, continuum: bool) -> str:
     return f"A search from {starts} starts found {count}; a search can miss some.{more}"
 
 
-def verdict(result: Analysis, imports: Sequence[str]) -> tuple[str, ...]:
-    return (_threshold(result, imports), _future(result))
+def verdict(result: Analysis, snapshot: Snapshot, imports: Sequence[str]) -> tuple[str, ...]:
+    conditions = [f"at the rates of day {result.day:g}"] * snapshot.varies
+    conditions += ["with the policy at rest"] * bool(snapshot.model.policies)
+    when = f" {' and '.join(conditions)}".rstrip()
+    return (_threshold(result, when, imports), _future(result, when, imports))
 
 
-def _threshold(result: Analysis, imports: Sequence[str]) -> str:
-    when = f" on day {result.day:g}" if result.structure.varies_with_time else ""
+def _threshold(result: Analysis, when: str, imports: Sequence[str]) -> str:
     # Enough digits that a value beside 1 does not read as 1.
     digits = 4 if abs(result.R0 - 1) > 1e-3 else 12
     start = (
@@ -59,16 +61,18 @@ def _threshold(result: Analysis, imports: Sequence[str]) -> str:
     return f"{start}: {subject} fades, and halves every {result.halving_time:.3g} days."
 
 
-def _future(result: Analysis) -> str:
+def _future(result: Analysis, when: str, imports: Sequence[str]) -> str:
     if result.certificate:
         return "Proved: the infection dies out, from a large outbreak too."
+    if imports and not result.epidemic_ends:
+        return f"Infection keeps arriving through {quoted(imports)}, so there is no disease-free equilibrium."
     lasting = any(each.stable for each in result.endemic)
     if result.epidemic_ends:
         return "Proved: every epidemic ends, but no bound on its size is proved."
     if lasting and result.disease_free.stable:
-        return "Yet a large outbreak can persist: there is also a stable endemic state."
+        return f"Yet a large outbreak can persist{when}: there is also a stable endemic state."
     if lasting:
-        return "The infection can persist: there is a stable endemic state."
+        return f"The infection can persist{when}: there is a stable endemic state."
     if result.disease_free.stable:
         return "That a large outbreak dies out is not proved. This does not mean that it persists."
     return "Whether the infection dies out in the end is not proved either way."

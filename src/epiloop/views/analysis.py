@@ -39,6 +39,7 @@ _Parts = Iterator[str | _Table]
 
 def _sections(result: Analysis) -> list[tuple[str, list[str | _Table]]]:
     sections = {
+        "Keep in mind": iter(result.notes),
         "Threshold": _threshold(result),
         "Equilibria": _equilibria(result),
         "Certificate": _certificate(result),
@@ -75,7 +76,7 @@ def _threshold(result: Analysis) -> _Parts:
 def _equilibria(result: Analysis) -> _Parts:
     found: list[Equilibrium] = [result.disease_free, *result.endemic]
     rows: list[list[str | float]] = [
-        [name, *(number(float(np.sum(each.state[name]))) for each in found)] for name in found[0].state
+        [name, *(float(np.sum(each.state[name])) for each in found)] for name in found[0].state
     ]
     rows.append(["locally", *(_STABILITY[each.stable] for each in found)])
     if any(each.period for each in found):
@@ -125,7 +126,7 @@ def _parameters(result: Analysis) -> _Parts:
                 name,
                 *locus.values[[0, -1]],
                 *locus.R0[[0, -1]],
-                ", ".join(map(number, locus.critical)) or "nowhere",
+                ", ".join(map(number, locus.critical)) or "not in this range",
             )
             for name, locus in result.loci.items()
         ]
@@ -170,7 +171,6 @@ def _structure(result: Analysis) -> _Parts:
     kept = f"Conserved: {'; '.join(form.conserved)}." if form.conserved else "No sum is conserved."
     signs = "Proved: no" if form.non_negative else "Not proved: that no"
     yield f"{kind} {kept} {signs} compartment goes below zero."
-    yield from result.notes
 
 
 def show(result: Analysis) -> None:

@@ -1,6 +1,7 @@
 """The figure of an analysis: the parameters that were varied, or else the outbreak and its threshold."""
 
 import math
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -28,7 +29,9 @@ def figure(result: Analysis) -> Figure:
             _run(grid[0], grid[1], result.outbreak)
         _eigenvalues(grid[-2], result)
         _elasticities(grid[-1], result.elasticities or {})
-    drawing.suptitle(f"{result.model}: {result.verdict[0]}", x=0.01, ha="left", wrap=True)
+    # Matplotlib's own wrapping would read a $ in the name as mathematics.
+    title = textwrap.fill(f"{result.model}: {result.verdict[0]}", int(10 * drawing.get_figwidth()))
+    drawing.suptitle(title, x=0.01, ha="left")
     return drawing
 
 

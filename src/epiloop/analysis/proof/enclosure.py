@@ -91,9 +91,8 @@ class Enclosure:
     def __init__(self, system: System, values: Mapping[str, Any], box: Box, days: Interval) -> None:
         self.graph, self.groups = graph, groups = system.graph, system.model.groups
         self.infected = {at for at, (name, _) in enumerate(system.states) if name in system.model.infected}
-        self.efforts = [loop.signal for loop in system.loops]
         self.known: dict[int, list[Bound]] = {graph.time: [constant(days)]}
-        self.known |= {effort: [constant(UNIT)] for effort in self.efforts}
+        self.known |= {loop.signal: [constant(UNIT)] for loop in system.loops}
         for node, value in system.leaves(values).items():
             self.known[node] = [constant(point(each)) for each in np.ravel(value).tolist()]
         for state, caps in enumerate(box.caps):
@@ -155,20 +154,22 @@ class Enclosure:
         ]
 
     def _blended(self, index: int) -> tuple[int, ...]:
-        """The a and b of (1 - effort) * a + effort * b, which lies between them."""
+        """The a and b of (1 - w) * a + w * b, which lies between them while w is from 0 to 1."""
         graph = self.graph
-        for effort in self.efforts if graph[index].op == "+" else ():
-            ends = []
-            for part, weight in zip(
-                graph[index].args, (graph.add("-", graph.one, effort), effort), strict=True
-            ):
-                if part == weight:
-                    ends.append(graph.one)
-                elif graph[part].op == "*" and graph[part].args[0] == weight:
-                    ends.append(graph[part].args[1])
-            if len(ends) == 2:
-                return tuple(ends)
-        return ()
+        if graph[index].op != "+":
+            return ()
+        left, right = graph[index].args
+        rest, a = graph[left].args if graph[left].op == "*" else (left, graph.one)
+        if graph[rest].op != "-" or graph[rest].args[0] != graph.one:
+            return ()
+        weight = graph[rest].args[1]
+        if graph[weight].level == Level.RUN:  # a constant weight needs no bound, and keeps the exact value
+            return ()
+        if not all(bound.span.low >= 0 and bound.span.high <= 1 for bound in self.known[weight]):
+            return ()
+        if right == weight:
+            return a, graph.one
+        return (a, graph[right].args[1]) if graph[right].op == "*" and graph[right].args[0] == weight else ()
 
     def _interpolated(self, index: int) -> Interval | None:
         """A series that is joined by lines, value + slope * max(t - last day, 0), lies between its corners."""
