@@ -90,7 +90,8 @@ def random_model(dice):
         stratum = {"groups": ["a", "b"], "contacts": {"all": dice.uniform(0, 1, (2, 2))}}
         if maybe():
             stratum["movement"] = {"trips": {"matrix": [[0, 0.02], [0.01, 0]]}}
-        model["strata"] = {"place": stratum | {"population": [300, 700]}}
+        model["strata"] = {"place": stratum}
+        model["initial"] = {name: [0.3 * people, 0.7 * people] for name, people in model["initial"].items()}
     if maybe():
         policy = {"kind": "smooth", "watch": "R / N", "ceiling": 0.5, "sensor": {"delay": 5}}
         model["policy"] = policy | (
@@ -168,7 +169,7 @@ def test_r0_is_below_one_exactly_when_the_infected_block_is_stable():
         new, moves = np.outer(entry, spread), np.diag(exits + links.sum(axis=0)) - links
         values = np.linalg.eigvals(new - moves)
         stable = np.abs(1 + values).max() < 1 if discrete else values.real.max() < 0
-        assert found.R0 == pytest.approx(spread @ np.linalg.solve(moves, entry))
+        assert pytest.approx(spread @ np.linalg.solve(moves, entry)) == found.R0
         assert (found.R0 < 1) == stable == found.stable == bool(certificate_for(snapshot, found)[0])
         verdicts.add(found.stable)
     assert verdicts == {True, False}
@@ -204,7 +205,8 @@ LINES = {"days": [0, 50, 60], "between": "line"}
             "no bound",
         ),
         ({"flows": {"odd": flow("R", "S", "where(t > 999, -1, 0)")}}, "may be negative"),
-        ({"signed": True}, "below zero"),
+        ({"signed": True, "flows": {"doses": flow("S", "R", None, total=5)}}, "S below zero"),
+        ({"signed": True, "time": "discrete"}, "below zero"),
         ({"parameters": {"beta": 0.1}}, "not below 1"),
     ],
 )
@@ -218,6 +220,7 @@ def test_no_certificate_where_the_infection_could_return(more, why):
     ("more", "rate"),
     [
         ({}, 0.05),
+        ({"signed": True, "flows": {"infection": flow("S", "I", None, total="beta * S * I / N")}}, 0.05),
         ({"parameters": {"beta": "0.05 * (1 + 0.5 * cos(t))"}}, 0.025),
         ({"parameters": {"beta": LINES | {"values": [0.02, 0.07, 0.01]}}}, 0.03),
         ({"changes": [{"at": 30, "move": {"from": "S", "to": "R", "share": 0.5}}]}, 0.05),
@@ -293,8 +296,10 @@ def test_the_checker_decides_to_the_last_bit():
         proof.check(dataclasses.replace(function, decay_rate=np.nextafter(0.25, 1)), None)
 
 
-UNARY = "exp({})|log(1 + {})|tanh({})|atan({})|abs({})|sqrt({})|({})^2|({})^1.5|sin({})|cosh({})|floor({})|(-{})|({} / N)"
-BINARY = "({} + {})|({} - {})|({} * {})|({} / {})|min({}, {})|max({}, {})|where(S > 0.4, {}, {})|((1 - S) * {} + S * {})"
+UNARY = "exp({})|log(1 + {})|tanh({})|atan({})|abs({})|sqrt({})|({})^2|({})^1.5|sin({})|cosh({})"
+UNARY += "|floor({})|(-{})|({} / N)"
+BINARY = "({} + {})|({} - {})|({} * {})|({} / {})|min({}, {})|max({}, {})"
+BINARY += "|where(S > 0.4, {}, {})|((1 - S) * {} + S * {})"
 EXPRESSIONS = st.recursive(
     st.sampled_from(["S", "I", "R", "contact(I)", "0.5", "2", "t"]),
     lambda inner: (

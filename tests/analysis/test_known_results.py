@@ -78,7 +78,7 @@ def test_seqijr_and_its_formula():
     assert eval(result.formula.text, dict(others)) == approx(published(**others))
     own = result.formula.values
     for name, locus in result.loci.items():
-        assert locus.R0 == approx(published(**{**own, name: locus.values}))
+        assert approx(published(**{**own, name: locus.values})) == locus.R0
         assert [published(**{**own, name: value}) for value in locus.critical] == approx([1], abs=1e-9)
         assert locus.eigenvalues[:, 0, 0] == approx(locus.growth_rate)
     for name, value in own.items():
@@ -89,7 +89,7 @@ def test_seqijr_and_its_formula():
 def test_the_printed_vaccination_condition_is_not_enough():
     values = {"beta": 0.3, "sigma": 0.5, "delta": 0.5, "alpha_U": 0.1, "alpha_V": 0.9, "coverage": 0.2}
     result = analyze("vaccination", parameters=values)
-    assert result.R0 == approx(2.41667, abs=1e-5)
+    assert approx(2.41667, abs=1e-5) == result.R0
     assert (result.disease_free.stable, result.certificate) == (False, None)
     assert result.perron_vector == approx({"I_U": 0.8 / 0.9, "I_V": 0.1 / 0.9})
     assert result.elasticities["coverage"] == approx(0.2 * (0.075 / 0.9 - 3) / result.R0)
@@ -107,7 +107,7 @@ def test_the_printed_vaccination_condition_is_not_enough():
 )
 def test_sairs_reproduction(beta_A, beta_I, number):
     model = {"extends": "sairs", "parameters": {"beta_A": beta_A, "beta_I": beta_I}}
-    assert found(model).R0 == approx(number, abs=1e-5)
+    assert approx(number, abs=1e-5) == found(model).R0
 
 
 @pytest.mark.parametrize(
@@ -123,6 +123,19 @@ def test_endemic_states(model, values, state):
     (endemic,) = analyze(model, parameters=values, days=1).endemic
     assert shares(endemic) == approx(state, abs=1e-6)
     assert endemic.stable
+
+
+@pytest.mark.parametrize("model", ["sis", "seirs"])
+def test_on_the_threshold_nothing_is_claimed(model):
+    result = analyze(model, parameters={"beta": 0.1}, days=1)
+    assert (result.disease_free.stable, result.endemic, result.certificate) == (None, (), None)
+
+
+def test_an_sbml_model_gets_its_published_r0_and_a_certificate(shared):
+    infected = ["Infected", "Diagnosed", "Ailing", "Recognized", "Threatened"]
+    result = analyze(shared / "suites/biomodels/BIOMD0000000955.xml", infected=infected, day=60, days=1)
+    assert [phase.R0 for phase in result.phases[:6]] == approx([2.38, 1.66, 1.8, 1.6, 0.99, 0.85], abs=0.006)
+    assert result.certificate.linear.decay_rate == approx(-result.growth_rate, rel=1e-3)
 
 
 def test_slow_waning_is_a_trough_and_not_an_end():
@@ -201,7 +214,7 @@ def test_a_discrete_model_by_age():
     result = analyze({"extends": "sir", "time": "discrete", "strata": strata}, parameters={"beta": 0.05})
     generation = 0.5 * contacts * np.outer([4, 6], [1 / 4, 1 / 6])
     values, vectors = np.linalg.eig(generation)
-    assert result.next_generation.K == approx(generation)
+    assert approx(generation) == result.next_generation.K
     assert (result.R0, result.growth_factor) == approx((values[0], 0.9 + 0.1 * values[0]))
     assert result.perron_vector["I"] == approx(vectors[:, 0] / vectors[:, 0].sum())
     assert result.formula.text == "beta*lambda_max/gamma"
@@ -221,7 +234,7 @@ def test_hosts_and_vectors_give_a_square_root():
         },
     }
     result = analyze(model, days=1)
-    assert result.R0 == approx(math.sqrt(0.3 * 0.2 * 4 / (0.1 * 0.25)))
+    assert approx(math.sqrt(0.3 * 0.2 * 4 / (0.1 * 0.25))) == result.R0
     assert "sqrt" in result.formula.text
     assert result.structure.conserved == ("S + I", "U + W")
     assert result.endemic[0].state["I"] == approx(100 * (result.R0**2 - 1) / (result.R0**2 + 0.2 / 0.25))
@@ -235,10 +248,10 @@ def test_symbolic_work_stops_at_its_time_limit():
 def test_a_standing_restriction_counts_and_a_resting_rule_does_not():
     policy = {"kind": "smooth", "watch": "I / N", "ceiling": 0.05, "standing": 0.5}
     result = analyze({"extends": "sir", "policy": policy}, days=1)
-    assert result.R0 == approx(1.5)
+    assert approx(1.5) == result.R0
     assert result.elasticities == approx({"beta": 1, "gamma": -1})
     assert result.formula.values["restriction"] == 0.5
-    assert "policy at rest" in result.verdict[0]
+    assert result.verdict[0].startswith("R0 is 1.5 with the policy at rest:")
 
 
 @pytest.mark.parametrize(("nodes", "directed"), [(12, False), (25, True), (700, False), (700, True)])

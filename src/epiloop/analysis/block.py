@@ -93,7 +93,9 @@ def check_linear(snapshot: Snapshot, states: Floats) -> None:
         else:
             continue
         declared = snapshot.model.flows.get(term.name)
-        raise InputError("A005", f'R0 is not defined: "{term.name}" {problem}', declared and declared.place)
+        raise InputError(
+            "A005", f'R0 is not defined: "{term.name}" {problem}', declared.place if declared else None
+        )
 
 
 def frozen(snapshot: Snapshot, states: Floats) -> Block:

@@ -63,6 +63,9 @@ def endemic(snapshot: Snapshot, start: Floats, guesses: Floats) -> tuple[list[Eq
     seen: list[Floats] = []
     neutral: set[bytes] = set()
     for state in sorted(search.solve(starts), key=lambda each: float(each[snapshot.infected].sum())):
+        # On the threshold, rounding makes states just beside the disease-free one look balanced.
+        if np.abs(state - start).max() < 1e-7 * search.scale and not start[snapshot.infected].any():
+            continue
         if any(np.allclose(state, other, rtol=1e-5, atol=1e-12 * search.scale) for other in seen):
             continue
         seen.append(state)

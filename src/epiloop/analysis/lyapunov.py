@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -148,7 +149,7 @@ def _days(snapshot: Snapshot) -> Floats:
     count = int(np.clip(2000 // snapshot.model.groups, 8, 200))
     switches = snapshot.switch_days()
     switches = switches[switches >= first][:: 1 + len(switches) // count]
-    smooth = first + np.linspace(0, 365, count) if math.isfinite(system.longest_step) else []
+    smooth = first + np.linspace(0, 365, count * math.isfinite(system.longest_step))
     return np.unique(np.concatenate([[first, first + 1e5], switches, switches + 1e-6, smooth]))
 
 
@@ -160,7 +161,7 @@ def _worst_case(snapshot: Snapshot, region: Region, inside: Floats) -> sparse.cs
     )
     days, levels, efforts = cases.T
     sampled = Snapshot(snapshot.model, snapshot.values, days, [efforts] * policies)
-    worst = None
+    worst: Any = None
     for corner in _corners(snapshot, region, inside):
         states = corner * (1 - levels[:, None, None])
         states[:, snapshot.infected] = corner.sum(axis=0) * levels[:, None, None] / len(snapshot.infected)

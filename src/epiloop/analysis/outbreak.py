@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -142,6 +143,7 @@ def _peaks(snapshot: Snapshot, prevalence: Floats, extra: tuple[str, ...]) -> tu
 def _linear_run(found: Threshold, start: Floats, days: int, discrete: bool, highest: float) -> Floats:
     """The sum of exp((F - V) t) x, or of its daily steps, until it is far from the true run."""
     change = sparse.csr_array(found.block.new - found.block.moves)
+    step: Any
     if discrete:
         step = change + sparse.eye_array(len(start))
     else:

@@ -107,7 +107,7 @@ def loci(snapshot: Snapshot, spans: Mapping[str, tuple[float, float]]) -> dict[s
     present, found = in_force(snapshot), {}
     for done, (name, span) in enumerate(spans.items()):
         progress.report("varying parameters", done, len(spans))
-        value = present.get(name, ())
+        value = present.get(name, np.empty(0))
         found[name] = _locus(snapshot, name, span, float(value[0]) if len(value) == 1 else None)
     return found
 

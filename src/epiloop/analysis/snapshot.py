@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.flows import Transition
+from epiloop.compiler.graph import Level
 from epiloop.compiler.lowering import System, lower
 from epiloop.compiler.switches import find_switches
 from epiloop.errors import InputError
@@ -89,8 +90,17 @@ class Snapshot:
 
     @cached_property
     def varies(self) -> bool:
-        """Whether any rate depends on time."""
-        return self.system.graph.uses(self.system.dynamics.derivatives, [self.system.graph.time])
+        """Whether any rate depends on time. What has begun by day 0 does not."""
+        graph, roots = self.system.graph, self.system.dynamics.derivatives
+        begun = [
+            index
+            for index in graph.reachable(roots)
+            if graph[index].op == "<="
+            and graph[index].args[1] == graph.time
+            and graph[since := graph[index].args[0]].level == Level.RUN
+            and (self.evaluate([since], self.fixed) <= 0).all()
+        ]
+        return graph.time in graph.reachable(roots, begun)
 
     def switch_days(self) -> Floats:
         """The days on which a change or a time series steps, for one run."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiloop.analysis.block import Block, check_linear, linearised
 from epiloop.analysis.disease_free import check_determined, disease_free, imports
@@ -55,7 +56,7 @@ def threshold(snapshot: Snapshot, endless: bool = False) -> Threshold:
     return Threshold(number, growth, stable, state, bool(at_rest), imported, block, shares)
 
 
-def _endless(snapshot: Snapshot, stuck: Floats, growth: float) -> InputError:
+def _endless(snapshot: Snapshot, stuck: NDArray[np.bool_], growth: float) -> InputError:
     states = np.array(snapshot.infected)[stuck if stuck.any() else ~stuck]
     names = ", ".join(dict.fromkeys(f'"{snapshot.system.states[at][0]}"' for at in states))
     problem = "never leave the infected compartments" if stuck.any() else "multiply faster than they leave"

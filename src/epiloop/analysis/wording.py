@@ -24,7 +24,7 @@ def caveats(snapshot: Snapshot, found: Threshold) -> list[str]:
             "R0, the equilibria and their stability are for the policy at rest. The run follows the policy, and a "
             "certificate holds whatever it does."
         )
-    if not found.at_rest:
+    if not (found.at_rest or found.imports):
         notes.append(
             "Without infection the population does not settle, or runs out of susceptibles, so R0 is that of "
             "the starting population."
@@ -58,6 +58,8 @@ def _threshold(result: Analysis, when: str, imports: Sequence[str]) -> str:
     if result.halving_time is None:
         return f"{start}: this is the threshold, where the linear analysis does not decide."
     subject = "each imported chain of infection" if imports else "a small outbreak"
+    if not result.halving_time:
+        return f"{start}: {subject} is gone within a few steps."
     return f"{start}: {subject} fades, and halves every {result.halving_time:.3g} days."
 
 

@@ -133,7 +133,8 @@ def _locus(drawing: Figure, axes: Axes, name: str, locus: Locus, discrete: bool)
         axes.set(title="Growth rate", xlabel=name)
         return
     shades = np.repeat(locus.values, locus.eigenvalues.shape[1])
-    dots = axes.scatter(*locus.eigenvalues.reshape(-1, 2).T, c=shades, s=9, linewidths=0)
+    real, imaginary = locus.eigenvalues.reshape(-1, 2).T
+    dots = axes.scatter(real, imaginary, c=shades, s=9, linewidths=0)
     _boundary(axes, discrete)
     axes.set(title="Eigenvalues", xlabel="real part", ylabel="imaginary part")
     drawing.colorbar(dots, ax=axes, label=name)

@@ -15,6 +15,7 @@ from epiloop.analysis.proof.certificate import ByGroup, Lyapunov, Region
 from epiloop.analysis.proof.enclosure import Bound, Box, Cell, Enclosure, Terms, join, scale
 from epiloop.analysis.proof.exact import NIL, ONE, UNIT, ZERO, End, Interval, Unproved, point, product
 from epiloop.compiler.flows import Transition
+from epiloop.compiler.graph import Graph
 from epiloop.compiler.lowering import lower
 from epiloop.model.definition import Change, Model
 
@@ -34,9 +35,9 @@ class Proof:
         self.system = system = lower(model, discrete=model.discrete)
         self.labels, self.groups = system.labels, range(model.groups)
         self.infected = [at for at, (name, _) in enumerate(system.states) if name in model.infected]
-        if model.signed:
+        if model.signed and (model.discrete or model.strata or any(map(_jumps, model.changes))):
             raise Unproved(
-                "the model lets compartments go below zero, so no set of states is known to hold it"
+                "the model lets compartments go below zero, and its steps, groups or changes may do so"
             )
         if not self.infected:
             raise Unproved("the model has no infected compartments")
@@ -144,6 +145,8 @@ class Proof:
             flows.append((each, bounds(node)))
             if not all(bound.span.low >= 0 for bound in flows[-1][1]):
                 raise Unproved(f'the flow "{each.flow or "between stages"}" may be negative')
+            if self.model.signed and each.source is None:
+                self._check_stops(each)
         for travel in system.dynamics.travels:
             if not all(bound.span.low >= 0 for bound in (*bounds(travel.rate), *bounds(travel.arriving))):
                 raise Unproved(f'the movement "{travel.name}" may be negative')
@@ -152,6 +155,13 @@ class Proof:
                 if not (bound.span.high <= 1 or self.box.highest(bound.terms) <= 1):
                     raise Unproved(f"the chance of leaving {label} in a day may be above 1")
         return flows
+
+    def _check_stops(self, total: Transition) -> None:
+        """In a signed model nothing cuts a total short, so it must be a bounded multiple of each source."""
+        for state in (at for at, count in total.changes if count < 0):
+            rest = _without_factor(self.system.graph, total.people, self.system.variables[state])
+            if rest is None or not all(isinstance(end, Fraction) for end in self.bounds(rest)[0].span):
+                raise Unproved(f'the flow "{total.flow}" may take {self.labels[state]} below zero')
 
     def _people(self, transition: Transition, bound: Bound, group: int) -> Terms:
         """The people a day who take a transition, as multiples of the states."""
@@ -174,7 +184,7 @@ class Proof:
                 parts.append(scale(self._people(each, bounds[group], group), Interval(count, count)))
         for travel in self.system.dynamics.travels:
             if travel.state in states:
-                leaving = {(travel.state, group): self.bounds(travel.rate)[group].span.negated()}
+                leaving: Terms = {(travel.state, group): self.bounds(travel.rate)[group].span.negated()}
                 parts += [self.bounds(travel.arriving)[group].terms, leaving]
         return join(parts)
 
@@ -275,8 +285,8 @@ class Proof:
             sources = [at for at, count in each.changes if count < 0]
             if len(sources) != 1 or math.fsum(count for _, count in each.changes) > 0:
                 raise Unproved("people arrive from outside")
-            for target in (at for at, count in each.changes if count > 0):
-                before[target].add(sources[0])
+            for entered in (at for at, count in each.changes if count > 0):
+                before[entered].add(sources[0])
             if each.source is not None and all(bound.span.low > 0 for bound in bounds):
                 leaving.add(each.source)
         for source, target in (jump for change in self.model.changes for jump in _jumps(change)):
@@ -307,6 +317,19 @@ def _jumps(change: Change) -> list[tuple[str | None, str | None]]:
     """From where to where a change moves people. To assign a value may add them or remove them."""
     assigned = [jump for name in change.assign for jump in ((None, name), (name, None))]
     return [*((move.source, move.target) for move in change.moves), *assigned]
+
+
+def _without_factor(graph: Graph, index: int, leaf: int) -> int | None:
+    """A node divided by a leaf, where the leaf is a factor of each of its terms."""
+    op, args = graph[index].op, graph[index].args
+    if op not in ("*", "/", "+"):
+        return graph.one if index == leaf else None
+    left, right = (_without_factor(graph, arg, leaf) for arg in args)
+    if op == "+":
+        return None if left is None or right is None else graph.add(op, left, right)
+    if left is not None:
+        return graph.add(op, left, args[1])
+    return graph.add(op, args[0], right) if op == "*" and right is not None else None
 
 
 def _product(matrix: Matrix, vector: Vector, transposed: bool = False) -> Vector:

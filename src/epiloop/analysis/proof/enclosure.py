@@ -92,6 +92,7 @@ class Enclosure:
         self.graph, self.groups = graph, groups = system.graph, system.model.groups
         self.infected = {at for at, (name, _) in enumerate(system.states) if name in system.model.infected}
         self.known: dict[int, list[Bound]] = {graph.time: [constant(days)]}
+        # Whatever a rule sees and decides, it reaches the rates only as signals from 0 to 1.
         self.known |= {loop.signal: [constant(UNIT)] for loop in system.loops}
         for node, value in system.leaves(values).items():
             self.known[node] = [constant(point(each)) for each in np.ravel(value).tolist()]
@@ -256,7 +257,7 @@ class Enclosure:
         if op in ("tanh", "atan") and self.vanishes(a.terms):
             return Bound(span, scale(a.terms, UNIT))
         if op == "log" and a.terms.get(None) == ONE and a.span.low > 0:
-            rest = {cell: coefficient for cell, coefficient in a.terms.items() if cell}
+            rest: Terms = {cell: coefficient for cell, coefficient in a.terms.items() if cell}
             return Bound(span, scale(rest, a.span.hull(ONE).inverse()))
         return constant(span)
 

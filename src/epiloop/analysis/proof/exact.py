@@ -72,7 +72,13 @@ _MONOTONE: dict[str, tuple[End, End]] = {
     "atan": (Fraction(-2), Fraction(2)),
     "erfc": (Fraction(2), NIL),
 }
-_EXACT = {("exp", 0): ONE, ("log", 1): ZERO, ("erfc", 0): ONE, ("cos", 0): ONE, ("sqrt", 1): ONE}
+_EXACT: dict[tuple[str, Fraction | int], Interval] = {
+    ("exp", 0): ONE,
+    ("log", 1): ZERO,
+    ("erfc", 0): ONE,
+    ("cos", 0): ONE,
+    ("sqrt", 1): ONE,
+}
 _EXACT |= {(name, 0): ZERO for name in ("sqrt", "sinh", "tanh", "atan", "sin")}
 
 
@@ -81,7 +87,7 @@ def _around(name: str, at: Fraction) -> Interval:
     import mpmath
 
     if (name, at) in _EXACT:
-        return _EXACT[name, at]  # type: ignore[index]
+        return _EXACT[name, at]
     with mpmath.workdps(_DIGITS):
         value: Any = getattr(mpmath, name)(mpmath.mpf(at.numerator) / at.denominator)
     if abs(value) < 1e-50:
@@ -103,13 +109,13 @@ def _monotone(name: str, over: Interval) -> Interval:
             continue
         near = _around(name, Fraction(min(max(end, -reach), reach)))
         limit = limits[end > 0]
-        ends.append(near if abs(end) <= reach else near.hull(Interval(limit, limit)))
+        ends.append(near if -reach <= end <= reach else near.hull(Interval(limit, limit)))
     both = ends[0].hull(ends[1])
     return Interval(max(both.low, min(limits)), min(both.high, max(limits)))
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
-    if exponent.low == exponent.high and abs(exponent.low) <= 16 and exponent.low % 1 == 0:
+    if exponent.low == exponent.high and -16 <= exponent.low <= 16 and exponent.low % 1 == 0:
         result = ONE
         for _ in range(abs(int(exponent.low))):
             result = result.times(base)
@@ -146,7 +152,7 @@ def image(op: str, a: Interval, b: Interval = ZERO) -> Interval:
         case "cosh":
             return _monotone("exp", a).plus(_monotone("exp", a.negated())).times(point(0.5))
         case "sin" | "cos":
-            if a.low == a.high and abs(a.low) < 10**6:
+            if a.low == a.high and -(10**6) < a.low < 10**6:
                 return _around(op, Fraction(a.low))
             return ONE.hull(ONE.negated())
     return _monotone(op, a) if op in _MONOTONE else ANY
