@@ -311,3 +311,13 @@ def test_a_fit_that_does_not_converge_gives_no_number(monkeypatch):
 def test_a_model_that_cannot_follow_the_data_says_so():
     with pytest.warns(match="does not follow the data"):
         epiloop.fit(WITH_CASES, varying(lambda t: 0.3 if t < 20 else 0.08 if t < 45 else 0.2))
+
+
+def test_the_wrong_optimum_of_a_short_noisy_epidemic_is_passed_over():
+    new = -0.4 * np.diff(sir(0.52, 0.177, 81, 1e6, 460)[0])
+    model = {"extends": "sir", "outputs": {"cases": "0.4 * infection"}}
+    for seed in range(3):
+        counts = np.random.default_rng(seed).negative_binomial(25, 25 / (25 + new))
+        data = pd.DataFrame({"day": range(1, 81), "new": counts})
+        fit = epiloop.fit(model, data, free="beta,gamma,I", loss="negative-binomial")
+        assert estimates(fit)[:2] == pytest.approx([0.52, 0.177], rel=0.15)  # the other has gamma 0.04

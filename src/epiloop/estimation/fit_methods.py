@@ -11,14 +11,16 @@ from epiloop.estimation.extensions import group_labels
 from epiloop.estimation.free import Free, Unknowns
 from epiloop.estimation.interval import Interval, spread
 from epiloop.estimation.observations import Observed
-from epiloop.estimation.optimum import Deadline, best_of, evidence_cost
+from epiloop.estimation.optimum import best_of, evidence_cost
 from epiloop.estimation.problem import Problem
 from epiloop.estimation.profiles import profile
 from epiloop.estimation.regression import regress
+from epiloop.estimation.starts import Deadline
 from epiloop.model.expression import Floats
 
 # Optima whose log-likelihoods are this close are the same to the data.
 _AGREEING = 0.01
+_RIVAL = 3.0
 _HOPELESS_RHAT = 1.1
 _CUT_SHORT = "The time limit came before the fit converged. These are the best values so far, not estimates."
 
@@ -28,7 +30,7 @@ def by_trajectory(
 ) -> tuple[dict[str, Any], list[str]]:
     """Fields of the result, and notes."""
     optima = best_of(problem, starts, seed, deadline)
-    if not optima:
+    if not np.isfinite([each.cost for each in optima]).any():
         raise ComputationError("E004", "the model gives no number for some observation, from any start")
     costs = [evidence_cost(problem, each) for each in optima]
     exact = 1e-12 * float(problem.weights @ problem.observed**2) * (problem.loss == "least-squares")
@@ -70,6 +72,14 @@ def by_trajectory(
         notes.append(
             f"Only one of {len(optima)} starts reached this optimum, so a better one may exist: add starts."
         )
+    for other, cost in zip(optima, costs, strict=True):
+        elsewhere = np.flatnonzero(np.abs(other.point - best.point) > 2 * shape.reach * shape.errors + 0.1)
+        if (apart := [at for at in elsewhere if at not in lost]) and cost - costs[0] < _RIVAL:
+            there = ", ".join(
+                f"{problem.free[at].name} = {problem.values(other.point)[at]:.4g}" for at in apart
+            )
+            notes.append(f"Another optimum fits about as well, which the intervals may miss: {there}.")
+            break
     if method == "profile":
         limits, more = profile(problem, best, shape, deadline)
         notes += more

@@ -14,11 +14,11 @@ from epiloop.estimation.fit_methods import by_regression, by_trajectory
 from epiloop.estimation.fit_result import Fit
 from epiloop.estimation.free import Free, Timing, Unknowns, day_of, names_in, restrained, usual_free
 from epiloop.estimation.observations import Observations, check_data, from_day_zero, read_observations
-from epiloop.estimation.optimum import Deadline
 from epiloop.estimation.problem import LOSSES, Problem
 from epiloop.estimation.regression import check_suits
 from epiloop.estimation.reported_states import next_day_states, read_states
 from epiloop.estimation.reporting import Reporting
+from epiloop.estimation.starts import Deadline
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import POLICY, RESTRICTION, Model
 from epiloop.model.expression import Floats, Number

@@ -1,7 +1,6 @@
 """The best values of a problem, from several starts."""
 
 import math
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,27 +9,15 @@ from scipy import optimize
 from epiloop import progress
 from epiloop.estimation.losses import log_chances
 from epiloop.estimation.problem import Noise, Problem
+from epiloop.estimation.starts import Deadline, scouted
 from epiloop.model.expression import Floats
 
 LOG_DISPERSIONS = (math.log(1e-7), math.log(100))
 
-_SCREENED_A_START = 32
-# Starts are drawn this far to each side in the optimiser's coordinates, about a factor of ten.
-_START_SPREAD = 2.3
 _STEPS_A_VALUE, _MOST_ROUNDS = 100, 40
 _PACES = (0.002, 1.0)
 # A descent that comes this near to a known optimum is on its way there.
-_SAME_POINT = 1e-3
-
-
-class Deadline:
-    def __init__(self, seconds: float) -> None:
-        self._end = time.monotonic() + seconds
-        self.missed = False
-
-    def passed(self) -> bool:
-        self.missed = self.missed or time.monotonic() >= self._end
-        return self.missed
+_SAME_POINT = 3e-3
 
 
 @dataclass(frozen=True)
@@ -49,32 +36,21 @@ class _Stopped(Exception):
 def best_of(problem: Problem, starts: int, seed: int, deadline: Deadline) -> list[Optimum]:
     """The optima from the model's own values and from the most promising of many random ones, best first."""
     noise = problem.first_noise
-    low = np.maximum(problem.low, problem.start - _START_SPREAD)
-    high = np.minimum(problem.high, problem.start + _START_SPREAD)
-    # A start of zero says nothing of the scale, so its draws cover every scale above it.
-    high = np.where(problem.start == 0, np.minimum(problem.high, np.where(problem.low < 0, high, 10.0)), high)
-    # All the phases or knots of one parameter start level.
-    families = np.unique([each.family for each in problem.free], return_inverse=True)[1]
-    shares = np.random.default_rng(seed).random((_SCREENED_A_START * (starts - 1), len(low)))[:, families]
-    points = np.vstack([problem.start, low + shares * (high - low)])
-    costs = problem.cost(points, problem.predict(points), noise)
-    chosen = [at for at in (0, *(1 + np.argsort(costs[1:]))) if np.isfinite(costs[at])][:starts]
-    if not chosen:
-        problem.predict(points[:1], forgiving=False)
+    chosen = scouted(problem, starts, seed, deadline)
+    if len(chosen) == 1:
+        problem.predict(chosen[0][None], forgiving=False)  # a run that fails says why
     found: list[Optimum] = []
-    for at in chosen:
+    for point in chosen:
         if found and deadline.passed():
             break
         known = [each for each in found if each.converged]
-        found.append(
-            descend(problem, points[at], noise, deadline, known=known, stage=(len(found), len(chosen)))
-        )
+        found.append(descend(problem, point, noise, deadline, known=known, stage=(len(found), len(chosen))))
     return sorted(found, key=lambda optimum: evidence_cost(problem, optimum))
 
 
 def evidence_cost(problem: Problem, optimum: Optimum) -> float:
     """The cost by which optima compare, when each has learnt its own paces."""
-    if not len(optimum.noise.paces):
+    if not len(optimum.noise.paces) or math.isinf(optimum.cost):
         return optimum.cost
     steps = np.log(optimum.noise.paces)[problem.walk_of[problem.walk_of >= 0]].sum()
     singular = np.linalg.svd(_jacobian(problem, optimum.point, optimum.noise), compute_uv=False)

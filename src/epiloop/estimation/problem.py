@@ -100,7 +100,7 @@ class Problem:
     def value_slopes(self, point: Floats) -> Floats:
         return np.asarray(np.cosh(point) * self._knees)
 
-    def predict(self, points: Floats, forgiving: bool = True) -> Floats:
+    def predict(self, points: Floats, forgiving: bool = True, tolerance: float = _TOLERANCE) -> Floats:
         """The mean of each observation. A run that fails is NaN."""
         values, count = self.values(points).T, len(self._inputs)
         columns = solve(
@@ -108,7 +108,7 @@ class Problem:
             dict(zip(self._inputs, values, strict=False)),
             self.times,
             runs=len(points),
-            tolerance=_TOLERANCE,
+            tolerance=tolerance,
             workers=self.workers,
             forgiving=forgiving,
         )

@@ -7,8 +7,9 @@ from scipy import optimize
 
 from epiloop import progress
 from epiloop.estimation.curvature import Curvature
-from epiloop.estimation.optimum import Deadline, Optimum, descend
+from epiloop.estimation.optimum import Optimum, descend
 from epiloop.estimation.problem import Problem
+from epiloop.estimation.starts import Deadline
 from epiloop.model.expression import Floats
 
 # In the optimiser's coordinates. A value that can grow some millionfold has no upper limit.

@@ -16,7 +16,7 @@ from epiloop.errors import ComputationError, InputError
 from epiloop.estimation.curvature import inverse_of
 from epiloop.estimation.free import Free, Unknowns
 from epiloop.estimation.interval import LEVEL
-from epiloop.estimation.optimum import Deadline
+from epiloop.estimation.starts import Deadline
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats, Number
 

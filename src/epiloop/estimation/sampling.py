@@ -10,8 +10,9 @@ from scipy import special, stats
 
 from epiloop import progress
 from epiloop.estimation.curvature import Curvature
-from epiloop.estimation.optimum import LOG_DISPERSIONS, Deadline, Optimum
+from epiloop.estimation.optimum import LOG_DISPERSIONS, Optimum
 from epiloop.estimation.problem import Problem
+from epiloop.estimation.starts import Deadline
 from epiloop.model.expression import Floats
 
 MOST_RHAT, LEAST_ESS = 1.02, 400
