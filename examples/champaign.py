@@ -34,7 +34,9 @@ def main(data: str, figure: str = "champaign.png") -> None:
         rates = [fit.parameters[f"{name} from {day}"] for name in RATES]
         beta, sigma, gamma = (each.estimate for each in rates)
         print(f"{day:<12}", *(f"{each!s:<30}" for each in rates), f"{beta / sigma + beta / gamma:.2f}")
-    print(f"The design has rank {fit.rank} of {len(fit.parameters)}, and condition number {fit.condition:.2g}.")
+    print(
+        f"The design has rank {fit.rank} of {len(fit.parameters)}, and condition number {fit.condition:.2g}."
+    )
     epiloop.plot(fit).savefig(figure)
     print(f"Wrote {figure}")
 

@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,3 +113,22 @@ def test_data_that_say_nothing(rows, words):
     data = pd.DataFrame({"day": range(rows), "S": 1000, "I": 0, "R": 0})
     with pytest.raises(epiloop.InputError, match=words):
         epiloop.fit("sir", data, method="regression")
+
+
+def test_the_fitted_model_starts_as_reported():
+    data = (
+        sairs(lambda _: [0.4, 0.2, 0.05, 0.13, 0.01], 40, size=5000)[10:]
+        .drop(columns="node")
+        .assign(day=range(31))
+    )
+    fitted = epiloop.fit("sairs", data, method="regression").fitted
+    assert epiloop.simulate(fitted, 30, engine="discrete").S.values == pytest.approx(data["S"], rel=1e-8)
+
+
+def test_the_champaign_example(shared, tmp_path, capsys):
+    example = runpy.run_path(Path(__file__).parents[2] / "examples/champaign.py")
+    example["main"](
+        shared / "data/jhu/time_series_covid19_confirmed_US_illinois.csv", tmp_path / "figure.png"
+    )
+    assert "rank 12 of 12" in capsys.readouterr().out
+    assert (tmp_path / "figure.png").stat().st_size > 10_000

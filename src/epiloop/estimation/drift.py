@@ -42,7 +42,9 @@ class Drift:
 
     def position(self, value: float) -> float:
         with np.errstate(divide="ignore"):
-            return float({"value": float, "logit": logit, "logarithm": np.log}[self.scale](value))
+            if self.scale == "value":
+                return value
+            return float(logit(value) if self.scale == "logit" else np.log(value))
 
     def value(self, position: Floats) -> Floats:
         if self.scale != "value":

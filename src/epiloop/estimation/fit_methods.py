@@ -74,7 +74,7 @@ def by_trajectory(
         )
     for other, cost in zip(optima, costs, strict=True):
         elsewhere = np.flatnonzero(np.abs(other.point - best.point) > 2 * shape.reach * shape.errors + 0.1)
-        if (apart := [at for at in elsewhere if at not in lost]) and cost - costs[0] < _RIVAL:
+        if (apart := [at for at in elsewhere.tolist() if at not in lost]) and cost - costs[0] < _RIVAL:
             there = ", ".join(
                 f"{problem.free[at].name} = {problem.values(other.point)[at]:.4g}" for at in apart
             )

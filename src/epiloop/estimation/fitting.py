@@ -16,7 +16,7 @@ from epiloop.estimation.free import Free, Timing, Unknowns, day_of, names_in, re
 from epiloop.estimation.observations import Observations, check_data, from_day_zero, read_observations
 from epiloop.estimation.problem import LOSSES, Problem
 from epiloop.estimation.regression import check_suits
-from epiloop.estimation.reported_states import next_day_states, read_states
+from epiloop.estimation.reported_states import next_day_states, read_states, starting_as_reported
 from epiloop.estimation.reporting import Reporting
 from epiloop.estimation.starts import Deadline
 from epiloop.model.build import ModelLike, load
@@ -87,7 +87,8 @@ def fit(
     model = with_values(model, {name: Number(float(value)) for name, value in numbers.items()})
 
     if not regressing:
-        found = from_day_zero(read_observations(model, data, observe, column, options))
+        modelled = ["weekdays"] * any(name.endswith(".weekdays") for name in names_in(free))
+        found = from_day_zero(read_observations(model, data, observe, column, options, modelled))
         span = 0.0, max((each.ends.max(initial=0) for each in found.series), default=0.0)
     else:
         check_suits(model)
@@ -121,6 +122,13 @@ def fit(
         weighed = _weights([each.name for each in found.series], weights or {})
         problem = Problem(unknowns, reporting, chosen, loss, weighed, workers and int(workers))
         fields, notes = by_trajectory(problem, method, int(starts), int(seed), deadline)
+    fitted = unknowns.fitted(
+        {name: each.estimate for name, each in fields["parameters"].items()}, found.origin
+    )
+    if regressing and days[0] == 0 and (states[0] >= 0).all():
+        fitted = starting_as_reported(fitted, states[0])
+    elif regressing:
+        notes.append("The state on day 0 is not reported, so the fitted model keeps its own initial values.")
     for note in (notes := [*found.notes, *notes]):
         warn(note)
     return Fit(
@@ -129,9 +137,7 @@ def fit(
         loss_name=loss,
         readings=found.readings,
         notes=tuple(notes),
-        fitted=unknowns.fitted(
-            {name: each.estimate for name, each in fields["parameters"].items()}, found.origin
-        ),
+        fitted=fitted,
         _origin=found.origin,
         _targets=tuple(unknowns.targets),
         **fields,

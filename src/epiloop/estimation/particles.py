@@ -117,4 +117,4 @@ def _scatter(start: Kalman, runs: Runs, random: np.random.Generator) -> Floats:
 
 def _systematic(weights: Floats, count: int, random: np.random.Generator) -> np.ndarray:
     totals = np.cumsum(weights)
-    return np.searchsorted(totals, (np.arange(count) + random.random()) / count * totals[-1])
+    return np.asarray(np.searchsorted(totals, (np.arange(count) + random.random()) / count * totals[-1]))

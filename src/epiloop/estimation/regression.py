@@ -64,7 +64,7 @@ def regress(
     Values that enter the rates linearly are found in one step. Products of free values take a few.
     """
     model = unknowns.model
-    whole = np.isfinite(states).all(axis=(1, 2))
+    whole = np.asarray(np.isfinite(states).all(axis=(1, 2)))
     usable = whole[:-1] & whole[1:] & (np.diff(days) == 1)
     for change in model.changes:
         if (change.moves or change.assign) and isinstance(change.at, Number):
@@ -111,7 +111,7 @@ def regress(
     for rows, columns, design in blocks:
         inverse, flat, spectrum = inverse_of(design)
         errors = _errors(
-            inverse * residuals[rows], rows // model.groups % len(days), np.count_nonzero(spectrum)
+            inverse * residuals[rows], rows // model.groups % len(days), int(np.count_nonzero(spectrum))
         )
         ends[columns] = values[columns, None] + np.outer(errors, [-1, 1])
         lost -= set(np.delete(columns, flat).tolist()) if np.isfinite(errors).all() else set()

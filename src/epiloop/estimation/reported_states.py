@@ -9,8 +9,9 @@ from epiloop.analysis.snapshot import Snapshot
 from epiloop.errors import InputError
 from epiloop.estimation.extensions import group_labels, group_mask, split_selection
 from epiloop.estimation.observations import Observations, read_observations
-from epiloop.model.definition import Model
-from epiloop.model.expression import Floats
+from epiloop.model.definition import POPULATION, Model
+from epiloop.model.expression import Floats, Number, PerGroup
+from epiloop.model.settings import with_values
 from epiloop.readers.options import ReadOptions, Source
 
 
@@ -91,6 +92,18 @@ def next_day_states(
     return replace(found, readings=(reading,)), days[chosen], _completed(model, states[chosen])
 
 
+def starting_as_reported(model: Model, states: Floats) -> Model:
+    """`states` is over (compartment, group)."""
+    rows = dict(zip(model.compartments, states, strict=True))
+    if model.population is not None and model.compartments[0] not in model.initial:
+        del rows[model.compartments[0]]
+    if model.population is not None and not model.strata:
+        rows[POPULATION] = states.sum(axis=0)
+    return with_values(
+        model, {name: PerGroup(row) if model.strata else Number(float(row[0])) for name, row in rows.items()}
+    )
+
+
 def _by_group(model: Model, name: str) -> str:
     if model.strata and split_selection(name)[1] is None:
         return f"{name}[{'/'.join(each.name for each in model.strata)}]"
@@ -107,7 +120,7 @@ def _group(model: Model, name: str) -> int:
 
 def _completed(model: Model, states: Floats) -> Floats:
     """The first compartment takes whoever is left, where it is not reported."""
-    absent = np.isnan(states).all(axis=0)
+    absent = np.asarray(np.isnan(states).all(axis=0))
     if absent[1:].any():
         at, group = np.argwhere(absent[1:])[0]
         name = model.compartments[at + 1] + (f"[{group_labels(model)[group]}]" if model.strata else "")

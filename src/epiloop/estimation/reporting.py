@@ -96,7 +96,8 @@ class Reporting:
             for each in self.data.series
             if each.is_count
             and (delay := known.get(split_selection(each.name)[0] + ".delay"))
-            and each.values[each.ends <= delay].max(initial=0) > 0.05 * each.values.max()
+            and each.ends[0] <= delay
+            and each.values[0] >= max(5, 0.3 * np.median(each.values[each.ends <= 2 * delay + 3]))
         ]
 
 

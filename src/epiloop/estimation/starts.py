@@ -45,7 +45,8 @@ def scouted(problem: Problem, count: int, seed: int, deadline: Deadline) -> list
     points, costs = _downhill(problem, np.vstack([problem.start, points]), deadline)
 
     ranked = [at for at in np.argsort(costs, kind="stable") if np.isfinite(costs[at])]
-    chosen, rest = ranked[:2], []
+    chosen = ranked[:2]
+    rest: list[np.intp] = []
     for at in ranked[2:]:
         is_new = (np.abs(points[chosen] - points[at]).max(axis=1) > _DISTINCT).all()
         (chosen if is_new and costs[at] < _HOPELESS * costs[ranked[0]] else rest).append(at)

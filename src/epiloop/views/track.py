@@ -30,14 +30,9 @@ def show(track: Track) -> None:
     )
     terminal.say()
     terminal.say("Reports against what was expected, in standard deviations; at best 0, 1 and 0:")
-    rows = [
-        (
-            name,
-            *(round(x, 2) for x in (each.bias, each.size, each.memory)),
-            len(each.outliers),
-            round(each.noise, 3),
-        )
-        for name, each in track.monitor.items()
+    rows: list[tuple[str | float, ...]] = [
+        (name, round(m.bias, 2), round(m.size, 2), round(m.memory, 2), len(m.outliers), round(m.noise, 3))
+        for name, m in track.monitor.items()
     ]
     terminal.table(("", "bias", "size", "memory", "outliers", "noise"), rows)
     terminal.say(f"Log-likelihood {track.log_likelihood:,.2f}.")
@@ -105,7 +100,7 @@ def as_frame(track: Track) -> pd.DataFrame:
             bounds |= {
                 f"smoothed_{bound}": track.smoothed[name].sel(bound=bound, drop=True) for bound in BOUNDS
             }
-        parts.append(track.filtered[[]].assign(bounds).to_dataframe().reset_index().assign(name=name))
+        parts.append(track.filtered[[]].assign(bounds).to_dataframe().reset_index().assign(name=str(name)))
     frame = pd.concat(parts, ignore_index=True)
     return frame[[*(column for column in frame if column not in bounds), *bounds]]
 
