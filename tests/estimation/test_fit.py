@@ -321,3 +321,9 @@ def test_the_wrong_optimum_of_a_short_noisy_epidemic_is_passed_over():
         data = pd.DataFrame({"day": range(1, 81), "new": counts})
         fit = epiloop.fit(model, data, free="beta,gamma,I", loss="negative-binomial")
         assert estimates(fit)[:2] == pytest.approx([0.52, 0.177], rel=0.15)  # the other has gamma 0.04
+
+
+def test_early_growth_hardly_tells_infection_from_recovery():
+    ill = np.random.default_rng(0).poisson(sir(0.22, 0.1, 25, 1e6, 1000)[1])
+    with pytest.warns(match="hardly tell beta, gamma apart"):
+        epiloop.fit("sir", pd.DataFrame({"day": range(25), "ill": ill}), observe={"I": "ill"}, loss="poisson")

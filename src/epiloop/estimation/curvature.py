@@ -14,7 +14,7 @@ from epiloop.model.expression import Floats
 
 # A direction with a singular value this far below the largest is lost in the Jacobian's own error.
 _FLAT = 1e-6
-_TWINS, _VAGUE = 0.995, 0.25
+_TWINS, _VAGUE = 0.995, 0.1
 _UNLIKELY = 0.01
 
 
@@ -121,7 +121,9 @@ def _twins(problem: Problem, root: Floats, lost: list[int]) -> list[str]:
     units = root[vague] / errors[vague, None]
     pairs = np.argwhere(np.triu(np.abs(units @ units.T) > _TWINS, 1))
     names = [problem.free[vague[at]].name for at in np.unique(pairs)]
-    return [f"The data can hardly tell {', '.join(names)} apart. Fix one, or give it a prior."] * bool(names)
+    return [
+        f"The data can hardly tell {', '.join(names)} apart. Fix one, give it a prior, or use --method profile."
+    ] * bool(names)
 
 
 def ends(problem: Problem, optimum: Optimum, found: Curvature) -> Floats:

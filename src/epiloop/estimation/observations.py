@@ -109,6 +109,7 @@ def read_observations(
         for name in part:
             check_observable(model, name)
         chosen = options | {"where": {**(options.get("where") or {}), **dict(where)}} if where else options
+        chosen = chosen | {"kind": _kinds(model, part, options.get("kind"))}
         for name, each in zip(part, read_series(data, list(part.values()), **chosen), strict=True):
             expected = {odd.text for odd in each.oddities if odd.name in modelled}
             label = f"{each.name} of {'/'.join(group for _, group in where)}" if where else each.name
@@ -125,6 +126,17 @@ def read_observations(
         notes=_notes(list(read.values())),
         readings=tuple(reading for _, reading in matched),
     )
+
+
+def _kinds(
+    model: Model, wanted: Mapping[str, str | None], given: str | Mapping[str, str] | None
+) -> str | Mapping[str, str] | None:
+    """A column that is observed as a level is taken as it stands, so its kind needs no guess."""
+    if isinstance(given, str):
+        return given
+    counted = {column for name, column in wanted.items() if counts_flows(model, split_selection(name)[0])}
+    levels = {column: "prevalence" for column in wanted.values() if column and column not in counted}
+    return {**levels, **(given or {})} or None
 
 
 def _requests(

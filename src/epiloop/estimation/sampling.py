@@ -95,9 +95,12 @@ def _judged(names: list[str], values: Floats) -> Sample:
     return Sample(draws, {n: rhat(c) for n, c in columns.items()}, {n: ess(c) for n, c in columns.items()})
 
 
-def _halved_scores(chains: Floats) -> Floats:
+def _halves(chains: Floats) -> Floats:
     half = chains.shape[1] // 2
-    halves = np.vstack([chains[:, :half], chains[:, -half:]])
+    return np.vstack([chains[:, :half], chains[:, -half:]])
+
+
+def _scores(halves: Floats) -> Floats:
     return np.asarray(
         special.ndtri((stats.rankdata(halves).reshape(halves.shape) - 3 / 8) / (halves.size + 1 / 4))
     )
@@ -111,13 +114,14 @@ def _variances(scores: Floats) -> tuple[float, float]:
 
 def rhat(chains: Floats) -> float:
     """The rank-normalised split R-hat of Vehtari and others (2021): the worse of bulk and tails."""
-    pairs = [_variances(_halved_scores(each)) for each in (chains, np.abs(chains - np.median(chains)))]
+    halves = _halves(chains)
+    pairs = [_variances(_scores(each)) for each in (halves, np.abs(halves - np.median(halves)))]
     return max(math.sqrt(total / within) if within else math.inf for within, total in pairs)
 
 
 def ess(chains: Floats) -> float:
     """The bulk effective sample size, by Geyer's monotone sequence."""
-    scores = _halved_scores(chains)
+    scores = _scores(_halves(chains))
     length, (within, total) = scores.shape[1], _variances(scores)
     if not within:
         return 0.0
