@@ -20,7 +20,10 @@ HOSPITAL = {
 }
 COARSE = {"vary": {"delay": "0:24:1", "seen": "0.05:1:0.05"}, "uncertain": {"beta": "20%"}, "runs": 200}
 MAPS = {
-    "SIR, 100,000 points": (SIR | {"policy": SMOOTH}, {"vary": {"delay": "0:24.9:0.1", "seen": "0.0025:1:0.0025"}}),
+    "SIR, 100,000 points": (
+        SIR | {"policy": SMOOTH},
+        {"vary": {"delay": "0:24.9:0.1", "seen": "0.0025:1:0.0025"}},
+    ),
     "SIR, 500 points by 200 draws": (SIR | {"policy": SMOOTH}, COARSE),
     "SEIHRD, noisy daily reports": (HOSPITAL, COARSE),
 }

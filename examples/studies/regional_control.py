@@ -25,15 +25,13 @@ for at, (label, policy) in enumerate(
     {"one rule": RULE, "a rule in each town": RULE | {"each": "town"}}.items()
 ):
     tuned = epiloop.tune(MODEL | {"policy": policy}, 150, free={"ceiling": (0.001, 0.2)}, rounds=8)
-    days = tuned.stress.cost.estimate
-    print(
-        f"{label}: a ceiling of {tuned.settings['ceiling']} keeps every town under 5%, for {days:.0f} days of restriction"
-    )
+    ceiling, days = tuned.settings["ceiling"], tuned.stress.cost.estimate
+    print(f"{label}: every town stays under 5% at a ceiling of {ceiling}, for {days:.0f} days of restriction")
     run = epiloop.simulate(tuned.model, 150)
     axes[at].plot(run["day"], run["I"] / (run["S"] + run["I"] + run["R"]), label=TOWNS)
     axes[at].axhline(0.05, color="black", linestyle="--", linewidth=1)
     axes[at].set(title=label, ylabel="share infected")
     axes[at + 2].plot(run["day"], run["restriction"], drawstyle="steps-post")
     axes[at + 2].set(xlabel="day", ylabel="restriction", ylim=(0, 1.02))
-axes[0].legend(ncols=2, fontsize=8)
+axes[0].legend(ncols=2, fontsize=8, loc=(0.42, 0.6))
 save(figure, "regional_control")

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import epiloop
-from epiloop.cli.options import Days, Engine, ModelName, Scheduler, Set, Workers
+from epiloop.cli.options import Days, Engine, ModelName, Network, Scheduler, Set, Workers
 from epiloop.cli.reading import File, with_reading_options
 from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
 from epiloop.files import check_target
@@ -44,6 +44,7 @@ def stress(
     ] = True,
     engine: Engine = None,
     step: Step = None,
+    network: Network = None,
     seed: Seed = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -66,6 +67,7 @@ def stress(
         margins=margins,
         engine=engine,
         step=step,
+        network=network,
         seed=seed,
         workers=workers,
         scheduler=scheduler,
@@ -100,6 +102,7 @@ def tune(
     rounds: Annotated[int, typer.Option(help="The length of the search.")] = 30,
     engine: Engine = None,
     step: Step = None,
+    network: Network = None,
     seed: Seed = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -123,6 +126,7 @@ def tune(
         rounds=rounds,
         engine=engine,
         step=step,
+        network=network,
         seed=seed,
         workers=workers,
         scheduler=scheduler,

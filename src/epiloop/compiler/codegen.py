@@ -18,6 +18,8 @@ _VECTOR_FUNCTIONS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 LIBRARY = ("exp", "log", "pow", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erfc")
 LIBRARY_PREFIX = "epiloop_"
 _ACROSS_GROUPS = ("mix", "total")
+# LLVM's time grows with the square of the stores in one block, so an empty loop breaks up a long series.
+_STORES_A_BLOCK = 24
 
 _LOOKUP = """
 define internal double @lookup(ptr %days, ptr %values, i64 %count, double %time) noinline {
@@ -150,6 +152,8 @@ class _Function:
             self._over_groups([node for node in here if graph[node].grouped], keeps, outputs)
         first = self._emit(f"mul i64 {self.groups}, {len(kernel.grouped)}")
         for row, node in enumerate(kernel.scalar):
+            if row % _STORES_A_BLOCK == _STORES_A_BLOCK - 1:
+                self._close(self._open("0", "1"))
             self._store(self._value(node), "%out", self._emit(f"add i64 {first}, {row}"))
         self._close(slices)
         arguments = "double %time, double %side, ptr %all_variables, ptr %all_out, ptr %all_work, ptr %tables"

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from epiloop import progress
 from epiloop.arguments import require
 from epiloop.compiler.loops import NOISE_KEY
+from epiloop.compiler.lowering import System, lower
 from epiloop.compiler.measures import ROUNDING
 from epiloop.control.uncertainty import Unknown, draw, read_unknowns, targets
 from epiloop.engines.judging import conditions, judge
@@ -113,11 +114,25 @@ class Bench:
         excess = np.concatenate([np.column_stack([*each.excess.values()]) for each in found])
         return Outcomes(cost, excess.reshape(count, self.runs, -1))
 
+    def system(self, values: Points) -> System:
+        return _prepared(with_inputs(self.model, values), dict(values), self.engine, dict(self.options))[2]
+
     def with_values(self, values: Mapping[str, float]) -> "Bench":
         numbers = {
             name: Number(value) for label, value in values.items() for name in targets(self.model, label)
         }
         return replace(self, stated=with_values(self.stated, numbers), model=with_values(self.model, numbers))
+
+
+def _prepared(
+    model: Model, values: dict[str, Floats], engine: str, options: dict[str, Any]
+) -> tuple[Model, dict[str, Floats], System]:
+    """As the engine will run it. Among individuals, the model is first fitted to its network."""
+    if "network" not in ENGINES[engine].options:
+        return model, values, lower(model, discrete=model.discrete or engine == "discrete")
+    from epiloop.engines.individuals.runs import prepare
+
+    return prepare(model, values, options)
 
 
 def _count(points: Points) -> int:
@@ -140,14 +155,15 @@ def set_up(
 ) -> Bench:
     """`varied` holds the values, or only the extremes, that the bench will be run at."""
     stated, numbers = apply_once(load(source), parameters)
-    stated = with_values(stated, {name: Number(float(value)) for name, value in numbers.items()})
     if not conditions(stated):
         hint = 'Add [goal] with a condition, such as always = ["I / N <= 0.05"].'
         raise InputError(
             "M022", f'model "{stated.name}" has no goal to judge it by', stated.document.place(), hint
         )
-    engine = choose_engine(stated, engine)
+    engine = choose_engine(stated, "network" if engine is None and options["network"] is not None else engine)
     options = engine_options(engine, **options)
+    stated, numbers, _ = _prepared(stated, numbers, engine, options)
+    stated = with_values(stated, {name: Number(float(value)) for name, value in numbers.items()})
     require("days", days, 1e-9)
     require("risk", risk, 0, 0.5)
     for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):

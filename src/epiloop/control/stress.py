@@ -90,6 +90,7 @@ def stress(
     margins: bool = True,
     engine: str | None = None,
     step: float | None = None,
+    network: Any = None,
     seed: int = 0,
     workers: int | None = None,
     scheduler: Scheduler = None,
@@ -111,7 +112,7 @@ def stress(
         runs=runs,
         risk=risk,
         engine=engine,
-        options={"step": step},
+        options={"step": step, "network": network},
         seed=seed,
         workers=workers,
     )

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import differential_evolution
+from numpy.typing import NDArray
+from scipy.optimize import Bounds, differential_evolution
 from scipy.stats import binom
 
 from epiloop import progress
 from epiloop.arguments import require
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.graph import Level
-from epiloop.compiler.lowering import lower
 from epiloop.control.bench import Bench, Points, set_up
 from epiloop.control.stress import RISK, Stress, read_axes, stress_on, usual_axes
 from epiloop.control.uncertainty import bounds
@@ -23,7 +23,7 @@ from epiloop.errors import InputError, warn
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import POLICY, Model
 from epiloop.model.expression import Floats, Name, Number
-from epiloop.model.settings import apply_once, resolve, setting, with_inputs, with_values
+from epiloop.model.settings import apply_once, resolve, setting, with_values
 
 ROUNDS = 30
 _USUALLY_FREE = {
@@ -73,6 +73,7 @@ def tune(
     rounds: int = ROUNDS,
     engine: str | None = None,
     step: float | None = None,
+    network: Any = None,
     seed: int = 0,
     workers: int | None = None,
     scheduler: Scheduler = None,
@@ -83,21 +84,22 @@ def tune(
     `rounds` is the length of the search. The other arguments are those of `stress`.
     """
     require("rounds", rounds, 1, 100_000, whole=True)
-    model, numbers = apply_once(load(model), parameters)
+    source = load(model)
+    model, numbers = apply_once(source, parameters)
     model = with_values(model, {name: Number(float(value)) for name, value in numbers.items()})
     ranges, axes = _ranges(model, free), read_axes(vary)
     if twice := {resolve(model, name) for name in ranges} & {*axes, *(POLICY + name for name in axes)}:
         raise InputError("U001", f'"{twice.pop()}" cannot both vary and be tuned')
     bench = set_up(
-        model,
+        source,
         days,
         {name: np.array(ends) for name, ends in ranges.items()} | axes,
         uncertain=uncertain,
-        parameters=None,
+        parameters=parameters,
         runs=runs,
         risk=risk,
         engine=engine,
-        options={"step": step},
+        options={"step": step, "network": network},
         seed=seed,
         workers=workers,
     )
@@ -178,7 +180,7 @@ class _Search:
 
         found = differential_evolution(
             scores,  # type: ignore[arg-type]
-            [(0.0, 1.0)] * len(self.ranges),
+            Bounds(np.zeros(len(self.ranges)), np.ones(len(self.ranges))),
             maxiter=rounds,
             popsize=16 if self.bench.runs > 1 else 64,
             tol=0,
@@ -206,11 +208,10 @@ class _Search:
             scores[allowed] = self.judged({name: values[allowed] for name, values in candidates.items()})
         return scores
 
-    def allowed(self, candidates: Points) -> Any:
+    def allowed(self, candidates: Points) -> NDArray[np.bool_]:
         """Which candidates keep to the model's own rules, such as that "off" does not exceed "on"."""
         values = self.bench.inputs(candidates)
-        model = with_inputs(self.bench.model, values)
-        system = lower(model, discrete=model.discrete)
+        system, model = self.bench.system(values), self.bench.model
         guards = [guard for guard in system.guards if system.graph[guard.node].level == Level.RUN]
         found = evaluate(system.graph, [guard.node for guard in guards], system.leaves(values), model.groups)
         allowed = np.ones(len(next(iter(values.values()))), bool)
