@@ -223,7 +223,7 @@ def _uses(model: Model) -> Iterator[_Use]:
     for where, formula in model.individuals.formulas.items():
         yield _Use(formula.value, where, formula.place, "compartments")
     for policy in model.policies:
-        for tree in (*policy.watched.values(), *filter(None, [policy.among])):
+        for tree in [*policy.watched.values(), *([policy.among] if policy.among else [])]:
             yield _Use(tree, "what the policy watches", policy.place, "flows")
     if goal := model.goal:
         for formula in (*filter(None, [goal.minimize]), *goal.always, *goal.final):
