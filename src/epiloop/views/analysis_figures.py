@@ -54,6 +54,7 @@ def _boundary(axes: Axes, discrete: bool) -> None:
     if discrete:
         turn = np.linspace(0, math.tau, 200)
         axes.plot(np.cos(turn), np.sin(turn), "-", color=INK, linewidth=0.8)
+        axes.set_aspect("equal", adjustable="datalim")
     else:
         axes.axvline(0, color=INK, linewidth=0.8)
 
@@ -74,7 +75,8 @@ def _eigenvalues(axes: Axes, result: Analysis) -> None:
             axes.plot(*np.transpose(each.eigenvalues), "x", label=f"endemic {at}")
     _boundary(axes, result._discrete)
     axes.set(xlabel="real part", ylabel="imaginary part")
-    axes.legend(fontsize=9)
+    # Inside the axes, the legend's markers would pass for eigenvalues.
+    axes.legend(fontsize=9, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3)
 
 
 def _elasticities(axes: Axes, values: Mapping[str, float]) -> None:
