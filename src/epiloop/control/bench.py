@@ -30,6 +30,8 @@ from epiloop.model.settings import apply_once, setting, with_inputs, with_values
 RUNS = 200
 MOST_RUNS = 20_000_000
 _BATCH = 20_000
+# Where runs are sampled, the error of sampling is far above this.
+_TOLERANCE_OF_SAMPLES = 1e-6
 
 # Each name's value at each of several points.
 Points = Mapping[str, Floats]
@@ -182,4 +184,5 @@ def set_up(
             check_range(name, values, setting(stated, name).range)
     is_random = bool(unknowns) or ENGINES[engine].random or is_noisy(with_inputs(model, sorted(taken)))
     count = int(runs or RUNS) if is_random else 1
+    options = options | {"tolerance": _TOLERANCE_OF_SAMPLES} if count > 1 else options
     return Bench(stated, model, unknowns, float(days), count, risk, engine, options, int(seed), workers)

@@ -242,9 +242,8 @@ class _Search:
             )
         excess = np.sort(outcomes.worst)[:, -1 - self.forgiven()].reshape(count, cells).max(axis=1)
         cost = np.arcsinh(outcomes.cost.reshape(count, -1).mean(axis=1)) / 1000
-        return np.where(
-            (excess <= -_ROOM) | (np.abs(excess) <= _EXACTLY), cost, _FAILS + np.log1p(np.maximum(excess, 0))
-        )
+        holds = (excess <= -_ROOM) | (np.abs(excess) <= _EXACTLY)
+        return np.asarray(np.where(holds, cost, _FAILS + np.log1p(np.maximum(excess, 0))))
 
     def forgiven(self) -> int:
         """How many runs may fail. The search favours lucky settings, so it asks for 95% confidence."""
