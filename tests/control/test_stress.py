@@ -144,6 +144,8 @@ def test_figures(vary):
         ({"uncertain": {"beta": "0.4:0.2"}}, "lowest first"),
         ({"uncertain": {"beta": 0.2}}, "cannot be read"),
         ({"uncertain": {"beta": [1, 2, 3], "gamma": [1, 2, 3, 4]}}, "lengths must agree"),
+        ({"uncertain": {"noise": "50%"}}, "no percentage changes"),
+        ({"uncertain": {"level": "20%"}}, "must be from 0 to 1"),
         ({"risk": 0.95}, "risk must be"),
         ({"days": 0}, "days must be"),
         ({"vary": {"delay": "0:200:0.001"}, "uncertain": {"beta": "5%"}}, "over the limit"),

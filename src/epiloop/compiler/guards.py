@@ -13,6 +13,7 @@ from epiloop.compiler.scope import Scope
 from epiloop.errors import Place
 from epiloop.model.checks import range_text
 from epiloop.model.definition import POLICY
+from epiloop.model.expression import Number, PerGroup
 from epiloop.model.policy import setting_of
 
 _FROM_ZERO = (0.0, math.inf)
@@ -58,7 +59,9 @@ def _parameter_guards(scope: Scope) -> list[Guard]:
     driven = {name for policy in scope.model.policies for name in policy.driven}
     for name, parameter in scope.model.parameters.items():
         node = scope.scheduled(name) if name in driven else scope.name(name)
-        if parameter.range != (-math.inf, math.inf) and scope.graph[node].op != "input":
+        # A stated number was checked when it was given, but not one that an expression only passes on.
+        is_checked = scope.graph[node].op == "input" and isinstance(parameter.value, Number | PerGroup)
+        if parameter.range != (-math.inf, math.inf) and not is_checked:
             subject, demand = f'"{name.removeprefix(POLICY)}"', f"it must be {range_text(parameter.range)}"
             found.append(Guard(node, parameter.range, "M016", subject, demand, parameter.place))
     return found

@@ -11,6 +11,7 @@ import xarray as xr
 from epiloop.compiler.scope import PRESENT_EXCESS
 from epiloop.control.bench import Bench, Outcomes, Points, set_up
 from epiloop.control.margins import delay_margin, least_seen
+from epiloop.control.uncertainty import targets
 from epiloop.engines.cluster import Scheduler, on_scheduler
 from epiloop.engines.judging import conditions
 from epiloop.engines.ranges import axis, grid
@@ -129,7 +130,9 @@ def read_axes(vary: Mapping[str, Any] | None) -> dict[str, Floats]:
 
 def usual_axes(bench: Bench) -> dict[str, Floats]:
     model = bench.model
-    taken = {*model.parameters, *model.compartments, *(each.label for each in bench.unknowns)}
+    drawn = {name for each in bench.unknowns for name in targets(model, each.label)}
+    taken = {key for key in _USUAL_MAP if drawn & {*sensor_settings(model, key)}}
+    taken |= {*model.parameters, *model.compartments}
     usable = bench.is_quick and model.policies and model.groups <= 100
     return read_axes({key: text for key, text in _USUAL_MAP.items() if usable and key not in taken})
 

@@ -133,6 +133,8 @@ def _ranges(model: Model, free: Free) -> dict[str, tuple[float, float]]:
         free = {
             name.strip(): ends or None for name, _, ends in (part.partition("=") for part in free.split(","))
         }
+    if not isinstance(free, Mapping | Sequence) or not all(isinstance(name, str) for name in free):
+        raise InputError("U001", "free names the settings to tune", hint='Write free=["on", "off"].')
     found = {}
     for name, raw in (free if isinstance(free, Mapping) else dict.fromkeys(free)).items():
         usual = _usual_range(model, resolve(model, name))

@@ -11,7 +11,7 @@ import numpy as np
 
 from epiloop.errors import InputError
 from epiloop.model.checks import check_range
-from epiloop.model.definition import Change, Model, Parameter
+from epiloop.model.definition import POLICY, Change, Model, Parameter
 from epiloop.model.expression import Expression, Floats, Name, Number, call, names
 from epiloop.model.policy import SENSOR, sensor_settings
 from epiloop.model.settings import resolve, setting, with_values
@@ -122,6 +122,10 @@ def _with_factor(model: Model, named: list[str], factor: str) -> Model:
         raise InputError(
             "U001", f'"{model.compartments[0]}" takes whoever is left, so it cannot be uncertain'
         )
+    is_changed = any(name in change.set for change in model.changes for name in named)
+    if not is_changed and all(setting(model, name).value == Number(0.0) for name in named):
+        message = f'"{named[0].removeprefix(POLICY)}" is 0, which no percentage changes'
+        raise InputError("U001", message, hint="Give a range, such as 0:0.2.")
     parameters = MappingProxyType({**model.parameters, factor: Parameter(Number(1.0))})
     model = dataclasses.replace(model, parameters=parameters, changes=tuple(map(rescaled, model.changes)))
     return with_values(model, {name: scaled(setting(model, name).value) for name in named})

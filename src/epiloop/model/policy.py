@@ -276,7 +276,7 @@ class _Reader:
         for name in listed:
             allowed = self.parameter(name, "drives").range
             bounds = listed[name] if isinstance(listed, Mapping) else allowed
-            if not isinstance(bounds, list | tuple) or len(bounds) != 2 or {*_ANY} & {*bounds}:
+            if not isinstance(bounds, list | tuple) or len(bounds) != 2 or any(end in _ANY for end in bounds):
                 hint = f"Write drives = {{ {name} = [lowest, highest] }}."
                 raise self.fault(("drives",), f'needs bounds for "{name}"', hint)
             for at, end in enumerate(("lowest", "highest")):
