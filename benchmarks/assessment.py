@@ -1,9 +1,11 @@
 """How `assess` does on real epidemics: its time, and its no-change projections of the number in hospital."""
 
+import contextlib
 import json
 import warnings
 
 import numpy as np
+import pandas as pd
 from measuring import SHARED, in_new_process, report
 
 import epiloop
@@ -18,6 +20,7 @@ EPIDEMICS = {
     "Italy": (ITALY, 59.6e6, {"cases": "nuovi_positivi", "H": "totale_ospedalizzati"}, 19),
     "Czechia": (CZECHIA, 10.7e6, {"admissions": "pacient_prvni_zaznam", "H": "pocet_hosp"}, 11),
 }
+AHEAD = [7, 14, 28]
 
 
 def main_job():
@@ -44,22 +47,42 @@ def main_job():
         )
 
 
+def by_filter(table, population, observe):
+    """The Kalman filter's last state, run on with its last transmission."""
+    found = epiloop.track("seihrd", table[-91:], observe=observe, parameters={"population": population})
+    values = {name: each.estimate for name, each in {**found.states, **found.parameters}.items()}
+    values["beta"] = 0.4 * values.pop("transmission")
+    start = {name: values[name] for name in values if name not in ("S", *observe.keys() - {"H"})}
+    return epiloop.simulate("seihrd", 28, parameters=start | {"population": population})["H"].values[AHEAD]
+
+
+def by_forecaster(table, population, observe):
+    found = epiloop.forecast(table, observe["H"], kind="prevalence").forecasts
+    return np.array([found[days - 1].estimate for days in AHEAD])
+
+
 def backtest(name, file, population, observe, every):
     epidemic, _ = prepare(epiloop.load("seihrd"), population, None)
     data = read_observations(epidemic.model, file, observe, None, {})
     beds, random = data.series[1], np.random.default_rng(0)
-    checks = [
-        check
-        for day in np.arange(50, min(beds.ends[-1] - 28, 1000), every)
-        for check in project_from(epidemic, data, day, beds.subset(beds.ends <= day + 28), random)
-    ]
-    for ahead in (7, 14, 28):
-        found = [check for check in checks if check.days_ahead == ahead]
+    table = pd.read_csv(file)
+    table = table[[table.columns[0], *observe.values()]]
+    checks, errors = [], []
+    for day in range(50, int(min(beds.ends[-1] - 28, 1000)), every):
+        found = project_from(epidemic, data, day, beds.subset(beds.ends <= day + 28), random)
+        checks.append([check for check in found if check.days_ahead in AHEAD])
+        with contextlib.suppress(epiloop.EpiloopError):  # a date counts only if both rivals give an answer
+            medians = [rival(table[: day + 1], population, observe) for rival in (by_filter, by_forecaster)]
+            medians.append([check.projected.estimate for check in checks[-1]])
+            errors.append(np.abs(np.log1p(medians) - np.log1p([check.reported for check in checks[-1]])))
+    print(f"{name}: {len(checks)} dates, {len(errors)} of them against the rivals")
+    for days, found, error in zip(AHEAD, zip(*checks, strict=True), np.mean(errors, axis=0).T, strict=True):
         held = np.mean([check.held for check in found])
         relative = sum(check.score for check in found) / sum(check.flat_score for check in found)
         print(
-            f"{name}, {len(found)} dates, {ahead} days ahead: coverage {held:.2f}, relative score {relative:.2f}"
+            f"  {days:>2} days ahead: coverage {held:.2f}, score against a flat line {relative:.2f};", end=" "
         )
+        print("mean log error of track {:.3f}, forecast {:.3f}, assess {:.3f}".format(*error))
 
 
 if __name__ == "__main__":
