@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from epiloop.readers.overview import data
     from epiloop.views.conversion import convert
     from epiloop.views.plotting import plot
+    from epiloop.web.server import serve
 
 # Each name is imported on first use, so that `epiloop --help` loads no numerical library.
 _HOMES = {
@@ -40,6 +41,7 @@ _HOMES = {
     "track": "estimation.tracking",
     "convert": "views.conversion",
     "plot": "views.plotting",
+    "serve": "web.server",
     "follow": "engines.individuals.outbreak",
     "stream": "engines.streaming",
     "summarize": "engines.summaries",
@@ -91,6 +93,7 @@ __all__ = [
     "plot",
     "rt",
     "score",
+    "serve",
     "show",
     "simulate",
     "stream",

@@ -13,6 +13,7 @@ from epiloop.cli import (
     forecasts,
     policies,
     scenarios,
+    serve,
     simulate,
     track,
 )
@@ -49,6 +50,7 @@ for _command in (
     forecasts.backtest,
     forecasts.score,
     convert.convert,
+    serve.serve,
 ):
     app.command()(guarded(_command))
 

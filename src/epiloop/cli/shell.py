@@ -1,7 +1,5 @@
 """What every command shares: exit codes, warnings, progress and JSON."""
 
-import dataclasses
-import datetime
 import functools
 import io
 import json
@@ -9,7 +7,7 @@ import math
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec
@@ -18,6 +16,7 @@ import typer
 
 from epiloop import progress
 from epiloop.errors import EpiloopError, EpiloopWarning, InputError
+from epiloop.views.plain import plain
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Out = Annotated[Path | None, typer.Option(help="A file to write; its extension picks the format.")]
@@ -83,26 +82,9 @@ def guarded(command: Callable[_P, None]) -> Callable[_P, None]:
     return run
 
 
-def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        fields = (field.name for field in dataclasses.fields(value) if field.repr)
-        return {name: _plain(getattr(value, name)) for name in fields}
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value
-
-
 def print_json(result: Any) -> None:
     """Print mappings, arrays, dates and dataclasses (less their `repr=False` fields) as strict JSON."""
-    print(json.dumps(_plain(result), allow_nan=False))
+    print(json.dumps(plain(result), allow_nan=False))
 
 
 def pairs(option: str, texts: list[str] | None) -> dict[str, str]:

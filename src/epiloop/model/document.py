@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from epiloop.errors import InputError, Place, suggest
+from epiloop.files import supplied
 from epiloop.model.lines import KeyPath, key_lines, quote_foreign_keys
 from epiloop.readers.text import read_text
 
@@ -69,7 +70,9 @@ class Document:
 
     def file(self, name: str, *path: str | int) -> Path:
         """A file named at `path`, relative to the model file that names it."""
-        return self.layers[self.origin(path)[0]].folder / name
+        file = self.layers[self.origin(path)[0]].folder / name
+        supplied(file, self.place(*path))  # a refusal from here can point at the line
+        return file
 
 
 @cache
@@ -110,7 +113,8 @@ def _locate(source: str | os.PathLike[str], folder: Path, place: Place | None) -
     if isinstance(source, str) and source in catalog_names():
         return CATALOG / f"{source}.toml"
     path = folder / source
-    if not os.path.exists(path):  # noqa: PTH110, Path.exists raises on names that no file can have
+    # Path.exists raises on names that no file can have.
+    if supplied(path, place) is None and not os.path.exists(path):  # noqa: PTH110
         hint = "" if path.suffix else suggest(os.fspath(source), catalog_names())
         raise InputError("M001", f'"{os.fspath(source)}" is neither a catalog model nor a file', place, hint)
     return path

@@ -17,6 +17,7 @@ from typing import IO, Any
 
 from epiloop import progress
 from epiloop.errors import InputError
+from epiloop.files import supplied
 from epiloop.readers import limits
 from epiloop.readers.text import unreadable
 
@@ -33,7 +34,9 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, Ru
 def fetch(source: str | os.PathLike[str]) -> tuple[str, bytes]:
     """A name for messages, and the content."""
     name = os.fspath(source)
-    if source == "-":
+    if (given := supplied(name)) is not None:
+        raw = given
+    elif source == "-":
         name = "standard input"
         if sys.stdin is None:
             raise InputError("D001", "there is no standard input")

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from epiloop.errors import InputError, suggest, warn
+from epiloop.files import supplied
 from epiloop.readers import limits
 
 # The UTF-32 marks come first because one of them begins with a UTF-16 mark.
@@ -45,8 +46,9 @@ def unreadable(path: str | os.PathLike[str], error: OSError | ValueError) -> Inp
 def read_text(path: str | os.PathLike[str]) -> str:
     """A small text file, with `\\n` for every line end, composed accents and no byte-order mark."""
     try:
-        with Path(path).open("rb") as stream:
-            raw = stream.read(limits.MODEL_BYTES + 1)
+        if (raw := supplied(path)) is None:
+            with Path(path).open("rb") as stream:
+                raw = stream.read(limits.MODEL_BYTES + 1)
     except (OSError, ValueError) as error:
         raise unreadable(path, error) from None
     if len(raw) > limits.MODEL_BYTES:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 FORMATS = (*FIGURE_FORMATS, *TABLE_FORMATS)
 
 
-def _option_table(assessment: Assessment) -> tuple[list[str], list[list[str]]]:
+def option_table(assessment: Assessment) -> tuple[list[str], list[list[str]]]:
     name = next(iter(assessment.capacity))
     headings = ["option", f"peak {name} (95%)", "chance over", "restriction days", "delay margin"]
     return headings, [
@@ -39,7 +39,7 @@ def show(assessment: Assessment) -> None:
     for sentence in assessment.verdict:
         terminal.say(sentence)
     terminal.say()
-    terminal.table(*_option_table(assessment))
+    terminal.table(*option_table(assessment))
 
 
 def figure(assessment: Assessment) -> "Figure":
@@ -64,7 +64,7 @@ def report(assessment: Assessment) -> str:
         }
     pages = Environment(loader=PackageLoader("epiloop.views"), autoescape=True, undefined=StrictUndefined)
     pages.filters |= {"count": count, "percent": percent}
-    headings, rows = _option_table(assessment)
+    headings, rows = option_table(assessment)
     return pages.get_template("assessment.html").render(
         a=assessment,
         as_of=assessment.as_of or f"day {assessment._now:g}",

@@ -1,0 +1,222 @@
+"""The tasks of the Explore page."""
+
+import math
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import epiloop
+from epiloop.analysis.request import prepared, with_outputs
+from epiloop.analysis.snapshot import Snapshot
+from epiloop.analysis.threshold import threshold
+from epiloop.control.stress import RISK
+from epiloop.engines.datasets import strata, whole_population
+from epiloop.engines.judging import conditions, judge
+from epiloop.engines.simulation import ENGINES, RunOptions, choose_engine, plan
+from epiloop.errors import EpiloopError
+from epiloop.estimation.observations import observables
+from epiloop.model.definition import Model
+from epiloop.model.expression import Call, Floats, Number
+from epiloop.model.policy import is_noisy
+from epiloop.model.printer import as_text
+from epiloop.model.settings import apply_once
+from epiloop.model.writing import to_toml
+from epiloop.views import trajectories
+from epiloop.web.messages import Scenario
+from epiloop.web.scenarios import model_of, sliders
+
+_BAND = (0.025, 0.25, 0.5, 0.75, 0.975)
+_COARSE_MAP = {"delay": "0:28:7", "seen": "0.25:1:0.25"}
+
+
+def describe(scenario: Scenario) -> dict[str, Any]:
+    model = model_of(scenario.text, scenario.rule)
+    return {
+        "model": epiloop.show(model),
+        "sliders": list(sliders(model)),
+        "engines": [name for name, each in ENGINES.items() if each.takes_chances or not model.discrete],
+        "engine": choose_engine(model, None),
+        "outputs": list(model.outputs),
+        "observables": list(observables(model)),
+        "has_policy": bool(model.policies),
+        "goal": list(conditions(model).values()),
+    }
+
+
+def _options(model: Model, scenario: Scenario) -> RunOptions:
+    """Runs and a seed only where something is left to chance, as on the command line."""
+    engine = choose_engine(model, scenario.engine)
+    options: RunOptions = {"parameters": scenario.values, "engine": engine}
+    noise = [value for name, value in scenario.values.items() if name.endswith((".noise", ".missing"))]
+    if (
+        ENGINES[engine].random
+        or is_noisy(model)
+        or (any(noise) and is_noisy(apply_once(model, scenario.values)[0]))
+    ):
+        options |= {"runs": scenario.runs, "seed": scenario.seed}
+    return options
+
+
+def run(scenario: Scenario) -> dict[str, Any]:
+    """Curves over all groups together, with R0 and whether the goal is met."""
+    model = model_of(scenario.text, scenario.rule)
+    options = _options(model, scenario)
+    charted, bounds = _with_bounded(model)
+    result = epiloop.simulate(charted, scenario.days, **options)
+    pooled = whole_population(result)
+    columns = {str(name): np.atleast_2d(pooled.variables[name].values) for name in pooled.data_vars}
+    curves = {
+        name: {"role": pooled.variables[name].attrs["role"], **_spread(column)}
+        | {"counts_people": bool(pooled.variables[name].attrs["counts_people"])}
+        for name, column in columns.items()
+        if name not in bounds
+    }
+    days = result.variables["day"].values.astype(float)
+    return {
+        "days": days,
+        "start": model.start,
+        "engine": options["engine"],
+        "runs": options.get("runs"),
+        "pooled": bool(model.strata),
+        "population": sum(columns[name][0, 0] for name in model.compartments),
+        "curves": curves,
+        "peak": _peak(sum(columns[name] for name in model.infected), days) if model.infected else None,
+        "threshold": _threshold(model, scenario),
+        "bounds": [{**bound, **_spread(_highest(result, name))} for name, bound in bounds.items()],
+        "goal": _goal(model, scenario.days, options) if conditions(model) else None,
+    }
+
+
+def _spread(column: Floats) -> dict[str, Any]:
+    if len(column) == 1:
+        return {"middle": column[0], "band": None}
+    with np.errstate(invalid="ignore"):
+        levels = np.quantile(column, _BAND, axis=0)
+    return {"middle": levels[2], "band": levels[[0, 1, 3, 4]]}
+
+
+def _peak(infected: Any, days: Floats) -> dict[str, float]:
+    """The medians of each run's own peak, which the median curve would flatten."""
+    return {"value": np.median(infected.max(axis=1)), "day": np.median(days[infected.argmax(axis=1)])}
+
+
+def _highest(result: xr.Dataset, name: str) -> Floats:
+    """A condition must hold in every group, so the worst group is the one to draw."""
+    column = result[name]
+    groups = [each for each in strata(result) if each in column.dims]
+    return np.atleast_2d((column.max(groups) if groups else column).values)
+
+
+def _with_bounded(model: Model) -> tuple[Model, dict[str, dict[str, Any]]]:
+    """The model with an output for each quantity that its goal keeps under a number."""
+    if "bounded" not in model.derived:
+        lasting = model.goal.always if model.goal and model.goal.regions == (None,) else ()
+        bounds: list[dict[str, Any]] = [
+            {"text": as_text(tree.args[0]), "limit": tree.args[1].value}
+            for tree in (each.value for each in lasting)
+            if isinstance(tree, Call) and tree.op in ("<", "<=") and isinstance(tree.args[1], Number)
+        ]
+        charted, names = with_outputs(model, [each["text"] for each in bounds]) if bounds else (model, [])
+        model.derived["bounded"] = charted, dict(zip(names, bounds, strict=True))
+    found: tuple[Model, dict[str, dict[str, Any]]] = model.derived["bounded"]
+    return found
+
+
+def _threshold(model: Model, scenario: Scenario) -> dict[str, Any]:
+    """The first step of `analyze`. A model that has no R0 still has curves."""
+    try:
+        snapshot = Snapshot(*prepared(model, scenario.values, None))
+        found = threshold(snapshot)
+    except EpiloopError as error:
+        return {"R0": None, "why": error.message, "caveats": []}
+    caveats = {
+        "with the rates of day 0": snapshot.varies,
+        "before the policy acts": model.policies,
+        "in the starting population": not found.at_rest,
+        "from the equations alone, without the network or the agents' contacts": model.individuals.engine,
+    }
+    return {
+        "R0": found.R0,
+        "stable": found.stable,
+        "imports": bool(found.imports),
+        "growth_rate": found.growth_rate,
+        "days_to_double": math.log(2) / abs(found.growth_rate) if found.growth_rate else None,
+        "caveats": [text for text, applies in caveats.items() if applies],
+    }
+
+
+def _goal(model: Model, days: int, options: RunOptions) -> dict[str, Any]:
+    """Judged as `stress` judges it: between the reported days too."""
+    job = plan(model, days, **options)
+    judged = judge(job.request, job.engine)
+    chance = judged.holds().mean()
+    return {
+        "holds": chance >= 1 - RISK - 1e-12,
+        "chance": chance,
+        "excess": judged.worst.max(),
+        "cost": judged.cost.mean(),
+        "cost_of": as_text(model.goal.minimize.value)
+        if model.goal and model.goal.minimize
+        else "restriction",
+    }
+
+
+def analyze(scenario: Scenario) -> dict[str, Any]:
+    found = epiloop.analyze(model_of(scenario.text, scenario.rule), parameters=scenario.values)
+    return {
+        "sentences": [*found.verdict, found.search, *found.notes],
+        "formula": found.formula and found.formula.text,
+        "meanings": found.formula.meanings if found.formula else {},
+    }
+
+
+def stress(scenario: Scenario) -> dict[str, Any]:
+    model = model_of(scenario.text, scenario.rule)
+    options: dict[str, Any] = {**_options(model, scenario)}
+    is_slow = ENGINES[options["engine"]].random and not _COARSE_MAP.keys() & model.parameters.keys()
+    found = epiloop.stress(model, scenario.days, vary=_COARSE_MAP if is_slow else None, **options)
+    has_map = set(found.map.dims) == {"delay", "seen"}
+    grid = found.map.transpose("seen", "delay") if has_map else None
+    return {
+        "holds": found.holds,
+        "delay_margin": found.delay_margin,
+        "least_seen": found.least_seen,
+        "days": found.days,
+        "runs": found.runs,
+        "stated": found._stated,
+        "map": grid and {str(name): each.values for name, each in grid.variables.items()},
+    }
+
+
+def _stem(model: Model) -> str:
+    return re.sub(r"[^a-z0-9]+", "-", model.name.lower())[:60].strip("-") or "model"
+
+
+def scenario_file(scenario: Scenario) -> dict[str, Any]:
+    """A model file holds no days, engine or seed, so its first lines give the command that does."""
+    model = model_of(scenario.text, scenario.rule)
+    name = f"{_stem(model)}-scenario.toml"
+    flags = [f"--{key} {value}" for key, value in _options(model, scenario).items() if key != "parameters"]
+    command = f"epiloop simulate {name} --days {scenario.days} {' '.join(flags)} --out {_stem(model)}.csv"
+    return {
+        "name": name,
+        "text": f"# For the explorer's numbers:\n# {command}\n{to_toml(model, scenario.values)}",
+    }
+
+
+def numbers(scenario: Scenario) -> dict[str, Any]:
+    model = model_of(scenario.text, scenario.rule)
+    result = epiloop.simulate(model, scenario.days, **_options(model, scenario))
+    return {"name": f"{_stem(model)}.csv", "text": as_csv(lambda path: trajectories.save(result, path))}
+
+
+def as_csv(save: Callable[[Path], None]) -> str:
+    """What `--out` would write."""
+    with tempfile.TemporaryDirectory() as folder:
+        save(path := Path(folder, "numbers.csv"))
+        return path.read_text(encoding="utf-8")

@@ -1,0 +1,106 @@
+"""What the page may ask for, within which limits, and how the answers are written."""
+
+import json
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from epiloop.errors import EpiloopError, InputError
+from epiloop.views.plain import plain
+
+MODEL_FILE = "model.toml"
+MOST_DAYS, MOST_RUNS, MOST_SERIES = 3650, 1000, 8
+
+
+@dataclass(frozen=True)
+class Limits:
+    """For one request. Sizes are in bytes."""
+
+    upload: int = 50_000_000
+    question: int = 1_000_000
+    seconds: float = 300
+    memory: int = 4_000_000_000
+    at_once: int = 64
+
+
+class Question(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+
+class Rule(Question):
+    """A policy that restricts contacts, and its goal: to keep the share of people in `watch` under `limit`."""
+
+    kind: Literal["smooth", "threshold", "pid"]
+    watch: Annotated[tuple[str, ...], Field(min_length=1)]
+    limit: Annotated[float, Field(gt=0, le=1)]
+
+
+class Scenario(Question):
+    """The text of a model file, and what the page's controls lay over it."""
+
+    text: str
+    rule: Rule | None = None
+    values: dict[str, float] = Field(default_factory=dict)
+    days: Annotated[int, Field(ge=1, le=MOST_DAYS)] = 365
+    engine: str | None = None
+    runs: Annotated[int, Field(ge=1, le=MOST_RUNS)] = 50
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 1
+
+
+class Series(Question):
+    name: str
+    column: str | None = None
+    kind: str | None = None
+
+
+class Reading(Question):
+    """How to read the data file that follows the question."""
+
+    file: Annotated[str, Field(min_length=1)]
+    options: dict[
+        Literal["since", "until", "date_column", "date_format", "sheet", "decimal", "weeks"], str
+    ] = Field(default_factory=dict)
+    where: dict[str, list[str]] = Field(default_factory=dict)
+    series: Annotated[list[Series], Field(max_length=MOST_SERIES)] = Field(default_factory=list)
+
+
+class Assessing(Reading):
+    text: str
+    population: float
+    capacity: dict[str, float]
+    days: int = 180
+    delay: float = 3
+    most_restriction: float = 0.8
+
+
+_Q = TypeVar("_Q", bound=Question)
+
+
+def understood(kind: type[_Q], text: bytes) -> _Q:
+    try:
+        return kind.model_validate_json(text)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    name = ".".join(map(str, fault["loc"])) or "the request"
+    raise InputError("U001", f"{name}: {fault['msg'].removeprefix('Input ')}")
+
+
+def event(kind: Literal["progress", "result", "error"], content: Any) -> bytes:
+    """One line of an answer, which is any number of progress events and then a result or an error."""
+    return json.dumps({kind: plain(content)}, allow_nan=False, separators=(",", ":")).encode() + b"\n"
+
+
+def is_progress(line: bytes) -> bool:
+    return line.startswith(b'{"progress"')
+
+
+def failure(error: EpiloopError) -> bytes:
+    """`line` is given only where it is a line of the text that was sent."""
+    place = error.place
+    line = place.line if place and place.file == MODEL_FILE else None
+    quote = place.text.strip() if place else ""
+    return event(
+        "error",
+        {"code": error.code, "message": error.message, "hint": error.hint, "line": line, "quote": quote},
+    )

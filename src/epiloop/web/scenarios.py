@@ -1,0 +1,106 @@
+"""From the page's text and controls to a model, and from a model to the page's sliders."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import tomli_w
+
+import epiloop
+from epiloop import files
+from epiloop.errors import collecting, warn
+from epiloop.model.checks import uses_contact
+from epiloop.model.definition import POLICY, POPULATION, Model
+from epiloop.model.document import CATALOG
+from epiloop.model.expression import Number
+from epiloop.model.policy import is_restriction
+from epiloop.model.settings import setting
+from epiloop.web.messages import MODEL_FILE, Rule
+
+_RULE_FILE = "the policy"
+_CATALOG = {str(path): path.read_bytes() for path in CATALOG.glob("*.toml")}
+# Where a slider ends, for the settings of a policy whose own value gives no scale.
+_REACH = {
+    **dict.fromkeys(("delay", "average", "review", "lag", "hold"), 28.0),
+    **dict.fromkeys(("seen", "noise"), 1.0),
+    "spread": 14.0,
+    "at": 180.0,
+}
+
+
+def model_of(text: str, rule: Rule | None = None) -> Model:
+    model, warnings = _load(text, rule)
+    for message in warnings:
+        warn(message)
+    return model
+
+
+@functools.lru_cache(maxsize=32)
+def _load(text: str, rule: Rule | None) -> tuple[Model, list[str]]:
+    """A model keeps its machine code, so a slider's next move compiles nothing."""
+    readable = _CATALOG | {MODEL_FILE: text.encode()}
+    if rule:
+        readable[_RULE_FILE] = tomli_w.dumps({"extends": MODEL_FILE, **_tables(rule)}).encode()
+    with files.confined(readable), collecting() as warnings:
+        return epiloop.load(_RULE_FILE if rule else MODEL_FILE), warnings
+
+
+def _tables(rule: Rule) -> dict[str, Any]:
+    def of_limit(share: float) -> float:
+        return float(f"{share * rule.limit:.12g}")
+
+    watch = f"sum({' + '.join(rule.watch)}) / sum(N)"
+    settings = {
+        "smooth": {"ceiling": rule.limit},
+        "threshold": {"on": of_limit(0.7), "off": of_limit(0.35), "level": 0.8},
+        "pid": {"target": of_limit(0.5), "kp": 1, "ki": 0.02},
+    }[rule.kind]
+    return {
+        "policy": {"kind": rule.kind, "watch": watch, **settings},
+        "goal": {"always": [f"{watch} <= {rule.limit!r}"]},
+    }
+
+
+@dataclass(frozen=True)
+class Slider:
+    """`value` is text, and there is no track, for what is not one number. Any value in range may be typed."""
+
+    name: str
+    label: str
+    section: str
+    about: str
+    value: float | str
+    track: tuple[float, float, float] | None = None
+
+
+def sliders(model: Model) -> Iterator[Slider]:
+    described = epiloop.show(model)
+    driven = {name for policy in model.policies for name in policy.driven}
+    has_contact = uses_contact(model)
+    for name, row in zip(model.parameters, described.parameters, strict=True):
+        if not (is_restriction(name) and (name in driven or not has_contact)):
+            section = "policy" if name.startswith(POLICY) else "parameters"
+            yield _slider(model, name, section, row.about, row.value)
+    if described.population is not None:
+        yield _slider(model, POPULATION, "start", "people in all", described.population)
+    for name, value in described.initial.items():
+        yield _slider(model, name, "start", f"in {name} on day 0", value)
+
+
+def _slider(model: Model, name: str, section: str, about: str, shown: float | str) -> Slider:
+    stated, label = setting(model, name), name.removeprefix(POLICY)
+    if not isinstance(stated.value, Number):
+        return Slider(name, label, section, about, str(shown).removeprefix(POLICY))
+    value, (least, most) = stated.value.value, stated.range
+    usual = _REACH.get(name.rpartition(".")[2]) if section == "policy" else None
+    reach = max(usual, abs(value)) if usual else 3 * abs(value) or 1.0
+    low, high = max(least, -reach if value < 0 else 0.0), min(most, max(reach, least + reach))
+    step = 10.0 ** math.floor(math.log10(max(high - low, 1e-300) / 25))
+    if section == "start" and value >= 1 and value.is_integer():
+        step = max(step, 1.0)
+    # The ends fall on steps, so that the values between are round. No one means a population of nobody.
+    first = max(math.ceil(low / step), int(name == POPULATION or low > 0))
+    ends = (float(f"{count * step:.12g}") for count in (first, math.floor(high / step + 1e-9)))
+    return Slider(name, label, section, about, value, (next(ends), next(ends), step))

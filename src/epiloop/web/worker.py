@@ -1,0 +1,99 @@
+"""A process that answers one request at a time, and that the server ends to stop the work.
+
+A request on standard input is a line `TASK LENGTH`, then so many bytes: a line of JSON, and any data file.
+"""
+
+import contextlib
+import math
+import os
+import queue
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from epiloop import files, progress
+from epiloop.errors import ComputationError, EpiloopError, collecting
+from epiloop.web import assessing, exploring
+from epiloop.web.messages import Assessing, Question, Reading, Scenario, event, failure, understood
+
+_SECONDS_BETWEEN_EVENTS, _BRIEF_SECONDS = 0.1, 0.2
+
+_TASKS: dict[str, tuple[type[Question], Callable[..., dict[str, Any]]]] = {
+    "describe": (Scenario, exploring.describe),
+    "run": (Scenario, exploring.run),
+    "analyze": (Scenario, exploring.analyze),
+    "stress": (Scenario, exploring.stress),
+    "scenario": (Scenario, exploring.scenario_file),
+    "numbers": (Scenario, exploring.numbers),
+    "example": (Question, assessing.example),
+    "read": (Reading, assessing.read),
+    "assess": (Assessing, assessing.assess),
+}
+
+
+def answer(task: str, body: bytes, send: Callable[[bytes], None]) -> None:
+    next_at = 0.0
+    running: dict[str, tuple[float, float]] = {}
+
+    def report(what: str, done: int, total: int) -> None:
+        nonlocal next_at
+        # Brief steps within longer work stay silent, or the bar would jump about.
+        began, earlier = running.get(what, (0.0, math.inf))
+        running[what] = (began := time.monotonic() if done <= earlier else began), done
+        if time.monotonic() >= max(next_at, began + _BRIEF_SECONDS):
+            next_at = time.monotonic() + _SECONDS_BETWEEN_EVENTS
+            send(event("progress", {"task": what, "done": done, "total": total}))
+
+    try:
+        kind, work = _TASKS[task]
+        text, _, upload = body.partition(b"\n")
+        question = understood(kind, text)
+        readable = {question.file: upload} if isinstance(question, Reading) else {}
+        with files.confined(readable), progress.listening(report), collecting() as warnings:
+            last = event("result", work(question) | {"warnings": warnings})
+    except EpiloopError as error:
+        last = failure(error)
+    except MemoryError:
+        hint = "Ask for fewer people, groups, days or runs, or use the command line."
+        last = failure(ComputationError("X003", "this needs more memory than a request may take", hint=hint))
+    except Exception as error:
+        traceback.print_exc()
+        last = failure(ComputationError("X005", f"the computation failed with {type(error).__name__}"))
+    send(last)
+
+
+def _listen(requests: "queue.Queue[tuple[str, bytes]]") -> None:
+    """Input ends when the server does, however it ended. The work must not outlive it."""
+    try:
+        while header := sys.stdin.buffer.readline():
+            task, length = header.decode().split()
+            requests.put((task, sys.stdin.buffer.read(int(length))))
+    finally:
+        os._exit(0)
+
+
+def main(memory: int) -> None:
+    if sys.platform != "win32":
+        import resource
+
+        with contextlib.suppress(ValueError, OSError):  # a lower limit is in force already
+            resource.setrlimit(resource.RLIMIT_DATA, (memory, memory))
+    # Whatever a library prints must not land among the events.
+    events = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+
+    def send(line: bytes) -> None:
+        events.write(line)
+        events.flush()
+
+    requests: queue.Queue[tuple[str, bytes]] = queue.Queue()
+    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    while True:
+        answer(*requests.get(), send)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]))
