@@ -30,7 +30,7 @@ def race(contenders, people):
         name: lambda name=name: found[name].append(contenders[name](len(found[name]))) for name in contenders
     }
     in_turns(turns, 1)
-    times = in_turns(turns, 3)
+    times = in_turns(turns, 5)
     outcomes = {}
     for name, runs in found.items():
         outcomes[name] = np.mean([(1 - left[-1] / people, max(ill) / people) for left, ill in runs], axis=0)

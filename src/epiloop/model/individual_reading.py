@@ -142,7 +142,8 @@ class _Reader:
         if not isinstance(raw, Mapping):
             return Attribute("formula", {"value": self._formula(raw, *path)}, place=place)
         entry = validated(AttributeTable, raw, self.values.document, *path)
-        kind = entry.distribution or next((key for key in ("chance", "values", "column") if key in raw), None)
+        listed_kind = next((key for key in ("chance", "values", "column") if key in raw), None)
+        kind = entry.distribution or listed_kind
         if kind is None:
             raise self.values.fault(path, 'needs "distribution", "chance", "values" or "column"', code="S044")
         keys = _ATTRIBUTE_KEYS[kind]

@@ -11,6 +11,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from epiloop.engines.datasets import whole_population
 from epiloop.engines.individuals.outbreak import Outbreak
 from epiloop.errors import InputError
 from epiloop.files import PathLike, atomic, check_target
@@ -94,7 +95,7 @@ def _names(outbreak: Outbreak) -> list[str]:
 
 
 def _curves(panel: Axes, outbreak: Outbreak) -> None:
-    counts, names = trajectories.whole_population(outbreak.counts), _names(outbreak)
+    counts, names = whole_population(outbreak.counts), _names(outbreak)
     for name in names:
         panel.plot(counts["day"], counts[name])
     panel.legend(panel.get_lines(), names, ncols=1 + len(names) // 7)

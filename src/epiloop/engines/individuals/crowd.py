@@ -16,6 +16,7 @@ from epiloop.model.expression import Floats
 Integers = NDArray[Any]
 Records = NDArray[Any]
 NONE = -1
+TURNS = 4
 
 
 class Action(IntEnum):
@@ -77,6 +78,8 @@ PERSON = _record(i4="at kind ticket", i2="state", i1="apart isolated")
 TERM = _record(f8="top spread", i8="action state row factor other layer takes to flow shape line")
 # `spans`, `targets` and `weights` say where the layer starts in those arrays.
 LAYER = _record(f8="period", i8="spans targets weights spells by_group places home reach")
+# A candidate's uniform numbers, and a guess at its layer, its row of `spans` and its place in `targets`.
+TURN = _record(f8="cell member term edge", i8="layer row target")
 ENTRY = _record(f8="time rate", i4="person ticket due")
 MOVE = _record(f8="time", i4="person to flow by layer")
 # The people have reached the time `ahead`. `margin` is the most that one event adds to the agenda.
@@ -85,7 +88,7 @@ MOVE = _record(f8="time", i4="person to flow by layer")
 HEAD = _record(
     f8="ahead began end paused_at settles longest drift",
     i8="groups bins states leaves totals waiting logged queued margin drawn paused cramped watchful has_dwell"
-    " tallies rates watch",
+    " tallies rates watch turn looks_ahead",
 )
 
 
@@ -99,6 +102,7 @@ class Crowd(NamedTuple):
 
     head: Records
     stream: Integers
+    turns: Records
     cancel: Integers
     people: Records
     members: Integers

@@ -46,7 +46,8 @@ def _from_networkx(graph: Any) -> Edges:
 
 
 def _from_matrix(source: Any) -> Edges:
-    matrix = sparse.coo_array(source if sparse.issparse(source) else np.asarray(source, dtype=float))
+    given: Any = source if sparse.issparse(source) else np.asarray(source, dtype=float)
+    matrix = sparse.coo_array(given)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError
     return Edges("the graph", matrix.shape[0], matrix.col, matrix.row, matrix.data.astype(float), True)
@@ -138,4 +139,4 @@ def _timed(
 
 def normalized(links: Links) -> Links:
     """Scaled so that the mean person has a weight of 1 in all, as in a population that mixes evenly."""
-    return Links(links.outward / (links.mean() or 1.0), links.spells)
+    return Links(links.outward * (1 / (links.mean() or 1.0)), links.spells)

@@ -8,6 +8,7 @@ import math
 
 from epiloop.engines.individuals.agenda import drop_first, stay_rate, stay_term_rate
 from epiloop.engines.individuals.cells import choose_leaf, first_in_line, move
+from epiloop.engines.individuals.choices import choose_edge, choose_member, choose_term, next_turn
 from epiloop.engines.individuals.crowd import NONE, Action, Crowd, Due, Row
 from epiloop.engines.individuals.measures import DAYS_APART, carry_out, take_test
 from epiloop.engines.jit import inlined, inner
@@ -19,22 +20,6 @@ _INFECT, _TEST, _TRAVEL, _TOTAL = (
 _STAY_ENDS, _EFFECT = int(Due.STAY_ENDS), int(Row.EFFECT)
 # A fixed stay that ends on a whole day, but for rounding, is counted on that day.
 SOON = 1e-9
-
-
-@inlined
-def _edge(crowd: Crowd, at: int, row: int) -> int:
-    """One of a row's edges, by weight. In a place, that leaves out the person's own."""
-    layer, share = crowd.layers[at], uniform(crowd.stream)
-    low, high = crowd.spans[layer.spans + row, 0], crowd.spans[layer.spans + row, 1]
-    if layer.weights == NONE:
-        edge = low + int(share * (high - low - layer.places))
-        return int(high - 1 if layer.places and crowd.targets[layer.targets + edge] == row else edge)
-    sums = crowd.weights[layer.weights :]
-    level = sums[low] + share * (sums[high] - sums[low])
-    while high - low > 1:
-        middle = (low + high) >> 1
-        low, high = (middle, high) if sums[middle] <= level else (low, middle)
-    return int(low)
 
 
 @inner
@@ -50,11 +35,11 @@ def _in_spell(crowd: Crowd, at: int, edge: int, time: float) -> bool:
 
 
 @inlined
-def _infect(crowd: Crowd, at: int, source: int, group: int, time: float) -> int:
+def _infect(crowd: Crowd, at: int, source: int, group: int, share: float, time: float) -> int:
     """Whom a contact of the source infects, if anyone."""
     head, term = crowd.head[0], crowd.terms[at]
     layer = crowd.layers[term.layer]
-    edge = _edge(crowd, term.layer, group if layer.by_group else source)
+    edge = choose_edge(crowd, term.layer, group if layer.by_group else source, share)
     met = crowd.targets[layer.targets + edge]
     if layer.by_group:
         width = head.bins * (head.states + 2)
@@ -110,28 +95,22 @@ def _way_out(crowd: Crowd, person: int) -> int:
 @inlined
 def _candidate(crowd: Crowd, time: float) -> tuple[int, int, int]:
     """The term, who it moves (or NONE, when the event is thinned out) and who caused it."""
-    head, stream, slots = crowd.head[0], crowd.stream, crowd.head[0].states + 2
-    cell = choose_leaf(crowd.tree, head.leaves, uniform(stream))
+    head, turn = crowd.head[0], crowd.turns[next_turn(crowd)]
+    cell = choose_leaf(crowd.tree, head.leaves, turn.cell)
     if cell >= len(crowd.pace):
         which, group = divmod(cell - len(crowd.pace), head.groups)
         return crowd.totals[which], _take_from_total(crowd, crowd.totals[which], group), NONE
-    first = crowd.starts[cell]
-    person = int(crowd.members[first + int(uniform(stream) * (crowd.starts[cell + 1] - first))])
-    kind = int((cell + 0.5) / slots)
-    state, rest = cell - kind * slots, uniform(stream) * crowd.pace[cell]
-    at = crowd.first_term[state]
-    while rest >= crowd.bounds[at, kind]:
-        rest -= crowd.bounds[at, kind]
-        at += 1
-        if at == crowd.first_term[state + 1]:
-            return at - 1, NONE, NONE
+    person = choose_member(crowd, cell, turn.member)
+    kind, at, rest = choose_term(crowd, cell, turn.term)
+    if at == NONE:
+        return at, NONE, NONE
     term, group = crowd.terms[at], kind // head.bins if head.groups > 1 else 0
     if term.factor != NONE:
         top = crowd.tops[term.factor, kind - group * head.bins]
         if rest * top >= crowd.bounds[at, kind] * crowd.factors[person, term.factor]:
             return at, NONE, NONE
     if term.action == _INFECT:
-        return at, _infect(crowd, at, person, group, time), person
+        return at, _infect(crowd, at, person, group, turn.edge, time), person
     if term.action == _TEST:
         take_test(crowd, person, time)
         return at, NONE, NONE
@@ -184,7 +163,9 @@ def run_window(crowd: Crowd, time: float) -> float:
             term = crowd.terms[at]
             to, flow, layer = term.to, term.flow, term.layer
             if term.action == _TRAVEL:
-                edge = _edge(crowd, layer, crowd.people[person].kind // head.bins)
+                edge = choose_edge(
+                    crowd, layer, crowd.people[person].kind // head.bins, uniform(crowd.stream)
+                )
                 group = crowd.targets[crowd.layers[layer].targets + edge]
         stays = group == NONE
         if stays:

@@ -30,7 +30,8 @@ def pick(weights: Floats, low: Integers, high: Integers, random: np.random.Gener
 
 def pick_columns(rows: sparse.csr_array, values: Floats, random: np.random.Generator) -> Integers:
     """For each row, one column, by its entry times its value."""
-    return rows.indices[pick(rows.data * values[rows.indices], rows.indptr[:-1], rows.indptr[1:], random)]
+    chosen = pick(rows.data * values[rows.indices], rows.indptr[:-1], rows.indptr[1:], random)
+    return np.asarray(rows.indices[chosen])
 
 
 @dataclass(frozen=True, eq=False)

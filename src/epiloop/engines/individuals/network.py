@@ -82,9 +82,10 @@ class Network:
         if self.declared is not None and not 0 < len(set(self.declared)) == len(self.declared):
             raise InputError("S042", "network.nodes should list each node once", self.place)
         stratum = node_stratum(model)
-        by_group = any(
-            isinstance(each.value, PerGroup) for each in (*model.parameters.values(), *model.initial.values())
-        )
+        stated = [each.value for each in model.parameters.values()] + [
+            each.value for each in model.initial.values()
+        ]
+        by_group = any(isinstance(value, PerGroup) for value in stated)
         self.replaces_stratum = bool(
             stratum and not by_group and not _states(model, ("strata", stratum.name))
         )

@@ -155,5 +155,5 @@ class Population:
                 own, edges = along(model, axis, self.group), np.array(known)
                 low, high = np.interp(edges, years, shares).T
                 ages = np.interp(low[own] + (high - low)[own] * draws, shares, years)
-                return np.maximum(ages, edges[own, 0])
-        return np.interp(draws, shares, years)
+                return np.asarray(np.maximum(ages, edges[own, 0]))
+        return np.asarray(np.interp(draws, shares, years))

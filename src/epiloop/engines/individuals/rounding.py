@@ -37,7 +37,7 @@ def group_sizes(plan: Plan, amounts: Floats) -> Integers:
     if total > MOST_PEOPLE:
         message = f"{total:,.0f} people are more than the {MOST_PEOPLE:,} that this engine can hold"
         raise InputError("S047", message, place, "Use --engine binomial or hybrid, or a smaller population.")
-    whole = np.floor(sizes + _ROUNDING).astype(np.int64)
+    whole: Integers = np.floor(sizes + _ROUNDING).astype(np.int64)
     whole[np.argsort(whole - sizes, kind="stable")[: round(total) - whole.sum()]] += 1
     return whole
 

@@ -154,6 +154,7 @@ class Run:
             state,
             self.native,
             self.logged,
+            self.random,
             stream=new_streams(self.chance.seed, self.chance.run, 1)[0],
             cancel=self.setting.cancel,
         )
@@ -204,7 +205,7 @@ class Run:
 
     def _rooms(self, sizes: Integers) -> Integers:
         """How many places each group has for contacts to fall on. Those who travel need spare ones."""
-        return sizes + (sizes // 8 + 8) * bool(self.plan.journeys)
+        return np.asarray(sizes + (sizes // 8 + 8) * bool(self.plan.journeys))
 
     def _advance(self, output: Output) -> int:
         while True:

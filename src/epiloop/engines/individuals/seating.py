@@ -12,6 +12,8 @@ from epiloop.engines.individuals.crowd import (
     MOVE,
     NONE,
     PERSON,
+    TURN,
+    TURNS,
     Action,
     Crowd,
     Integers,
@@ -21,8 +23,12 @@ from epiloop.engines.individuals.layout import Layout
 from epiloop.engines.individuals.links import ordering
 from epiloop.model.individuals import TALLIES
 
+_EDGES_IN_CACHE = 100_000
 
-def new_crowd(layout: Layout, state: Integers, native: Native, logged: bool, **given: Any) -> Crowd:
+
+def new_crowd(
+    layout: Layout, state: Integers, native: Native, logged: bool, random: np.random.Generator, **given: Any
+) -> Crowd:
     """`given` holds the random stream and the flag that cancels."""
     plan, group = layout.plan, layout.population.group
     model, count, slots = plan.model, len(state), plan.gone + 2
@@ -43,8 +49,12 @@ def new_crowd(layout: Layout, state: Integers, native: Native, logged: bool, **g
     people = np.zeros(count, PERSON)
     people["state"] = state
     infected = [name in model.infected for name, _ in plan.scope.states]
+    turns = np.zeros(TURNS, TURN)
+    for name, draws in zip(("cell", "member", "term", "edge"), random.random((4, TURNS)), strict=True):
+        turns[name] = draws
     return Crowd(
         head=head,
+        turns=turns,
         flowed=np.zeros((len(plan.flows), groups)),
         net=np.zeros(slots),
         allowed=np.full(slots, math.inf),
@@ -69,6 +79,8 @@ def new_crowd(layout: Layout, state: Integers, native: Native, logged: bool, **g
 
 def reseated(crowd: Crowd, layout: Layout, people: Records, group: Integers) -> Crowd:
     """The same people, or more, under another layout."""
+    for guess in ("layer", "row", "target"):
+        crowd.turns[guess] = 0
     return crowd._replace(**_seats(layout, crowd.head, people, group))
 
 
@@ -88,6 +100,9 @@ def _seats(layout: Layout, head: Records, people: Records, group: Integers) -> d
     totals = sum(term.action == Action.TOTAL for term in plan.terms)
     leaves = 1 << (len(sizes) + totals * groups - 1).bit_length()
     head["bins"], head["leaves"], head["margin"], head["cramped"] = bins, leaves, layout.margin, 0
+    head["looks_ahead"] = (
+        len(layout.fields["targets"]) > _EDGES_IN_CACHE and not layout.fields["layers"]["by_group"].all()
+    )
     return layout.fields | {
         "people": people,
         "members": members,

@@ -133,8 +133,7 @@ class Step:
                 sources = self.layout.links[layer].sources(gives, people, *self.span, random)
             else:
                 group, edges = groups_of(crowd), crowd.starts[:: self.layout.bins * (plan.gone + 2)]
-                met = pick_columns(
-                    matrix[group[people]], np.bincount(group, gives, plan.model.groups), random
-                )
+                by_group = np.bincount(group, gives, plan.model.groups).astype(float)
+                met = pick_columns(matrix[group[people]], by_group, random)
                 sources = crowd.members[pick(gives[crowd.members], edges[met], edges[met + 1], random)]
             queue["by"][chosen == at], queue["layer"][chosen == at] = sources, layer
