@@ -65,9 +65,9 @@ def moments(
         )
 
 
-def follow(kalman: Kalman, reports: Sequence[Reports], times: Floats) -> tuple[list[Floats], float]:
-    """The innovations, as in `Pass`, and the log-likelihood."""
-    innovations = [np.empty((len(each.factors), 3)) for each in reports]
+def follow(kalman: Kalman, reports: Sequence[Reports], times: Floats) -> Iterator[tuple[list[Floats], float]]:
+    """After each time, the innovations so far, as in `Pass`, and the log-likelihood."""
+    innovations = [np.zeros((len(each.factors), 3)) for each in reports]
     alarm, likelihood = Alarm(len(reports)), 0.0
     for time, due, beginning in moments(reports, times):
         kalman.predict(time, haste=alarm.haste)
@@ -88,7 +88,7 @@ def follow(kalman: Kalman, reports: Sequence[Reports], times: Floats) -> tuple[l
             variances[name] = (total * max(abs(score) / SURPRISE, 1) - doubt) / factor**2
         kalman.update(values, variances)
         kalman.count_from_now(beginning)
-    return innovations, likelihood
+        yield innovations, likelihood
 
 
 def kalman_paths(kalman: Kalman, times: Floats, smoothed: bool) -> Floats:

@@ -1,9 +1,10 @@
 """`track`: hidden states and drifting parameters, report by report."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Any, Unpack
 
 import numpy as np
@@ -32,7 +33,7 @@ BOUNDS = ("estimate", "low", "high")
 RT = "effective R"
 
 _FEWEST_REPORTS, _RECENT = 5, 14
-_SUSPECT = 8
+_SUSPECT, _TRIAL = 8, 120
 _MOST_COVARIANCES = 60_000_000
 
 
@@ -122,9 +123,10 @@ def track(
 
         result = follow_particles(best.kalman, best.reports, times, int(particles), int(seed), found.when)
     else:
-        if drift is None and best.failing and (others := _others(model, parameters, names)):
+        others = _others(model, parameters, names) if drift is None else []
+        if others and (best.is_hopeless or best.failing):
             wider = attempt(more := {**paces, **dict.fromkeys(others, USUAL_PACE)}, noise)
-            if wider.likelihood > best.likelihood:
+            if best.is_hopeless or wider.likelihood > best.likelihood:
                 best, paces = wider, more
                 best.notes.append(
                     f"Transmission alone cannot explain the reports, so these drift too: {', '.join(others)}."
@@ -152,12 +154,25 @@ class _Attempt:
     notes: list[str]
 
     @cached_property
-    def outcome(self) -> tuple[list[Floats], float]:
+    def _steps(self) -> Iterator[tuple[list[Floats], float]]:
         times = self.found.times(0.0)
         if len(self.kalman.mean) ** 2 * len(times) * (2 + len(self.reports)) > _MOST_COVARIANCES:
             message = f"{self.kalman.size} states over {len(times):,} days are too many to smooth"
             raise InputError("E005", message, hint="Use fewer days with --since, or fewer groups.")
         return follow(self.kalman, self.reports, times)
+
+    @cached_property
+    def is_hopeless(self) -> bool:
+        """Whether most of some series' reports in the first months of a long run are outliers."""
+        if len(self.found.times(0.0)) < 2 * _TRIAL:
+            return False
+        *_, (innovations, _) = islice(self._steps, _TRIAL)
+        return any(np.sum(np.abs(rows[:, 2]) > SURPRISE) > _TRIAL / 2 for rows in innovations)
+
+    @cached_property
+    def outcome(self) -> tuple[list[Floats], float]:
+        *_, last = self._steps
+        return last
 
     @property
     def likelihood(self) -> float:
