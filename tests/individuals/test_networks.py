@@ -80,6 +80,12 @@ def test_a_catalog_model_takes_its_people_from_the_network(cli_json, tmp_path):
         assert (found["columns"]["S"]["start"], found["columns"]["I"]["start"]) == (3000 - seeds, seeds)
 
 
+def test_groups_given_as_shares_divide_the_nodes():
+    ages = {"groups": ["young", "old"], "population": [0.25, 0.75]}
+    model = {"extends": "sir", "initial": {"I": 0}, "strata": {"age": ages}}
+    assert list(epiloop.simulate(model, 0, network=nx.path_graph(20))["S"][0]) == [5, 15]
+
+
 def test_a_table_of_nodes_gives_groups_and_attributes(tmp_path):
     (tmp_path / "nodes.csv").write_text("id,ward,masked\na,east,0\nb,east,0\nc,west,1\nd,west,0\ne,west,0\n")
     model = CERTAIN | {
@@ -126,6 +132,7 @@ REFUSED = [
     (SMALL | {"network": {"graph": nx.Graph(PATH), "initial": {"I": ["z"]}}}, "S042", '"z", who is not'),
     (SMALL | {"network": {"graph": -np.ones((4, 4))}}, "S041", "negative"),
     (SMALL | {"network": {"graph": 3}}, "S041", "square matrix"),
+    (SMALL | {"network": {"graph": nx.Graph()}}, "S041", "no nodes"),
     (SMALL | {"network": {}}, "S041", "--network FILE"),
     (SMALL | {"network": {"generate": "random", "degree": 9}}, "S041", "cannot have degree 9"),
     (SMALL | {"population": 5, "network": {"generate": "lattice"}}, "S041", "columns"),

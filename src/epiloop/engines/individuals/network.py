@@ -70,6 +70,8 @@ class Network:
             hint = 'State "file" or "generate", or give --network FILE.'
             raise InputError("S041", "[network] does not say where the edges come from", self.place, hint)
         self.edges = None if source is None else given_edges(source, table)
+        if self.edges and not self.edges.labels:
+            raise InputError("S041", f"{self.edges.origin} has no nodes")
         self.nodes: NodeTable | None = None
         self.declared: Sequence[str] | None = None
         if isinstance(table.nodes, str | os.PathLike | pd.DataFrame):
@@ -189,7 +191,11 @@ class Network:
         stated, count = model.population, self.count
         if stated and isinstance(stated.value, Number) and POPULATION not in values:
             before = stated.value.value
-            paths = [(POPULATION,), *(("strata", stratum.name, POPULATION) for stratum in model.strata)]
+            # Groups whose sizes sum to 1 are shares of whatever the population is.
+            counted = [
+                s for s in model.strata if s.population is not None and not np.isclose(s.population.sum(), 1)
+            ]
+            paths = [(POPULATION,), *(("strata", stratum.name, POPULATION) for stratum in counted)]
             if count is not None and (before == 1 or not any(_states(model, path) for path in paths)):
                 changed |= {POPULATION: Number(count)} | _scaled_seeds(
                     model, [*values, *changed], before, count
