@@ -25,7 +25,7 @@ def pick(weights: Floats, low: Integers, high: Integers, random: np.random.Gener
     """For each range of `weights`, one index in it, by weight."""
     sums = np.concatenate([[0.0], np.cumsum(weights)])
     levels = sums[low] + random.random(len(low)) * (sums[high] - sums[low])
-    return np.clip(np.searchsorted(sums, levels, side="right") - 1, low, high - 1)
+    return np.asarray(np.clip(np.searchsorted(sums, levels, side="right") - 1, low, high - 1))
 
 
 def pick_columns(rows: sparse.csr_array, values: Floats, random: np.random.Generator) -> Integers:
