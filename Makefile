@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# The benchmarks that `make bench` runs. Name others as in: make bench BENCH="scale stress"
+BENCH ?= ensemble stochastic individuals
 
 .PHONY: demo test lint bench docs
 
@@ -8,7 +10,7 @@ demo: $(READY)
 	$(BIN)/python examples/demo.py build/demo
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -16,8 +18,8 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(READY)
-	$(BIN)/python benchmarks/ensemble.py
+bench: .venv-bench/.ready
+	for name in $(BENCH); do .venv-bench/bin/python benchmarks/$$name.py || exit 1; echo; done
 
 docs: $(READY)
 	$(BIN)/python docs/generate.py
@@ -25,4 +27,9 @@ docs: $(READY)
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+.venv-bench/.ready: pyproject.toml constraints.txt benchmarks/peers.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet --constraint constraints.txt --requirement benchmarks/peers.txt --editable .
 	touch $@

@@ -3,6 +3,7 @@
 Run: python examples/demo.py [FOLDER]
 """
 
+import argparse
 import shlex
 import subprocess
 import sys
@@ -40,13 +41,19 @@ def synthetic_reports() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "build/demo")
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("folder", nargs="?", type=Path, default="build/demo")
+    parser.add_argument("--reports-only", action="store_true", help="write the reports, and stop")
+    arguments = parser.parse_args()
+    folder = arguments.folder
     folder.mkdir(parents=True, exist_ok=True)
     reports, report = folder / "synthetic-outbreak.csv", folder / "report.html"
     print(
         f"Writing a synthetic outbreak, not real data, to {reports}. The first run also compiles the solver."
     )
     synthetic_reports().to_csv(reports, index=False)
+    if arguments.reports_only:
+        sys.exit()
     words = ["assess", str(reports), "--population", str(POPULATION), "--capacity", "H=1000"]
     words += ["--observe", "cases=new_cases", "--observe", "H=in_hospital", "--out", str(report)]
     print(f"\n$ epiloop {shlex.join(words)}\n", flush=True)
