@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from epiloop.analysis.proof.verification import verify
     from epiloop.analysis.verdict import analyze
     from epiloop.assessment.verdict import assess
+    from epiloop.control.optimization import optimize
     from epiloop.control.risk_index import pes
     from epiloop.control.stress import stress
     from epiloop.control.tuning import tune
@@ -49,6 +50,7 @@ _HOMES = {
     "compare": "engines.scenarios",
     "sweep": "engines.scenarios",
     "load": "model.build",
+    "optimize": "control.optimization",
     "pes": "control.risk_index",
     "stress": "control.stress",
     "tune": "control.tuning",
@@ -89,6 +91,7 @@ __all__ = [
     "load",
     "models",
     "new",
+    "optimize",
     "pes",
     "plot",
     "rt",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from epiloop.compiler.channels import INDEX_SCALE, LEVEL_SCALE
 from epiloop.model.definition import Policy
-from epiloop.model.policy import OWN_RULE, is_restriction
+from epiloop.model.policy import is_restriction
 
 if TYPE_CHECKING:
     from epiloop.compiler.scope import Scope
@@ -29,7 +29,7 @@ def driven(scope: "Scope", name: str, value: int) -> int:
             return graph.add("max", level, own) if is_restriction(name) else level
 
         effort = _signal(scope, prefix, 0)
-        if policy.kind == OWN_RULE:
+        if policy.in_python:
             low, high = (scope.name(f"{prefix}{name}.{end}") for end in ("lowest", "highest"))
             chosen = blend(low, high, _signal(scope, prefix, 1 + policy.driven.index(name)))
             value = blend(value, at_least(chosen), effort)

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from epiloop.compiler.channels import Rule, Setting
 from epiloop.compiler.flows import Dynamics
 from epiloop.compiler.graph import Level
-from epiloop.compiler.measures import cost, excesses
+from epiloop.compiler.measures import cost, excesses, overall, peak
 from epiloop.compiler.pooling import in_region, pooled
-from epiloop.compiler.scope import COST, EXCESS, Scope
+from epiloop.compiler.scope import BUDGET_EXCESS, COST, EXCESS, Scope
 from epiloop.errors import InputError
 from epiloop.model.definition import Change, Policy
 from epiloop.model.expression import Call, Expression, Name, Number
-from epiloop.model.policy import DAILY_SETTINGS, OWN_RULE, setting_of
+from epiloop.model.policy import DAILY_SETTINGS, setting_of
 from epiloop.model.units import is_count
 
 # The input that fixes a run's sensor noise. Where it is negative, the run's index does.
@@ -76,6 +76,11 @@ def _meters(scope: Scope, rates: dict[int, int]) -> list[Loop]:
 
     if COST in scope.asked:
         found.append(meter(cost(scope), scope.signal(COST), Rule.TOTAL))
+        if (highest := peak(scope)) is not None:
+            found.append(meter(highest, scope.signal(COST, "peak"), Rule.PEAK))
+    for at, budget in enumerate(goal.budgets if goal else ()):
+        if (name := BUDGET_EXCESS.format(at)) in scope.asked:
+            found.append(meter(overall(scope, budget.spent.value), scope.signal(name), Rule.TOTAL))
     for at, condition in enumerate(goal.always if goal else ()):
         if (name := EXCESS.format(at)) in scope.asked:
             parts = excesses(scope, condition)
@@ -95,14 +100,14 @@ class _Wiring:
             ((name, tree),) = policy.watched.items()
             marks = (None, None if policy.seniors is None else self.scope.lower(policy.seniors))
             series = [(name, self.incidence(name, tree, mark)) for mark in marks]
-        count = max(len(series), 1 + len(policy.driven) if policy.kind == OWN_RULE else 1)
+        count = max(len(series), 1 + len(policy.driven) if policy.in_python else 1)
         found = []
         for part, (name, watch) in enumerate(series + [("", graph.zero)] * (count - len(series))):
             settings = self.settings(name or series[0][0], graph.uses([watch], self.rates))
             # The desk reaches a policy's other loops from its first.
             settings[Setting.OTHERS] = graph.const(next_free)
             settings[Setting.PARTS] = graph.const(0 if part else count)
-            if policy.kind == OWN_RULE and 0 < part <= len(policy.driven):
+            if policy.in_python and 0 < part <= len(policy.driven):
                 for row in (Setting.LOWEST, Setting.HIGHEST):
                     settings[row] = (
                         self.setting(f"{policy.driven[part - 1]}.{row.name.lower()}") or graph.zero
@@ -138,7 +143,7 @@ class _Wiring:
             | {"on": Setting.ON}
         )
         rows = {row: node for key, row in keys.items() if (node := self.setting(key, series)) is not None}
-        rows[Setting.KIND] = graph.const(Rule[policy.kind.upper()])
+        rows[Setting.KIND] = graph.const(Rule.PYTHON if policy.in_python else Rule[policy.kind.upper()])
         rows[Setting.LEVELS] = graph.const(policy.levels)
         rows[Setting.MEAN_DELAY] = rows[Setting.DELAY]
         # A flow's count is that of the last day, which is its rate averaged over a day.

@@ -2,8 +2,8 @@
 
 from epiloop.compiler.graph import Level
 from epiloop.compiler.pooling import pooled
-from epiloop.compiler.scope import COST, EXCESS, FINAL_EXCESS, PRESENT_EXCESS, Scope
-from epiloop.model.definition import RESTRICTION, Condition, Region
+from epiloop.compiler.scope import BUDGET_EXCESS, COST, EXCESS, FINAL_EXCESS, PRESENT_EXCESS, Scope
+from epiloop.model.definition import RESTRICTION, Budget, Condition, Region
 from epiloop.model.expression import Call, Expression, Name
 from epiloop.model.units import is_count
 
@@ -12,14 +12,29 @@ ROUNDING = 1e-9
 
 
 def cost(scope: Scope) -> int:
-    """The cost of a day, which is the restriction unless the goal names another.
+    """The cost of a day, which is the restriction unless the goal names another, or only a peak."""
+    goal = scope.model.goal
+    if goal and goal.minimize:
+        return overall(scope, goal.minimize.value)
+    return scope.graph.zero if goal and goal.minimize_peak else overall(scope, Name(RESTRICTION))
 
-    Where it differs by group, people are summed, and anything else is averaged over the population.
-    """
-    graph, goal = scope.graph, scope.model.goal
-    stated = goal.minimize if goal else None
-    tree = stated.value if stated else Name(RESTRICTION)
-    node = scope.lower(tree)
+
+def peak(scope: Scope) -> int | None:
+    """The value whose peak adds to the cost."""
+    stated = scope.model.goal and scope.model.goal.minimize_peak
+    return pooled(scope, scope.lower(stated.value), None, stated.place) if stated else None
+
+
+def overspent(scope: Scope, budget: Budget, spent: int) -> int:
+    """A budget's excess, once `spent` has been used of it."""
+    add = scope.graph.add
+    limit = pooled(scope, scope.lower(budget.limit.value), None, budget.limit.place)
+    return add("/", add("-", spent, limit), add("where", limit, add("abs", limit), scope.graph.one))
+
+
+def overall(scope: Scope, tree: Expression) -> int:
+    """Where a value differs by group, people are summed, and anything else is averaged over the population."""
+    graph, node = scope.graph, scope.lower(tree)
     if not graph[node].grouped:
         return node
     if is_count(scope.model, tree):
@@ -56,6 +71,11 @@ def name_measures(scope: Scope) -> None:
     scope.define(COST, scope.signal(COST))
     if goal is None:
         return
+    if goal.minimize_peak:
+        scope.define(COST, graph.add("+", scope.signal(COST), scope.signal(COST, "peak")))
+    for at, budget in enumerate(goal.budgets):
+        if (name := BUDGET_EXCESS.format(at)) in scope.asked:
+            scope.define(name, overspent(scope, budget, scope.signal(name)))
     for at in range(len(goal.always)):
         if (name := EXCESS.format(at)) in scope.asked:
             scope.define(name, graph.fold("max", (scope.signal(name, k) for k in range(len(goal.regions)))))

@@ -22,6 +22,7 @@ COST = "(cost)"
 EXCESS = "(excess {})"
 PRESENT_EXCESS = "(present excess {})"
 FINAL_EXCESS = "(final excess {})"
+BUDGET_EXCESS = "(budget excess {})"
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,7 +74,7 @@ class Bench:
 
     @property
     def is_quick(self) -> bool:
-        return not ENGINES[self.engine].random and not any(policy.rule for policy in self.model.policies)
+        return not ENGINES[self.engine].random and not any(policy.in_python for policy in self.model.policies)
 
     def holds(self, outcomes: Outcomes) -> NDArray[np.bool_]:
         return outcomes.chance >= 1 - self.risk - 1e-12

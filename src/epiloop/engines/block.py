@@ -203,5 +203,5 @@ def new_block(
 def _open_desk(system: System, block: Block) -> None:
     # Imported by name, so that the solver's cache does not depend on these modules.
     block.clock[0]["desk"] = address_of(import_module("epiloop.engines.desk").serve, block)
-    if any(policy.rule for policy in system.model.policies):
+    if any(policy.in_python for policy in system.model.policies):
         import_module("epiloop.engines.own_rules").connect(system, block)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.compiler.measures import ROUNDING
-from epiloop.compiler.scope import COST, EXCESS, FINAL_EXCESS
+from epiloop.compiler.scope import BUDGET_EXCESS, COST, EXCESS, FINAL_EXCESS
 from epiloop.engines.request import Request
 from epiloop.engines.simulation import ENGINES
 from epiloop.model.definition import Model
@@ -37,9 +37,12 @@ def conditions(model: Model) -> dict[str, str]:
     if model.goal is None:
         return {}
     always = {EXCESS.format(at): each.text for at, each in enumerate(model.goal.always)}
-    return always | {
-        FINAL_EXCESS.format(at): f"{each.text} at the end" for at, each in enumerate(model.goal.final)
-    }
+    budgets = {BUDGET_EXCESS.format(at): each.text for at, each in enumerate(model.goal.budgets)}
+    return (
+        always
+        | budgets
+        | {FINAL_EXCESS.format(at): f"{each.text} at the end" for at, each in enumerate(model.goal.final)}
+    )
 
 
 def judge(request: Request, engine: str) -> Judgement:

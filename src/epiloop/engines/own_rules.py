@@ -6,6 +6,7 @@ import numbers
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from types import MappingProxyType
 from typing import Any
 
@@ -21,6 +22,8 @@ from epiloop.model.expression import Floats
 _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_double, ctypes.c_double, *[ctypes.c_void_p] * 4)
 # How far outside its bounds, as a share of their width, rounding may take a value.
 _ROUNDING = 1e-6
+# What an mpc policy is told of its settings: nothing of the sensor, which it knows only as its file states it.
+_PLANNERS_OWN = [Setting[name] for name in ("PERIOD", "LAG", "HORIZON", "UNTIL", "CAUTION", "DOUBT", "DRIFT")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +81,13 @@ class _Session:
             for name, part in zip(policy.watched, parts, strict=False)
         }
         region = policy.region and model.strata[policy.region[0]].groups[policy.region[1]]
-        assert policy.rule is not None
-        answer = policy.rule(Review(day, MappingProxyType(reports), self.memories[c], region))
+        review = Review(day, MappingProxyType(reports), self.memories[c], region)
+        if policy.rule is not None:
+            answer = policy.rule(review)
+        else:
+            own = {row.name.lower(): float(self.settings[c, row]) for row in _PLANNERS_OWN}
+            bounds = self.settings[parts[1 : 1 + len(policy.driven)]][:, [Setting.LOWEST, Setting.HIGHEST]]
+            answer = import_module("epiloop.control.mpc").decide(policy.assumed, review, bounds, **own)
         if answer is None:
             return
         for name, value, part in zip(policy.driven, _values(policy, answer, day), parts[1:], strict=False):

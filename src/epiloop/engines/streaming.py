@@ -107,7 +107,7 @@ def _claim(folder: Path, job: Job, seeded: bool) -> Job:
 
 def _digest(job: Job) -> str:
     request, options = job.request, dict(job.request.options)
-    if any(policy.rule for policy in request.model.policies):
+    if any(policy.in_python for policy in request.model.policies):
         return secrets.token_hex()  # nothing shows whether a Python rule is still the same
     network = options.pop("network", None)
     stated = (version("epiloop"), to_toml(request.model), job.engine, request.runs, sorted(options.items()))

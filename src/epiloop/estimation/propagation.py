@@ -54,9 +54,13 @@ class Propagator:
 
     def paths(self, states: Floats, values: Mapping[str, Floats], times: Floats) -> dict[str, Floats]:
         """Each observed name over run and `times`, from rows of states at the first. A run that fails is NaN."""
-        given = {**values, _RESUMED: np.asarray(times[0]), **dict(zip(self._names, states.T, strict=False))}
+        given = self.resumed(states, values, times[0])
         columns = solve(self.system, given, times, first=times[0], tolerance=1e-5, forgiving=True)
         return {name: whole_population(self.model, name, columns[name]) for name in self.observed}
+
+    def resumed(self, states: Floats, values: Mapping[str, Floats], first: float) -> dict[str, Floats]:
+        """The inputs with which `system` goes on from rows of states."""
+        return {**values, _RESUMED: np.asarray(first), **dict(zip(self._names, states.T, strict=False))}
 
     def _rows(self, columns: Mapping[str, Floats]) -> Floats:
         parts = [columns[name] for name in self._states]

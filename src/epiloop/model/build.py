@@ -25,6 +25,7 @@ from epiloop.model.schema import (
     PolicyTable,
     validated,
 )
+from epiloop.model.settings import with_assumptions
 from epiloop.model.strata import gather_restrictions, read_population, read_strata
 from epiloop.model.values import Values, as_date
 
@@ -70,7 +71,8 @@ def build(document: Document) -> Model:
     flows = {name: reader.flow(name, entry) for name, entry in table.flows.items()} | tallies
     tables: dict[KeyPath, PolicyTable] = {("policy",): table.policy} if table.policy else {}
     tables |= {("policies", name): entry for name, entry in table.policies.items()}
-    policies, settings = read_policies(tables, values, parameters, flows)
+    goal = read_goal(table.goal, values, parameters) if table.goal else None
+    policies, settings = read_policies(tables, values, parameters, flows, goal)
     parameters |= settings
 
     model = Model(
@@ -91,12 +93,12 @@ def build(document: Document) -> Model:
         changes=tuple(reader.change(at, entry) for at, entry in enumerate(table.changes)),
         strata=strata,
         policies=policies,
-        goal=read_goal(table.goal, values, parameters) if table.goal else None,
+        goal=goal,
         document=document,
         individuals=individuals,
     )
     check_model(model)
-    return model
+    return with_assumptions(model)
 
 
 class _Reader:

@@ -226,8 +226,11 @@ def _uses(model: Model) -> Iterator[_Use]:
         for tree in [*policy.watched.values(), *([policy.among] if policy.among else [])]:
             yield _Use(tree, "what the policy watches", policy.place, "flows")
     if goal := model.goal:
-        for formula in (*filter(None, [goal.minimize]), *goal.always, *goal.final):
+        costs = (goal.minimize, goal.minimize_peak, *(budget.spent for budget in goal.budgets))
+        for formula in (*filter(None, costs), *goal.always, *goal.final):
             yield _Use(formula.value, "the goal", formula.place, "flows")
+        for budget in goal.budgets:
+            yield _Use(budget.limit.value, "a budget", budget.limit.place, "parameters")
 
 
 def _check_uses(model: Model) -> None:

@@ -99,8 +99,14 @@ class Policy:
     seniors: Expression | None = None
     among: Expression | None = None
     rule: Callable[..., Any] | None = None
+    # The model that an mpc policy plans with. Values given later change the epidemic, and not this.
+    assumed: "Model | None" = None
     region: Region = None
     place: Place | None = None
+
+    @property
+    def in_python(self) -> bool:
+        return self.kind in ("python", "mpc")
 
 
 @dataclass(frozen=True)
@@ -111,14 +117,26 @@ class Condition(Formula):
 
 
 @dataclass(frozen=True)
+class Budget:
+    """`spent`, summed over the days, may reach `limit`."""
+
+    spent: Formula
+    limit: Formula
+    text: str
+
+
+@dataclass(frozen=True)
 class Goal:
-    """Each condition must hold in each of `regions`."""
+    """Each condition must hold in each of `regions`. `separate` gives the strata by which a control differs."""
 
     controls: Mapping[str, tuple[float, float]]
     minimize: Formula | None
     always: tuple[Condition, ...]
     final: tuple[Condition, ...]
     regions: tuple[Region, ...] = (None,)
+    minimize_peak: Formula | None = None
+    budgets: tuple[Budget, ...] = ()
+    separate: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

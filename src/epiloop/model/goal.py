@@ -1,18 +1,23 @@
 """Reads a [goal] table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
+from typing import Any
 
-from epiloop.model.definition import Condition, Formula, Goal, Parameter
+from epiloop.errors import suggest
+from epiloop.model.definition import RESTRICTION, Budget, Condition, Formula, Goal, Parameter
 from epiloop.model.expression import Call, Expression
 from epiloop.model.policy import regions
-from epiloop.model.schema import GoalTable
+from epiloop.model.printer import as_text
+from epiloop.model.schema import ControlTable, GoalTable, validated
 from epiloop.model.values import Values
 
 
 def read_goal(table: GoalTable, values: Values, parameters: Mapping[str, Parameter]) -> Goal:
     place = values.document.place
-    for name, (low, high) in table.controls.items():
+    controls = dict(_controls(table.controls, values))
+    for name, control in controls.items():
+        low, high = control.range
         least, most = parameters[name].range if name in parameters else (low, high)
         if not least <= low <= high <= most:
             problem = f"should be [lowest, highest], within the range of {name}"
@@ -28,16 +33,41 @@ def read_goal(table: GoalTable, values: Values, parameters: Mapping[str, Paramet
             found.append(Condition(tree, place("goal", key, at), text))
         return tuple(found)
 
-    cost = table.minimize
+    def formula(text: Any, *path: str) -> Formula:
+        return Formula(values.expression(text, "goal", *path), place("goal", *path))
+
+    def budget(text: str, limit: Any) -> Budget:
+        most = formula(limit, "budgets", text)
+        return Budget(formula(text, "budgets", text), most, f"{text} in all <= {as_text(most.value)}")
+
     return Goal(
-        controls=MappingProxyType({name: (low, high) for name, (low, high) in table.controls.items()}),
-        minimize=Formula(values.expression(cost, "goal", "minimize"), place("goal", "minimize"))
-        if cost
-        else None,
+        controls=MappingProxyType({name: (c.range[0], c.range[1]) for name, c in controls.items()}),
+        minimize=formula(table.minimize, "minimize") if table.minimize else None,
         always=conditions("always", table.always),
         final=conditions("finally", table.final),
         regions=tuple(regions(values, table.each, "goal", "each")),
+        minimize_peak=formula(table.minimize_peak, "minimize_peak") if table.minimize_peak else None,
+        budgets=tuple(budget(text, limit) for text, limit in table.budgets.items()),
+        separate=MappingProxyType({name: tuple(c.each) for name, c in controls.items() if c.each}),
     )
+
+
+def _controls(stated: Mapping[str, Any], values: Values, *within: str) -> Iterator[tuple[str, ControlTable]]:
+    for key, raw in stated.items():
+        path = ("goal", "controls", *within, key)
+        if isinstance(raw, Mapping) and key == RESTRICTION and not raw.keys() & {"range", "each"}:
+            yield from _controls(raw, values, key)  # restriction.school, which TOML reads as a table
+            continue
+        if not isinstance(raw, Mapping | list | tuple):
+            raise values.fault(path, "should be [lowest, highest]", code="M022")
+        content = raw if isinstance(raw, Mapping) else {"range": raw}
+        control = validated(ControlTable, content, values.document, *path)
+        control.each = [control.each] if isinstance(control.each, str) else [*dict.fromkeys(control.each)]
+        for stratum in control.each:
+            if stratum not in values.axes:
+                problem = f'names "{stratum}", which is not a stratum'
+                raise values.fault((*path, "each"), problem, suggest(stratum, values.axes), "M030")
+        yield ".".join((*within, key)), control
 
 
 def _is_bound(tree: Expression) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from epiloop.errors import InputError, suggest
-from epiloop.model.definition import POLICY, RESTRICTION, Flow, Model, Parameter, Policy
+from epiloop.model.definition import POLICY, RESTRICTION, Flow, Goal, Model, Parameter, Policy
 from epiloop.model.expression import Expression, Name, Number, PerGroup, calls, factors, names
 from epiloop.model.lines import KeyPath
 from epiloop.model.parser import NAME
@@ -17,10 +17,12 @@ from epiloop.model.schema import PolicyTable
 from epiloop.model.values import Values
 
 OWN_RULE = "python"
+MPC = "mpc"
 MOST_LEVELS = 8
 MOST_REGIONS = 200
 PES_EDGES = (21.0, 41.0, 61.0, 76.0)
 PES_UP, PES_DOWN = 3, 7
+_PLANS_REVIEW = 7
 # With any of these above zero, a sensor gives one report a day.
 DAILY_SETTINGS = ("noise", "missing", "spread")
 
@@ -54,6 +56,12 @@ _RULES: Mapping[str, Mapping[str, tuple[tuple[float, float], str, float | str | 
         "up": (_FROM_ONE, _UP, PES_UP),
         "down": (_FROM_ONE, _DOWN, PES_DOWN),
     },
+    MPC: {
+        "horizon": ((1.0, 3650.0), "days that each plan looks ahead", 70),
+        "caution": ((0.0, 6.0), "standard deviations by which the plan allows for worse", 2),
+        "doubt": ((0.0, 3.0), "standard deviation of transmission at first, over its value", 0.2),
+        "drift": (_SHARE, "standard deviation of a day's change in transmission, over its value", 0.005),
+    },
     OWN_RULE: {},
 }
 _GRADED = ("drives", "level", "standing")
@@ -61,6 +69,7 @@ _OTHER_KEYS = {
     **dict.fromkeys(("smooth", "threshold", "pid"), _GRADED),
     "levels": ("edges", "levels"),
     "pes": ("edges", "levels", "seniors"),
+    MPC: ("until", "assumes"),
     OWN_RULE: ("rule", "drives"),
 }
 _SHARED_KEYS = ("kind", "watch", "each", "at", "review", "lag", "sensor")
@@ -81,13 +90,14 @@ def read_policies(
     values: Values,
     parameters: Mapping[str, Parameter],
     flows: Mapping[str, Flow],
+    goal: Goal | None,
 ) -> tuple[tuple[Policy, ...], dict[str, Parameter]]:
     """The policies that stand at the given paths, and the parameters that hold their settings."""
     policies: list[Policy] = []
     settings: dict[str, Parameter] = {}
     for path, table in tables.items():
         reader = _Reader(table, path, values, parameters, flows)
-        policies += reader.policies()
+        policies += reader.policies(goal)
         if settings.keys() & reader.settings.keys():
             raise values.fault(path, "has the name of another policy's setting", "Rename it.", "M014")
         settings |= reader.settings
@@ -136,7 +146,7 @@ def policy_table(policy: Policy, written: Mapping[str, Any]) -> dict[str, Any]:
 
     table = dict(policy.table)
     for name, path in policy.paths.items():
-        if name in written:
+        if name in written and path[0] != "goal":
             table = put(table, path, written[name])
     return table
 
@@ -163,14 +173,14 @@ class _Reader:
         if raw is None:
             raise self.fault((), f'needs "{name}": the {about}')
         path = (*self.path, *keys)
-        read = self.values.day if name == "at" else self.values.value
+        read = self.values.day if name in ("at", "until") else self.values.value
         value = raw if isinstance(raw, Name | Number) else read(raw, *path)
         self.settings[self.prefix + name] = Parameter(
             value, bounds, None, about, self.values.document.place(*path)
         )
         self.paths[self.prefix + name] = keys
 
-    def policies(self) -> list[Policy]:
+    def policies(self, goal: Goal | None) -> list[Policy]:
         table, kind = self.table, self.kind()
         for key, (bounds, about, default) in _RULES[kind].items():
             fallback = Name(self.prefix + default) if isinstance(default, str) else default
@@ -178,11 +188,14 @@ class _Reader:
         driven = (
             self.own()
             if kind == OWN_RULE
+            else self.planned(goal)
+            if kind == MPC
             else self.levels(kind)
             if kind in ("levels", "pes")
             else self.graded()
         )
-        self.setting("review", table.review, _FROM_ZERO, "days between decisions", "review")
+        review = _PLANS_REVIEW if kind == MPC and "review" not in table.model_fields_set else table.review
+        self.setting("review", review, _FROM_ZERO, "days between decisions", "review")
         self.setting("lag", table.lag, _FROM_ZERO, "days from a decision to its effect", "lag")
         self.setting("at", table.at, _ANY, "day of the first decision", "at")
         watched = self.watched(kind)
@@ -283,12 +296,38 @@ class _Reader:
                 self.setting(f"{name}.{end}", bounds[at], allowed, f"{end} {name}", "drives", name, at)
         return tuple(dict.fromkeys(listed))
 
+    def planned(self, goal: Goal | None) -> tuple[str, ...]:
+        """A policy that plans the goal's controls anew at each review."""
+        table = self.table
+        if goal is None or not goal.controls:
+            raise self.fault((), "needs a [goal] with controls", "Add controls = { restriction = [0, 1] }.")
+        if table.each or goal.separate:
+            hint = "Control contact layers, or give each group a parameter of its own."
+            raise self.fault((), 'plans one value of each control for everyone, so it takes no "each"', hint)
+        if table.until is None and (goal.final or goal.budgets):
+            raise self.fault((), 'needs "until": the day on which budgets and final conditions are judged')
+        if table.until is not None:
+            if "horizon" in table.model_fields_set:
+                raise self.fault(("horizon",), 'does not go with "until", to which every plan reaches')
+            self.setting("until", table.until, (1.0, 36_500.0), "day on which the plans end", "until")
+        for name, bounds in goal.controls.items():
+            self.parameter(name)
+            if {*_ANY} & {*bounds}:
+                raise self.fault((), f'needs finite bounds for the control "{name}"')
+            for end, bound in zip(("lowest", "highest"), bounds, strict=True):
+                about = f"{end} {name}"
+                self.settings[full := f"{self.prefix}{name}.{end}"] = Parameter(
+                    Number(bound), bounds, about=about
+                )
+                self.paths[full] = ("goal", name, end)
+        return tuple(goal.controls)
+
     def watched(self, kind: str) -> dict[str, Expression]:
         raw = self.table.watch
         if isinstance(raw, str):
             return {raw: self.values.expression(raw, *self.path, "watch")}
         named = {text: text for text in raw if isinstance(text, str)} if isinstance(raw, list) else raw
-        if kind != OWN_RULE or not isinstance(named, Mapping) or not 0 < len(named) == len(raw):
+        if kind not in (OWN_RULE, MPC) or not isinstance(named, Mapping) or not 0 < len(named) == len(raw):
             raise self.fault(("watch",), "should be an expression in quotes", code="M004")
         return {name: self.values.expression(text, *self.path, "watch", name) for name, text in named.items()}
 

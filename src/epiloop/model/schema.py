@@ -94,12 +94,25 @@ class PolicyTable(Table):
     tests: Any = None
     seniors: list[str] | None = None
     rule: Any = None
+    horizon: Any = None
+    until: Any = None
+    caution: Any = None
+    doubt: Any = None
+    drift: Any = None
+    assumes: dict[str, Any] = {}
     sensor: SensorTable = Field(default_factory=SensorTable)
 
 
+class ControlTable(Table):
+    range: _Pair
+    each: str | list[str] = []
+
+
 class GoalTable(Table):
-    controls: dict[str, _Pair] = {}
+    controls: dict[str, Any] = {}
     minimize: str | None = None
+    minimize_peak: str | None = None
+    budgets: dict[str, Any] = {}
     always: list[str] = []
     final: list[str] = Field([], alias="finally")
     each: str | None = None

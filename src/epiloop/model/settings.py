@@ -15,7 +15,7 @@ from epiloop.model.checks import check_model, check_range, check_restriction_act
 from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter, Policy
 from epiloop.model.document import Document, Layer
 from epiloop.model.expression import Expression, Floats, Number
-from epiloop.model.policy import DAILY_SETTINGS, read_policies, sensor_settings
+from epiloop.model.policy import DAILY_SETTINGS, MPC, read_policies, sensor_settings
 from epiloop.model.schema import PolicyTable, validated
 from epiloop.model.values import Values
 
@@ -137,11 +137,27 @@ def with_policy(model: Model, table: Mapping[str, Any] | None) -> Model:
     if table is not None:
         values = _given_values(model)
         stated = validated(PolicyTable, table, values.document, "policy")
-        policies, settings = read_policies({("policy",): stated}, values, parameters, model.flows)
+        policies, settings = read_policies({("policy",): stated}, values, parameters, model.flows, model.goal)
         parameters |= settings
     changed = dataclasses.replace(model, parameters=MappingProxyType(parameters), policies=policies)
     check_model(changed)
-    return changed
+    return with_assumptions(changed)
+
+
+def with_assumptions(model: Model) -> Model:
+    """Give an mpc policy the model as it stands now to plan with, changed by the policy's `assumes`."""
+    planning = [policy for policy in model.policies if policy.kind == MPC]
+    if not planning:
+        return model
+    policy = planning[0]
+    if len(model.policies) > 1:
+        message = "an mpc policy must be the only policy, since its plans could not foresee another"
+        raise InputError("M021", message, policy.place, "List all that is decided under the goal's controls.")
+    for change in model.changes:
+        for name in {*change.set, *change.scale} & {*policy.driven}:
+            raise InputError("M021", f'a change sets "{name}", which the mpc policy decides', change.place)
+    assumed = with_given(model, policy.table.get("assumes"))
+    return dataclasses.replace(model, policies=(dataclasses.replace(policy, assumed=assumed),))
 
 
 def _given_values(model: Model) -> Values:
@@ -157,7 +173,7 @@ def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
         absent = 0.0 if name in model.compartments else None
         tree = (
             values.day(raw, name)
-            if name.startswith(POLICY) and name.endswith(".at")
+            if name.startswith(POLICY) and name.endswith((".at", ".until"))
             else values.value(raw, name, absent=absent)
         )
         return np.asarray(tree.value) if isinstance(tree, Number) else tree

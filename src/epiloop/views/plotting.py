@@ -18,6 +18,7 @@ _VIEWS = {
     "Summary": "summary",
     "Sweep": "scenarios",
     "RiskIndex": "risk_index",
+    "Schedule": "schedule",
     "Stress": "stress",
     "Tuning": "tuning",
     "DataSummary": "data",

@@ -80,7 +80,7 @@ class Runs:
     ) -> None:
         model = request.model
         refusals.check_model(model, engine)
-        if resumable and any(policy.rule for policy in model.policies):
+        if resumable and any(policy.in_python for policy in model.policies):
             raise InputError(
                 "S008", "a rule written in Python keeps a memory that cannot be paused with its run"
             )
