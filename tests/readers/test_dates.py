@@ -1,6 +1,9 @@
 import datetime
 
+import pandas as pd
 import pytest
+
+import epiloop
 
 SPELLINGS = [
     "2020-03-14", "2020/3/14", "14.3.2020", "14. 3. 2020", "3/14/20", "14-03-2020", "20200314", "43904",
@@ -102,3 +105,51 @@ def test_day_numbers(write, read, refusal):
     path = write("day,cases\n2,5\n0,3\n1,4\n3,1\n")
     assert read(path, since=1, until="2") == {1: 4, 2: 5}
     assert "day number" in refusal("U001", path, since="2020-01-01")
+
+
+def written(layout, first="2021-02-20", count=30):
+    days = [datetime.date.fromisoformat(first) + datetime.timedelta(at) for at in range(count)]
+    return [day.strftime(layout) for day in days], {str(day): at for at, day in enumerate(days)}
+
+
+@pytest.mark.parametrize("layout", ["%d%m%Y", "%m%d%Y"])
+def test_dates_without_separators_with_or_without_the_first_zero(write, read, layout):
+    texts, expected = written(layout)
+    assert read(write(table(*texts))) == expected
+    assert read(write(table(*(text.lstrip("0") for text in texts)))) == expected
+
+
+@pytest.mark.parametrize("first", ["2020-03-01", "2020-12-20", "2022-02-20"])
+@pytest.mark.parametrize("layout", ["%y%m%d", "%d%m%y", "%m%d%y"])
+def test_six_digit_dates_are_never_taken_for_weeks_or_day_numbers(write, read, layout, first):
+    texts, expected = written(layout, first)
+    path = write(table(*texts))
+    with pytest.raises(epiloop.InputError, match="--date-format"):
+        read(path)
+    assert read(path, date_format=layout) == expected
+    assert read(write(table(*(text.lstrip("0") for text in texts))), date_format=layout) == expected
+
+
+def test_the_format_offered_for_a_short_year_in_front_reads_it(write, read):
+    texts, expected = written("%y-%m-%d", "2020-12-20")
+    path = write(table(*texts))
+    with pytest.raises(epiloop.InputError, match="%y/%m/%d"):
+        read(path)
+    assert read(path, date_format="%y/%m/%d") == expected
+
+
+@pytest.mark.parametrize("layout", ["cases_%Y-%m-%d", "d_%Y%m%d", "F%m_%d_%y", "new cases %d.%m.%Y"])
+def test_a_word_before_each_date_of_a_header(write, read, layout):
+    texts, expected = written(layout)
+    assert read(write(f"region,{','.join(texts)}\nA,{','.join(map(str, range(30)))}\n")) == expected
+
+
+def test_two_measures_wide_by_date_are_not_read_as_one(write, read):
+    names = [*written("cases_%Y-%m-%d", count=3)[0], *written("deaths_%Y-%m-%d", "2021-02-23", 3)[0]]
+    with pytest.raises(epiloop.InputError, match="no column of dates"):
+        read(write(f"region,{','.join(names)}\nA,1,2,3,4,5,6\n"))
+
+
+def test_durations_count_days():
+    found = epiloop.data(pd.Series([3, 1, 4], pd.to_timedelta([0, 24, 72], unit="h")))
+    assert found.to_frame().dropna().to_numpy().tolist() == [[0, 3], [1, 1], [3, 4]]

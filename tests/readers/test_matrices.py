@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epiloop import EpiloopWarning
+from epiloop import EpiloopWarning, InputError
 from epiloop.readers.matrices import read_lookup, read_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning")
@@ -152,4 +152,33 @@ def test_a_faulty_first_row_is_not_taken_for_the_header(write, refusal):
 
 def test_a_row_of_totals_under_a_matrix_is_explained(write, refusal):
     path = write("age,0-19,20+\n0-19,1,2\n20+,3,4\nTotal,4,6\n")
-    assert "totals" in refusal("D010", path, using=read_matrix)
+    assert "totals" in refusal("D012", path, using=read_matrix)
+
+
+@pytest.mark.parametrize("groups", [None, GROUPS])
+@pytest.mark.parametrize(
+    ("text", "fault"),
+    [
+        (",a,b,c\na,1,2,3\nb,4,5,6\nc,7,8,9\nTotal,12,15,18\n", 'the row "Total" has no column'),
+        ("age,a,b\na,1,2\nb,3,4\nTotal,4,6\n", 'the row "Total" has no column'),
+        ("age,a,b,c,Total\na,1,2,3,6\nb,4,5,6,15\nc,7,8,9,24\n", 'column 5, "Total", has no row'),
+        ("id,name,a,b,c\na,Aa,1,2,3\nb,Bb,4,5,6\nc,Cc,7,8,9\n", 'column 2, "name", has no row'),
+        (",a,b,c\na,1,2,3\nb,4,5,6\n", 'column 4, "c", has no row'),
+        (",a,b,c,Total\na,1,2,3,6\nb,4,5,6,15\nc,7,8,9,24\nTotal,12,15,18,45\n", '"Total"'),
+        ("from,to,n\na,b,1\na,c,2\nb,a,2\na,Total,3\nb,Total,2\n", '"Total"'),
+    ],
+)
+def test_totals_and_rows_or_columns_without_a_partner_are_named(write, text, fault, groups):
+    with pytest.raises(InputError, match=fault):
+        read_matrix(write(text), groups)
+
+
+@pytest.mark.parametrize("pair", [("Bern", "Bern."), ("St. Gallen", "St Gallen"), ("Alt-Ulm", "alt ulm")])
+def test_labels_that_differ_only_in_punctuation_warn(write, pair):
+    with pytest.warns(EpiloopWarning, match="look alike"):
+        read_matrix(write(f"from,to\n{pair[0]},Zug\nZug,{pair[1]}\n"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_marks_between_digits_tell_labels_apart(write):
+    assert len(read_matrix(write("from,to\nc1-12,c11-2\nc11-2,c112\n")).labels) == 3

@@ -23,7 +23,7 @@ from epiloop.errors import EpiloopError, InputError, warn
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
-from epiloop.model.settings import apply, apply_once, resolve
+from epiloop.model.settings import apply, apply_once, by_name, resolve
 
 # A sweep keeps only the measures, so its trajectories pass through memory this many values at a time.
 _BATCH_VALUES = 4_000_000
@@ -141,7 +141,7 @@ def sweep(
     """
     model, points = load(model), grid(vary)
     if twice := {resolve(model, name) for name in points} & {
-        resolve(model, name) for name in parameters or ()
+        resolve(model, name) for name in by_name(parameters)
     }:
         raise InputError("U001", f'"{twice.pop()}" is both set and varied')
     model, fixed = apply_once(model, parameters)

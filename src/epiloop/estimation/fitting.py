@@ -22,7 +22,7 @@ from epiloop.estimation.starts import Deadline
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import POLICY, RESTRICTION, Model
 from epiloop.model.expression import Floats, Number
-from epiloop.model.settings import apply_once, resolve, with_values
+from epiloop.model.settings import apply_once, by_name, resolve, with_values
 from epiloop.readers.options import ReadOptions, Source
 
 METHODS = ("curvature", "profile", "posterior", "regression")
@@ -80,8 +80,8 @@ def fit(
     deadline, regressing = Deadline(time_limit), method == "regression"
     _check_options(regressing, loss, observe, column, priors, smooth, latent, ill)
     model = load(model)
-    of_reports = {name: value for name, value in (parameters or {}).items() if _of_reports(model, name)}
-    settings = {name: value for name, value in (parameters or {}).items() if name not in of_reports}
+    of_reports = {name: value for name, value in by_name(parameters).items() if _of_reports(model, name)}
+    settings = {name: value for name, value in by_name(parameters).items() if name not in of_reports}
     given = [resolve(model, name) for name in settings]
     model, numbers = apply_once(model, settings)
     model = with_values(model, {name: Number(float(value)) for name, value in numbers.items()})

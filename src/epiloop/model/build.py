@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any
 
 from epiloop.errors import InputError, suggest
-from epiloop.model.checks import check_model
+from epiloop.model.checks import check_model, warn_of_rates_and_totals
 from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Model, Move, Parameter
 from epiloop.model.document import Document, catalog_names, read_document
 from epiloop.model.expression import Number
@@ -98,6 +98,7 @@ def build(document: Document) -> Model:
         individuals=individuals,
     )
     check_model(model)
+    warn_of_rates_and_totals(model)
     return with_assumptions(model)
 
 

@@ -1,9 +1,11 @@
 """The checked, immutable model that every other layer starts from."""
 
+import copyreg
 import datetime
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from epiloop.errors import Place
@@ -204,3 +206,11 @@ class Model:
     def __repr__(self) -> str:
         groups = "".join(f", {len(stratum.groups):,} by {stratum.name}" for stratum in self.strata)
         return f"<Model {self.name!r}: {' '.join(self.compartments)}{groups}>"
+
+
+def _read_only(entries: dict[Any, Any]) -> Mapping[Any, Any]:
+    return MappingProxyType(entries)
+
+
+# A model's tables are read-only views, which `pickle`, `copy` and so `multiprocessing` refuse by default.
+copyreg.pickle(MappingProxyType, lambda view: (_read_only, (dict(view),)))

@@ -11,7 +11,7 @@ from scipy import sparse
 from epiloop.model import ages
 from epiloop.model.expression import Floats
 from epiloop.model.lines import KeyPath
-from epiloop.model.schema import Table, validated
+from epiloop.model.schema import Table, dotted, validated
 from epiloop.model.values import Values, is_number
 
 MOST_GROUPS = 20_000_000
@@ -63,6 +63,11 @@ def read(
         matrix = _ageing(groups or [], values, path)
     else:
         labels, matrix = _in_memory(table.values, groups, values, path)
+    if groups is None and labels and (table.links or hasattr(table.values, "columns")):
+        from epiloop.readers.matrices import check_no_totals, warn_of_lookalikes
+
+        warn_of_lookalikes(dotted(path), labels)
+        check_no_totals(labels, matrix, dotted(path), values.document.place(*path))
     if groups is not None and matrix.shape[0] != len(groups):
         size = matrix.shape[0]
         where = f" ({table.file})" if table.file else ""

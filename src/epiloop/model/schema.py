@@ -180,7 +180,8 @@ def validated(kind: type[_T], content: Any, document: Document, *path: str | int
     if fault["type"] == "missing":
         raise InputError("M004", f'"{full[-1]}" is missing{inside}', place)
     problem = "should be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]
-    raise InputError("M004", f"{dotted(full)}: {problem.removeprefix('Input ')}", place)
+    hint = "Name each layer, as in contacts.home = …" if full[::2] == ("strata", "contacts") else ""
+    raise InputError("M004", f"{dotted(full)}: {problem.removeprefix('Input ')}", place, hint)
 
 
 def dotted(path: KeyPath) -> str:

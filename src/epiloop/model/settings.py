@@ -1,8 +1,10 @@
 """Values given from outside the file: `--set`, `parameters=`, free parameters and sweeps."""
 
+import contextlib
 import dataclasses
 import math
 import re
+import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import MappingProxyType
@@ -17,7 +19,9 @@ from epiloop.model.document import Document, Layer
 from epiloop.model.expression import Expression, Floats, Number
 from epiloop.model.policy import DAILY_SETTINGS, MPC, read_policies, sensor_settings
 from epiloop.model.schema import PolicyTable, validated
-from epiloop.model.values import Values
+from epiloop.model.values import Values, is_number
+
+_BY_GROUP = "Give values by group as in a model file: [0.2, 0.1] or {young = 0.2, old = 0.1}."
 
 
 def resolve(model: Model, name: str) -> str:
@@ -28,9 +32,10 @@ def resolve(model: Model, name: str) -> str:
     if name == POPULATION and model.population:
         return name
     valid = [*(full.removeprefix(POLICY) for full in model.parameters), *model.compartments, POPULATION]
-    raise InputError(
-        "M012", f'model "{model.name}" has nothing named "{name}" to set', hint=suggest(name, valid)
-    )
+    whole, _, group = name.partition(".")
+    is_group = whole in valid and any(group in stratum.groups for stratum in model.strata)
+    hint = _BY_GROUP if is_group else suggest(name, valid)
+    raise InputError("M012", f'model "{model.name}" has nothing named "{name}" to set', hint=hint)
 
 
 def setting(model: Model, name: str) -> Parameter:
@@ -91,11 +96,24 @@ def _stand_in(model: Model, name: str) -> Expression:
     return Number(min(max(0.0, low), high))
 
 
+def by_name(given: Any) -> dict[str, Any]:
+    """Values from a dictionary, a pandas Series, or a DataFrame with a row for each run."""
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        raise InputError(
+            "U001", f"parameters must be a dictionary of names and values, not {type(given).__name__}"
+        )
+    if hasattr(given, "columns"):
+        return {str(name): column.to_numpy() for name, column in given.items()}
+    return {str(name): value for name, value in given.items()}
+
+
 def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[str, Floats]]:
     """Split what a user gave into changes to the model, and numbers: one for all runs, or one for each."""
     structural: dict[str, Expression] = {}
     numeric: dict[str, Floats] = {}
-    for spelt, raw in (given or {}).items():
+    for spelt, raw in by_name(given).items():
         name = resolve(model, spelt)
         if name in numeric or name in structural:
             raise InputError("U001", f'"{spelt}" is set twice')
@@ -165,12 +183,28 @@ def _given_values(model: Model) -> Values:
     return Values(document, model.start, {stratum.name: stratum.groups for stratum in model.strata})
 
 
+def _by_group(name: str, text: str) -> Any:
+    """A list or table of numbers, written as in a model file."""
+
+    def is_numeric(item: Any) -> bool:
+        if isinstance(item, dict | list):
+            return all(map(is_numeric, item.values() if isinstance(item, dict) else item))
+        return is_number(item)
+
+    with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
+        if is_numeric(found := tomllib.loads(f"value = {text}")["value"]):
+            return found
+    raise InputError("U001", f'"{name}" has no list or table of numbers', hint=_BY_GROUP)
+
+
 def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
     if type(raw).__name__ == "Series" and model.strata and raw.index.inferred_type == "string":
         raw = raw.to_dict()  # labels name groups, where numbers count runs
     if isinstance(raw, str | Mapping):
         values = _given_values(model)
         absent = 0.0 if name in model.compartments else None
+        if isinstance(raw, str) and raw.lstrip().startswith(("[", "{")):
+            return values.value(_by_group(name, raw), name, absent=absent)
         tree = (
             values.day(raw, name)
             if name.startswith(POLICY) and name.endswith((".at", ".until"))

@@ -232,6 +232,10 @@ class _StratumReader:
             except InputError as error:
                 if error.code == "D013" and ages.is_whole(own) and not error.hint:
                     error.hint = "State the matrix's ages, as in groups = { every = 5, last = 75 }."
+                elif error.code == "D013" and self.census_is_file and error.hint.startswith("Choose"):
+                    error.hint += (
+                        ' To label the groups by another column: population = { file = "…", key = "…" }.'
+                    )
                 raise
         matrix = matrices.adjusted(table, stated, sizes, self.values, path)
         if own == groups:

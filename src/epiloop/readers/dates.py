@@ -47,15 +47,19 @@ def ordinal(year: int, month: int, day: int | None) -> float:
 
 
 def number_spelling(text: str) -> Spelling | None:
-    """A date written as one number: 20200301, a spreadsheet serial, Unix time, 202010 or 202003."""
+    """A date written as one number: 20200301, 01032020, a spreadsheet serial, Unix time, 202010 or 202003."""
     if not (found := re.fullmatch(r"([0-9]{5,13})(?:[.,][0-9]*)?", text)):
         return None
     digits, number = len(found[1]), int(found[1])
     if digits == 8 and not math.isnan(ordinal(number // 10_000, number // 100 % 100, number % 100)):
         return Spelling("date", (number // 10_000, number // 100 % 100, number % 100))
+    if digits in (7, 8) and 1900 <= number % 10_000 <= 2100:  # 14032020, or 1032020 without its first zero
+        pair = divmod(number // 10_000, 100)
+        if 1 <= min(pair) <= 12 and max(pair) <= 31:
+            return Spelling("unordered", (*pair, number % 10_000))
     if digits == 6 and 1900 <= number // 100 <= 2100:
         return Spelling("pair", (number // 100, number % 100))
-    if 20_000 <= number <= 70_000:
+    if digits == 5 and 20_000 <= number <= 70_000:
         day = _SERIAL_ZERO + number
     elif digits in (10, 13) and found[1] < "4":
         day = _UNIX_ZERO + int(found[1][:10]) // 86_400
@@ -72,6 +76,7 @@ def read_dates(texts: Sequence[str], name: str, options: ReadOptions, place: Cal
     forms = [found.form for found in spellings if found]
     days = forms.count("date") + forms.count("unordered")
     if 2 * days < len(forms):
+        _check_not_short_dates(texts, name, options, place)
         periods = [found if found and len(found.numbers) == 2 else None for found in spellings]
         return _periods(periods, name, options)
 
@@ -92,6 +97,19 @@ def read_dates(texts: Sequence[str], name: str, options: ReadOptions, place: Cal
         date = datetime.date.fromordinal(int(ordinals[first]))
         notes.append(f"Numbers stand for dates: {texts[first]} is read as {date}.")
     return Dates(ordinals, 1, notes)
+
+
+def _check_not_short_dates(
+    texts: Sequence[str], name: str, options: ReadOptions, place: Callable[[int], Place]
+) -> None:
+    """200314 is a week of 2003, and also a day of 2020."""
+    cells = {at: text for at, text in enumerate(texts) if re.fullmatch(r"[0-9]{6}", text)}
+    days = [ordinal(2000 + int(text[:2]), int(text[2:4]), int(text[4:])) for text in cells.values()]
+    stated = options.get("weeks") or suggests(name, "week", "month")
+    if days and not stated and not np.isnan(days).any() and any(text[4:] > "12" for text in cells.values()):
+        at, text = next(iter(cells.items()))
+        message = f"{quoted(text)} may be a date, or a year and a week"
+        raise InputError("D009", message, place(at), "Give --date-format %y%m%d, or --weeks iso or mmwr.")
 
 
 def _in_common_era(spellings: list[Spelling | None]) -> tuple[list[Spelling | None], list[str]]:
@@ -127,10 +145,13 @@ def _by_format(texts: Sequence[str], spellings: list[Spelling | None], layout: s
             f"--date-format {quoted(layout)} does not describe a whole date",
             hint="Write it like %d/%m/%Y. Week numbers need no format, only --weeks.",
         )
-    order = {"dm": "%d/%m/%Y", "md": "%m/%d/%Y"}.get("".join(codes[:2]))
+    order = {"dm": "%d/%m/%Y", "md": "%m/%d/%Y", "ym": "%y/%m/%d"}.get("".join(codes[:2]))
     layout = re.sub(r"%[-#]", "%", layout)
 
     def read(text: str, found: Spelling | None) -> float:
+        # A spreadsheet drops the first zero of 010320, and strptime would then read the 10th.
+        if text.isdigit() and re.fullmatch(r"(%[dmyY])+", layout):
+            text = text.zfill(2 * len(codes) + 2 * ("Y" in codes))
         for attempt in (text, without_time(text)):
             try:
                 date = datetime.datetime.strptime(attempt, layout)
@@ -155,13 +176,14 @@ def _settle_order(
             styles.setdefault(found.style, {})[at] = found
     hint = "Give --date-format %d/%m/%Y or --date-format %m/%d/%Y."
     certain = ordinals[~np.isnan(ordinals)]
-    open_styles = []
+    open_styles, years_first = [], []
     for members in styles.values():
         rows = np.array(list(members))
         by_order = {
             order: np.array([_in_order(found, order) for found in members.values()]) for order in _ORDERS
         }
         possible = _possible_orders(by_order)
+        years_first.append(by_order["%y/%m/%d"])
         if not possible:
             day, month = (np.isnan(by_order[order]) for order in list(_ORDERS)[:2])
             first, second = rows[np.argmax(month & ~day)], rows[np.argmax(day & ~month)]
@@ -183,6 +205,8 @@ def _settle_order(
             at = int(np.argmax(possible[0] != possible[1]))
             dates = [str(datetime.date.fromordinal(int(days[at]))) for days in possible if days[at] > 0]
             message = f"the date {quoted(texts[rows[at]])} is ambiguous: it may be {' or '.join(dates)}"
+            if any(days is short_year for days in possible for short_year in years_first):
+                hint += " If the year comes first, give %y/%m/%d."
             raise InputError("D009", message, place(int(rows[at])), hint)
         ordinals[rows] = fitting[0]
 

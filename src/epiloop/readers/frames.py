@@ -76,6 +76,8 @@ def read_pandas(source: Any) -> Grid:
         elif name is None and values.dtype.kind in "iuf" and frame.shape[1] == 1:
             if frame.dtypes.iloc[0].kind in "iuf":
                 named.append(("day", values))
+        elif name is None and values.dtype.kind == "m":
+            named.append(("day", values))
         elif name is None and not counts_rows:
             named.append(("index", values))
     named += list(frame.items())
@@ -85,6 +87,8 @@ def read_pandas(source: Any) -> Grid:
         column = pd.Series(values)
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.end_time.dt.normalize()
+        elif column.dtype.kind == "m":
+            column = column / pd.Timedelta(days=1)
         try:
             columns.append(_simplified(pa.table([pa.array(column, from_pandas=True)], ["cells"])[0]))
         except (pa.ArrowException, TypeError, ValueError, OverflowError):  # a mixture of types

@@ -1,5 +1,6 @@
 """Contact matrices, mobility tables and edge lists. The row is always the origin."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,11 +14,14 @@ from epiloop.readers.cells import Floats, Indices, as_code, clean, count_of, pla
 from epiloop.readers.grid import Grid
 from epiloop.readers.lookups import read_lookup
 from epiloop.readers.matrix_shapes import Pairs, Square, find_shape
+from epiloop.readers.names import suggests
 from epiloop.readers.options import ReadOptions
 from epiloop.readers.tables import load_grid
 
 __all__ = ["LabelledMatrix", "read_lookup", "read_matrix"]
 
+# Before a digit a mark has meaning: 1-12 is not 11-2, nor is -1 the same as 1.
+_PUNCTUATION = re.compile(r"[-.,;:'’_ ]+(?![-.,;:'’_ \d])")
 _HINTS = {
     "D010": "If it is a label: labels go in the first row and column, with no extra totals or remarks.",
     "D011": "Write numbers with a decimal point, and no thousands separator.",
@@ -41,7 +45,29 @@ def read_matrix(path: PathLike, labels: Sequence[str] | None = None) -> Labelled
 
 
 def matrix_of(grid: Grid, shape: Square | Pairs, labels: Sequence[str] | None) -> LabelledMatrix:
-    return _from_pairs(grid, shape, labels) if isinstance(shape, Pairs) else _from_square(grid, shape, labels)
+    found = (
+        _from_pairs(grid, shape, labels) if isinstance(shape, Pairs) else _from_square(grid, shape, labels)
+    )
+    if labels is None and found.labels:
+        check_no_totals(found.labels, found.values, grid.file, Place(grid.file))
+    return found
+
+
+def check_no_totals(
+    labels: Sequence[str], values: sparse.csr_array, origin: str, place: Place | None
+) -> None:
+    """Where a matrix names the groups, its row or column of totals would become one of them."""
+    if len(labels) < 3:
+        return
+    for lines in (values, values.T):
+        sums = lines.sum(axis=1)
+        at = int(np.argmax(sums))
+        if sums[at] > 0 and suggests(labels[at], "whole"):
+            own = lines.T @ (np.arange(len(labels)) == at)
+            if np.allclose(2 * own, lines.sum(axis=0), rtol=0.01):
+                message = f"{quoted(labels[at])} holds the totals of the other groups, so it is not a group"
+                raise InputError("D013", message, place, "Remove its row and its column.")
+            warn(f"{origin}: {quoted(labels[at])} is read as a group. If it holds totals, remove it.")
 
 
 def _entries(grid: Grid, columns: list[int], rows: Indices) -> Floats:
@@ -121,14 +147,14 @@ def _from_square(grid: Grid, shape: Square, labels: Sequence[str] | None) -> Lab
     return LabelledMatrix(None if labels is None else tuple(labels), sparse.csr_array(values))
 
 
-def warn_of_lookalikes(grid: Grid, labels: list[str]) -> None:
+def warn_of_lookalikes(origin: str, labels: Sequence[str]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
-        other = seen.setdefault((label.lower() if label.isascii() else plain(label)).rstrip("."), label)
+        other = seen.setdefault(
+            _PUNCTUATION.sub("", label.lower() if label.isascii() else plain(label)), label
+        )
         if other != label:
-            warn(
-                f"{grid.file}: {quoted(other)} and {quoted(label)} look alike, but count as different labels."
-            )
+            warn(f"{origin}: {quoted(other)} and {quoted(label)} look alike, but count as different labels.")
             return
 
 
@@ -146,7 +172,7 @@ def _from_pairs(grid: Grid, shape: Pairs, labels: Sequence[str] | None) -> Label
         if all(label.isascii() and label.isdigit() for label in labels):
             labels.sort(key=lambda label: (len(label.lstrip("0")), label.lstrip("0")))
         else:
-            warn_of_lookalikes(grid, labels)
+            warn_of_lookalikes(grid.file, labels)
     positions = _positions(ends.texts, labels)
     if len(strangers := np.flatnonzero(positions < 0)):
         names = some([quoted(ends.texts[at]) for at in strangers])

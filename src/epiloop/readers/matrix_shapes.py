@@ -69,10 +69,34 @@ def find_shape(grid: Grid, labels: Sequence[str] | None) -> Square | Pairs:
     first = grid.row(rows[0])
     groups = {as_code(label).casefold() for label in labels or ()}
     block = _Block(grid, rows, columns, [first[at] for at in columns], groups)
-    shape = _named_pairs(block) or _labelled_square(block) or _bare_shape(block)
+    if pairs := _named_pairs(block):
+        return pairs
+    _check_sides_match(block)
+    shape = _labelled_square(block) or _bare_shape(block)
     if shape is None:
         raise _not_square(grid, rows, columns)
     return shape
+
+
+def _check_sides_match(block: _Block) -> None:
+    """Name the row or column of a labelled matrix that has no partner, such as one of totals or remarks."""
+    grid, rows, columns = block.grid, block.rows, block.columns
+    if len(rows) == len(columns) or len(columns) < 3 or len(rows) > 2 * len(columns):
+        return
+    side, above = grid.texts(columns[0], rows[1:]), block.top[1:]
+    both = set(side) & set(above)
+    labelled = content(block.top[0]) != "number" or not block.top[0]
+    if not labelled or len(both) < 2 or len(set(side)) < len(side) or block.top[0] in side:
+        return
+    hint = "A matrix has one row and one column for each group, and no totals or remarks."
+    for row, label in zip(rows[1:], side, strict=True):
+        if label not in both:
+            message = f"the matrix is not square: the row {quoted(label)} has no column"
+            raise InputError("D012", message, grid.place(row), hint)
+    for column, label in zip(columns[1:], above, strict=True):
+        if label not in both:
+            message = f"the matrix is not square: column {column + 1}, {quoted(label)}, has no row"
+            raise InputError("D012", message, grid.place(rows[0]), hint)
 
 
 def _labelled_square(block: _Block) -> Square | None:

@@ -195,7 +195,7 @@ def _contacts(table: Table, time: int, names: list[str]) -> Edges:
         place = grid.place(rows[np.argmax(people.codes == texts.index("")) % len(rows)])
         raise InputError("S048", "this contact lacks one of its two people", place)
     index = {label: at for at, label in enumerate(sorted(set(texts), key=lambda text: (len(text), text)))}
-    warn_of_lookalikes(grid, list(index))
+    warn_of_lookalikes(grid.file, list(index))
     sources, targets = np.array([index[text] for text in texts])[people.codes].reshape(2, -1)
     unit = "seconds" if dated else _UNITS.get(names[time])
     return Edges(grid.file, tuple(index), sources, targets, np.ones(len(rows)), None, starts, ends, unit)

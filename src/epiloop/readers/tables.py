@@ -113,7 +113,9 @@ class Table:
                 if not (found := _matching_cells(value, cells.texts)):
                     among = " among those that pass the other filters" if at else ""
                     message = f'no row of "{self.file}"{among} has {name} = {quoted(value)}'
-                    raise InputError("D007", message, hint=suggest(value, sorted(filter(None, cells.texts))))
+                    padded = [text for text in cells.texts if text and text.lstrip("0") == value.lstrip("0")]
+                    hint = suggest(padded[0] if padded else value, sorted(filter(None, cells.texts)))
+                    raise InputError("D007", message, hint=hint)
                 keep[found] = True
             rows = rows[keep[cells.codes]]
             if not len(rows):

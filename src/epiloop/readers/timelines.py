@@ -149,6 +149,8 @@ def _from_column(table: Table, column: int, options: ReadOptions) -> Timeline:
     name, sample = table.names[column], _sample(table, column)
     about = f"column {quoted(name)}"
     numeric = _mostly(sample, lambda text: readings(text) or _whole(text) is not None)
+    if numeric and not options.get("date_format"):
+        _check_not_packed_dates(table, column, sample)
     if numeric and not options.get("date_format") and not _mostly(sample, dates.number_spelling):
         return _from_numbers(table, column, about)
     cells = table.grid.cells(column, table.rows)
@@ -160,6 +162,21 @@ def _from_column(table: Table, column: int, options: ReadOptions) -> Timeline:
     return Timeline(
         _by_row(table, found.ordinals[cells.codes]), True, [column], about, found.unit, found.notes
     )
+
+
+def _check_not_packed_dates(table: Table, column: int, sample: list[str]) -> None:
+    """Read as day numbers or spreadsheet serials, 210314 and 140321 would be far apart and out of order."""
+    digits = [text.zfill(6) for text in sample if re.fullmatch(r"[0-9]{5,6}", text)]
+    if 2 * len(digits) < len(sample) or all(map(dates.number_spelling, filter(str.isdigit, sample))):
+        return
+    parts = np.array([(int(text[:2]), int(text[2:4]), int(text[4:])) for text in digits])
+    for month, day in ((1, 2), (1, 0), (0, 1)):
+        if parts[:, [month, day]].min() >= 1 and parts[:, month].max() <= 12 and parts[:, day].max() <= 31:
+            message = (
+                f"{quoted(sample[0])} in {quoted(table.names[column])} looks like a date without separators"
+            )
+            hint = "Describe it, as in --date-format %y%m%d or --date-format %d%m%y."
+            raise InputError("D009", message, Place(table.file), hint)
 
 
 def _from_numbers(table: Table, column: int, about: str) -> Timeline:
@@ -229,8 +246,26 @@ def _from_parts(table: Table, columns: list[int], roles: tuple[str, ...], option
     return Timeline(_by_row(table, found.ordinals[codes]), True, columns, about, found.unit, found.notes)
 
 
+def _without_shared_word(names: list[str]) -> list[str]:
+    """Reshaping and mapping programs put one word before each date, as in cases_2020_03_14."""
+    split = {
+        at: (found[1], found[2].replace("_", "-"))
+        for at, name in enumerate(names)
+        if (found := re.fullmatch(r"([^\W\d][^\d]*)(\d[-\d/._]{5,9})", name)) and not spelling(name)
+    }
+    dated = {
+        at: (word, rest)
+        for at, (word, rest) in split.items()
+        if (read := spelling(rest) or (len(rest) == 8 and dates.number_spelling(rest)))
+        and len(read.numbers) == 3
+    }
+    if len(dated) < 3 or len({word for word, _ in dated.values()}) > 1:
+        return names
+    return [dated[at][1] if at in dated else name for at, name in enumerate(names)]
+
+
 def _from_header(table: Table, options: ReadOptions) -> Timeline | None:
-    names = table.names
+    names = _without_shared_word(table.names)
     columns = [at for at, name in enumerate(names) if spelling(name) or dates.number_spelling(name)]
     if options.get("date_format") and len(columns) < 2:
         columns = [at for at, name in enumerate(names) if resembles_date(name)]
