@@ -84,3 +84,76 @@ def test_a_code_without_its_zero_is_offered_with_it():
     table = pd.DataFrame({"date": "2021-01-01", "state": ["06", "36"], "cases": [1, 2]})
     with pytest.raises(epiloop.InputError, match='Did you mean "06"'):
         epiloop.data(table, where={"state": "6"})
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("beat", '"beta"'),
+        ("Beta", '"beta"'),
+        ("gama", '"gamma"'),
+        ("gammaa", '"gamma"'),
+        ("restrictions", '"restriction"'),
+        ("population", "above the first"),
+    ],
+)
+def test_a_parameter_misspelt_in_a_scenario_is_refused_at_its_line(tmp_path, name, advice):
+    path = tmp_path / "scenario.toml"
+    path.write_text(f'extends = "sir"\n[parameters]\n{name} = 0.5\n')
+    with pytest.raises(epiloop.InputError, match=advice) as caught:
+        epiloop.load(path)
+    assert caught.value.place.line == 3
+
+
+@pytest.mark.parametrize("name", ["R0", "beta_2"])
+def test_a_parameter_that_a_scenario_adds_in_vain_warns(name):
+    with pytest.warns(epiloop.EpiloopWarning, match="no effect"):
+        epiloop.load({"extends": "sir", "parameters": {name: 2}})
+
+
+@pytest.mark.filterwarnings("error")
+def test_parameters_that_are_used_or_derived_pass():
+    model = epiloop.load(
+        {"extends": "sir", "parameters": {"betas": 2, "beta": "betas", "R0": "beta / gamma"}}
+    )
+    assert "R0" in model.parameters
+
+
+def test_a_parameter_n_is_not_the_population():
+    with pytest.warns(epiloop.EpiloopWarning, match='set "population"'):
+        epiloop.load({"extends": "sir", "parameters": {"N": 5000}, "outputs": {"share": "I / N"}})
+
+
+def test_rounded_shares_divide_the_population():
+    thirds = {"groups": 3, "population": [0.333, 0.333, 0.333]}
+    run = epiloop.simulate({"extends": "sir", "strata": {"age": thirds}}, days=0)
+    np.testing.assert_allclose((run["S"] + run["I"]).isel(day=0), 1e6 / 3)
+
+
+@pytest.mark.parametrize("gamma", [["1/5", "2 * (1 - 0.5) / 8"], {"old": "1 / 8", "young": 0.2}])
+def test_arithmetic_in_values_by_group(gamma):
+    run = epiloop.simulate(
+        AGES | {"parameters": {"beta": 0, "gamma": gamma}, "initial": {"I": [1, 1]}}, days=8
+    )
+    np.testing.assert_allclose(run["I"].isel(day=-1), np.exp([-1.6, -1]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("text", ["0.01 * N", "1 / 0"])
+def test_other_expressions_by_group_are_shown_a_way(text):
+    with pytest.raises(epiloop.InputError, match="one expression"):
+        epiloop.load(AGES | {"initial": {"I": {"young": text}}})
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("[parameters]\ngamma = 1/7", "needs quotes"),
+        ("[changes]\nat = 3\nset = { beta = 0 }", "double brackets"),
+        ('start = "24/02/2020"', "like 2020-02-24"),
+    ],
+)
+def test_slips_of_toml_are_shown_the_right_form(tmp_path, text, advice):
+    path = tmp_path / "scenario.toml"
+    path.write_text(f'extends = "sir"\n{text}\n')
+    with pytest.raises(epiloop.InputError, match=advice):
+        epiloop.load(path)

@@ -18,7 +18,7 @@ from epiloop.model.checks import check_restriction_acts
 from epiloop.model.definition import POPULATION, RESTRICTION, Model
 from epiloop.model.document import CATALOG
 from epiloop.model.expression import Floats, Number
-from epiloop.model.settings import apply_once, resolve, with_policy, with_values
+from epiloop.model.settings import apply_once, by_name, resolve, with_policy, with_values
 from epiloop.model.units import counts_people
 
 # The days of data that are fitted, and those that the model runs before them for its state to settle.
@@ -41,7 +41,7 @@ def prepare(
 ) -> tuple[Epidemic, dict[str, float]]:
     check_restriction_acts(model, RESTRICTION)
     model = with_policy(model, None)
-    fixed = frozenset(resolve(model, name) for name in parameters or ())
+    fixed = frozenset(resolve(model, name) for name in by_name(parameters))
     prepared, values = apply_once(model, parameters)
     given = {name: float(value) for name, value in values.items()}
     if population is None and POPULATION not in fixed:

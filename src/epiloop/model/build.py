@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any
 
 from epiloop.errors import InputError, suggest
-from epiloop.model.checks import check_model, warn_of_rates_and_totals
+from epiloop.model.checks import check_model
 from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Model, Move, Parameter
 from epiloop.model.document import Document, catalog_names, read_document
 from epiloop.model.expression import Number
@@ -26,6 +26,7 @@ from epiloop.model.schema import (
     validated,
 )
 from epiloop.model.settings import with_assumptions
+from epiloop.model.slips import check_slips
 from epiloop.model.strata import gather_restrictions, read_population, read_strata
 from epiloop.model.values import Values, as_date
 
@@ -98,7 +99,7 @@ def build(document: Document) -> Model:
         individuals=individuals,
     )
     check_model(model)
-    warn_of_rates_and_totals(model)
+    check_slips(model)
     return with_assumptions(model)
 
 

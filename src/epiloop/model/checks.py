@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epiloop.errors import InputError, Place, suggest, warn
+from epiloop.errors import InputError, Place, suggest
 from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Model
-from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries, calls, depth, factors, names
+from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries, calls, depth, names
 from epiloop.model.parser import NAME
 
 BUILT_IN = ("t", "N", "pi")
@@ -46,26 +46,6 @@ def check_model(model: Model) -> None:
                 )
     if model.population is None and not model.initial:
         raise InputError("M004", '"population" is missing', model.document.place())
-
-
-def warn_of_rates_and_totals(model: Model) -> None:
-    """A term copied from the equations, such as gamma * I, is a total. As a rate it is too large by a factor of I."""
-    for name, flow in model.flows.items():
-        if flow.per_person and flow.source in factors(flow.value):
-            warn(
-                f'flow "{name}" has a rate for each person in {flow.source}, which is multiplied by '
-                f'{flow.source} again. Leave {flow.source} out, or write "total" for people a day.'
-            )
-        elif (
-            not flow.per_person
-            and flow.takes
-            and calls(flow.value, "contact")
-            and not flow.takes.keys() & reachable_names(model, flow.value)
-        ):
-            warn(
-                f'flow "{name}" is a total, in people a day, that does not depend on {", ".join(flow.takes)}. '
-                'For the risk of each person, write "rate".'
-            )
 
 
 def range_text(bounds: tuple[float, float]) -> str:
@@ -251,6 +231,10 @@ def _uses(model: Model) -> Iterator[_Use]:
             yield _Use(formula.value, "the goal", formula.place, "flows")
         for budget in goal.budgets:
             yield _Use(budget.limit.value, "a budget", budget.limit.place, "parameters")
+
+
+def names_in_use(model: Model) -> set[str]:
+    return {name for use in _uses(model) for name in names(use.expression)}
 
 
 def _check_uses(model: Model) -> None:

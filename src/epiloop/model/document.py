@@ -135,6 +135,8 @@ def _read_layer(path: Path) -> Layer:
         line = min(int(found.group(1)), len(lines)) if found and found.group(1) else len(lines)
         problem = str(error)[: found.start() if found else None]
         hint = "Expressions and names need straight quotes." if problem == "Invalid value" else ""
+        if re.search(r"=\s*[-\d._]+\s*[-+*/^]\s*[\w(]", lines[line - 1]):
+            hint = 'An expression needs quotes, as in "1 / 7". A date is written like 2020-02-24.'
         if "\xa0" in lines[line - 1]:
             hint = "The line holds a no-break space, as text copied from a page may: type its spaces again."
         raise InputError(

@@ -1,5 +1,6 @@
 """The expression tree. User text becomes one of these and goes nowhere else."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -44,6 +45,8 @@ class TimeSeries:
 
 
 Expression = Number | Name | Call | PerGroup | TimeSeries
+
+_DEEPEST_ARITHMETIC = 20
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
@@ -90,6 +93,18 @@ def factors(expression: Expression) -> list[str]:
         above = expression.args if expression.op == "*" else expression.args[:1]
         return [name for arg in above for name in factors(arg)]
     return [expression.name] if isinstance(expression, Name) else []
+
+
+def arithmetic(expression: Expression) -> float | None:
+    """The value of sums, products and quotients of plain numbers; None for anything else."""
+    if not isinstance(expression, Call) or depth(expression, {}) > _DEEPEST_ARITHMETIC:
+        return expression.value if isinstance(expression, Number) else None
+    found = [value for value in map(arithmetic, expression.args) if value is not None]
+    if len(found) < len(expression.args):
+        return None
+    if expression.op == "/":
+        return found[0] / found[1] if found[1] else None
+    return {"+": sum(found), "*": math.prod(found), "neg": -found[0]}.get(expression.op)
 
 
 def depth(expression: Expression, of_names: Mapping[str, int]) -> int:

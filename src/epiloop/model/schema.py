@@ -159,6 +159,13 @@ class ModelTable(Table):
     goal: GoalTable | None = None
 
 
+# How to write what is often written otherwise, by the first and last key of its path.
+_FORMS: dict[KeyPath, str] = {
+    ("strata", "contacts"): "Name each layer, as in contacts.home = …",
+    ("changes", "changes"): "Begin each change with [[changes]], in double brackets.",
+    ("start", "start"): "Write it like 2020-02-24.",
+}
+
 _T = TypeVar("_T", bound=Table)
 
 
@@ -180,7 +187,7 @@ def validated(kind: type[_T], content: Any, document: Document, *path: str | int
     if fault["type"] == "missing":
         raise InputError("M004", f'"{full[-1]}" is missing{inside}', place)
     problem = "should be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]
-    hint = "Name each layer, as in contacts.home = …" if full[::2] == ("strata", "contacts") else ""
+    hint = _FORMS.get((full[0], full[-1]), "") if full else ""
     raise InputError("M004", f"{dotted(full)}: {problem.removeprefix('Input ')}", place, hint)
 
 

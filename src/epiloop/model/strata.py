@@ -26,7 +26,7 @@ from epiloop.model.values import Values, by_label, is_number
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Totals from different censuses may differ by this share and still be one population.
+# Totals from different censuses may differ by this share and still be one population. So may rounded shares from 1.
 _SAME_TOTAL = 0.02
 
 
@@ -63,7 +63,7 @@ def read_population(table: ModelTable, strata: tuple[Stratum, ...], values: Valu
     origin = values.document.origin
     newest = max((origin(("strata", name, "population"))[0] for name in counted), default=-1)
     # A scenario that adds counted groups replaces the population of the model that it extends.
-    totals = [total for total in counted.values() if not math.isclose(total, 1)]
+    totals = [total for total in counted.values() if not math.isclose(total, 1, rel_tol=_SAME_TOTAL)]
     if stated is not None and (origin(("population",))[0] >= newest or not totals):
         if isinstance(stated, Number) and origin(("population",))[0] == newest:
             for total in totals:

@@ -12,7 +12,7 @@ import numpy as np
 
 from epiloop.errors import InputError, suggest, warn
 from epiloop.model.document import PARAMETER_KEYS, Document
-from epiloop.model.expression import Call, Expression, Floats, Number, PerGroup, TimeSeries
+from epiloop.model.expression import Call, Expression, Floats, Number, PerGroup, TimeSeries, arithmetic
 from epiloop.model.parser import parse
 from epiloop.model.schema import Table, dotted, validated
 
@@ -132,6 +132,8 @@ class Values:
     ) -> Floats:
         """An array that broadcasts over all strata. `axes` are those that `raw` may still vary by."""
         raw = by_label(raw)
+        if isinstance(raw, str | list | tuple):
+            raw = self._computed(raw, path)
         if not axes or not isinstance(raw, Mapping | list | tuple | np.ndarray):
             return np.full((1,) * len(self.axes), self.number(raw, *path))
         if not isinstance(raw, Mapping):
@@ -157,6 +159,17 @@ class Values:
             raise self.fault(path, f"has labels of both {fitting[0]} and {fitting[1]}", hint, "M030")
         name = fitting[0] if fitting else name
         return self._labelled({str(key): item for key, item in raw.items()}, path, axes, name, absent)
+
+    def _computed(self, raw: Any, path: tuple[str | int, ...]) -> Any:
+        """Values by group with arithmetic such as "1 / 7" worked out."""
+        if isinstance(raw, list | tuple):
+            return [item if type(item) is float else self._computed(item, path) for item in raw]
+        if not isinstance(raw, str):
+            return raw
+        if (found := arithmetic(self.expression(raw, *path))) is None:
+            hint = 'Give numbers by group to a parameter, and use it in one expression, as in "share * N".'
+            raise self.fault(path, f'should hold a number for each group, not "{raw}"', hint, "M030")
+        return found
 
     def _labelled(
         self,
