@@ -208,7 +208,7 @@ class Model:
         return f"<Model {self.name!r}: {' '.join(self.compartments)}{groups}>"
 
 
-def _read_only(entries: dict[Any, Any]) -> Mapping[Any, Any]:
+def _read_only(entries: dict[Any, Any]) -> "MappingProxyType[Any, Any]":
     return MappingProxyType(entries)
 
 

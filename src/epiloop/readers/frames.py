@@ -88,7 +88,7 @@ def read_pandas(source: Any) -> Grid:
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.end_time.dt.normalize()
         elif column.dtype.kind == "m":
-            column = column / pd.Timedelta(days=1)
+            column = pd.Series(column.to_numpy() / np.timedelta64(1, "D"))
         try:
             columns.append(_simplified(pa.table([pa.array(column, from_pandas=True)], ["cells"])[0]))
         except (pa.ArrowException, TypeError, ValueError, OverflowError):  # a mixture of types
