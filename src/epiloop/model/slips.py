@@ -32,7 +32,7 @@ def _check_unused_parameters(model: Model) -> None:
                 raise InputError("M003", message, place, f'Did you mean "{meant}"?')
         # One that is computed from others is there to be shown.
         if stated[-1] > 0 and not names(parameter.value):
-            warn(f"{message}, so it has no effect")
+            warn(f"{message}, so it has no effect on a run")
 
 
 def _misspelt(name: str, known: list[str]) -> str | None:
