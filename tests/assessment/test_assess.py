@@ -94,6 +94,17 @@ def test_the_delay_margin_is_where_the_rule_stops_holding(growing):
     assert chances[0, 0] < 0.1 < 0.5 < chances[-1, -1]
 
 
+def test_the_optimal_schedule_is_a_lower_bound_that_just_keeps_the_true_epidemic_under_capacity(growing):
+    bound = growing.optimal
+    assert bound.feasible
+    assert bound.rule_holds
+    assert 0 < bound.restriction_days < bound.rule_restriction_days
+    assert bound.restriction[:3] == (0, 0, 0)
+    _, beds, _ = outbreak(0.38, 150, restriction=lambda t: bound.restriction[int(np.clip(t - 60, 0, 90))])
+    assert beds.max() == pytest.approx(2000, rel=0.35)
+    assert bound._path.max() == pytest.approx(2000, rel=0.01)
+
+
 def test_no_rule_can_wait_for_reports_that_come_after_capacity_is_passed(quick):
     _, beds, _ = outbreak(0.38, 150)
     assert assess(reports(0.38), delay=np.argmax(beds > 2000) - 59).recommended is None

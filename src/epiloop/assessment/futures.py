@@ -1,5 +1,6 @@
 """The fitted draws carried forward, under no change or under a rule."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -23,9 +24,14 @@ _TAILS = 8
 
 
 class Futures:
-    """Every option meets the same futures, so differences between options are not luck."""
+    """Every option meets the same futures, so differences between options are not luck.
 
-    def __init__(self, posterior: Posterior, days: int, each_draw: int, random: np.random.Generator) -> None:
+    Without `random`, nothing wanders.
+    """
+
+    def __init__(
+        self, posterior: Posterior, days: int, each_draw: int, random: np.random.Generator | None
+    ) -> None:
         self.posterior = posterior
         self.random = random
         likelihood = posterior.likelihood
@@ -41,8 +47,17 @@ class Futures:
         self._drifts: dict[str, Floats] = {}
         self._models: dict[tuple[str, str], Model] = {}
 
+    def only(self, run: int) -> "Futures":
+        one = copy.copy(self)
+        one.runs, one.scores = 1, self.scores[[run]]
+        one.values = {name: each[[run]] for name, each in self.values.items()}
+        one._drifts = {name: each[[run]] for name, each in self._drifts.items()}
+        return one
+
     def _steps(self, kind: str, count: int) -> Floats:
         """Daily steps of a wandering logarithm. Each run has its own size: some futures are calm and some wild."""
+        if self.random is None:
+            return np.zeros((self.runs, count))
         sizes = DAILY_CHANGE[kind] * np.sqrt(_TAILS / self.random.chisquare(_TAILS, (self.runs, 1)))
         return sizes * self.random.standard_normal((self.runs, count))
 

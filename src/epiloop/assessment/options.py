@@ -1,5 +1,6 @@
 """The options on offer: no change, and the best of each family of rules."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ LONGEST_DELAY = 42
 _CEILINGS = (4, 2.8, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
 _THRESHOLDS = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05, 0.02)
 _LEVELS = (0.5, 0.75, 1.0)
+_EASINGS = (1.2, 1.1)
 _STRESS_DELAYS, _STRESS_SEEN = (0.0, 3.0, 7.0, 10.0, 14.0, 21.0), (1.0, 0.75, 0.5, 0.25)
 
 
@@ -82,8 +84,20 @@ class Planner:
         found = [unchanged]
         for name, policies in families.items():
             progress.report("trying rules", len(found) - 1, len(families))
-            found.append(min((self.trial(name, policy) for policy in policies), key=lambda trial: trial.rank))
+            best = min((self.trial(name, policy) for policy in policies), key=lambda trial: trial.rank)
+            found.append(self._eased(best))
         return found
+
+    def _eased(self, best: Trial) -> Trial:
+        """Between the settings of the grid, act later or less for as long as that holds and saves."""
+        for factor, keys in itertools.product(_EASINGS, (("ceiling", "on", "off"), ("level",))):
+            if best.policy and best.holds and best.restriction_days:
+                scale = 1 / factor if "level" in keys else factor
+                eased = {key: _round(best.policy[key] * scale) for key in keys if key in best.policy}
+                best = min(
+                    best, self.trial(best.name, {**best.policy, **eased}), key=lambda trial: trial.rank
+                )
+        return best
 
     def _at_capacity(self, unchanged: Trial, signal: str) -> float:
         """The steady value of `signal` that just fills the tightest capacity."""

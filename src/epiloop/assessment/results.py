@@ -86,6 +86,24 @@ class StressMap:
 
 
 @dataclass(frozen=True, eq=False)
+class Optimal:
+    """The cheapest weekly schedule for the middle course of the epidemic, were that known for sure.
+
+    Up to the optimiser, which is local, no weekly rule that holds on that course costs less. The `rule_`
+    fields say how the best rule does on it. `restriction` is by day from now. Where nothing is `feasible`, the
+    schedule is the one that comes nearest.
+    """
+
+    restriction_days: float
+    feasible: bool
+    rule: str
+    rule_restriction_days: float
+    rule_holds: bool
+    restriction: tuple[float, ...]
+    _path: Floats = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
 class FittedSeries:
     """Reports, with the median and the 95% range of what the fit would have reported."""
 
@@ -103,6 +121,7 @@ class Assessment:
     recommended: str | None
     delay_margin: float | None
     options: tuple[Option, ...]
+    optimal: Optimal | None
     stress: StressMap | None
     hindsight: tuple[Check, ...]
     source: str

@@ -14,6 +14,7 @@ from epiloop import progress
 from epiloop.analysis.reproduction import reproduction_at
 from epiloop.arguments import require
 from epiloop.assessment import wording
+from epiloop.assessment.bound import optimal
 from epiloop.assessment.futures import Futures
 from epiloop.assessment.hindsight import chosen_target, project_from
 from epiloop.assessment.likelihood import noisy
@@ -94,6 +95,11 @@ def assess(
     rt, growth = interval_of(rt_draws[:, -1]), interval_of(growth_draws)
     estimates = _estimates(posterior)
     checks = _hindsight(epidemic, whole, list(capacity), futures.setup.now, random)
+    try:
+        bound = optimal(planner, best)
+    except EpiloopError as error:
+        bound = None
+        notes.append(f"There is no optimal schedule to compare with: {error.message}.")
     cautions = [
         *wording.unobserved(planner, found, estimates),
         *wording.doubts(posterior),
@@ -104,6 +110,7 @@ def assess(
             wording.trend(rt, growth),
             wording.outlook(offered[0], trials[0], planner, found, int(days)),
             *wording.advice(chosen, offered, planner),
+            *wording.lower_bound(bound),
             *cautions,
         ),
         rt=rt,
@@ -111,6 +118,7 @@ def assess(
         recommended=chosen.name if chosen else None,
         delay_margin=chosen.delay_margin if chosen else None,
         options=offered,
+        optimal=bound,
         stress=planner.stress(best),
         hindsight=checks,
         source=PurePath(urlsplit(str(data)).path).name if isinstance(data, str | os.PathLike) else "a table",

@@ -11,7 +11,7 @@ from epiloop.assessment.likelihood import MOST_WANDERING
 from epiloop.assessment.options import ACCEPTED_RISK, LONGEST_DELAY, Planner, Trial
 from epiloop.assessment.posterior import Posterior
 from epiloop.assessment.present import RUN_IN
-from epiloop.assessment.results import Check, Estimate, Option
+from epiloop.assessment.results import Check, Estimate, Optimal, Option
 from epiloop.assessment.unknowns import PIECE, WANDERING
 from epiloop.estimation.interval import Interval
 from epiloop.estimation.observations import Observations
@@ -101,6 +101,18 @@ def advice(chosen: Option | None, options: Sequence[Option], planner: Planner) -
     if (sturdiest.delay_margin or 0) > chosen.delay_margin:
         sentences[-1] += f" The {sturdiest.name} holds up to {sturdiest.delay_margin:g} days."
     return sentences
+
+
+def lower_bound(bound: Optimal | None) -> list[str]:
+    if bound is None or (bound.feasible and not bound.restriction_days):
+        return []
+    if not bound.feasible:
+        return ["On the middle course of the epidemic, no schedule was found that stays under capacity."]
+    least = f"about {bound.restriction_days:.0f} restriction days"
+    sentence = f"Were the middle course of the epidemic certain, the best schedule found would take {least}"
+    if not bound.rule_holds:
+        return [f"{sentence}."]
+    return [f"{sentence}; on that course the {bound.rule} takes {bound.rule_restriction_days:.0f}."]
 
 
 def unobserved(planner: Planner, data: Observations, estimates: Sequence[Estimate]) -> list[str]:

@@ -123,13 +123,22 @@ def outlook(assessment: Assessment) -> Figure:
 
 def rules(assessment: Assessment) -> Figure:
     options, name = assessment.options[1:], next(iter(assessment.capacity))
-    drawing, axes = panels(len(options), 2, width=11, height=2.3)
+    drawing, axes = panels(len(options) + bool(assessment.optimal), 2, width=11, height=2.3)
     time = _time(assessment, assessment._now + np.arange(assessment.days + 1))
-    for option, load, cut in zip(options, axes[::2], axes[1::2], strict=True):
+    for option, load, cut in zip(options, axes[::2], axes[1::2], strict=False):
         _against_capacity(assessment, load, name, [option], assessment.days, 14)
-        load.set_title(f"{option.name}: chance over capacity {percent(option.chance_over_capacity)}")
+        load.set_title(f"{option.name}: {percent(option.chance_over_capacity)} go over")
         _bands(cut, time, option._bands[RESTRICTION], _GREEN, "")
-        cut.set(title=f"{option.restriction_days:.0f} restriction days", ylabel="contacts cut", ylim=(0, 1))
+        cut.set_title(f"{option.restriction_days:.0f} restriction days")
+    if optimal := assessment.optimal:
+        load, cut = axes[-2:]
+        load.plot(time, optimal._path, color=_BLUE)
+        _against_capacity(assessment, load, name, [], assessment.days, 14)
+        load.set_title(f"the {'optimal' if optimal.feasible else 'nearest'} schedule, for the middle course")
+        cut.step(time, optimal.restriction, where="post", color=_GREEN)
+        cut.set_title(f"{optimal.restriction_days:.0f} restriction days")
+    for cut in axes[1::2]:
+        cut.set(ylabel="contacts cut", ylim=(-0.02, 1))
         cut.yaxis.set_major_formatter(PercentFormatter(1))
         _finish(assessment, cut)
     return drawing
