@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import odeint
+from scipy.optimize import brentq
 
 import epiloop
 from epiloop.assessment import verdict
@@ -94,14 +95,19 @@ def test_the_delay_margin_is_where_the_rule_stops_holding(growing):
     assert chances[0, 0] < 0.1 < 0.5 < chances[-1, -1]
 
 
-def test_the_optimal_schedule_is_a_lower_bound_that_just_keeps_the_true_epidemic_under_capacity(growing):
+def test_the_optimal_schedule_is_a_lower_bound(growing):
     bound = growing.optimal
     assert bound.feasible
     assert bound.rule_holds
     assert 0 < bound.restriction_days < bound.rule_restriction_days
     assert bound.restriction[:3] == (0, 0, 0)
-    _, beds, _ = outbreak(0.38, 150, restriction=lambda t: bound.restriction[int(np.clip(t - 60, 0, 90))])
-    assert beds.max() == pytest.approx(2000, rel=0.35)
+
+    def excess(days):
+        """On the true epidemic, the deepest cut from the first decision on."""
+        return outbreak(0.38, 150, restriction=lambda t: 0.8 * (63 < t < 63 + days))[1].max() - 2000
+
+    # Growth is concave in contacts, so while few are immune one deep cut is the cheapest way to lose growth.
+    assert bound.restriction_days == pytest.approx(0.8 * brentq(excess, 0, 87, xtol=0.1), rel=0.2)
     assert bound._path.max() == pytest.approx(2000, rel=0.01)
 
 
