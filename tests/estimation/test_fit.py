@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -327,3 +329,18 @@ def test_early_growth_hardly_tells_infection_from_recovery():
     ill = np.random.default_rng(0).poisson(sir(0.22, 0.1, 25, 1e6, 1000)[1])
     with pytest.warns(match="hardly tell beta, gamma apart"):
         epiloop.fit("sir", pd.DataFrame({"day": range(25), "ill": ill}), observe={"I": "ill"}, loss="poisson")
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "kind"), [("I", "new_cases", "prevalence"), ("infection", "active", "incidence")]
+)
+def test_a_column_whose_name_suggests_another_kind_warns(name, column, kind):
+    table = pd.DataFrame({"day": range(1, 9), column: [300, 420, 400, 560, 690, 650, 980, 1200]})
+
+    def cautions(**options):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            epiloop.fit("sir", table, observe={name: column}, free=["beta"], **options)
+        return " ".join(str(each.message) for each in caught)
+
+    assert f"confirm it with --kind {kind}" in cautions()
+    assert "confirm it" not in cautions(kind=kind)

@@ -144,3 +144,12 @@ def test_a_missing_part_is_not_zero(write, read):
 
 def test_duplicate_rows_are_reported(write, notes):
     assert "duplicates" in notes(write("date,new\n2021-03-01,5\n2021-03-02,3\n2021-03-02,3\n"))
+
+
+def test_growth_without_noise_is_not_silently_taken_for_a_running_total(daily):
+    smooth = np.round(50 * 1.08 ** np.arange(40))
+    assert "Give --kind" in " ".join(epiloop.data(daily(smooth)).notes)
+    reported = np.cumsum(np.random.default_rng(1).negative_binomial(10, 10 / (10 + smooth)))
+    found = epiloop.data(daily(reported))
+    assert found.kind == "cumulative"
+    assert "Give --kind" not in " ".join(found.notes)

@@ -165,7 +165,8 @@ def sweep(
         )
         for begin in range(0, count, batch)
     ]
-    tables, curves = [], {}
+    tables = []
+    curves: dict[Any, Any] = {}
     for measured, drawn in spread(_measure, (gauge, fixed, options, random), batches):
         tables.append(measured)
         curves |= drawn

@@ -13,6 +13,7 @@ from epiloop.estimation.extensions import group_mask, split_selection, strata_in
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
 from epiloop.model.units import adds_over_time, counts_flows, counts_people
+from epiloop.readers.names import suggests
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.series import Series, read_series
 
@@ -123,7 +124,7 @@ def read_observations(
     return Observations(
         series=tuple(observed for observed, _ in matched),
         origin=origin,
-        notes=_notes(list(read.values())),
+        notes=(*_notes(list(read.values())), *_mismatches(model, read, options.get("kind"))),
         readings=tuple(reading for _, reading in matched),
     )
 
@@ -156,6 +157,28 @@ def _requests(
 def _notes(found: Sequence[Series]) -> tuple[str, ...]:
     common = [note for note in found[0].notes if len(found) > 1 and all(note in each.notes for each in found)]
     return (*common, *(f"{each.name}: {note}" for each in found for note in each.notes if note not in common))
+
+
+def _mismatches(model: Model, read: Mapping[str, Series], given: str | Mapping[str, str] | None) -> list[str]:
+    """Columns whose names suggest a number present where the model counts events, or the reverse."""
+    notes = []
+    for name, series in read.items():
+        if counts_flows(model, split_selection(name)[0]):
+            if series.kind_guessed and series.kind == "prevalence":
+                notes.append(
+                    f'"{series.name}" seems to be a number present, but is read as new {name}. '
+                    "Observe a compartment instead, or confirm it with --kind incidence."
+                )
+        elif (
+            not given
+            and suggests(series.name, "incidence")
+            and not suggests(series.name, "prevalence", "cumulative", "ratio")
+        ):
+            notes.append(
+                f'"{series.name}" seems to count new events, but is read as the number in {name}. '
+                "Observe a flow or an output instead, or confirm it with --kind prevalence."
+            )
+    return notes
 
 
 def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Observed, str]:

@@ -61,12 +61,18 @@ def guess_kind(name: str, values: Floats) -> tuple[Kind, list[str]]:
             "The series is taken as cumulative only because it hardly ever falls; new cases in a growing "
             "epidemic can do the same. Give --kind to be sure."
         )
-        doubtful = rises < _CONVINCING_RISES or rises < min(100, 30 * falls)
+        doubtful = rises < _CONVINCING_RISES or rises < min(100, 30 * falls) or _is_smooth_growth(steps)
         return "cumulative", [note] * doubtful
     if rises >= 2 and mostly_positive and (falls <= rises / 3 or -steps[steps < 0].sum() < steps.sum() / 4):
         note = "The series is taken as incidence, though it falls so little that it may be cumulative."
         return "incidence", [f"{note} Give --kind to be sure."]
     return "incidence", []
+
+
+def _is_smooth_growth(steps: Floats) -> bool:
+    """Noise would have made new counts fall now and then. A model's output has none, so its climb proves nothing."""
+    jumps = np.abs(np.diff(steps)) > np.maximum(1.5, 0.25 * np.abs(steps[1:]))
+    return bool(jumps.mean() < 0.1 and steps[-1] > steps.max() / 2)
 
 
 def _falls_are_isolated(steps: Floats) -> bool:
