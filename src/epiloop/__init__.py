@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from epiloop.assessment.verdict import assess
     from epiloop.control.optimization import optimize
     from epiloop.control.risk_index import pes
+    from epiloop.control.stabilization import stabilize
     from epiloop.control.stress import stress
     from epiloop.control.tuning import tune
     from epiloop.engines.individuals.outbreak import follow
@@ -52,6 +53,7 @@ _HOMES = {
     "load": "model.build",
     "optimize": "control.optimization",
     "pes": "control.risk_index",
+    "stabilize": "control.stabilization",
     "stress": "control.stress",
     "tune": "control.tuning",
     "Review": "engines.own_rules",
@@ -99,6 +101,7 @@ __all__ = [
     "serve",
     "show",
     "simulate",
+    "stabilize",
     "stream",
     "stress",
     "summarize",

@@ -42,6 +42,7 @@ for _command in (
     analyze.analyze,
     analyze.verify,
     planning.optimize,
+    planning.stabilize,
     policies.stress,
     policies.tune,
     policies.pes,

@@ -47,3 +47,47 @@ def optimize(
         print_json(view.as_json(result))
     else:
         view.show(result)
+
+
+def stabilize(
+    model: ModelName,
+    rate: Annotated[float, typer.Option(help="How fast the infection must shrink, a day.")] = 0,
+    control: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=LOW:HIGH", help="A parameter to choose, in place of the goal's. Repeatable."
+        ),
+    ] = None,
+    each: Annotated[
+        str | None, typer.Option(metavar="STRATUM", help="Give each of its groups its own values.")
+    ] = None,
+    minimize: Annotated[str | None, typer.Option(metavar="EXPRESSION", help="The cost of a day.")] = None,
+    feedback: Annotated[
+        bool, typer.Option("--feedback", help="Also design controls that relax as the susceptibles fall.")
+    ] = False,
+    day: Annotated[float, typer.Option(help="The day whose rates are used.")] = 0,
+    settings: Set = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Find the cheapest constant controls that make the infection die out."""
+    from epiloop.views import design as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    result = epiloop.stabilize(
+        model,
+        rate=rate,
+        controls=pairs("--control", control),
+        each=each,
+        minimize=minimize,
+        feedback=feedback,
+        day=day,
+        parameters=pairs("--set", settings),
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(view.as_json(result))
+    else:
+        view.show(result)

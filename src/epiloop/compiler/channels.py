@@ -52,6 +52,11 @@ class Setting(IntEnum):
     TESTS = auto()
     UP = auto()
     DOWN = auto()
+    HORIZON = auto()
+    UNTIL = auto()
+    CAUTION = auto()
+    DOUBT = auto()
+    DRIFT = auto()
     LEVELS = auto()
     EDGE_1 = auto()
     EDGE_2 = auto()
@@ -60,12 +65,6 @@ class Setting(IntEnum):
     EDGE_5 = auto()
     EDGE_6 = auto()
     EDGE_7 = auto()
-    # Only the planner of an mpc policy reads these.
-    HORIZON = auto()
-    UNTIL = auto()
-    CAUTION = auto()
-    DOUBT = auto()
-    DRIFT = auto()
 
 
 # Every signal lies from 0 to 1, so a level and a PES index are given over these. Both divide exactly.

@@ -104,20 +104,24 @@ class Levers:
             for label in lever.labels
         ]
 
-    def check_they_act(self) -> None:
-        """Refuse a control on which no flow depends, which would otherwise be 'optimised' to its cheapest."""
+    def check_they_act(self, initial: bool = False) -> None:
+        """Refuse a control on which no flow depends, which would otherwise be 'optimised' to its cheapest.
+
+        A control may act through the initial values only with `initial`.
+        """
         model = self.model
         formulas = [flow.value for flow in model.flows.values()]
         for stratum in model.strata:
             formulas += [weight.value for weight, _ in stratum.transmission]
             formulas += [movement.rate.value for movement in stratum.movement.values()]
         formulas += [move.amount for change in model.changes for move in change.moves]
+        formulas += [formula.value for formula in model.initial.values()]
         used = {name for formula in formulas for name in reachable_names(model, formula)}
         for lever in self.all:
             if lever.name not in used and not lever.name.startswith("restriction"):
                 place = model.document.place("goal", "controls", lever.name)
                 raise InputError("M022", f'no flow depends on the control "{lever.name}"', place)
-        for name, formula in model.initial.items():
+        for name, formula in () if initial else model.initial.items():
             for control in reachable_names(model, formula.value) & self.goal.controls.keys():
                 message = f'the initial value of "{name}" depends on the control "{control}"'
                 raise InputError("M022", message, formula.place, "Give the start a parameter of its own.")

@@ -16,6 +16,7 @@ from epiloop.engines.judging import conditions
 from epiloop.errors import InputError
 from epiloop.model.definition import Change, Model, Parameter
 from epiloop.model.expression import Floats, Name, Number, call
+from epiloop.model.settings import with_values
 
 MOST_CONTROLS = 12
 
@@ -74,11 +75,13 @@ def plan_once(model: Model, days: int, length: float) -> Plan:
         integrality=[model.discrete, *[False] * levers.size],
     )
     begins, *values = found.x.tolist()
-    change = Change(
-        Number(begins), Number(begins + length), set=levers.expressions(lambda at: Number(values[at]))
-    )
-    planned, whole = dataclasses.replace(stated, changes=(*stated.changes, change)), np.arange(days + 1.0)
-    cost, excess, columns = checked(planned, whole, change.set, None)
+    during = call("and", call(">=", Name("t"), begins), call("<", Name("t"), begins + length))
+    chosen = {
+        name: call("where", during, level, stated.parameters[name].value)
+        for name, level in levers.expressions(lambda at: Number(values[at])).items()
+    }
+    planned, whole = with_values(stated, chosen), np.arange(days + 1.0)
+    cost, excess, columns = checked(planned, whole, chosen, None)
     return Plan(
         np.array([begins, begins + length]), np.array([values]), cost, excess, planned, whole, columns
     )

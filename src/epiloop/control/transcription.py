@@ -44,10 +44,12 @@ class Program:
 
     A state is held as asinh(x / scale), which is its logarithm when large. Growth is then nearly linear, and the
     solver cannot lose a small infection in its tolerance. With `by_period`, a limit that is broken in one period
-    still binds in the others.
+    still binds in the others. `expand` takes longer to set up, and pays when the program is solved many times.
     """
 
-    def __init__(self, plant: Plant, on: Grid, by_period: bool = False, **options: Any) -> None:
+    def __init__(
+        self, plant: Plant, on: Grid, by_period: bool = False, expand: bool = False, **options: Any
+    ) -> None:
         self.plant, self.periods = plant, on.periods
         periods, size, count = on.periods, plant.size - 1, plant.conditions
         self.has_peak = any(check.condition == PEAK for check in plant.always)
@@ -57,7 +59,8 @@ class Program:
         start, scale = ca.MX.sym("start", plant.size), ca.MX.sym("scale", size)
         p, ticks = ca.MX.sym("p", len(plant.free)), ca.MX.sym("ticks", 4 * on.steps, periods)
         weights, unit = ca.MX.sym("weights", 1 + count), ca.MX.sym("unit")
-        smoothing = ca.MX.sym("smoothing")
+        smoothing, worth = ca.MX.sym("smoothing", 2), ca.MX.sym("worth", periods)
+        previous = ca.MX.sym("previous", plant.levers.size)
 
         before = ca.horzcat(ca.asinh(start[:size] / scale), z[:, :-1])
         after, sums, checks, counted = self._period(on.steps).map(periods)(before, u, p, ticks, scale)
@@ -77,11 +80,12 @@ class Program:
         values = ca.vertcat(ca.vec(ca.vec(checks)[np.flatnonzero(self.kept).tolist()]), final)
         is_peak = ca.DM((self.conditions == PEAK).astype(float))
         limits = values * (1 + is_peak * (1 / unit - 1)) - ca.vec(room)
-        objective = weights[0] * (ca.sum2(sums) / unit + ca.sum1(top)) + ca.sum2(weights[1:, 0].T @ slack)
-        objective += smoothing * ca.sumsqr(u[:, 1:] - u[:, :-1])
+        objective = weights[0] * (sums @ worth / unit + ca.sum1(top)) + ca.sum2(weights[1:, 0].T @ slack)
+        objective += smoothing[0] * ca.sumsqr(u[:, 1:] - u[:, :-1])
+        objective += smoothing[1] * ca.sumsqr(u[:, 0] - previous)
         problem = {
             "x": ca.veccat(z, u, slack, top),
-            "p": ca.veccat(start, scale, p, ticks, weights, unit, smoothing),
+            "p": ca.veccat(start, scale, p, ticks, weights, unit, smoothing, worth, previous),
             "f": _STRETCH * objective,
             "g": ca.veccat(after - z, limits),
         }
@@ -92,7 +96,7 @@ class Program:
             "bound_relax_factor": 0.0,
         } | options
         settings = {f"ipopt.{name}": value for name, value in settings.items()}
-        self._settings = QUIET | {"calc_lam_p": False} | settings
+        self._settings = QUIET | {"calc_lam_p": False, "expand": expand} | settings
         self._problem, self.solver = problem, ca.nlpsol("plan", "ipopt", problem, self._settings)
         self._resuming = cache(self._resume)
         self.prices = np.ones(count)
@@ -140,11 +144,14 @@ class Program:
         price: float,
         weight: float = 1.0,
         smoothing: float = 0.0,
+        previous: Floats | None = None,
+        discount: float = 0.0,
         near: Solution | None = None,
         barrier: float = 1e-6,
     ) -> Solution:
         """Minimise `weight` * cost / `unit` + `price` * slack, from the start and the controls of `guess`.
 
+        `smoothing` is the price of each squared change of a share, also from `previous`. `discount` is a day's.
         With `near`, the search goes on from that solution, and a larger `barrier` lets it move further.
         """
         plant, periods = self.plant, self.periods
@@ -157,11 +164,26 @@ class Program:
         floors = np.tile(np.where(plant.drawn, 0.0, -np.inf if plant.model.signed else -0.5), periods)
         floors.reshape(periods, -1)[:, plant.states :] = -np.inf
         weights = np.r_[weight, price * self.prices]
+        changes, worth = (
+            [smoothing, smoothing * (previous is not None)],
+            np.exp(-discount * (on.edges[:-1] - on.edges[0])),
+        )
+        before = np.zeros(plant.levers.size) if previous is None else previous
         solver = self._resuming(barrier) if near else self.solver
         found = solver(
             **(near.point if near else {"x0": matrix(first[:, None])}),
             p=matrix(
-                np.r_[guess.states[0], scale, parameters, on.ticks.ravel(), weights, unit, smoothing][:, None]
+                np.r_[
+                    guess.states[0],
+                    scale,
+                    parameters,
+                    on.ticks.ravel(),
+                    weights,
+                    unit,
+                    changes,
+                    worth,
+                    before,
+                ][:, None]
             ),
             lbx=matrix(np.r_[floors, least, np.zeros(slacks), np.full(tops, -np.inf)][:, None]),
             ubx=matrix(np.r_[np.full(z.size, np.inf), most, np.full(slacks + tops, np.inf)][:, None]),

@@ -23,7 +23,7 @@ _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_double, ctypes.c_double, *[ctypes.c_vo
 # How far outside its bounds, as a share of their width, rounding may take a value.
 _ROUNDING = 1e-6
 # What an mpc policy is told of its settings: nothing of the sensor, which it knows only as its file states it.
-_PLANNERS_OWN = [Setting[name] for name in ("PERIOD", "LAG", "HORIZON", "UNTIL", "CAUTION", "DOUBT", "DRIFT")]
+_PLANNERS_OWN = [Setting[name] for name in ("PERIOD", "HORIZON", "UNTIL", "CAUTION", "DOUBT", "DRIFT")]
 
 
 @dataclass(frozen=True, eq=False)

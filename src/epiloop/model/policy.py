@@ -58,7 +58,7 @@ _RULES: Mapping[str, Mapping[str, tuple[tuple[float, float], str, float | str | 
     },
     MPC: {
         "horizon": ((1.0, 3650.0), "days that each plan looks ahead", 70),
-        "caution": ((0.0, 6.0), "standard deviations by which the plan allows for worse", 2),
+        "caution": ((0.0, 6.0), "standard deviations by which the plan allows for worse", 3),
         "doubt": ((0.0, 3.0), "standard deviation of transmission at first, over its value", 0.2),
         "drift": (_SHARE, "standard deviation of a day's change in transmission, over its value", 0.005),
     },

@@ -153,7 +153,7 @@ def with_policy(model: Model, table: Mapping[str, Any] | None) -> Model:
     parameters = {name: entry for name, entry in model.parameters.items() if not name.startswith(POLICY)}
     policies: tuple[Policy, ...] = ()
     if table is not None:
-        values = _given_values(model)
+        values = given_values(model)
         stated = validated(PolicyTable, table, values.document, "policy")
         policies, settings = read_policies({("policy",): stated}, values, parameters, model.flows, model.goal)
         parameters |= settings
@@ -175,10 +175,15 @@ def with_assumptions(model: Model) -> Model:
         for name in {*change.set, *change.scale} & {*policy.driven}:
             raise InputError("M021", f'a change sets "{name}", which the mpc policy decides', change.place)
     assumed = with_given(model, policy.table.get("assumes"))
+    for name in policy.driven:
+        if not isinstance((entry := assumed.parameters[name]).value, Number):
+            raise InputError(
+                "M021", f'"{name}" must be one plain number for the mpc policy to decide it', entry.place
+            )
     return dataclasses.replace(model, policies=(dataclasses.replace(policy, assumed=assumed),))
 
 
-def _given_values(model: Model) -> Values:
+def given_values(model: Model) -> Values:
     document = Document({}, (Layer("the values given", Path.cwd(), {}),))
     return Values(document, model.start, {stratum.name: stratum.groups for stratum in model.strata})
 
@@ -201,7 +206,7 @@ def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
     if type(raw).__name__ == "Series" and model.strata and raw.index.inferred_type == "string":
         raw = raw.to_dict()  # labels name groups, where numbers count runs
     if isinstance(raw, str | Mapping):
-        values = _given_values(model)
+        values = given_values(model)
         absent = 0.0 if name in model.compartments else None
         if isinstance(raw, str) and raw.lstrip().startswith(("[", "{")):
             return values.value(_by_group(name, raw), name, absent=absent)

@@ -19,6 +19,7 @@ _VIEWS = {
     "Sweep": "scenarios",
     "RiskIndex": "risk_index",
     "Schedule": "schedule",
+    "Design": "design",
     "Stress": "stress",
     "Tuning": "tuning",
     "DataSummary": "data",

@@ -6,9 +6,8 @@ import numpy as np
 
 from epiloop.control.optimization import Schedule
 from epiloop.engines.datasets import whole_population
-from epiloop.files import PathLike, check_target, write_text
+from epiloop.files import PathLike, check_target
 from epiloop.model.expression import names
-from epiloop.model.writing import to_toml
 from epiloop.views import terminal, trajectories
 from epiloop.views.export import FIGURE_FORMATS, save_figure
 
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FORMATS = (".toml", *trajectories.FORMATS)
+FORMATS = trajectories.FORMATS
 
 _MOST_ROWS = 16
 _MOST_COLUMNS = 8
@@ -77,10 +76,7 @@ def as_json(result: Schedule) -> dict[str, Any]:
 
 
 def save(result: Schedule, path: PathLike) -> None:
-    suffix = check_target(path, FORMATS)
-    if suffix == ".toml":
-        write_text(path, to_toml(result.scenario))
-    elif suffix in FIGURE_FORMATS:
+    if check_target(path, FORMATS) in FIGURE_FORMATS:
         save_figure(figure(result), path)
     else:
         trajectories.save(result.run, path)

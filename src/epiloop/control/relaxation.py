@@ -1,0 +1,63 @@
+"""State feedback as expressions of the compartments, so that any engine runs it."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from epiloop.control.levers import Levers
+from epiloop.model.definition import Model, Parameter
+from epiloop.model.expression import Expression, Floats, Name, Number, PerGroup, call
+from epiloop.model.settings import with_values
+
+# The shares of the susceptibles at which the controls are designed.
+SHARES = tuple(np.round(np.linspace(1, 0.05, 20), 2).tolist())
+
+
+def feedback_model(levers: Levers, full: Mapping[str, Any], values: Floats) -> Model:
+    """`full` has each susceptible compartment before the epidemic, and `values` is over (`SHARES`, control).
+
+    The controls follow the group that has the largest share left. They are linear in its inverse, as a cut in
+    contacts exactly is.
+    """
+    model = levers.stated
+    taken = {*model.parameters, *model.compartments, *model.flows, *model.outputs}
+    name = next(each for at in itertools.count() if (each := "susceptible_share" + "_" * at) not in taken)
+
+    def stated(numbers: Floats) -> Expression:
+        return PerGroup(numbers) if np.ptp(numbers) else Number(float(numbers[0]))
+
+    shares = []
+    for compartment, people in full.items():
+        counts = np.ravel(people)
+        inverse = np.divide(1, counts, out=np.zeros(len(counts)), where=counts > 0)
+        shares.append(call("*", Name(compartment), stated(inverse)))
+    left: Expression = call("max", *shares, SHARES[-1])
+    if model.strata:
+        left = _largest(left)
+    inverse, edges = call("/", 1, Name(name)), 1 / np.array(SHARES)
+    controls: dict[str, Expression] = {}
+    for lever in levers:
+        rows = values[:, lever.part][:, lever.of_group]
+        terms = [stated(rows[0])]
+        for at in np.flatnonzero(np.abs(np.diff(rows, axis=0)).max(axis=1)):
+            ramp = call("/", call("+", inverse, -edges[at]), edges[at + 1] - edges[at])
+            terms.append(call("*", stated(rows[at + 1] - rows[at]), call("min", call("max", ramp, 0), 1)))
+        controls[lever.name] = call("min", call("max", call("+", *terms), lever.low), lever.high)
+    about = "the largest share of its susceptibles that any group has left"
+    parameters = MappingProxyType({**model.parameters, name: Parameter(left, about=about)})
+    return with_values(dataclasses.replace(model, parameters=parameters), controls)
+
+
+def _largest(share: Expression) -> Expression:
+    """Just above the largest over the groups, of a value from 0.05 to about 1. Expressions can only sum over them."""
+
+    def norm(value: Expression, power: int) -> Expression:
+        return call("^", call("sum", call("^", value, power)), 1 / power)
+
+    # The first norm scales the second, whose powers would otherwise vanish.
+    rough = norm(share, 64)
+    return call("*", rough, norm(call("/", share, rough), 2048))
