@@ -49,7 +49,10 @@ def slider(url):
         page.select_option("#catalog", "sidarthe")
         page.wait_for_selector("#explore[aria-busy=false] #value-alpha")
         alphas = [round(0.6 + at / 100, 2) for at in range(MOVES)]
-        taken = [page.evaluate(MOVE, alpha) for alpha in alphas]
+        taken = []
+        for alpha in alphas:
+            taken.append(page.evaluate(MOVE, alpha))
+            page.wait_for_selector("#explore[aria-busy=false]")
         assert np.allclose(page.evaluate("document.getElementById('curves').data[0].y"), infected(alphas[-1]))
         report("sidarthe, 365 days: slider to redrawn curve", taken, " ms", at_most=100)
 

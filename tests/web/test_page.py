@@ -94,6 +94,10 @@ def test_an_edit_shows_errors_at_their_line_and_names_as_text(page):
         expect(page.locator(place)).to_contain_text(HOSTILE)
     assert page.locator("main script, main img").count() == 0
 
+    saved = 'extends = "sis"\r\nname = "Spalničky"'.encode("utf-16")
+    page.set_input_files("#model-file", {"name": "mine.toml", "mimeType": "text/plain", "buffer": saved})
+    expect(page.locator("#title")).to_have_text("Spalničky")
+
 
 def test_a_random_engine_has_bands_and_its_scenario_repeats_on_the_command_line(
     page, cli, tmp_path, monkeypatch
@@ -157,6 +161,8 @@ def test_a_dropped_file_is_read_assessed_and_reported(page, url, tmp_path):
     expect(series.nth(1)).to_contain_text("49 reports from 2025-09-02 to 2025-10-20")
     page.get_by_label("Population covered").fill("1500000")
     page.get_by_label("Capacity (people)").fill("900")
+    page.get_by_text("Assumptions", exact=True).click()
+    page.get_by_label("Known values").fill("gamma=0.25, sigma = 0.333")
 
     page.get_by_role("button", name="Assess", exact=True).click()
     expect(page.locator("#assess-job progress[value]")).to_be_visible()
@@ -171,6 +177,7 @@ def test_a_dropped_file_is_read_assessed_and_reported(page, url, tmp_path):
     assert 1 < low < 0.97 * 0.37 / 0.25 < high
     report = downloaded(page, "Download report", tmp_path).read_text()
     assert f"{low:.2f} to {high:.2f}" in report and "ward.csv" in report and "<script" not in report
+    assert re.search(r"gamma\W+(is\W+)?0.25", page.text_content("#assumptions"))
     projections = pd.read_csv(downloaded(page, "Download projections", tmp_path))
     assert projections.query("option == 'no change'")["estimate"].max() > 900
 

@@ -59,8 +59,10 @@ def until_progress(lines):
 def test_twenty_clients_at_once_each_get_their_own_answer(url):
     betas = [0.12 + at / 50 for at in range(20)]
     with ThreadPoolExecutor(20) as clients:
-        answers = list(clients.map(lambda beta: ask(url, "run", text=SIR, values={"beta": beta}), betas))
-    assert [each["result"]["threshold"]["R0"] for each in answers] == pytest.approx([10 * b for b in betas])
+        answers = list(
+            clients.map(lambda beta: ask(url, "stability", text=SIR, values={"beta": beta}), betas)
+        )
+    assert [each["result"]["R0"] for each in answers] == pytest.approx([10 * b for b in betas])
 
 
 @pytest.mark.parametrize(
@@ -94,6 +96,7 @@ def test_what_is_too_large_or_not_offered_is_refused(client, url):
     assert client.get("static/%2e%2e/server.py").status_code == 404
     for question in ({"days": 10**9}, {"runs": 10**6}, {"network": "edges.csv"}, {"values": {"beta": "x"}}):
         assert ask(url, "run", text=SIR, **question)["error"]["code"] == "U001"
+    assert ask(url, "run", text='extends = "sidarthe"', engine="agents")["error"]["code"] == "X003"
     assert client.post("api/run", content=b"\xff{").json()["error"]["code"] == "U001"
 
 
@@ -131,6 +134,12 @@ def test_no_address_is_fetched_and_an_upload_is_only_its_bytes(url, tmp_path):
     assert "999" in read_text(path)
 
 
+def test_a_repair_reaches_the_reader(url):
+    days = "".join(f"2024-01-{day:02},1\n" for day in range(1, 29))
+    read = ask(url, "read", f"date,new_cases\n{days}".encode(), file="a.csv", repair=["weekdays"])
+    assert read["result"]["file"]["values"] == [7] * 4
+
+
 def test_every_catalog_slider_holds_its_value_and_stays_in_range():
     for entry in epiloop.models():
         model = model_of(f'extends = "{entry.name}"')
@@ -144,7 +153,7 @@ def test_every_catalog_slider_holds_its_value_and_stays_in_range():
 def test_a_long_job_holds_up_no_other_and_ends_when_its_client_leaves(client, url):
     with client.stream("POST", "api/numbers", content=body(**ENDLESS)) as answer:
         lines = until_progress(answer.iter_lines())
-        assert ask(url, "run", text=SIR)["result"]["threshold"]["R0"] == pytest.approx(3)
+        assert ask(url, "stability", text=SIR)["result"]["R0"] == pytest.approx(3)
         until_progress(lines)
         busy = workers()
     assert soon(lambda: len(busy - workers()) == 1)

@@ -40,7 +40,7 @@ def example(_: Question) -> dict[str, Any]:
 
 
 def _options(reading: Reading) -> Any:
-    return {**reading.options, "where": reading.where or None}
+    return {**reading.options, "where": reading.where or None, "repair": reading.repair or None}
 
 
 def read(reading: Reading) -> dict[str, Any]:
@@ -69,6 +69,7 @@ def assess(asked: Assessing) -> dict[str, Any]:
         observe=observe,
         capacity=asked.capacity,
         population=asked.population,
+        parameters=asked.known,
         days=asked.days,
         delay=asked.delay,
         most_restriction=asked.most_restriction,

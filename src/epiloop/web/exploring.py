@@ -18,9 +18,9 @@ from epiloop.control.stress import RISK
 from epiloop.engines.datasets import strata, whole_population
 from epiloop.engines.judging import conditions, judge
 from epiloop.engines.simulation import ENGINES, RunOptions, choose_engine, plan
-from epiloop.errors import EpiloopError
+from epiloop.errors import EpiloopError, InputError
 from epiloop.estimation.observations import observables
-from epiloop.model.definition import Model
+from epiloop.model.definition import POPULATION, Model
 from epiloop.model.expression import Call, Floats, Number
 from epiloop.model.policy import is_noisy
 from epiloop.model.printer import as_text
@@ -31,6 +31,7 @@ from epiloop.web.messages import Scenario
 from epiloop.web.scenarios import model_of, sliders
 
 _BAND = (0.025, 0.25, 0.5, 0.75, 0.975)
+_MOST_PEOPLE_FOLLOWED = 100_000_000
 _COARSE_MAP = {"delay": "0:28:7", "seen": "0.25:1:0.25"}
 
 
@@ -63,9 +64,11 @@ def _options(model: Model, scenario: Scenario) -> RunOptions:
 
 
 def run(scenario: Scenario) -> dict[str, Any]:
-    """Curves over all groups together, with R0 and whether the goal is met."""
+    """Curves over all groups together, and whether the goal is met."""
     model = model_of(scenario.text, scenario.rule)
     options = _options(model, scenario)
+    if "network" in ENGINES[str(options["engine"])].options:
+        _check_crowd(model, scenario)
     charted, bounds = _with_bounded(model)
     result = epiloop.simulate(charted, scenario.days, **options)
     pooled = whole_population(result)
@@ -86,10 +89,19 @@ def run(scenario: Scenario) -> dict[str, Any]:
         "population": sum(columns[name][0, 0] for name in model.compartments),
         "curves": curves,
         "peak": _peak(sum(columns[name] for name in model.infected), days) if model.infected else None,
-        "threshold": _threshold(model, scenario),
         "bounds": [{**bound, **_spread(_highest(result, name))} for name, bound in bounds.items()],
         "goal": _goal(model, scenario.days, options) if conditions(model) else None,
     }
+
+
+def _check_crowd(model: Model, scenario: Scenario) -> None:
+    """Say so at once where following every person would only run into the limit on time."""
+    stated = model.population.value if model.population else None
+    people = scenario.values.get(POPULATION, stated.value if isinstance(stated, Number) else 0)
+    if people * scenario.runs > _MOST_PEOPLE_FOLLOWED:
+        message = f"{scenario.runs:,} runs of {people:,.0f} people are too many to follow one by one here"
+        hint = f"Lower the runs or the population, so that their product is within {_MOST_PEOPLE_FOLLOWED:,}."
+        raise InputError("X003", message, hint=hint)
 
 
 def _spread(column: Floats) -> dict[str, Any]:
@@ -127,8 +139,9 @@ def _with_bounded(model: Model) -> tuple[Model, dict[str, dict[str, Any]]]:
     return found
 
 
-def _threshold(model: Model, scenario: Scenario) -> dict[str, Any]:
-    """The first step of `analyze`. A model that has no R0 still has curves."""
+def stability(scenario: Scenario) -> dict[str, Any]:
+    """The first step of `analyze`. It takes longer than a run, so the page draws the curves meanwhile."""
+    model = model_of(scenario.text, scenario.rule)
     try:
         snapshot = Snapshot(*prepared(model, scenario.values, None))
         found = threshold(snapshot)

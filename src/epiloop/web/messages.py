@@ -61,6 +61,7 @@ class Reading(Question):
     options: dict[
         Literal["since", "until", "date_column", "date_format", "sheet", "decimal", "weeks"], str
     ] = Field(default_factory=dict)
+    repair: list[str] = Field(default_factory=list)
     where: dict[str, list[str]] = Field(default_factory=dict)
     series: Annotated[list[Series], Field(max_length=MOST_SERIES)] = Field(default_factory=list)
 
@@ -69,6 +70,7 @@ class Assessing(Reading):
     text: str
     population: float
     capacity: dict[str, float]
+    known: dict[str, str] = Field(default_factory=dict)
     days: int = 180
     delay: float = 3
     most_restriction: float = 0.8

@@ -30,7 +30,7 @@ from epiloop.web.pool import Pool, Send
 _STATIC = Path(__file__).parent / "static"
 _WORKERS_A_POOL = 2
 # Long tasks have their own workers, so that sliders never wait for them.
-_QUICK = ("describe", "run", "scenario", "example")
+_QUICK = ("describe", "run", "stability", "scenario", "example")
 _LONG = ("analyze", "stress", "numbers", "read", "assess")
 _WITH_UPLOAD = ("read", "assess")
 

@@ -24,6 +24,7 @@ _SECONDS_BETWEEN_EVENTS, _BRIEF_SECONDS = 0.1, 0.2
 _TASKS: dict[str, tuple[type[Question], Callable[..., dict[str, Any]]]] = {
     "describe": (Scenario, exploring.describe),
     "run": (Scenario, exploring.run),
+    "stability": (Scenario, exploring.stability),
     "analyze": (Scenario, exploring.analyze),
     "stress": (Scenario, exploring.stress),
     "scenario": (Scenario, exploring.scenario_file),

@@ -35,6 +35,7 @@ function reading() {
   return {
     file: file.name,
     options: Object.fromEntries(given.map(({ name, value }) => [name, value.trim()])),
+    repair: [...$("repairs").querySelectorAll(":checked")].map(({ value }) => value),
     where: Object.fromEntries(where),
     series: rows.filter(isChosen).map(({ name, column, kind }) => {
       return { name: name.value, column: column.value || null, kind: kind.value || null };
@@ -44,7 +45,12 @@ function reading() {
 
 // A table that is wide by date has one series, and no column to name.
 const isChosen = ({ column }) => Boolean(column.value) || !columns.length;
-const columnChoices = () => (columns.length ? [["", "Choose a column"], ...columns.map((name) => [name])] : [["", "The table's values"]]);
+
+function columnChoices() {
+  if (!columns.length) return [["", "The table's values"]];
+  const counted = columns.includes("rows") ? [] : [["rows", "Count the rows: each is one case"]];
+  return [["", "Choose a column"], ...columns.map((name) => [name]), ...counted];
+}
 
 /** An answer to an earlier question must not stay beside a new one. */
 function dropAssessment() {
@@ -143,6 +149,7 @@ async function take(chosen, observe = {}) {
   $("file-name").textContent = file.name;
   $("drop").classList.add("filled");
   for (const field of $("read-options").querySelectorAll("[name]")) field.value = "";
+  for (const box of $("repairs").elements) box.checked = false;
   for (const id of ["filters", "facts", "columns", "file-notes"]) $(id).replaceChildren();
   $("reading").hidden = $("confirm").parentNode.hidden = false;
   $("question").hidden = $("confirm").disabled = true;
@@ -166,10 +173,12 @@ async function assess(event) {
   event.preventDefault();
   dropAssessment();
   if (!rows.length) return jobs.assess.fail({ message: "add a series to assess" });
+  const known = $("known").value.split(",").filter((pair) => pair.trim());
   const question = {
     ...reading(),
     text: text(),
     population: $("population").valueAsNumber,
+    known: Object.fromEntries(known.map((pair) => pair.split("=").map((part) => part.trim()))),
     capacity: { [$("capacity-of").value]: $("capacity").valueAsNumber },
     days: $("ahead").valueAsNumber,
     delay: $("late").valueAsNumber,

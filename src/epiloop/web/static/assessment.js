@@ -1,7 +1,7 @@
 // An assessment on the page. The report has the rest: the fit, the stress map and past projections.
 
 import { band, colour, draw, limitLine, line, swatch } from "./charts.js";
-import { $, download, el, list, number, sentence, table, tile } from "./dom.js";
+import { $, download, el, inPageWords, list, number, sentence, table, tile } from "./dom.js";
 
 const REPORTS_SHOWN = 91;
 
@@ -33,7 +33,7 @@ export function showAssessment({ assessment, table: { headings, rows }, report, 
   const { first_over_capacity: over, chance_over_capacity: chance } = options[0];
   $("assessment").hidden = false;
   $("assessment-title").textContent = date ? `Assessment as of ${date}` : "Assessment";
-  $("verdict").replaceChildren(...verdict.map((text) => el("p", {}, text)));
+  $("verdict").replaceChildren(...verdict.map((text) => el("p", {}, inPageWords(text))));
   $("verdict").classList.toggle("bad", !recommended);
   const tiles = [
     tile("Rt", rt.estimate.toFixed(2), `95% interval: ${rt.low.toFixed(2)} to ${rt.high.toFixed(2)}`),

@@ -14,6 +14,7 @@ const FIELDS = {
   "--since": "From", "--until": "Until", "--date-column": "Date column", "--date-format": "Date format",
   "--sheet": "Sheet", "--decimal": "Decimal mark", "--weeks": "Week numbers", "--where": "Keep only some rows",
   "--column": "Column", "--kind": "Each value is", "--population": "Population covered",
+  "--repair": "Repair", "--observe": "a series", "--set": "Known values",
 };
 
 /** Messages name the command line's options, and here those are fields. */

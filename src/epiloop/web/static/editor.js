@@ -49,6 +49,17 @@ export function mark({ problem, place }) {
   numberLines();
 }
 
+/** Windows saves text as UTF-16 or in a code page too. */
+export async function textOf(file) {
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  const marked = { "255,254": "utf-16le", "254,255": "utf-16be" }[bytes.slice(0, 2)];
+  try {
+    return new TextDecoder(marked ?? "utf-8", { fatal: true }).decode(bytes);
+  } catch {
+    return new TextDecoder("windows-1252").decode(bytes);
+  }
+}
+
 /** `onEdit` gets the text after a pause in typing, and `onOpen` a file that was chosen. */
 export function start(onEdit, onOpen) {
   area.addEventListener("input", () => {

@@ -64,17 +64,29 @@ async function update(isSuperseded) {
   const run = await jobs.run.run("run", asked.scenario);
   if (!isDescribed) return;
   if (jobs.run.problem?.line || $("text").ariaInvalid === "true") editor.mark(jobs.run);
-  setStale(!run);
+  const coming = run && jobs.run.run("stability", asked.scenario);
+  if (run) drawCharts({ ...asked, run });
+  const threshold = await coming;
+  setStale(!threshold);
   $("explore").ariaBusy = isSuperseded();
-  if (!run) return;
-  view = { ...asked, run };
-  redraw();
-  for (const field of document.querySelectorAll(".by-chance")) field.hidden = !run.runs;
+  if (!threshold) return;
+  view = { ...asked, run: { ...run, threshold } };
+  outcome.showFigures(view, redraw);
+  offerRuns(run.runs);
+}
+
+function offerRuns(offered) {
+  for (const field of document.querySelectorAll(".by-chance")) field.hidden = !offered;
+}
+
+function drawCharts(shown) {
+  outcome.showCurves(shown);
+  policy.show(shown);
 }
 
 function redraw() {
-  outcome.show(view, redraw);
-  policy.show(view);
+  drawCharts(view);
+  outcome.showFigures(view, redraw);
 }
 
 /** A moved slider keeps its place, unless the model now says something else of it. */
@@ -156,12 +168,15 @@ export function start() {
   editor.start(
     (edited) => setModel(edited, /^\s*\[?polic(y|ies)\b/m.test(edited) ? null : rule),
     async (file) => {
-      if (file.size < site.limits.question) return open(await file.text());
+      if (file.size < site.limits.question) return open(await editor.textOf(file));
       jobs.model.fail({ code: "X002", message: `the model is over the limit of ${site.limits.question / 1e6} MB` });
     },
   );
   outcome.start(restore);
-  $("engine").onchange = ({ target }) => (engine = target.value);
+  $("engine").onchange = ({ target }) => {
+    engine = target.value;
+    offerRuns(ENGINES[engine].startsWith("Random"));
+  };
   $("run-options").onchange = changed;
   $("reset").onclick = () => {
     values.clear();

@@ -72,7 +72,8 @@ function drawCurves() {
   const top = Math.log10(traces.reduce((most, trace) => Math.max(most, ...trace.y), 1e-300)) + 0.1;
   const isShare = Math.abs(run.population - 1) < 1e-9;
   const bottom = Math.max(top - LOG_DECADES, run.population > 1000 && top > 1 ? -0.1 : -Infinity);
-  const yaxis = $("log").checked ? { type: "log", range: [bottom, top], dtick: 1 } : { type: "linear" };
+  const logarithmic = { type: "log", range: [bottom, top], dtick: 1, tickformat: bottom > -1 ? "~s" : ".0e" };
+  const yaxis = $("log").checked ? logarithmic : { type: "linear" };
   draw($("curves"), traces, { x: timeAxis(run), y: isShare ? "Share of the population" : "People", yaxis });
 }
 
@@ -116,14 +117,18 @@ function showPins(redraw) {
   $("pins").replaceChildren(table(headings, [now, ...rows]));
 }
 
-export function show(view, redraw) {
-  const { run, described } = view;
+export function showCurves(view) {
+  const { described } = view;
   const names = (each) => String(each?.described.model.compartments);
   if (names(view) !== names(current)) showLegend(described.model);
   if (described !== current?.described) offer($("output"), described.outputs.map((name) => [name]));
   current = view;
   drawCurves();
   drawOutput();
+}
+
+export function showFigures(view, redraw) {
+  const { run } = (current = view);
   showTiles(run);
   showPins(redraw);
   list($("notes"), [

@@ -33,7 +33,7 @@ export function showControls(rule, { has_policy: hasPolicy, model, goal }) {
 
 function verdict({ goal, runs }, conditions) {
   if (!goal) return ['This policy has no goal to judge it by. Add [goal] to the model, with a line such as always = ["I / N <= 0.05"].'];
-  const worst = Math.abs(goal.excess) < 1e-5 ? "on the limit" : `${percent(Math.abs(goal.excess))} ${goal.excess > 0 ? "beyond" : "within"} the limit`;
+  const worst = Math.abs(goal.excess) < 1e-5 ? "on the limit" : `${percent(Math.abs(goal.excess))} ${goal.excess > 0 ? "beyond" : "short of"} the limit`;
   const chance = runs > 1 ? `Met in ${percent(goal.chance)} of ${runs} runs, and 95% are needed. ` : "";
   const cost = goal.cost_of === "restriction" ? "restriction days" : `in ${goal.cost_of}, summed over the days`;
   return [
@@ -45,7 +45,7 @@ function verdict({ goal, runs }, conditions) {
 export function show({ run, described, scenario: { rule } }) {
   if (!described.has_policy) return;
   const watched = rule && `People in ${rule.watch.join(" + ")}`;
-  $("goal").replaceChildren(el("span", {}, ...verdict(run, rule ? "the epidemic" : described.goal.join(" and "))));
+  $("goal").replaceChildren(el("span", {}, ...verdict(run, rule ? "the share watched" : described.goal.join(" and "))));
   $("goal").classList.toggle("bad", run.goal?.holds === false);
   const asPercent = { tickformat: ".3~%", hoverformat: ".3~%" };
   const bounded = run.bounds.map(({ text, limit }) => ({
