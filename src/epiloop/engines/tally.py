@@ -16,7 +16,8 @@ _ONE = 1023 << 5
 _FARTHEST = 2.0 ** (_DOUBLINGS_WITHIN + _DOUBLINGS_BEYOND)
 _TILE = 8
 
-Bins, Counts = NDArray[np.uint16], NDArray[np.uint32]
+Bins = NDArray[np.uint16]
+Counts = NDArray[np.uint32]
 
 
 @dataclass(frozen=True, eq=False)
