@@ -33,7 +33,7 @@ export function showControls(rule, { has_policy: hasPolicy, model, goal }) {
 
 function verdict({ goal, runs }, conditions) {
   if (!goal) return ['This policy has no goal to judge it by. Add [goal] to the model, with a line such as always = ["I / N <= 0.05"].'];
-  const worst = Math.abs(goal.excess) < 1e-5 ? "on the limit" : `${percent(Math.abs(goal.excess))} ${goal.excess > 0 ? "beyond" : "short of"} the limit`;
+  const worst = Math.abs(goal.excess) < 1e-5 ? "on the limit" : `${percent(Math.abs(goal.excess))} ${goal.excess > 0 ? "beyond" : "inside"} the limit`;
   const chance = runs > 1 ? `Met in ${percent(goal.chance)} of ${runs} runs, and 95% are needed. ` : "";
   const cost = goal.cost_of === "restriction" ? "restriction days" : `in ${goal.cost_of}, summed over the days`;
   return [
@@ -104,12 +104,13 @@ export function showMap({ map, stated, delay_margin: delay, least_seen: seen, da
     x: [stated.delay], y: [stated.seen], mode: "markers", hoverinfo: "skip", cliponaxis: false,
     marker: { symbol: "circle-open", size: 17, color: "#222", line: { width: 2 } },
   };
+  const onCells = (values) => ({ tickvals: values.filter((_, at) => values.length <= 10 || at % 2 === 0) });
   const bare = { showgrid: false, showline: false };
   draw($("map"), [squares, ring], {
     x: "Reports are late by (days)",
     y: "Share of cases seen",
-    xaxis: bare,
-    yaxis: { ...bare, rangemode: "normal", tickformat: ".0%" },
+    xaxis: { ...bare, ...onCells(map.delay) },
+    yaxis: { ...bare, ...onCells(map.seen), rangemode: "normal", tickformat: ".0%" },
     hovermode: "closest",
   });
 }
