@@ -1,8 +1,8 @@
 """The cheapest constant controls under which the infected block decays at a given rate.
 
 The block M has nothing negative off its diagonal, so its growth rate is at most g exactly when some w > 0 has
-M w <= g w. With w as exp(v) this is one smooth, sparse constraint for each infected state. On a network it is convex in v
-and the logarithms of the rates (Preciado and others).
+M w <= g w. With w as exp(v) this is one smooth, sparse constraint for each infected state. On a network it is
+convex in v and the logarithms of the rates (Preciado and others).
 """
 
 from dataclasses import dataclass

@@ -24,9 +24,9 @@ from epiloop.errors import ComputationError, InputError, collecting, warn
 from epiloop.estimation.shown import ShownAsText
 from epiloop.model.build import ModelLike, load
 from epiloop.model.checks import reachable_names
-from epiloop.model.definition import Goal, Model
+from epiloop.model.definition import Model
 from epiloop.model.expression import Call, Expression
-from epiloop.model.printer import as_text
+from epiloop.model.goal import cost_name
 from epiloop.model.settings import with_given
 
 MOST_DAYS = 36_500
@@ -140,7 +140,7 @@ def optimize(
         model=stated.name,
         feasible=plan.feasible,
         cost=plan.cost,
-        cost_of=cost_text(goal),
+        cost_of=cost_name(goal) if goal.minimize_peak else f"{cost_name(goal)}, summed over the days",
         limits=tuple(
             Limit(text, over <= ROUNDING, over, limits[at][0], moved(at, over))
             for at, (text, over) in enumerate(found)
@@ -150,12 +150,6 @@ def optimize(
         run=as_dataset(plan.model, engine, plan.columns, plan.times, None),
         scenario=plan.model,
     )
-
-
-def cost_text(goal: Goal) -> str:
-    parts = [f"{as_text(goal.minimize.value)}, summed over the days"] if goal.minimize else []
-    parts += [f"the peak of {as_text(goal.minimize_peak.value)}"] if goal.minimize_peak else []
-    return ", plus ".join(parts) or "restriction, summed over the days"
 
 
 def _trace(planner: Planner, points: int) -> list[tuple[float, float]]:

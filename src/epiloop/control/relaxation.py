@@ -25,10 +25,21 @@ def feedback_model(levers: Levers, full: Mapping[str, Any], values: Floats) -> M
     """
     model = levers.stated
     taken = {*model.parameters, *model.compartments, *model.flows, *model.outputs}
-    name = next(each for at in itertools.count() if (each := "susceptible_share" + "_" * at) not in taken)
+    added: dict[str, Parameter] = {}
+
+    def named(wanted: str, value: Expression, about: str = "") -> Name:
+        name = next(each for at in itertools.count() if (each := wanted + "_" * at) not in taken)
+        taken.add(name)
+        added[name] = Parameter(value, about=about)
+        return Name(name)
 
     def stated(numbers: Floats) -> Expression:
-        return PerGroup(numbers) if np.ptp(numbers) else Number(float(numbers[0]))
+        """A file holds values by group only as a parameter's own."""
+        return (
+            named(f"feedback_{len(added)}", PerGroup(numbers))
+            if np.ptp(numbers)
+            else Number(float(numbers[0]))
+        )
 
     shares = []
     for compartment, people in full.items():
@@ -38,7 +49,8 @@ def feedback_model(levers: Levers, full: Mapping[str, Any], values: Floats) -> M
     left: Expression = call("max", *shares, SHARES[-1])
     if model.strata:
         left = _largest(left)
-    inverse, edges = call("/", 1, Name(name)), 1 / np.array(SHARES)
+    left = named("susceptible_share", left, "the largest share of its susceptibles that any group has left")
+    inverse, edges = call("/", 1, left), 1 / np.array(SHARES)
     controls: dict[str, Expression] = {}
     for lever in levers:
         rows = values[:, lever.part][:, lever.of_group]
@@ -47,8 +59,7 @@ def feedback_model(levers: Levers, full: Mapping[str, Any], values: Floats) -> M
             ramp = call("/", call("+", inverse, -edges[at]), edges[at + 1] - edges[at])
             terms.append(call("*", stated(rows[at + 1] - rows[at]), call("min", call("max", ramp, 0), 1)))
         controls[lever.name] = call("min", call("max", call("+", *terms), lever.low), lever.high)
-    about = "the largest share of its susceptibles that any group has left"
-    parameters = MappingProxyType({**model.parameters, name: Parameter(left, about=about)})
+    parameters = MappingProxyType({**model.parameters, **added})
     return with_values(dataclasses.replace(model, parameters=parameters), controls)
 
 

@@ -20,8 +20,8 @@ from epiloop.errors import InputError
 from epiloop.estimation.interval import Interval, interval_of
 from epiloop.model.build import ModelLike
 from epiloop.model.expression import Floats, Number
+from epiloop.model.goal import cost_name
 from epiloop.model.policy import sensor_settings
-from epiloop.model.printer import as_text
 from epiloop.model.settings import setting
 
 RISK = 0.05
@@ -158,7 +158,7 @@ def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress
         runs=bench.runs,
         risk=bench.risk,
         uncertain=tuple(map(str, bench.unknowns)),
-        cost_of=as_text(goal.minimize.value) if goal and goal.minimize else "restriction",
+        cost_of=cost_name(goal),
         map=_map(bench, axes, mapped),
         _stated=_stated(bench, axes),
         _has_margins=margins and bool(sensor_settings(model, "delay")),

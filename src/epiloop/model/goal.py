@@ -52,6 +52,12 @@ def read_goal(table: GoalTable, values: Values, parameters: Mapping[str, Paramet
     )
 
 
+def cost_name(goal: Goal | None) -> str:
+    parts = [as_text(goal.minimize.value)] if goal and goal.minimize else []
+    parts += [f"the peak of {as_text(goal.minimize_peak.value)}"] if goal and goal.minimize_peak else []
+    return ", plus ".join(parts) or RESTRICTION
+
+
 def _controls(stated: Mapping[str, Any], values: Values, *within: str) -> Iterator[tuple[str, ControlTable]]:
     for key, raw in stated.items():
         path = ("goal", "controls", *within, key)

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.errors import InputError, suggest
+from epiloop.errors import InputError, suggest, warn
 from epiloop.model.checks import check_model, check_range, check_restriction_acts
 from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter, Policy
 from epiloop.model.document import Document, Layer
-from epiloop.model.expression import Expression, Floats, Number
+from epiloop.model.expression import Expression, Floats, Number, names
 from epiloop.model.policy import DAILY_SETTINGS, MPC, read_policies, sensor_settings
 from epiloop.model.schema import PolicyTable, validated
 from epiloop.model.values import Values, is_number
@@ -117,6 +117,7 @@ def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[st
         name = resolve(model, spelt)
         if name in numeric or name in structural:
             raise InputError("U001", f'"{spelt}" is set twice')
+        _warn_if_unknown_to_planner(model, name)
         value = _read(model, name, raw)
         if isinstance(value, np.ndarray):
             check_range(name, value, setting(model, name).range)
@@ -131,6 +132,19 @@ def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[st
         counts = ", ".join(f"{name} has {len(value)}" for name, value in numeric.items() if value.ndim)
         raise InputError("U001", f"arrays give one run for each value, so their lengths must agree: {counts}")
     return with_inputs(model, numeric), numeric
+
+
+def _warn_if_unknown_to_planner(model: Model, name: str) -> None:
+    if (goal := model.goal) and name in model.parameters and any(each.assumed for each in model.policies):
+        formulas = (
+            goal.minimize,
+            goal.minimize_peak,
+            *goal.always,
+            *goal.final,
+            *(b.limit for b in goal.budgets),
+        )
+        if name not in goal.controls and any(name in names(each.value) for each in formulas if each):
+            warn(f'the mpc policy still plans for the value of "{name}" in its file')
 
 
 def apply_once(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[str, Floats]]:
