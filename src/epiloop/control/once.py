@@ -2,6 +2,7 @@
 
 import dataclasses
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from scipy.optimize import differential_evolution
@@ -51,7 +52,7 @@ def plan_once(model: Model, days: int, length: float) -> Plan:
         return columns[COST][:, -1], np.where(over != 0, np.maximum(over + _ROOM, 0), 0).sum(axis=0)
 
     bounds = np.array([(0.0, days - length), *zip(levers.low, levers.high, strict=True)])
-    sample = np.random.default_rng(0).uniform(*bounds.T, (64, len(bounds))).T
+    sample = np.random.default_rng(0).uniform(bounds[:, 0], bounds[:, 1], (64, len(bounds))).T
     unit = float(np.nan_to_num(np.abs(outcomes(sample)[0])).max()) or 1.0
     rounds = iter(range(1, _ROUNDS + 2))
 
@@ -61,7 +62,8 @@ def plan_once(model: Model, days: int, length: float) -> Plan:
         cost, over = outcomes(points)
         return np.asarray(np.nan_to_num(np.where(over > 0, 2 + over, cost / (unit + np.abs(cost))), nan=1e30))
 
-    found = differential_evolution(
+    search: Any = differential_evolution  # its stub does not know of `vectorized`
+    found = search(
         score,
         bounds.tolist(),
         strategy="randtobest1bin",

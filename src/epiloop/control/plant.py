@@ -97,7 +97,8 @@ class Plant:
     def _emptying(self, slopes: list[int]) -> list[int]:
         """A total stops when its source is empty. A plan keeps those that it draws on from running out instead."""
         graph, system, tests = self.graph, self.system, {}
-        self._drawn, self._drained = [], []
+        self._drawn: list[int] = []
+        self._drained: list[int] = []
         for state in () if system.discrete else system.dynamics.drainable:
             variable, takers = system.variables[state], system.dynamics.transitions
             asked = [each.asked for each in takers if each.asked and dict(each.changes).get(state, 0) < 0]

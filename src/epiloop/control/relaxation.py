@@ -50,13 +50,13 @@ def feedback_model(levers: Levers, full: Mapping[str, Any], values: Floats) -> M
     if model.strata:
         left = _largest(left)
     left = named("susceptible_share", left, "the largest share of its susceptibles that any group has left")
-    inverse, edges = call("/", 1, left), 1 / np.array(SHARES)
+    per_share, edges = call("/", 1, left), 1 / np.array(SHARES)
     controls: dict[str, Expression] = {}
     for lever in levers:
         rows = values[:, lever.part][:, lever.of_group]
         terms = [stated(rows[0])]
         for at in np.flatnonzero(np.abs(np.diff(rows, axis=0)).max(axis=1)):
-            ramp = call("/", call("+", inverse, -edges[at]), edges[at + 1] - edges[at])
+            ramp = call("/", call("+", per_share, -edges[at]), edges[at + 1] - edges[at])
             terms.append(call("*", stated(rows[at + 1] - rows[at]), call("min", call("max", ramp, 0), 1)))
         controls[lever.name] = call("min", call("max", call("+", *terms), lever.low), lever.high)
     parameters = MappingProxyType({**model.parameters, **added})

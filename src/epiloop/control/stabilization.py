@@ -184,7 +184,8 @@ class _Designer:
 
     def _effort(self) -> Expression:
         """The sum of the controls' distances from their mildest ends."""
-        levers, terms = self.levers, []
+        levers = self.levers
+        terms: list[Expression] = []
         for lever in levers:
             low, high = np.full(levers.size, 0.5), np.full(levers.size, 0.5)
             low[lever.part], high[lever.part] = 0.25, 0.75

@@ -73,7 +73,7 @@ def figure(result: Design) -> "Figure":
     else:
         parts = dict(list(table.groupby("control", sort=False)["value"]))
         lines = [axes[0].plot(sorted(values, reverse=True), marker=".")[0] for values in parts.values()]
-        axes[0].legend(lines, list(parts))
+        axes[0].legend(lines, [str(name) for name in parts])
         axes[0].set(xlabel="groups, from the highest value down", ylabel="value")
     axes[0].set_title("Constant controls")
     if result.feedback is not None:
