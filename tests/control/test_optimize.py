@@ -179,3 +179,10 @@ def test_bad_input(model, options, code):
     with pytest.raises(epiloop.InputError) as raised:
         epiloop.optimize(model, **options)
     assert raised.value.code == code
+
+
+@pytest.mark.parametrize(("cap", "days"), [(1100, 1), (1300, 10), (1000, 5)])
+def test_rounding_does_not_make_a_goal_infeasible(cap, days):
+    found = epiloop.optimize(sir(always=[f"I <= {cap}"]), days)
+    assert found.feasible
+    assert found.cost == pytest.approx((0.2 * days - math.log(cap / 1000)) / 0.3, rel=0.003)

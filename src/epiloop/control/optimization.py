@@ -82,7 +82,7 @@ class Schedule(ShownAsText):
         needs = [
             f"  {each.condition}: "
             + (f"{each.reached:,.5g} is reached, " if each.reached is not None else "")
-            + f"{each.excess:.1%} beyond the limit"
+            + f"{100 * each.excess:.3g}% beyond the limit"
             for each in self.limits
             if not each.holds
         ]

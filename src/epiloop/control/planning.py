@@ -26,7 +26,8 @@ MOST_UNKNOWNS = 100_000
 TOLERANCE = 1e-10
 
 _NONE = np.empty(0)
-_PRICE = 10.0
+# What breaking a limit by all of its size costs, over the cost of the first guess.
+_PRICE, _LAST_PRICE = 10.0, 1e4
 # Slack below this is the solver's tolerance.
 _TIGHT = 1e-6
 _ROUNDS = 8
@@ -131,15 +132,16 @@ class Planner:
                 return plan
             else:
                 # The true peak lies between two steps, so the limit at the steps must be lower.
-                margin = margin + np.where(over > ROUNDING, 1.5 * over + 1e-8, 0.0)
+                margin = margin + np.where(over > ROUNDING, margin + 1.5 * over + 2 * _TIGHT, 0.0)
                 found = self._solve(foreseen, allowed - margin, near=found)
+            if found.slack.max(initial=0.0) > _TIGHT:  # breaking the limit may only have been cheap
+                self._price = _LAST_PRICE
+                found = self._solve(self._follow(found.shares), allowed - margin)
             if found.slack.max(initial=0.0) > _TIGHT:
                 return self._run(found.shares)
-        if (over <= 1e-4).all():
-            return plan
         raise ComputationError(
             "P011",
-            f"the engine finds the solver's schedule {over.max():.2%} beyond a limit",
+            f"the engine finds the solver's schedule {100 * over.max():.3g}% beyond a limit",
             hint="Smooth a where(), min() or max() on the state, or take other steps.",
         )
 
@@ -158,7 +160,7 @@ class Planner:
             # A little room, in which the cost can choose among the schedules that come as near.
             room = nearest.slack + 1e-3 * np.abs(1 + allowed + nearest.slack)
             allowed = allowed + np.where(nearest.slack > _TIGHT, room, 0.0)
-            self._price *= 1000
+            self._price = _LAST_PRICE
             found = self._solve(self._follow(nearest.shares), allowed, smooth=True)
         if self.smooth:
             return found, allowed
@@ -201,7 +203,7 @@ class Planner:
     def _run(self, shares: Floats) -> Plan:
         levers, edges = self.levers, self.grid.edges
         # An interior-point method stops just short of a bound.
-        values = levers.values(np.where(np.abs(shares - np.round(shares)) < 1e-7, np.round(shares), shares))
+        values = levers.values(np.where(np.abs(shares - np.round(shares)) < 1e-5, np.round(shares), shares))
         series = levers.expressions(lambda at: TimeSeries(edges[:-1], values[:, at].copy(), False))
         model = with_values(levers.stated, series)
         cost, excess, columns = checked(model, self.times, series, self.given)
