@@ -182,3 +182,12 @@ def test_labels_that_differ_only_in_punctuation_warn(write, pair):
 @pytest.mark.filterwarnings("error")
 def test_marks_between_digits_tell_labels_apart(write):
     assert len(read_matrix(write("from,to\nc1-12,c11-2\nc11-2,c112\n")).labels) == 3
+
+
+def test_spaces_between_hundreds_separate_cells(write, read):
+    square = read_matrix(write("100 200 300\n400 500 600\n700 800 950\n"))
+    assert square.values.toarray().tolist() == [[100, 200, 300], [400, 500, 600], [700, 800, 950]]
+    assert read_matrix(write("100 200\n200 300\n300 100\n")).labels == ("100", "200", "300")
+    days = "day cases\n1 200\n2 340\n3 310\n4 480\n5 620\n"
+    assert read(write(days)) == {1: 200, 2: 340, 3: 310, 4: 480, 5: 620}
+    assert read(write("day cases\n0 5\n2 40\n5 310\n")) == {0: 5, 2: 40, 5: 310}

@@ -33,3 +33,10 @@ Observe = Annotated[
 Network = Annotated[
     str | None, typer.Option(metavar="FILE", help="Who meets whom: edges, a matrix or timed contacts.")
 ]
+Overdispersion = Annotated[
+    float | None, typer.Option(help="Binomial engine: the variance of a daily random factor on transmission.")
+]
+Threshold = Annotated[
+    float | None,
+    typer.Option(help="Hybrid engine: the count from which it is deterministic, by default 1000."),
+]

@@ -5,7 +5,17 @@ from typing import Annotated
 import typer
 
 import epiloop
-from epiloop.cli.options import Days, Engine, ModelName, Network, Scheduler, Set, Workers
+from epiloop.cli.options import (
+    Days,
+    Engine,
+    ModelName,
+    Network,
+    Overdispersion,
+    Scheduler,
+    Set,
+    Threshold,
+    Workers,
+)
 from epiloop.cli.reading import File, with_reading_options
 from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
 from epiloop.files import check_target
@@ -44,6 +54,8 @@ def stress(
     ] = True,
     engine: Engine = None,
     step: Step = None,
+    overdispersion: Overdispersion = None,
+    threshold: Threshold = None,
     network: Network = None,
     seed: Seed = 0,
     workers: Workers = None,
@@ -67,6 +79,8 @@ def stress(
         margins=margins,
         engine=engine,
         step=step,
+        overdispersion=overdispersion,
+        threshold=threshold,
         network=network,
         seed=seed,
         workers=workers,
@@ -102,6 +116,8 @@ def tune(
     rounds: Annotated[int, typer.Option(help="The length of the search.")] = 30,
     engine: Engine = None,
     step: Step = None,
+    overdispersion: Overdispersion = None,
+    threshold: Threshold = None,
     network: Network = None,
     seed: Seed = 0,
     workers: Workers = None,
@@ -126,6 +142,8 @@ def tune(
         rounds=rounds,
         engine=engine,
         step=step,
+        overdispersion=overdispersion,
+        threshold=threshold,
         network=network,
         seed=seed,
         workers=workers,

@@ -5,7 +5,19 @@ from typing import Annotated, Any
 import typer
 
 import epiloop
-from epiloop.cli.options import Days, Engine, ModelName, Network, Runs, Scheduler, Seed, Set, Workers
+from epiloop.cli.options import (
+    Days,
+    Engine,
+    ModelName,
+    Network,
+    Overdispersion,
+    Runs,
+    Scheduler,
+    Seed,
+    Set,
+    Threshold,
+    Workers,
+)
 from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
 from epiloop.files import check_target
 
@@ -15,13 +27,6 @@ _Every = Annotated[float, typer.Option(help="Days between reports.")]
 _Step = Annotated[
     float | None,
     typer.Option(help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid, none for single people."),
-]
-_Overdispersion = Annotated[
-    float | None, typer.Option(help="Binomial engine: the variance of a daily random factor on transmission.")
-]
-_Threshold = Annotated[
-    float | None,
-    typer.Option(help="Hybrid engine: the count from which it is deterministic, by default 1000."),
 ]
 _Tolerance = Annotated[float, typer.Option(help="The ODE engine's relative error in a step.")]
 
@@ -44,8 +49,8 @@ def simulate(
     scheduler: Scheduler = None,
     every: _Every = 1,
     step: _Step = None,
-    overdispersion: _Overdispersion = None,
-    threshold: _Threshold = None,
+    overdispersion: Overdispersion = None,
+    threshold: Threshold = None,
     network: Network = None,
     tolerance: _Tolerance = 1e-8,
     out: Out = None,
@@ -92,8 +97,8 @@ def summarize(
     scheduler: Scheduler = None,
     every: _Every = 1,
     step: _Step = None,
-    overdispersion: _Overdispersion = None,
-    threshold: _Threshold = None,
+    overdispersion: Overdispersion = None,
+    threshold: Threshold = None,
     network: Network = None,
     tolerance: _Tolerance = 1e-6,
     out: Out = None,

@@ -91,6 +91,8 @@ def stress(
     margins: bool = True,
     engine: str | None = None,
     step: float | None = None,
+    overdispersion: float | None = None,
+    threshold: float | None = None,
     network: Any = None,
     seed: int = 0,
     workers: int | None = None,
@@ -113,7 +115,7 @@ def stress(
         runs=runs,
         risk=risk,
         engine=engine,
-        options={"step": step, "network": network},
+        options={"step": step, "overdispersion": overdispersion, "threshold": threshold, "network": network},
         seed=seed,
         workers=workers,
     )

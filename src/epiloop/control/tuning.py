@@ -73,6 +73,8 @@ def tune(
     rounds: int = ROUNDS,
     engine: str | None = None,
     step: float | None = None,
+    overdispersion: float | None = None,
+    threshold: float | None = None,
     network: Any = None,
     seed: int = 0,
     workers: int | None = None,
@@ -99,7 +101,7 @@ def tune(
         runs=runs,
         risk=risk,
         engine=engine,
-        options={"step": step, "network": network},
+        options={"step": step, "overdispersion": overdispersion, "threshold": threshold, "network": network},
         seed=seed,
         workers=workers,
     )

@@ -100,13 +100,23 @@ def _dialect(sample: str) -> tuple[str, int]:
         share = len(regular) / len(rows)
         if len(regular) < 2 < len(rows) and widths[1] > 2:
             continue  # one column, under a title
-        if separator == " " and (share < 0.6 or content(" ".join(regular[-1])) in ("date", "number")):
+        if separator == " " and (share < 0.6 or _are_single_cells(regular)):
             continue
         cells = [cell.strip() for row in regular[-20:] for cell in row[:50]]
         score = share + sum(content(cell) in ("number", "date") for cell in cells) / len(cells) / 2
         if score > best_score:
             best, best_score = (separator, width), score
     return best
+
+
+def _are_single_cells(rows: list[list[str]]) -> bool:
+    """Whether the spaces lie within dates, or between thousands. In 1 200, 2 340, 3 410 they follow a day."""
+    last = rows[-20:][len(rows) <= 20 :] or rows
+    if content(" ".join(rows[-1])) != "number":
+        return content(" ".join(rows[-1])) == "date"
+    firsts = [int(row[0]) for row in last if row[0].isdecimal() and len(row[0]) < 4]
+    counts_up = len(firsts) > 3 and set(np.diff(firsts).tolist()) in ({1}, {7}, {-1}, {-7})
+    return not counts_up and all(content(" ".join(row)) == "number" for row in last if row[0].isdecimal())
 
 
 def _parse(data: bytes, file: str, separator: str, width: int) -> Grid:

@@ -1,5 +1,6 @@
 """Contact matrices, mobility tables and edge lists. The row is always the origin."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,12 +12,15 @@ from epiloop.errors import InputError, Place, suggest, warn
 from epiloop.files import PathLike
 from epiloop.readers import numbers
 from epiloop.readers.cells import Floats, Indices, as_code, clean, count_of, plain, quoted, some
+from epiloop.readers.delimited import read_delimited
 from epiloop.readers.grid import Grid
 from epiloop.readers.lookups import read_lookup
 from epiloop.readers.matrix_shapes import Pairs, Square, find_shape
 from epiloop.readers.names import suggests
-from epiloop.readers.options import ReadOptions
+from epiloop.readers.options import ReadOptions, Source
+from epiloop.readers.sources import fetch
 from epiloop.readers.tables import load_grid
+from epiloop.readers.text import to_utf8
 
 __all__ = ["LabelledMatrix", "read_lookup", "read_matrix"]
 
@@ -36,12 +40,36 @@ class LabelledMatrix:
 
 def read_matrix(path: PathLike, labels: Sequence[str] | None = None) -> LabelledMatrix:
     """A square matrix or a list of pairs. With `labels`, a file that has labels is put in their order."""
-    grid = load_grid(path, ReadOptions(), tuple(labels or ())[:1000])
+    grid = load_links(path, tuple(labels or ())[:1000])
+    return matrix_of(grid, find_shape(grid, labels), labels)
+
+
+def load_links(source: Source, clues: tuple[str, ...] = ()) -> Grid:
+    """The cells of a matrix or a list of pairs, with any header as the first row."""
+    grid = load_grid(source, ReadOptions(), clues)
+    if isinstance(source, str | os.PathLike) and grid.separator and _needs_splitting(grid):
+        grid = _split_at_spaces(source)
     if grid.names is not None:
         grid = grid.with_names_as_first_row()
     for note in grid.notes:
         warn(f"{grid.file}: {note}")
-    return matrix_of(grid, find_shape(grid, labels), labels)
+    return grid
+
+
+def _needs_splitting(grid: Grid) -> bool:
+    """Whether pairs such as 100 200 were taken for one number, or rows end in attributes as NetworkX writes them."""
+    rows = grid.filled_rows()
+    return len(rows) > 0 and (len(grid.columns) == 1 or "".join(grid.row(rows[-1])).rstrip().endswith("}"))
+
+
+def _split_at_spaces(source: str | os.PathLike[str]) -> Grid:
+    def weight(attributes: re.Match[bytes]) -> bytes:
+        found = re.search(rb"'weight': (?:np\.\w+\()?([^,})]+)", attributes[0])
+        return found[1] if found else b"1"
+
+    file, raw = fetch(source)
+    text = re.sub(rb"\{.*\}", weight, to_utf8(raw, file, None, ())[0])
+    return read_delimited(re.sub(rb"(?<=\S)[ \t]+(?=\S)", b"\t", text), file, "utf-8", ())
 
 
 def matrix_of(grid: Grid, shape: Square | Pairs, labels: Sequence[str] | None) -> LabelledMatrix:

@@ -1,7 +1,5 @@
 """Who meets whom: edge lists, adjacency matrices and timed contact lists."""
 
-import os
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,15 +7,12 @@ import pandas as pd
 
 from epiloop.errors import InputError, Place, warn
 from epiloop.readers.cells import Floats, Indices, as_code, plain, quoted
-from epiloop.readers.delimited import read_delimited
 from epiloop.readers.grid import Grid, content
-from epiloop.readers.matrices import matrix_of, warn_of_lookalikes
+from epiloop.readers.matrices import load_links, matrix_of, warn_of_lookalikes
 from epiloop.readers.matrix_shapes import Pairs, find_shape
 from epiloop.readers.names import suggests
 from epiloop.readers.options import ReadOptions, Source
-from epiloop.readers.sources import fetch
-from epiloop.readers.tables import Table, load_grid, load_table
-from epiloop.readers.text import to_utf8
+from epiloop.readers.tables import Table, load_table
 
 _UNITS = {name: f"{unit}s" for unit in ("second", "minute", "hour", "day") for name in (unit, f"{unit}s")}
 _STARTS = ("t", "time", "timestamp", "datetime", "date", "start", "onset", *_UNITS)
@@ -92,13 +87,7 @@ def _moments(table: Table, column: int) -> Floats:
 
 def read_edges(source: Source, timed: bool = False) -> Edges:
     """In a square matrix, the row is the target. `timed` says that a list without a header starts with the time."""
-    grid = load_grid(source, ReadOptions())
-    if isinstance(source, str | os.PathLike) and grid.separator and _needs_splitting(grid):
-        grid = _split_at_spaces(source)
-    if grid.names is not None:
-        grid = grid.with_names_as_first_row()
-    for note in grid.notes:
-        warn(f"{grid.file}: {note}")
+    grid = load_links(source)
     if (found := _timed(grid, timed)) is not None:
         return found
     shape = find_shape(grid, None)
@@ -108,22 +97,6 @@ def read_edges(source: Source, timed: bool = False) -> Edges:
     if isinstance(shape, Pairs):
         return Edges(grid.file, labels, pairs.row, pairs.col, pairs.data)
     return Edges(grid.file, labels, pairs.col, pairs.row, pairs.data, directed=True)
-
-
-def _needs_splitting(grid: Grid) -> bool:
-    """Whether pairs such as 100 200 were taken for one number, or rows end in attributes as NetworkX writes them."""
-    rows = grid.filled_rows()
-    return len(rows) > 0 and (len(grid.columns) == 1 or "".join(grid.row(rows[-1])).rstrip().endswith("}"))
-
-
-def _split_at_spaces(source: str | os.PathLike[str]) -> Grid:
-    def weight(attributes: re.Match[bytes]) -> bytes:
-        found = re.search(rb"'weight': (?:np\.\w+\()?([^,})]+)", attributes[0])
-        return found[1] if found else b"1"
-
-    file, raw = fetch(source)
-    text = re.sub(rb"\{.*\}", weight, to_utf8(raw, file, None, ())[0])
-    return read_delimited(re.sub(rb"(?<=\S)[ \t]+(?=\S)", b"\t", text), file, "utf-8", ())
 
 
 def _timed(grid: Grid, expected: bool) -> Edges | None:
