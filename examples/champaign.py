@@ -23,6 +23,8 @@ def main(data: str, figure: str = "champaign.png") -> None:
         where={"Admin2": "Champaign"},
         since=PHASES[0],
         until="2020-11-20",
+        # 568 cases came on one day in September. Least squares weighs such a day by its square.
+        repair="backlogs",
         method="regression",
         latent=6,
         ill=10,

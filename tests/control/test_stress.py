@@ -159,3 +159,29 @@ def test_bad_input(options, complaint):
 def test_a_model_without_a_goal_is_refused():
     with pytest.raises(epiloop.InputError, match="M022"):
         epiloop.stress("sir")
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "words"),
+    [
+        (MODEL, {"days": 10}, "still heading for its limit"),
+        (MODEL, {"uncertain": {"beta": "20%"}, "runs": 1}, "use 20 at the very least"),
+        (MODEL | {"goal": CAP | {"controls": {"restriction": [0, 0.3]}}}, {}, "above the 0.3"),
+    ],
+)
+def test_a_verdict_that_shows_less_than_it_seems_to(model, options, words, recwarn):
+    epiloop.stress(MODEL, vary={}, margins=False, uncertain={"beta": "20%"}, runs=20)
+    assert not recwarn
+    with pytest.warns(epiloop.EpiloopWarning, match=words):
+        epiloop.stress(model, vary={}, margins=False, **options)
+
+
+def test_engine_options_reach_the_engine():
+    def width(**options):
+        cost = epiloop.stress(MODEL, 60, runs=20, margins=False, **options).cost
+        return cost.high - cost.low
+
+    assert width(engine="binomial", overdispersion=1) > 3 * width(engine="binomial")
+    assert width(engine="hybrid", threshold=1e7) > 3 * width(engine="hybrid", threshold=1)
+    with pytest.raises(epiloop.InputError, match="takes no overdispersion"):
+        epiloop.tune(MODEL, overdispersion=1)

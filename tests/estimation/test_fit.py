@@ -344,3 +344,15 @@ def test_a_column_whose_name_suggests_another_kind_warns(name, column, kind):
 
     assert f"confirm it with --kind {kind}" in cautions()
     assert "confirm it" not in cautions(kind=kind)
+
+
+def test_a_fit_far_from_the_reports_names_the_likely_cause():
+    options = {"observe": {"I": "in_bed"}, "free": "beta,gamma"}
+    assert any("1,000 where 3 is reported" in note for note in epiloop.fit("sir", SCHOOL, **options).notes)
+    assert not epiloop.fit("sir", SCHOOL, parameters=BOYS, **options).notes
+
+
+def test_a_handful_of_cases_is_too_few():
+    data = pd.DataFrame({"day": range(1, 41), "new": [0] * 20 + [1] + [0] * 19})
+    found = epiloop.fit(WITH_CASES, data, column="new", free="beta", parameters=BOYS)
+    assert any("add up to 1, which is too few" in note for note in found.notes)

@@ -130,5 +130,9 @@ def test_the_champaign_example(shared, tmp_path, capsys):
     example["main"](
         shared / "data/jhu/time_series_covid19_confirmed_US_illinois.csv", tmp_path / "figure.png"
     )
-    assert "rank 12 of 12" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "rank 12 of 12" in printed
+    # The infected fell in June, and rose in the other three phases.
+    rising = [float(line.split()[-1]) > 1 for line in printed.splitlines() if line.startswith("2020")]
+    assert rising == [True, False, True, True]
     assert (tmp_path / "figure.png").stat().st_size > 10_000

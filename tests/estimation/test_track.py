@@ -143,3 +143,31 @@ def test_bad_input(change, words):
 def test_intervals_hold_the_truth(case, epidemics, least):
     coverage = runpy.run_path(Path(__file__).parents[2] / "benchmarks/calibration.py")["coverage"]
     assert least <= np.mean([*coverage(case, epidemics).values()]) < 0.995
+
+
+def test_more_cases_than_the_share_reported_allows(shared):
+    file = shared / "data/italy/dpc-covid19-ita-andamento-nazionale.csv"
+    options = {"column": "nuovi_positivi", "parameters": {"population": 59_600_000}, "until": "2023-07-01"}
+    found = epiloop.track("seihrd", file, **options)
+    assert found.follows
+    assert "reported" in found.parameters
+    assert any("Transmission ends at" in note for note in found.notes)
+    assert max(found.filtered[name].max() for name in "SR") <= 59_600_000 * (1 + 1e-6)
+
+
+def test_a_model_that_runs_out_of_people_says_so():
+    data = pd.DataFrame({"day": range(1, 200), "new": np.random.default_rng(0).poisson(100, 199)})
+    with pytest.raises(epiloop.ComputationError, match=r"(?s)E006.*5,000 people"):
+        epiloop.track(
+            "sir", data, observe={"infection": "new"}, parameters={"population": 5000}, drift="transmission"
+        )
+
+
+def test_a_filter_that_cannot_see_the_infected_says_so(shared):
+    """Intensive care empties faster than this model's own rates allow."""
+    file = shared / "data/italy/dpc-covid19-ita-andamento-nazionale.csv"
+    found = epiloop.track(
+        "sidarthe", file, observe={"T": "terapia_intensiva"}, drift="transmission", until="2020-08-01"
+    )
+    assert not found.follows
+    assert any("do not show how many are infected" in note for note in found.notes)

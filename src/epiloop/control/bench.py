@@ -67,6 +67,7 @@ class Bench:
     options: Mapping[str, Any]
     seed: int
     workers: int | None
+    is_random: bool
 
     @cached_property
     def draws(self) -> list[Floats]:
@@ -185,4 +186,6 @@ def set_up(
     is_random = bool(unknowns) or ENGINES[engine].random or is_noisy(with_inputs(model, sorted(taken)))
     count = int(runs or RUNS) if is_random else 1
     options = options | {"tolerance": _TOLERANCE_OF_SAMPLES} if count > 1 else options
-    return Bench(stated, model, unknowns, float(days), count, risk, engine, options, int(seed), workers)
+    return Bench(
+        stated, model, unknowns, float(days), count, risk, engine, options, int(seed), workers, is_random
+    )

@@ -10,13 +10,14 @@ import xarray as xr
 
 from epiloop.compiler.scope import PRESENT_EXCESS
 from epiloop.control.bench import Bench, Outcomes, Points, set_up
+from epiloop.control.caveats import caveats
 from epiloop.control.margins import delay_margin, least_seen
 from epiloop.control.uncertainty import targets
 from epiloop.engines.cluster import Scheduler, on_scheduler
 from epiloop.engines.judging import conditions
 from epiloop.engines.ranges import axis, grid
 from epiloop.engines.simulation import ENGINES
-from epiloop.errors import InputError
+from epiloop.errors import InputError, warn
 from epiloop.estimation.interval import Interval, interval_of
 from epiloop.model.build import ModelLike
 from epiloop.model.expression import Floats, Number
@@ -146,7 +147,9 @@ def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress
     is_mapped_worse = mapped.worst.max() > own.worst.max()
     worst, at = _worst(bench, *((points, mapped) if is_mapped_worse else ({}, own)))
     typical = int(np.argsort(own.worst[0])[bench.runs // 2])
-    goal = model.goal
+    goal, course = model.goal, _course(bench, {}, typical)
+    for note in caveats(bench, course.excess, course.driven):
+        warn(note)
     return Stress(
         model=model.name,
         holds=bool(bench.holds(own)[0]),
@@ -164,7 +167,7 @@ def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress
         map=_map(bench, axes, mapped),
         _stated=_stated(bench, axes),
         _has_margins=margins and bool(sensor_settings(model, "delay")),
-        _courses=(_course(bench, {}, typical), _course(bench, at, worst.run)),
+        _courses=(course, _course(bench, at, worst.run)),
     )
 
 

@@ -1,6 +1,6 @@
 """From a stated problem to a result, by each method, with every doubt put into words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from epiloop.model.expression import Floats
 _AGREEING = 0.01
 _RIVAL = 3.0
 _HOPELESS_RHAT = 1.1
+_FEWEST_EVENTS = 10
 _CUT_SHORT = "The time limit came before the fit converged. These are the best values so far, not estimates."
 
 
@@ -66,6 +67,7 @@ def by_trajectory(
 
     shape = curvature(problem, best)
     limits, lost, unsure, notes = ends(problem, best, shape), shape.lost, [], list(shape.notes)
+    notes = [*_misfits(fields["_series"]), *notes]
     allowed = "The intervals allow for it." if method == "curvature" else "The intervals do not allow for it."
     notes += [f"{each} {allowed} --loss negative-binomial suits counts better." for each in shape.unevenness]
     if len(agreeing) == 1 < len(optima):
@@ -105,6 +107,21 @@ def by_trajectory(
     notes += _doubts(problem.free, found, lost, edges=method == "curvature")
     notes += problem.reporting.notes({name: each.estimate for name, each in found.items()})
     return fields | {"parameters": found, "complete": not (deadline.missed or unsure)}, notes
+
+
+def _misfits(series: Sequence[tuple[Observed, Floats]]) -> Iterator[str]:
+    """Series for which the best fit is no estimate at all."""
+    for each, means in series:
+        values, miss = each.values, np.square(each.values - means).sum()
+        if miss > 2 * len(values) * values.var() and miss > 0.25 * values @ values > 0:
+            yield (
+                f"{each.column}: the best fit is much further from the reports than their mean is. It begins at"
+                f" {means[0]:,.4g} where {values[0]:,.4g} is reported. Check the population and the initial"
+                " values: give them with --set, or fit them with --free."
+            )
+    values = np.concatenate([each.values for each, _ in series])
+    if all(each.is_count for each, _ in series) and not (values % 1).any() and values.sum() < _FEWEST_EVENTS:
+        yield f"The reports add up to {values.sum():g}, which is too few for the intervals to be trusted."
 
 
 def by_regression(

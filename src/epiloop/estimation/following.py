@@ -32,6 +32,7 @@ class Pass:
     innovations: list[Floats]
     log_likelihood: float
     notes: tuple[str, ...] = ()
+    is_blind: bool = False
 
 
 class Alarm:
@@ -105,7 +106,9 @@ def kalman_paths(kalman: Kalman, times: Floats, smoothed: bool) -> Floats:
     sides = np.array([0, -1, 1])[:, None] * ndtri((1 + LEVEL) / 2)
     paths = centres[:, None] + sides * np.sqrt(np.maximum(variances, 0))[:, None]
     if not model.signed:
-        paths[..., : len(sums)] = np.maximum(paths[..., : len(sums)], 0)
+        is_closed = all(flow.source and flow.target for flow in model.flows.values())
+        everyone = means[:, :size].sum(axis=1)[:, None, None] if is_closed else np.inf
+        paths[..., : len(sums)] = np.clip(paths[..., : len(sums)], 0, everyone)
     for at, each in enumerate(kalman.drifts, len(sums)):
         paths[..., at] = each.value(paths[..., at])
 

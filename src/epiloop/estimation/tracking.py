@@ -15,7 +15,7 @@ from epiloop.arguments import require
 from epiloop.errors import ComputationError, InputError, suggest, warn
 from epiloop.estimation.drift import USUAL_DOUBT, USUAL_PACE
 from epiloop.estimation.extensions import TRANSMISSION, group_labels, infection_flows, split_selection
-from epiloop.estimation.following import Pass, follow, kalman_paths, meet_the_data
+from epiloop.estimation.following import Pass, compartment_sums, follow, kalman_paths, meet_the_data
 from epiloop.estimation.free import names_in, usual_free
 from epiloop.estimation.interval import Interval
 from epiloop.estimation.kalman import Kalman
@@ -35,6 +35,8 @@ RT = "effective R"
 _FEWEST_REPORTS, _RECENT = 5, 14
 _SUSPECT, _TRIAL = 8, 120
 _MOST_COVARIANCES = 60_000_000
+_RUNAWAY, _BLIND, _FEW = 1000, 5, 25
+_ADVICE = "Check the population and the columns, or let more drift, or faster, with --drift NAME=0.1."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,20 +126,22 @@ def track(
         result = follow_particles(best.kalman, best.reports, times, int(particles), int(seed), found.when)
     else:
         others = _others(model, parameters, names) if drift is None else []
-        if others and (best.is_hopeless or best.failing):
+        if others and (best.is_hopeless or best.loss or best.failing or best.blind_spell):
             wider = attempt(more := {**paces, **dict.fromkeys(others, USUAL_PACE)}, noise)
-            if best.is_hopeless or wider.likelihood > best.likelihood:
+            if best.is_hopeless or best.loss or (not wider.loss and wider.likelihood > best.likelihood):
                 best, paces = wider, more
                 best.notes.append(
                     f"Transmission alone cannot explain the reports, so these drift too: {', '.join(others)}."
                 )
+        if best.loss:
+            raise best.loss
         # Errors that last for days hardly show in a series' roughness.
         if rough := {name: 3 * each.noise for name, each in best.failing.items() if name not in noise}:
             rougher = attempt(paces, {**noise, **rough})
-            if len(rougher.failing) < len(best.failing):
+            if not rougher.loss and len(rougher.failing) < len(best.failing):
                 best, rougher.notes = rougher, best.notes
         filtered, smoothed = (kalman_paths(best.kalman, times, smoothed) for smoothed in (False, True))
-        result = Pass(filtered, smoothed, *best.outcome)
+        result = Pass(filtered, smoothed, *best.outcome, best.blind_spell, is_blind=bool(best.blind_spell))
     kalman, reports, notes = best.kalman, best.reports, best.notes
     if model.policies:
         notes.append("The model's policy is left out: what was really done shows in the drifting parameters.")
@@ -152,6 +156,7 @@ class _Attempt:
     kalman: Kalman
     reports: list[Reports]
     notes: list[str]
+    _loss: ComputationError | None = None
 
     @cached_property
     def _steps(self) -> Iterator[tuple[list[Floats], float]]:
@@ -159,20 +164,59 @@ class _Attempt:
         if len(self.kalman.mean) ** 2 * len(times) * (2 + len(self.reports)) > _MOST_COVARIANCES:
             message = f"{self.kalman.size} states over {len(times):,} days are too many to smooth"
             raise InputError("E005", message, hint="Use fewer days with --since, or fewer groups.")
-        return follow(self.kalman, self.reports, times)
+        return self._until_lost(follow(self.kalman, self.reports, times))
+
+    def _until_lost(
+        self, steps: Iterator[tuple[list[Floats], float]]
+    ) -> Iterator[tuple[list[Floats], float]]:
+        try:
+            for step in steps:
+                if self.kalman.parameters.get(TRANSMISSION, 1) > _RUNAWAY:
+                    reason = "no transmission is high enough, as when the model has no one left to infect"
+                    break
+                yield step
+            else:
+                return
+        except ComputationError as error:
+            reason = error.message
+        message = f"the filter loses the reports after {self.found.when(self.kalman.time)}: {reason}"
+        self._loss = ComputationError("E006", message, hint=_advice(self.kalman))
 
     @cached_property
     def is_hopeless(self) -> bool:
         """Whether most of some series' reports in the first months of a long run are outliers."""
         if len(self.found.times(0.0)) < 2 * _TRIAL:
             return False
-        *_, (innovations, _) = islice(self._steps, _TRIAL)
+        *_, (innovations, _) = [([], 0.0), *islice(self._steps, _TRIAL)]
         return any(np.sum(np.abs(rows[:, 2]) > SURPRISE) > _TRIAL / 2 for rows in innovations)
 
     @cached_property
     def outcome(self) -> tuple[list[Floats], float]:
-        *_, last = self._steps
-        return last
+        return [([], 0.0), *self._steps][-1]
+
+    @property
+    def loss(self) -> ComputationError | None:
+        """Why the filter did not reach the last report."""
+        _ = self.outcome
+        return self._loss
+
+    @cached_property
+    def blind_spell(self) -> tuple[str, ...]:
+        """A note if the doubt about the infected dwarfs their number, where linear steps no longer hold."""
+        kalman, times = self.kalman, self.found.times(0.0)
+        weights = np.isin(kalman.model.compartments, kalman.model.infected).repeat(kalman.model.groups)
+        weights = weights @ compartment_sums(kalman)
+        means, covariances = kalman.history(False)
+        doubts = np.sqrt(np.maximum(covariances[:, : kalman.size, : kalman.size] @ weights @ weights, 0))
+        blind = doubts > np.maximum(
+            _BLIND * np.abs(means[:, : kalman.size] @ weights), _FEW * kalman.in_people
+        )
+        if not (blind[-1] or blind.mean() > 0.1):
+            return ()
+        return (
+            f"On {blind.sum():,} days, the last being {self.found.when(times[blind][-1])}, the reports do not show"
+            f" how many are infected, so transmission and R cannot be trusted. {_ADVICE}",
+        )
 
     @property
     def likelihood(self) -> float:
@@ -182,6 +226,11 @@ class _Attempt:
     def failing(self) -> dict[str, Monitor]:
         monitors = _monitors(self.found, self.reports, self.outcome[0])
         return {name: each for name, each in monitors.items() if not each.follows}
+
+
+def _advice(kalman: Kalman) -> str:
+    people = kalman.states.sum()
+    return f"The model has {people:,.0f} people. " * bool(kalman.in_people) + _ADVICE
 
 
 def _paces(model: Model, drift: Mapping[str, float | None] | Sequence[str] | str | None) -> dict[str, float]:
@@ -224,15 +273,16 @@ def _track(
     kind: str, kalman: Kalman, found: Observations, reports: Sequence[Reports], result: Pass, notes: list[str]
 ) -> Track:
     model, times, monitors = kalman.model, found.times(0.0), _monitors(found, reports, result.innovations)
-    advice = "Check the population and the columns, or let more drift, or faster, with --drift NAME=0.1."
     for each, rows in zip(found.series, result.innovations, strict=True):
         if np.median(np.abs(rows[-_RECENT:, 2])) > 2 * SURPRISE:
             message = f'the filter cannot follow "{each.column}" to its end: it expects {rows[-1, 0]:,.4g}'
-            raise ComputationError("E006", f"{message}, and {each.values[-1]:,.4g} is reported", hint=advice)
+            raise ComputationError(
+                "E006", f"{message}, and {each.values[-1]:,.4g} is reported", hint=_advice(kalman)
+            )
         if not (seen := monitors[each.name]).follows:
             notes.append(
                 f"{each.column}: reports differ from what the filter expects by {seen.bias:+.1f} standard deviations"
-                f" on average, and {seen.size:.1f} typically, so its intervals cannot be trusted. {advice}"
+                f" on average, and {seen.size:.1f} typically, so its intervals cannot be trusted. {_ADVICE}"
             )
     for at, walk in enumerate(kalman.drifts, len(model.compartments) * model.groups):
         edges = walk.value(np.array(walk.bounds))
@@ -241,7 +291,7 @@ def _track(
                 f"{walk.label} drifted as far as it can, which suggests that the model lacks something."
             )
         elif walk.name == TRANSMISSION and result.filtered[-1, 0, at] > _SUSPECT * max(
-            result.filtered[:_RECENT, 0, at].max(), 1
+            np.median(result.filtered[: min(_TRIAL, len(times) // 2), 0, at]), 1
         ):
             notes.append(
                 f"Transmission ends at {result.filtered[-1, 0, at]:.0f} times the model's own. If few are left to"
@@ -269,7 +319,7 @@ def _track(
         parameters=dict(zip(labels, latest[len(cells) :], strict=True)),
         rt=None if np.isnan(rt.estimate) else rt,
         log_likelihood=float(result.log_likelihood),
-        follows=all(each.follows for each in monitors.values()),
+        follows=not result.is_blind and all(each.follows for each in monitors.values()),
         monitor=monitors,
         readings=found.readings,
         notes=tuple(notes),
