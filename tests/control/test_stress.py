@@ -182,6 +182,6 @@ def test_engine_options_reach_the_engine():
         return cost.high - cost.low
 
     assert width(engine="binomial", overdispersion=1) > 3 * width(engine="binomial")
-    assert width(engine="hybrid", threshold=1e7) > 3 * width(engine="hybrid", threshold=1)
+    assert width(engine="hybrid", threshold=1e7) > 3 * width(engine="hybrid", threshold=10)
     with pytest.raises(epiloop.InputError, match="takes no overdispersion"):
         epiloop.tune(MODEL, overdispersion=1)

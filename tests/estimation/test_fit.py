@@ -356,3 +356,14 @@ def test_a_handful_of_cases_is_too_few():
     data = pd.DataFrame({"day": range(1, 41), "new": [0] * 20 + [1] + [0] * 19})
     found = epiloop.fit(WITH_CASES, data, column="new", free="beta", parameters=BOYS)
     assert any("add up to 1, which is too few" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"), [(1 / 763, "stays below 1"), (100, "whole population is 2,000")]
+)
+def test_reports_on_another_scale_than_the_model(factor, words):
+    data = SCHOOL.assign(in_bed=SCHOOL["in_bed"] * factor)
+    options = {"observe": {"I": "in_bed"}, "parameters": {"population": 2000, "I": 3}}
+    assert any(words in note for note in epiloop.fit("sir", data, free="beta", **options).notes)
+    if factor < 1:
+        assert any(words in note for note in epiloop.track("sir", data, **options).notes)

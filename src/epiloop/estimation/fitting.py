@@ -7,13 +7,20 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from epiloop.analysis.snapshot import Snapshot
 from epiloop.arguments import require
 from epiloop.errors import InputError, suggest, warn
 from epiloop.estimation.extensions import split_selection
 from epiloop.estimation.fit_methods import by_regression, by_trajectory
 from epiloop.estimation.fit_result import Fit
 from epiloop.estimation.free import Free, Timing, Unknowns, day_of, names_in, restrained, usual_free
-from epiloop.estimation.observations import Observations, check_data, from_day_zero, read_observations
+from epiloop.estimation.observations import (
+    Observations,
+    check_data,
+    from_day_zero,
+    out_of_scale,
+    read_observations,
+)
 from epiloop.estimation.problem import LOSSES, Problem
 from epiloop.estimation.regression import check_suits
 from epiloop.estimation.reported_states import next_day_states, read_states, starting_as_reported
@@ -129,6 +136,8 @@ def fit(
         fitted = starting_as_reported(fitted, states[0])
     elif regressing:
         notes.append("The state on day 0 is not reported, so the fitted model keeps its own initial values.")
+    else:
+        notes = [*out_of_scale(fitted, found, float(Snapshot(fitted, {}).initial().sum())), *notes]
     for note in (notes := [*found.notes, *notes]):
         warn(note)
     return Fit(

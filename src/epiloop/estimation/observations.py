@@ -217,6 +217,25 @@ def from_day_zero(found: Observations) -> Observations:
     return replace(found, series=series, notes=(*found.notes, *notes))
 
 
+def out_of_scale(model: Model, found: Observations, people: float) -> list[str]:
+    """Reports of more people than a model has, or of shares where it has people."""
+    is_closed = all(flow.source and flow.target for flow in model.flows.values())
+    notes = []
+    for each in () if model.signed else found.series:
+        whole, most = split_selection(each.name)[0], each.values.max(initial=0)
+        if whole in model.compartments and is_closed and most > 1.1 * people:
+            notes.append(
+                f"{each.column} reaches {most:,.6g}, but the model's whole population is {people:,.6g}."
+                " Give it with --set population=N."
+            )
+        elif 0 < most < 1 and people >= 1000 and counts_people(model, whole):
+            notes.append(
+                f"{each.column} stays below 1, but {each.name} counts people. If it is a share, observe an output"
+                f" such as {whole} / N."
+            )
+    return notes
+
+
 def check_data(found: Observations, loss: str, unknowns: int) -> None:
     count = sum(len(each.values) for each in found.series)
     needed = unknowns + 1 + len(found.series) * (loss == "negative-binomial")

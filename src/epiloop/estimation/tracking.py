@@ -19,7 +19,13 @@ from epiloop.estimation.following import Pass, compartment_sums, follow, kalman_
 from epiloop.estimation.free import names_in, usual_free
 from epiloop.estimation.interval import Interval
 from epiloop.estimation.kalman import Kalman
-from epiloop.estimation.observations import Observations, check_data, from_day_zero, read_observations
+from epiloop.estimation.observations import (
+    Observations,
+    check_data,
+    from_day_zero,
+    out_of_scale,
+    read_observations,
+)
 from epiloop.estimation.report_noise import SURPRISE, Monitor, Reports, learn_reports, monitor
 from epiloop.model.build import ModelLike, load
 from epiloop.model.checks import reachable_names
@@ -143,6 +149,7 @@ def track(
         filtered, smoothed = (kalman_paths(best.kalman, times, smoothed) for smoothed in (False, True))
         result = Pass(filtered, smoothed, *best.outcome, best.blind_spell, is_blind=bool(best.blind_spell))
     kalman, reports, notes = best.kalman, best.reports, best.notes
+    notes += out_of_scale(model, found, float(kalman.states.sum()))
     if model.policies:
         notes.append("The model's policy is left out: what was really done shows in the drifting parameters.")
     return _track(filter, kalman, found, reports, result, [*found.notes, *notes, *result.notes])
