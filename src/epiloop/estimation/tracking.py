@@ -211,8 +211,8 @@ class _Attempt:
     def blind_spell(self) -> tuple[str, ...]:
         """A note if the doubt about the infected dwarfs their number, where linear steps no longer hold."""
         kalman, times = self.kalman, self.found.times(0.0)
-        weights = np.isin(kalman.model.compartments, kalman.model.infected).repeat(kalman.model.groups)
-        weights = weights @ compartment_sums(kalman)
+        infected = np.isin(kalman.model.compartments, kalman.model.infected).repeat(kalman.model.groups)
+        weights = infected @ compartment_sums(kalman)
         means, covariances = kalman.history(False)
         doubts = np.sqrt(np.maximum(covariances[:, : kalman.size, : kalman.size] @ weights @ weights, 0))
         blind = doubts > np.maximum(
