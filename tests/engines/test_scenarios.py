@@ -180,3 +180,29 @@ def test_random_scenarios_share_their_seed():
     assert table["deaths"].tolist() == pytest.approx([200, 500], abs=4)
     assert [table["deaths_low"][0], table["deaths_high"][0]] == pytest.approx([175, 225], abs=6)
     assert table["deaths_high"][0] == row(DECAY, 150, seed=1, **options)["deaths_high"]
+
+
+def test_the_options_of_an_engine_reach_each_scenario(cli, tmp_path):
+    # Euler's steps of half a day keep 0.95 each, and a fifth of those who leave die.
+    options = {"engine": "discrete", "step": 0.5}
+    expected = pytest.approx(200 * (1 - 0.95**20))
+    assert row(DECAY, 10, **options)["deaths"] == expected
+    assert epiloop.sweep(DECAY, {"gamma": [0.08]}, 10, **options).table["deaths"][0] == expected
+    assert "takes no step" in cli("compare", "sir", "--step", 0.5).stderr
+
+    # One case infects its partner for certain or not at all, and never the other pair.
+    (pairs := tmp_path / "pairs.csv").write_text("from,to\na,b\nc,d\n")
+    words = ["--network", pairs, "--set", "I=1", "--set", "gamma=0", "--days", 5, "--runs", 3, "--out"]
+    assert cli("sweep", "sir", "--vary", "beta=0,50", *words, out := tmp_path / "out.csv").exit_code == 0
+    assert pd.read_csv(out)["attack_rate"].tolist() == [0.25, 0.5]
+    assert cli("compare", "sir", "--set", "beta=50", *words, out).exit_code == 0
+    assert pd.read_csv(out)["attack_rate"].tolist() == [0.5]
+
+
+@pytest.mark.parametrize("engine", ["discrete", "agents"])
+def test_a_change_within_one_step_is_not_dropped_in_silence(engine):
+    pulse = DECAY | {"population": 2000, "changes": [{"at": 1.3, "until": 1.8, "set": {"mu": 0.9}}]}
+    options = {"engine": engine, "seed": 1}
+    with pytest.warns(epiloop.errors.EpiloopWarning, match="within one step"):
+        missed = row(pulse, 3, step=1, **options)
+    assert missed["deaths"] < 100 < row(pulse, 3, step=0.5, **options)["deaths"]

@@ -1,8 +1,10 @@
 """Arguments and options that the commands on models share."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+
+from epiloop.cli.shell import pairs
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A catalog name or a model file.")]
 Days = Annotated[float, typer.Option(help="Days to run.")]
@@ -33,6 +35,11 @@ Observe = Annotated[
 Network = Annotated[
     str | None, typer.Option(metavar="FILE", help="Who meets whom: edges, a matrix or timed contacts.")
 ]
+Every = Annotated[float, typer.Option(help="Days between reports.")]
+Step = Annotated[
+    float | None,
+    typer.Option(help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid, none for single people."),
+]
 Overdispersion = Annotated[
     float | None, typer.Option(help="Binomial engine: the variance of a daily random factor on transmission.")
 ]
@@ -40,3 +47,12 @@ Threshold = Annotated[
     float | None,
     typer.Option(help="Hybrid engine: the count from which it is deterministic, by default 1000."),
 ]
+Tolerance = Annotated[float, typer.Option(help="The ODE engine's relative error in a step.")]
+
+
+def run_options(given: dict[str, Any]) -> Any:
+    """Those of a command's arguments that `simulate` takes."""
+    from epiloop.engines.simulation import RunOptions
+
+    passed = {name: value for name, value in given.items() if name in RunOptions.__optional_keys__}
+    return passed | {"parameters": pairs("--set", given["settings"])}

@@ -7,14 +7,29 @@ from typing import Annotated, Any
 import typer
 
 import epiloop
-from epiloop.cli.options import Days, Engine, ModelName, Runs, Scheduler, Seed, Set, Workers
+from epiloop.cli.options import (
+    Days,
+    Engine,
+    Every,
+    ModelName,
+    Network,
+    Overdispersion,
+    Runs,
+    Scheduler,
+    Seed,
+    Set,
+    Step,
+    Threshold,
+    Tolerance,
+    Workers,
+    run_options,
+)
 from epiloop.cli.shell import Json, Out, pairs, print_json
 from epiloop.files import check_target
 
 Watch = Annotated[
     str | None, typer.Option(help="The expression whose peak is measured. The default is all the infected.")
 ]
-Every = Annotated[float, typer.Option(help="Days between the reports that are measured.")]
 
 
 def compare(
@@ -28,20 +43,17 @@ def compare(
     workers: Workers = None,
     scheduler: Scheduler = None,
     every: Every = 1,
+    step: Step = None,
+    overdispersion: Overdispersion = None,
+    threshold: Threshold = None,
+    network: Network = None,
+    tolerance: Tolerance = 1e-8,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Run scenarios side by side."""
-    options: dict[str, Any] = {
-        "engine": engine,
-        "runs": runs,
-        "seed": seed,
-        "workers": workers,
-        "scheduler": scheduler,
-        "every": every,
-    }
-    given = pairs("--set", settings)
-    _present(lambda: epiloop.compare(models, days, parameters=given, watch=watch, **options), out, as_json)
+    options = run_options(locals())
+    _present(lambda: epiloop.compare(models, days, watch=watch, scheduler=scheduler, **options), out, as_json)
 
 
 def sweep(
@@ -61,21 +73,19 @@ def sweep(
     workers: Workers = None,
     scheduler: Scheduler = None,
     every: Every = 1,
+    step: Step = None,
+    overdispersion: Overdispersion = None,
+    threshold: Threshold = None,
+    network: Network = None,
+    tolerance: Tolerance = 1e-8,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Run a model over a grid of values."""
-    options: dict[str, Any] = {
-        "engine": engine,
-        "runs": runs,
-        "seed": seed,
-        "workers": workers,
-        "scheduler": scheduler,
-        "every": every,
-    }
-    varied, given = pairs("--vary", vary), pairs("--set", settings)
+    options = run_options(locals())
+    varied = pairs("--vary", vary)
     _present(
-        lambda: epiloop.sweep(model, varied, days, parameters=given, watch=watch, **options), out, as_json
+        lambda: epiloop.sweep(model, varied, days, watch=watch, scheduler=scheduler, **options), out, as_json
     )
 
 

@@ -1,6 +1,6 @@
 """`epiloop simulate` and `epiloop summarize`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -8,6 +8,7 @@ import epiloop
 from epiloop.cli.options import (
     Days,
     Engine,
+    Every,
     ModelName,
     Network,
     Overdispersion,
@@ -15,27 +16,16 @@ from epiloop.cli.options import (
     Scheduler,
     Seed,
     Set,
+    Step,
     Threshold,
+    Tolerance,
     Workers,
+    run_options,
 )
 from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
 from epiloop.files import check_target
 
 _STREAMED_VALUES = 10_000_000
-
-_Every = Annotated[float, typer.Option(help="Days between reports.")]
-_Step = Annotated[
-    float | None,
-    typer.Option(help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid, none for single people."),
-]
-_Tolerance = Annotated[float, typer.Option(help="The ODE engine's relative error in a step.")]
-
-
-def _run_options(given: dict[str, Any]) -> Any:
-    from epiloop.engines.simulation import RunOptions
-
-    passed = {name: value for name, value in given.items() if name in RunOptions.__optional_keys__}
-    return passed | {"parameters": pairs("--set", given["settings"])}
 
 
 def simulate(
@@ -47,17 +37,17 @@ def simulate(
     seed: Seed = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
-    every: _Every = 1,
-    step: _Step = None,
+    every: Every = 1,
+    step: Step = None,
     overdispersion: Overdispersion = None,
     threshold: Threshold = None,
     network: Network = None,
-    tolerance: _Tolerance = 1e-8,
+    tolerance: Tolerance = 1e-8,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Run a model or a scenario. A large Parquet output is written in chunks, and resumes if interrupted."""
-    options = _run_options(locals())
+    options = run_options(locals())
     from epiloop.engines.cluster import connected
     from epiloop.engines.simulation import plan, run_job
     from epiloop.views import trajectories
@@ -95,17 +85,17 @@ def summarize(
     seed: Seed = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
-    every: _Every = 1,
-    step: _Step = None,
+    every: Every = 1,
+    step: Step = None,
     overdispersion: Overdispersion = None,
     threshold: Threshold = None,
     network: Network = None,
-    tolerance: _Tolerance = 1e-6,
+    tolerance: Tolerance = 1e-6,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Run a large ensemble, and keep only each run's peak and totals and each day's quantiles."""
-    options = _run_options(locals())
+    options = run_options(locals())
     from epiloop.views import summary as view
 
     if out:

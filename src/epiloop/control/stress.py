@@ -18,7 +18,7 @@ from epiloop.engines.judging import conditions
 from epiloop.engines.ranges import axis, grid
 from epiloop.engines.simulation import ENGINES
 from epiloop.errors import InputError, warn
-from epiloop.estimation.interval import Interval, interval_of
+from epiloop.estimation.interval import Interval, interval_of, interval_of_share
 from epiloop.model.build import ModelLike
 from epiloop.model.expression import Floats, Number
 from epiloop.model.goal import cost_name
@@ -27,7 +27,6 @@ from epiloop.model.settings import setting
 
 RISK = 0.05
 _USUAL_MAP = {"delay": "0:28:2", "seen": "0.1:1:0.1"}
-_Z = 1.959964
 _MOST_DAYS_DRAWN = 2000
 
 
@@ -173,11 +172,7 @@ def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress
 
 def _chance(share: float, runs: int) -> Interval:
     """With Wilson's interval, unless there was nothing to draw."""
-    if runs == 1:
-        return Interval(share, share, share)
-    pull = _Z**2 / runs
-    centre, half = share + pull / 2, math.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return Interval(share, max((centre - half) / (1 + pull), 0.0), min((centre + half) / (1 + pull), 1.0))
+    return Interval(share, share, share) if runs == 1 else interval_of_share(share, runs)
 
 
 def _worst(bench: Bench, points: Points, outcomes: Outcomes) -> tuple[Case, Points]:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from epiloop.arguments import require
 from epiloop.engines.cluster import Scheduler, on_scheduler, spread
 from epiloop.engines.measures import MEASURES, Gauge
 from epiloop.engines.ranges import grid
-from epiloop.engines.simulation import ENGINES, choose_engine, simulate
+from epiloop.engines.simulation import ENGINES, RunOptions, choose_engine, simulate
 from epiloop.errors import EpiloopError, InputError, warn
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import Model
@@ -71,14 +71,9 @@ def compare(
     models: Sequence[ModelLike] | Mapping[str, ModelLike],
     days: float = 365,
     *,
-    parameters: Mapping[str, Any] | None = None,
     watch: str | None = None,
-    engine: str | None = None,
-    runs: int | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
     scheduler: Scheduler = None,
-    every: float = 1,
+    **options: Unpack[RunOptions],
 ) -> Comparison:
     """Run several models or scenarios, as a list or by name, with the same seed, and measure each.
 
@@ -86,19 +81,12 @@ def compare(
     The other arguments go to `simulate` for each scenario.
     """
     scenarios = _named(models)
-    seed = secrets.randbelow(10**9) if seed is None else seed
-    options: dict[str, Any] = {
-        "engine": engine,
-        "runs": runs,
-        "seed": seed,
-        "workers": workers,
-        "every": every,
-    }
+    options, parameters = _seeded(options), options.get("parameters")
     gauges, rows, curves, trajectories = {}, [], {}, {}
     for name, model in scenarios.items():
         try:
             gauges[name] = gauge = Gauge(apply(model, parameters)[0], watch)
-            result = simulate(gauge.model, days, parameters=parameters, **options)
+            result = simulate(gauge.model, days, **options)
         except EpiloopError as error:
             raise _within(f'in scenario "{name}"', error) from None
         rows.append({"scenario": name} | _over_runs(gauge.read(result)))
@@ -126,20 +114,16 @@ def sweep(
     vary: Mapping[str, Any],
     days: float = 365,
     *,
-    parameters: Mapping[str, Any] | None = None,
     watch: str | None = None,
-    engine: str | None = None,
-    runs: int | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
     scheduler: Scheduler = None,
-    every: float = 1,
+    **options: Unpack[RunOptions],
 ) -> Sweep:
     """Measure a model at every combination of the values in `vary`: numbers, or text such as "0:1:0.1".
 
     A random engine makes `runs` runs at each point, from the same seed. The rest is as for `compare`.
     """
-    model, points = load(model), grid(vary)
+    model, points, options = load(model), grid(vary), _seeded(options)
+    parameters, runs, every = options.pop("parameters", None), options.get("runs"), options.get("every", 1)
     if twice := {resolve(model, name) for name in points} & {
         resolve(model, name) for name in by_name(parameters)
     }:
@@ -149,15 +133,13 @@ def sweep(
     require("days", days, 0)
     require("every", every, 1e-9)
     require("runs", 1 if runs is None else runs, 1, whole=True)
-    random = ENGINES[choose_engine(model, engine)].random
-    seed = secrets.randbelow(10**9) if seed is None else seed
-    options: dict[str, Any] = {"engine": engine, "seed": seed, "workers": workers, "every": every}
+    random = ENGINES[choose_engine(model, options.get("engine"), options.get("network"))].random
 
     count = len(next(iter(points.values())))
     shown = set(np.linspace(0, count - 1, _MOST_CURVES).round().astype(int).tolist())
     columns = len(gauge.model.compartments) + len(gauge.model.outputs)
     batch = 1 if random else max(1, int(_BATCH_VALUES / (columns * model.groups * (days / every + 1))))
-    options |= {"days": days, "runs": runs if random else None}
+    passed = {**options, "days": days, "runs": runs if random else None}
     batches = [
         _Batch(
             {name: values[begin : begin + batch] for name, values in points.items()},
@@ -167,7 +149,7 @@ def sweep(
     ]
     tables = []
     curves: dict[Any, Any] = {}
-    for measured, drawn in spread(_measure, (gauge, fixed, options, random), batches):
+    for measured, drawn in spread(_measure, (gauge, fixed, passed, random), batches):
         tables.append(measured)
         curves |= drawn
         progress.report("sweeping", len(tables), len(batches))
@@ -177,13 +159,19 @@ def sweep(
         table=pd.concat([pd.DataFrame(varied), table], axis=1),
         days=days,
         runs=int(runs or 1) if random else 1,
-        seed=seed if random else None,
+        seed=options["seed"] if random else None,
         notes=_notes({model.name: gauge}),
         watch=gauge.watch,
         curves=curves,
         model=model.name,
         varied=tuple(varied),
     )
+
+
+def _seeded(options: RunOptions) -> RunOptions:
+    """With one seed for every scenario, so that they share their random numbers."""
+    seed = options.get("seed")
+    return {**options, "seed": secrets.randbelow(10**9) if seed is None else seed}
 
 
 class _Batch(NamedTuple):

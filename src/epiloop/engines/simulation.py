@@ -18,10 +18,10 @@ from epiloop.engines.cluster import Scheduler, on_scheduler
 from epiloop.engines.datasets import as_dataset, warn_of_gaps
 from epiloop.engines.ensemble import TOLERANCE, check_size, solve, values_a_report, widest_block
 from epiloop.engines.request import Piece, Request
-from epiloop.errors import InputError, suggest
+from epiloop.errors import InputError, suggest, warn
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import Model
-from epiloop.model.expression import Floats
+from epiloop.model.expression import Floats, Number
 from epiloop.model.policy import is_noisy
 from epiloop.model.settings import apply
 
@@ -195,7 +195,7 @@ def plan(
 ) -> Job:
     """Check the arguments of `simulate`, and run nothing."""
     model, values = apply(load(model), parameters)
-    engine = choose_engine(model, "network" if engine is None and network is not None else engine)
+    engine = choose_engine(model, engine, network)
     require("days", days, 0)
     require("every", every, 1e-9)
     require("tolerance", tolerance, 1e-14, 1e-2)
@@ -221,6 +221,8 @@ def plan(
         model, values, system = prepare(model, values, options)
     else:
         system = lower(model, discrete=model.discrete or engine == "discrete")
+    if model.discrete or engine == "discrete" or (step and "network" in ENGINES[engine].options):
+        _warn_of_missed_changes(model, 1 if step is None else step, days)
     reports = math.ceil(days / every - 1e-9) + 1
     check_size(values_a_run := values_a_report(system) * reports, 1)
     times = np.minimum(np.round(np.arange(reports) * float(every), 12), days)
@@ -229,7 +231,21 @@ def plan(
     return Job(request, engine, bool(lengths or runs), values_a_run)
 
 
-def choose_engine(model: Model, engine: str | None) -> str:
+def _warn_of_missed_changes(model: Model, step: float, days: float) -> None:
+    """For engines that read their rates only as a step begins."""
+    require("step", step, 1e-6)
+    for change in model.changes:
+        if isinstance(change.at, Number) and isinstance(change.until, Number):
+            at, until = change.at.value, change.until.value
+            if at < min(days, until) and math.ceil(at / step - 1e-9) >= until / step - 1e-9:
+                warn(
+                    f"the change from day {at:g} until {until:g} lies within one step, so its rates are never used"
+                )
+
+
+def choose_engine(model: Model, engine: str | None, network: Any = None) -> str:
+    if engine is None and network is not None:
+        return "network"
     if engine is None:
         return model.individuals.engine or ("discrete" if model.discrete else "ode")
     if not isinstance(engine, str) or engine not in ENGINES:

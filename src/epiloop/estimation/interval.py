@@ -1,6 +1,8 @@
 """An estimate with its uncertainty."""
 
+import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -28,3 +30,11 @@ def spread(draws: Floats) -> Floats:
 
 def interval_of(draws: Floats) -> Interval:
     return Interval(*spread(draws).tolist())
+
+
+def interval_of_share(share: float, trials: int) -> Interval:
+    """Wilson's interval for a chance, which stays honest when no trial or every trial has the outcome."""
+    pull = NormalDist().inv_cdf((1 + LEVEL) / 2) ** 2 / trials
+    centre, half = share + pull / 2, math.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    low, high = max((centre - half) / (1 + pull), 0.0), min((centre + half) / (1 + pull), 1.0)
+    return Interval(share, min(low, share), max(high, share))

@@ -7,7 +7,7 @@ import xarray as xr
 
 from epiloop.engines.datasets import LEVELS
 from epiloop.engines.outbreaks import EXTINCT, ONGOING, PEAK, SIZE
-from epiloop.estimation.interval import Interval, interval_of
+from epiloop.estimation.interval import Interval, interval_of, interval_of_share
 from epiloop.model.expression import Floats
 from epiloop.views import terminal
 
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 40
-_Z = 1.959964
 
 
 def bands(pooled: xr.Dataset) -> dict[str, Any]:
@@ -31,14 +30,6 @@ def has_outbreaks(result: xr.Dataset) -> bool:
     return SIZE in result.coords and result.sizes.get("run", 1) > 1
 
 
-def _chance(happened: Floats) -> Interval:
-    """Wilson's interval, which stays honest when no run or every run has the outcome."""
-    share, pull = float(happened.mean()), _Z**2 / len(happened)
-    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    low, high = np.clip((share + pull / 2 + np.array([-half, half])) / (1 + pull), 0, 1).tolist()
-    return Interval(share, min(low, share), max(high, share))
-
-
 def _edges(values: Floats) -> Floats:
     """Bins that each hold equally many whole numbers."""
     low, span = values.min(), np.ptp(values) + 1
@@ -48,7 +39,8 @@ def _edges(values: Floats) -> Floats:
 
 def outbreaks(result: xr.Dataset) -> dict[str, Any]:
     extinct = result[EXTINCT].to_numpy()
-    found: dict[str, Any] = {"early_extinction": _chance(extinct), "ongoing": int(result[ONGOING].sum())}
+    chance = interval_of_share(float(extinct.mean()), len(extinct))
+    found: dict[str, Any] = {"early_extinction": chance, "ongoing": int(result[ONGOING].sum())}
     for key, name in (("final_size", SIZE), ("peak", PEAK)):
         values = result[name].to_numpy()
         found[key] = None
