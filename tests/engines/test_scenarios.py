@@ -193,9 +193,9 @@ def test_the_options_of_an_engine_reach_each_scenario(cli, tmp_path):
     # One case infects its partner for certain or not at all, and never the other pair.
     (pairs := tmp_path / "pairs.csv").write_text("from,to\na,b\nc,d\n")
     words = ["--network", pairs, "--set", "I=1", "--set", "gamma=0", "--days", 5, "--runs", 3, "--out"]
-    assert cli("sweep", "sir", "--vary", "beta=0,50", *words, out := tmp_path / "out.csv").exit_code == 0
+    assert cli("sweep", "sir", "--vary", "beta=0,5", *words, out := tmp_path / "out.csv").exit_code == 0
     assert pd.read_csv(out)["attack_rate"].tolist() == [0.25, 0.5]
-    assert cli("compare", "sir", "--set", "beta=50", *words, out).exit_code == 0
+    assert cli("compare", "sir", "--set", "beta=5", *words, out).exit_code == 0
     assert pd.read_csv(out)["attack_rate"].tolist() == [0.5]
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.compiler.derivatives import scale_rows, sparse_jacobians
+from epiloop.compiler.flows import Transition
 from epiloop.errors import InputError
 from epiloop.model.expression import Floats
 
@@ -59,9 +60,11 @@ def traced(snapshot: Snapshot, states: Floats, shares: float | Floats = TRACE) -
     return result
 
 
-def linearised(snapshot: Snapshot, states: Floats) -> Block:
-    """F and V of the next-generation method, at disease-free `states`."""
-    return _assembled(snapshot, _at_trace(snapshot, traced(snapshot, states)), len(states))
+def linearised(snapshot: Snapshot, states: Floats, new: Sequence[Transition] | None = None) -> Block:
+    """F and V of the next-generation method, at disease-free `states`. With `new`, F holds only those."""
+    return _assembled(
+        terms(snapshot, new), snapshot, _at_trace(snapshot, traced(snapshot, states)), len(states)
+    )
 
 
 def _at_trace(snapshot: Snapshot, states: Floats) -> list[sparse.csr_array]:
@@ -137,13 +140,14 @@ def frozen(snapshot: Snapshot, states: Floats) -> Block:
             gaps = (np.full(len(unexplained), np.nan), (unexplained, np.zeros_like(unexplained)))
             matrix = matrix + sparse.csr_array(gaps, shape=matrix.shape)
         matrices.append(matrix)
-    return _assembled(snapshot, matrices, runs)
+    return _assembled(listed, snapshot, matrices, runs)
 
 
-def terms(snapshot: Snapshot) -> list[Term]:
+def terms(snapshot: Snapshot, new: Sequence[Transition] | None = None) -> list[Term]:
+    new = snapshot.new_cases if new is None else new
     graph, dynamics = snapshot.system.graph, snapshot.system.dynamics
     found = [
-        Term(each.flow or "a stage", each.people, changes, each in snapshot.infections)
+        Term(each.flow or "a stage", each.people, changes, each in new)
         for each in dynamics.transitions
         if (changes := snapshot.infected_changes(each))
     ]
@@ -163,12 +167,14 @@ def _slopes(
     return sparse_jacobians(snapshot.system.graph, nodes, leaves, known, snapshot.model.groups, negligible)
 
 
-def _assembled(snapshot: Snapshot, matrices: Sequence[sparse.csr_array], runs: int) -> Block:
+def _assembled(
+    listed: Sequence[Term], snapshot: Snapshot, matrices: Sequence[sparse.csr_array], runs: int
+) -> Block:
     groups = snapshot.model.groups
     size = len(snapshot.infected) * groups
     nothing = (np.empty(0), np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64))
     parts: dict[bool, list[Any]] = {True: [nothing], False: [nothing]}
-    for (_, _, changes, is_new), matrix in zip(terms(snapshot), matrices, strict=True):
+    for (_, _, changes, is_new), matrix in zip(listed, matrices, strict=True):
         first_rows = np.arange(runs * groups) // groups * size + np.arange(runs * groups) % groups
         rows = np.repeat(first_rows, np.diff(matrix.indptr))
         for at, count in changes:

@@ -41,7 +41,7 @@ def before_infection(snapshot: Snapshot) -> Floats:
     model, states = snapshot.model, snapshot.system.states
     kept = {states[at][0] for at in snapshot.susceptible}
     undone = [at for at in aftermath(snapshot) if states[at][0] not in kept]
-    _, kinds = csgraph.connected_components(sparse.csr_array(snapshot.routes), directed=False)
+    kinds = snapshot.kinds
     if model.population and model.compartments[0] in kept - model.initial.keys():
         # The first compartment takes them back, and shares such as a vaccine's coverage stay exact.
         names = [states[at][0] for at in undone if kinds[at] == kinds[0] and states[at][0] in model.initial]
@@ -76,11 +76,12 @@ def settled(snapshot: Snapshot, states: Floats) -> Floats | None:
         jacobian = sparse.vstack(sparse_jacobians(graph, roots, leaves, known, groups), format="csr")
         net = snapshot.evaluate(roots, known).ravel()
         try:
-            change = solver(sparse.csr_array(sparse.eye_array(len(net)) / step - jacobian))(net)
+            with np.errstate(all="ignore"):
+                change = solver(sparse.csr_array(sparse.eye_array(len(net)) / step - jacobian))(net)
         except (RuntimeError, ComputationError):
             change = np.full(len(net), np.nan)
         after = states[0, free] + change.reshape(-1, groups)
-        if not (after >= -1e-13 * scale).all():
+        if not (np.isfinite(after) & (after >= -1e-13 * scale)).all():
             step, refused = step / 20, refused + 1
             if refused > 8:
                 return None
@@ -115,6 +116,39 @@ def check_determined(snapshot: Snapshot, states: Floats) -> None:
             name = snapshot.system.states[suspects[columns[0] // groups]][0]
             message = f'"{name}" feeds the flow "{each.flow}", but is not listed as infected'
             raise InputError("A003", message, model.document.place("infected"), f'Add "{name}" to infected.')
+
+
+def check_latent(snapshot: Snapshot) -> None:
+    """Refuse an unlisted compartment that people enter only while others are infected, and leave by falling ill."""
+    system, transitions = snapshot.system, snapshot.system.dynamics.transitions
+    everywhere = np.abs(snapshot.initial()).mean(axis=1, keepdims=True).repeat(len(system.states), axis=1)
+    cleared = everywhere.copy()
+    cleared[:, snapshot.infected] = 0.0
+    during, without = (
+        snapshot.evaluate([each.people for each in transitions], snapshot.known(states))[0]
+        for states in (everywhere, cleared)
+    )
+    infected = {snapshot.variables[at] for at in snapshot.infected}
+    by_itself, caught = np.zeros((2, *snapshot.routes.shape), dtype=bool)
+    entered = []
+    for each, more, less in zip(transitions, during, without, strict=True):
+        sources, targets = ([at for at, count in each.changes if sign * count > 0] for sign in (-1, 1))
+        by_itself[np.ix_(sources, targets)] |= less.any()
+        if sources and (more > less).any() and infected.intersection(system.graph.reachable([each.people])):
+            caught[np.ix_(sources, targets)] = True
+            entered += [(each.flow, sources, at) for at in targets if not snapshot.infected_changes(each)]
+    for flow, sources, at in entered:
+        onward = by_itself.copy()
+        onward[sources] = False
+        ahead = csgraph.breadth_first_order(sparse.csr_array(onward), at, return_predecessors=False)
+        # If those who stay behind meet both infection and imports, the move is only caution or quarantine.
+        is_caution = all(links[np.ix_(sources, snapshot.infected)].any() for links in (by_itself, caught))
+        if np.isin(ahead, snapshot.infected).any() and not is_caution:
+            name = system.states[at][0]
+            message = f'the flow "{flow}" infects people into "{name}", which is not listed as infected'
+            raise InputError(
+                "A003", message, snapshot.model.document.place("infected"), f'Add "{name}" to infected.'
+            )
 
 
 def imports(snapshot: Snapshot, states: Floats) -> list[str]:

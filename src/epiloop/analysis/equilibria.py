@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,8 +57,31 @@ def endemic(snapshot: Snapshot, start: Floats, guesses: Floats) -> tuple[list[Eq
 
     `start`, over (state, group), fixes the conserved totals. `guesses` are further states to start from.
     """
-    search = _Search(snapshot, start)
+    found, starts, continuum = _searched(snapshot, start, guesses, [])
+    if tallies := _tallies(snapshot):
+        beside, _, neutral = _searched(snapshot, start, guesses, tallies)
+        found, continuum = found + beside, continuum or neutral
+    return found, starts, continuum
+
+
+def _tallies(snapshot: Snapshot) -> list[int]:
+    """States that no rate reads, such as a count of cases. In an open model they can grow while the rest is still."""
+    graph = snapshot.system.graph
+    if graph[next(iter(snapshot.system.size.values()))].level == Level.RUN:
+        return []
+    read = set(graph.reachable(snapshot.slopes))
+    return [
+        at for at, leaf in enumerate(snapshot.variables) if leaf not in read and at not in snapshot.infected
+    ]
+
+
+def _searched(
+    snapshot: Snapshot, start: Floats, guesses: Floats, tallies: list[int]
+) -> tuple[list[Equilibrium], int, bool]:
+    """With `tallies`, only the states in which one of them keeps changing. It is then given as infinite."""
+    search = _Search(snapshot, start, tallies)
     starts = np.concatenate([search.starts(), guesses])
+    starts[:, tallies] = start[tallies]
     found: list[Equilibrium] = []
     seen: list[Floats] = []
     neutral: set[bytes] = set()
@@ -70,6 +93,12 @@ def endemic(snapshot: Snapshot, start: Floats, guesses: Floats) -> tuple[list[Eq
             continue
         seen.append(state)
         equilibrium, isolated = search.judged(state)
+        if tallies:
+            (net,), (gross,) = snapshot.balance(state[None])
+            if not (moving := np.abs(net) > 1e-8 * gross).any():
+                continue
+            limit = np.where(moving, np.copysign(np.inf, net), state)
+            equilibrium = replace(equilibrium, state=snapshot.by_compartment(limit))
         # One point stands for each continuum.
         if isolated or (state > 0).tobytes() not in neutral:
             found.append(equilibrium)
@@ -79,11 +108,12 @@ def endemic(snapshot: Snapshot, start: Floats, guesses: Floats) -> tuple[list[Eq
 
 
 class _Search:
-    def __init__(self, snapshot: Snapshot, start: Floats) -> None:
-        self.snapshot, self.start = snapshot, start
+    def __init__(self, snapshot: Snapshot, start: Floats, held: list[int]) -> None:
+        self.snapshot, self.start, self.held = snapshot, start, held
         self.size, self.scale = start.size, float(np.abs(start).sum()) or 1.0
         graph, groups = snapshot.system.graph, snapshot.model.groups
-        self.jacobian = DenseJacobian(graph, snapshot.slopes, snapshot.variables, groups)
+        self.slopes = [graph.zero if at in held else slope for at, slope in enumerate(snapshot.slopes)]
+        self.jacobian = DenseJacobian(graph, self.slopes, snapshot.variables, groups)
         self.infected = np.repeat(np.isin(np.arange(len(start)), snapshot.infected), groups)
         # What is conserved is whatever no rate of change, in any state, has a part along.
         count = self.size + 20
@@ -91,7 +121,7 @@ class _Search:
         samples = random_states(start, count) * sizes
         if graph[next(iter(snapshot.system.size.values()))].level == Level.RUN:
             samples /= sizes
-        net, gross = (each.reshape(count, -1) for each in snapshot.balance(samples))
+        net, gross = (each.reshape(count, -1) for each in self._balance(samples))
         sound = np.isfinite(net).all(axis=1)
         weights = gross[sound].max(axis=0, initial=0.0)
         weights[weights == 0] = 1.0
@@ -99,6 +129,11 @@ class _Search:
         laws = directions[np.count_nonzero(strengths > 1e-11) :] / weights
         self.laws = np.linalg.qr(laws.T)[0].T
         self.within = linalg.null_space(self.laws) if len(laws) else np.eye(self.size)
+
+    def _balance(self, states: Floats) -> tuple[Floats, Floats]:
+        net, gross = self.snapshot.balance(states)
+        net[:, self.held] = 0.0
+        return net, gross
 
     def starts(self) -> Floats:
         """Every level of prevalence, with all of the infected states and with each part of them."""
@@ -117,7 +152,7 @@ class _Search:
         return states
 
     def solve(self, starts: Floats) -> list[Floats]:
-        snapshot, shape = self.snapshot, self.start.shape
+        shape = self.start.shape
         empty = (np.abs(self.start).sum(axis=0) == 0) & np.ones(shape, dtype=bool)
         points = np.maximum(starts.reshape(len(starts), -1), 1e-16 * self.scale * ~empty.ravel())
         found: list[Floats] = []
@@ -137,7 +172,7 @@ class _Search:
         rounded = np.where(exact > 1e-11 * exact[:, self.infected].sum(axis=1, keepdims=True), exact, 0.0)
         results = np.full((len(exact), *shape), np.nan)
         for points in (exact, rounded):
-            net, gross = snapshot.balance(points.reshape(-1, *shape))
+            net, gross = self._balance(points.reshape(-1, *shape))
             kept = np.abs((points - self.start.ravel()) @ self.laws.T).max(axis=1, initial=0.0)
             good = (np.abs(net) <= 1e-8 * gross).all(axis=(1, 2)) & (kept <= 1e-9 * self.scale)
             results[good] = points[good].reshape(-1, *shape)
@@ -146,7 +181,7 @@ class _Search:
     def _stepped(self, points: Floats, iteration: int) -> Floats:
         snapshot, infected = self.snapshot, self.infected
         known = snapshot.known(points.reshape(-1, *self.start.shape))
-        net, jacobian = snapshot.evaluate(snapshot.slopes, known).reshape(points.shape), self.jacobian(known)
+        net, jacobian = snapshot.evaluate(self.slopes, known).reshape(points.shape), self.jacobian(known)
         # The infected's equations are per infected person, so the disease-free state solves nothing.
         prevalence = points[:, infected].sum(axis=1)
         jacobian[:, infected] -= (net[:, infected] / prevalence[:, None])[:, :, None] * infected

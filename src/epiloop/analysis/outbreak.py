@@ -62,11 +62,11 @@ def outbreak(snapshot: Snapshot, found: Threshold, days: int, whole: bool) -> Ou
     """Unless `whole`, the series stop where little is left to see."""
     model, infected = snapshot.model, snapshot.infected
     times = np.arange(days + 1.0)
-    flows = tuple(dict.fromkeys(each.flow for each in snapshot.infections if each.flow))
+    flows = tuple(dict.fromkeys(each.flow for each in snapshot.new_cases if each.flow))
     extra = (*effort_names(model), *flows)
     states, columns = run_states(snapshot, times, extra)
     efforts, counts = columns[: len(model.policies)], columns[len(model.policies) :]
-    prevalence = states[:, infected].sum(axis=(1, 2))
+    prevalence = states[:, snapshot.carriers].sum(axis=(1, 2))
     infections = float(
         prevalence[0]
         + sum(count[1:].sum() * _gain(snapshot, name) for name, count in zip(flows, counts, strict=True))
@@ -85,7 +85,7 @@ def outbreak(snapshot: Snapshot, found: Threshold, days: int, whole: bool) -> Ou
     start = min(int(np.ceil(snapshot.time)), last)
     linear = np.full(last + 1, np.nan)
     linear[start:] = _linear_run(
-        found, states[start, infected].ravel(), last - start, model.discrete, prevalence.max()
+        snapshot, found, states[start, infected].ravel(), last - start, prevalence.max()
     )
     series = {
         "day": times[shown],
@@ -97,7 +97,7 @@ def outbreak(snapshot: Snapshot, found: Threshold, days: int, whole: bool) -> Ou
     over = prevalence[-1] <= _OVER * prevalence.max() and _cannot_return(snapshot, states[-1:], days)
     waves = len(peaks) > 2 and not over
     period = float(np.median(np.diff([peak.day for peak in peaks]))) if waves else None
-    people = float(states[0].sum())
+    people = float(np.delete(states[0], infected, axis=0).sum() + prevalence[0])
     return Outbreak(days, infections, infections / people if over and people else None, peaks, period, series)
 
 
@@ -132,7 +132,7 @@ def _peaks(snapshot: Snapshot, prevalence: Floats, extra: tuple[str, ...]) -> tu
         return tuple(Peak(day, float(prevalence[int(day)])) for day in days.tolist())
     around = days[:, None] + np.linspace(-1, 1, 201 if snapshot.model.groups < 1000 else 11)
     times, places = np.unique(np.append(around, 0.0), return_inverse=True)
-    close = run_states(snapshot, times, extra)[0][:, snapshot.infected].sum(axis=(1, 2))
+    close = run_states(snapshot, times, extra)[0][:, snapshot.carriers].sum(axis=(1, 2))
     close = close[places[:-1]].reshape(around.shape)
     return tuple(
         Peak(round(float(day[row.argmax()]), 2), float(row.max()))
@@ -140,18 +140,19 @@ def _peaks(snapshot: Snapshot, prevalence: Floats, extra: tuple[str, ...]) -> tu
     )
 
 
-def _linear_run(found: Threshold, start: Floats, days: int, discrete: bool, highest: float) -> Floats:
+def _linear_run(snapshot: Snapshot, found: Threshold, start: Floats, days: int, highest: float) -> Floats:
     """The sum of exp((F - V) t) x, or of its daily steps, until it is far from the true run."""
     change = sparse.csr_array(found.block.new - found.block.moves)
     step: Any
-    if discrete:
+    if snapshot.model.discrete:
         step = change + sparse.eye_array(len(start))
     else:
         step = linalg.expm(change.tocsc()).toarray() if len(start) <= 300 else None
+    counted = np.repeat(np.isin(snapshot.infected, snapshot.carriers), snapshot.model.groups)
     totals = np.full(days + 1, np.nan)
     for day in range(days + 1):
-        totals[day] = start.sum()
-        if not 1e-12 * highest < totals[day] < 100 * highest:
+        totals[day] = start[counted].sum()
+        if not (start.sum() > 1e-12 * highest and totals[day] < 100 * highest):
             break
         start = linalg.expm_multiply(change, start) if step is None else step @ start
     return totals

@@ -61,6 +61,7 @@ class Analysis:
     doubling_time: float | None
     halving_time: float | None
     herd_immunity: float | None
+    herd_immunity_alone: Mapping[str, float | None]
     phases: tuple[Phase, ...]
     elasticities: Mapping[str, float] | None
     disease_free: Equilibrium

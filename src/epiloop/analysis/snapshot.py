@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.flows import Transition
@@ -75,6 +77,22 @@ class Snapshot:
             sources = [at for at, count in each.changes if count < 0]
             links[np.ix_(sources, [at for at, count in each.changes if count > 0])] = 1
         return links
+
+    @cached_property
+    def kinds(self) -> NDArray[np.int32]:
+        """A label for each state, shared by those that flows connect: hosts and vectors differ."""
+        return np.asarray(csgraph.connected_components(sparse.csr_array(self.routes), directed=False)[1])
+
+    @cached_property
+    def carriers(self) -> list[int]:
+        """The infected states less any reservoir, such as water, which no one enters and no one leaves."""
+        living = np.delete(self.kinds, self.infected)
+        return [at for at in self.infected if self.kinds[at] in living or not self.susceptible]
+
+    @cached_property
+    def new_cases(self) -> list[Transition]:
+        """The infections, less what is shed into a reservoir."""
+        return [each for each in self.infections if any(at in self.carriers for at, _ in each.changes)]
 
     def infected_changes(self, transition: Transition) -> list[tuple[int, float]]:
         """A transition's changes to the infected states, each by its place among them."""

@@ -47,17 +47,15 @@ def leading(block: Block, discrete: bool) -> tuple[Floats, Floats]:
 
 
 def trapped(block: Block) -> Any:
-    """Over (run, state), whether no way leads out of the infected states, which makes V singular."""
+    """Over (run, state), whether people stay there or circle back for ever, which makes V singular."""
     moves, count = block.moves.tocoo(), block.runs * block.size
     origins = moves.row // block.size * block.size + moves.col
-    leaks = np.bincount(origins, moves.data, count) > 1e-13 * np.bincount(origins, np.abs(moves.data), count)
-    # Search against the flows, from one more node that stands for the outside.
-    rows = np.concatenate([moves.row, np.full(leaks.sum(), count)])
-    columns = np.concatenate([origins, np.flatnonzero(leaks)])
-    links = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(count + 1, count + 1))
-    stuck = np.ones(count + 1, dtype=bool)
-    stuck[csgraph.breadth_first_order(links, count, return_predecessors=False)] = False
-    return stuck[:-1].reshape(block.runs, block.size)
+    links = sparse.csr_array((np.ones(moves.nnz), (moves.row, origins)), shape=(count, count))
+    cycles = csgraph.connected_components(links, connection="strong")[1]
+    # Each cycle needs a way out of its own: what its people shed elsewhere does not remove them.
+    within = np.where(cycles[moves.row] == cycles[origins], moves.data, 0.0)
+    leaks = np.bincount(origins, within, count) > 1e-13 * np.bincount(origins, np.abs(within), count)
+    return (np.bincount(cycles, leaks)[cycles] == 0).reshape(block.runs, block.size)
 
 
 def perron(block: Block, discrete: bool) -> tuple[float, float, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.analysis.block import Block, check_linear, linearised
-from epiloop.analysis.disease_free import check_determined, disease_free, imports
+from epiloop.analysis.disease_free import check_determined, check_latent, disease_free, imports
 from epiloop.analysis.reproduction import in_batches
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.analysis.spectra import leading, perron, trapped
@@ -37,6 +37,7 @@ def threshold(snapshot: Snapshot, endless: bool = False) -> Threshold:
     """For one set of values, with every check. With `endless`, infected who never leave give an infinite R0."""
     snapshot.infected  # noqa: B018 - the plainest fault is reported first
     snapshot.check_guards(snapshot.initial())
+    check_latent(snapshot)
     state, (at_rest,) = disease_free(snapshot)
     snapshot.check_guards(state)
     check_determined(snapshot, state)

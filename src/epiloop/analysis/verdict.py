@@ -12,6 +12,7 @@ from epiloop.analysis import wording
 from epiloop.analysis.equilibria import MOST_UNKNOWNS, Equilibrium, endemic, ordered, pairs
 from epiloop.analysis.identify.observability import observability
 from epiloop.analysis.identify.problem import group_suffixes
+from epiloop.analysis.immunity import by_kind, herd_immunity
 from epiloop.analysis.lyapunov import certify, epidemic_ends
 from epiloop.analysis.outbreak import DAYS, MOST_STATES, outbreak, run_states
 from epiloop.analysis.proof.certificate import Certificate
@@ -105,7 +106,8 @@ def analyze(
         growth_factor=math.exp(growth) if growth < 700 else math.inf,
         doubling_time=math.log(2) / growth if found.stable is False else None,
         halving_time=math.log(2) / -growth if growth < 0 and abs(number - 1) > 1e-11 else None,
-        herd_immunity=max(1 - 1 / number, 0.0) if finite and number else 0.0 if finite else None,
+        herd_immunity=herd_immunity(snapshot, found, snapshot.susceptible),
+        herd_immunity_alone=by_kind(snapshot, found),
         phases=_phases(snapshot),
         elasticities=elasticities(snapshot, number) if small else None,
         disease_free=_disease_free(snapshot, found),

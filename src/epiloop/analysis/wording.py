@@ -1,5 +1,6 @@
 """An analysis in sentences."""
 
+import math
 from collections.abc import Sequence
 
 from epiloop.analysis.results import Analysis
@@ -48,11 +49,7 @@ def verdict(result: Analysis, snapshot: Snapshot, imports: Sequence[str]) -> tup
 def _threshold(result: Analysis, when: str, imports: Sequence[str]) -> str:
     # Enough digits that a value beside 1 does not read as 1.
     digits = 4 if abs(result.R0 - 1) > 1e-3 else 12
-    start = (
-        f"R0 is {result.R0:.{digits}g}{when}"
-        if result.herd_immunity is not None
-        else "R0 has no finite value"
-    )
+    start = f"R0 is {result.R0:.{digits}g}{when}" if math.isfinite(result.R0) else "R0 has no finite value"
     if result.doubling_time:
         return f"{start}: a small outbreak grows, and doubles every {result.doubling_time:.3g} days."
     if result.halving_time is None:

@@ -61,11 +61,16 @@ def _threshold(result: Analysis) -> _Parts:
         yield f"R0 = {formula.text}"
         for name, meaning in formula.meanings.items():
             yield f"  {name} = {number(formula.values[name])} is {meaning}"
-    elif result.herd_immunity is not None:
+    elif np.isfinite(result.R0):
         yield "R0 is the spectral radius of the next-generation matrix; no closed form was found."
     yield f"Growth rate {number(result.growth_rate)} a day, a growth factor of {number(result.growth_factor)}."
     if result.herd_immunity:
-        yield f"Herd immunity needs {result.herd_immunity:.1%} of the susceptible immune, spread evenly."
+        where = " and ".join(result.herd_immunity_alone) or "the susceptible"
+        yield f"Herd immunity needs {result.herd_immunity:.1%} of {where} immune, spread evenly."
+        for name, share in result.herd_immunity_alone.items():
+            yield f"  In {name} alone, {'no share is enough' if share is None else f'it needs {share:.1%}'}."
+    elif result.herd_immunity is None and np.isfinite(result.R0):
+        yield "There is no herd immunity: the infection grows even if no susceptible catches it."
     shares = {name: share for name, value in result.perron_vector.items() if (share := np.sum(value))}
     if len(shares) > 1:
         yield f"New infections fall in {_some([f'{name} ({share:.0%})' for name, share in shares.items()])}."

@@ -12,10 +12,9 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from epiloop.analysis.proof.certificate import ByGroup, Lyapunov, Region
-from epiloop.analysis.proof.enclosure import Bound, Box, Cell, Enclosure, Terms, join, scale
+from epiloop.analysis.proof.enclosure import Bound, Box, Cell, Enclosure, Terms, join, scale, without_factor
 from epiloop.analysis.proof.exact import NIL, ONE, UNIT, ZERO, End, Interval, Unproved, point, product
 from epiloop.compiler.flows import Transition
-from epiloop.compiler.graph import Graph
 from epiloop.compiler.lowering import lower
 from epiloop.model.definition import Change, Model
 
@@ -159,7 +158,7 @@ class Proof:
     def _check_stops(self, total: Transition) -> None:
         """In a signed model nothing cuts a total short, so it must be a bounded multiple of each source."""
         for state in (at for at, count in total.changes if count < 0):
-            rest = _without_factor(self.system.graph, total.people, self.system.variables[state])
+            rest = without_factor(self.system.graph, total.people, self.system.variables[state])
             if rest is None or not all(isinstance(end, Fraction) for end in self.bounds(rest)[0].span):
                 raise Unproved(f'the flow "{total.flow}" may take {self.labels[state]} below zero')
 
@@ -258,19 +257,31 @@ class Proof:
 
     def _infections(self, state: int, group: int) -> dict[Cell | None, End]:
         """The most that each cell adds to a state through rates per uninfected person, who share one group."""
-        prices: dict[tuple[bool, Cell | None], dict[int, End]] = defaultdict(lambda: defaultdict(Fraction))
+        prices: dict[tuple[int | None, Cell | None], dict[int, End]] = defaultdict(
+            lambda: defaultdict(Fraction)
+        )
         least, most = self.box.people[group]
         varies = self.bounds.size_varies and least < most * Fraction(1 - 1e-9)
         for each, bounds in self._flows:
             count = Fraction(dict(each.changes).get(state, 0))
             if count and each.source is not None and each.source not in self.infected:
-                scaled = bounds[group].scaled if varies else None
+                scaled = bounds[group].scaled
+                if scaled and not (
+                    varies
+                    if scaled.over == self.bounds.size
+                    else each.source in self.bounds.summed(scaled.over)
+                ):
+                    scaled = None
                 for cell, coefficient in (scaled or bounds[group]).terms.items():
-                    prices[scaled is not None, cell][each.source] += product(count, coefficient.high)
+                    prices[scaled.over if scaled else None, cell][each.source] += product(
+                        count, coefficient.high
+                    )
         entries: dict[Cell | None, End] = defaultdict(Fraction)
-        for (is_share, cell), by_source in prices.items():
-            # Where N varies, all that is known of the sources over N is that they sum to 1 at most.
-            entries[cell] += max(NIL, *by_source.values()) if is_share else self.box.most(group, by_source)
+        for (over, cell), by_source in prices.items():
+            # Where a divisor varies, all that is known of the sources over it is that they sum to 1 at most.
+            entries[cell] += (
+                self.box.most(group, by_source) if over is None else max(NIL, *by_source.values())
+            )
         return entries
 
     def ends(self) -> str:
@@ -317,19 +328,6 @@ def _jumps(change: Change) -> list[tuple[str | None, str | None]]:
     """From where to where a change moves people. To assign a value may add them or remove them."""
     assigned = [jump for name in change.assign for jump in ((None, name), (name, None))]
     return [*((move.source, move.target) for move in change.moves), *assigned]
-
-
-def _without_factor(graph: Graph, index: int, leaf: int) -> int | None:
-    """A node divided by a leaf, where the leaf is a factor of each of its terms."""
-    op, args = graph[index].op, graph[index].args
-    if op not in ("*", "/", "+"):
-        return graph.one if index == leaf else None
-    left, right = (_without_factor(graph, arg, leaf) for arg in args)
-    if op == "+":
-        return None if left is None or right is None else graph.add(op, left, right)
-    if left is not None:
-        return graph.add(op, left, args[1])
-    return graph.add(op, args[0], right) if op == "*" and right is not None else None
 
 
 def _product(matrix: Matrix, vector: Vector, transposed: bool = False) -> Vector:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epiloop.analysis.proof.exact import NIL, ONE, UNIT, ZERO, End, Interval, Unproved, image, point, product
-from epiloop.compiler.graph import Level
+from epiloop.compiler.graph import Graph, Level
 from epiloop.compiler.lowering import System
 
 # A state in a group. Terms stand for the sum of each coefficient times its cell, and None for a constant.
@@ -17,11 +17,15 @@ Terms = Mapping[Cell | None, Interval]
 
 
 class Bound(NamedTuple):
-    """A value lies in `span`, and also in the sum of `terms`. `scaled` bounds it times N, where N is not 0."""
+    """A value lies in `span`, and also in the sum of `terms`.
+
+    `scaled` bounds it times the node `scaled.over`, where that is not 0. This is N, or a sum of states.
+    """
 
     span: Interval
     terms: Terms
     scaled: "Bound | None" = None
+    over: int = -1
 
 
 class Box(NamedTuple):
@@ -72,12 +76,13 @@ def _sum(parts: Sequence[Bound]) -> Bound:
     parts = [part for part in parts if part.span != ZERO]
     span = Interval(sum((part.span.low for part in parts), NIL), sum((part.span.high for part in parts), NIL))
     scaled = [part.scaled for part in parts if part.scaled]
-    whole = _sum(scaled) if parts and len(scaled) == len(parts) else None
+    alike = len(scaled) == len(parts) and len({each.over for each in scaled}) == 1
+    whole = _sum(scaled)._replace(over=scaled[0].over) if alike else None
     return Bound(span, join([part.terms for part in parts]), whole)
 
 
 def _times(a: Bound, factor: Interval) -> Bound:
-    return Bound(a.span.times(factor), scale(a.terms, factor), a.scaled and _times(a.scaled, factor))
+    return Bound(a.span.times(factor), scale(a.terms, factor), a.scaled and _times(a.scaled, factor), a.over)
 
 
 def _either(a: Bound, b: Bound) -> Bound:
@@ -90,6 +95,7 @@ class Enclosure:
 
     def __init__(self, system: System, values: Mapping[str, Any], box: Box, days: Interval) -> None:
         self.graph, self.groups = graph, groups = system.graph, system.model.groups
+        self.states = {system.variables[at]: at for at in range(len(system.states))}
         self.infected = {at for at, (name, _) in enumerate(system.states) if name in system.model.infected}
         self.known: dict[int, list[Bound]] = {graph.time: [constant(days)]}
         # Whatever a rule sees and decides, it reaches the rates only as signals from 0 to 1.
@@ -137,9 +143,33 @@ class Enclosure:
             return [constant(_looked_up(days, values, bound.span)) for bound in first]
         if (span := self._interpolated(index)) is not None:
             return [constant(span)]
+        if node.op == "/" and (shares := self._shares(*node.args)):
+            return shares
         op, args = ("either", ends) if (ends := self._blended(index)) else (node.op, node.args)
         columns = [self(arg) if node.grouped else self(arg)[:1] for arg in args]
         return [self._apply(op, args, *bounds) for bounds in zip(*columns, strict=True)]
+
+    def summed(self, index: int) -> list[int]:
+        """The states of a node that is a sum of different states, as in S + I + R. Otherwise none."""
+        if self.graph[index].op != "+":
+            return [self.states[index]] if index in self.states else []
+        left, right = map(self.summed, self.graph[index].args)
+        return left + right if left and right and not set(left) & set(right) else []
+
+    def _shares(self, top: int, divisor: int) -> list[Bound]:
+        """Where a count of people may reach 0, a part of it over the whole still lies from 0 to 1."""
+        parts = list(self.states.values()) if divisor == self.size else self.summed(divisor)
+        if not parts or all(bound.span.low > 0 for bound in self(divisor)):
+            return []
+        quotients = [_times(a, b.span.inverse()) for a, b in zip(self(top), self(divisor), strict=True)]
+        for leaf, state in sorted(self.states.items(), key=lambda each: each[1] in self.infected):
+            if state in parts and (rest := without_factor(self.graph, top, leaf)) is not None:
+                quotients = [_times(bound, UNIT) for bound in self(rest)]
+                break
+        return [
+            quotient._replace(scaled=whole._replace(scaled=None, over=divisor))
+            for quotient, whole in zip(quotients, self(top), strict=True)
+        ]
 
     def _mixed(self, matrix: Any, bounds: list[Bound]) -> list[Bound]:
         edges, columns, weights = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
@@ -208,7 +238,9 @@ class Enclosure:
         )
         scaled = None
         if over := a.scaled or b.scaled:
-            scaled = self._product(over, (b if a.scaled else a)._replace(scaled=None))
+            scaled = self._product(over, (b if a.scaled else a)._replace(scaled=None))._replace(
+                over=over.over
+            )
         return Bound(a.span.times(b.span), scale(kept.terms, other.span), scaled)
 
     def _apply(self, op: str, args: Sequence[int], a: Bound, *others: Bound) -> Bound:
@@ -226,7 +258,11 @@ class Enclosure:
                 return result._replace(span=square) if args[0] == args[1] else result
             case "/":
                 result = _times(a, b.span.inverse())
-                return result._replace(scaled=a._replace(scaled=None)) if args[1] == self.size else result
+                return (
+                    result._replace(scaled=a._replace(scaled=None, over=self.size))
+                    if args[1] == self.size
+                    else result
+                )
             case "either":
                 return _either(a, b)
             case "where":
@@ -254,12 +290,28 @@ class Enclosure:
         if op == "exp" and self.vanishes(a.terms):
             slopes = image(op, a.span.hull(ZERO))
             return Bound(span, join([{None: ONE}, scale(a.terms, slopes)]))
+        if op == "^" and a.span.low > 0 and self.vanishes(b.terms):
+            slopes = image("log", a.span).times(image(op, a.span, b.span.hull(ZERO)))
+            return Bound(span, join([{None: ONE}, scale(b.terms, slopes)]))
         if op in ("tanh", "atan") and self.vanishes(a.terms):
             return Bound(span, scale(a.terms, UNIT))
         if op == "log" and a.terms.get(None) == ONE and a.span.low > 0:
             rest: Terms = {cell: coefficient for cell, coefficient in a.terms.items() if cell}
             return Bound(span, scale(rest, a.span.hull(ONE).inverse()))
         return constant(span)
+
+
+def without_factor(graph: Graph, index: int, leaf: int) -> int | None:
+    """A node divided by a leaf, where the leaf is a factor of each of its terms."""
+    op, args = graph[index].op, graph[index].args
+    if op not in ("*", "/", "+"):
+        return graph.one if index == leaf else None
+    left, right = (without_factor(graph, arg, leaf) for arg in args)
+    if op == "+":
+        return None if left is None or right is None else graph.add(op, left, right)
+    if left is not None:
+        return graph.add(op, left, args[1])
+    return graph.add(op, args[0], right) if op == "*" and right is not None else None
 
 
 def _looked_up(days: list[float], values: list[float], when: Interval) -> Interval:
