@@ -23,7 +23,7 @@ PUBLISHED = {
     "zeta": 0.125, "eta": 0.125, "mu": 0.017, "nu": 0.027, "tau": 0.01, "lambda": 0.034, "rho": 0.034,
     "kappa": 0.017, "xi": 0.017, "sigma": 0.017,
 }  # fmt: skip
-DRAWS = np.array([*PUBLISHED.values()]) * np.random.default_rng(0).uniform(0.8, 1.2, (20_000, 16))
+DRAWS = np.array([*PUBLISHED.values()]) * np.random.default_rng(0).uniform(0.8, 1.2, (6400, 16))
 TOLERANCES = 10 ** -np.arange(3, 12, 0.25)
 
 
@@ -142,7 +142,7 @@ def with_diffrax(tolerance):
 _COMPILED = {}
 # Name: the module needed, the variants of which the fastest counts, runs timed, and the ratio aimed at.
 PEERS = {
-    "epiloop": ("epiloop", [with_epiloop], 19_968, None),
+    "epiloop": ("epiloop", [with_epiloop], 6400, None),
     "heyoka, batch mode": ("heyoka", [functools.partial(with_heyoka, lanes=n) for n in (4, 8, 16)], 6400, 3),
     "diffrax, jit and vmap": ("diffrax", [with_diffrax], 1280, 10),
     "libRoadRunner": ("roadrunner", [with_roadrunner], 256, None),
@@ -178,7 +178,7 @@ def main():
             best = min(works, key=lambda at: min(trial[at]))
             chosen[name] = works[best]
             print(f"  {name}: tolerance {tuned[best][1]:.1e}, error {tuned[best][2]:.1e}", flush=True)
-    each_run = {name: np.array(times) / PEERS[name][2] for name, times in in_turns(chosen, 7).items()}
+    each_run = {name: np.array(times) / PEERS[name][2] for name, times in in_turns(chosen, 15).items()}
     for name, times in each_run.items():
         report(f"{name}, a run", times * 1e6, " µs")
     for name, times in list(each_run.items())[1:]:

@@ -13,6 +13,7 @@ from epiloop import progress
 from epiloop.compiler.lowering import STEP, System
 from epiloop.compiler.native import compile_system
 from epiloop.compiler.switches import search
+from epiloop.engines import memory
 from epiloop.engines.block import Block, Output, Span, Status, new_block
 from epiloop.engines.failures import explain_failure
 from epiloop.engines.own_rules import raise_from_rule
@@ -92,7 +93,7 @@ def new_output(system: System, times: Floats, runs: int) -> Output:
     grouped = [system.graph[system.report[name]].grouped for name in _grouped_first(system)]
     widths = np.where(grouped, system.model.groups, 1).astype(np.int64)
     edges = np.concatenate([[0], np.cumsum(widths * runs * len(times))])
-    return Output(np.array(times, dtype=float), np.empty(edges[-1]), edges[:-1].copy(), widths)
+    return Output(np.array(times, dtype=float), memory.empty(int(edges[-1])), edges[:-1].copy(), widths)
 
 
 def columns_of(system: System, output: Output, runs: int) -> dict[str, Floats]:

@@ -10,6 +10,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from epiloop.engines.cache import DiskCache
+from epiloop.engines.linking import ForLinking
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -21,16 +22,17 @@ _OPTIONS = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+_INNER = {"no_cpython_wrapper": True, "pipeline_class": ForLinking}
 
 
 def inner(function: _F) -> _F:
     """Compile a function that only compiled code calls. Like an `entry`, it is kept on disk where possible."""
-    return _cached(function, no_cpython_wrapper=True)
+    return _cached(function, **_INNER)
 
 
 def inlined(function: _F) -> _F:
     """As `inner`, for a small function in a hot loop."""
-    return cast(_F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(_F, numba.njit(forceinline=True, **_INNER, **_OPTIONS)(function))
 
 
 def entry(function: _F) -> _F:
@@ -38,7 +40,7 @@ def entry(function: _F) -> _F:
     return _cached(function)
 
 
-def _cached(function: _F, **options: bool) -> _F:
+def _cached(function: _F, **options: Any) -> _F:
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
     dispatcher._cache = DiskCache(function)
     return cast(_F, dispatcher)

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
+
 from epiloop.engines.block import Block, Output, Status
 from epiloop.engines.crossing import NEVER, first_crossing
-from epiloop.engines.jit import call_kernel, entry, inner
+from epiloop.engines.jit import call_kernel, entry, inlined, inner
 from epiloop.engines.rules import earliest_switch, follow, switch_crossed
 from epiloop.engines.sensors import LEAN, remember
 from epiloop.engines.steppers import dormand_prince, euler
@@ -19,11 +21,29 @@ def _state_at(block: Block, x: float, out: Floats) -> None:
         out[i] = y[i] + x * (linear[i] + x * (square[i] + x * (cube[i] + x * fourth[i])))
 
 
+@inlined
+def _file_report(block: Block, output: Output) -> None:
+    """From the kernel's rows of lanes to each run's place. Unsigned indices spare the test for negative ones."""
+    now, columns, values = block.clock[0], block.scratch, output.values
+    times, row = len(output.times), 0
+    for column in range(len(output.starts)):
+        width = output.widths[column]
+        first, stride = output.starts[column] + (now.run * times + now.output) * width, times * width
+        for lane in range(now.runs):
+            source, target = row + lane, first + lane * stride
+            if width == 1:
+                values[np.uint64(target)] = columns[np.uint64(source)]
+            else:
+                for group in range(width):
+                    values[np.uint64(target + group)] = columns[np.uint64(source + group * now.lanes)]
+        row += width * now.lanes
+
+
 @inner
 def emit(block: Block, output: Output, before: float) -> None:
     """Report at each output time from now until `before`."""
     now, variables, columns = block.clock[0], block.trial, block.scratch
-    times, lanes = len(output.times), now.lanes
+    times = len(output.times)
     while now.output < times and output.times[now.output] < before:
         time = output.times[now.output]
         if time > now.t:
@@ -36,15 +56,7 @@ def emit(block: Block, output: Output, before: float) -> None:
         call_kernel(now.report, time, time, variables, columns, block.work, block.tables)
         for i in range(now.states, now.counters):
             block.y[i] -= variables[i]  # the next count starts here
-        row = 0
-        for column in range(len(output.starts)):
-            width = output.widths[column]
-            target = output.values[output.starts[column] + (now.run * times + now.output) * width :]
-            for group in range(width):
-                source = columns[row * lanes :]
-                for lane in range(now.runs):
-                    target[lane * times * width + group] = source[lane]
-                row += 1
+        _file_report(block, output)
         now.output += 1
 
 
