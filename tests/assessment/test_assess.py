@@ -190,6 +190,15 @@ def test_weekly_counts_agree_with_daily_ones(quick, growing):
     assert assess(weekly).growth_rate.estimate == pytest.approx(growing.growth_rate.estimate, rel=0.25)
 
 
+def test_days_with_no_report_count_with_the_next(quick, growing):
+    daily = reports(0.38)[:-1]
+    total = daily["new"].cumsum().where(daily["date"].dt.day_of_week.isin([1, 3, 5])).ffill().fillna(0)
+    found = assess(daily.assign(new=total.diff().fillna(0))[["date", "new"]], observe=None)
+    assert any("days with no report" in note for note in found.notes)
+    assert found.growth_rate.estimate == pytest.approx(growing.growth_rate.estimate, rel=0.2)
+    assert "scatters" not in repr(found)
+
+
 def test_later_rows_are_never_seen(quick):
     data = reports(0.38, 80)
     cut, whole = assess(data[:45]), assess(data, until="2025-03-02")
@@ -200,6 +209,7 @@ def test_later_rows_are_never_seen(quick):
     ("model", "observe", "capacity"),
     [
         ("sidarthe", {"diagnosis_I": "new"}, "T"),
+        ("seir", {"cases": "new"}, "I"),
         ("model-h", {"I_s": "beds"}, "I_s"),
         ({"extends": "seihrd", "flows": {"onset": {"stages": 3}}}, BOTH, "admissions"),
     ],

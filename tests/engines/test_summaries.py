@@ -104,3 +104,12 @@ def test_the_command(cli, cli_json, tmp_path):
     assert "I passes 0.3 in 100.0% of runs" in cli(*words, "--out", tmp_path / "bands.svg").stdout
     cli(*words, "--out", tmp_path / "all.nc")
     assert {"bands", "peak", "days_over"} <= set(xr.load_dataset(tmp_path / "all.nc"))
+
+
+def test_a_large_result_keeps_its_memory_while_any_view_of_it_lives():
+    def decay(gamma):
+        return epiloop.simulate(DECAY, 999, parameters={"gamma": gamma}, runs=600)["I"].values[:, 10]
+
+    kept = decay(0.1)
+    assert [decay(0.2).mean() for _ in range(3)] == pytest.approx([1000 * np.exp(-2)] * 3)
+    assert kept == pytest.approx(1000 * np.exp(-1))

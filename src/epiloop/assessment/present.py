@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ from epiloop.assessment.posterior import Posterior, sample
 from epiloop.assessment.structure import find_structure, initial_state
 from epiloop.assessment.unknowns import set_up
 from epiloop.errors import InputError
-from epiloop.estimation.extensions import with_transmission
-from epiloop.estimation.observations import Observations
+from epiloop.estimation.extensions import infection_flows, with_transmission
+from epiloop.estimation.observations import Observations, Observed, observables
+from epiloop.model.build import load
 from epiloop.model.checks import check_restriction_acts
-from epiloop.model.definition import POPULATION, RESTRICTION, Model
+from epiloop.model.definition import POPULATION, RESTRICTION, Formula, Model
 from epiloop.model.document import CATALOG
-from epiloop.model.expression import Floats, Number
+from epiloop.model.expression import Floats, Name, Number, call
 from epiloop.model.settings import apply_once, by_name, resolve, with_policy, with_values
 from epiloop.model.units import counts_people
 
@@ -25,6 +27,8 @@ from epiloop.model.units import counts_people
 WINDOW = 91
 RUN_IN = 21
 FEWEST_DAYS, FEWEST_REPORTS, FEWEST_PEOPLE = 13, 4, 20
+# Between reports of this many, chance alone gives no zero.
+_NEVER_ZERO = 30
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,35 @@ class Epidemic:
     model: Model
     start: Mapping[str, Floats]
     fixed: frozenset[str]
+
+
+def with_cases(model: Model) -> Model:
+    """A model that does not say what a case is reports an unknown share of its new infections."""
+    if "cases" in {*observables(model), *model.parameters}:
+        return model
+    share = "reported"
+    while share in {*observables(model), *model.parameters}:
+        share += "_"
+    like = load("seihrd").parameters["reported"]
+    cases = Formula(call("*", Name(share), call("+", 0.0, *map(Name, infection_flows(model)))))
+    return replace(
+        model,
+        parameters=MappingProxyType({**model.parameters, share: replace(like, place=None)}),
+        outputs=MappingProxyType({**model.outputs, "cases": cases}),
+    )
+
+
+def _without_silent_days(series: Observed) -> Observed:
+    """Among large counts a zero is a day with no report, whose cases come with the next."""
+    reported = series.values > 0
+    around = np.minimum(np.r_[np.inf, series.values[reported]], np.r_[series.values[reported], np.inf])
+    silent = (series.values == 0) & (around[np.cumsum(reported)] >= _NEVER_ZERO)
+    if not series.is_count or silent.sum() < 3 or not reported.any():
+        return series
+    starts = series.starts.copy()
+    for at in np.flatnonzero(silent[:-1] & (series.ends[:-1] == series.starts[1:])):
+        starts[at + 1] = starts[at]
+    return replace(series, starts=starts).subset(~silent)
 
 
 def prepare(
@@ -77,12 +110,19 @@ def prepare(
 
 def usable(model: Model, data: Observations, until: float = np.inf) -> Observations:
     """The latest stretch of the data, less negative corrections. Whatever is left out is noted."""
-    series, notes = [], list(data.notes)
-    now = max(each.ends[each.ends <= until].max(initial=-np.inf) for each in data.series)
+    series, notes, known = [], list(data.notes), []
     for each in data.series:
+        each = each.subset(each.ends <= until)
+        known.append(merged := _without_silent_days(each))
+        if silent := int((np.setdiff1d(each.ends, merged.ends) > each.ends.max(initial=0) - WINDOW).sum()):
+            notes.append(
+                f"{each.column}: {silent} zeros among large counts are taken as days with no report."
+            )
+    now = max(each.ends.max(initial=-np.inf) for each in known)
+    for each in known:
         if not counts_people(model, each.name):
             raise InputError("E001", f'assess needs counts of people, and "{each.name}" is not one')
-        recent = (each.ends <= now) & (each.starts >= now - WINDOW)
+        recent = each.starts >= now - WINDOW
         if negative := [data.when(day) for day in each.ends[recent & (each.values < 0)]]:
             notes.append(f"{each.column}: negative values are left out of the fit ({', '.join(negative)}).")
         series.append(kept := each.subset(recent & (each.values >= 0)))

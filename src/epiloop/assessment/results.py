@@ -129,6 +129,7 @@ class Assessment:
     as_of: datetime.date | None
     days: int
     capacity: Mapping[str, float]
+    readings: tuple[str, ...]
     estimates: tuple[Estimate, ...]
     assumptions: tuple[str, ...]
     notes: tuple[str, ...]

@@ -20,7 +20,7 @@ from epiloop.assessment.hindsight import chosen_target, project_from
 from epiloop.assessment.likelihood import noisy
 from epiloop.assessment.options import Planner, Trial
 from epiloop.assessment.posterior import Posterior
-from epiloop.assessment.present import Epidemic, estimate, prepare, usable
+from epiloop.assessment.present import Epidemic, estimate, prepare, usable, with_cases
 from epiloop.assessment.results import Assessment, Check, Estimate, FittedSeries, Option, Point
 from epiloop.assessment.unknowns import PIECE
 from epiloop.compiler.lowering import lower, state_names
@@ -65,6 +65,8 @@ def assess(
     require("most_restriction", most_restriction, 0.01, 1)
     require("seed", seed, 0, whole=True)
     stated = load(model)
+    if not observe or "cases" in observe:
+        stated = with_cases(stated)
     epidemic, given = prepare(stated, population, parameters)
     model = epidemic.model
     if not isinstance(capacity, Mapping) or not capacity:
@@ -109,7 +111,7 @@ def assess(
         verdict=(
             wording.trend(rt, growth),
             wording.outlook(offered[0], trials[0], planner, found, int(days)),
-            *wording.advice(chosen, offered, planner),
+            *wording.advice(chosen, offered, planner, found),
             *wording.lower_bound(bound),
             *cautions,
         ),
@@ -126,6 +128,7 @@ def assess(
         as_of=_date(found, futures.setup.now),
         days=int(days),
         capacity=planner.capacity,
+        readings=found.readings,
         estimates=estimates,
         assumptions=tuple(wording.assumptions(model, planner, found, given)),
         notes=tuple(notes),

@@ -15,7 +15,7 @@ from epiloop.assessment.results import Check, Estimate, Optimal, Option
 from epiloop.assessment.unknowns import PIECE, WANDERING
 from epiloop.estimation.interval import Interval
 from epiloop.estimation.observations import Observations
-from epiloop.model.definition import Model
+from epiloop.model.definition import RESTRICTION, Model
 from epiloop.model.units import counts_flows
 
 # Reports that scatter more than this around the fit, as a share of it, give no firm trend.
@@ -67,23 +67,42 @@ def outlook(unchanged: Option, trial: Trial, planner: Planner, data: Observation
     )
     chance = percent(unchanged.chance_over_capacity)
     if unchanged._over[1] == 0:
-        now = percent(float((trial.first_over == 0).mean()))
-        return f"Capacity is already exceeded: the chance that {limits} today is {now}."
+        now = float((trial.first_over == 0).mean())
+        verb = "is already" if now >= 1 - ACCEPTED_RISK else "may be already"
+        return f"Capacity {verb} exceeded: the chance that {limits} today is {percent(now)}."
     sentence = f"With no change, the chance that {limits} within {days} days is {chance}"
     if likely:
         return f"{sentence}; most likely around {likely} ({soonest} {f'to {latest}' if latest else 'at the soonest'})."
     return f"{sentence}; hardly before {soonest}." if soonest else f"{sentence}."
 
 
-def advice(chosen: Option | None, options: Sequence[Option], planner: Planner) -> list[str]:
+def _first_cut(chosen: Option, planner: Planner, data: Observations) -> str:
+    cuts, now = chosen._bands[RESTRICTION][2], planner.futures.setup.now
+    if not (days := np.flatnonzero(cuts >= 0.005)).size:
+        return "It calls for no cut now, and most likely for none later."
+    cut = f"a cut of {cuts[days[0]]:.0%}"
+    if days[0] <= math.ceil(planner.delay):
+        return f"It calls for {cut} at once, at the first decision on {data.when(now + days[0])}."
+    return f"It calls for no cut now, and most likely for {cut} on {data.when(now + days[0])}."
+
+
+def advice(
+    chosen: Option | None, options: Sequence[Option], planner: Planner, data: Observations
+) -> list[str]:
     sure = f"{1 - ACCEPTED_RISK:.0%}"
     if chosen is None:
         best = min(options, key=lambda option: (option.chance_over_capacity, option.peak.estimate))
+        peak = f"a peak of {count(best.peak.estimate)} ({count(best.peak.low)} to {count(best.peak.high)})"
+        if best.chance_over_capacity > 0.99:
+            nearest = f'"{best.name}" keeps it lowest, with {peak}.'
+        else:
+            nearest = (
+                f'The nearest is "{best.name}": a chance of {percent(best.chance_over_capacity)}, and {peak}.'
+            )
         return [
             f"None of the rules tried stays under capacity with {sure} chance, with contacts cut by up to"
             f" {planner.most_restriction:.0%}.",
-            f'The nearest is "{best.name}": a chance of {percent(best.chance_over_capacity)} of going over, and'
-            f" a peak of {count(best.peak.estimate)} ({count(best.peak.low)} to {count(best.peak.high)}). {best.rule}",
+            f"{nearest} {best.rule}",
         ]
     if chosen.delay_margin is None:
         return [f"Recommended: no change. It stays under capacity with at least {sure} chance."]
@@ -92,11 +111,15 @@ def advice(chosen: Option | None, options: Sequence[Option], planner: Planner) -
     )
     sentences = [
         f"Recommended: the {chosen.name}, the mildest found that stays under capacity with {sure} chance.",
-        chosen.rule,
+        f"{chosen.rule} {_first_cut(chosen, planner, data)}",
         f"It leaves a chance of {percent(chosen.chance_over_capacity)} of going over, and costs as much as"
         f" {chosen.restriction_days:.0f} days with all contacts cut.",
         f"It holds with reports {margin}; {planner.delay:g} days are assumed.",
     ]
+    if chosen.delay_margin == planner.delay < LONGEST_DELAY:
+        sentences[-1] += (
+            " Being the mildest, it has no slack: for a rule that bears more, give a longer delay."
+        )
     sturdiest = max(options, key=lambda option: option.delay_margin or 0)
     if (sturdiest.delay_margin or 0) > chosen.delay_margin:
         sentences[-1] += f" The {sturdiest.name} holds up to {sturdiest.delay_margin:g} days."

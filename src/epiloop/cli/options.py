@@ -47,7 +47,7 @@ Threshold = Annotated[
     float | None,
     typer.Option(help="Hybrid engine: the count from which it is deterministic, by default 1000."),
 ]
-Tolerance = Annotated[float, typer.Option(help="The ODE engine's relative error in a step.")]
+Tolerance = Annotated[float | None, typer.Option(help="The ODE engine's relative error in a step.")]
 
 
 def run_options(given: dict[str, Any]) -> Any:

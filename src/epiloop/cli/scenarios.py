@@ -47,7 +47,7 @@ def compare(
     overdispersion: Overdispersion = None,
     threshold: Threshold = None,
     network: Network = None,
-    tolerance: Tolerance = 1e-8,
+    tolerance: Tolerance = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -77,7 +77,7 @@ def sweep(
     overdispersion: Overdispersion = None,
     threshold: Threshold = None,
     network: Network = None,
-    tolerance: Tolerance = 1e-8,
+    tolerance: Tolerance = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:

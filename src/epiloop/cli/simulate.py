@@ -42,7 +42,7 @@ def simulate(
     overdispersion: Overdispersion = None,
     threshold: Threshold = None,
     network: Network = None,
-    tolerance: Tolerance = 1e-8,
+    tolerance: Tolerance = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:

@@ -46,7 +46,7 @@ def connected(scheduler: Scheduler) -> Iterator[None]:
     except ImportError:
         hint = 'Install epiloop with its "cluster" extra, or run: pip install distributed'
         raise InputError(
-            "W001", "a scheduler needs Dask distributed, which is not installed", hint=hint
+            "U003", "a scheduler needs Dask distributed, which is not installed", hint=hint
         ) from None
     if not isinstance(scheduler, str | distributed.Client):
         raise InputError("U001", f"scheduler must be an address or a Dask client, not {scheduler!r}")

@@ -25,6 +25,8 @@ from epiloop.model.expression import Floats, Number
 from epiloop.model.policy import is_noisy
 from epiloop.model.settings import apply
 
+# A sensor reads the slope of the solution, which is an order less accurate, so only a model with none gets this.
+_OPEN_LOOP_TOLERANCE = 1e-7
 MOST_RUNS = 100_000_000
 _PIECE_VALUES = 4_000_000
 
@@ -94,7 +96,7 @@ class RunOptions(TypedDict, total=False):
     overdispersion: float | None
     threshold: float | None
     network: Any
-    tolerance: float
+    tolerance: float | None
 
 
 class Job(NamedTuple):
@@ -128,7 +130,7 @@ def simulate(
     overdispersion: float | None = None,
     threshold: float | None = None,
     network: Any = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
 ) -> xr.Dataset:
     """Run a model from day 0 to `days`, and report it every `every` days.
 
@@ -191,21 +193,20 @@ def plan(
     overdispersion: float | None = None,
     threshold: float | None = None,
     network: Any = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
 ) -> Job:
     """Check the arguments of `simulate`, and run nothing."""
     model, values = apply(load(model), parameters)
     engine = choose_engine(model, engine, network)
     require("days", days, 0)
     require("every", every, 1e-9)
-    require("tolerance", tolerance, 1e-14, 1e-2)
+    require("tolerance", TOLERANCE if tolerance is None else tolerance, 1e-14, 1e-2)
     for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):
         if count is not None:
             require(name, count, least, whole=True)
     options = engine_options(
         engine, step=step, overdispersion=overdispersion, threshold=threshold, network=network
     )
-    options["tolerance"] = tolerance
     lengths = [len(value) for value in values.values() if value.ndim]
     if runs is not None and lengths and lengths[0] != runs:
         raise InputError(
@@ -223,6 +224,7 @@ def plan(
         system = lower(model, discrete=model.discrete or engine == "discrete")
     if model.discrete or engine == "discrete" or (step and "network" in ENGINES[engine].options):
         _warn_of_missed_changes(model, 1 if step is None else step, days)
+    options["tolerance"] = tolerance or (TOLERANCE if system.loops else _OPEN_LOOP_TOLERANCE)
     reports = math.ceil(days / every - 1e-9) + 1
     check_size(values_a_run := values_a_report(system) * reports, 1)
     times = np.minimum(np.round(np.arange(reports) * float(every), 12), days)

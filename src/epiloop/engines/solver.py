@@ -9,7 +9,7 @@ from epiloop.engines.crossing import NEVER, first_crossing
 from epiloop.engines.jit import call_kernel, entry, inlined, inner
 from epiloop.engines.rules import earliest_switch, follow, switch_crossed
 from epiloop.engines.sensors import LEAN, remember
-from epiloop.engines.steppers import dormand_prince, euler
+from epiloop.engines.steppers import euler, tsitouras
 from epiloop.engines.stops import SOLVER_ERROR, leave_stop, start, within_guards
 from epiloop.model.expression import Floats
 
@@ -129,7 +129,7 @@ def advance(block: Block, output: Output) -> Status:
         if now.t >= now.until:
             emit(block, output, now.t + LEAN)
             return Status.OK
-        status = euler(block) if now.steps_a_day > 0 else dormand_prince(block)
+        status = euler(block) if now.steps_a_day > 0 else tsitouras(block)
         if status == Status.OK:
             status = close_step(block, output)
         if status != Status.OK:

@@ -10,31 +10,26 @@ from epiloop.engines.rules import follow
 from epiloop.engines.sensors import LEAN
 from epiloop.model.expression import Floats
 
-# Dormand and Prince's 5(4) pair: nodes, stage weights, error weights, and Shampine's weights for dense output.
-_C = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_A = np.array(
-    [
-        [0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    ]
-)
-_E = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-_D = np.array(
-    [
-        -12715105075 / 11282082432,
-        0,
-        87487479700 / 32700410799,
-        -10690763975 / 1880347072,
-        701980252875 / 199316789632,
-        -1453857185 / 822651844,
-        69997945 / 29380423,
-    ]
-)
+# Tsitouras's 5(4) pair (2011): nodes, stage weights, error weights, and the fourth power's weights in dense output.
+# fmt: off
+_C = np.array([0, 0.161, 0.327, 0.9, 0.9800255409045097, 1, 1])
+_A = np.array([
+    [0, 0, 0, 0, 0, 0],
+    [0.161, 0, 0, 0, 0, 0],
+    [-0.008480655492356989, 0.335480655492357, 0, 0, 0, 0],
+    [2.8971530571054935, -6.359448489975075, 4.3622954328695815, 0, 0, 0],
+    [5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525, 0, 0],
+    [5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383, 0],
+    [0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774],
+])
+_E = np.array([
+    -0.001780011052225777, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629,
+    0.5823571654525552, -0.45808210592918697, 1 / 66,
+])
+_D = np.array([
+    -1.0530884977290216, 0.1017, 2.490627285651253, -16.548102889244902, 47.37952196281928, -34.87065786149661, 2.5,
+])
+# fmt: on
 
 _MOST_FORCED_STEPS = 2000
 _PACE_WINDOW = 4000
@@ -72,7 +67,7 @@ def _stages(block: Block, h: float) -> None:
                 trial[i] = y[i] + (a0 * k0[i] + a1 * k1[i] + a2 * k2[i] + a3 * k3[i] + a4 * k4[i])
         else:
             for i in range(len(y)):
-                delta[i] = a0 * k0[i] + a2 * k2[i] + a3 * k3[i] + a4 * k4[i] + a5 * k5[i]
+                delta[i] = a0 * k0[i] + a1 * k1[i] + a2 * k2[i] + a3 * k3[i] + a4 * k4[i] + a5 * k5[i]
             for i in range(len(y)):
                 trial[i] = y[i] + delta[i]
         slopes(block, time + _C[stage] * h, -LEAN, trial, k[stage])
@@ -82,8 +77,8 @@ def _stages(block: Block, h: float) -> None:
 def _error(block: Block, h: float) -> float:
     """The largest error over its allowance, in any variable of any lane; NaN if any is not finite."""
     now, y, k, trial, floor = block.clock[0], block.y, block.k, block.trial, block.floor[0]
-    k0, k2, k3, k4, k5, k6 = k[0], k[2], k[3], k[4], k[5], k[6]
-    sizes = k[1]  # the second stage is not used again
+    k0, k1, k2, k3, k4, k5, k6 = k[0], k[1], k[2], k[3], k[4], k[5], k[6]
+    sizes = block.dense[0]  # free until the step is accepted
     for i in range(now.states):
         sizes[i] = max(abs(y[i]), abs(trial[i])) + floor[i]
     # A counter is judged by what it counts in some days, and a watched value by its own size.
@@ -95,7 +90,8 @@ def _error(block: Block, h: float) -> float:
     # Sizes of floats order as their bits do, with NaN on top, and a maximum of integers vectorises.
     worst = np.int64(0)
     for i in range(len(y)):
-        error = _E[0] * k0[i] + _E[2] * k2[i] + _E[3] * k3[i] + _E[4] * k4[i] + _E[5] * k5[i] + _E[6] * k6[i]
+        error = _E[0] * k0[i] + _E[1] * k1[i] + _E[2] * k2[i] + _E[3] * k3[i]
+        error += _E[4] * k4[i] + _E[5] * k5[i] + _E[6] * k6[i]
         worst = max(worst, np.float64(abs(error / sizes[i] + 0 * trial[i])).view(np.int64))
     return float(np.int64(worst).view(np.float64) * h / now.tolerance)
 
@@ -103,12 +99,11 @@ def _error(block: Block, h: float) -> float:
 @inner
 def _interpolate(block: Block, h: float) -> None:
     k, delta = block.k, block.delta
-    k0, k2, k3, k4, k5, k6 = k[0], k[2], k[3], k[4], k[5], k[6]
+    k0, k1, k2, k3, k4, k5, k6 = k[0], k[1], k[2], k[3], k[4], k[5], k[6]
     linear, square, cube, fourth = block.dense[0], block.dense[1], block.dense[2], block.dense[3]
     for i in range(len(delta)):
-        fourth[i] = h * (
-            _D[0] * k0[i] + _D[2] * k2[i] + _D[3] * k3[i] + _D[4] * k4[i] + _D[5] * k5[i] + _D[6] * k6[i]
-        )
+        early = _D[0] * k0[i] + _D[1] * k1[i] + _D[2] * k2[i] + _D[3] * k3[i]
+        fourth[i] = h * (early + _D[4] * k4[i] + _D[5] * k5[i] + _D[6] * k6[i])
     for i in range(len(delta)):
         linear[i] = h * k0[i]
     for i in range(len(delta)):
@@ -118,7 +113,7 @@ def _interpolate(block: Block, h: float) -> None:
 
 
 @inner
-def dormand_prince(block: Block) -> Status:
+def tsitouras(block: Block) -> Status:
     """The longest step towards the next stop that every lane can take within the tolerance."""
     now = block.clock[0]
     shortest = 1e-12 * max(abs(now.t), 1.0)

@@ -24,7 +24,7 @@ from epiloop.model.expression import Floats
 # Up to this many runs are kept whole. Beyond that, as many set the range of each day's bins.
 _KEPT = 512
 # Values that the engine hands over at a time, few enough to stay in the processor's cache.
-_CHUNK_VALUES = 500_000
+_CHUNK_VALUES = 1_000_000
 _SAMPLE_VALUES = 20_000_000
 _PIECES, _PIECE_VALUES = 32, 20_000_000
 MOST_CELLS = 100_000
@@ -63,7 +63,8 @@ def summarize(
     `caps` gives limits by column, for the days spent over them. Beyond 512 runs the bands come from a histogram.
     The other arguments are those of `simulate`, but the tolerance is 1e-6 by default.
     """
-    options.setdefault("tolerance", TOLERANCE)
+    if options.get("tolerance") is None:
+        options["tolerance"] = TOLERANCE
     job, caps = plan(model, days, **options), dict(caps or {})
     request, names = job.request, _chosen(job, columns, caps)
     if len(names) * len(request.times) > MOST_CELLS:

@@ -36,6 +36,8 @@ def show(assessment: Assessment) -> None:
     terminal.say(
         f"Assessment of {assessment.source} as of {assessment.as_of or f'day {assessment._now:g}'}", "bold"
     )
+    terminal.say(" ".join(assessment.readings), "dim")
+    terminal.say()
     for sentence in assessment.verdict:
         terminal.say(sentence)
     terminal.say()
