@@ -1,17 +1,14 @@
 """Time `analyze` against its targets: python benchmarks/analysis.py
 
-Each command is a fresh process, so times include start-up. Exits 1 if a target is missed. Needs Linux or macOS.
+Each command is a fresh process, so times include start-up. Needs Linux or macOS.
 """
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from measuring import in_new_process, report
 from scipy import sparse
 from scipy.sparse import linalg
 
@@ -22,18 +19,8 @@ NODES, DEGREE = 100_000, 10
 WITHOUT_R0 = ("si", "network-si")
 
 
-def analyze(model: object, status: int = 0) -> tuple[float, float, float, str]:
-    """Seconds, processor seconds, peak gigabytes and the output."""
-    start = time.perf_counter()
-    command = [sys.executable, "-m", "epiloop", "analyze", str(model), "--json"]
-    child = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
-    output = child.stdout.read()
-    _, outcome, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(outcome)
-    if child.returncode != status:
-        raise SystemExit(f"{command} exited {child.returncode}")
-    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, gigabytes, output
+def analyze(model, status=0):
+    return in_new_process("-m", "epiloop", "analyze", model, "--json", status=status)
 
 
 def write_network(folder: Path) -> tuple[Path, float]:
@@ -52,27 +39,15 @@ def write_network(folder: Path) -> tuple[Path, float]:
 
 def main() -> None:
     analyze("sir")  # compiles the solver, once for an installation
-    missed = False
-
-    def line(name: str, seconds: float, busy: float, gigabytes: float, target: str, met: bool) -> None:
-        nonlocal missed
-        missed |= not met
-        verdict = "met" if met else "MISSED"
-        print(
-            f"{name:20} {seconds:6.2f} s ({busy:5.2f} s busy) {gigabytes:5.2f} GB   {target}: {verdict}",
-            flush=True,
-        )
-
-    for entry in epiloop.models():
-        *figures, _ = analyze(entry.name, 2 if entry.name in WITHOUT_R0 else 0)
-        line(entry.name, *figures, "under 5 s", figures[0] < 5)
+    times = {each.name: analyze(each.name, 2 * (each.name in WITHOUT_R0))[0] for each in epiloop.models()}
+    report("analyze, over the catalog", times.values(), " s")
+    report(f"  the slowest, {max(times, key=times.get)}", [max(times.values())], " s", at_most=5)
     with tempfile.TemporaryDirectory() as folder:
         model, expected = write_network(Path(folder))
-        *figures, output = analyze(model)
-    error = abs(json.loads(output)["R0"] / expected - 1)
-    met = figures[0] < 10 and figures[2] < 1 and error < 1e-8
-    line(f"{NODES:,} nodes", *figures, f"R0 (error {error:.0e}) under 10 s and 1 GB", met)
-    sys.exit(missed)
+        seconds, megabytes, output = analyze(model)
+    assert abs(json.loads(output)["R0"] / expected - 1) < 1e-8
+    report(f"analyze on {NODES:,} nodes", [seconds], " s", at_most=10)
+    report("  memory", [megabytes], " MB", at_most=1000)
 
 
 if __name__ == "__main__":

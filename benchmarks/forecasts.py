@@ -3,15 +3,15 @@
 None of these series and seasons had a part in choosing the settings.
 """
 
-import os
 import sys
 import time
 import warnings
-from pathlib import Path
+
+from measuring import SHARED
 
 import epiloop
 
-DATA = Path(os.environ.get("EPILOOP_TEST_DATA") or Path(__file__).parents[2] / "shared") / "data"
+DATA = SHARED / "data"
 HUB = DATA / "flusight"
 TRUTH = HUB / "target-hospital-admissions.csv"
 OTHERS = {
@@ -41,7 +41,9 @@ def main():
     warnings.simplefilter("ignore", UserWarning)
     baseline, ensemble = (HUB / f"FluSight-{name}_quantiles.csv.gz" for name in ("baseline", "ensemble"))
     start = time.perf_counter()
-    season = epiloop.backtest(HUB / "target-hospital-admissions_vintages.csv.gz", first="2023-10-07", truth=TRUTH)
+    season = epiloop.backtest(
+        HUB / "target-hospital-admissions_vintages.csv.gz", first="2023-10-07", truth=TRUTH
+    )
     seconds = time.perf_counter() - start
     ours, hub = (epiloop.score(forecasts, TRUTH, baseline=baseline) for forecasts in (season, ensemble))
     print(f"{'':40}{'forecasts':>10}{'logs':>8}{'counts':>8}{'in 50%':>8}{'in 95%':>8}")

@@ -59,16 +59,15 @@ def report(what, values, unit, *, at_least=None, at_most=None):
     print(line.rstrip(), flush=True)
 
 
-def in_new_process(*arguments, **environment):
+def in_new_process(*arguments, status=0, **environment):
     """The seconds, the peak megabytes and the output of a fresh Python."""
     with tempfile.TemporaryFile("w+") as output:
         began = time.perf_counter()
-        child = subprocess.Popen(
-            [sys.executable, *map(str, arguments)], stdout=output, env=os.environ | environment
-        )
-        _, status, usage = os.wait4(child.pid, 0)
-        taken, child.returncode = time.perf_counter() - began, status
-        if status:
-            raise SystemExit(f"{arguments} failed")
+        command, errors = [sys.executable, *map(str, arguments)], subprocess.DEVNULL if status else None
+        child = subprocess.Popen(command, stdout=output, stderr=errors, env=os.environ | environment)
+        _, outcome, usage = os.wait4(child.pid, 0)
+        taken, child.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(outcome)
+        if child.returncode != status:
+            raise SystemExit(f"{arguments} exited {child.returncode}")
         output.seek(0)
         return taken, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), output.read()

@@ -5,31 +5,21 @@ Each case is a fresh process, so times include start-up. Exits 1 if a target is 
 
 import datetime
 import gzip
-import os
 import random
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-SHARED = Path(os.environ.get("EPILOOP_TEST_DATA") or Path(__file__).parents[2] / "shared")
+from measuring import SHARED, in_new_process
+
 DAYS = 1000
 
 
 def run(*words: object, status: int = 0) -> tuple[float, float]:
     """Seconds and peak gigabytes."""
-    start = time.perf_counter()
-    command = [sys.executable, *map(str, words)]
-    child = subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL if status else None
-    )
-    _, outcome, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(outcome)
-    if child.returncode != status:
-        raise SystemExit(f"{command} exited {child.returncode}")
-    return time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    seconds, megabytes, _ = in_new_process(*words, status=status)
+    return seconds, megabytes / 1000
 
 
 def data(*words: object, status: int = 0) -> tuple[float, float]:

@@ -1,8 +1,11 @@
 """Start-up, a single call, two cores, a million runs, and growth at ten times the size."""
 
+import functools
+import hashlib
 import sys
 import tempfile
 import timeit
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from ensemble import PUBLISHED
@@ -30,6 +33,8 @@ def bound(function, *arguments, **options):
     return lambda: function(*arguments, **options)
 
 
+# Keeps SIDARTHE within 1e-6 of the population, as in ensemble.py.
+ACCURATE = 5e-6
 # Each takes a size, and gives the work at that size.
 WORK = {
     "runs": lambda n: bound(epiloop.simulate, "sidarthe", parameters=draws(n), workers=1),
@@ -38,9 +43,16 @@ WORK = {
     "agents": agents,
     "sir": lambda n: bound(epiloop.summarize, "sir", parameters={"beta": np.linspace(0.15, 0.5, n)}),
     "sidarthe": lambda n: bound(
-        epiloop.summarize, "sidarthe", parameters=draws(n), columns=["T", "E"], caps={"T": 1e6}
+        epiloop.summarize,
+        "sidarthe",
+        parameters=draws(n),
+        tolerance=ACCURATE,
+        columns=["T", "E"],
+        caps={"T": 1e6},
     ),
-    "sidarthe, all columns": lambda n: bound(epiloop.summarize, "sidarthe", parameters=draws(n)),
+    "sidarthe, all columns": lambda n: bound(
+        epiloop.summarize, "sidarthe", parameters=draws(n), tolerance=ACCURATE
+    ),
 }
 USUAL = {"runs": 5000, "days": 365, "groups": 2000, "agents": 200_000}
 
@@ -67,12 +79,21 @@ def calls():
         for given, model in (("a loaded model", epiloop.load(name)), ("its name", name)):
             times = timeit.repeat(bound(epiloop.simulate, model), number=200, repeat=7)
             report(f"one warm call on {name}, from {given}", np.array(times) * 5, " ms", at_most=1)
-    values = draws(40_000)
-    for function in (epiloop.simulate, epiloop.summarize):
-        times = in_turns({n: bound(function, "sidarthe", parameters=values, workers=n) for n in (1, 2)}, 7)
-        report(
-            f"two cores against one, {function.__name__}", np.divide(times[1], times[2]), "×", at_least=1.8
-        )
+    works = {
+        "simulate": functools.partial(epiloop.simulate, "sidarthe", parameters=draws(20_000)),
+        "summarize": functools.partial(
+            epiloop.summarize, "sidarthe", parameters=draws(60_000), columns=["T"]
+        ),
+        "plain hashing, which shows what the machine allows": hashing,
+    }
+    times = in_turns({(name, n): bound(work, workers=n) for name, work in works.items() for n in (1, 2)}, 15)
+    for name in works:
+        report(f"two cores: {name}", np.divide(times[name, 1], times[name, 2]), "×", at_least=1.8)
+
+
+def hashing(workers):
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(hashlib.sha512, [bytes(2**20)] * 300))
 
 
 def millions():
@@ -96,5 +117,6 @@ if __name__ == "__main__":
         print(seconds(WORK[sys.argv[1]](int(sys.argv[2]))))
     else:
         print(hardware())
-        for part in (commands, calls, millions, growth):
+        # A child's peak memory counts its parent's, so the work in this process comes last.
+        for part in (commands, millions, growth, calls):
             part()

@@ -149,7 +149,7 @@ class _Job:
         blocks = max(1, min(int(_CHUNK_WORK / work), math.ceil(self.runs / 8)) // self.lanes)
         length = self.lanes * (1 if self.shared_days is None else blocks)
         is_own_thread = workers == 1 and threading.current_thread() is not threading.main_thread()
-        brief = work * self.runs < (_CHUNK_WORK if is_own_thread else _THREAD_WORK)
+        brief = work * self.runs < (5 * _CHUNK_WORK if is_own_thread else _THREAD_WORK)
         if brief and self.shared_days is not None:
             self._run(0, self.runs, self.lanes)
             return
