@@ -76,6 +76,15 @@ def test_a_budget_is_spent_and_no_more():
     assert not run["restriction"][52:].any()
 
 
+def test_without_until_the_goal_is_due_on_the_last_day_of_the_run():
+    policy = {"kind": "mpc", "watch": "I", "drives": "restriction", "review": 10, "ceiling": 0.05}
+    goal = {"controls": {"restriction": [0, 1]}, "minimize": "infection", "budgets": {"restriction": 12}}
+    with pytest.warns(epiloop.EpiloopWarning, match='"ceiling" is not used'):
+        model = epiloop.load({"extends": "sir", "policy": policy, "goal": goal})
+    for days in (30, 50):
+        assert epiloop.simulate(model, days)["restriction"].sum() == pytest.approx(12, abs=0.05)
+
+
 def test_stress_runs_it_on_another_engine(late):
     tested = epiloop.stress(late, 60, engine="binomial", uncertain={"beta": "20%"}, runs=2, margins=False)
     assert tested.excess["H <= 1000"] < 0 < tested.cost.estimate
@@ -101,7 +110,7 @@ def test_the_planner_knows_the_file_and_what_it_assumes(tmp_path):
     "model",
     [
         {"extends": "seihrd", "policy": STUDY["policy"]},
-        STUDY | {"goal": STUDY["goal"] | {"finally": ["I <= 10"]}},
+        changed(STUDY, horizon=50) | {"goal": STUDY["goal"] | {"finally": ["I <= 10"]}},
         changed(STUDY, until=100, horizon=50),
         changed(STUDY, drives="beta"),
         STUDY | {"changes": [{"at": 3, "set": {"restriction": 0.2}}]},

@@ -185,3 +185,22 @@ def test_engine_options_reach_the_engine():
     assert width(engine="hybrid", threshold=1e7) > 3 * width(engine="hybrid", threshold=10)
     with pytest.raises(epiloop.InputError, match="takes no overdispersion"):
         epiloop.tune(MODEL, overdispersion=1)
+
+
+def test_one_uncertain_run_proves_little():
+    with pytest.warns(epiloop.EpiloopWarning, match="Too few runs"):
+        found = epiloop.stress(MODEL, vary={}, uncertain={"beta": "5%"}, runs=1, margins=False)
+    assert (found.chance.low, found.chance.high) == pytest.approx((1 / (1 + 1.95996**2), 1), abs=1e-5)
+
+
+def test_a_notebook_shows_the_verdict_as_text():
+    shown = epiloop.stress(MODEL | {"name": "<b>"}, vary={"delay": [0, 21]})._repr_html_()
+    assert "&lt;b&gt;: the goal is met" in shown
+    assert "days: 10.3" in shown
+    assert "1 of 2 points" in shown
+
+
+def test_a_pulse_that_the_steps_miss_is_named():
+    model = MODEL | {"parameters": {"beta": "where(t > 1.3 and t < 1.8, 3, 0.3)"}}
+    with pytest.warns(epiloop.EpiloopWarning, match="within one step"):
+        epiloop.stress(model, vary={}, engine="discrete", margins=False)

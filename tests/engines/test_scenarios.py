@@ -200,6 +200,29 @@ def test_the_options_of_an_engine_reach_each_scenario(cli, tmp_path):
 
 
 @pytest.mark.parametrize("engine", ["discrete", "agents"])
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        "where(t > 1.3 and t < 1.8, 0.9, 0)",
+        "where(t > 1 and t < 2, 0.9, 0)",
+        "where(abs(t - 1.5) < 0.2, 0.9, 0)",
+        "where(sin(6.283185307 * t) < -0.5, 0.9, 0)",
+    ],
+)
+def test_a_pulse_within_one_step_is_not_dropped_in_silence(engine, pulse):
+    model = DECAY | {"population": 2000, "parameters": {"mu": pulse}}
+    with pytest.warns(epiloop.errors.EpiloopWarning, match="within one step"):
+        assert row(model, 3, step=1, engine=engine, seed=1)["deaths"] == 0
+    assert row(model, 3, step=0.1, engine=engine, seed=1)["deaths"] > 100
+
+
+@pytest.mark.parametrize("rate", ["(t > 1.3) + (t > 1.8)", "t >= 1 and t < 1.5", "t == 2", "floor(t) / 3"])
+def test_switches_that_the_steps_read_draw_no_warning(rate, recwarn):
+    row(DECAY | {"parameters": {"mu": f"0.1 * ({rate})"}}, 3, engine="discrete")
+    assert not recwarn
+
+
+@pytest.mark.parametrize("engine", ["discrete", "agents"])
 def test_a_change_within_one_step_is_not_dropped_in_silence(engine):
     pulse = DECAY | {"population": 2000, "changes": [{"at": 1.3, "until": 1.8, "set": {"mu": 0.9}}]}
     options = {"engine": engine, "seed": 1}

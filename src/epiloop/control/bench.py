@@ -18,7 +18,7 @@ from epiloop.compiler.measures import ROUNDING
 from epiloop.control.uncertainty import Unknown, draw, read_unknowns, targets
 from epiloop.engines.judging import conditions, judge
 from epiloop.engines.request import Request, noise_keys
-from epiloop.engines.simulation import ENGINES, choose_engine, engine_options
+from epiloop.engines.simulation import ENGINES, check_steps, choose_engine, engine_options
 from epiloop.errors import InputError
 from epiloop.model.build import ModelLike, load
 from epiloop.model.checks import check_range
@@ -165,10 +165,11 @@ def set_up(
         )
     engine = choose_engine(stated, "network" if engine is None and options["network"] is not None else engine)
     options = engine_options(engine, **options)
-    stated, numbers, _ = _prepared(stated, numbers, engine, options)
+    stated, numbers, system = _prepared(stated, numbers, engine, options)
     stated = with_values(stated, {name: Number(float(value)) for name, value in numbers.items()})
     require("days", days, 1e-9)
     require("risk", risk, 0, 0.5)
+    check_steps(system, numbers, engine, options.get("step"), days)
     for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):
         if count is not None or name == "seed":
             require(name, count, least, MOST_RUNS if name == "runs" else math.inf, whole=True)

@@ -19,6 +19,7 @@ from epiloop.engines.ranges import axis, grid
 from epiloop.engines.simulation import ENGINES
 from epiloop.errors import InputError, warn
 from epiloop.estimation.interval import Interval, interval_of, interval_of_share
+from epiloop.estimation.shown import ShownAsText
 from epiloop.model.build import ModelLike
 from epiloop.model.expression import Floats, Number
 from epiloop.model.goal import cost_name
@@ -49,8 +50,8 @@ class Course:
     driven: Mapping[str, Floats]
 
 
-@dataclass(frozen=True, eq=False)
-class Stress:
+@dataclass(frozen=True, eq=False, repr=False)
+class Stress(ShownAsText):
     """`holds`, `chance` and `cost` are at the model's own settings. A policy holds where the chance of meeting
     every condition is at least 1 - `risk`.
 
@@ -76,6 +77,19 @@ class Stress:
     _stated: Mapping[str, float] = field(repr=False)
     _has_margins: bool = field(repr=False)
     _courses: tuple[Course, Course] = field(repr=False)
+
+    def __repr__(self) -> str:
+        lines = [f"{self.model}: the goal is {'met' if self.holds else 'not met'} over {self.days:g} days."]
+        if self.chance.low < self.chance.high:
+            lines.append(f"chance of meeting it: {self.chance}")
+        lines += [f"{text}: {excess:+.1%} from the limit at worst" for text, excess in self.excess.items()]
+        lines.append(f"cost: {self.cost.estimate:.5g} ({self.cost_of})")
+        if self._has_margins:
+            margins = {"delay margin, in days": self.delay_margin, "least share seen": self.least_seen}
+            lines += [f"{name}: {'none' if each is None else f'{each:g}'}" for name, each in margins.items()]
+        if (holds := self.map["holds"]).dims:
+            lines.append(f"map: holds at {int(holds.sum()):,} of {holds.size:,} points")
+        return "\n".join(lines)
 
 
 @on_scheduler
@@ -152,7 +166,7 @@ def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress
     return Stress(
         model=model.name,
         holds=bool(bench.holds(own)[0]),
-        chance=_chance(float(own.chance[0]), bench.runs),
+        chance=_chance(float(own.chance[0]), bench),
         cost=replace(interval_of(own.cost[0]), estimate=float(own.cost.mean())),
         excess=dict(zip(conditions(model).values(), own.excess[0].max(axis=0).tolist(), strict=True)),
         delay_margin=delay_margin(bench) if margins else None,
@@ -170,9 +184,9 @@ def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress
     )
 
 
-def _chance(share: float, runs: int) -> Interval:
+def _chance(share: float, bench: Bench) -> Interval:
     """With Wilson's interval, unless there was nothing to draw."""
-    return Interval(share, share, share) if runs == 1 else interval_of_share(share, runs)
+    return interval_of_share(share, bench.runs) if bench.is_random else Interval(share, share, share)
 
 
 def _worst(bench: Bench, points: Points, outcomes: Outcomes) -> tuple[Case, Points]:

@@ -20,6 +20,7 @@ from epiloop.control.uncertainty import bounds
 from epiloop.engines.cluster import Scheduler, on_scheduler
 from epiloop.engines.ranges import grid
 from epiloop.errors import InputError, warn
+from epiloop.estimation.shown import ShownAsText
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import POLICY, Model
 from epiloop.model.expression import Floats, Name, Number
@@ -45,8 +46,8 @@ _FAILS, _CANNOT_RUN = 2.0, 1000.0
 Free = str | Sequence[str] | Mapping[str, Any] | None
 
 
-@dataclass(frozen=True, eq=False)
-class Tuning:
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuning(ShownAsText):
     """`holds` says whether `settings` met the goal in the search and again on fresh draws, which `stress` reports.
 
     Where nothing held, they are the settings that came nearest. `model` is the model with them.
@@ -57,6 +58,11 @@ class Tuning:
     searched: Mapping[str, tuple[float, float]]
     stress: Stress
     model: Model = field(repr=False)
+
+    def __repr__(self) -> str:
+        heading = "The mildest settings found that hold" if self.holds else "The nearest settings, which fail"
+        settings = ", ".join(f"{name} = {value:.5g}" for name, value in self.settings.items())
+        return f"{heading}: {settings}\n{self.stress!r}"
 
 
 @on_scheduler

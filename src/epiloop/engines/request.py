@@ -13,8 +13,8 @@ from epiloop.compiler.lowering import default_report
 from epiloop.engines.random_streams import new_streams
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
-from epiloop.model.expression import Floats
-from epiloop.model.policy import is_noisy
+from epiloop.model.expression import Floats, Number
+from epiloop.model.policy import is_noisy, setting_of
 
 # The purpose of the sensors' random streams.
 _SENSORS = 0x5E7
@@ -72,13 +72,16 @@ class Request:
     def _values(self, runs: Any) -> dict[str, Floats]:
         return {name: value[runs] if np.ndim(value) else value for name, value in self.values.items()}
 
-    def with_sensor_noise(self) -> "Request":
-        """Give each run the key to its sensors' noise, unless it has one."""
-        if NOISE_KEY in self.values or not is_noisy(self.model):
-            return self
-        return replace(
-            self, values={**self.values, NOISE_KEY: noise_keys(self.seed, self.first_run, self.runs)}
-        )
+    def completed(self) -> "Request":
+        """With each run's key to its sensors' noise, and the last day for a planner that has no `until`."""
+        values = dict(self.values)
+        if NOISE_KEY not in values and is_noisy(self.model):
+            values[NOISE_KEY] = noise_keys(self.seed, self.first_run, self.runs)
+        for name in filter(None, (setting_of(policy, "until") for policy in self.model.policies)):
+            if self.model.parameters[name].value == Number(0.0):
+                given = values.get(name, 0.0)
+                values[name] = np.where(given, given, float(self.times[-1]))
+        return replace(self, values=values)
 
     def step(self, default: float = 1.0) -> float:
         """The length of a fixed step, on which every report must fall."""

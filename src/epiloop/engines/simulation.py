@@ -12,16 +12,17 @@ import xarray as xr
 
 from epiloop import progress
 from epiloop.arguments import require
-from epiloop.compiler.lowering import default_report, lower
+from epiloop.compiler.lowering import System, default_report, lower
 from epiloop.engines import cluster, outbreaks
 from epiloop.engines.cluster import Scheduler, on_scheduler
 from epiloop.engines.datasets import as_dataset, warn_of_gaps
 from epiloop.engines.ensemble import TOLERANCE, check_size, solve, values_a_report, widest_block
+from epiloop.engines.pulses import warn_of_missed_pulses
 from epiloop.engines.request import Piece, Request
-from epiloop.errors import InputError, suggest, warn
+from epiloop.errors import InputError, suggest
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import Model
-from epiloop.model.expression import Floats, Number
+from epiloop.model.expression import Floats
 from epiloop.model.policy import is_noisy
 from epiloop.model.settings import apply
 
@@ -64,7 +65,7 @@ class Engine(NamedTuple):
 
     def _run_here(self, request: Request) -> dict[str, Floats]:
         module = import_module(f"epiloop.engines.{self.module}")
-        columns: dict[str, Floats] = getattr(module, self.function)(request.with_sensor_noise())
+        columns: dict[str, Floats] = getattr(module, self.function)(request.completed())
         return columns
 
 
@@ -222,8 +223,7 @@ def plan(
         model, values, system = prepare(model, values, options)
     else:
         system = lower(model, discrete=model.discrete or engine == "discrete")
-    if model.discrete or engine == "discrete" or (step and "network" in ENGINES[engine].options):
-        _warn_of_missed_changes(model, 1 if step is None else step, days)
+    check_steps(system, values, engine, step, days)
     options["tolerance"] = tolerance or (TOLERANCE if system.loops else _OPEN_LOOP_TOLERANCE)
     reports = math.ceil(days / every - 1e-9) + 1
     check_size(values_a_run := values_a_report(system) * reports, 1)
@@ -233,16 +233,11 @@ def plan(
     return Job(request, engine, bool(lengths or runs), values_a_run)
 
 
-def _warn_of_missed_changes(model: Model, step: float, days: float) -> None:
-    """For engines that read their rates only as a step begins."""
-    require("step", step, 1e-6)
-    for change in model.changes:
-        if isinstance(change.at, Number) and isinstance(change.until, Number):
-            at, until = change.at.value, change.until.value
-            if at < min(days, until) and math.ceil(at / step - 1e-9) >= until / step - 1e-9:
-                warn(
-                    f"the change from day {at:g} until {until:g} lies within one step, so its rates are never used"
-                )
+def check_steps(
+    system: System, values: Mapping[str, Floats], engine: str, step: float | None, days: float
+) -> None:
+    if system.model.discrete or engine == "discrete" or (step and "network" in ENGINES[engine].options):
+        warn_of_missed_pulses(system, values, 1 if step is None else step, days)
 
 
 def choose_engine(model: Model, engine: str | None, network: Any = None) -> str:

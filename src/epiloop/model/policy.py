@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.errors import InputError, suggest
+from epiloop.errors import InputError, suggest, warn
 from epiloop.model.definition import POLICY, RESTRICTION, Flow, Goal, Model, Parameter, Policy
 from epiloop.model.expression import Expression, Name, Number, PerGroup, calls, factors, names
 from epiloop.model.lines import KeyPath
@@ -69,7 +69,7 @@ _OTHER_KEYS = {
     **dict.fromkeys(("smooth", "threshold", "pid"), _GRADED),
     "levels": ("edges", "levels"),
     "pes": ("edges", "levels", "seniors"),
-    MPC: ("until", "assumes"),
+    MPC: ("until", "assumes", "drives"),
     OWN_RULE: ("rule", "drives"),
 }
 _SHARED_KEYS = ("kind", "watch", "each", "at", "review", "lag", "sensor")
@@ -230,6 +230,9 @@ class _Reader:
         own = (*_RULES[kind], *_OTHER_KEYS[kind])
         for key in sorted(table.model_fields_set - {*own, *_SHARED_KEYS}):
             owner = next(other for other in _RULES if key in (*_RULES[other], *_OTHER_KEYS[other]))
+            if kind == MPC and owner == "smooth" and key in _RULES[owner]:
+                warn(f'the mpc policy plans by the goal alone, so its "{key}" is not used')
+                continue
             raise self.fault(
                 (key,), f"belongs to the {owner} rule, not to {kind}", f"It takes {', '.join(own)}."
             )
@@ -304,12 +307,20 @@ class _Reader:
         if table.each or goal.separate:
             hint = "Control contact layers, or give each group a parameter of its own."
             raise self.fault((), 'plans one value of each control for everyone, so it takes no "each"', hint)
-        if table.until is None and (goal.final or goal.budgets):
-            raise self.fault((), 'needs "until": the day on which budgets and final conditions are judged')
+        listed = table.drives if isinstance(table.drives, list | tuple) else [table.drives]
+        if "drives" in table.model_fields_set and sorted(map(str, listed)) != sorted(goal.controls):
+            problem = f"differs from the goal's controls, which mpc drives: {', '.join(goal.controls)}"
+            raise self.fault(("drives",), problem, "Leave it out.")
+        has_end = table.until is not None or goal.final or goal.budgets
+        if has_end and "horizon" in table.model_fields_set:
+            problem = 'does not go with "until", budgets or final conditions: every plan then reaches the end'
+            raise self.fault(("horizon",), problem)
         if table.until is not None:
-            if "horizon" in table.model_fields_set:
-                raise self.fault(("horizon",), 'does not go with "until", to which every plan reaches')
             self.setting("until", table.until, (1.0, 36_500.0), "day on which the plans end", "until")
+        elif has_end:
+            about = "day on which the plans end; 0 is the last day of the run"
+            self.settings[self.prefix + "until"] = Parameter(Number(0.0), _FROM_ZERO, about=about)
+            self.paths[self.prefix + "until"] = ("goal", "until")
         for name, bounds in goal.controls.items():
             self.parameter(name)
             if {*_ANY} & {*bounds}:

@@ -75,7 +75,7 @@ def follow(
     loaded, values, system = prepare(loaded, given, options)
     check_size(values_a_report(system) * (math.ceil(days) + 1), 1)
     times = np.minimum(np.arange(math.ceil(days) + 1.0), days)
-    request = Request(loaded, values, times, 1, int(run), int(seed), options=options).with_sensor_noise()
+    request = Request(loaded, values, times, 1, int(run), int(seed), options=options).completed()
     setting = setting_of(request)
     one = Run(setting, {name: value.item() for name, value in request.values.items()}, int(run), logged=True)
     columns: dict[str, Floats] = {}

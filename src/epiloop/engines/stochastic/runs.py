@@ -86,7 +86,7 @@ class Runs:
             )
         self.engine, self.request, self.forgiving = engine, request, forgiving
         self.system = lower(model, request.report, model.discrete)
-        self.values, self.time = dict(request.with_sensor_noise().values), 0.0
+        self.values, self.time = dict(request.completed().values), 0.0
         self._plan = plan(self.system, engine == "binomial")
         self._settings = self._options() | {"rounds_start": rounds_start}
         self._settings["budget"] = _TRIAL_SECONDS / refusals.seconds_a_pass(self._plan)
