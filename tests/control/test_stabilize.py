@@ -91,3 +91,23 @@ def test_bad_input(model, options, code):
     with pytest.raises(epiloop.InputError) as raised:
         epiloop.stabilize(model, **options)
     assert raised.value.code == code
+
+
+@pytest.mark.parametrize("stages", [3, 10])
+def test_stages_of_equal_length(stages):
+    model, pace = {"extends": "sir", "flows": {"recovery": {"stages": stages}}}, 0.1 * stages
+    beta = 0.03 / ((pace / (pace - 0.03)) ** stages - 1)  # Euler and Lotka's equation
+    found = epiloop.stabilize(model, rate=0.03)
+    assert found.controls["restriction"] == pytest.approx(1 - beta / 0.3, abs=1e-6)
+    too_fast = epiloop.stabilize(model, rate=2)
+    assert not too_fast.feasible
+    assert too_fast.controls["restriction"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("cost", ["infection", "I", "restriction * I"])
+def test_a_goal_that_prices_only_the_epidemic_gets_the_mildest_controls(cost):
+    model = {"extends": "sir", "goal": {"controls": {"restriction": [0, 1]}, "minimize": cost}}
+    with pytest.warns(epiloop.EpiloopWarning, match="mildest"):
+        assert epiloop.stabilize(model).controls["restriction"] == pytest.approx(2 / 3, abs=1e-5)
+    with pytest.raises(epiloop.InputError, match="M022"):
+        epiloop.stabilize(model, minimize=cost)

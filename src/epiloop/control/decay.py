@@ -5,6 +5,7 @@ M w <= g w. With w as exp(v) this is one smooth, sparse constraint for each infe
 convex in v and the logarithms of the rates (Preciado and others).
 """
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,7 @@ from epiloop.control.course import array, matrix
 from epiloop.control.levers import Levers
 from epiloop.control.symbolic import column, symbolic
 from epiloop.control.transcription import QUIET
-from epiloop.errors import ComputationError, InputError
+from epiloop.errors import ComputationError
 from epiloop.model.expression import Expression, Floats
 
 # The logarithm of the widest ratio of two weights. Parts that do not infect each other can ask for any.
@@ -49,11 +50,6 @@ class Decay:
         nodes = graph.substitute([overall(scope, cost), *limits], people)
         u = ca.SX.sym("u", levers.size)
         controls = levers.bound(scope.inputs, u)
-        if not graph.uses(nodes[:1], controls):
-            hint = "Without an epidemic, only the controls can cost anything."
-            raise InputError(
-                "M022", "the cost does not depend on the controls", model.document.place("goal"), hint
-            )
         # A condition on the epidemic's course says nothing about a constant design. One on the controls does.
         course = [system.variables[at] for at in infected]
         nodes[1:] = [
@@ -100,18 +96,30 @@ class Decay:
     def cost(self, shares: Floats, base: Base) -> float:
         return float(self._cost(shares, self._given(base)))
 
-    def slowest(self, base: Base) -> tuple[Floats, float]:
-        """The shares with the lowest growth, and that growth."""
-        return self._solve(base, (0.0, float(self._weights)), (-np.inf, np.inf))
+    def has_price(self, base: Base) -> bool:
+        """Whether the controls change the cost, by more than the trace of infection does."""
+        tried = np.random.default_rng(0).random((4, self._size))
+        return not np.ptp([self.cost(shares, base) for shares in tried]) <= TRACE**0.5
+
+    def slowest(self, base: Base, enough: float) -> tuple[Floats, float]:
+        """The shares with the lowest growth, or with one that is low `enough`, and that growth.
+
+        With no transmission left, stages of equal length have no best weights. Narrower ones then end the search.
+        """
+        problem = (base, (0.0, float(self._weights)), (enough, np.inf))
+        for widest in (_WIDEST, _WIDEST / 4):
+            with contextlib.suppress(ComputationError):
+                return self._solve(*problem, widest)
+        return self._solve(*problem, _WIDEST / 16)
 
     def cheapest(self, base: Base, growth: float) -> Floats:
         costs = [self.cost(np.full(self._size, share), base) for share in (0.1, 0.5, 0.9)]
         return self._solve(base, (self._size / (np.ptp(costs) or 1.0), 0.0), (growth, growth))[0]
 
     def _solve(
-        self, base: Base, weights: tuple[float, float], growth: tuple[float, float]
+        self, base: Base, weights: tuple[float, float], growth: tuple[float, float], widest: float = _WIDEST
     ) -> tuple[Floats, float]:
-        size, wide = self._size, np.full(self._weights, _WIDEST)
+        size, wide = self._size, np.full(self._weights, widest)
         found = self._solver(
             x0=np.r_[np.full(size, 0.5), 0 * wide, np.clip(1.0, *growth)],
             p=matrix(np.r_[weights, self._given(base)][:, None]),

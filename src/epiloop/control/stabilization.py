@@ -23,7 +23,7 @@ from epiloop.control.decay import Base, Decay
 from epiloop.control.levers import Levers
 from epiloop.control.relaxation import SHARES, feedback_model
 from epiloop.control.uncertainty import bounds
-from epiloop.errors import ComputationError, InputError
+from epiloop.errors import ComputationError, InputError, warn
 from epiloop.estimation.shown import ShownAsText
 from epiloop.model.build import ModelLike, load
 from epiloop.model.checks import check_model
@@ -38,6 +38,8 @@ from epiloop.model.settings import given_values, with_given, with_values
 LEAST_RATE = 1e-6
 
 _ROOM = 2e-8
+# Growth this far below the aim shows that the aim can be reached.
+_AMPLE = 1e-4
 _ROUNDS = 40
 _MOST_MOVING = 50
 
@@ -112,7 +114,7 @@ def stabilize(
     levers = Levers(_with_goal(with_given(load(model), parameters), controls, each, minimize), "stabilize")
     levers.check_they_act(initial=True)
     before = threshold(Snapshot(levers.stated, {}, float(day)), endless=True)
-    designer = _Designer(levers, float(day), max(float(rate), LEAST_RATE))
+    designer = _Designer(levers, float(day), max(float(rate), LEAST_RATE), bool(minimize))
     shares, base, feasible = designer.design()
     scenario = designer.model(shares)
     found = threshold(snapshot := Snapshot(scenario, {}, float(day)), endless=True)
@@ -170,7 +172,7 @@ def _with_goal(
 
 
 class _Designer:
-    def __init__(self, levers: Levers, day: float, rate: float) -> None:
+    def __init__(self, levers: Levers, day: float, rate: float, cost_is_given: bool) -> None:
         self.levers, self.day, self.rate = levers, day, rate
         self.growth = (math.expm1(-rate) if levers.model.discrete else -rate) - _ROOM
         self.susceptible = Snapshot(levers.model, {}, day).susceptible
@@ -181,6 +183,13 @@ class _Designer:
             raise InputError("P010", f"{message}, not {levers.size:,}")
         self.cost = levers.goal.minimize.value if levers.goal.minimize else self._effort()
         self.decay = Decay(levers, self.cost, day, self.moving)
+        if levers.goal.minimize and not self.decay.has_price(self._base(np.full(levers.size, 0.5))):
+            problem = "the cost does not depend on the controls when there is no epidemic"
+            if cost_is_given:
+                raise InputError("M022", problem, hint="Give the controls themselves a price.")
+            warn(f"{problem}, so the mildest controls are chosen")
+            self.cost = self._effort()
+            self.decay = Decay(levers, self.cost, day, self.moving)
 
     def _effort(self) -> Expression:
         """The sum of the controls' distances from their mildest ends."""
@@ -220,7 +229,7 @@ class _Designer:
         shares = np.full(self.levers.size, 0.5)
         for _ in range(_ROUNDS):
             base = self._base(shares)
-            found, growth = self.decay.slowest(base)
+            found, growth = self.decay.slowest(base, self.growth - _AMPLE)
             if feasible := growth < self.growth:
                 found = self.decay.cheapest(base, self.growth)
             if not self.moving or np.abs(found - shares).max() < 1e-8:
