@@ -17,16 +17,19 @@ def main():
     import epiloop
     from epiloop.compiler.lowering import lower
     from epiloop.compiler.native import compile_system, target_machine
-    from epiloop.engines import solver, steppers
+    from epiloop.engines import solver
 
     for name in ("sidarthe", "network-sairs"):
         text = compile_system(lower(epiloop.load(name)), 16).text
         assembly = target_machine().emit_assembly(llvm.parse_assembly(text))
         print(f"{'rates of ' + name:<26}{shares(re.search(r'(?s)^rates:.*?Lfunc_end', assembly, re.M)[0])}")
     epiloop.simulate("sir")
-    # These loops also have a scalar form, for the lanes left over.
-    for function in (steppers._stages, steppers._error, steppers._interpolate, solver._state_at):
-        print(f"{function.__name__:<26}{shares(function.inspect_asm(function.signatures[0]))}")
+    # The solver's loops also have a scalar form, for the lanes left over.
+    whole = solver.run_blocks.inspect_asm(solver.run_blocks.signatures[0])
+    print(f"{'the whole solver':<26}{shares(whole)}")
+    for name in ("_stages", "_error", "_interpolate", "emit"):
+        if found := re.search(rf"(?s)^_ZN7epiloop7engines\w*\d{name}B\w*:.*?Lfunc_end", whole, re.M):
+            print(f"{'  ' + name:<26}{shares(found[0])}")
 
 
 if __name__ == "__main__":

@@ -70,4 +70,4 @@ def in_new_process(*arguments, status=0, **environment):
         if child.returncode != status:
             raise SystemExit(f"{arguments} exited {child.returncode}")
         output.seek(0)
-        return taken, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), output.read()
+        return taken, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024), output.read()

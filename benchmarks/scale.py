@@ -84,7 +84,7 @@ def calls():
         "summarize": functools.partial(
             epiloop.summarize, "sidarthe", parameters=draws(60_000), columns=["T"]
         ),
-        "plain hashing, which shows what the machine allows": hashing,
+        "plain hashing, as a control": hashing,
     }
     times = in_turns({(name, n): bound(work, workers=n) for name, work in works.items() for n in (1, 2)}, 15)
     for name in works:

@@ -5,6 +5,7 @@ Run: python benchmarks/stress.py
 
 import sys
 import time
+import warnings
 
 from measuring import hardware, in_new_process, report
 
@@ -31,6 +32,7 @@ MAPS = {
 
 def one_map(name):
     model, options = MAPS[name]
+    warnings.simplefilter("ignore", epiloop.EpiloopWarning)
     epiloop.stress(model, 1, vary={}, margins=False)  # imports and cached code
     began, used = time.perf_counter(), time.process_time()
     found = epiloop.stress(model, 365, workers=2, **options)

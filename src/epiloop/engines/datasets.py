@@ -47,8 +47,8 @@ def _frame(
     model: Model, engine: str, columns: Mapping[str, Floats], times: Floats, runs: int | None
 ) -> xr.Dataset:
     whole_days = bool((times == np.round(times)).all())
-    coordinates: dict[str, Any] = {} if runs is None else {"run": np.arange(runs)}
-    coordinates["day"] = times.astype(np.int64) if whole_days else times
+    coordinates: dict[str, Any] = {} if runs is None else {"run": pd.Index(np.arange(runs))}
+    coordinates["day"] = pd.Index(times.astype(np.int64) if whole_days else times)
     if model.start:
         seconds = np.round(times * 86_400).astype("timedelta64[s]")
         coordinates["date"] = ("day", np.datetime64(model.start, "s") + seconds)

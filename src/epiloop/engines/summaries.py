@@ -1,11 +1,13 @@
 """`summarize`: an ensemble reduced as it runs, so that memory does not grow with runs times days."""
 
+import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from epiloop import progress
@@ -74,8 +76,9 @@ def summarize(
     sizes = request.model.compartments if request.model.strata else ()
     request = replace(request, report=tuple(dict.fromkeys([*names, *sizes])))
 
-    parts = list(_paths(job.engine, request.of(request.sample(_KEPT)), names, _SAMPLE_VALUES))
-    sample = {name: np.concatenate([part[name] for _, part in parts]) for name in names}
+    chunks = _chunks(job.engine, request.of(request.sample(_KEPT)), _SAMPLE_VALUES)
+    parts = [_paths(job.engine, chunk, names) for chunk in chunks]
+    sample = {name: np.concatenate([part[name] for part in parts]) for name in names}
     rulers = {name: tally.Ruler.spanning(sample[name]) for name in names}
     reducer = _Reducer(job.engine, request, rulers, caps)
     if request.runs <= _KEPT:
@@ -102,19 +105,18 @@ def _chosen(job: Job, columns: Sequence[str] | None, caps: Mapping[str, float]) 
     return names
 
 
-def _paths(
-    engine: str, request: Request, names: Sequence[str], values: int
-) -> Iterator[tuple[int, dict[str, Floats]]]:
-    """Some runs at a time: the place of the first in the request, and each column for all groups together."""
-    for piece in request.cut(values // request.values_a_run, ENGINES[engine].lanes(request)):
-        columns = ENGINES[engine].run(request.of(piece))
-        if request.model.strata:
-            pooled = whole_population(as_dataset(request.model, engine, columns, request.times, piece.runs))
-            columns = {name: pooled[name].transpose("run", "day").values for name in names}
-        yield (
-            piece.first_run - request.first_run,
-            {name: np.ascontiguousarray(columns[name]) for name in names},
-        )
+def _paths(engine: str, request: Request, names: Collection[str]) -> dict[str, Floats]:
+    """Each column over run and time, for all groups together."""
+    columns = ENGINES[engine].run(request)
+    if request.model.strata:
+        pooled = whole_population(as_dataset(request.model, engine, columns, request.times, request.runs))
+        columns = {name: pooled[name].transpose("run", "day").values for name in names}
+    return {name: np.ascontiguousarray(columns[name]) for name in names}
+
+
+def _chunks(engine: str, request: Request, values: int) -> list[Request]:
+    pieces = request.cut(values // request.values_a_run, ENGINES[engine].lanes(request))
+    return [request.of(piece) for piece in pieces]
 
 
 @dataclass
@@ -165,10 +167,8 @@ class _Reducer:
 
 def _reduce(reducer: _Reducer, piece: Piece) -> _Tally:
     found = reducer.empty(piece.runs)
-    for first, paths in _paths(
-        reducer.engine, reducer.request.of(piece), list(reducer.rulers), _CHUNK_VALUES
-    ):
-        reducer.add(paths, found, first)
+    for chunk in _chunks(reducer.engine, reducer.request.of(piece), _CHUNK_VALUES):
+        reducer.add(_paths(reducer.engine, chunk, reducer.rulers), found, chunk.first_run - piece.first_run)
     return found
 
 
@@ -197,17 +197,21 @@ def _in_pieces(reducer: _Reducer) -> _Tally:
 def _summary(job: Job, names: list[str], caps: Mapping[str, float], whole: _Tally, bands: Floats) -> Summary:
     request = job.request
     frame = as_dataset(request.model, job.engine, {}, request.times, None).assign_attrs(job.attributes)
-    each: dict[str, Any] = {
-        measure: (("run", "column"), values.T)
+    # Given plain arrays, xarray would load Dask to check them, which takes more memory than the work.
+    wrap = functools.partial(xr.Variable, fastpath=True)
+    each = {
+        measure: wrap(("run", "column"), values.T)
         for measure, values in zip(("peak", "peak_day", "final", "total"), whole.each, strict=True)
     }
-    labels: dict[str, Any] = {"column": names}
-    if caps:
-        each["days_over"] = (("run", "capped"), whole.over.T)
-        labels |= {"capped": list(caps), "cap": ("capped", list(caps.values()))}
+    labels: dict[str, Any] = {"column": pd.Index(names, dtype=object)}
     daily = {
-        "mean": (("column", "day"), whole.ends[:, 2] / request.runs),
-        "bands": (("level", "column", "day"), bands),
+        "mean": wrap(("column", "day"), whole.ends[:, 2] / request.runs),
+        "bands": wrap(("level", "column", "day"), bands),
     }
-    coordinates = {**frame["day"].coords, "column": names, "level": list(LEVELS)}
-    return Summary(xr.Dataset(each, labels, frame.attrs), xr.Dataset(daily, coordinates, frame.attrs))
+    by_day = {name: column.variable for name, column in frame.coords.items() if column.dims == ("day",)}
+    days = xr.Dataset(daily, {**by_day, **labels, "level": pd.Index(LEVELS)}, frame.attrs)
+    if caps:
+        each["days_over"] = wrap(("run", "capped"), whole.over.T)
+        labels["capped"] = pd.Index(list(caps), dtype=object)
+        labels["cap"] = wrap(("capped",), np.array([*caps.values()], float))
+    return Summary(xr.Dataset(each, labels, frame.attrs), days)
