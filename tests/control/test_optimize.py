@@ -1,6 +1,9 @@
+import contextlib
 import math
+import signal
 from pathlib import Path
 
+import casadi
 import numpy as np
 import pandas as pd
 import pytest
@@ -186,3 +189,31 @@ def test_rounding_does_not_make_a_goal_infeasible(cap, days):
     found = epiloop.optimize(sir(always=[f"I <= {cap}"]), days)
     assert found.feasible
     assert found.cost == pytest.approx((0.2 * days - math.log(cap / 1000)) / 0.3, rel=0.003)
+
+
+@pytest.mark.parametrize("task", ["optimize", "simulate"])
+def test_ctrl_c_inside_the_solver_is_not_taken_for_its_failure(task, monkeypatch):
+    class Interrupted:
+        """As CasADi does, it swallows what the handler raises."""
+
+        def __call__(self, **given):
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            return self.solver(**given)
+
+        def __getattr__(self, name):
+            return getattr(self.solver, name)
+
+        def __init__(self, *arguments):
+            self.solver = build(*arguments)
+
+    build, before = casadi.nlpsol, signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(casadi, "nlpsol", Interrupted)
+    goal = {"controls": {"restriction": [0, 1]}, "always": ["I / N <= 0.05"]}
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            getattr(epiloop, task)(
+                {"extends": "sir", "goal": goal, "policy": {"kind": "mpc", "watch": "I"}}, 10
+            )
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -17,6 +17,7 @@ from epiloop.compiler.lowering import lower_scope
 from epiloop.compiler.measures import excesses, overall
 from epiloop.compiler.scope import Scope
 from epiloop.control.course import array, matrix
+from epiloop.control.interrupts import interruptible
 from epiloop.control.levers import Levers
 from epiloop.control.symbolic import column, symbolic
 from epiloop.control.transcription import QUIET
@@ -116,6 +117,7 @@ class Decay:
         costs = [self.cost(np.full(self._size, share), base) for share in (0.1, 0.5, 0.9)]
         return self._solve(base, (self._size / (np.ptp(costs) or 1.0), 0.0), (growth, growth))[0]
 
+    @interruptible()
     def _solve(
         self, base: Base, weights: tuple[float, float], growth: tuple[float, float], widest: float = _WIDEST
     ) -> tuple[Floats, float]:

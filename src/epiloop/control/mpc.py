@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from epiloop import progress
 from epiloop.control import course
 from epiloop.control.belief import Belief, observer
 from epiloop.control.course import Course, Grid
+from epiloop.control.interrupts import interruptible
 from epiloop.control.levers import Levers, goal_of
 from epiloop.control.plant import Plant
 from epiloop.control.transcription import SMOOTHING, Program, scales
@@ -30,6 +32,8 @@ _PRICE = 10.0
 # Days ahead in which to look for the limit that is most at risk.
 _NEAR = 21.0
 _FEW_STATES = 12
+# Plans that reach a fixed day need a program for each length. So many periods of them are kept for the next run.
+_PERIODS_KEPT = 2000
 _ON_BOUND = 1e-3
 _NUDGE = 1e-4
 # CasADi's objects are not safe to share between threads.
@@ -49,7 +53,7 @@ def decide(
     assumed: Model, review: Review, bounds: Floats, *, doubt: float, drift: float, **settings: float
 ) -> dict[str, float]:
     """`bounds` has each control's lowest and highest value."""
-    with _LOCK:
+    with _LOCK, interruptible():
         if (key := ("mpc", bounds.tobytes(), doubt, drift)) not in assumed.derived:
             assumed.derived[key] = Controller(assumed, bounds, doubt, drift)
         controller: Controller = assumed.derived[key]
@@ -91,6 +95,8 @@ class Controller:
         day, period, plant = review.day, period or 1.0, self.plant
         if until and day >= until - 1e-6:
             return dict(zip(self.own, self.levers.values(self._idle).tolist(), strict=True))
+        if until:
+            progress.report("planning anew", round(day), round(until))
         if "mpc" not in review.memory:
             review.memory["mpc"] = _Memory(
                 Belief(self.filter, self.series), np.zeros(self.budgets), self._idle
@@ -154,6 +160,8 @@ class Controller:
     def _plan(self, on: Grid, guess: Course, transmission: Floats, present: Floats, receding: bool) -> Floats:
         plant = self.plant
         if (shape := (on.ticks.shape, course.applies(plant, on).tobytes())) not in self._programs:
+            if sum(each.periods for each in self._programs.values()) > _PERIODS_KEPT:
+                self._programs.popitem()
             self._programs[shape] = Program(
                 plant,
                 on,

@@ -15,6 +15,7 @@ from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.graph import Level
 from epiloop.compiler.measures import ROUNDING
 from epiloop.compiler.scope import Scope
+from epiloop.control.interrupts import interruptible
 from epiloop.control.levers import Levers, goal_of
 from epiloop.control.once import plan_once
 from epiloop.control.planning import Plan, Planner
@@ -90,6 +91,7 @@ class Schedule(ShownAsText):
         return "\n".join([f"{days}: no schedule was found that meets the goal. {nearest}", *needs])
 
 
+@interruptible()
 def optimize(
     model: ModelLike,
     days: int = 365,

@@ -11,6 +11,7 @@ from epiloop.compiler.measures import ROUNDING
 from epiloop.compiler.scope import COST
 from epiloop.control import course
 from epiloop.control.course import Course
+from epiloop.control.interrupts import interruptible
 from epiloop.control.levers import Levers
 from epiloop.control.plant import Plant
 from epiloop.control.transcription import SMOOTHING, Program, Solution, scales
@@ -77,6 +78,7 @@ class Planner:
     start. Every failure is a `ComputationError`, and a goal that cannot be met gives the nearest plan.
     """
 
+    @interruptible()
     def __init__(
         self,
         model: Model,
@@ -113,6 +115,7 @@ class Planner:
         self.grid = course.grid(self.plant, self.times[0], self.times[-1], self.step, fineness)
         self.program = Program(self.plant, self.grid)
 
+    @interruptible()
     def plan(self, allowance: Floats | None = None) -> Plan:
         """The cheapest plan whose conditions are broken by no more than `allowance`, or else the nearest."""
         self._price = _PRICE

@@ -20,6 +20,7 @@ from epiloop.analysis.threshold import threshold
 from epiloop.analysis.verdict import certificate_for
 from epiloop.arguments import require
 from epiloop.control.decay import Base, Decay
+from epiloop.control.interrupts import interruptible
 from epiloop.control.levers import Levers
 from epiloop.control.relaxation import SHARES, feedback_model
 from epiloop.control.uncertainty import bounds
@@ -92,6 +93,7 @@ class Design(ShownAsText):
         )
 
 
+@interruptible()
 def stabilize(
     model: ModelLike,
     *,

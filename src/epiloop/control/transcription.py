@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from epiloop.control.course import Course, Grid, applies, array, follow, matrix
+from epiloop.control.interrupts import interruptible
 from epiloop.control.plant import PEAK, Plant
 from epiloop.model.expression import Floats
 
@@ -132,6 +133,7 @@ class Program:
             opening[0, 0, at] |= check.is_supply or check.condition == PEAK
         return np.concatenate([opening, applies(self.plant, on)], axis=1)
 
+    @interruptible()
     def solve(
         self,
         on: Grid,
