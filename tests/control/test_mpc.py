@@ -85,6 +85,18 @@ def test_without_until_the_goal_is_due_on_the_last_day_of_the_run():
         assert epiloop.simulate(model, days)["restriction"].sum() == pytest.approx(12, abs=0.05)
 
 
+def test_a_scheduled_restriction_is_a_floor_and_is_not_taken_for_lower_transmission():
+    model = {
+        "extends": "sir",
+        "changes": [{"at": 10, "until": 60, "set": {"restriction": 0.6}}],
+        "policy": {"kind": "mpc", "watch": "I", "sensor": {"delay": 14}},
+        "goal": {"controls": {"restriction": [0, 1]}, "always": ["I / N <= 0.05"]},
+    }
+    run = epiloop.simulate(model, 140)
+    assert run["restriction"][10:60].min() == pytest.approx(0.6)
+    assert 35_000 < run["I"].max() <= 50_000
+
+
 def test_stress_runs_it_on_another_engine(late):
     tested = epiloop.stress(late, 60, engine="binomial", uncertain={"beta": "20%"}, runs=2, margins=False)
     assert tested.excess["H <= 1000"] < 0 < tested.cost.estimate
@@ -113,7 +125,7 @@ def test_the_planner_knows_the_file_and_what_it_assumes(tmp_path):
         changed(STUDY, horizon=50) | {"goal": STUDY["goal"] | {"finally": ["I <= 10"]}},
         changed(STUDY, until=100, horizon=50),
         changed(STUDY, drives="beta"),
-        STUDY | {"changes": [{"at": 3, "set": {"restriction": 0.2}}]},
+        STUDY | {"changes": [{"at": 3, "scale": {"restriction": 0.2}}]},
         STUDY | {"policies": {"other": {"kind": "smooth", "watch": "H", "ceiling": 10}}},
     ],
 )

@@ -144,14 +144,18 @@ def goal_of(model: Model, task: str) -> Goal:
 
 def _unattended(model: Model, goal: Goal) -> Model:
     """The model without whatever else would set the controls."""
-    changes = []
     for change in model.changes:
         for name in {*change.set, *change.scale} & goal.controls.keys():
             warn(f'the changes to "{name}" are left out, because it is a control')
+    return with_policy(without_changes_to_controls(model, goal), None)
+
+
+def without_changes_to_controls(model: Model, goal: Goal) -> Model:
+    changes = []
+    for change in model.changes:
         kept = [
             {k: v for k, v in each.items() if k not in goal.controls} for each in (change.set, change.scale)
         ]
         if any(kept) or change.moves or change.assign:
             changes.append(dataclasses.replace(change, set=kept[0], scale=kept[1]))
-    model = dataclasses.replace(model, changes=tuple(changes))
-    return with_policy(model, None)
+    return dataclasses.replace(model, changes=tuple(changes))

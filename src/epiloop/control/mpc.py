@@ -16,7 +16,7 @@ from epiloop.control import course
 from epiloop.control.belief import Belief, observer
 from epiloop.control.course import Course, Grid
 from epiloop.control.interrupts import interruptible
-from epiloop.control.levers import Levers, goal_of
+from epiloop.control.levers import Levers, goal_of, without_changes_to_controls
 from epiloop.control.plant import Plant
 from epiloop.control.transcription import SMOOTHING, Program, scales
 from epiloop.engines.own_rules import Review
@@ -64,8 +64,24 @@ class Controller:
     """What all runs of one policy share. Whatever one run learns is kept in its review's memory."""
 
     def __init__(self, assumed: Model, bounds: Floats, doubt: float, drift: float) -> None:
-        self.filter, self.series = observer(assumed, doubt, drift)
-        goal, model = goal_of(assumed, "plan"), self.filter.model
+        goal = goal_of(assumed, "plan")
+        self.filter, self.series = observer(without_changes_to_controls(assumed, goal), doubt, drift)
+        model = self.filter.model
+        # Restrictions that the file schedules, as (from, until, name, value). Of two in force, the later counts.
+        self.scheduled = sorted(
+            (
+                (
+                    change.at.value,
+                    change.until.value if isinstance(change.until, Number) else math.inf,
+                    name,
+                    v.value,
+                )
+                for change in assumed.changes
+                for name, v in change.set.items()
+                if name in goal.controls and isinstance(change.at, Number) and isinstance(v, Number)
+            ),
+            key=lambda each: each[0],
+        )
         values = {name: model.parameters[name].value for name in goal.controls}
         self.own = {name: value.value for name, value in values.items() if isinstance(value, Number)}
         # A policy never lifts a restriction that is already in force.
@@ -122,8 +138,13 @@ class Controller:
                 1, plant.states : -1
             ]
         decision = dict(zip(self.own, self.levers.values(shares[0]).tolist(), strict=True))
-        memory.belief.decisions.append((day, decision))
+        edges = {edge for each in self.scheduled for edge in each[:2] if day < edge < day + period}
+        memory.belief.decisions += [(at, self._in_force(at, decision)) for at in sorted({day, *edges})]
         return decision
+
+    def _in_force(self, day: float, decision: dict[str, float]) -> dict[str, float]:
+        floors = {name: value for at, until, name, value in self.scheduled if at <= day < until}
+        return {name: max(value, floors.get(name, value)) for name, value in decision.items()}
 
     def _point(self, hidden: Floats, spent: Floats) -> tuple[Floats, Floats]:
         """The plant's state and parameter, from the filter's."""

@@ -17,7 +17,7 @@ from epiloop.model.checks import check_model, check_range, check_restriction_act
 from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter, Policy
 from epiloop.model.document import Document, Layer
 from epiloop.model.expression import Expression, Floats, Number, names
-from epiloop.model.policy import DAILY_SETTINGS, MPC, read_policies, sensor_settings
+from epiloop.model.policy import DAILY_SETTINGS, MPC, is_restriction, read_policies, sensor_settings
 from epiloop.model.schema import PolicyTable, validated
 from epiloop.model.values import Values, is_number
 
@@ -187,7 +187,14 @@ def with_assumptions(model: Model) -> Model:
         raise InputError("M021", message, policy.place, "List all that is decided under the goal's controls.")
     for change in model.changes:
         for name in {*change.set, *change.scale} & {*policy.driven}:
-            raise InputError("M021", f'a change sets "{name}", which the mpc policy decides', change.place)
+            stated = (change.at, change.until or change.at, change.set.get(name))
+            is_plain = name not in change.scale and all(isinstance(each, Number) for each in stated)
+            if not (is_restriction(name) and is_plain) or (model.goal and model.goal.budgets):
+                hint = (
+                    "A change may set a restriction to one number on stated days, if the goal has no budget."
+                )
+                message = f'a change sets "{name}", which the mpc policy decides'
+                raise InputError("M021", message, change.place, hint)
     assumed = with_given(model, policy.table.get("assumes"))
     for name in policy.driven:
         if not isinstance((entry := assumed.parameters[name]).value, Number):
