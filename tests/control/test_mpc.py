@@ -97,6 +97,20 @@ def test_a_scheduled_restriction_is_a_floor_and_is_not_taken_for_lower_transmiss
     assert 35_000 < run["I"].max() <= 50_000
 
 
+@pytest.mark.parametrize("watch", ["I / N", "share", "infection / N"])
+def test_it_watches_a_share_of_a_population_with_strata(watch):
+    model = {
+        "extends": "sir",
+        "outputs": {"share": "I / N"},
+        "policy": {"kind": "mpc", "watch": watch},
+        "goal": {"controls": {"restriction": [0, 1]}, "always": ["I / N <= 0.05"]},
+    }
+    ages = {"groups": ["a", "b"], "population": [6e5, 4e5], "contacts": {"all": [[0.6, 0.4], [0.6, 0.4]]}}
+    mixed = epiloop.simulate(model, 50, parameters={"beta": 0.34})["I"]
+    split = epiloop.simulate(model | {"strata": {"age": ages}}, 50, parameters={"beta": 0.34})["I"].sum("age")
+    assert split.max() == pytest.approx(float(mixed.max()), rel=0.05)
+
+
 def test_stress_runs_it_on_another_engine(late):
     tested = epiloop.stress(late, 60, engine="binomial", uncertain={"beta": "20%"}, runs=2, margins=False)
     assert tested.excess["H <= 1000"] < 0 < tested.cost.estimate

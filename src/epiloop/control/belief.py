@@ -13,7 +13,7 @@ from epiloop.compiler.loops import everyone_positive
 from epiloop.compiler.scope import Scope
 from epiloop.estimation.kalman import Kalman
 from epiloop.model.definition import Model
-from epiloop.model.expression import Floats, call
+from epiloop.model.expression import Call, Expression, Floats, Name, call
 from epiloop.model.policy import SENSOR, setting_of
 from epiloop.model.printer import as_text
 from epiloop.model.settings import with_policy
@@ -50,7 +50,7 @@ def observer(assumed: Model, doubt: float, drift: float) -> tuple[Kalman, list[S
         found = call("*", seen * (1 - missed), tree)
         if mistaken and (among := everyone_positive(scope, policy, tree)) is not None:
             found = call("+", found, call("*", seen * mistaken, call("+", among, call("neg", tree))))
-        texts.append(as_text(found))
+        texts.append(as_text(_for_everyone(assumed, found) if assumed.strata else found))
     model, outputs = with_outputs(with_policy(assumed, None), texts)
     series = [
         Series(
@@ -66,6 +66,18 @@ def observer(assumed: Model, doubt: float, drift: float) -> tuple[Kalman, list[S
     return Kalman(
         model, outputs, drift=paces, drift_doubt=doubts, inputs=policy.driven, spread=_MISFIT
     ), series
+
+
+def _for_everyone(model: Model, tree: Expression) -> Expression:
+    """As a sensor reads it: outside sum(), compartments, flows and N are totals over the groups."""
+    match tree:
+        case Name(name) if name in model.outputs:
+            return _for_everyone(model, model.outputs[name].value)
+        case Name(name) if name in (*model.compartments, *model.flows, "N") and name not in model.parameters:
+            return call("sum", tree)
+        case Call(op, args) if op != "sum":
+            return Call(op, tuple(_for_everyone(model, arg) for arg in args))
+    return tree
 
 
 def _copied(kalman: Kalman) -> Kalman:
