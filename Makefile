@@ -9,8 +9,9 @@ BENCH ?= ensemble stochastic individuals
 demo: $(READY)
 	$(BIN)/python examples/demo.py build/demo
 
+# Each test process has a core, so threads in the linear algebra would only spin.
 test: $(READY)
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

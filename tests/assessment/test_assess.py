@@ -40,6 +40,7 @@ def reports(beta, days=60, **options):
 @pytest.fixture
 def quick(monkeypatch):
     monkeypatch.setattr(verdict, "DRAWS", 60)
+    monkeypatch.setattr(verdict, "_WEEKS_BACK", ())
 
 
 def assess(data, capacity=2000, **options):
@@ -128,7 +129,8 @@ def test_earlier_projections_are_checked_against_later_reports(growing):
     assert "Take care" not in repr(growing)
 
 
-def test_hindsight_cannot_foresee_a_lockdown(quick):
+def test_hindsight_cannot_foresee_a_lockdown(quick, monkeypatch):
+    monkeypatch.setattr(verdict, "_WEEKS_BACK", (3,))
     found = assess(reports(0.45, restriction=lambda t: 0.9 * (t > 44)))
     longest = max(found.hindsight, key=lambda check: check.days_ahead)
     assert longest.reported < longest.projected.low
