@@ -2,8 +2,11 @@
 
 import os
 import secrets
+import shutil
+import stat
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from epiloop.errors import InputError, Place
@@ -12,6 +15,7 @@ PathLike = str | os.PathLike[str]
 
 # Not a context variable, which a new thread would escape.
 _confinements: list[Mapping[str, bytes]] = []
+_outputs: ContextVar[tuple[PathLike, ...]] = ContextVar("outputs", default=())
 
 
 @contextmanager
@@ -27,6 +31,7 @@ def confined(contents: Mapping[str, bytes]) -> Iterator[None]:
 def supplied(path: PathLike, place: Place | None = None) -> bytes | None:
     """Ask this before touching a path that a user named. It gives None where reading is not `confined`."""
     if not _confinements:
+        check_input(path, place)
         return None
     if (content := _confinements[-1].get(os.fspath(path))) is None:
         message = f'the explorer reads no files or addresses, so it cannot use "{os.fspath(path)}"'
@@ -35,33 +40,109 @@ def supplied(path: PathLike, place: Place | None = None) -> bytes | None:
     return content
 
 
+@contextmanager
+def writing(out: PathLike | None) -> Iterator[None]:
+    """Within this, `out` is to be written, so the readers refuse it as an input. Inputs are read before long work."""
+    token = _outputs.set(_outputs.get() if out is None else (*_outputs.get(), out))
+    try:
+        yield
+    finally:
+        _outputs.reset(token)
+
+
+def check_input(source: PathLike | int, place: Place | None = None) -> None:
+    """Refuse a path, or an open descriptor, of a file that is to be written."""
+    for out in _outputs.get():
+        if _is_same_file(source, out):
+            raise _replaces_input(out, place)
+
+
+def check_piped(content: bytes) -> None:
+    """A pipe does not say which file it came from, so that file is known by its content."""
+    for out in _outputs.get():
+        with suppress(OSError, ValueError):
+            if Path(out).stat().st_size == len(content) > 0 and Path(out).read_bytes() == content:
+                raise _replaces_input(out, None)
+
+
+def _replaces_input(out: PathLike, place: Place | None) -> InputError:
+    message = f'cannot write "{out}": it is an input, and would be replaced'
+    return InputError("U004", message, place, "Choose another name for the output.")
+
+
+def _is_same_file(source: PathLike | int, out: PathLike) -> bool:
+    """By device and inode, which links and other spellings of a path share."""
+    try:
+        read = os.stat(source)  # noqa: PTH116  (it may be a descriptor)
+        written = Path(out).stat()
+    except (OSError, ValueError):
+        return False
+    if read.st_ino and written.st_ino:
+        return os.path.samestat(read, written)
+    # Some network file systems number no files.
+    return not isinstance(source, int) and Path(source).resolve() == Path(out).resolve()
+
+
+def unwritable(path: PathLike, error: Exception) -> InputError:
+    number = getattr(error, "errno", None)
+    return InputError("U002", f'cannot write "{path}": {os.strerror(number) if number else error}')
+
+
 def check_target(path: PathLike, formats: Collection[str]) -> str:
     """Refuse an output path before any work is done. Returns its extension."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError("U001", f"the output must be a path, not {type(path).__name__}")
     target = Path(path)
     suffix = target.suffix.lower()
     if suffix not in formats:
         raise InputError(
             "U002", f'cannot write "{target}" in this format', hint=f"End the name in {', '.join(formats)}."
         )
-    if not target.parent.is_dir():
-        raise InputError("U002", f'cannot write "{target}": there is no folder "{target.parent}"')
-    if target.is_dir():
-        raise InputError("U002", f'cannot write "{target}": it is a folder')
+    try:
+        obstacle = _obstacle(target)
+    except (OSError, ValueError) as error:
+        raise unwritable(target, error) from None
+    if obstacle:
+        raise InputError("U002", f'cannot write "{target}": {obstacle}')
     return suffix
+
+
+def _obstacle(target: Path) -> str | None:
+    """Why the target cannot be written. A rename would replace a device or a read-only file without asking."""
+    if not target.parent.is_dir():
+        return f'there is no folder "{target.parent}"'
+    with suppress(FileNotFoundError):
+        mode = target.stat().st_mode
+        if not stat.S_ISREG(mode):
+            return "it is a folder" if stat.S_ISDIR(mode) else "it is a device or a pipe, not a file"
+        if not os.access(target, os.W_OK):
+            return "it is read-only"
+    # Only making a file shows that one can be made.
+    draft = _draft(target)
+    draft.touch(exist_ok=False)
+    draft.unlink()
+    return None
+
+
+def _draft(target: Path) -> Path:
+    """Beside the file that a link leads to, but with the link's own extension, which may pick the format."""
+    return target.resolve().with_name(f".epiloop-{secrets.token_hex(6)}{target.suffix}")
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path, which replaces `path` only if the block succeeds."""
+    """Yield a temporary path, which replaces `path` only if the block succeeds, and takes on its permissions."""
     target = Path(path).resolve()
-    draft = target.with_name(f".epiloop-{secrets.token_hex(6)}{target.suffix}")
+    draft = _draft(Path(path))
     try:
         yield draft
+        with suppress(OSError):
+            shutil.copymode(target, draft)
         draft.replace(target)
     except OSError as error:
-        raise InputError("U002", f'cannot write "{path}": {error.strerror or error}') from error
+        raise unwritable(path, error) from error
     finally:
-        if draft.exists():
+        with suppress(OSError):
             draft.unlink()
 
 

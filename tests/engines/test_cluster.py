@@ -4,7 +4,9 @@ import json
 import socket
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pandas as pd
@@ -129,6 +131,30 @@ def test_a_fault_on_a_worker_comes_back_as_the_same_error(client):
     model = {"extends": "sir", "flows": {"recovery": {"rate": "0.5 - beta"}}}
     with pytest.raises(epiloop.InputError, match=r'"recovery" .* in run 848'):
         epiloop.simulate(model, 10, parameters=BETAS, scheduler=client)
+
+
+@pytest.mark.parametrize("kind", [FileNotFoundError, TimeoutError, ModuleNotFoundError, CancelledError])
+def test_what_a_python_rule_raises_on_a_worker_reaches_the_caller(client, kind):
+    def rule(_):
+        raise kind("the rule's own")
+
+    with pytest.raises(kind, match="the rule's own") as caught:
+        epiloop.simulate({"extends": "sir", "policy": {"rule": rule, "watch": "I"}}, 9, scheduler=client)
+    assert "in rule" in caught.value.__notes__[0]
+
+
+def test_what_cannot_be_pickled_is_named(client):
+    def ruled(rule):
+        epiloop.simulate({"extends": "sir", "policy": {"rule": rule, "watch": "I"}}, 9, scheduler=client)
+
+    def fail(_):
+        raise LookupError("no key", threading.Lock())
+
+    with pytest.raises(LookupError, match="no key"):
+        ruled(fail)
+    lock = threading.Lock()
+    with pytest.raises(epiloop.InputError, match="cannot be sent"):
+        ruled(lambda _: float(lock.locked()))
 
 
 def test_a_worker_killed_midway_changes_nothing(cluster, client):

@@ -2,11 +2,13 @@
 
 import bz2
 import datetime
+import email.utils
 import gzip
 import http.server
 import io
 import lzma
 import threading
+import time
 import tracemalloc
 import zipfile
 
@@ -15,7 +17,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from epiloop.readers import limits
+import epiloop
+from epiloop.readers import downloads, limits
+from epiloop.readers.sources import fetch
 
 TEXT = b"date,cases\n2021-03-01,5\n2021-03-02,3\n"
 EXPECTED = {"2021-03-01": 5, "2021-03-02": 3}
@@ -123,12 +127,16 @@ def test_open_document(write, read):
 
 
 @pytest.fixture(scope="module")
-def server():
+def site():
     finished = threading.Event()
+    script = []
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             route = self.path.partition("?")[0]
+            if route == "/scripted":
+                self.wfile.write(script.pop(0))
+                return
             if route == "/silent":
                 finished.wait(5)
                 return
@@ -148,9 +156,36 @@ def server():
     ):
         patch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=running.serve_forever, args=(0.01,), daemon=True).start()
-        yield f"http://127.0.0.1:{running.server_port}"
+        yield f"http://127.0.0.1:{running.server_port}", script
         finished.set()
         running.shutdown()
+
+
+@pytest.fixture
+def server(site):
+    return site[0]
+
+
+@pytest.fixture
+def answering(site):
+    """The address of a route that gives these raw replies, one for each request."""
+
+    def address(*replies):
+        site[1][:] = replies
+        return site[0] + "/scripted"
+
+    return address
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    asked = []
+    monkeypatch.setattr(downloads, "_pause", asked.append)
+    return asked
+
+
+def reply(status, body=b"", *headers):
+    return "\r\n".join([f"HTTP/1.1 {status} Reason", *headers, "", ""]).encode() + body
 
 
 @pytest.mark.parametrize("route", ["/data", "/moved", "/packed", "/données du jour.csv"])
@@ -169,3 +204,51 @@ def test_downloads_that_fail(server, refusal, monkeypatch):
     assert "timed out" in refusal("D002", server + "/silent")
     monkeypatch.setattr(limits, "DATA_BYTES", 10)
     refusal("D003", server + "/data")
+
+
+CHUNKED = "Transfer-Encoding: chunked"
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"),
+    [
+        (reply(206, TEXT, f"Content-Length: {len(TEXT)}"), "206 Partial Content"),
+        (reply(202, TEXT), "202 Accepted"),
+        (reply(204), "204 No Content"),
+        (reply(200, TEXT, "Content-Range: bytes 0-36/90"), "only a part"),
+        (reply(200, b"5\r\ndate,\r\n", CHUNKED), "closed after 5 bytes"),
+        (reply(200, b"ff\r\n" + TEXT, CHUNKED), f"closed after {len(TEXT)} bytes"),
+        (reply(503), "503 Service Unavailable"),
+        (reply(429, b"", "Retry-After: soon"), "429 Too Many Requests"),
+        (reply(429, b"", "Retry-After: 3600"), "a wait of 3,600 seconds"),
+        (b"", "without an answer"),
+        (b"hello\r\n", "not HTTP"),
+    ],
+)
+def test_only_a_complete_200_reply_is_data(answering, refusal, waits, answer, cause):
+    assert cause in refusal("D002", answering(answer))
+    assert not waits
+
+
+def test_a_busy_server_is_asked_again_when_it_says(answering, refusal, waits):
+    in_a_minute = email.utils.formatdate(time.time() + 60, usegmt=True)
+    busy = [reply(429, b"", "Retry-After: 7"), reply(503, b"", f"Retry-After: {in_a_minute}")]
+    assert fetch(answering(*busy, reply(200, TEXT)))[1] == TEXT
+    assert waits[0] == 7
+    assert 0 < waits[1] <= 60
+    assert "5 times in a row" in refusal("D002", answering(*busy[:1] * 5))
+
+
+def test_text_of_no_stated_length_that_ends_in_mid_line_is_warned_of(answering, recwarn):
+    cut = TEXT[:-1]
+    for whole in (
+        reply(200, TEXT),
+        reply(200, TEXT.decode().encode("utf-16")),
+        reply(200, gzip.compress(cut)),
+        reply(200, cut, f"Content-Length: {len(cut)}"),
+        reply(200, b"%x\r\n%b\r\n0\r\n\r\n" % (len(cut), cut), CHUNKED),
+    ):
+        fetch(answering(whole))
+    assert not recwarn
+    with pytest.warns(epiloop.EpiloopWarning, match="ends in mid-line"):
+        fetch(answering(reply(200, cut)))

@@ -188,3 +188,19 @@ def test_the_command_serves_loopback_until_ctrl_c(cli):
             assert started and not any(each.is_running() for each in started)
         finally:
             server.kill()
+
+
+def test_a_worker_takes_requests_from_a_copy_of_standard_input():
+    """Descriptor 0 is then the null device, on which no library can wait."""
+    script = (
+        "import os; from epiloop.web import worker\n"
+        "worker.answer = lambda task, body, send: send(b'%r %b\\n' % (os.read(0, 1), body))\n"
+        "worker.main(2**33)"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as worker:
+        worker.stdin.write(b"run 2\nhi")
+        worker.stdin.flush()
+        assert select.select([worker.stdout], [], [], 120)[0]
+        assert worker.stdout.readline() == b"b'' hi\n"

@@ -84,15 +84,19 @@ def prepare(
             raise InputError(
                 "U001", "assess needs the population that the reports cover", hint="Add --population."
             )
-    population = population or given.get(POPULATION)
+    if population is None:
+        population = given.get(POPULATION)
+    if population is not None:
+        require("population", population, 100)
+    if population != given.get(POPULATION, population):
+        message = f"the population is given twice, as {population:,.0f} and as {given[POPULATION]:,.0f}"
+        raise InputError("U001", message)
     people_given = {name: value for name, value in given.items() if name in model.compartments}
     numbers = {name: Number(value) for name, value in given.items() if name in model.parameters}
     model = with_values(prepared, numbers)
     own = initial_state(model)
     people = sum(float(each.sum()) for each in own.values())
-    if population is not None:
-        require("population", population, 100)
-    elif people < 100:
+    if population is None and people < 100:
         raise InputError(
             "U001", f"assess counts people, and the model has {people:g}", hint="Add --population."
         )

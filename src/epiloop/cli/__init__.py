@@ -21,9 +21,11 @@ from epiloop.cli import (
     simulate,
     track,
 )
-from epiloop.cli.shell import guarded
+from epiloop.cli.process import run
+from epiloop.cli.shell import Commands, guarded
 
 app = typer.Typer(
+    cls=Commands,
     help="Model and control epidemics: from late, incomplete reports to a policy verdict.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -73,6 +75,6 @@ def main() -> None:
         # Xarray would load Dask, if it is installed, only to learn that an array is not Dask's.
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     try:
-        app(prog_name="epiloop")
+        run(lambda: app(prog_name="epiloop"))
     finally:
         gc.freeze()

@@ -1,7 +1,7 @@
 """What every command shares: exit codes, warnings, progress and JSON."""
 
+import errno
 import functools
-import io
 import json
 import math
 import sys
@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Annotated, Any, ParamSpec
 
 import typer
+from typer.core import TyperGroup
 
-from epiloop import progress
-from epiloop.errors import EpiloopError, EpiloopWarning, InputError
+from epiloop import files, progress
+from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError
 from epiloop.views.plain import plain
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
@@ -23,9 +24,10 @@ Out = Annotated[Path | None, typer.Option(help="A file to write; its extension p
 
 _P = ParamSpec("_P")
 _QUIET_SECONDS, _BRIEF_SECONDS = 2.0, 0.3
+_SHORTAGES = (errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def _complain(text: str) -> None:
+def complain(text: str) -> None:
     from epiloop.views.terminal import printable
 
     print("\x1b[K" * sys.stderr.isatty() + printable(text), file=sys.stderr)
@@ -63,23 +65,56 @@ def _progress_on_stderr() -> Iterator[None]:
             print("\x1b[K", end="", file=sys.stderr, flush=True)
 
 
+@contextmanager
+def _resource_errors() -> Iterator[None]:
+    """The system may refuse a resource anywhere in the work."""
+    hint = "Ask for fewer runs, days, groups or people."
+    try:
+        yield
+    except MemoryError:
+        raise ComputationError("U005", "there is not enough memory for this", hint=hint) from None
+    except OSError as error:
+        if error.errno not in _SHORTAGES:
+            raise
+        raise ComputationError("U005", f"the system ran short: {error.strerror}") from None
+    except RuntimeError as error:
+        if str(error) != "can't start new thread":  # Python has no class for this
+            raise
+        raise ComputationError("U005", "the system allows no more threads", hint="Lower --workers.") from None
+
+
 def guarded(command: Callable[_P, None]) -> Callable[_P, None]:
-    """Turn coded errors into a message and an exit status, and warnings into plain lines."""
+    """Turn coded errors into a message and an exit status, and warnings into plain lines. `out` is never an input."""
 
     @functools.wraps(command)
     def run(*args: _P.args, **kwargs: _P.kwargs) -> None:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")  # legacy consoles lack Greek letters
+        if reconfigure := getattr(sys.stdout, "reconfigure", None):
+            reconfigure(errors="backslashreplace")  # legacy consoles lack Greek letters
+        out: Any = kwargs.get("out")
         try:
-            with warnings.catch_warnings(), _progress_on_stderr():
+            with warnings.catch_warnings(), _progress_on_stderr(), _resource_errors(), files.writing(out):
                 warnings.simplefilter("default", EpiloopWarning)
-                warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+                warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
                 command(*args, **kwargs)
         except EpiloopError as error:
-            _complain(str(error))
+            complain(str(error))
             raise typer.Exit(error.exit_status) from None
 
     return run
+
+
+class Commands(TyperGroup):
+    """Gives a code to what the parser refuses, too."""
+
+    def invoke(self, ctx: Any) -> Any:
+        # Click's UsageError, which Typer does not export.
+        usage_error: Any = typer.BadParameter.__base__
+        try:
+            return super().invoke(ctx)
+        except usage_error as error:
+            hint = f"See: {(error.ctx or ctx).command_path} --help"
+            complain(str(InputError("U001", error.format_message(), hint=hint)))
+            raise typer.Exit(InputError.exit_status) from None
 
 
 def print_json(result: Any) -> None:

@@ -68,6 +68,8 @@ def pes(
     from_counts = _check_names(observe)
     if not from_counts:
         reading["kind"] = "prevalence"
+        if population is not None or seniors is not None:
+            warn("the indicators are already per 100,000, so the population and the seniors are not used")
     elif population is None or (seniors is None) == ("senior_cases" in observe):
         message = "counts need the population; senior_cases and the number of seniors go together"
         raise InputError("P002", message)
@@ -92,6 +94,8 @@ def pes(
     if (table[list(_INDICATORS)] < 0).any(axis=None) or (table["positivity"] > 1).any():
         message = "an indicator is negative, or positivity is above 1"
         raise InputError("P002", message, hint="Positivity is a share of the tests, not a percentage.")
+    if (table[["incidence", "senior_incidence"]] > _PER).any(axis=None):
+        raise InputError("P002", "an incidence is above 100,000 per 100,000 people")
     table = _scored(table)
     if origin := next(iter(series.values())).origin:
         table.index = pd.Timestamp(origin) + pd.to_timedelta(table.index, unit="D")
@@ -133,8 +137,19 @@ def _daily(series: Mapping[str, Series], from_counts: bool) -> pd.DataFrame:
     return table.reindex(range(table.index.min(), table.index.max() + 1))
 
 
+def _check_people(name: str, people: float | None, cases: "pd.Series[float]") -> None:
+    require(name, people, 1)
+    assert people is not None
+    hint = "Count people, not thousands or millions, as in 10_700_000."
+    if (most := cases.rolling(14, min_periods=1).sum().max()) > people:
+        message = f'{name} is {people:g}, but "{cases.name}" counts {most:,.0f} in 14 days'
+        raise InputError("P002", message, hint=hint)
+    if people < 100 and people != int(people):
+        raise InputError("P002", f"{name} is {people:g}, which is not a number of people", hint=hint)
+
+
 def _indicators(counts: pd.DataFrame, population: float | None, seniors: float | None) -> pd.DataFrame:
-    require("population", population, 1)
+    _check_people("population", population, counts["cases"])
     assert population is not None
     week, incidence = counts["cases"].rolling(7).sum(), counts["cases"].rolling(14).sum() * _PER / population
     if seniors is None:
@@ -142,6 +157,9 @@ def _indicators(counts: pd.DataFrame, population: float | None, seniors: float |
         among_seniors = incidence
     else:
         require("seniors", seniors, 1, population)
+        _check_people("seniors", seniors, counts["senior_cases"])
+        if (counts["senior_cases"].rolling(14).sum() > counts["cases"].rolling(14).sum()).any():
+            warn("senior_cases exceeds cases over 14 days, though it is a part of them; check the columns")
         among_seniors = counts["senior_cases"].rolling(14).sum() * _PER / seniors
     growth = (week / week.shift(5)).mask((week == 0) & (week.shift(5) == 0), 0.0)
     positivity = (week / counts["tests"].rolling(7).sum()).mask(week == 0, 0.0).clip(upper=1)

@@ -5,13 +5,14 @@ import itertools
 import logging
 import pickle
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib.metadata import version
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from epiloop import progress
 from epiloop.errors import ComputationError, InputError, collecting, warn
@@ -116,21 +117,42 @@ def _ahead(futures: Iterator[Any], count: int) -> Iterator[Any]:
         waiting.extend(itertools.islice(futures, 1))
 
 
-def _on_cluster(client: Any, job: tuple[Any, Any], pieces: Iterable[Any]) -> Iterator[Any]:
-    import cloudpickle
+class _Raised(NamedTuple):
+    """An exception of the work itself. It travels as a result, so it is never taken for one of Dask's."""
 
+    error: BaseException
+    trace: str
+
+
+def _on_cluster(client: Any, job: tuple[Any, Any], pieces: Iterable[Any]) -> Iterator[Any]:
+    for result, cautions in _outcomes(client, _packed(job), pieces):
+        for caution in cautions:
+            warn(caution)
+        if isinstance(result, _Raised):
+            result.error.add_note(f"Raised on a Dask worker:\n{result.trace}")
+            raise result.error
+        yield result
+
+
+def _outcomes(client: Any, job: bytes, pieces: Iterable[Any]) -> Iterator[tuple[Any, list[str]]]:
     with _cluster_errors():
         # As a task and not scattered data, the parcel can be sent again when the worker that holds it dies.
-        parcel, release = client.submit(bytes, cloudpickle.dumps(job)), version("epiloop")
+        parcel = client.submit(bytes, job)
+        release = version("epiloop")
         # Pickled, a piece is opaque to Dask, which would otherwise search it for tasks.
-        sent = (
-            client.submit(_work_on, release, parcel, cloudpickle.dumps(each), pure=False) for each in pieces
-        )
+        sent = (client.submit(_work_on, release, parcel, _packed(each), pure=False) for each in pieces)
         for future in _ahead(sent, 3 * threads()):
-            result, cautions = _awaited(client, future)
-            for caution in cautions:
-                warn(caution)
-            yield result
+            yield _awaited(client, future)
+
+
+def _packed(value: Any) -> bytes:
+    import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except (TypeError, pickle.PicklingError) as error:
+        hint = "A Python rule must hold no open file, lock or connection."
+        raise InputError("W001", f"the job cannot be sent to the workers: {error}", hint=hint) from None
 
 
 def _awaited(client: Any, future: Any) -> Any:
@@ -139,6 +161,8 @@ def _awaited(client: Any, future: Any) -> Any:
         try:
             return future.result(timeout=1)
         except TimeoutError:
+            if future.status == "error":
+                raise
             if client.status != "running":
                 raise ConnectionError from None
             if client.nthreads():
@@ -170,7 +194,27 @@ def _work_on(expected: str, parcel: bytes, piece: bytes) -> tuple[Any, list[str]
         raise ComputationError("W002", f"a worker has epiloop {found}, and this is {expected}")
     work, shared = _unpacked(parcel)
     with collecting() as cautions:
-        return work(shared, pickle.loads(piece)), cautions
+        arguments = (shared, pickle.loads(piece))
+        try:
+            return work(*arguments), cautions
+        except (Exception, SystemExit) as error:
+            return _Raised(_portable(error), traceback.format_exc()), cautions
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The exception; or, if it does not survive pickling, its text in the nearest base class that does."""
+    import cloudpickle
+
+    with suppress(Exception):
+        pickle.loads(cloudpickle.dumps(error))
+        return error
+    for kind in type(error).__mro__:
+        with suppress(Exception):
+            substitute: BaseException = pickle.loads(
+                cloudpickle.dumps(kind(f"{type(error).__name__}: {error}"))
+            )
+            return substitute
+    return RuntimeError(type(error).__name__)
 
 
 # Pieces of one job share its model, and so its machine code.

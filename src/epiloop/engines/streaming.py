@@ -21,7 +21,7 @@ from epiloop.engines.datasets import as_dataset, as_frame, warn_of_gaps
 from epiloop.engines.request import Piece
 from epiloop.engines.simulation import ENGINES, Job, RunOptions, plan
 from epiloop.errors import InputError
-from epiloop.files import PathLike, atomic, check_target, write_text
+from epiloop.files import PathLike, atomic, check_target, write_text, writing
 from epiloop.model.build import ModelLike
 from epiloop.model.writing import to_toml
 
@@ -56,7 +56,8 @@ def stream(
     Finished chunks wait in the folder `out` + ".chunks" until all are done, and the same call does not redo them.
     """
     check_target(out, (".parquet",))
-    return stream_job(plan(model, days, **options), out, seeded=options.get("seed") is not None)
+    with writing(out):
+        return stream_job(plan(model, days, **options), out, seeded=options.get("seed") is not None)
 
 
 def stream_job(job: Job, out: PathLike, seeded: bool) -> Streamed:

@@ -68,9 +68,13 @@ class Document:
         at, local = self.origin(path)
         return self.layers[at].place(local)
 
+    def folder(self, *path: str | int) -> Path:
+        """That of the model file which states `path`."""
+        return self.layers[self.origin(path)[0]].folder
+
     def file(self, name: str, *path: str | int) -> Path:
         """A file named at `path`, relative to the model file that names it."""
-        file = self.layers[self.origin(path)[0]].folder / name
+        file = self.folder(*path) / name
         supplied(file, self.place(*path))  # a refusal from here can point at the line
         return file
 

@@ -5,6 +5,7 @@ from types import MappingProxyType
 from typing import Any
 
 from epiloop.errors import Place, suggest
+from epiloop.files import check_input
 from epiloop.model.checks import BUILT_IN
 from epiloop.model.definition import Flow, Formula, Parameter
 from epiloop.model.expression import Name, Number, call
@@ -65,6 +66,10 @@ def read_network(raw: Any, values: Values, compartments: list[str] | tuple[str, 
             if getattr(entry, key) is not None and key not in _GENERATOR_KEYS[entry.generate]:
                 problem = f"does not apply to a {entry.generate or 'given'} graph"
                 raise values.fault((NETWORK, key), problem, code="S041")
+    # Only some engines read these files, but no command may replace them.
+    for key, source in (("file", entry.file), ("nodes", entry.nodes)):
+        if isinstance(source, str):
+            check_input(values.document.folder(NETWORK, key) / source, values.document.place(NETWORK, key))
     for name in entry.initial:
         _check_compartment(name, compartments, values, NETWORK, "initial", name)
     return entry

@@ -1,5 +1,8 @@
 """How much input is too much. Each limit is checked before the memory for it is taken."""
 
+import tempfile
+from collections.abc import Callable
+
 from epiloop.errors import InputError
 
 MODEL_BYTES = 20_000_000
@@ -13,8 +16,20 @@ UNEVEN_ROWS = 1_000_000
 LINE_LIST_DAYS = 500_000
 SILENCE_SECONDS = 30.0
 DOWNLOAD_SECONDS = 900.0
+_CHUNK = 1 << 22
 
 
 def too_large(name: str, limit: int, unit: str = "bytes") -> InputError:
     size = f"{limit / 1e6:,g} MB" if unit == "bytes" else f"{limit:,} {unit}"
     return InputError("D003", f'"{name}" is over the limit of {size}')
+
+
+def spool(read: Callable[[int], bytes], name: str) -> bytes:
+    """Read a stream of unknown length by way of the disk, so that an endless one takes no memory."""
+    with tempfile.SpooledTemporaryFile(max_size=16 * _CHUNK) as kept:
+        while chunk := read(_CHUNK):
+            kept.write(chunk)
+            if kept.tell() > DATA_BYTES:
+                raise too_large(name, DATA_BYTES)
+        kept.seek(0)
+        return kept.read()

@@ -12,6 +12,7 @@ from epiloop.readers.grid import Grid, content
 from epiloop.readers.names import suggests
 
 _SAMPLE_ROWS = 200
+_YEAR_OR_TIMESTAMP = re.compile(r"(19|20)\d\d|\d{8,}")
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,10 @@ def _bare_shape(block: _Block) -> Square | Pairs | None:
             return Square(rows, columns, None, None)
     if not could_be_list:
         return None
-    rows = rows[1:] if _has_header(block, ends) else rows
+    has_header = _has_header(block, ends)
+    rows = rows[1:] if has_header else rows
+    if width == 3:
+        _warn_of_doubtful_weight(block.grid, columns[2], top[2] if has_header else "", rows)
     return Pairs(rows, columns[0], columns[1], columns[2] if width == 3 else None)
 
 
@@ -217,7 +221,24 @@ def _named_pairs(block: _Block) -> Pairs | None:
     if len(weights) > 1:
         hint = f"Keep one of {some([names[at] for at in weights], 10)}."
         raise InputError("D012", f'"{grid.file}" has several columns that may be the weight', hint=hint)
+    if weights:
+        _warn_of_doubtful_weight(grid, weights[0], names[weights[0]], rows[1:])
     return Pairs(rows[1:], origins[0], destinations[0], weights[0] if weights else None)
+
+
+def _warn_of_doubtful_weight(grid: Grid, column: int, name: str, rows: Indices) -> None:
+    """A named column must say that it is the weight. A bare third column is one by custom, unless it holds times."""
+    if name and not suggests(name, "weight"):
+        doubt = f"The column {quoted(name)} is read as the weight of each pair."
+    elif not name and all(
+        _YEAR_OR_TIMESTAMP.fullmatch(text) for text in grid.texts(column, rows[:_SAMPLE_ROWS])
+    ):
+        doubt = (
+            f"Column {column + 1} is read as the weight of each pair, though it looks like years or times."
+        )
+    else:
+        return
+    warn(f'{grid.file}: {doubt} If it is the weight, name it "weight"; if not, remove it.')
 
 
 def _has_header(block: _Block, ends: list[str]) -> bool:

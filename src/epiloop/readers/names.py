@@ -43,7 +43,8 @@ _PATTERNS = {
     r"|<(from|source|src|ori|orig|origin|origine|origen|von|home|contactor|participant|ego)>",
     "destination": r"^(j|v|contact|contact (age|group|id).*|age contact)$|^(id|node|person) ?(2|b)$"
     r"|<(to|target|dst|dest|destination|destinazione|destino|nach|work|contactee|alter)>",
-    "weight": r"<(weight|amount|count|value|flow|rate|contacts|trips|n|w|duration|commuters)>",
+    "weight": r"<(weights?|amount|counts?|value|flows?|rate|contacts|trips|n|w|duration|commuters)>"
+    r"|<(wt|wgt|strength|gewicht|poids|peso|vaha)>",
     "population": r"<(pop|population|popolazione|poblacion|populacao|einwohner|bevolkerung|obyvatele)>",
     # This one applies to the labels of rows, not to the names of columns.
     "whole": r"^(all|any|both|tous|toutes|tutti|todos|todas|alle|alla|world|global|national|nationwide)>"

@@ -7,17 +7,15 @@ import lzma
 import os
 import re
 import sys
-import tempfile
-import time
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-from epiloop import progress
-from epiloop.errors import InputError
-from epiloop.files import supplied
+from epiloop.errors import InputError, warn
+from epiloop.files import check_input, check_piped, supplied
 from epiloop.readers import limits
 from epiloop.readers.text import unreadable
 
@@ -38,13 +36,11 @@ def fetch(source: str | os.PathLike[str]) -> tuple[str, bytes]:
         raw = given
     elif source == "-":
         name = "standard input"
-        if sys.stdin is None:
-            raise InputError("D001", "there is no standard input")
-        raw = _spool(sys.stdin.buffer.read, name)
+        raw = _read_standard_input(name)
     elif re.match(r"https?://", name, re.IGNORECASE):
         # Passwords and tokens must not end up in messages or reports.
         url, name = name, re.sub(r"(?<=//)[^/]*@|[?#].*", "", name)
-        raw = _download(url, name)
+        raw = _read_address(url, name)
     elif re.match(r"[a-z]{2,}://", name, re.IGNORECASE):
         raise InputError("D002", f"only http and https addresses can be read, not {name.split(':')[0]}")
     else:
@@ -58,9 +54,10 @@ def fetch(source: str | os.PathLike[str]) -> tuple[str, bytes]:
 def _read_file(name: str) -> bytes:
     try:
         path = Path(os.path.expanduser(name))  # noqa: PTH111  (Path's version fails on "~lock.csv")
+        check_input(path)
         with path.open("rb") as stream:
             if not path.is_file():
-                return _spool(stream.read, name)
+                return _read_pipe(stream, name)
             if path.stat().st_size > limits.DATA_BYTES:
                 raise limits.too_large(name, limits.DATA_BYTES)
             return stream.read()
@@ -68,67 +65,35 @@ def _read_file(name: str) -> bytes:
         raise unreadable(name, error) from None
 
 
-def _spool(read: Callable[[int], bytes], name: str) -> bytes:
-    """Read a stream of unknown length by way of the disk, so that an endless one takes no memory."""
-    with tempfile.SpooledTemporaryFile(max_size=16 * _CHUNK) as spool:
-        while chunk := read(_CHUNK):
-            spool.write(chunk)
-            if spool.tell() > limits.DATA_BYTES:
-                raise limits.too_large(name, limits.DATA_BYTES)
-        spool.seek(0)
-        return spool.read()
-
-
-def _download(url: str, name: str) -> bytes:
-    import http.client
-    import urllib.error
-    import urllib.parse
-    import urllib.request as web
-
-    # Built by hand because the default opener follows redirects to ftp.
-    opener = web.OpenerDirector()
-    for handler in (
-        web.ProxyHandler,
-        web.UnknownHandler,
-        web.HTTPHandler,
-        web.HTTPSHandler,
-        web.HTTPDefaultErrorHandler,
-        web.HTTPRedirectHandler,
-        web.HTTPErrorProcessor,
-    ):
-        opener.add_handler(handler())
-    deadline = time.monotonic() + limits.DOWNLOAD_SECONDS
-    received = 0
-
-    def read(size: int) -> bytes:
-        nonlocal received
-        if time.monotonic() > deadline:
-            raise TimeoutError("timed out")
-        chunk: bytes = response.read1(size)
-        received += len(chunk)
-        if promised:
-            progress.report("download", received, promised)
-        return chunk
-
+def _read_standard_input(name: str) -> bytes:
+    if sys.stdin is None:
+        raise InputError("D001", "there is no standard input")
+    with suppress(OSError, ValueError):  # a stream in memory has no descriptor
+        check_input(sys.stdin.fileno())
     try:
-        if "@" in urllib.parse.urlsplit(url).netloc:
-            raise ValueError("addresses with a user name are not supported")
-        request = web.Request(urllib.parse.quote(url, safe="%/:=&?~#+!$,;'@()*[]"))
-        request.add_header("User-Agent", "epiloop")
-        with opener.open(request, timeout=limits.SILENCE_SECONDS) as response:
-            promised = response.length or 0
-            if promised > limits.DATA_BYTES:
-                raise limits.too_large(name, limits.DATA_BYTES)
-            raw = _spool(read, name)
-        if len(raw) >= promised:
-            return raw
-        cause = f"the connection closed after {len(raw):,} of {promised:,} bytes"
-    except urllib.error.HTTPError as error:
-        error.close()
-        cause = f"the server answered {error.code} {error.reason}"
-    except (OSError, ValueError, OverflowError, http.client.HTTPException) as error:
-        cause = str(getattr(error, "reason", error))
-    raise InputError("D002", f'cannot download "{name}": {cause}')
+        return _read_pipe(sys.stdin.buffer, name)
+    except (OSError, ValueError) as error:
+        raise unreadable(name, error) from None
+
+
+def _read_pipe(stream: IO[bytes], name: str) -> bytes:
+    raw = limits.spool(stream.read, name)
+    check_piped(raw)
+    return raw
+
+
+def _read_address(url: str, name: str) -> bytes:
+    from epiloop.readers.downloads import download
+
+    raw, is_delimited = download(url, name)
+    # Packed and binary formats show by themselves that they were cut. In UTF-16 a zero byte may end the line.
+    is_text = not (_packer(raw) or is_workbook(raw) or raw.startswith(b"PAR1"))
+    if not is_delimited and is_text and raw and not raw.rstrip(b"\0").endswith((b"\n", b"\r")):
+        warn(
+            f'"{name}" may have been cut short: the server stated no length, and the text ends in mid-line. '
+            "Check its last value."
+        )
+    return raw
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -136,13 +101,17 @@ def is_workbook(raw: bytes) -> bool:
     return raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
+def _packer(raw: bytes) -> Callable[[io.BytesIO], Any] | None:
+    head = re.sub(rb"^BZh\d", b"BZh9", raw[:8])
+    return next((unpacker for mark, unpacker in _PACKERS.items() if head.startswith(mark)), None)
+
+
 def _unpack(raw: bytes, name: str) -> bytes:
     for _ in range(2):  # a server may compress a file that is compressed already
-        for mark, unpacker in _PACKERS.items():
-            if re.sub(rb"^BZh\d", b"BZh9", raw[:8]).startswith(mark):
-                packed = io.BytesIO(raw)
-                with unpacker(packed) as stream:
-                    raw = _measure_then_read(stream, packed, len(raw), name)
+        if unpacker := _packer(raw):
+            packed = io.BytesIO(raw)
+            with unpacker(packed) as stream:
+                raw = _measure_then_read(stream, packed, len(raw), name)
         if raw.startswith(b"PK\x03\x04"):
             raw = _unzip(raw, name)
     return raw

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from epiloop.files import PathLike, check_target, write_text
+from epiloop.files import PathLike, check_target, write_text, writing
 from epiloop.model.build import ModelLike, load
 from epiloop.model.document import SBML_SUFFIXES
 from epiloop.model.settings import with_given
@@ -17,11 +17,12 @@ def convert(model: ModelLike, out: PathLike, *, parameters: Mapping[str, Any] | 
     `parameters` replaces values first, as in `simulate`. Returns the path.
     """
     suffix = check_target(out, (".toml", *SBML_SUFFIXES))
-    changed = with_given(load(model), parameters)
-    if suffix == ".toml":
-        write_text(out, to_toml(changed))
-    else:
-        from epiloop.views.sbml.exporting import to_sbml
+    with writing(out):
+        changed = with_given(load(model), parameters)
+        if suffix == ".toml":
+            write_text(out, to_toml(changed))
+        else:
+            from epiloop.views.sbml.exporting import to_sbml
 
-        write_text(out, to_sbml(changed))
+            write_text(out, to_sbml(changed))
     return Path(out)

@@ -1,4 +1,4 @@
-"""Tables and figures to files, in the format that the extension names."""
+"""Tables, datasets and figures to files, in the format that the extension names."""
 
 import html
 import io
@@ -8,6 +8,7 @@ from epiloop.files import PathLike, atomic, check_target, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.figure import Figure
 
 TABLE_FORMATS = (".csv", ".parquet")
@@ -30,6 +31,43 @@ def save_table(frame: "pd.DataFrame", path: PathLike) -> None:
         for name, column in texts.items():
             safe[name] = column
         safe.rename(columns=_inert).to_csv(draft, index=False, lineterminator="\n")
+
+
+class _DeferringFile(io.FileIO):
+    """Keeps a failed write until it is closed. HDF5 cannot close a file after one, and may crash the process."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self.failure:
+            raise self.failure
+
+
+def save_dataset(dataset: "xr.Dataset", path: PathLike, group: str | None = None) -> None:
+    """Write NetCDF."""
+    import h5netcdf
+    from xarray.backends import H5NetCDFStore
+
+    with atomic(path) as draft, _DeferringFile(draft, "w+") as stream, h5netcdf.File(stream, "w") as file:
+        dataset.dump_to_store(H5NetCDFStore(file, group=group, mode="w"))
 
 
 def svg(figure: "Figure") -> str:

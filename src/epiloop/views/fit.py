@@ -11,10 +11,10 @@ import pandas as pd
 from epiloop.errors import InputError
 from epiloop.estimation.fit_result import Fit
 from epiloop.estimation.free import Target
-from epiloop.files import PathLike, atomic, check_target, write_text
+from epiloop.files import PathLike, check_target, write_text
 from epiloop.model.expression import Floats
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
+from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,10 +132,9 @@ def save(fit: Fit, path: PathLike) -> None:
     elif suffix == ".toml":
         write_text(path, _model_file(fit))
     elif suffix == ".nc" and fit.posterior is not None:
-        with atomic(path) as draft:
-            # NetCDF reads a slash as a folder.
-            named = fit.posterior.rename({name: str(name).replace("/", ",") for name in fit.posterior})
-            named.to_netcdf(draft, group="posterior", engine="h5netcdf")
+        # NetCDF reads a slash as a folder.
+        named = fit.posterior.rename({name: str(name).replace("/", ",") for name in fit.posterior})
+        save_dataset(named, path, group="posterior")
     else:
         rows = [(name, each.estimate, each.low, each.high) for name, each in fit.parameters.items()]
         save_table(pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"]), path)

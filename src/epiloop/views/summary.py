@@ -7,10 +7,10 @@ import xarray as xr
 
 from epiloop.engines.summaries import Summary
 from epiloop.estimation.interval import interval_of
-from epiloop.files import PathLike, atomic, check_target
+from epiloop.files import PathLike, check_target
 from epiloop.views import terminal
 from epiloop.views.ensembles import span
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
+from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,8 +115,7 @@ def save(summary: Summary, path: PathLike) -> None:
         table |= {f"{name}.days_over": runs["days_over"].sel(capped=name).values for name in _caps(summary)}
         save_table(pd.DataFrame(table), path)
     elif suffix == ".nc":
-        with atomic(path) as draft:
-            xr.merge([runs, summary.days], compat="equals").to_netcdf(draft, engine="h5netcdf")
+        save_dataset(xr.merge([runs, summary.days], compat="equals"), path)
     else:
         from epiloop.views.plotting import plot
 

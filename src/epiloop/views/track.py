@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from epiloop.estimation.tracking import BOUNDS, RT, Track
-from epiloop.files import PathLike, atomic, check_target
+from epiloop.files import PathLike, check_target
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
+from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
 from epiloop.views.fit import on_calendar, say_readings, time_axis
 
 if TYPE_CHECKING:
@@ -110,8 +110,7 @@ def save(track: Track, path: PathLike) -> None:
     if suffix in TABLE_FORMATS:
         save_table(as_frame(track), path)
     elif suffix == ".nc":
-        with atomic(path) as draft:
-            (track.filtered if track.smoothed is None else track.smoothed).to_netcdf(draft, engine="h5netcdf")
+        save_dataset(track.filtered if track.smoothed is None else track.smoothed, path)
     else:
         from epiloop.views.plotting import plot
 

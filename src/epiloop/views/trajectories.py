@@ -7,9 +7,9 @@ import xarray as xr
 
 from epiloop.engines.datasets import as_frame, strata, whole_population
 from epiloop.estimation.interval import interval_of
-from epiloop.files import PathLike, atomic, check_target
+from epiloop.files import PathLike, check_target
 from epiloop.views import ensembles, terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
+from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
 
 if TYPE_CHECKING:
     from epiloop.engines.streaming import Streamed
@@ -69,8 +69,7 @@ def save(result: xr.Dataset, path: PathLike) -> None:
     if suffix in TABLE_FORMATS:
         save_table(as_frame(result), path)
     elif suffix == ".nc":
-        with atomic(path) as draft:
-            result.to_netcdf(draft, engine="h5netcdf")
+        save_dataset(result, path)
     else:
         from epiloop.views.plotting import plot
 

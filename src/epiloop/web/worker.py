@@ -12,7 +12,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, BinaryIO
 
 from epiloop import files, progress
 from epiloop.errors import ComputationError, EpiloopError, collecting
@@ -20,6 +20,7 @@ from epiloop.web import assessing, exploring
 from epiloop.web.messages import Assessing, Question, Reading, Scenario, event, failure, understood
 
 _SECONDS_BETWEEN_EVENTS, _BRIEF_SECONDS = 0.1, 0.2
+_STD_INPUT_HANDLE = -10
 
 _TASKS: dict[str, tuple[type[Question], Callable[..., dict[str, Any]]]] = {
     "describe": (Scenario, exploring.describe),
@@ -66,12 +67,31 @@ def answer(task: str, body: bytes, send: Callable[[bytes], None]) -> None:
     send(last)
 
 
-def _listen(requests: "queue.Queue[tuple[str, bytes]]") -> None:
+def _take_standard_input() -> BinaryIO:
+    """A private copy of standard input, whose own place the null device takes.
+
+    On Windows, a library that inspects standard input as it loads, as IPOPT's libgfortran does, would wait behind
+    the thread that is reading it.
+    """
+    private = os.fdopen(os.dup(0), "rb")
+    null = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(null, 0)
+    os.close(null)
+    if sys.platform == "win32":
+        import ctypes
+        import msvcrt
+
+        # Another C runtime takes its descriptor 0 from the process's standard handle, not from ours.
+        ctypes.windll.kernel32.SetStdHandle(_STD_INPUT_HANDLE, ctypes.c_void_p(msvcrt.get_osfhandle(0)))
+    return private
+
+
+def _listen(stream: BinaryIO, requests: "queue.Queue[tuple[str, bytes]]") -> None:
     """Input ends when the server does, however it ended. The work must not outlive it."""
     try:
-        while header := sys.stdin.buffer.readline():
+        while header := stream.readline():
             task, length = header.decode().split()
-            requests.put((task, sys.stdin.buffer.read(int(length))))
+            requests.put((task, stream.read(int(length))))
     finally:
         os._exit(0)
 
@@ -91,7 +111,7 @@ def main(memory: int) -> None:
         events.flush()
 
     requests: queue.Queue[tuple[str, bytes]] = queue.Queue()
-    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    threading.Thread(target=_listen, args=(_take_standard_input(), requests), daemon=True).start()
     while True:
         answer(*requests.get(), send)
 
