@@ -1,17 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+INSTALLED := .venv/.installed
+# Each test process has a core, so threads in the linear algebra would only spin.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 # The benchmarks that `make bench` runs. Name others as in: make bench BENCH="scale stress"
 BENCH ?= ensemble stochastic individuals
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test lint versions lowest highest bench docs
 
-demo: $(READY)
+demo: $(INSTALLED)
 	$(BIN)/python examples/demo.py build/demo
 
-# Each test process has a core, so threads in the linear algebra would only spin.
 test: $(READY)
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(ONE_THREAD) $(BIN)/python $(PYTEST)
+
+# The tests again, with the lowest and with the highest versions that pyproject.toml allows.
+versions: lowest highest
+
+lowest highest:
+	$(PYTHON) -m venv --clear build/$@
+	$(if $(filter lowest,$@),$(PYTHON) .ci/lowest.py,true) > build/$@/constraints.txt
+	build/$@/bin/python -m pip install --quiet --constraint build/$@/constraints.txt --editable ".[test]"
+	$(ONE_THREAD) build/$@/bin/python $(PYTEST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -25,10 +37,16 @@ bench: .venv-bench/.ready
 docs: $(READY)
 	$(BIN)/python docs/generate.py
 
+# The product alone, in whichever versions have wheels for this system.
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --prefer-binary --editable .
+	touch $@
+
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
-	touch $@
+	touch $@ $(INSTALLED)
 
 .venv-bench/.ready: pyproject.toml constraints.txt benchmarks/peers.txt
 	$(PYTHON) -m venv .venv-bench
