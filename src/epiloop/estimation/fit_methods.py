@@ -7,7 +7,6 @@ import numpy as np
 
 from epiloop.errors import ComputationError
 from epiloop.estimation.curvature import curvature, ends
-from epiloop.estimation.extensions import group_labels
 from epiloop.estimation.free import Free, Unknowns
 from epiloop.estimation.interval import Interval, spread
 from epiloop.estimation.observations import Observed
@@ -17,6 +16,7 @@ from epiloop.estimation.profiles import profile
 from epiloop.estimation.regression import regress
 from epiloop.estimation.starts import Deadline
 from epiloop.model.expression import Floats
+from epiloop.model.groups import group_labels
 
 # Optima whose log-likelihoods are this close are the same to the data.
 _AGREEING = 0.01

@@ -10,7 +10,6 @@ import numpy as np
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.arguments import require
 from epiloop.errors import InputError, suggest, warn
-from epiloop.estimation.extensions import split_selection
 from epiloop.estimation.fit_methods import by_regression, by_trajectory
 from epiloop.estimation.fit_result import Fit
 from epiloop.estimation.free import Free, Timing, Unknowns, day_of, names_in, restrained, usual_free
@@ -29,6 +28,7 @@ from epiloop.estimation.starts import Deadline
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import POLICY, RESTRICTION, Model
 from epiloop.model.expression import Floats, Number
+from epiloop.model.groups import split_selection
 from epiloop.model.settings import apply_once, by_name, resolve, with_values
 from epiloop.readers.options import ReadOptions, Source
 

@@ -9,11 +9,12 @@ from scipy.special import ndtri
 
 from epiloop import progress
 from epiloop.analysis.reproduction import reproduction_at
-from epiloop.estimation.extensions import TRANSMISSION, group_mask, split_selection
+from epiloop.estimation.extensions import TRANSMISSION
 from epiloop.estimation.interval import LEVEL
 from epiloop.estimation.kalman import Kalman
 from epiloop.estimation.report_noise import SURPRISE, Reports
 from epiloop.model.expression import Floats
+from epiloop.model.groups import group_mask, split_selection
 
 _MEMORY, _ALARM, _HASTE = 0.7, 3.0, 3.0
 _OPENING_DAYS, _OPENING_REPORTS = 14, 3

@@ -11,9 +11,11 @@ import numpy as np
 
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.errors import InputError
-from epiloop.estimation.extensions import group_mask, selections, split_selection, with_parameters
+from epiloop.estimation.extensions import with_parameters
 from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Formula, Model, Parameter
 from epiloop.model.expression import Expression, Floats, Name, Number, PerGroup, TimeSeries, call
+from epiloop.model.groups import group_mask, selections, split_selection
+from epiloop.model.pieces import course
 from epiloop.model.settings import resolve, setting
 from epiloop.model.values import as_date
 
@@ -58,20 +60,9 @@ class Target:
     def expression(self) -> Expression:
         terms: list[Expression] = []
         for mask, names in self.parts.values():
-            course = self._course([Name(_input(name)) for name in names])
-            terms.append(course if mask is None else call("*", PerGroup(mask), course))
+            value = course(self.days, [Name(_input(name)) for name in names], self.smooth)
+            terms.append(value if mask is None else call("*", PerGroup(mask), value))
         return call("+", *terms, *([PerGroup(self.rest)] if self.rest.any() else []))
-
-    def _course(self, values: Sequence[Expression]) -> Expression:
-        time, course = Name("t"), values[0]
-        for before, day, earlier, value in zip(self.days, self.days[1:], values, values[1:], strict=False):
-            if self.smooth:
-                way = call("min", call("/", call("+", time, -float(before)), float(day - before)), 1)
-                line = call("+", call("*", call("+", 1, call("neg", way)), earlier), call("*", way, value))
-                course = call("where", call("<", time, float(before)), course, line)
-            else:
-                course = call("where", call("<", time, float(day)), course, value)
-        return course
 
     def fitted(self, model: Model, values: Mapping[str, float]) -> Model:
         """The model with the estimates, in forms that a model file can hold."""
@@ -87,7 +78,9 @@ class Target:
         while any(name.startswith(f"{stem}_") for name in (*taken, *model.outputs)):
             stem += "_fit"
         pieces = {f"{stem}_{at}": Parameter(PerGroup(row)) for at, row in enumerate(table, 1)}
-        return _put(with_parameters(model, pieces), self.name, self._course([*map(Name, pieces)]))
+        return _put(
+            with_parameters(model, pieces), self.name, course(self.days, [*map(Name, pieces)], self.smooth)
+        )
 
 
 @dataclass(frozen=True)

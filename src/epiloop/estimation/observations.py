@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from epiloop.errors import InputError, suggest
-from epiloop.estimation.extensions import group_mask, split_selection, strata_in
+from epiloop.estimation.running_totals import way_out
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
+from epiloop.model.groups import group_mask, split_selection, strata_in
+from epiloop.model.pieces import day_label
 from epiloop.model.units import adds_over_time, counts_flows, counts_people
-from epiloop.readers.names import suggests
+from epiloop.readers.names import matches, suggests
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.series import Series, read_series
 
@@ -51,7 +53,7 @@ class Observations:
     readings: tuple[str, ...]  # how each column was understood
 
     def when(self, day: float) -> str:
-        return str(self.origin + datetime.timedelta(day)) if self.origin else f"day {day:g}"
+        return day_label(day, self.origin)
 
     def times(self, first: float, last: float | None = None) -> Floats:
         """Every whole day from `first`, and every time at which an observation starts or ends."""
@@ -106,12 +108,15 @@ def read_observations(
         )
     wanted: Mapping[str, str | None] = observe or {"cases": column}
     read: dict[str, Series] = {}
+    declared = []
     for where, part in _requests(model, wanted):
         for name in part:
             check_observable(model, name)
         chosen = options | {"where": {**(options.get("where") or {}), **dict(where)}} if where else options
         chosen = chosen | {"kind": _kinds(model, part, options.get("kind"))}
         for name, each in zip(part, read_series(data, list(part.values()), **chosen), strict=True):
+            if _is_declared(each.name, options.get("kind")):
+                declared.append(name)
             expected = {odd.text for odd in each.oddities if odd.name in modelled}
             label = f"{each.name} of {'/'.join(group for _, group in where)}" if where else each.name
             read[name] = replace(each, name=label, notes=tuple(n for n in each.notes if n not in expected))
@@ -124,9 +129,13 @@ def read_observations(
     return Observations(
         series=tuple(observed for observed, _ in matched),
         origin=origin,
-        notes=(*_notes(list(read.values())), *_mismatches(model, read, options.get("kind"))),
+        notes=(*_notes(list(read.values())), *_mismatches(model, read, declared)),
         readings=tuple(reading for _, reading in matched),
     )
+
+
+def _is_declared(column: str, given: str | Mapping[str, str] | None) -> bool:
+    return any(matches(str(name), [column]) for name in given) if isinstance(given, Mapping) else bool(given)
 
 
 def _kinds(
@@ -159,7 +168,7 @@ def _notes(found: Sequence[Series]) -> tuple[str, ...]:
     return (*common, *(f"{each.name}: {note}" for each in found for note in each.notes if note not in common))
 
 
-def _mismatches(model: Model, read: Mapping[str, Series], given: str | Mapping[str, str] | None) -> list[str]:
+def _mismatches(model: Model, read: Mapping[str, Series], declared: Collection[str]) -> list[str]:
     """Columns whose names suggest a number present where the model counts events, or the reverse."""
     notes = []
     for name, series in read.items():
@@ -169,16 +178,28 @@ def _mismatches(model: Model, read: Mapping[str, Series], given: str | Mapping[s
                     f'"{series.name}" seems to be a number present, but is read as new {name}. '
                     "Observe a compartment instead, or confirm it with --kind incidence."
                 )
-        elif (
-            not given
-            and suggests(series.name, "incidence")
-            and not suggests(series.name, "prevalence", "cumulative", "ratio")
+        elif name in declared:
+            continue
+        elif _seems_cumulative(series) and (leaving := way_out(model, name)):
+            notes.append(
+                f'"{series.name}" seems to be a running total, but is read as the number in {name}, which'
+                f" {leaving} lowers. Observe a flow instead, or confirm it with --kind prevalence."
+            )
+        elif suggests(series.name, "incidence") and not suggests(
+            series.name, "prevalence", "cumulative", "ratio"
         ):
             notes.append(
                 f'"{series.name}" seems to count new events, but is read as the number in {name}. '
                 "Observe a flow or an output instead, or confirm it with --kind prevalence."
             )
     return notes
+
+
+def _seems_cumulative(series: Series) -> bool:
+    if suggests(series.name, "cumulative"):
+        return True
+    never_falls = (np.diff(series.values[~np.isnan(series.values)]) >= 0).all()
+    return bool(never_falls) and suggests(series.name, "total") and not suggests(series.name, "prevalence")
 
 
 def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Observed, str]:
@@ -190,6 +211,14 @@ def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Obser
             "Observe a flow or an output made of flows for new events, and a compartment for those present."
         )
         raise InputError("E001", f'"{name}" {nature}, but "{series.name}" is {series.kind}', hint=hint)
+    is_total = series.kind == "cumulative" and not series.kind_guessed
+    if is_total and not is_count and (leaving := way_out(model, name)):
+        message = f'"{series.name}" is cumulative, but "{name}" is a number present, which {leaving} lowers'
+        hint = (
+            f"Observe the flow that the total counts. If the column is the number in {name}, give"
+            f" --kind {series.name}=prevalence."
+        )
+        raise InputError("E001", message, hint=hint)
     if is_count:
         starts, ends, values = series.counts()
         if not adds_over_time(model, whole) and (ends - starts != 1).any():

@@ -7,10 +7,10 @@ import numpy as np
 
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.errors import InputError
-from epiloop.estimation.extensions import group_labels, group_mask, split_selection
 from epiloop.estimation.observations import Observations, read_observations
 from epiloop.model.definition import POPULATION, Model
 from epiloop.model.expression import Floats, Number, PerGroup
+from epiloop.model.groups import group_labels, group_mask, split_selection
 from epiloop.model.settings import with_values
 from epiloop.readers.options import ReadOptions, Source
 

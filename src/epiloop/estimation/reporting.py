@@ -9,10 +9,10 @@ from scipy.special import gammainc
 
 from epiloop.arguments import require
 from epiloop.errors import InputError, suggest
-from epiloop.estimation.extensions import split_selection
 from epiloop.estimation.free import Free
 from epiloop.estimation.observations import Observations, Observed
 from epiloop.model.expression import Floats
+from epiloop.model.groups import split_selection
 
 LONGEST_DELAY = 90
 # Each setting's range, and where a fit starts when it is given no value.

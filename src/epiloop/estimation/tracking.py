@@ -14,7 +14,7 @@ import xarray as xr
 from epiloop.arguments import require
 from epiloop.errors import ComputationError, InputError, suggest, warn
 from epiloop.estimation.drift import USUAL_DOUBT, USUAL_PACE
-from epiloop.estimation.extensions import TRANSMISSION, group_labels, infection_flows, split_selection
+from epiloop.estimation.extensions import TRANSMISSION, infection_flows
 from epiloop.estimation.following import Pass, compartment_sums, follow, kalman_paths, meet_the_data
 from epiloop.estimation.free import names_in, usual_free
 from epiloop.estimation.interval import Interval
@@ -31,7 +31,8 @@ from epiloop.model.build import ModelLike, load
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats, Name, Number
-from epiloop.model.settings import apply_once
+from epiloop.model.groups import group_labels, split_selection
+from epiloop.model.settings import apply_once, with_given
 from epiloop.readers.options import ReadOptions, Source
 
 FILTERS = ("kalman", "particle")
@@ -105,7 +106,8 @@ def track(
     require("particles", particles, 10, 10_000_000, whole=True)
     require("seed", seed, 0, whole=True)
     model = load(model)
-    found = from_day_zero(read_observations(model, data, observe, column, options, modelled=["weekdays"]))
+    stated = with_given(model, parameters)
+    found = from_day_zero(read_observations(stated, data, observe, column, options, modelled=["weekdays"]))
     check_data(found, "poisson" if filter == "particle" else "least-squares", 0)
     if (count := len(np.unique(np.concatenate([each.ends for each in found.series])))) < _FEWEST_REPORTS:
         raise InputError(

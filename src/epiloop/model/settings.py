@@ -16,7 +16,8 @@ from epiloop.errors import InputError, suggest, warn
 from epiloop.model.checks import check_model, check_range, check_restriction_acts
 from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter, Policy
 from epiloop.model.document import Document, Layer
-from epiloop.model.expression import Expression, Floats, Number, names
+from epiloop.model.expression import Expression, Floats, Name, Number, names
+from epiloop.model.pieces import Piece, find_piece, is_of_reports, with_pieces
 from epiloop.model.policy import DAILY_SETTINGS, MPC, is_restriction, read_policies, sensor_settings
 from epiloop.model.schema import PolicyTable, validated
 from epiloop.model.values import Values, is_number
@@ -113,7 +114,8 @@ def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[st
     """Split what a user gave into changes to the model, and numbers: one for all runs, or one for each."""
     structural: dict[str, Expression] = {}
     numeric: dict[str, Floats] = {}
-    for spelt, raw in by_name(given).items():
+    model, given = _apply_pieces(model, by_name(given))
+    for spelt, raw in given.items():
         name = resolve(model, spelt)
         if name in numeric or name in structural:
             raise InputError("U001", f'"{spelt}" is set twice')
@@ -132,6 +134,37 @@ def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[st
         counts = ", ".join(f"{name} has {len(value)}" for name, value in numeric.items() if value.ndim)
         raise InputError("U001", f"arrays give one run for each value, so their lengths must agree: {counts}")
     return with_inputs(model, numeric), numeric
+
+
+def _apply_pieces(model: Model, given: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+    """Take in the names under which a fit gives its estimates. An array becomes a parameter of that name."""
+    pieces: dict[Piece, Number | Name] = {}
+    added, rest = {}, dict(given)
+    for spelt, raw in given.items():
+        if piece := find_piece(model, spelt):
+            if piece in pieces or piece.name in given:
+                raise InputError("U001", f'"{spelt}" is set twice')
+            value = _read(model, spelt, raw)
+            if not isinstance(value, np.ndarray):
+                raise InputError("U001", f'"{spelt}" needs a number, or a flat array with one for each run')
+            bounds = setting(model, piece.name).range
+            check_range(spelt, value, bounds)
+            if value.any():
+                check_restriction_acts(model, piece.name)
+            if value.ndim:
+                pieces[piece] = Name(spelt)
+                added[spelt] = Parameter(Number(float(value[0])), bounds)
+            else:
+                pieces[piece] = Number(float(value))
+                del rest[spelt]
+        elif is_of_reports(model, spelt) and np.ndim(raw) == 1:
+            warn(f'"{spelt}" describes the reports, so the runs are not scaled or delayed by it')
+            added[spelt] = Parameter(Number(0.0))
+    if added or pieces:
+        model = dataclasses.replace(model, parameters=MappingProxyType({**model.parameters, **added}))
+        model = with_pieces(model, pieces)
+        check_model(model)
+    return model, rest
 
 
 def _warn_if_unknown_to_planner(model: Model, name: str) -> None:
