@@ -53,6 +53,8 @@ def _bound(graph: Graph, node: int, args: list[Range]) -> Range:
             for either, ends in (("min", lows), ("max", highs))
         )
         return least, most
+    if op == "finite":
+        return graph.zero, graph.one
     if op == "abs":
         least = graph.fold("max", (lows[0], add("neg", highs[0]), graph.zero))
         return least, add("max", highs[0], add("neg", lows[0]))

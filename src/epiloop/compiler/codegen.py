@@ -258,6 +258,8 @@ class _Function:
             return emit(f"fneg {vector} {a}")
         if op in _VECTOR_FUNCTIONS:
             return emit(f"call {vector} @llvm.{_VECTOR_FUNCTIONS[op]}.v{self.width}f64({vector} {a})")
+        if op == "finite":
+            return select("ord", emit(f"fsub {vector} {a}, {a}"), zero, one, zero)
         # Tests and choices pass NaN on, so that it cannot hide behind one.
         if op in _TESTS:
             return select("uno", a, b, nan, select(_TESTS[op], a, b, one, zero))

@@ -81,8 +81,7 @@ def applied(scope: Scope, change: Change, before: list[int]) -> list[int]:
     # All that one change assigns is computed from the states before it.
     values = {name: _within(scope, scope.lower(value), math.inf) for name, value in change.assign.items()}
     for name, value in [(name, now(scope.spread(value))) for name, value in values.items()]:
-        for stage, state in enumerate(scope.stages[name]):
-            states[state] = graph.zero if stage else value
+        _assign(scope, scope.stages[name], value, states)
     for move in change.moves:
         amount = scope.stated(move.amount)
         amount = _within(scope, amount, 1.0 if move.is_share else math.inf)
@@ -98,6 +97,21 @@ def _within(scope: Scope, amount: int, most: float) -> int:
     (amount,) = scope.clamped([amount])
     allowed = add("*", add("<=", graph.zero, amount), add("<=", amount, graph.const(most)))
     return add("where", allowed, amount, graph.const(math.nan))
+
+
+def _assign(scope: Scope, stages: list[int], value: int, states: list[int]) -> None:
+    """The stages keep their proportions, and an empty compartment fills from the first."""
+    graph, add = scope.graph, scope.graph.add
+    if len(stages) == 1:
+        states[stages[0]] = value
+        return
+    held = [
+        states[state] if scope.model.signed else add("max", states[state], graph.zero) for state in stages
+    ]
+    present = graph.fold("+", held)
+    for state, people in zip(stages, held, strict=True):
+        scaled = add("*", value, add("/", people, present))
+        states[state] = add("where", present, scaled, value if state == stages[0] else graph.zero)
 
 
 def _move(scope: Scope, move: Move, amount: int, states: list[int]) -> None:

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 from epiloop.compiler.channels import Rule, Setting
+from epiloop.compiler.conditions import margin
 from epiloop.compiler.flows import Dynamics
 from epiloop.compiler.graph import Level
 from epiloop.compiler.measures import cost, excesses, overall, peak
@@ -59,7 +60,7 @@ def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
                 Setting.AT: graph.const(-math.inf),
                 Setting.AT_START: graph.const(change.at_start),
             }
-            watch = pooled(scope, scope.margin(change.when), None, change.place)
+            watch = margin(scope, change.when, change.place)
             others.append(Loop(watch, scope.signal("change", at), settings, change=change))
     return [*first, *others, *_meters(scope, rates)]
 

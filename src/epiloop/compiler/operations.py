@@ -36,6 +36,7 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "cosh": np.cosh,
     "tanh": np.tanh,
     "erfc": np.vectorize(math.erfc, otypes=[float]),
+    "finite": lambda value: 1.0 * np.isfinite(value),
     "<": _test(np.less),
     "<=": _test(np.less_equal),
     "==": _test(np.equal),

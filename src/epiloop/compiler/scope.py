@@ -135,7 +135,7 @@ class Scope:
             return graph.zero
         return remainder if model.signed else graph.add("max", remainder, graph.zero)
 
-    def _on_day_zero(self, node: int) -> int:
+    def on_day_zero(self, node: int) -> int:
         """A value before anything has moved and before any policy acts."""
         graph = self.graph
         if graph.uses([node], self.counts.values()):
@@ -154,7 +154,7 @@ class Scope:
                     )
                     raise InputError("M017", message, self.model.document.place("initial", name))
                 self._starting.append(name)
-                values[self.variables[first]] = self._on_day_zero(self.seeded(name))
+                values[self.variables[first]] = self.on_day_zero(self.seeded(name))
                 self._starting.pop()
         return graph.substitute([node], values)[0]
 
@@ -293,7 +293,7 @@ class Scope:
             case "sum":
                 return add("total", first) if self.grouped else first
             case "initial":
-                return self._on_day_zero(first)
+                return self.on_day_zero(first)
             case "contact":
                 return self._contact(first)
         return add(op, *args)
@@ -319,19 +319,3 @@ class Scope:
             people, self.size, lambda layer: allowed(f"{RESTRICTION}.{layer}"), self.lower
         )
         return graph.add("*", allowed(RESTRICTION), met)
-
-    def margin(self, condition: Expression) -> int:
-        """A continuous value that is zero or more exactly where `condition` holds."""
-        graph, add = self.graph, self.graph.add
-        test = self.lower(condition)
-        if isinstance(condition, Call) and graph[test].level == Level.STATE:
-            op, args = condition.op, condition.args
-            tiny = graph.const(1e-300)
-            if op in ("and", "or"):
-                return graph.fold("min" if op == "and" else "max", map(self.margin, args))
-            if op == "not":
-                return add("-", add("neg", self.margin(args[0])), tiny)
-            if op in ("<", "<=", ">", ">="):
-                above, below = map(self.lower, args if op[0] == ">" else args[::-1])
-                return add("-", add("-", above, below), graph.zero if "=" in op else tiny)
-        return add("where", self._truth(test), graph.one, graph.const(-1))

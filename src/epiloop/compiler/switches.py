@@ -57,12 +57,12 @@ def find_switches(graph: Graph, roots: Sequence[int]) -> Switches:
             times.append(
                 graph.add("/", graph.add("-", other_start, start), graph.add("-", slope, other_slope))
             )
-        elif any(_drifts(graph, arg) for arg in node.args):
+        elif any(drifts(graph, arg) for arg in node.args):
             searched.append(index if node.op in (*TESTS, "floor") else graph.add("<", left, right))
     return Switches(tuple(dict.fromkeys(times)), np.unique(np.concatenate(days)), tuple(searched))
 
 
-def _drifts(graph: Graph, node: int) -> bool:
+def drifts(graph: Graph, node: int) -> bool:
     """Whether the value moves between the switches of its own parts."""
     return graph[one_sided(graph, [node])[0]].level == Level.TIME
 

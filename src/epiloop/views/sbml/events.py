@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 
+from epiloop.compiler.conditions import with_lasting_instants
 from epiloop.compiler.flows import Dynamics
 from epiloop.compiler.jumps import applied
 from epiloop.compiler.loops import Loop
+from epiloop.compiler.pooling import pooled
 from epiloop.compiler.scope import Scope
 from epiloop.errors import InputError
 from epiloop.model.definition import Policy
@@ -63,9 +65,8 @@ class Events:
         due = apply("geq", TIME, apply("plus", symbol(clock), number(1 - _EARLY)))
         self.add("daily_step", due, values | {clock: following})
 
-    def changes(self, loops: list[Loop]) -> None:
+    def changes(self) -> None:
         formulas, scope = self.formulas, self.scope
-        margins = {id(loop.change): loop.watch for loop in loops}
         for at, change in enumerate(scope.model.changes, 1):
             after = applied(scope, change, scope.variables)
             values = {
@@ -75,12 +76,8 @@ class Events:
                 for group, key in enumerate(ids)
             }
             if change.when is not None:
-                pooled = margins[id(change)]
-                test = (
-                    scope.graph.add("<=", scope.graph.zero, pooled)
-                    if scope.grouped
-                    else scope.lower(change.when)
-                )
+                test = pooled(scope, scope.lower(change.when), None, change.place)
+                test = with_lasting_instants(scope.graph, test)
                 self.add(f"change_{at}", formulas.condition(test), values, change.at_start)
                 continue
             if values and change.at is not None:

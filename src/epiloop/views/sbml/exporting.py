@@ -91,7 +91,7 @@ class _Exporter:
             clock = formulas.parameter(formulas.new_id("whole_days"), 0.0, constant=False)
             formulas.time = symbol(clock)
             events.steps(self.flows, clock)
-        events.changes(feedback)
+        events.changes()
         for loop in feedback:
             if loop.policy:
                 events.policy(loop.policy, loop)
