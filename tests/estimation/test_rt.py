@@ -113,3 +113,22 @@ def test_table_and_figure(cli, tmp_path):
         assert "No serial interval is given" in result.stderr
     assert list(pd.read_csv(tmp_path / "rt.csv"))[:4] == ["date", "estimate", "low", "high"]
     assert "<svg" in (tmp_path / "rt.svg").read_text()
+
+
+@pytest.mark.parametrize("window", [1, 7, 28])
+@pytest.mark.parametrize("tail", [[], [0] * 30 + [1]])
+def test_the_prior_does_not_lift_rt_after_the_last_case(window, tail):
+    outbreak = [2, 4, 5, 9, 12, 18, 22, 30, 28, 25, 21, 17, 12, 9, 7, 4, 3, 2, 1, 1, *tail]
+    cases = daily(outbreak + [0] * 50)
+    found = epiloop.rt(cases, si_mean=4, si_sd=2, window=window, kind="incidence")
+    long_after = cases.index[len(outbreak) + 7].date()
+    assert not [row for row in found.rt if row.date >= long_after and row.estimate > 1]
+    assert any("cases had stopped" in note for note in found.notes)
+
+    # Every window at or below 1 keeps the posterior mean of Cori and others.
+    pressure = pd.Series(np.convolve(cases, serial_interval(4, 2))[: len(cases)], cases.index)
+    means = ((1 + cases.rolling(window).sum()) / (0.2 + pressure.rolling(window).sum())).iloc[
+        max(window, 4) :
+    ]
+    expected = {day.date(): mean for day, mean in means.items() if mean <= 1}
+    assert {row.date: row.estimate for row in found.rt if row.estimate <= 1} == pytest.approx(expected)

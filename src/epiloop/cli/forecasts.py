@@ -22,7 +22,10 @@ Horizons = Annotated[int | None, _option("N", "How many periods to forecast: 4, 
 By = Annotated[
     str | None, _option("COLUMN", 'The column of locations. The default is "location", if present.')
 ]
-Target = Annotated[str | None, _option("NAME", "The series' name in the forecasts' target column.")]
+Target = Annotated[
+    str | None,
+    _option("NAME", "The target: it selects rows in a file with that column, and names the forecasts."),
+]
 
 
 def _check(out: Path | None) -> None:
@@ -39,7 +42,11 @@ def _deliver(result: Any, view_name: str, out: Path | None, as_json: bool) -> No
     if out and out.suffix.lower() in export.FIGURE_FORMATS:
         export.save_figure(epiloop.plot(result), out)
     elif out:
-        export.save_table(view.table(result), out)
+        table = view.table(result)
+        # Hubs declare `value` as double, even for counts. Only Parquet stores the type.
+        if out.suffix.lower() == ".parquet" and "output_type" in table:
+            table = table.astype({"value": float})
+        export.save_table(table, out)
     if as_json:
         print_json(result)
     else:

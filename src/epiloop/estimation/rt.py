@@ -125,10 +125,13 @@ def rt(
     )
     due = reported & (np.arange(len(days)) >= max(window, math.floor(mean))) & (2 * seen >= window)
     # With less infection pressure than the prior's own weight, the answer would be the prior.
-    shown = due & (infecting >= _PRIOR_RATE)
+    measured = due & (infecting >= _PRIOR_RATE)
+    shape, rate = _PRIOR_SHAPE + infected, _PRIOR_RATE + infecting
+    # Once the cases have stopped, only the prior's mean of 5 can lift the estimate above 1.
+    ended = measured & (shape > rate) & ((infected == 0) | _has_stopped(cases, known, weights))
+    shown = measured & ~ended
     if not shown.any():
         raise InputError("F002", "too few points: no window has earlier cases that could have caused its own")
-    shape, rate = _PRIOR_SHAPE + infected, _PRIOR_RATE + infecting
     # Cases before the first report are unknown, which inflates Rt until the serial interval has passed.
     unseen = np.maximum(1 - np.cumsum(np.pad(weights, (0, len(days))))[: len(days)], 0)
     early = _summed(unseen * cases[:window].mean(), window) > 0.05 * infecting
@@ -137,7 +140,8 @@ def rt(
     estimates = _estimates(days, dated, shown, shape / rate, gammaincinv(shape, _TAILS) / rate, ~few & ~early)
 
     for count, text in (
-        ((due & ~shown).sum(), "left out, with too few earlier cases to measure transmission"),
+        ((due & ~measured).sum(), "left out, with too few earlier cases to measure transmission"),
+        (ended.sum(), "left out: the cases had stopped, so an estimate above 1 would only reflect the prior"),
         ((shown & few).sum(), f"marked unreliable, with under {_ENOUGH_CASES} cases"),
         (
             (shown & early).sum(),
@@ -228,6 +232,14 @@ def _daily(series: Series) -> tuple[Floats, Floats, np.ndarray, np.ndarray, list
             f"The windows leave out {missing} without a count; as sources of infection they are interpolated."
         )
     return days, cases, known, np.isin(days, ends), notes
+
+
+def _has_stopped(cases: Floats, known: np.ndarray, weights: Floats) -> np.ndarray:
+    """Whether each day ends a run of zeros of at least a week, and longer than 95% of serial intervals."""
+    longest = max(int(np.searchsorted(np.cumsum(weights), 0.95)), 7)
+    reports = np.cumsum(known)
+    at_last_case = np.maximum.accumulate(np.where(known & (cases > 0), reports, 0))
+    return np.asarray(reports - at_last_case >= longest)
 
 
 def _growth(

@@ -23,11 +23,15 @@ Mask: TypeAlias = NDArray[np.bool_]
 Arrow: TypeAlias = Any
 
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\u200b\u200e\u200f\u00ad]")
+# A leading quote keeps a spreadsheet from running text as a formula. epiloop writes it too.
+_ESCAPE = re.compile(r"^\s*'+(?=[-=+@\t\r])")
 _LONGEST_QUOTE = 60
 
 
 def clean(text: str) -> str:
-    """Text without stray spaces or invisible marks, and with composed accents."""
+    """Text without stray spaces, invisible marks or a spreadsheet's escape, and with composed accents."""
+    if "'" in text:
+        text = _ESCAPE.sub("", text)
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
     text = " ".join(text.split())

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from epiloop.errors import InputError
+from epiloop.estimation.forecasting import targets
 from epiloop.estimation.forecasting.panel import Panel, align, spelled, when
 from epiloop.readers import layouts, names
 from epiloop.readers.cells import Floats, Indices, as_code, plain, quoted, some
@@ -18,7 +19,6 @@ from epiloop.readers.timelines import bound, dated_rows, find_timeline
 
 EVERYWHERE = "all"  # the location of a file that names none
 _PANELS_KEPT = 128
-_HUB_VALUES = ("value", "observation")
 _VERSION_NAMES = ("as of", "asof", "vintage", "version", "issue", "issue date")
 
 
@@ -29,6 +29,7 @@ class Archive:
     options: ReadOptions
     places: dict[str, Indices]  # the rows of each location
     versions: Floats | None  # the day on which each row of the file was published
+    target: str | None = None  # where the file has a column of targets
     _panels: dict[float, Panel | None] = field(default_factory=dict, init=False)
 
     @property
@@ -122,22 +123,52 @@ class Archive:
         return np.asarray(rows[self.versions[rows] == latest[date]])
 
 
-def open_archive(source: Source, column: str | None, by: str | None, options: ReadOptions) -> Archive:
-    """`by` names the column of locations; the default is the column "location", if there is one."""
+def open_archive(
+    source: Source, column: str | None, by: str | None, options: ReadOptions, target: str | None = None
+) -> Archive:
+    """`by` names the column of locations; the default is the column "location", if there is one.
+
+    `target` selects rows, in a file with a column of targets.
+    """
+    return archive_of(read_reports(source, column, by, options), column, by, options, target)
+
+
+def read_reports(source: Source, column: str | None, by: str | None, options: ReadOptions) -> Table:
     check_options(options)
     if not all(isinstance(name, str | None) for name in (column, by)):
         raise InputError("U001", "a column is named by text")
-    table = load_table(
+    return load_table(
         source, options, tuple(name for name in (column, by, options.get("date_column")) if name)
     )
+
+
+def value_column(table: Table) -> str | None:
+    """The column of values in a hub's table, if it has just one."""
+    found = [name for name in table.names if plain(name) in targets.VALUES]
+    is_hubs = targets.column_named(table, "observation", "oracle value", "target end date") is not None
+    return found[0] if len(found) == 1 and is_hubs else None
+
+
+def archive_of(
+    table: Table, column: str | None, by: str | None, options: ReadOptions, target: str | None
+) -> Archive:
+    if not isinstance(target, str | None):
+        raise InputError("U001", "a target is named by text")
+    ends = targets.column_named(table, "target end date")
+    if ends is not None and not options.get("date_column"):
+        options = {**options, "date_column": table.names[ends]}
     version_at, reading = _version_column(table, options)
     timeline = find_timeline(table, reading)
+    if timeline.wide and column and names.matches(column, targets.of_rows(table, table.rows)):
+        target = column  # the series of a wide table are its rows
+    if by is not None and table.column(by) == targets.target_column(table):
+        target = None  # each target is forecast apart, as a location is
+    else:
+        target, reading = targets.chosen(table, reading, target)
+    reading = targets.without_indicators(table, reading)
     selection = layouts.select(table, timeline, reading)
     if column is None and not timeline.wide:
-        named = [table.column(by)] if by else names.matches("location", table.names)
-        numeric = [at for at in layouts.measures(selection) if at not in named]
-        numeric = [at for at in numeric if plain(table.names[at]) in _HUB_VALUES] or numeric
-        column = table.names[numeric[0]] if named and len(numeric) == 1 else layouts.obvious_column(selection)
+        column = value_column(table) or _obvious_column(selection, by)
     versions = None
     if version_at is not None and not timeline.wide:
         published = find_timeline(table, {**options, "date_column": table.names[version_at]})
@@ -146,7 +177,15 @@ def open_archive(source: Source, column: str | None, by: str | None, options: Re
             message = f"this row has no date in {quoted(table.names[version_at])}, so its version is unknown"
             raise InputError("F004", message, table.grid.place(unversioned[0]))
         versions = published.days
-    return Archive(selection, column, options, _places(table, selection.rows, by), versions)
+    return Archive(selection, column, options, _places(table, selection.rows, by), versions, target)
+
+
+def _obvious_column(selection: Selection, by: str | None) -> str | None:
+    table = selection.table
+    named = [table.column(by)] if by else names.matches("location", table.names)
+    numeric = [at for at in layouts.measures(selection) if at not in named]
+    numeric = [at for at in numeric if plain(table.names[at]) in targets.VALUES] or numeric
+    return table.names[numeric[0]] if named and len(numeric) == 1 else layouts.obvious_column(selection)
 
 
 def _version_column(table: Table, options: ReadOptions) -> tuple[int | None, ReadOptions]:
@@ -173,4 +212,7 @@ def _places(table: Table, rows: Indices, by: str | None) -> dict[str, Indices]:
     if by is None and not names.matches("location", table.names):
         return {EVERYWHERE: rows}
     codes, labels = table.grid.cells(table.column(by or "location"), rows).labels()
-    return dict(sorted((as_code(label) or "unnamed", rows[codes == at]) for at, label in enumerate(labels)))
+    spellings: dict[str, list[int]] = {}
+    for at, label in enumerate(labels):
+        spellings.setdefault(as_code(label) or "unnamed", []).append(at)
+    return {name: rows[np.isin(codes, spellings[name])] for name in sorted(spellings)}

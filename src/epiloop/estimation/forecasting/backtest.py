@@ -12,7 +12,13 @@ from epiloop import progress
 from epiloop.engines.cluster import Scheduler, on_scheduler, spread
 from epiloop.errors import InputError
 from epiloop.estimation.forecasting import rounds
-from epiloop.estimation.forecasting.archive import Archive, open_archive
+from epiloop.estimation.forecasting.archive import (
+    Archive,
+    archive_of,
+    open_archive,
+    read_reports,
+    value_column,
+)
 from epiloop.estimation.forecasting.hubverse import Quantiles, joined
 from epiloop.estimation.forecasting.panel import When, spelled, when
 from epiloop.estimation.forecasting.scoring import Backtest, outcomes, summarise
@@ -48,8 +54,12 @@ def backtest(
     The dates are those of the file's versions, or else the ends of its periods; without `first`, the last 52.
     `truth` holds the reports to score against; the default is the file's own latest version.
     """
-    archive = open_archive(source, column, by, options)
-    final = archive if truth is None else open_archive(truth, column or archive.column, by, options)
+    archive = open_archive(source, column, by, options, target)
+    final = archive
+    if truth is not None:
+        table = read_reports(truth, column or archive.column, by, options)
+        observed_column = column or value_column(table) or archive.column
+        final = archive_of(table, observed_column, by, options, archive.target or target)
     days = _as_of_days(archive, first, last, every)
     skipped: Counter[str] = Counter()
     issued: list[Quantiles] = []

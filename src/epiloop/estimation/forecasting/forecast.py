@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from epiloop.errors import InputError, warn
-from epiloop.estimation.forecasting import rounds
+from epiloop.estimation.forecasting import rounds, targets
 from epiloop.estimation.forecasting.archive import EVERYWHERE, open_archive
 from epiloop.estimation.forecasting.hubverse import Quantiles
 from epiloop.estimation.forecasting.panel import Panel, When, spelled, when
 from epiloop.estimation.forecasting.wis import quantile_at
 from epiloop.estimation.interval import Interval
 from epiloop.estimation.shown import ShownAsText
-from epiloop.readers.cells import some
+from epiloop.readers.cells import count_of, quoted, some
 from epiloop.readers.options import ReadOptions, Source
 
 _SHORT_HISTORY = 10
@@ -63,9 +63,10 @@ def forecast(
     """Forecast a column for each location, using nothing dated or published after `as_of`.
 
     Horizon 0 is the first period that ends after `as_of`, which defaults to the last report. `horizons` counts the
-    periods: 4, or 28 for daily data. `by` names the column of locations, and `target` the series in the output.
+    periods: 4, or 28 for daily data. `by` names the column of locations. `target` selects rows in a file with a
+    column of targets, and names the series in the output.
     """
-    archive = open_archive(source, column, by, options)
+    archive = open_archive(source, column, by, options, target)
     if as_of is None:
         day = archive.known().calendar.anchor
         task = rounds.plan(archive, float(archive.version_days.max(initial=day)), horizons, target)
@@ -99,6 +100,11 @@ def _cautions(task: rounds.Task, skipped: set[str]) -> list[str]:
     notes = ["The column is read as a running total, so its increases are forecast."] * (
         panel.kind == "cumulative"
     )
+    if targets.periods_differ(targets.stated_period(task.target), calendar.period):
+        notes.append(
+            f"The target {quoted(task.target)} names another period than that of the forecasts, "
+            f"which is {count_of(round(calendar.period), 'day')}."
+        )
     per_block = 7 if calendar.period == 1 else 1
     due = calendar.last_by(task.as_of)
     concerned: dict[str, list[str]] = {}

@@ -14,7 +14,7 @@ from epiloop.estimation.forecasting.forecaster import FURTHEST, predict
 from epiloop.estimation.forecasting.hubverse import Quantiles
 from epiloop.estimation.forecasting.panel import Panel
 from epiloop.estimation.forecasting.wis import LEVELS
-from epiloop.readers.cells import Floats
+from epiloop.readers.cells import Floats, plain
 
 _HORIZONS = 4
 
@@ -52,9 +52,11 @@ def plan(archive: Archive, as_of: float, horizons: int | None, target: str | Non
         raise InputError("F003", "forecasts need reports that are at least a day apart")
     earlier = [archive.known_if_any(day) for day in revisions.settled_versions(archive.version_days, as_of)]
     values, doubt = revisions.completed(panel, [old for old in earlier if old])
-    return Task(
-        panel, values, doubt, as_of, horizon_count(horizons, panel.calendar.period), target or panel.name
-    )
+    # Where the name only selected rows, the file's own spelling of it is written.
+    if target is None or (archive.target and plain(target) == plain(archive.target)):
+        target = archive.target
+    count = horizon_count(horizons, panel.calendar.period)
+    return Task(panel, values, doubt, as_of, count, target or panel.name)
 
 
 def run(task: Task) -> Round:
@@ -73,13 +75,13 @@ def run(task: Task) -> Round:
     )
     values = prediction.quantiles[kept].reshape(-1, len(LEVELS))
     refusals = {panel.locations[at]: reason for at, reason in prediction.refusals.items()}
-    return Round(Quantiles(task.target, calendar.dated, about, values, LEVELS), refusals)
+    return Round(Quantiles(task.target, calendar.dated, about, values, LEVELS, calendar.period), refusals)
 
 
-def flat(panel: Panel, location: str, ends: Floats, levels: Floats = LEVELS) -> Floats:
-    """The baseline's quantiles for the periods with these ends, from the reports before the first of them."""
+def flat(panel: Panel, location: str, ends: Floats, as_of: float, levels: Floats = LEVELS) -> Floats:
+    """The baseline's quantiles for the periods with these ends, from the earlier periods that end by `as_of`."""
     numbers = panel.calendar.nearest(ends).astype(int)
-    skip = min(int(numbers.min()) - 1, 0)
+    skip = min(int(numbers.min()) - 1, panel.calendar.last_by(as_of), 0)
     known = panel.values.shape[1] + skip
     if location not in panel.locations or known < 2 or numbers.max() - skip > 1000:
         return np.full((len(ends), len(levels)), np.nan)
@@ -91,7 +93,7 @@ def flat(panel: Panel, location: str, ends: Floats, levels: Floats = LEVELS) -> 
 def run_with_baseline(task: Task) -> tuple[Round, Floats]:
     issued = run(task)
     parts = [
-        flat(task.panel, str(location), rows["target_end_date"].to_numpy())
+        flat(task.panel, str(location), rows["target_end_date"].to_numpy(), task.as_of)
         for location, rows in issued.forecasts.about.groupby("location", sort=False)
     ]
     return issued, np.vstack([np.empty((0, len(LEVELS))), *parts])

@@ -1,22 +1,25 @@
 """`score`: how good quantile forecasts were, in themselves and against a baseline."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from epiloop.errors import InputError, warn
-from epiloop.estimation.forecasting import rounds
-from epiloop.estimation.forecasting.archive import EVERYWHERE, Archive, open_archive
+from epiloop.estimation.forecasting import rounds, targets
+from epiloop.estimation.forecasting.archive import EVERYWHERE, Archive, archive_of, read_reports
 from epiloop.estimation.forecasting.forecast import Forecast
 from epiloop.estimation.forecasting.hubverse import KEYS, Quantiles, read_quantiles
-from epiloop.estimation.forecasting.panel import When, observations, spelled, when
+from epiloop.estimation.forecasting.panel import Panel, When, observations, spelled, when
 from epiloop.estimation.forecasting.wis import covered, interval_scores
 from epiloop.estimation.shown import ShownAsText
-from epiloop.readers.cells import Floats, count_of, some
+from epiloop.readers import names
+from epiloop.readers.cells import Floats, count_of, plain, quoted, some
 from epiloop.readers.options import ReadOptions, Source
+
+_INSTANT = 1e-6  # days
 
 
 @dataclass(frozen=True)
@@ -82,22 +85,65 @@ def score(
 ) -> Scores:
     """Score hubverse quantile forecasts against the reports in `truth`, to which the reading options apply.
 
-    `baseline` holds the forecasts to compare with; the default expects no change from the last report.
+    `baseline` holds the forecasts to compare with; the default expects no change from the last report before the
+    reference date. `target` selects the forecasts, the baseline and the reports.
     """
+    if not isinstance(target, str | None):
+        raise InputError("U001", "a target is named by text")
     quantiles, notes = _quantiles(forecasts, target)
-    archive = open_archive(truth, column, by, options)
+    table = read_reports(truth, column, by, options)
+    if targets.is_named(quantiles.target, column):
+        if target is not None and plain(target) != plain(quantiles.target):
+            raise InputError("F006", f"the forecasts are of {quoted(quantiles.target)}, not {quoted(target)}")
+        target = quantiles.target
+    elif target is not None and not targets.is_named(target, column):
+        target = None
+    # Forecasts that are labelled by a column of the reports came from a file without targets.
+    wanted = None if target and names.matches(target, table.names) else target
+    archive = archive_of(table, column, by, targets.with_strata(table, options, quantiles.strata), wanted)
     observed, more = outcomes(quantiles, archive)
+    source = archive.target or (archive.column if wanted is None else None)
+    if target and source and plain(target) != plain(source) and targets.is_named(target, archive.column):
+        more.append(f"Forecasts of {quoted(target)} are scored against reports of {quoted(source)}.")
     if baseline is None:
         yardstick = _flat_from_truth(quantiles, archive)
     else:
-        yardstick = _matched(quantiles, _quantiles(baseline, target)[0])
+        other, _ = _quantiles(baseline, None, target or archive.target or "")
+        _check_baseline(quantiles, other, archive, target)
+        yardstick = _matched(quantiles, other)
     return summarise(quantiles, observed, yardstick, notes + more)
 
 
-def _quantiles(source: Source | Forecast | Backtest, target: str | None) -> tuple[Quantiles, list[str]]:
+def _quantiles(
+    source: Source | Forecast | Backtest, target: str | None, preferred: str = ""
+) -> tuple[Quantiles, list[str]]:
     if isinstance(source, Forecast | Backtest):
         return source._quantiles, []
-    return read_quantiles(source, target)
+    return read_quantiles(source, target, preferred)
+
+
+def _check_baseline(quantiles: Quantiles, baseline: Quantiles, archive: Archive, target: str | None) -> None:
+    """Refuse a baseline that forecasts something else than the forecasts do, or than the reports hold."""
+    known = [name for name in (target, archive.target) if name and targets.is_named(name, archive.column)]
+    if (
+        known
+        and targets.is_named(baseline.target, archive.column)
+        and not names.matches(baseline.target, known)
+    ):
+        message = f"the baseline is of {quoted(baseline.target)}, but the forecasts of {quoted(known[0])}"
+        raise InputError("F007", message, hint="A baseline must forecast the same target.")
+    for name in sorted(quantiles.strata.keys() & baseline.strata.keys()):
+        own, other = quantiles.strata[name], baseline.strata[name]
+        # Only labels that the reports have too are strata; others, such as the model's name, may differ.
+        if plain(own) != plain(other) and names.matches(name, archive.selection.table.names):
+            message = f"the baseline is for the {name} {quoted(other)}, but the forecasts for {quoted(own)}"
+            raise InputError("F007", message)
+    reports = archive.known()
+    is_count = reports.kind != "prevalence" or "inc" in targets.words(quantiles.target)
+    period = reports.calendar.period if math.isnan(quantiles.period) else quantiles.period
+    if is_count and targets.periods_differ(baseline.period, period):
+        message = f"each forecast of the baseline covers {baseline.period:g} days, but the others {period:g}"
+        raise InputError("F007", message)
 
 
 def _counterparts(wanted: list[str], offered: list[str]) -> dict[str, str]:
@@ -107,15 +153,6 @@ def _counterparts(wanted: list[str], offered: list[str]) -> dict[str, str]:
     loose = {name.casefold().lstrip("0"): name for name in offered}
     pairs = {name: name if name in offered else loose.get(name.casefold().lstrip("0")) for name in wanted}
     return {name: other for name, other in pairs.items() if other is not None}
-
-
-def _period(quantiles: Quantiles) -> float:
-    """The days that each forecast covers; NaN if nothing tells."""
-    steps = quantiles.about.groupby(["reference_date", "location"])[["target_end_date", "horizon"]].diff()
-    lengths = (steps["target_end_date"] / steps["horizon"]).dropna()
-    if len(lengths):
-        return float(lengths.median())
-    return 7.0 if {"wk", "week", "weekly"} & set(quantiles.target.lower().split()) else math.nan
 
 
 def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]:
@@ -131,12 +168,15 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
             f"the forecasts are for {some(wanted)}, but the reports for {some(list(found)) or 'nowhere'}"
         )
         raise InputError("F007", message, hint="--by names the reports' column of locations.")
-    period = _period(quantiles)
+    period = quantiles.period
+    # A count of people in hospital has no period, but a column's name alone does not make "inc" such a count.
+    is_incidence = "inc" in targets.words(quantiles.target)
     observed = np.full(len(about), np.nan)
     for location, counterpart in pairs.items():
         series, rows = found[counterpart], (about["location"] == location).to_numpy()
         slack = 3 if series.period >= 28 else 1e-6
-        if series.kind != "prevalence" and abs(period - series.period) > slack:
+        has_period = series.kind != "prevalence" or (is_incidence and series.kind_guessed)
+        if has_period and targets.periods_differ(period, series.period):
             message = f"each forecast covers {period:g} days, but each report {series.period:g}"
             hint = "--repair weekdays sums days into weeks that end on --until." * (series.period == 1)
             raise InputError("F007", message, hint=hint)
@@ -147,6 +187,13 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
     if any(series.kind == "cumulative" for series in found.values()):
         said.append(
             "The reports are read as running totals, so forecasts are scored against their increases."
+            + " If the forecasts are of the totals, give --kind prevalence."
+            * ("cum" in targets.words(quantiles.target))
+        )
+    if math.isnan(period) and series.kind != "prevalence":
+        said.append(
+            "Neither the horizons nor the target tell the period of the forecasts, so it is taken to be that "
+            f"of the reports: {count_of(round(series.period), 'day')}."
         )
     if negative := int((observed < 0).sum()):
         said.append(f"Left out {count_of(negative, 'forecast')} whose report is a negative correction.")
@@ -156,16 +203,39 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
 
 
 def _flat_from_truth(quantiles: Quantiles, archive: Archive) -> Floats:
+    """The built-in baseline for each forecast, from the reports before its reference date."""
     about, final = quantiles.about, archive.known()
     pairs = _counterparts(list(about["location"].unique()), list(final.locations))
+    # The baseline must be of the quantity that is scored, whatever the early reports look like.
+    archive = replace(archive, options={**archive.options, "kind": final.kind})
     found = np.full(quantiles.values.shape, np.nan)
     # A nowcast's baseline starts before its own period, and so apart from the forecasts of its round.
-    groups = [np.minimum(about["reference_date"], about["target_end_date"]), about["location"]]
-    for _, rows in about.groupby(groups):
-        ends, location = rows["target_end_date"].to_numpy(), pairs.get(rows["location"].iloc[0], "")
-        then = archive.known_if_any(ends.min() - 1) if len(archive.version_days) else None
-        found[rows.index] = rounds.flat(then or final, location, ends, quantiles.levels)
+    for start, in_round in about.groupby(np.minimum(about["reference_date"], about["target_end_date"])):
+        as_of = float(np.asarray(start)) - _INSTANT
+        panel = _reports_by(archive, final, as_of)
+        for location, rows in in_round.groupby("location"):
+            ends = rows["target_end_date"].to_numpy()
+            found[rows.index] = rounds.flat(
+                panel, pairs.get(str(location), ""), ends, as_of, quantiles.levels
+            )
     return found
+
+
+def _reports_by(archive: Archive, final: Panel, as_of: float) -> Panel:
+    """The reports as they stood on `as_of`, or `final` where that has the same earlier values or none is older."""
+    calendar = final.calendar
+    # Revisions, repairs and the filling of gaps in a running total carry later knowledge backwards.
+    if archive.versions is None and final.kind != "cumulative" and not archive.options.get("repair"):
+        return final
+    last_end = float(calendar.ends(np.array([float(calendar.last_by(as_of))]))[0])
+    # Days that are summed into weeks up to `as_of` would give other weeks than those that are scored.
+    for day in (as_of, last_end):
+        then = archive.known_if_any(day)
+        if then and not targets.periods_differ(then.calendar.period, calendar.period):
+            anchor = np.array([then.calendar.anchor])
+            if abs(calendar.ends(calendar.nearest(anchor)) - anchor)[0] <= 3 * calendar.monthly + _INSTANT:
+                return then
+    return final
 
 
 def _matched(quantiles: Quantiles, baseline: Quantiles) -> Floats:
