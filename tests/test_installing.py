@@ -16,19 +16,20 @@ ROOT = Path(__file__).parents[1]
 
 # A small stand-in for the solver, so that each case compiles in a second. It prints its answer and its cache hits.
 CALLEE = """
+from epiloop.constant import OFFSET
 from epiloop.engines.jit import inner
 
 @inner
 def factor():
-    return {}
+    return {} + OFFSET
 """
 CALLER = """
-from epiloop.engines.callee import factor
+from .. import callee
 from epiloop.engines.jit import entry
 
 @entry
 def scaled(x):
-    return factor() * x
+    return callee.factor() * x
 """
 USE = "from epiloop.engines.caller import scaled as f; print(f(7), sum(f.stats.cache_hits.values()))"
 
@@ -36,7 +37,8 @@ USE = "from epiloop.engines.caller import scaled as f; print(f(7), sum(f.stats.c
 @pytest.fixture
 def package(tmp_path):
     copy = shutil.copytree(Path(epiloop.__file__).parent, tmp_path / "site/epiloop")
-    (copy / "engines/callee.py").write_text(CALLEE.format(2))
+    (copy / "callee.py").write_text(CALLEE.format(2))
+    (copy / "constant.py").write_text("OFFSET = 0")
     (copy / "engines/caller.py").write_text(CALLER)
     return copy
 
@@ -62,8 +64,31 @@ def test_the_cache_survives_a_race_damage_and_an_upgrade(package, tmp_path):
         assert answer(start(package, cache)) == ["14", "0"]
     assert answer(start(package, cache)) == ["14", "1"]
     # Numba alone would keep the caller, whose own file has not changed.
-    (package / "engines/callee.py").write_text(CALLEE.format(30))
+    (package / "callee.py").write_text(CALLEE.format(30))
     assert answer(start(package, cache)) == ["210", "0"]
+    (package / "constant.py").write_text("OFFSET = 10")
+    assert answer(start(package, cache)) == ["280", "0"]
+    (package / "callee.py").write_text("# A comment changes no code." + CALLEE.format(30))
+    assert answer(start(package, cache)) == ["280", "1"]
+
+
+def test_every_compiled_function_has_the_same_fingerprint_in_every_process():
+    """Else it would be compiled anew each time."""
+    code = """
+import importlib, pkgutil, epiloop
+from epiloop.engines.fingerprint import fingerprint
+for found in pkgutil.walk_packages(epiloop.__path__, "epiloop."):
+    if ".engines." in found.name:
+        for name, value in vars(importlib.import_module(found.name)).items():
+            if hasattr(value, "py_func"):
+                print(name, fingerprint(value.py_func))
+"""
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in "12"
+    )
+    assert first.count(b"\n") > 100
+    assert first.splitlines() == second.splitlines()
 
 
 def flip_a_bit(data):

@@ -5,11 +5,9 @@ at once mix up their entries. Here an entry is one file, named by all that it de
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
-import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -22,13 +20,10 @@ from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from epiloop.engines.fingerprint import fingerprint
 from epiloop.errors import InputError
 from epiloop.files import atomic
 
-# Compiled code takes its functions and constants from these modules alone.
-_COMPILED_IMPORT = re.compile(
-    rb"^from (epiloop\.(?:engines\.[\w.]+|compiler\.channels)) import", re.MULTILINE
-)
 _CHECKSUM = hashlib.sha256().digest_size
 
 
@@ -39,34 +34,18 @@ def _folder() -> Path:
     return Path(system or os.path.expanduser("~/.cache")) / "epiloop"  # noqa: PTH111
 
 
-@functools.cache
-def _source(module: str) -> tuple[bytes, list[str]]:
-    file = getattr(sys.modules.get(module), "__file__", None)
-    text = Path(file).read_bytes() if file else b""
-    return hashlib.sha256(text).digest(), [found.decode() for found in _COMPILED_IMPORT.findall(text)]
-
-
-@functools.cache
-def _sources(module: str) -> str:
-    """A digest of the module and of all that it could call."""
-    digests, pending = {}, [module]
-    while pending:
-        if (name := pending.pop()) not in digests:
-            digests[name], imported = _source(name)
-            pending += imported
-    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()
-
-
 class DiskCache(NullCache):  # type: ignore[misc]
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.name = function.__name__
-        # Read now, so that an upgrade under a running process cannot file old code under the new source.
-        self.origin = (function.__module__, function.__qualname__, _sources(function.__module__))
+    """`compiler` identifies the project's own code that steers Numba."""
+
+    def __init__(self, function: Callable[..., Any], compiler: str) -> None:
+        self.function = function
+        self.compiler = compiler
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, codegen.magic_tuple())
-        digest = hashlib.sha256(repr((self.origin, str(signature), tools)).encode()).hexdigest()
-        return _folder() / f"{self.name}-{digest[:32]}.code"
+        key = (fingerprint(self.function), str(signature), self.compiler, tools)
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()
+        return _folder() / f"{self.function.__name__}-{digest[:32]}.code"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -9,7 +9,9 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
+from epiloop.engines import by_reference
 from epiloop.engines.cache import DiskCache
+from epiloop.engines.fingerprint import source_digest
 from epiloop.engines.linking import ForLinking
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -23,6 +25,8 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 _INNER = {"no_cpython_wrapper": True, "pipeline_class": ForLinking}
+# Read now, so that an upgrade under a running process cannot file old code under the new source.
+_COMPILER = "".join(map(source_digest, (__name__, by_reference.__name__, ForLinking.__module__)))
 
 
 def inner(function: _F) -> _F:
@@ -42,7 +46,7 @@ def entry(function: _F) -> _F:
 
 def _cached(function: _F, **options: Any) -> _F:
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
-    dispatcher._cache = DiskCache(function)
+    dispatcher._cache = DiskCache(function, _COMPILER)
     return cast(_F, dispatcher)
 
 
@@ -79,7 +83,7 @@ def address_of(function: Callable[[Any, int], int], reference: Any) -> int:
             signature = ((numba.typeof(reference), numba.int64), numba.int64)
             options = {name: value for name, value in _OPTIONS.items() if name in ("error_model", "_nrt")}
             compiled = CFunc(function, signature, {}, options)
-            compiled._cache = DiskCache(function)
+            compiled._cache = DiskCache(function, _COMPILER)
             compiled.compile()
             _addressed.setdefault(function, compiled)
     return int(_addressed[function].address)
