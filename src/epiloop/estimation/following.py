@@ -18,6 +18,10 @@ from epiloop.model.groups import group_mask, split_selection
 
 _MEMORY, _ALARM, _HASTE = 0.7, 3.0, 3.0
 _OPENING_DAYS, _OPENING_REPORTS = 14, 3
+# How far a start may be from the model's: the SD of the logarithm of each factor, as a multiple of the doubt.
+_SEED_SD, _LEVEL_SD = 6.0, 2.0
+# The variance of the logarithm of a large report about a run without noise.
+_OPENING_VARIANCE = 0.04
 _SEED_FACTORS, _LEVEL_FACTORS = np.exp(np.arange(-12, 16, 0.35)), np.exp(np.arange(-2.4, 2.41, 0.15))
 
 
@@ -147,9 +151,12 @@ def effective_r(kalman: Kalman, rows: Floats, times: Floats | float) -> Floats:
 
 
 def meet_the_data(kalman: Kalman, reports: Sequence[Reports], doubt: float) -> list[str]:
-    """Move a start that the first reports rule out, since a filter corrects only small errors. Returns notes."""
+    """Move a start that the first reports rule out, since a filter corrects only small errors. Returns notes.
+
+    The start goes to the mode of a prior several times wider than `doubt`, so it stays put as that goes to 0.
+    """
     model, states, notes = kalman.model, kalman.states, []
-    if model.signed:
+    if model.signed or not doubt:
         return []
     owners = np.array([name for name, _ in kalman.propagator.system.states])
     infected, pinned = np.isin(owners, model.infected), np.zeros(len(owners), bool)
@@ -161,7 +168,12 @@ def meet_the_data(kalman: Kalman, reports: Sequence[Reports], doubt: float) -> l
                 owners == whole, group_mask(model, selection) if selection else np.ones(model.groups)
             )
             present, pinned = float(np.sum(cells * states)), pinned | (owners == whole)
-            if abs(each.values[0] - present) > doubt * present and each.values[0] > 0:
+            first = each.values[0]
+            # Of the report and the prior, the more precise one wins.
+            is_precise = (
+                first > 0 and _OPENING_VARIANCE + kalman.in_people / (first + 1) < (_SEED_SD * doubt) ** 2
+            )
+            if is_precise and abs(first - present) > doubt * present:
                 shares = cells * (states if present else people)
                 states = np.where(cells > 0, shares / shares.sum() * each.values[0], states)
                 notes.append(f"{each.name} starts from its first report, {each.values[0]:,.6g}.")
@@ -178,7 +190,9 @@ def meet_the_data(kalman: Kalman, reports: Sequence[Reports], doubt: float) -> l
     if model.population is not None:
         rows[:, 0] = np.maximum(people - rows[:, 1:].sum(axis=1), 0)
     costs = _opening_costs(kalman, reports, rows, {} if walk is None else {TRANSMISSION: grid[1]})
-    best = int(np.argmin(costs + np.square(np.log(grid) / [[3], [1]]).sum(axis=0)))
+    with np.errstate(over="ignore"):
+        penalties = np.square(np.log(grid) / [[_SEED_SD * doubt], [_LEVEL_SD * doubt]]).sum(axis=0)
+    best = int(np.argmin(costs + penalties))
     seed, level = grid[:, best]
     if costs[0] - costs[best] < 20 or max(abs(math.log(seed)), abs(math.log(level))) < doubt:
         best = 0
@@ -211,6 +225,6 @@ def _opening_costs(
         one = 1.0 if kalman.in_people else 1e-6 * np.abs(each.values).max() or 1e-12
         seen = np.maximum(each.values, 0) + one
         costs += np.log((each.predicted(paths[each.name], times) + one) / seen) ** 2 @ (
-            1 / (0.04 + one / seen)
+            1 / (_OPENING_VARIANCE + one / seen)
         )
     return np.where(np.isnan(costs), math.inf, costs)

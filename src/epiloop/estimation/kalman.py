@@ -141,12 +141,14 @@ class Kalman:
         while self.time < until - 1e-9:
             self._step(min(math.floor(self.time + 1e-9) + 1.0, until), haste)
 
-    def _step(self, until: float, haste: float) -> None:
-        size, hidden, days = self.size, self.hidden, until - self.time
-        noises = self.propagator.noises if days else 0
-        centre = np.concatenate([self.mean[:hidden], np.zeros(noises)])
+    def linearised(self, point: Floats, scales: Floats, first: float, last: float) -> tuple[Floats, Floats]:
+        """The step from the states and walks at `point`, laid out as `mean`, and its Jacobian by forward differences.
+
+        The columns are those of `point`, whose typical sizes are `scales`, and then the noise of each flow.
+        """
+        size, hidden = self.size, self.hidden
+        centre = np.concatenate([point, np.zeros(self.propagator.noises if last > first else 0)])
         steps = np.full(len(centre), _DIFFERENCE)
-        scales = np.abs(centre[:hidden]) + np.sqrt(np.square(self.root[:hidden]).sum(axis=1))
         steps[:hidden] *= np.where(scales > 1e-200, scales, 1.0)
         steps[size:hidden] *= np.where(centre[size:hidden] + steps[size:hidden] > self._bounds[1], -1, 1)
         # Each nudged run lies next to the central one and shares its steps, so the solver's error cancels.
@@ -155,20 +157,23 @@ class Kalman:
         values = self.values | {
             each.name: each.value(runs[:, size + at]) for at, each in enumerate(self.drifts)
         }
-        found = self.propagator.advance(
-            np.hstack([runs[:, :size], runs[:, hidden:]]), values, self.time, until
-        )
+        found = self.propagator.advance(np.hstack([runs[:, :size], runs[:, hidden:]]), values, first, last)
         found = np.hstack([found[:, :size], runs[:, size:hidden], found[:, size:]])
-        if not days:
+        if last == first:
             found[:, self._counts] = 0
-        slopes = (found[1::2] - found[::2]).T / steps
-        if not np.isfinite(slopes).all():
+        jacobian = (found[1::2] - found[::2]).T / steps
+        if not np.isfinite(jacobian).all():
             hint = "An observed output may divide by zero there."
             raise ComputationError(
-                "E006", f"the filter's estimate is not a number on day {until:g}", hint=hint
+                "E006", f"the filter's estimate is not a number on day {last:g}", hint=hint
             )
+        return found[0], jacobian
 
-        mean, moved = found[0], slopes[:, :hidden] @ self.root[:hidden]
+    def _step(self, until: float, haste: float) -> None:
+        size, hidden, days = self.size, self.hidden, until - self.time
+        scales = np.abs(self.mean[:hidden]) + np.sqrt(np.square(self.root[:hidden]).sum(axis=1))
+        mean, slopes = self.linearised(self.mean[:hidden], scales, self.time, until)
+        moved = slopes[:, :hidden] @ self.root[:hidden]
         mean[self._counts] += self.mean[self._counts]
         moved[self._counts] += self.root[self._counts]
         wander = slopes[:, size:hidden] * (self._pace * haste * math.sqrt(days))

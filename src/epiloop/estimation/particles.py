@@ -10,7 +10,9 @@ from epiloop.compiler.lowering import state_names
 from epiloop.engines.request import Request
 from epiloop.engines.stochastic.runs import Runs
 from epiloop.errors import ComputationError, InputError
+from epiloop.estimation.drift import Drift
 from epiloop.estimation.following import Alarm, Pass, compartment_sums, effective_r, moments
+from epiloop.estimation.genealogy import Genealogy
 from epiloop.estimation.interval import LEVEL
 from epiloop.estimation.kalman import Kalman
 from epiloop.estimation.losses import log_chances
@@ -20,6 +22,8 @@ from epiloop.model.expression import Floats
 
 _QUANTILES = (0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2)
 _FEWEST_EFFECTIVE = 10
+# The range of n independent draws holds (n - 1) / (n + 1) of a distribution, so fewer span under 90% of it.
+_FEWEST_ANCESTORS = 19
 _DRAWS_FOR_R = 400
 
 
@@ -51,7 +55,11 @@ def follow_particles(
     innovations = [np.empty((len(each.factors), 3)) for each in reports]
     paths, thin, likelihood, alarm = [], [], 0.0, Alarm(len(reports))
 
+    genealogy = Genealogy(count)
+    ancestry = []
+
     for time, due, beginning in moments(reports, times):
+        genealogy.begin_step(time)
         steps = random.normal(size=positions.shape) * paces * alarm.haste * math.sqrt(time - runs.time)
         positions = np.clip(positions + steps, *bounds)
         values = {
@@ -90,22 +98,53 @@ def follow_particles(
         seen[[name in beginning for name in names]] = 0
         if (effective := 1 / (weights @ weights)) < _FEWEST_EFFECTIVE:
             thin.append(when(time))
+        ancestry.append(
+            [
+                genealogy.effective_ancestors(weights, time - _memory(each, column, weights))
+                for each, column in zip(start.drifts, positions.T, strict=True)
+            ]
+        )
         if effective < count / 2:
             runs.select(ancestors := _systematic(weights, count, random))
+            genealogy.resample(ancestors)
             positions, seen, logs = positions[ancestors], seen[:, ancestors], np.full(count, -math.log(count))
     note = (
         f"Fewer than {_FEWEST_EFFECTIVE} particles explain the reports on {len(thin)} of the days, last on"
         f" {thin[-1:] and thin[-1]}, so the intervals are too narrow there. Use more --particles, or more --noise."
     )
-    return Pass(np.array(paths), None, innovations, likelihood, (note,) * bool(thin))
+    notes = [note] * bool(thin) + _collapses(start.drifts, np.array(ancestry))
+    return Pass(np.array(paths), None, innovations, likelihood, tuple(notes))
+
+
+def _memory(walk: Drift, positions: Floats, weights: Floats) -> float:
+    """The days that a random walk takes to renew the particles' variance. Until then they echo their ancestors."""
+    if not walk.pace:
+        return math.inf
+    return float(weights @ (positions - weights @ positions) ** 2) / walk.pace**2
+
+
+def _collapses(walks: Sequence[Drift], ancestry: Floats) -> list[str]:
+    """A note if an interval rests on too few ancestors, on the last day or on a tenth of all days."""
+    few = ancestry < _FEWEST_ANCESTORS
+    failing = (few[-1] | (few.mean(axis=0) > 0.1)) & np.array([bool(w.pace or w.doubt) for w in walks], bool)
+    if not failing.any():
+        return []
+    names = ", ".join(each.label for each, fails in zip(walks, failing, strict=True) if fails)
+    return [
+        f"The particles have collapsed (particle degeneracy): the values of {names} descend from as few as"
+        f" {ancestry[:, failing].min():.0f} in effect, so the intervals are too narrow and depend on the seed."
+        " Use more --particles or a faster --drift, or estimate a constant with fit."
+    ]
 
 
 def _scatter(start: Kalman, runs: Runs, random: np.random.Generator) -> Floats:
     """Give each run its initial counts. Returns the positions of the walks."""
     count, groups = len(runs.states), start.model.groups
     draws = start.mean + random.normal(size=(count, start.root.shape[1])) @ start.root.T
+    # Drawn even if not needed, so that the later random numbers are the same with any doubt.
+    rounding = random.random((count, start.size))
     if start.root[: start.size].any():
-        people = np.floor(np.abs(draws[:, : start.size]) + random.random((count, start.size)))
+        people = np.floor(np.abs(draws[:, : start.size]) + rounding)
         people = people.reshape(count, -1, groups)
         if start.model.population is not None:
             sizes, others = runs.states.reshape(people.shape).sum(axis=1), people[:, 1:].sum(axis=1)

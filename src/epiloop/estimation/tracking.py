@@ -1,8 +1,10 @@
 """`track`: hidden states and drifting parameters, report by report."""
 
+import contextlib
 import datetime
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any, Unpack
@@ -13,6 +15,7 @@ import xarray as xr
 
 from epiloop.arguments import require
 from epiloop.errors import ComputationError, InputError, suggest, warn
+from epiloop.estimation.determinacy import undetermined
 from epiloop.estimation.drift import USUAL_DOUBT, USUAL_PACE
 from epiloop.estimation.extensions import TRANSMISSION, infection_flows
 from epiloop.estimation.following import Pass, compartment_sums, follow, kalman_paths, meet_the_data
@@ -43,6 +46,7 @@ _FEWEST_REPORTS, _RECENT = 5, 14
 _SUSPECT, _TRIAL = 8, 120
 _MOST_COVARIANCES = 60_000_000
 _RUNAWAY, _BLIND, _FEW = 1000, 5, 25
+_DECISIVE = 10.0  # a gain in log-likelihood
 _ADVICE = "Check the population and the columns, or let more drift, or faster, with --drift NAME=0.1."
 
 
@@ -52,6 +56,7 @@ class Track:
 
     `filtered` has each day's estimate and 95% interval from the reports until then, and `smoothed` from all of
     them; the particle filter has none. `innovations` sets each report against what was expected of it.
+    `log_likelihood` is that of the model's own start, even where the estimates begin from another.
     """
 
     model: str
@@ -106,8 +111,8 @@ def track(
     require("particles", particles, 10, 10_000_000, whole=True)
     require("seed", seed, 0, whole=True)
     model = load(model)
-    stated = with_given(model, parameters)
-    found = from_day_zero(read_observations(stated, data, observe, column, options, modelled=["weekdays"]))
+    given = with_given(model, parameters)
+    found = from_day_zero(read_observations(given, data, observe, column, options, modelled=["weekdays"]))
     check_data(found, "poisson" if filter == "particle" else "least-squares", 0)
     if (count := len(np.unique(np.concatenate([each.ends for each in found.series])))) < _FEWEST_REPORTS:
         raise InputError(
@@ -119,19 +124,19 @@ def track(
             raise InputError("U001", f'"{name}" has a noise, but is not observed', hint=suggest(name, names))
         require(f"the noise of {name}", size, 1e-300 if model.signed else 0)
 
-    def attempt(paces: Mapping[str, float], sizes: Mapping[str, float]) -> _Attempt:
+    def attempt(paces: Mapping[str, float], sizes: Mapping[str, float], as_stated: bool = False) -> _Attempt:
         doubts = dict.fromkeys(paces, doubt)
         kalman = Kalman(
             model, names, drift=paces, parameters=parameters, doubt=doubt, drift_doubt=doubts, smoothing=True
         )
         reports = [learn_reports(s, sizes.get(s.name), kalman.in_people, model.signed) for s in found.series]
-        return _Attempt(found, kalman, reports, meet_the_data(kalman, reports, doubt) if doubt else [])
+        moves = [] if as_stated else meet_the_data(kalman, reports, doubt)
+        return _Attempt(found, kalman, reports, moves, is_moved=bool(moves))
 
     best = attempt(paces := _paces(model, drift), noise)
     if filter == "particle":
-        from epiloop.estimation.particles import follow_particles
-
-        result = follow_particles(best.kalman, best.reports, times, int(particles), int(seed), found.when)
+        stated = attempt(paces, noise, as_stated=True) if best.is_moved else best
+        best, result = _by_particles(stated, best, int(particles), int(seed))
     else:
         others = _others(model, parameters, names) if drift is None else []
         if others and (best.is_hopeless or best.loss or best.failing or best.blind_spell):
@@ -149,7 +154,14 @@ def track(
             if not rougher.loss and len(rougher.failing) < len(best.failing):
                 best, rougher.notes = rougher, best.notes
         filtered, smoothed = (kalman_paths(best.kalman, times, smoothed) for smoothed in (False, True))
-        result = Pass(filtered, smoothed, *best.outcome, best.blind_spell, is_blind=bool(best.blind_spell))
+        stated = best
+        if best.is_moved:
+            stated = attempt(paces, {each.series.name: each.noise for each in best.reports}, as_stated=True)
+        likelihood = -math.inf if stated.loss else stated.likelihood
+        doubts = best.blind_spell or best.overconfidence
+        result = Pass(
+            filtered, smoothed, best.outcome[0], likelihood, doubts, is_blind=bool(best.blind_spell)
+        )
     kalman, reports, notes = best.kalman, best.reports, best.notes
     notes += out_of_scale(model, found, float(kalman.states.sum()))
     if model.policies:
@@ -165,6 +177,7 @@ class _Attempt:
     kalman: Kalman
     reports: list[Reports]
     notes: list[str]
+    is_moved: bool  # whether it starts elsewhere than the model does
     _loss: ComputationError | None = None
 
     @cached_property
@@ -228,6 +241,17 @@ class _Attempt:
         )
 
     @property
+    def overconfidence(self) -> tuple[str, ...]:
+        if not (names := undetermined(self.kalman, self.reports, self.found.times(0.0))):
+            return ()
+        drifting = ", ".join(each.label for each in self.kalman.drifts if each.pace)
+        return (
+            f"With {drifting} all drifting, the reports leave {', '.join(names)} undetermined: their"
+            " estimates rest on the starting values, and their intervals may miss the truth by far. Let fewer"
+            " drift, or observe more.",
+        )
+
+    @property
     def likelihood(self) -> float:
         return self.outcome[1]
 
@@ -235,6 +259,31 @@ class _Attempt:
     def failing(self) -> dict[str, Monitor]:
         monitors = _monitors(self.found, self.reports, self.outcome[0])
         return {name: each for name, each in monitors.items() if not each.follows}
+
+
+def _by_particles(stated: _Attempt, moved: _Attempt, count: int, seed: int) -> tuple[_Attempt, Pass]:
+    """From the stated start, unless the particles fail there and do far better from the moved one.
+
+    The likelihood is the stated start's in either case.
+    """
+    from epiloop.estimation.particles import follow_particles
+
+    def run(start: _Attempt) -> Pass:
+        found = start.found
+        return follow_particles(start.kalman, start.reports, found.times(0.0), count, seed, found.when)
+
+    if moved is stated:
+        return stated, run(stated)
+    try:
+        own = run(stated)
+    except ComputationError:
+        return moved, replace(run(moved), log_likelihood=-math.inf)
+    if own.notes:
+        with contextlib.suppress(ComputationError):
+            other = run(moved)
+            if other.log_likelihood > own.log_likelihood + _DECISIVE:
+                return moved, replace(other, log_likelihood=own.log_likelihood)
+    return stated, own
 
 
 def _advice(kalman: Kalman) -> str:
