@@ -56,7 +56,10 @@ class Term(NamedTuple):
 def traced(snapshot: Snapshot, states: Floats, shares: float | Floats = TRACE) -> Floats:
     """The states with only a trace of each group infected."""
     result = states.copy()
-    result[:, snapshot.infected] = np.abs(states).sum(axis=1, keepdims=True) * np.reshape(shares, (-1, 1))
+    people = np.abs(states).sum(axis=1, keepdims=True)
+    if not snapshot.susceptible:  # in reduced form, a group may be all zeros and yet have people
+        people = np.where(people == 0, 1.0, people)
+    result[:, snapshot.infected] = people * np.reshape(shares, (-1, 1))
     return result
 
 

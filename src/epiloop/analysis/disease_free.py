@@ -19,7 +19,21 @@ def disease_free(snapshot: Snapshot) -> tuple[Floats, NDArray[np.bool_]]:
     A population that never settles, or settles only when a campaign has used up its susceptibles, keeps its
     starting state: an R0 of zero in the far future would say nothing about the outbreak.
     """
-    states = before_infection(snapshot)
+    return _settle(snapshot, before_infection(snapshot))
+
+
+def with_lasting_immunity(snapshot: Snapshot) -> Floats:
+    """The disease-free state of one run, but with as much of the immunity of day 0 as the model keeps for good."""
+    plain = disease_free(snapshot)[0]
+    start = snapshot.start()
+    immune = [at for at in aftermath(snapshot) if at not in (*snapshot.infected, *snapshot.susceptible)]
+    if snapshot.moves_later or not (start[:, immune].any() or (start != snapshot.initial()).any()):
+        return plain
+    state, (at_rest,) = _settle(snapshot, _made_susceptible(snapshot, start, snapshot.infected))
+    return state if at_rest else plain
+
+
+def _settle(snapshot: Snapshot, states: Floats) -> tuple[Floats, NDArray[np.bool_]]:
     at_rest = _at_rest(snapshot, states)
     for run in np.flatnonzero(~at_rest).tolist():
         one = slice(run, run + 1)
@@ -49,6 +63,14 @@ def before_infection(snapshot: Snapshot) -> Floats:
         start = Snapshot(with_inputs(model, names), values).initial()
     else:
         start = snapshot.initial()
+    return _made_susceptible(snapshot, start, undone)
+
+
+def _made_susceptible(snapshot: Snapshot, states: Floats, undone: list[int]) -> Floats:
+    """The states with the people of `undone` shared among the susceptible states of their own kind."""
+    model = snapshot.model
+    kinds = snapshot.kinds
+    start = states.copy()
     for kind in np.unique(kinds):
         leaving = [at for at in undone if kinds[at] == kind]
         taking = [at for at in snapshot.susceptible if kinds[at] == kind]
@@ -68,6 +90,8 @@ def _at_rest(snapshot: Snapshot, states: Floats) -> NDArray[np.bool_]:
 def settled(snapshot: Snapshot, states: Floats) -> Floats | None:
     """Implicit steps that grow without limit. They keep whatever the flows conserve."""
     free = [at for at in range(states.shape[1]) if at not in snapshot.infected]
+    if not free:
+        return states.copy()
     roots, leaves = [snapshot.slopes[at] for at in free], [snapshot.variables[at] for at in free]
     graph, groups = snapshot.system.graph, snapshot.model.groups
     states, step, refused = states.copy(), 1.0, 0

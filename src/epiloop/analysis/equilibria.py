@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from epiloop.analysis.reduced_form import implied_population
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.compiler.derivatives import DenseJacobian
 from epiloop.compiler.graph import Level
@@ -57,11 +58,23 @@ def endemic(snapshot: Snapshot, start: Floats, guesses: Floats) -> tuple[list[Eq
 
     `start`, over (state, group), fixes the conserved totals. `guesses` are further states to start from.
     """
-    found, starts, continuum = _searched(snapshot, start, guesses, [])
+    people = _people(snapshot, start, guesses)
+    found, starts, continuum = _searched(snapshot, start, people, guesses, [])
     if tallies := _tallies(snapshot):
-        beside, _, neutral = _searched(snapshot, start, guesses, tallies)
+        beside, _, neutral = _searched(snapshot, start, people, guesses, tallies)
         found, continuum = found + beside, continuum or neutral
     return found, starts, continuum
+
+
+def _people(snapshot: Snapshot, start: Floats, guesses: Floats) -> Floats:
+    """The size of each group, over which the starts are spread. In reduced form the states do not add up to it."""
+    if snapshot.susceptible:
+        return np.asarray(np.abs(start).sum(axis=0))
+    if (implied := implied_population(snapshot)) is not None:
+        return implied
+    seen = np.concatenate([start[None], snapshot.initial(), guesses])
+    largest = np.nan_to_num(np.abs(seen).sum(axis=1), posinf=0.0).max(axis=0)
+    return np.where(largest > 0, largest, largest.max() or 1.0)
 
 
 def _tallies(snapshot: Snapshot) -> list[int]:
@@ -76,10 +89,10 @@ def _tallies(snapshot: Snapshot) -> list[int]:
 
 
 def _searched(
-    snapshot: Snapshot, start: Floats, guesses: Floats, tallies: list[int]
+    snapshot: Snapshot, start: Floats, people: Floats, guesses: Floats, tallies: list[int]
 ) -> tuple[list[Equilibrium], int, bool]:
     """With `tallies`, only the states in which one of them keeps changing. It is then given as infinite."""
-    search = _Search(snapshot, start, tallies)
+    search = _Search(snapshot, start, people, tallies)
     starts = np.concatenate([search.starts(), guesses])
     starts[:, tallies] = start[tallies]
     found: list[Equilibrium] = []
@@ -108,9 +121,11 @@ def _searched(
 
 
 class _Search:
-    def __init__(self, snapshot: Snapshot, start: Floats, held: list[int]) -> None:
+    def __init__(self, snapshot: Snapshot, start: Floats, people: Floats, held: list[int]) -> None:
         self.snapshot, self.start, self.held = snapshot, start, held
-        self.size, self.scale = start.size, float(np.abs(start).sum()) or 1.0
+        self.size = start.size
+        self.scale = float(people.sum()) or 1.0
+        self.spread = np.broadcast_to(people / len(start), start.shape)
         graph, groups = snapshot.system.graph, snapshot.model.groups
         self.slopes = [graph.zero if at in held else slope for at, slope in enumerate(snapshot.slopes)]
         self.jacobian = DenseJacobian(graph, self.slopes, snapshot.variables, groups)
@@ -118,7 +133,7 @@ class _Search:
         # What is conserved is whatever no rate of change, in any state, has a part along.
         count = self.size + 20
         sizes = np.random.default_rng(1).uniform(0.5, 1.5, (count, 1, groups))
-        samples = random_states(start, count) * sizes
+        samples = random_states(self.spread, count) * sizes
         if graph[next(iter(snapshot.system.size.values()))].level == Level.RUN:
             samples /= sizes
         net, gross = (each.reshape(count, -1) for each in self._balance(samples))
@@ -139,7 +154,7 @@ class _Search:
         """Every level of prevalence, with all of the infected states and with each part of them."""
         snapshot = self.snapshot
         count = int(np.clip(3e7 / self.size**3, 3, _MOST_STARTS))
-        states = random_states(self.start, count)
+        states = random_states(self.spread, count)
         infected = self.infected.reshape(self.start.shape)[:, 0]
         levels = np.geomspace(0.9, 1e-7, count) if count > 20 else np.geomspace(0.5, 1e-3, count)
         people = states.sum(axis=1, keepdims=True)
@@ -147,13 +162,15 @@ class _Search:
             present = states[:, part].sum(axis=1, keepdims=True)
             states[:, part] *= share[:, None, None] * people / np.where(present > 0, present, 1.0)
         rng = np.random.default_rng(2)
+        if not snapshot.susceptible:  # the eliminated susceptibles take a share too
+            states[:, ~infected] *= rng.random((count, 1, 1))
         for state in states[1::2] if count > 20 else []:
             state[snapshot.infected] *= np.where(rng.random((infected.sum(), 1)) < 0.5, 1e-6, 1.0)
         return states
 
     def solve(self, starts: Floats) -> list[Floats]:
         shape = self.start.shape
-        empty = (np.abs(self.start).sum(axis=0) == 0) & np.ones(shape, dtype=bool)
+        empty = self.spread == 0
         points = np.maximum(starts.reshape(len(starts), -1), 1e-16 * self.scale * ~empty.ravel())
         found: list[Floats] = []
         with np.errstate(all="ignore"):

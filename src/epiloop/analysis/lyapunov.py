@@ -111,6 +111,9 @@ def _tightest(snapshot: Snapshot, inside: Floats, capped: bool) -> Region:
     people, highest = inside.sum(axis=1), inside.max(axis=0) * (1 + 2 * _ROOM)
     caps = {snapshot.labels[at]: tuple(highest[at].tolist()) for at in snapshot.susceptible if capped}
     least, most = people.min(axis=0) * (1 - _ROOM), people.max(axis=0) * (1 + _ROOM)
+    if not (snapshot.susceptible or most.all()):
+        # In reduced form a start with no one infected is all zeros, and a proof about that alone says nothing.
+        return Region(caps, tuple(least.tolist()), None)
     return Region(caps, tuple(least.tolist()), tuple(most.tolist()))
 
 

@@ -10,9 +10,9 @@ from scipy.sparse import linalg
 
 from epiloop.analysis.block import linearised
 from epiloop.analysis.disease_free import settled
-from epiloop.analysis.reproduction import reproduction_at
+from epiloop.analysis.reduced_form import implied_population
+from epiloop.analysis.reproduction import in_batches, reproduction_at
 from epiloop.analysis.snapshot import Snapshot
-from epiloop.analysis.spectra import leading
 from epiloop.analysis.threshold import Threshold
 from epiloop.compiler.lowering import effort_names, lower, state_names
 from epiloop.engines.ensemble import solve
@@ -36,7 +36,8 @@ class Peak:
 class Outbreak:
     """`infections` counts the infected of day 0 and all whom a flow infects.
 
-    `final_size` is that per person, or None unless the epidemic is over. `period` is the median time between waves.
+    `final_size` is that per person, or None unless the epidemic is `over` and the model has a population.
+    `period` is the median time between waves.
     `series` has arrays by day: `day`, `infected`, `linearised` and `effective_R`.
     """
 
@@ -46,6 +47,7 @@ class Outbreak:
     peaks: tuple[Peak, ...]
     period: float | None
     series: Mapping[str, Floats] = field(repr=False)
+    over: bool = False
 
 
 def run_states(snapshot: Snapshot, times: Floats, extra: tuple[str, ...] = ()) -> tuple[Floats, list[Floats]]:
@@ -98,7 +100,11 @@ def outbreak(snapshot: Snapshot, found: Threshold, days: int, whole: bool) -> Ou
     waves = len(peaks) > 2 and not over
     period = float(np.median(np.diff([peak.day for peak in peaks]))) if waves else None
     people = float(np.delete(states[0], infected, axis=0).sum() + prevalence[0])
-    return Outbreak(days, infections, infections / people if over and people else None, peaks, period, series)
+    if not snapshot.susceptible:
+        implied = implied_population(snapshot)
+        people = 0.0 if implied is None else float(implied.sum())
+    final_size = infections / people if over and people else None
+    return Outbreak(days, infections, final_size, peaks, period, series, bool(over))
 
 
 def _cannot_return(snapshot: Snapshot, state: Floats, day: int) -> bool:
@@ -107,7 +113,9 @@ def _cannot_return(snapshot: Snapshot, state: Floats, day: int) -> bool:
     cleared[:, snapshot.infected] = 0.0
     if (snapshot.switch_days() > day).any() or (resting := settled(later, cleared)) is None:
         return False
-    return bool(leading(linearised(later, resting), snapshot.model.discrete)[1][0] < 0)
+    # The last day may fall in the low season.
+    year = replace(snapshot, time=day + np.arange(0.0, 365 if later.varies_later else 1, 7))
+    return bool((in_batches(year, resting, linearised)[1] < 0).all())
 
 
 def _gain(snapshot: Snapshot, flow: str) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from epiloop.analysis.block import Block, frozen
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.analysis.spectra import leading
+from epiloop.errors import ComputationError
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
 
@@ -28,6 +29,15 @@ def reproduction_at(
     R where some of the infected never recover.
     """
     return in_batches(Snapshot(model, values, time, efforts), states, frozen)
+
+
+def at_start(snapshot: Snapshot) -> tuple[float, float]:
+    """The effective R and the growth rate in the population of day 0, with its immunity. NaN where there is none."""
+    try:
+        (number,), (growth,) = in_batches(snapshot, snapshot.start(), frozen)
+    except ComputationError:
+        return np.nan, np.nan
+    return float(number), float(growth)
 
 
 def in_batches(

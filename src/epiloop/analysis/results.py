@@ -77,6 +77,7 @@ class Analysis:
     observability: Observability | None
     notes: tuple[str, ...]
     _discrete: bool = field(repr=False)
+    effective_R: float | None = None
 
     def __repr__(self) -> str:
         return "\n".join((*self.verdict, *self.notes))

@@ -1,7 +1,7 @@
 """A model's equations with the clock stopped: what every part of the analysis reads."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,8 @@ from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.flows import Transition
 from epiloop.compiler.graph import Level
 from epiloop.compiler.lowering import System, lower
-from epiloop.compiler.switches import find_switches
+from epiloop.compiler.operations import JUMPS
+from epiloop.compiler.switches import find_switches, one_sided
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
@@ -120,6 +121,38 @@ class Snapshot:
         ]
         return graph.time in graph.reachable(roots, begun)
 
+    @cached_property
+    def varies_later(self) -> bool:
+        """Whether any rate may still change after the snapshot's time, for one run."""
+        if not self.varies:
+            return False
+        graph = self.system.graph
+        switches = find_switches(graph, self.slopes)
+        if switches.searched or graph.uses(one_sided(graph, self.slopes), [graph.time]):
+            return True
+        days = np.union1d(switches.days, self.evaluate(switches.times, self.fixed))
+        if (days[np.isfinite(days)] > self.time).any():
+            return True
+        # A test such as t > 20 does not yet hold on day 20.
+        timed = [node for node in graph.reachable(self.slopes) if graph[node].op in JUMPS]
+        timed = [node for node in timed if graph[node].level == Level.TIME]
+        later = replace(self, time=self.time + 1)
+        return not np.array_equal(self.evaluate(timed, self.fixed), later.evaluate(timed, later.fixed))
+
+    @cached_property
+    def moves_later(self) -> bool:
+        """Whether a change may move people after day 0, other than to seed the infection."""
+        model = self.model
+        seeds_only = all(
+            change.assign.keys() <= set(model.infected)
+            and all(move.target in model.infected for move in change.moves)
+            for change in model.changes
+        )
+        is_triggered = any(change.when is not None for change in model.changes)
+        return not seeds_only and (
+            is_triggered or bool((self.evaluate(self.system.moved_at, self.fixed) > 0).any())
+        )
+
     def switch_days(self) -> Floats:
         """The days on which a change or a time series steps, for one run."""
         system = self.system
@@ -155,6 +188,13 @@ class Snapshot:
     def initial(self) -> Floats:
         clock = {self.system.graph.time: np.zeros((self.runs, 1))}
         return self.evaluate(self.system.initial, self.fixed | clock)
+
+    def start(self) -> Floats:
+        """The states that a run reports on day 0: the initial ones, after that day's changes."""
+        if not self.system.moved_at:
+            return self.initial()
+        known = replace(self, time=0.0).known(self.initial())
+        return self.evaluate(self.system.jumps, known | {self.system.graph.previous: np.full((1, 1), -1e-9)})
 
     @cached_property
     def slopes(self) -> list[int]:

@@ -16,6 +16,7 @@ from epiloop.analysis.immunity import by_kind, herd_immunity
 from epiloop.analysis.lyapunov import certify, epidemic_ends
 from epiloop.analysis.outbreak import DAYS, MOST_STATES, outbreak, run_states
 from epiloop.analysis.proof.certificate import Certificate
+from epiloop.analysis.reproduction import at_start
 from epiloop.analysis.request import listed, prepared
 from epiloop.analysis.results import Analysis, NextGeneration, Phase
 from epiloop.analysis.sensitivity import Ranges, elasticities, loci, ranges
@@ -94,6 +95,7 @@ def analyze(
 
     number, growth, small = found.R0, found.growth_rate, found.block.size <= MOST_DENSE
     finite = math.isfinite(number)
+    effective, first_growth = at_start(snapshot)
     result = Analysis(
         model=loaded.name,
         day=float(day),
@@ -123,8 +125,9 @@ def analyze(
         observability=observed,
         notes=tuple(notes),
         _discrete=loaded.discrete,
+        effective_R=effective if math.isfinite(effective) else None,
     )
-    return dataclasses.replace(result, verdict=wording.verdict(result, snapshot, found.imports))
+    return dataclasses.replace(result, verdict=wording.verdict(result, snapshot, found.imports, first_growth))
 
 
 def certificate_for(snapshot: Snapshot, found: Threshold) -> tuple[Certificate | None, str | None]:

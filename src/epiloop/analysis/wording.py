@@ -39,17 +39,46 @@ def search(found: int, starts: int, continuum: bool) -> str:
     return f"A search from {starts} starts found {count}; a search can miss some.{more}"
 
 
-def verdict(result: Analysis, snapshot: Snapshot, imports: Sequence[str]) -> tuple[str, ...]:
+def differs(effective: float, basic: float) -> bool:
+    """Whether R0 would mislead about the start of the run. A seed of a few people does not count."""
+    gap = abs(effective - basic) / (basic or 1.0)
+    return gap > 0.05 or (gap > 0.01 and (effective < 1) != (basic < 1))
+
+
+def rounded(number: float) -> str:
+    """A reproduction number, with enough digits that a value beside 1 does not read as 1."""
+    return f"{number:.{2 if 0.1 < abs(number - 1) < 8 else 4}g}"
+
+
+def verdict(
+    result: Analysis, snapshot: Snapshot, imports: Sequence[str], first_growth: float
+) -> tuple[str, ...]:
+    """`first_growth` is the growth rate in the population of day 0."""
     conditions = [f"at the rates of day {result.day:g}"] * snapshot.varies
     conditions += ["with the policy at rest"] * bool(snapshot.model.policies)
     when = f" {' and '.join(conditions)}".rstrip()
-    return (_threshold(result, when, imports), _future(result, when, imports))
+    return (
+        _threshold(result, snapshot, when, imports, first_growth),
+        _future(result, snapshot, when, imports),
+    )
 
 
-def _threshold(result: Analysis, when: str, imports: Sequence[str]) -> str:
+def _threshold(
+    result: Analysis, snapshot: Snapshot, when: str, imports: Sequence[str], first_growth: float
+) -> str:
     # Enough digits that a value beside 1 does not read as 1.
     digits = 4 if abs(result.R0 - 1) > 1e-3 else 12
     start = f"R0 is {result.R0:.{digits}g}{when}" if math.isfinite(result.R0) else "R0 has no finite value"
+    effective = result.effective_R
+    if effective is not None and not differs(effective, result.R0):
+        effective = None
+    if effective is not None:
+        start += f", but the effective R at the start is {rounded(effective)}"
+    if snapshot.varies_later or snapshot.moves_later:
+        cause = "Rates change with time" if snapshot.varies_later else "Changes move people later"
+        return f"{start}. {cause}, so this does not decide the course of an outbreak.{_highest(result)}"
+    if effective is not None:
+        return f"{start}: {_first_days(result, imports, first_growth)}."
     if result.doubling_time:
         return f"{start}: a small outbreak grows, and doubles every {result.doubling_time:.3g} days."
     if result.halving_time is None:
@@ -60,7 +89,27 @@ def _threshold(result: Analysis, when: str, imports: Sequence[str]) -> str:
     return f"{start}: {subject} fades, and halves every {result.halving_time:.3g} days."
 
 
-def _future(result: Analysis, when: str, imports: Sequence[str]) -> str:
+def _first_days(result: Analysis, imports: Sequence[str], growth: float) -> str:
+    if growth > 0:
+        return f"infection grows at first, and doubles every {math.log(2) / growth:.3g} days"
+    if imports:
+        return "each imported chain of infection fades at first"
+    run = result.outbreak
+    if run and run.over and not (run.series["effective_R"] >= 1).any():
+        # A seed that is all in its first stage swells for a few days, although each generation is smaller.
+        return f"infection {'falls with each generation' if run.peaks else 'only falls'}, and needs no restriction"
+    return "infection falls at first, and may rise later"
+
+
+def _highest(result: Analysis) -> str:
+    if not (result.outbreak and result.outbreak.peaks):
+        return ""
+    peak = max(result.outbreak.peaks, key=lambda each: each.infected)
+    people = f"{peak.infected:,.0f}" if peak.infected >= 1000 else f"{peak.infected:.3g}"
+    return f" In the model's own run, the infected peak at {people} on day {peak.day:.0f}."
+
+
+def _future(result: Analysis, snapshot: Snapshot, when: str, imports: Sequence[str]) -> str:
     if result.certificate:
         return "Proved: the infection dies out, from a large outbreak too."
     if imports and not result.epidemic_ends:
@@ -72,6 +121,6 @@ def _future(result: Analysis, when: str, imports: Sequence[str]) -> str:
         return f"Yet a large outbreak can persist{when}: there is also a stable endemic state."
     if lasting:
         return f"The infection can persist{when}: there is a stable endemic state."
-    if result.disease_free.stable:
+    if result.disease_free.stable and not (snapshot.varies_later or snapshot.moves_later):
         return "That a large outbreak dies out is not proved. This does not mean that it persists."
     return "Whether the infection dies out in the end is not proved either way."

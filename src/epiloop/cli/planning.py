@@ -65,7 +65,7 @@ def stabilize(
     feedback: Annotated[
         bool, typer.Option("--feedback", help="Also design controls that relax as the susceptibles fall.")
     ] = False,
-    day: Annotated[float, typer.Option(help="The day whose rates are used.")] = 0,
+    day: Annotated[float, typer.Option(help="The day from which the design holds.")] = 0,
     settings: Set = None,
     out: Out = None,
     as_json: Json = False,

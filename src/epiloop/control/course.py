@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloop.control.plant import PEAK, Plant
+from epiloop.control.plant import PEAK, TICK, Plant
 from epiloop.errors import ComputationError
 from epiloop.model.expression import Floats
 
@@ -21,8 +21,9 @@ _LEVELS = np.linspace(0, 1, 11)
 class Grid:
     """Controls hold from one of `edges` to the next. Each such period has the same number of steps, some empty.
 
-    `ticks` is over (period, step, 4): the step's start, its length, 0 where it begins a day's count of the
-    flows, and 1 over the time counted by its end. `closes` marks the steps that end a day.
+    `ticks` is over (period, step, `TICK`): the step's start, its length, 0 where it begins a day's count of the
+    flows, 1 over the time counted by its end, and 0 where other controls take over at its end. `closes` marks the
+    steps that end a day.
     """
 
     edges: Floats
@@ -39,7 +40,7 @@ class Grid:
 
     @cached_property
     def flat(self) -> Any:
-        return matrix(self.ticks.reshape(-1, 4).T)
+        return matrix(self.ticks.reshape(-1, TICK).T)
 
 
 def grid(plant: Plant, first: float, last: float, step: float, fineness: int) -> Grid:
@@ -52,9 +53,12 @@ def grid(plant: Plant, first: float, last: float, step: float, fineness: int) ->
     period = np.searchsorted(np.round(edges, 9), begins, side="right") - 1
     place = np.arange(len(begins)) - np.searchsorted(period, period)
     counted_from = np.maximum(np.floor(begins), np.round(edges, 9)[period])
-    ticks = np.empty((len(edges) - 1, place.max() + 1, 4))
-    ticks[:] = np.c_[edges[1:], np.zeros_like(edges[1:]), np.ones((len(edges) - 1, 2))][:, None]
-    ticks[period, place] = np.c_[begins, ends - begins, begins > counted_from, 1 / (ends - counted_from)]
+    ticks = np.empty((len(edges) - 1, place.max() + 1, TICK))
+    ticks[:] = np.c_[edges[1:], np.zeros_like(edges[1:]), np.ones((len(edges) - 1, 3))][:, None]
+    goes_on = ~np.isin(ends, np.round(edges[:-1], 9))
+    ticks[period, place] = np.c_[
+        begins, ends - begins, begins > counted_from, 1 / (ends - counted_from), goes_on
+    ]
     closes = np.zeros(ticks.shape[:2], dtype=bool)
     closes[period, place] = (ends == np.floor(ends)) | np.isin(ends, np.round(edges, 9))
     return Grid(edges, ticks, closes)

@@ -23,6 +23,8 @@ from epiloop.model.expression import Call, Floats
 MOST_STATES = 400
 # A check's `condition` when it is the value whose peak is minimised.
 PEAK = -1
+# The numbers that describe one step of a `Grid`.
+TICK = 5
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ class Plant:
     """Its state x holds the model's states on which anything depends, then a sum for each budget, then the cost.
 
     `step(x, u, p, clock)` takes the shares u, the parameters named in `free`, and the step's start and length. It
-    gives the next x and each counted flow's people. `checks` and `ending` read `(x, u, p, clock, flows a day)`.
+    gives the next x, each counted flow's people, and x before any change at the step's end moved people. `opening`
+    and `ending` read `(x, u, p, clock, flows a day)`.
     """
 
     def __init__(self, levers: Levers, values: Mapping[str, Floats], free: Sequence[str] = ()) -> None:
@@ -173,22 +176,43 @@ class Plant:
         # A hair later, so that rounding cannot put a move on the wrong side of the step that ends on it.
         jumps, later = [system.jumps[at] for at in self._kept], time + length + 1e-9
         moved = self._at(jumps, after, later, later, {graph.previous: time + 1e-9})
+        unmoved = after
         after = ca.vertcat(*(column(each, groups) for each in moved), after[self.states :])
         given = [x, self._u, self._p, clock]
-        self.step = ca.Function("step", given, [after, length * change[self.size :, 0]], {"cse": True})
+        self.step = ca.Function(
+            "step", given, [after, length * change[self.size :, 0], unmoved], {"cse": True}
+        )
         self.flow_rates = ca.Function("rates", given, [first[self.size :, 0]])
 
         flows = ca.SX.sym("flows", len(self._counted) * groups)
         counts = {leaf: flows[at * groups : (at + 1) * groups] for at, leaf in enumerate(self._counted)}
 
-        def reading(name: str, checks: list[Check], when: Any) -> Any:
-            found = self._at(one_sided(graph, [check.node for check in checks]), x, when, side, counts)
-            return ca.Function(name, [*given, flows], [ca.vertcat(ca.SX(0, 1), *found)])
+        def read(checks: list[Check], state: Any, when: Any, at_side: Any) -> list[Any]:
+            return self._at(one_sided(graph, [check.node for check in checks]), state, when, at_side, counts)
 
-        self.opening = reading("opening", self.always, time)
-        self.checks = reading("checks", self.always, time + length)
-        self.ending = reading("ending", self.final, time + length)
+        def function(name: str, values: list[Any], *more: Any) -> Any:
+            return ca.Function(name, [*given, flows, *more], [ca.vertcat(ca.SX(0, 1), *values)])
+
+        end = time + length
+        self.opening = function("opening", read(self.always, x, time, side))
+        self.ending = function("ending", read(self.final, x, end, end))
+        before = ca.SX.sym("before", self.size)
+        goes_on = ca.SX.sym("goes_on")
+        lefts = read(self.always, before, end, side)
+        rights = read(self.always, x, end, end if system.discrete else later)
+        worst = [self._worse_side(*each, goes_on) for each in zip(self.always, lefts, rights, strict=True)]
+        self._closing = function("closing", worst, before, goes_on)
         self.flows = flows.numel()
+
+    def _worse_side(self, check: Check, left: Any, right: Any, goes_on: Any) -> Any:
+        """A check at a step's end. Where its limit or the state jumps there, it must hold on both sides."""
+        graph = self.graph
+        jumps = self.system.moved_at or graph.uses(one_sided(graph, [check.node]), [graph.side])
+        if check.counts_flows or not jumps:
+            return left
+        both = right if self.system.discrete else ca.fmax(left, right)
+        # The next period's own controls answer for its start.
+        return ca.if_else(goes_on, both, left) if check.reads_controls else both
 
     def switches(self, first: float, last: float) -> Floats:
         """The times at which a rate jumps or bends, or people are moved."""
@@ -206,13 +230,13 @@ class Plant:
 
     def advance(self, x: Any, counted: Any, u: Any, p: Any, tick: Any) -> tuple[Any, Any, Any]:
         """One step of a `Grid`: the next state, the flows counted so far in the day, and the checks there."""
-        after, people = self.step(x, u, p, tick[:2])
+        after, people, unmoved = self.step(x, u, p, tick[:2])
         counted = counted * tick[2] + people
-        return after, counted, self.checks(after, u, p, tick[:2], counted * tick[3])
+        return after, counted, self._closing(after, u, p, tick[:2], counted * tick[3], unmoved, tick[4])
 
     def _path(self, steps: int) -> Any:
         """A function of (x and counts, u for each step, p, ticks) for the same after each step, and the checks."""
-        x, counted, tick = ca.SX.sym("x", self.size), ca.SX.sym("c", self.flows), ca.SX.sym("tick", 4)
+        x, counted, tick = ca.SX.sym("x", self.size), ca.SX.sym("c", self.flows), ca.SX.sym("tick", TICK)
         after, more, checks = self.advance(x, counted, self._u, self._p, tick)
         ending = self.ending(after, self._u, self._p, tick[:2], more * tick[3])
         given, found = [ca.vertcat(x, counted), self._u, self._p, tick], ca.vertcat(after, more)

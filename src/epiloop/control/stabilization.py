@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,15 @@ import pandas as pd
 
 from epiloop import progress
 from epiloop.analysis.block import linearised
-from epiloop.analysis.disease_free import disease_free
+from epiloop.analysis.disease_free import with_lasting_immunity
+from epiloop.analysis.persistence import Fate, fate, worst_day
 from epiloop.analysis.proof.certificate import Certificate
+from epiloop.analysis.reproduction import at_start
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.analysis.spectra import leading
-from epiloop.analysis.threshold import threshold
+from epiloop.analysis.threshold import Threshold, threshold
 from epiloop.analysis.verdict import certificate_for
+from epiloop.analysis.wording import differs, rounded
 from epiloop.arguments import require
 from epiloop.control.decay import Base, Decay
 from epiloop.control.interrupts import interruptible
@@ -43,14 +47,23 @@ _ROOM = 2e-8
 _AMPLE = 1e-4
 _ROUNDS = 40
 _MOST_MOVING = 50
+_HALVINGS = 8
+# How much further than needed a design is tightened: on the very edge, an outbreak lingers for years.
+_MARGIN = 1.1
+# A rate of decay, a day, that asks for all that the controls can give.
+_UNREACHABLE = 100.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(ShownAsText):
     """Constant `controls`: a number each, or one for each group. `scenario` is the model with them.
 
-    When the rate is not `feasible`, they are those with the lowest growth. `growth_rate` and `R0` come from the
-    analysis of `scenario`, not from the solver. `feedback` has the controls for each share of the susceptibles
+    When the rate is not `feasible`, they are those with the lowest growth. Nor is a design under which the model's
+    own run stays infected: `dies_out` is False then, and None if no run was made. `growth_rate`, which is that of
+    the worst day, and `R0` come from the analysis of `scenario`, not from the solver. `effective_R` is that of the
+    population of day 0, without the controls.
+
+    `feedback` has the controls for each share of the susceptibles
     that is left, with the growth rate then, and `feedback_scenario` is the model that follows it.
     """
 
@@ -68,14 +81,26 @@ class Design(ShownAsText):
     feedback: pd.DataFrame | None
     scenario: Model = field(repr=False)
     feedback_scenario: Model | None = field(repr=False)
+    dies_out: bool | None = None
+    effective_R: float | None = None
+    notes: tuple[str, ...] = ()
+
+    def _verdict(self) -> str:
+        pace = f" at {self.rate:g} a day" if self.rate else ""
+        if self.feasible and self.certificate:
+            return f"these controls make the infection die out{pace}"
+        if self.feasible and self.dies_out:
+            return (
+                f"under these controls the infection dies out{pace} in the model's own run. "
+                "For other outbreaks, the design is only known to be locally stable"
+            )
+        if self.feasible:
+            return f"these controls make a small outbreak shrink{pace}: the design is only locally stable"
+        if self.dies_out is False and self.growth_rate < 0:
+            return "not feasible: the design is only locally stable, and the model's own run stays infected"
+        return f"not feasible: the controls cannot keep a small outbreak shrinking{pace}; these come nearest"
 
     def __repr__(self) -> str:
-        aim = f"die out at {self.rate:g} a day" if self.rate else "die out"
-        verdict = (
-            f"these controls make the infection {aim}"
-            if self.feasible
-            else f"the controls cannot make the infection {aim}; these come nearest"
-        )
         plain = [f"{name} = {value:.5g}" for name, value in self.controls.items() if isinstance(value, float)]
         proof = (
             self.certificate.statement
@@ -84,10 +109,11 @@ class Design(ShownAsText):
         )
         return "\n".join(
             [
-                f"{self.model}: {verdict}.",
+                f"{self.model}: {self._verdict()}.",
                 *([", ".join(plain)] if plain else []),
                 f"R0 goes from {self.uncontrolled_R0:.4g} to {self.R0:.4g}, and the growth rate is "
                 f"{self.growth_rate:.3g} a day. A day costs {self.cost:.5g} ({self.cost_of}).",
+                *self.notes,
                 proof,
             ]
         )
@@ -109,7 +135,7 @@ def stabilize(
 
     The controls and the cost are the goal's, and without one `restriction`. `controls` maps parameters to ranges in
     their place, `each` names a stratum whose groups get their own values, and `minimize` is the cost of a day.
-    `feedback` also designs controls that relax as the susceptibles fall. Rates have the values in force on `day`.
+    `feedback` also designs controls that relax as the susceptibles fall. The design holds from `day` on.
     """
     require("rate", rate, 0, 100)
     require("day", day, 0, 1e9)
@@ -118,18 +144,34 @@ def stabilize(
     before = threshold(Snapshot(levers.stated, {}, float(day)), endless=True)
     designer = _Designer(levers, float(day), max(float(rate), LEAST_RATE), bool(minimize))
     shares, base, feasible = designer.design()
-    scenario = designer.model(shares)
-    found = threshold(snapshot := Snapshot(scenario, {}, float(day)), endless=True)
-    if feasible and found.growth_rate > -designer.rate + 1e-7:
-        raise ComputationError(
-            "P012", f"the solver's design has a growth rate of {found.growth_rate:.3g} a day"
+    trial = _Trial(designer, shares, float(day))
+    if trial.worst_day != designer.day:
+        designer = _Designer(levers, trial.worst_day, designer.rate, bool(minimize))
+        shares, base, feasible = designer.design()
+        trial = _Trial(designer, shares, float(day))
+    notes = []
+    if designer.day != day:
+        notes.append(
+            f"Rates change with time, so the design asks for a fall even on the worst day, day {designer.day:.5g}. "
+            "Milder controls may end the infection in the long run."
         )
-    certificate, why_not = certificate_for(snapshot, found)
-    table, relaxing = designer.relaxed(shares, base) if feedback and feasible else (None, None)
+    if feasible and not trial.works:
+        trial = _tightened(designer, trial)
+        if trial.works:
+            notes.append(
+                "The cheapest locally stable controls did not end the infection, so they were tightened. "
+                "Cheaper ones may exist."
+            )
+    shares = trial.shares
+    effective = at_start(Snapshot(levers.stated, {}, float(day)))[0]
+    notes += _about_the_start(trial, effective, before.R0)
+    table, relaxing = _feedback(designer, trial, base) if feedback and feasible else (None, None)
+    scenario = trial.snapshot.model
+    certificate, why_not = trial.proof
     values = levers.values(shares).tolist()
     return Design(
         model=scenario.name,
-        feasible=feasible,
+        feasible=feasible and trial.works,
         controls={
             lever.name: dict(zip(lever.labels, values[lever.part], strict=True))
             if lever.strata
@@ -139,15 +181,112 @@ def stabilize(
         cost=designer.decay.cost(shares, base),
         cost_of=as_text(designer.cost),
         rate=float(rate),
-        growth_rate=found.growth_rate,
-        R0=found.R0,
+        growth_rate=trial.growth,
+        R0=trial.threshold.R0,
         uncontrolled_R0=before.R0,
         certificate=certificate,
         why_no_certificate=why_not,
         feedback=table,
         scenario=scenario,
         feedback_scenario=relaxing,
+        dies_out=trial.fate.dies_out if trial.shrinks else None,
+        effective_R=effective if math.isfinite(effective) else None,
+        notes=tuple(notes),
     )
+
+
+class _Trial:
+    """One set of controls, judged by the analysis of the model with them in place, from `day` on."""
+
+    def __init__(self, designer: "_Designer", shares: Floats, day: float) -> None:
+        self.shares = shares
+        self.snapshot = Snapshot(designer.model(shares), {}, day)
+        self.worst_day, self.growth = worst_day(self.snapshot)
+        self.shrinks = self.growth <= -designer.rate + 1e-7
+
+    @cached_property
+    def threshold(self) -> Threshold:
+        return threshold(self.snapshot, endless=True)
+
+    @cached_property
+    def proof(self) -> tuple[Certificate | None, str | None]:
+        state = with_lasting_immunity(self.snapshot)
+        stable = self.threshold.stable or self.growth < 0
+        return certificate_for(self.snapshot, dataclasses.replace(self.threshold, state=state, stable=stable))
+
+    @cached_property
+    def fate(self) -> Fate:
+        return Fate(dies_out=True, endemic=False) if self.proof[0] else fate(self.snapshot)
+
+    @property
+    def works(self) -> bool:
+        return self.shrinks and self.fate.dies_out is not False
+
+
+def _tightened(designer: "_Designer", failed: _Trial) -> _Trial:
+    """Bisection from the failed controls towards the strongest, which come nearest if they fail too.
+
+    Where the strongest leave no endemic state, nor may the design: a larger outbreak would settle there.
+    """
+    try:
+        strongest = designer.design(-_UNREACHABLE)[0]
+    except ComputationError:
+        return failed
+
+    def at(step: float) -> _Trial:
+        shares = failed.shares + step * (strongest - failed.shares)
+        return _Trial(designer, shares, float(failed.snapshot.time))
+
+    best = at(1.0)
+    if not best.works:
+        # No control ends imports, so the cheapest that stops their spread is of more use than the strongest.
+        return failed if best.threshold.imports and failed.shrinks else best
+    may_be_bistable = best.fate.endemic
+    low = 0.0
+    high = 1.0
+    for done in range(_HALVINGS):
+        progress.report("tightening the design", done, _HALVINGS)
+        middle = (low + high) / 2
+        trial = at(middle)
+        if trial.works and (may_be_bistable or not trial.fate.endemic):
+            high = middle
+            best = trial
+        else:
+            low = middle
+    safer = at(min(_MARGIN * high, 1.0))
+    return safer if safer.works else best
+
+
+def _about_the_start(trial: _Trial, effective: float, basic: float) -> list[str]:
+    """What R0 does not show: the immunity of day 0, and controls that take time to act."""
+    notes = []
+    snapshot = trial.snapshot
+    if differs(effective, basic):
+        note = f"Without the controls, the effective R at the start is {rounded(effective)}"
+        is_idle = math.isclose(trial.threshold.R0, basic, rel_tol=1e-6)
+        if effective < 1 and is_idle and trial.works and trial.fate.dies_out:
+            note += ", so infection only falls and needs no restriction"
+        elif effective < 1:
+            note += ", so infection falls at first"
+        notes.append(f"{note}.")
+    if trial.shrinks and (controlled := at_start(snapshot)[0]) > 1.01:
+        notes.append(
+            f"With the controls, infection still grows at first: the effective R is {rounded(controlled)}."
+        )
+    return notes
+
+
+def _feedback(designer: "_Designer", trial: _Trial, base: Base) -> tuple[pd.DataFrame | None, Model | None]:
+    """The feedback law rests on local stability too, so its own run is checked."""
+    if not (trial.works or trial.threshold.imports):
+        return None, None
+    table, relaxing = designer.relaxed(trial.shares, base)
+    snapshot = dataclasses.replace(trial.snapshot, model=relaxing)
+    is_in_doubt = trial.works and (snapshot.varies_later or not trial.proof[0])
+    if is_in_doubt and fate(snapshot).dies_out is False:
+        warn("there is no feedback: the model's own run stays infected if the controls relax")
+        return None, None
+    return table, relaxing
 
 
 def _with_goal(
@@ -213,7 +352,7 @@ class _Designer:
         return with_values(self.levers.stated, self.levers.expressions(lambda at: Number(values[at])))
 
     def _rest(self, shares: Floats) -> Floats:
-        return np.asarray(disease_free(Snapshot(self.model(shares), {}, self.day))[0][0])
+        return np.asarray(with_lasting_immunity(Snapshot(self.model(shares), {}, self.day))[0])
 
     def _growth(self, shares: Floats, state: Floats) -> float:
         model = self.model(shares)
@@ -226,14 +365,15 @@ class _Designer:
         slopes = [(self._rest(shares + nudge) - state) / nudge.sum() for nudge in np.diag(steps)]
         return Base(state, shares, np.array(slopes))
 
-    def design(self) -> tuple[Floats, Base, bool]:
-        """The shares, the state that they were found at, and whether they reach the rate."""
+    def design(self, aim: float | None = None) -> tuple[Floats, Base, bool]:
+        """The shares, the state that they were found at, and whether they reach the rate, or the growth `aim`."""
+        aim = self.growth if aim is None else aim
         shares = np.full(self.levers.size, 0.5)
         for _ in range(_ROUNDS):
             base = self._base(shares)
-            found, growth = self.decay.slowest(base, self.growth - _AMPLE)
-            if feasible := growth < self.growth:
-                found = self.decay.cheapest(base, self.growth)
+            found, growth = self.decay.slowest(base, aim - _AMPLE)
+            if feasible := growth < aim:
+                found = self.decay.cheapest(base, aim)
             if not self.moving or np.abs(found - shares).max() < 1e-8:
                 return found, base, feasible
             shares = found

@@ -13,7 +13,7 @@ import numpy as np
 
 from epiloop.control.course import Course, Grid, applies, array, follow, matrix
 from epiloop.control.interrupts import interruptible
-from epiloop.control.plant import PEAK, Plant
+from epiloop.control.plant import PEAK, TICK, Plant
 from epiloop.model.expression import Floats
 
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
@@ -58,7 +58,7 @@ class Program:
         self.slacks = periods if by_period else 1
         slack, top = ca.MX.sym("slack", count, self.slacks), ca.MX.sym("top", int(self.has_peak))
         start, scale = ca.MX.sym("start", plant.size), ca.MX.sym("scale", size)
-        p, ticks = ca.MX.sym("p", len(plant.free)), ca.MX.sym("ticks", 4 * on.steps, periods)
+        p, ticks = ca.MX.sym("p", len(plant.free)), ca.MX.sym("ticks", TICK * on.steps, periods)
         weights, unit = ca.MX.sym("weights", 1 + count), ca.MX.sym("unit")
         smoothing, worth = ca.MX.sym("smoothing", 2), ca.MX.sym("worth", periods)
         previous = ca.MX.sym("previous", plant.levers.size)
@@ -66,7 +66,7 @@ class Program:
         before = ca.horzcat(ca.asinh(start[:size] / scale), z[:, :-1])
         after, sums, checks, counted = self._period(on.steps).map(periods)(before, u, p, ticks, scale)
         last = ca.vertcat(scale * ca.sinh(z[:, -1]), 0)
-        final = plant.ending(last, u[:, -1], p, ticks[-4:-2, -1], counted[:, -1])
+        final = plant.ending(last, u[:, -1], p, ticks[-TICK : 2 - TICK, -1], counted[:, -1])
 
         # The checks at the start of each period come first, as one more step.
         self.kept = self._kept(on)
@@ -116,13 +116,13 @@ class Program:
         plant = self.plant
         z, scale = ca.SX.sym("z", plant.size - 1), ca.SX.sym("scale", plant.size - 1)
         u, p = ca.SX.sym("u", plant.levers.size), ca.SX.sym("p", len(plant.free))
-        ticks = ca.SX.sym("ticks", 4 * steps)
+        ticks = ca.SX.sym("ticks", TICK * steps)
         x, counted = ca.vertcat(scale * ca.sinh(z), 0), ca.SX.zeros(plant.flows)
         checks = [plant.opening(x, u, p, ticks[:2], plant.flow_rates(x, u, p, ticks[:2]))]
-        for tick in ca.vertsplit(ticks, 4):
+        for tick in ca.vertsplit(ticks, TICK):
             x, counted, found = plant.advance(x, counted, u, p, tick)
             checks.append(found)
-        results = [ca.asinh(x[:-1] / scale), x[-1], ca.vertcat(*checks), counted * ticks[-1]]
+        results = [ca.asinh(x[:-1] / scale), x[-1], ca.vertcat(*checks), counted * ticks[3 - TICK]]
         return ca.Function("period", [z, u, p, ticks, scale], results, {"cse": True})
 
     def _kept(self, on: Grid) -> Any:

@@ -110,7 +110,9 @@ def _certificate(result: Analysis) -> _Parts:
 def _outbreak(result: Analysis) -> _Parts:
     if (run := result.outbreak) is None:
         return
-    if run.final_size is None:
+    if run.over and run.final_size is None:
+        yield f"Final size: {number(run.infections)} infections."
+    elif run.final_size is None:
         yield f"{number(run.infections)} infections by day {run.days:g}, and the epidemic is not over."
     else:
         yield f"Final size: {number(run.infections)} infections, {number(100 * run.final_size)}% of the population."

@@ -47,6 +47,7 @@ def show(result: Design) -> None:
 
 def as_json(result: Design) -> dict[str, Any]:
     found = {key: getattr(result, key) for key in (*_PLAIN, "certificate", "why_no_certificate")}
+    found |= {key: getattr(result, key) for key in ("dies_out", "effective_R", "notes")}
     return found | {"feedback": None if result.feedback is None else result.feedback.to_dict("records")}
 
 
