@@ -53,13 +53,16 @@ class Term(NamedTuple):
     is_new: bool
 
 
+def _people(snapshot: Snapshot, states: Floats) -> Floats:
+    """Each group's size. In reduced form, a group may be all zeros and yet have people."""
+    people = np.abs(states).sum(axis=1, keepdims=True)
+    return np.asarray(people if snapshot.susceptible else np.where(people == 0, 1.0, people))
+
+
 def traced(snapshot: Snapshot, states: Floats, shares: float | Floats = TRACE) -> Floats:
     """The states with only a trace of each group infected."""
     result = states.copy()
-    people = np.abs(states).sum(axis=1, keepdims=True)
-    if not snapshot.susceptible:  # in reduced form, a group may be all zeros and yet have people
-        people = np.where(people == 0, 1.0, people)
-    result[:, snapshot.infected] = people * np.reshape(shares, (-1, 1))
+    result[:, snapshot.infected] = _people(snapshot, states) * np.reshape(shares, (-1, 1))
     return result
 
 
@@ -89,7 +92,7 @@ def check_linear(snapshot: Snapshot, states: Floats) -> None:
             problem = "is not a number when no one is infected"
         elif not np.abs((one - two).data).max(initial=0.0) <= 1e-7 * scale:
             problem = "is not proportional to the infected when they are few"
-        elif leaving and flow.max() > 1e-30 * np.abs(states).sum() + 1e-300:
+        elif leaving and flow.max() > 1e-30 * _people(snapshot, states).sum() + 1e-300:
             source = snapshot.labels[snapshot.infected[leaving[0]]]
             problem = f"takes a fixed number from {source}, however few are there"
         elif one.data.min(initial=0.0) < -1e-9 * scale:

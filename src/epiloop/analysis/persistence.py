@@ -101,7 +101,7 @@ def fate(snapshot: Snapshot) -> Fate:
     if late.varies_later or is_triggered or states[0].size > MOST_UNKNOWNS:
         if is_gone or not is_falling:
             return Fate(is_gone)
-        days = _thinned(np.arange(len(times))[-quarter:], _affordable(snapshot)).astype(int)
+        days = _thinned(np.arange(len(times), dtype=float)[-quarter:], _affordable(snapshot)).astype(int)
         growth = in_batches(replace(snapshot, time=times[days]), states[days], frozen)[1]
         falls_daily = (np.diff(prevalence[-quarter:]) <= 0).all()
         return Fate(bool(falls_daily and (growth < -_SLOWEST).all()))
@@ -120,7 +120,7 @@ def _switches(snapshot: Snapshot) -> Floats:
 
 def _end(snapshot: Snapshot) -> float:
     """The last day of a run that goes on long after every switch."""
-    return float(np.ceil(_switches(snapshot).max(initial=snapshot.time)) + DAYS)
+    return float(np.ceil(_switches(snapshot).max(initial=float(snapshot.time))) + DAYS)
 
 
 def _affordable(snapshot: Snapshot) -> int:
