@@ -2,15 +2,17 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.lowering import lower
+from epiloop.compiler.scope import Scope
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import POLICY, RESTRICTION, Model
-from epiloop.model.expression import Expression, Floats, Number, PerGroup
+from epiloop.model.expression import Expression, Floats, Name, Number, PerGroup
 
 
 def _used(model: Model, expressions: Iterable[Expression | None]) -> set[str]:
@@ -41,12 +43,31 @@ def in_force(snapshot: Snapshot) -> dict[str, Floats]:
     }
 
 
+def _given_by(snapshot: Snapshot, names: Iterable[str]) -> dict[str, Any]:
+    """Each parameter's `PerGroup.given` on the snapshot's day, so that a count is shared as it was."""
+    model = snapshot.model
+    if not model.strata:
+        return dict.fromkeys(names, 0)
+    scope = Scope(model)
+    bases = {name: scope.sharing.basis(Name(name)) for name in names}
+    fractions = [node for basis in bases.values() for node in basis.values()]
+    known = {each.node: snapshot.values.get(each.name or "", each.default) for each in scope.inputs}
+    known |= {scope.graph.time: snapshot.time} | dict.fromkeys(scope.signals(fractions), 0.0)
+    values = evaluate(scope.graph, fractions, known, model.groups)
+    return {
+        name: np.resize(sum(given * (values[node] > 0.5) for given, node in basis.items()), model.groups)
+        for name, basis in bases.items()
+    }
+
+
 def held(snapshot: Snapshot, values: dict[str, Floats]) -> Snapshot:
     """The model with these parameters as plain numbers that nothing changes. Its clock stays where it was."""
     model = snapshot.model
     parameters = dict(model.parameters)
+    given = _given_by(snapshot, values)
     for name, value in values.items():
-        plain = Number(float(value[0])) if np.ptp(value) == 0 else PerGroup(value)
+        is_one = np.ptp(value) == 0 and not np.any(given[name])
+        plain = Number(float(value[0])) if is_one else PerGroup(np.resize(value, model.groups), given[name])
         parameters[name] = dataclasses.replace(parameters[name], value=plain)
     changes = tuple(
         dataclasses.replace(

@@ -3,6 +3,7 @@
 Each value is a blend of stated values by a weight from 0 to 1, so that a proof can bound it.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from epiloop.compiler.channels import INDEX_SCALE, LEVEL_SCALE
@@ -13,8 +14,11 @@ if TYPE_CHECKING:
     from epiloop.compiler.scope import Scope
 
 
-def driven(scope: "Scope", name: str, value: int) -> int:
-    """A parameter's value once each policy that drives it has acted, in the order of the file."""
+def driven(scope: "Scope", name: str, value: int, setting: Callable[[str], int]) -> int:
+    """A parameter's value once each policy that drives it has acted, in the order of the file.
+
+    `setting` gives the node of each value that a policy states for the parameter.
+    """
     graph, policies = scope.graph, scope.model.policies
     for prefix in dict.fromkeys(policy.prefix for policy in policies if name in policy.driven):
         policy = next(each for each in policies if each.prefix == prefix)
@@ -30,20 +34,20 @@ def driven(scope: "Scope", name: str, value: int) -> int:
 
         effort = _signal(scope, prefix, 0)
         if policy.in_python:
-            low, high = (scope.name(f"{prefix}{name}.{end}") for end in ("lowest", "highest"))
+            low, high = (setting(f"{prefix}{name}.{end}") for end in ("lowest", "highest"))
             chosen = blend(low, high, _signal(scope, prefix, 1 + policy.driven.index(name)))
             value = blend(value, at_least(chosen), effort)
         elif policy.levels:
             level = graph.add("*", effort, graph.const(LEVEL_SCALE))
             for at in range(policy.levels):
                 above = graph.add("max", graph.add("-", level, graph.const(at)), graph.zero)
-                stated = at_least(scope.name(f"{prefix}{name}.{at + 1}"))
+                stated = at_least(setting(f"{prefix}{name}.{at + 1}"))
                 value = blend(value, stated, graph.add("min", above, graph.one))
         else:
             if prefix + "standing" in policy.paths:
                 begun = graph.add("<=", scope.name(prefix + "at"), graph.time)
-                value = graph.add("where", begun, at_least(scope.name(prefix + "standing")), value)
-            value = blend(value, at_least(scope.name(prefix + "level"), value), effort)
+                value = graph.add("where", begun, at_least(setting(prefix + "standing")), value)
+            value = blend(value, at_least(setting(prefix + "level"), value), effort)
     return value
 
 

@@ -1,10 +1,13 @@
 """Flows to transitions between the solver's states, and those to each state's rate of change."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
+from epiloop.compiler import allocation
 from epiloop.compiler.scope import Scope
+from epiloop.compiler.sharing import Share
 from epiloop.model.definition import Flow
 
 
@@ -13,7 +16,8 @@ class Transition:
     """One way in which states change. A step from one Erlang stage to the next has no `flow`.
 
     `people` is how many take it in a day. With a `source`, that is `rate` times the source.
-    A total that can empty a state keeps in `asked` what it would be without that limit.
+    A total that can empty a state keeps in `asked` what it would be without that limit. Where groups
+    take over each other's `shares` of it, `most` bounds `people`, and `events` is its rate for whole people.
     """
 
     flow: str | None
@@ -22,6 +26,9 @@ class Transition:
     source: int | None = None
     rate: int | None = None
     asked: int | None = None
+    shares: tuple[Share, ...] = ()
+    most: int | None = None
+    events: int | None = None
 
 
 @dataclass(frozen=True)
@@ -64,9 +71,9 @@ def dynamics(scope: Scope, step: int | None) -> Dynamics:
             rates[state].append(rate)
     exits = tuple(graph.fold("+", rates[state]) for state in range(len(scope.states)))
     drainable = () if scope.model.signed else _drain_order(scope, transitions, step)
-    empty_slopes = {
-        state: _limit(scope, transitions, travels, state, exits[state], step) for state in drainable
-    }
+    empty_slopes: dict[int, int] = {}
+    for state in drainable:
+        empty_slopes[state] = _limit(scope, transitions, travels, state, exits[state], step, empty_slopes)
 
     terms: dict[int, list[int]] = defaultdict(list)
     for each in transitions:
@@ -96,7 +103,9 @@ def _transitions(scope: Scope, name: str, flow: Flow) -> list[Transition]:
 
     if not flow.per_person or flow.source is None:
         taken = {scope.stages[source][0]: count for source, count in flow.takes.items()}
-        return [Transition(name, changes(taken), scope.spread(value))]
+        shares = tuple(scope.sharing.shares(flow.value, value))
+        people = graph.fold("+", (share.people for share in shares))
+        return [Transition(name, changes(taken), people, shares=shares)]
     stages = scope.stages[flow.source]
     rate = graph.add("*", graph.const(flow.stages), value)
     return [
@@ -159,8 +168,9 @@ def _limit(
     state: int,
     exits: int,
     step: int | None,
+    limited: Collection[int],
 ) -> int:
-    """Scale the totals out of `state` down to what it can give. Returns the test of whether they are."""
+    """Scale the totals out of `state` down to what it can give. Returns the test of whether they take it all."""
     graph, add = scope.graph, scope.graph.add
     present = scope.variables[state]
     flux = [
@@ -176,8 +186,31 @@ def _limit(
     else:
         supply = add("max", add("*", present, add("-", add("/", graph.one, step), exits)), graph.zero)
         short = add("<", supply, demand)
-    share = add("where", short, add("/", supply, demand), graph.one)
-    for at, _, each in takers:
+    served = add("where", short, add("/", supply, demand), graph.one)
+    empty = add("==", present, graph.zero) if step is None else graph.one
+    room = add("where", empty, add("max", add("-", supply, demand), graph.zero), graph.zero)
+    for at, count, each in takers:
         asked = each.people if each.asked is None else each.asked
-        transitions[at] = replace(each, people=add("*", share, each.people), asked=asked)
+        transitions[at] = replace(each, people=add("*", served, each.people), asked=asked)
+        passing = scope.sharing.passed_on(each.shares)
+        # To take more would upset the limit of a second source, or in a ring of totals that of the target.
+        if not passing or len(_drains(each)) > 1 or any(to in limited for to, _ in each.changes):
+            continue
+        extras = []
+        for share in passing:
+            unused = graph.fold("*", (graph.const(count), share.people, add("-", graph.one, served)))
+            # Empty groups come first, with whoever arrives in them, or they would fill and empty without end.
+            filled = allocation.fill(scope, share, unused, room)
+            room = add("-", room, filled.extra)
+            extras.append(filled.extra)
+            if step is None:
+                extras.append(allocation.by_size(scope, share, filled.left, add("-", graph.one, empty)))
+                short = add("max", short, add("*", empty, filled.is_full))
+        extra = add("/", graph.fold("+", extras), graph.const(count))
+        transitions[at] = replace(
+            transitions[at],
+            people=add("+", transitions[at].people, extra),
+            most=graph.fold("+", (scope.sharing.pooled(share.people, share.given) for share in each.shares)),
+            events=allocation.events(scope, each.shares, present, count) if step is None else None,
+        )
     return short

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
+from epiloop.compiler import allocation
 from epiloop.compiler.loops import Loop
 from epiloop.compiler.scope import Scope
 from epiloop.errors import InputError
@@ -56,7 +57,7 @@ def jumped(scope: Scope, loops: Sequence[Loop]) -> tuple[list[int], list[int]]:
         if not (change.moves or change.assign):
             continue
         if change.when is None:
-            times.append(at := scope.begins(change))
+            times.append(at := scope.schedule.begins(change))
             if graph[at].grouped:
                 raise InputError("M020", "people are moved at one time for all groups", change.place)
             happens = add("*", add("<", graph.previous, at), add("<=", at, graph.time))
@@ -80,12 +81,17 @@ def applied(scope: Scope, change: Change, before: list[int]) -> list[int]:
 
     # All that one change assigns is computed from the states before it.
     values = {name: _within(scope, scope.lower(value), math.inf) for name, value in change.assign.items()}
-    for name, value in [(name, now(scope.spread(value))) for name, value in values.items()]:
+    assigned = {name: now(scope.sharing.spread(change.assign[name], value)) for name, value in values.items()}
+    for name, value in assigned.items():
         _assign(scope, scope.stages[name], value, states)
     for move in change.moves:
-        amount = scope.stated(move.amount)
-        amount = _within(scope, amount, 1.0 if move.is_share else math.inf)
-        _move(scope, move, now(amount if move.is_share else scope.spread(amount)), states)
+        amount = _within(scope, scope.stated(move.amount), 1.0 if move.is_share else math.inf)
+        if not move.is_share:
+            shares = scope.sharing.shares(move.amount, amount)
+            amount = graph.fold("+", (share.people for share in shares))
+            if move.source and scope.sharing.passed_on(shares) and not scope.model.signed:
+                amount = allocation.moved(scope, shares, scope.clamped([scope.name(move.source)])[0])
+        _move(scope, move, now(amount), states)
     return states
 
 

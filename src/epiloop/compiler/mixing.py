@@ -31,7 +31,7 @@ class Mixing:
         graph = self.graph
         for axis, stratum in enumerate(self.strata):
             if not stratum.contacts and not stratum.separate:
-                people, size = self._pooled(axis, people), self._pooled(axis, size)
+                people, size = self.pooled(axis, people), self.pooled(axis, size)
         share = graph.ratio(people, size)
         for axis, stratum in enumerate(self.strata):
             weights: list[tuple[int, Any]] = [
@@ -50,7 +50,7 @@ class Mixing:
                 share = graph.fold("+", layers)
         return share
 
-    def _pooled(self, axis: int, node: int) -> int:
+    def pooled(self, axis: int, node: int) -> int:
         """The sum over one stratum's groups, in each of them: gathered in the first, then copied."""
         from scipy.sparse import csr_array
 

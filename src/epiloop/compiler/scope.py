@@ -9,8 +9,10 @@ import numpy as np
 from epiloop.compiler.driving import driven, shown
 from epiloop.compiler.graph import Graph, Level
 from epiloop.compiler.mixing import Mixing
+from epiloop.compiler.schedule import Schedule
+from epiloop.compiler.sharing import Sharing
 from epiloop.errors import InputError
-from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Change, Model, Region
+from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Model, Region
 from epiloop.model.expression import Call, Expression, Floats, Name, Number, PerGroup, TimeSeries
 from epiloop.model.strata import shares
 
@@ -43,6 +45,8 @@ class Scope:
         self.grouped = bool(model.strata)
         self.inputs: list[Input] = []
         self.mixing = Mixing(graph, model.strata)
+        self.schedule = Schedule(self)
+        self.sharing = Sharing(self)
         self._names: dict[str, int] = {}
         self._given: dict[object, int] = {}
         self._declared: dict[str, int] = {}
@@ -105,19 +109,14 @@ class Scope:
         node = self.stated(stated.value, POPULATION)
         if self.graph.uses([node], [self.size]):
             raise InputError("M017", "the population is defined through N", stated.place)
-        if self.grouped and not self.graph[node].grouped:
-            node = self.graph.add("*", node, self._shares())
-        return node
+        if not self.grouped:
+            return node
+        if not self.graph[node].grouped:
+            return self.graph.add("*", node, self.stated_shares())
+        return self.sharing.spread(stated.value, node, self.stated_shares())
 
-    def _shares(self) -> int:
+    def stated_shares(self) -> int:
         return self.input(shares(self.model.strata), key="shares")
-
-    def spread(self, people: int) -> int:
-        """A number of people for the whole population, shared among the groups by their size."""
-        if not self.grouped or self.graph[people].grouped:
-            return people
-        sizes = self.population() or self._shares()
-        return self.graph.add("*", people, self.graph.ratio(sizes, self.graph.add("total", sizes)))
 
     def remainder(self) -> int | None:
         """The population less everyone else, when the first compartment takes whoever is left."""
@@ -130,7 +129,8 @@ class Scope:
         """A compartment's initial value as stated, which may read N and other compartments."""
         graph, model = self.graph, self.model
         if name in model.initial:
-            return self.spread(self.stated(model.initial[name].value, name))
+            value = model.initial[name].value
+            return self.sharing.spread(value, self.stated(value, name))
         if name != model.compartments[0] or (remainder := self.remainder()) is None:
             return graph.zero
         return remainder if model.signed else graph.add("max", remainder, graph.zero)
@@ -168,7 +168,7 @@ class Scope:
         if name in self.stages:
             return graph.fold("+", (self.variables[at] for at in self.stages[name]))
         if name in model.parameters:
-            return driven(self, name, self.scheduled(name))
+            return driven(self, name, self.scheduled(name), self.name)
         if name in model.outputs:
             return self.lower(model.outputs[name].value)
         if name in model.flows:
@@ -178,19 +178,9 @@ class Scope:
         return {"t": graph.time, "N": self.size, "pi": graph.const(math.pi)}[name]
 
     def scheduled(self, name: str) -> int:
-        """A parameter under its changes: the latest `set` in force, times each `scale` begun since."""
-        graph, add = self.graph, self.graph.add
-        value = self._declared[name] = self.stated(self.model.parameters[name].value, name)
-        since = graph.const(-math.inf)
-        for key in ("set", "scale"):
-            for change in self.model.changes:
-                if name in (entries := getattr(change, key)):
-                    new = self._in_change(name, entries[name])
-                    applies = add("*", self._in_force(change), add("<=", since, self.begins(change)))
-                    value = add("where", applies, new if key == "set" else add("*", value, new), value)
-                    if key == "set":
-                        since = add("where", applies, self.begins(change), since)
-        return value
+        """A parameter under its changes, before any policy acts."""
+        declared = self._declared[name] = self.stated(self.model.parameters[name].value, name)
+        return self.schedule.value(name, declared, lambda value: self._in_change(name, value))
 
     def _in_change(self, name: str, value: Expression) -> int:
         self._names[name] = self._declared[name]
@@ -198,27 +188,6 @@ class Scope:
             return self.stated(value)
         finally:
             del self._names[name]
-
-    def _moment(self, change: Change, key: str) -> int:
-        value = getattr(change, key)
-        if isinstance(value, Number):
-            return self.input(value.value, key=(id(change), key))
-        node = self.lower(value)
-        if self.graph[node].level > Level.RUN:
-            raise InputError(
-                "M020", f'the "{key}" of a change must not itself change with time', change.place
-            )
-        return node
-
-    def begins(self, change: Change) -> int:
-        return self._moment(change, "at")
-
-    def _in_force(self, change: Change) -> int:
-        add, time = self.graph.add, self.graph.time
-        begun = add("<=", self.begins(change), time)
-        return (
-            begun if change.until is None else add("*", begun, add("<", time, self._moment(change, "until")))
-        )
 
     def lower(self, expression: Expression) -> int:
         if isinstance(expression, Number):

@@ -59,7 +59,9 @@ class Levers:
             of_group = of_group * model.shape[axis] + np.indices(model.shape)[axis].ravel()
         labels = tuple(map("/".join, itertools.product(*(model.strata[axis].groups for axis in axes))))
         part, strata = slice(self.size, self.size + len(labels)), tuple(model.strata[a].name for a in axes)
-        stand_in = PerGroup(np.full(model.groups, float(low))) if axes else Number(low)
+        stand_in = (
+            PerGroup(np.full(model.groups, float(low)), sum(1 << at for at in axes)) if axes else Number(low)
+        )
         self.all.append(Lever(name, low, high, part, strata, labels, of_group, stand_in))
         self.size += len(labels)
 
@@ -85,12 +87,15 @@ class Levers:
         found: dict[str, Expression] = {}
         for lever in self.all:
             parts = [entry(at) for at in range(lever.part.start, lever.part.stop)]
-            if not lever.strata:
+            if isinstance(lever.stand_in, Number):
                 found[lever.name] = parts[0]
             elif len(numbers := [part.value for part in parts if isinstance(part, Number)]) == len(parts):
-                found[lever.name] = PerGroup(np.array(numbers)[lever.of_group])
+                found[lever.name] = PerGroup(np.array(numbers)[lever.of_group], lever.stand_in.given)
             else:
-                terms = [call("*", PerGroup(1.0 * (lever.of_group == at)), p) for at, p in enumerate(parts)]
+                masks = [
+                    PerGroup(1.0 * (lever.of_group == at), lever.stand_in.given) for at in range(len(parts))
+                ]
+                terms = [call("*", mask, part) for mask, part in zip(masks, parts, strict=True)]
                 while len(terms) > 1:  # in pairs, which keeps the tree shallow
                     terms = [call("+", *terms[at : at + 2]) for at in range(0, len(terms), 2)]
                 found[lever.name] = terms[0]

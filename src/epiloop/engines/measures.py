@@ -13,6 +13,7 @@ from epiloop.model.checks import BUILT_IN, check_model
 from epiloop.model.definition import Flow, Formula, Model
 from epiloop.model.expression import Call, Expression, Floats, Name, call, names
 from epiloop.model.parser import parse
+from epiloop.model.reservoirs import counted_in, other_species, reservoirs
 from epiloop.model.units import counts_flows, counts_people
 
 MEASURES = ("peak", "peak_day", "attack_rate", "deaths", "duration")
@@ -39,6 +40,8 @@ class Gauge:
             warn(
                 f'model "{model.name}" has changes that both add and remove the infected, so it has no attack rate'
             )
+        if message := counted_in(model, "peak and attack rate"):
+            warn(message)
         self._infections = self._count("infections", passages)
         self._deaths, self.deaths = self._find_deaths()
         self.model = dataclasses.replace(model, outputs=MappingProxyType({**model.outputs, **self._outputs}))
@@ -100,6 +103,11 @@ class Gauge:
             ever = ever + (_total(runs[self._infections]).sum(axis=1) if self._infections else 0)
             size = people(model.compartments, 0)
             attack_rate = ever / np.where(size > 0, size, np.nan)
+            if (attack_rate > 1).any() and (others := {*other_species(model)} - {*reservoirs(model)}):
+                listed = " and ".join(f'"{name}"' for name in sorted(others))
+                warn(
+                    f'the attack rate of model "{model.name}" counts {listed}, of another population, as people'
+                )
         if self._deaths:
             dead = _total(runs[self._deaths])
             deaths = dead.sum(axis=1) if counts_flows(model, self._deaths) else dead[:, -1] - dead[:, 0]

@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.engines.measures import infection_counts
+from epiloop.errors import warn
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
+from epiloop.model.reservoirs import counted_in
 
 # Coordinates along `run`. The dot keeps them apart from any name in a model.
 SIZE, PEAK, EXTINCT, ONGOING = OUTCOMES = tuple(
@@ -30,6 +32,8 @@ def outcomes(model: Model, columns: Mapping[str, Floats]) -> dict[str, NDArray[n
         column = columns[name]
         return np.asarray(column.sum(axis=2) if column.ndim == 3 else column)
 
+    if message := counted_in(model, "outbreak size and peak"):
+        warn(message)
     infected = np.asarray(sum(map(total, model.infected)))
     people = sum(columns[name][:, 0].reshape(len(infected), -1).sum(axis=1) for name in model.compartments)
     on_leaving, flows = infection_counts(model)

@@ -8,8 +8,11 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiloop.analysis.snapshot import Snapshot
+from epiloop.compiler.evaluate import evaluate
+from epiloop.compiler.scope import Scope
 from epiloop.errors import InputError
 from epiloop.estimation.extensions import with_parameters
 from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Formula, Model, Parameter
@@ -56,13 +59,14 @@ class Target:
     rest: Floats
     days: Floats
     smooth: bool
+    given: int | NDArray[np.int64] = -1
 
     def expression(self) -> Expression:
         terms: list[Expression] = []
         for mask, names in self.parts.values():
             value = course(self.days, [Name(_input(name)) for name in names], self.smooth)
-            terms.append(value if mask is None else call("*", PerGroup(mask), value))
-        return call("+", *terms, *([PerGroup(self.rest)] if self.rest.any() else []))
+            terms.append(value if mask is None else call("*", PerGroup(mask, self.given), value))
+        return call("+", *terms, *([PerGroup(self.rest, self.given)] if self.rest.any() else []))
 
     def fitted(self, model: Model, values: Mapping[str, float]) -> Model:
         """The model with the estimates, in forms that a model file can hold."""
@@ -73,11 +77,11 @@ class Target:
             series = TimeSeries(self.days, table[:, 0], self.smooth)
             return _put(model, self.name, series if len(table) > 1 else Number(float(table[0, 0])))
         if len(table) == 1:
-            return _put(model, self.name, PerGroup(table[0]))
+            return _put(model, self.name, PerGroup(table[0], self.given))
         stem, taken = self.name.replace(".", "_"), {*model.parameters, *model.compartments, *model.flows}
         while any(name.startswith(f"{stem}_") for name in (*taken, *model.outputs)):
             stem += "_fit"
-        pieces = {f"{stem}_{at}": Parameter(PerGroup(row)) for at, row in enumerate(table, 1)}
+        pieces = {f"{stem}_{at}": Parameter(PerGroup(row, self.given)) for at, row in enumerate(table, 1)}
         return _put(
             with_parameters(model, pieces), self.name, course(self.days, [*map(Name, pieces)], self.smooth)
         )
@@ -142,6 +146,11 @@ class Unknowns:
         parts: dict[str, tuple[Floats | None, list[str]]] = {}
         covered = np.zeros(len(stated))
         labels = [label for each in chosen for label in ([None] if each is None else selections(model, each))]
+        given: int | NDArray[np.int64] = -1
+        if name in model.parameters and None not in labels:
+            strata = _strata_of(model, [group_mask(model, str(label)) for label in labels])
+            given = strata | (entry.value.given if isinstance(entry.value, PerGroup) else 0)
+            stated = stated * _divided(model, name, strata)
         for label in dict.fromkeys(labels):
             mask = None if label is None else group_mask(model, label)
             family = name.removeprefix(POLICY) + ("" if label is None else f"[{label}]")
@@ -156,7 +165,7 @@ class Unknowns:
             parts[family] = mask, names
         if covered.max() > 1:
             raise InputError("E002", f'"{name}" is freed twice for one group')
-        return Target(name, parts, np.where(covered > 0, 0.0, stated), days, smooth)
+        return Target(name, parts, np.where(covered > 0, 0.0, stated), days, smooth, given)
 
     def fitted(self, values: Mapping[str, float], start: datetime.date | None) -> Model:
         model = replace(self.base, start=start)
@@ -167,6 +176,20 @@ class Unknowns:
 
 def _input(name: str) -> str:
     return f"(free {name})"
+
+
+def _strata_of(model: Model, masks: Sequence[Floats]) -> int:
+    """A bit for each stratum whose groups the masks tell apart."""
+    stacked = np.reshape(masks, (-1, *model.shape))
+    return sum(1 << axis for axis in range(len(model.shape)) if np.ptp(stacked, axis + 1).any())
+
+
+def _divided(model: Model, name: str, strata: int) -> Floats:
+    """A count that is freed by group starts from, and elsewhere keeps, each group's share of it."""
+    scope = Scope(model)
+    node = scope.sharing.divided(name, strata)
+    known = {each.node: each.default for each in scope.inputs} | {scope.graph.time: 0.0}
+    return evaluate(scope.graph, [node], known, model.groups)[node]
 
 
 def _can_vary(model: Model, name: str) -> bool:
@@ -182,10 +205,10 @@ def _stated(model: Model, name: str, by_group: bool) -> Floats:
         if name == model.compartments[0] and model.population is not None:
             hint = "Free the population, or the initial value of another compartment."
             raise InputError("E002", f'"{name}" takes whoever is left, so it cannot be free', hint=hint)
-        if by_group or not isinstance(entry.value, Number | PerGroup):
+        if by_group or not isinstance(entry.value, Number):
             snapshot = Snapshot(model, {})
             people = np.reshape(snapshot.by_compartment(snapshot.initial()[0])[name], -1)
-            return people if by_group else people.sum(keepdims=True)
+            return people if by_group or isinstance(entry.value, PerGroup) else people.sum(keepdims=True)
     if isinstance(entry.value, PerGroup) and name != POPULATION:
         return entry.value.values
     if not isinstance(entry.value, Number):

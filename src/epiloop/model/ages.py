@@ -10,19 +10,47 @@ from epiloop.model.expression import Floats
 
 DAYS_A_YEAR = 365.25
 
-_BAND = re.compile(r"(<)?\s*(\d+)\s*(?:(?:-|–|to)\s*(\d+)|(\+))?")
+_WORDS = {
+    r"\b(aged?|years?|yrs?|old)\b|(?<=\d)(years?|yrs?|y)\b": "",
+    r"(and|or|&)\s*(over|older|above|more|up)|plus": "+",
+    r"under|less than": "<",
+    r"to|[–—]": "-",
+    "≤": "<=",
+    "≥": ">=",
+    r"\s": "",
+}
+_YEARS = r"\d+(?:\.\d+)?"
+_INTERVAL = re.compile(rf"([\[(])(-?{_YEARS}|-inf)[,;-]({_YEARS}|\+?(?:inf|infinity|∞)?)([\[\])])")
 
 
 def bands(labels: Sequence[str]) -> list[tuple[float, float]] | None:
-    """The years [from, to) of labels such as 7, 0-4, <5 and 75+; None unless all are ages."""
+    """The years [from, to) of labels such as 7, 0-4, [0,5), <5 and 75+; None unless all are ages."""
     found = []
     for label in labels:
-        if not (match := _BAND.fullmatch(label.strip())):
+        if (band := _band(label)) is None or band[0] >= band[1]:
             return None
-        under, first, last, open_ended = match.groups()
-        end = math.inf if open_ended else int(last or first) + 1
-        found.append((0.0, float(first)) if under else (float(first), float(end)))
+        found.append(band)
     return found
+
+
+def _band(label: str) -> tuple[float, float] | None:
+    """Ages are in completed years, so an end that is included runs to the next birthday."""
+    text = label.casefold()
+    for words, sign in _WORDS.items():
+        text = re.sub(words, sign, text)
+    if match := _INTERVAL.fullmatch(text):
+        opening, first, last, closing = match.groups()
+        end = float(last) if last[:1].isdigit() else math.inf
+        return max(float(first) + (opening == "("), 0.0), end + (closing == "]")
+    if match := re.fullmatch(r"([<>])(=?)(\d+)", text):
+        side, included, age = match.groups()
+        if side == "<":
+            return 0.0, float(age) + bool(included)
+        return float(age) + (not included), math.inf
+    if match := re.fullmatch(r"(\d+)(?:-(<?)(\d+)|(\+))?", text):
+        first, excluded, last, open_ended = match.groups()
+        return float(first), math.inf if open_ended else float(last or first) + (not excluded)
+    return None
 
 
 def is_whole(labels: Sequence[str]) -> bool:

@@ -74,34 +74,35 @@ def definitions(model: Model) -> dict[str, Expression]:
 
 def reachable_names(model: Model, expression: Expression) -> set[str]:
     """Every name that an expression depends on, directly, through definitions or through changes."""
-    sources = _sources(model)
+    stated = sources(model)
     found: set[str] = set()
     pending = names(expression)
     while pending:
         if (name := pending.pop()) not in found:
             found.add(name)
-            pending += [inner for source in sources.get(name, ()) for inner in names(source)]
+            pending += [inner for source in stated.get(name, ()) for inner in names(source)]
     return found
 
 
 def uses_contact(model: Model) -> bool:
-    sources = _sources(model)
+    stated = sources(model)
     return any(
         calls(expression, "contact")
         for flow in model.flows.values()
         for expression in (
             flow.value,
-            *(source for name in reachable_names(model, flow.value) for source in sources.get(name, ())),
+            *(source for name in reachable_names(model, flow.value) for source in stated.get(name, ())),
         )
     )
 
 
-def _sources(model: Model) -> dict[str, list[Expression]]:
-    sources = {name: [value] for name, value in definitions(model).items()}
+def sources(model: Model) -> dict[str, list[Expression]]:
+    """Every expression that each parameter and output may come to depend on, its declared value first."""
+    found = {name: [value] for name, value in definitions(model).items()}
     for change in model.changes:
         for name, value in (*change.set.items(), *change.scale.items()):
-            sources[name] += [value, *(time for time in (change.at, change.until) if time)]
-    return sources
+            found[name] += [value, *(time for time in (change.at, change.until) if time)]
+    return found
 
 
 def _check_names(model: Model) -> None:
@@ -262,14 +263,14 @@ def _check_uses(model: Model) -> None:
 
 def _resolve(model: Model) -> tuple[Mapping[str, int], Mapping[str, set[str]]]:
     """Each definition's full depth, and the compartments and flows that it rests on."""
-    sources = _sources(model)
+    stated = sources(model)
     # In a change, a parameter's own name means its declared value, so that is no cycle.
     needs = {
         name: [*names(value), *(inner for later in changed for inner in names(later) if inner != name)]
-        for name, (value, *changed) in sources.items()
+        for name, (value, *changed) in stated.items()
     }
     try:
-        order = [name for name in TopologicalSorter(needs).static_order() if name in sources]
+        order = [name for name in TopologicalSorter(needs).static_order() if name in stated]
     except CycleError as error:
         cycle = error.args[1][::-1]
         place = (model.parameters.get(cycle[0]) or model.outputs[cycle[0]]).place
@@ -279,6 +280,6 @@ def _resolve(model: Model) -> tuple[Mapping[str, int], Mapping[str, set[str]]]:
     depths: dict[str, int] = {}
     roots: dict[str, set[str]] = {}
     for name in order:
-        depths[name] = max(depth(source, depths) for source in sources[name])
+        depths[name] = max(depth(source, depths) for source in stated[name])
         roots[name] = {root for inner in needs[name] for root in roots.get(inner, {inner})}
     return depths, roots

@@ -148,6 +148,7 @@ class Movement:
     matrix: "csr_array"
     rate: Formula
     compartments: tuple[str, ...]
+    is_ageing: bool = False
 
 
 @dataclass(frozen=True, eq=False)

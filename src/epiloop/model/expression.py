@@ -1,5 +1,6 @@
 """The expression tree. User text becomes one of these and goes nowhere else."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -30,9 +31,14 @@ class Call:
 
 @dataclass(frozen=True, eq=False)
 class PerGroup:
-    """One number for each group, in the order of `Model.shape` flattened."""
+    """One number for each group, in the order of `Model.shape` flattened.
+
+    `given` has a bit for each stratum that the number was given by, for all groups or for each. A count of people
+    is shared over the other strata. By default there are none.
+    """
 
     values: Floats
+    given: int | NDArray[np.int64] = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +48,8 @@ class TimeSeries:
     days: Floats
     values: Floats
     linear: bool
+    # Read from a file or a pandas object, and not typed into the model.
+    from_data: bool = False
 
 
 Expression = Number | Name | Call | PerGroup | TimeSeries
@@ -62,6 +70,18 @@ FUNCTIONS: Mapping[str, tuple[int, int | None]] = {
     "contact": (1, 1),
     "sum": (1, 1),
     "initial": (1, 1),
+}
+
+# NumPy's names for the operations that it does not spell as we do.
+_IN_NUMPY = {
+    "+": "add", "*": "multiply", "/": "divide", "^": "power", "neg": "negative", "sum": "",
+    "min": "minimum", "max": "maximum", "initial": "asarray",
+    **{op: f"logical_{op}" for op in ("and", "or", "not")},
+    **dict(
+        zip(
+            COMPARISONS, ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"), strict=True
+        )
+    ),
 }
 
 
@@ -105,6 +125,25 @@ def arithmetic(expression: Expression) -> float | None:
     if expression.op == "/":
         return found[0] / found[1] if found[1] else None
     return {"+": sum(found), "*": math.prod(found), "neg": -found[0]}.get(expression.op)
+
+
+def constant(expression: Expression, known: dict[str, Expression | Floats]) -> Floats:
+    """The value of an expression of `known` names, or NaN where it rests on any other. `known` keeps their values."""
+    if isinstance(expression, Number):
+        return np.asarray(expression.value)
+    if isinstance(expression, Name):
+        value = known.get(expression.name, np.asarray(math.pi if expression.name == "pi" else math.nan))
+        found = known[expression.name] = value if isinstance(value, np.ndarray) else constant(value, known)
+        return found
+    if not isinstance(expression, Call) or not hasattr(
+        np, name := _IN_NUMPY.get(expression.op, expression.op)
+    ):
+        return np.asarray(math.nan)
+    args = [constant(arg, known) for arg in expression.args]
+    function = getattr(np, name)
+    with np.errstate(all="ignore"):
+        is_chain = getattr(function, "nin", 1) == 2
+        return np.asarray(functools.reduce(function, args) if is_chain else function(*args), dtype=float)
 
 
 def depth(expression: Expression, of_names: Mapping[str, int]) -> int:

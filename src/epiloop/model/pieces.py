@@ -11,6 +11,7 @@ import numpy as np
 from epiloop.model.definition import Formula, Model, Parameter
 from epiloop.model.expression import Call, Expression, Floats, Name, Number, PerGroup, TimeSeries, call, names
 from epiloop.model.groups import group_mask, split_selection
+from epiloop.model.strata import in_each_group
 
 _DATED = re.compile(r"(.+) (?:from|on) (day \S+|\d{4}-\d\d-\d\d)", re.DOTALL)
 _OF_REPORTS = re.compile(r"(.+)\.(?:reported|delay|delay_sd|dispersion|[A-Z][a-z]+day|day_\d)", re.DOTALL)
@@ -121,6 +122,8 @@ def _with_knots(old: TimeSeries, pieces: Mapping[Piece, Number | Name]) -> Expre
 
 
 def _with_groups(model: Model, old: PerGroup, pieces: Mapping[Piece, Number | Name]) -> Expression:
+    if any(piece.name in model.compartments for piece in pieces):
+        old = in_each_group(model.strata, old)
     rest = old.values
     terms = []
     for piece, value in pieces.items():
@@ -133,5 +136,6 @@ def _with_groups(model: Model, old: PerGroup, pieces: Mapping[Piece, Number | Na
         if isinstance(value, Number):
             rest = rest + weights * value.value
         else:
-            terms.append(call("*", PerGroup(weights), value))
-    return call("+", *terms, PerGroup(rest)) if terms else PerGroup(rest)
+            terms.append(call("*", PerGroup(weights, old.given), value))
+    table = PerGroup(rest, old.given)
+    return call("+", *terms, table) if terms else table

@@ -20,7 +20,8 @@ from epiloop.model.expression import Expression, Floats, Name, Number, names
 from epiloop.model.pieces import Piece, find_piece, is_of_reports, with_pieces
 from epiloop.model.policy import DAILY_SETTINGS, MPC, is_restriction, read_policies, sensor_settings
 from epiloop.model.schema import PolicyTable, validated
-from epiloop.model.values import Values, is_number
+from epiloop.model.slips import check_given
+from epiloop.model.values import Values, is_number, is_timed
 
 _BY_GROUP = "Give values by group as in a model file: [0.2, 0.1] or {young = 0.2, old = 0.1}."
 
@@ -98,7 +99,7 @@ def _stand_in(model: Model, name: str) -> Expression:
 
 
 def by_name(given: Any) -> dict[str, Any]:
-    """Values from a dictionary, a pandas Series, or a DataFrame with a row for each run."""
+    """Values from a dictionary, a pandas Series, or a DataFrame with a row for each run or date."""
     if given is None:
         return {}
     if not hasattr(given, "items"):
@@ -106,12 +107,15 @@ def by_name(given: Any) -> dict[str, Any]:
             "U001", f"parameters must be a dictionary of names and values, not {type(given).__name__}"
         )
     if hasattr(given, "columns"):
-        return {str(name): column.to_numpy() for name, column in given.items()}
+        return {
+            str(name): column if is_timed(column) else column.to_numpy() for name, column in given.items()
+        }
     return {str(name): value for name, value in given.items()}
 
 
 def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[str, Floats]]:
     """Split what a user gave into changes to the model, and numbers: one for all runs, or one for each."""
+    stated = model
     structural: dict[str, Expression] = {}
     numeric: dict[str, Floats] = {}
     model, given = _apply_pieces(model, by_name(given))
@@ -133,7 +137,9 @@ def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[st
     if len({len(value) for value in numeric.values() if value.ndim}) > 1:
         counts = ", ".join(f"{name} has {len(value)}" for name, value in numeric.items() if value.ndim)
         raise InputError("U001", f"arrays give one run for each value, so their lengths must agree: {counts}")
-    return with_inputs(model, numeric), numeric
+    model = with_inputs(model, numeric)
+    check_given(stated, model, numeric)
+    return model, numeric
 
 
 def _apply_pieces(model: Model, given: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
@@ -257,6 +263,12 @@ def _by_group(name: str, text: str) -> Any:
 
 
 def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
+    if type(raw).__name__ == "DataArray" and raw.ndim == 1 and is_timed(raw.to_series()):
+        raw = raw.to_series()
+    if type(raw).__name__ == "DataFrame" and raw.shape[1] == 1 and is_timed(raw.iloc[:, 0]):
+        raw = raw.iloc[:, 0]
+    if is_timed(raw):
+        return given_values(model).value(raw, name)
     if type(raw).__name__ == "Series" and model.strata and raw.index.inferred_type == "string":
         raw = raw.to_dict()  # labels name groups, where numbers count runs
     if isinstance(raw, str | Mapping):

@@ -1,18 +1,62 @@
 """What a model file may validly say, but hardly ever means."""
 
+import datetime
 import difflib
 import math
+from collections.abc import Mapping
+
+import numpy as np
 
 from epiloop.errors import InputError, warn
 from epiloop.model.checks import names_in_use, reachable_names, uses_contact
+from epiloop.model.count_checks import doubtful_counts
 from epiloop.model.definition import POPULATION, RESTRICTION, Model
-from epiloop.model.expression import Number, calls, factors, names
+from epiloop.model.expression import Expression, Floats, Number, calls, constant, factors, names
+from epiloop.model.reservoirs import counted_as_people
 
 
 def check_slips(model: Model) -> None:
     _check_unused_parameters(model)
     _warn_of_second_population(model)
     _warn_of_rates_and_totals(model)
+    for message in _doubts(model):
+        warn(message)
+    _warn_of_early_moves(model, {}, plain=True)
+
+
+def check_given(stated: Model, model: Model, values: Mapping[str, Floats]) -> None:
+    """`model` is `stated` with what a user gave, and `values` the numbers for its runs."""
+    for message in _doubts(model) if model is not stated else ():
+        if message not in _doubts(stated):
+            warn(message)
+    _warn_of_early_moves(model, values, plain=False)
+
+
+def _doubts(model: Model) -> list[str]:
+    if "doubts" not in model.derived:
+        model.derived["doubts"] = [*doubtful_counts(model), *counted_as_people(model)]
+    found: list[str] = model.derived["doubts"]
+    return found
+
+
+def _warn_of_early_moves(model: Model, values: Mapping[str, Floats], plain: bool) -> None:
+    """A `plain` day is known when the file is read, and an expression once the parameters are."""
+    known: dict[str, Expression | Floats] = {name: each.value for name, each in model.parameters.items()}
+    known |= values
+    for number, change in enumerate(model.changes, 1):
+        if change.at is None or not (change.moves or change.assign) or isinstance(change.at, Number) != plain:
+            continue
+        if (day := float(np.min(constant(change.at, known)))) < 0:
+            key = "move" if change.moves else "assign"
+            is_dated = model.start is not None and day > -model.start.toordinal() + 1
+            date = f" ({model.start + datetime.timedelta(day)})" if model.start and is_dated else ""
+            where = (
+                f" ({change.place.file}:{change.place.line})" if change.place and change.place.line else ""
+            )
+            warn(
+                f'change {number}{where} is at day {day:g}{date}, before the run starts, so its "{key}" never '
+                "happens. Put it at day 0, or give its result in [initial]."
+            )
 
 
 def _check_unused_parameters(model: Model) -> None:

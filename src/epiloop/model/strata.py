@@ -4,8 +4,9 @@ import dataclasses
 import functools
 import math
 import os
+import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 # Totals from different censuses may differ by this share and still be one population. So may rounded shares from 1.
 _SAME_TOTAL = 0.02
+_AGE = re.compile(r"(?<![a-z])(ages?|age?ing)(?![a-z])", re.IGNORECASE)
 
 
 class AgeBandsTable(Table):
@@ -97,10 +99,20 @@ def gather_restrictions(table: ModelTable, strata: Sequence[Stratum]) -> None:
             entries[RESTRICTION] = found
 
 
-def shares(strata: Sequence[Stratum]) -> Floats:
-    """Each group's share of the population, as its strata give it."""
+def shares(strata: Sequence[Stratum], axes: Collection[int] | None = None) -> Floats:
+    """Each group's share of the population as its strata give it; or of those who differ only along `axes`."""
     sizes = [np.ones(len(s.groups)) if s.population is None else s.population for s in strata]
-    return np.asarray(functools.reduce(np.multiply.outer, [size / size.sum() for size in sizes])).ravel()
+    parts = [size / size.sum() if axes is None or at in axes else size**0 for at, size in enumerate(sizes)]
+    return np.asarray(functools.reduce(np.multiply.outer, parts)).ravel()
+
+
+def in_each_group(strata: Sequence[Stratum], people: PerGroup) -> PerGroup:
+    """A count with each group's own part of it, by the shares that the strata give."""
+    values = people.values.copy()
+    for given in np.unique(people.given).tolist():
+        outside = [axis for axis in range(len(strata)) if not given >> axis & 1]
+        values *= np.where(people.given == given, shares(strata, outside), 1.0)
+    return PerGroup(values)
 
 
 class _StratumReader:
@@ -315,6 +327,8 @@ class _StratumReader:
         rate = Formula(
             self.values.expression(entry.rate, *path, "rate"), self.values.document.place(*path, "rate")
         )
-        return Movement(
-            leaving, rate, tuple(self.compartments if entry.compartments is None else entry.compartments)
-        )
+        compartments = tuple(self.compartments if entry.compartments is None else entry.compartments)
+        by_age = isinstance(entry.matrix, Mapping) and bool(entry.matrix.get("ageing"))
+        only_onward = sparse.tril(leaving).count_nonzero() == 0
+        is_ageing = by_age or (only_onward and bool(_AGE.search(f"{self.name} {name}")))
+        return Movement(leaving, rate, compartments, is_ageing)

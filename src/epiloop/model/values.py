@@ -46,6 +46,18 @@ def by_label(raw: Any) -> Any:
     return raw.to_dict() if type(raw).__name__ == "Series" else raw
 
 
+def is_timed(raw: Any) -> bool:
+    """Whether it is a pandas Series indexed by dates, periods or days, and so a time series."""
+    if type(raw).__name__ != "Series" or not len(raw):
+        return False
+    kind = raw.index.inferred_type
+    if kind == "string":
+        return all(map(as_date, raw.index))
+    if kind in ("integer", "floating"):
+        return bool(raw.index.name == "day")
+    return kind in ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
+
+
 def as_date(raw: Any) -> datetime.date | None:
     """A date, or text in the form 2020-02-24, which as an expression would be a subtraction."""
     if isinstance(raw, datetime.datetime):
@@ -99,6 +111,8 @@ class Values:
 
     def value(self, raw: Any, *path: str | int, absent: float | None = None) -> Expression:
         """Any form. `absent` is the value of groups that a table leaves out, where that is allowed."""
+        if is_timed(raw):
+            return self._indexed_series(raw, path)
         raw = by_label(raw)
         if isinstance(raw, Mapping) and ("series" in raw or "days" in raw):
             return self._series(raw, path)
@@ -110,13 +124,20 @@ class Values:
                 message = f'unknown key "{key}" in {dotted(path[:2])}'
                 raise InputError("M003", message, self.document.place(*path), suggest(key, PARAMETER_KEYS))
             raise self.fault(path, "has a value for each group, but the model has no [strata]", code="M030")
-        values = self.per_group(raw, path, absent)
-        values.flags.writeable = False
-        return PerGroup(values)
+        return self._table(raw, path, absent)
 
     def per_group(self, raw: Any, path: tuple[str | int, ...], absent: float | None = None) -> Floats:
+        return self._table(raw, path, absent).values.copy()
+
+    def _table(self, raw: Any, path: tuple[str | int, ...], absent: float | None) -> PerGroup:
         shape = tuple(len(groups) for groups in self.axes.values())
-        return np.broadcast_to(self._spread(raw, path, dict(self.axes), absent), shape).flatten()
+        values, given = np.broadcast_to(self._spread(raw, path, dict(self.axes), absent), (2, *shape))
+        values = values.flatten()
+        values.flags.writeable = False
+        return PerGroup(values, given.astype(np.int64).ravel() if np.ptp(given) else int(given.flat[0]))
+
+    def _bit(self, stratum: str) -> int:
+        return 1 << list(self.axes).index(stratum)
 
     def lookup(self, raw: Any, *path: str | int) -> dict[str, float]:
         """Labels and values from a file."""
@@ -130,12 +151,15 @@ class Values:
     def _spread(
         self, raw: Any, path: tuple[str | int, ...], axes: dict[str, Sequence[str]], absent: float | None
     ) -> Floats:
-        """An array that broadcasts over all strata. `axes` are those that `raw` may still vary by."""
+        """The values and their `PerGroup.given`, stacked, to broadcast over all strata.
+
+        `axes` are the strata that `raw` may still vary by.
+        """
         raw = by_label(raw)
         if isinstance(raw, str | list | tuple):
             raw = self._computed(raw, path)
         if not axes or not isinstance(raw, Mapping | list | tuple | np.ndarray):
-            return np.full((1,) * len(self.axes), self.number(raw, *path))
+            return np.reshape([self.number(raw, *path), 0.0], (2, *[1] * len(self.axes)))
         if not isinstance(raw, Mapping):
             return self._listed(raw, path, axes)
         if "file" in raw:
@@ -145,7 +169,11 @@ class Values:
                 {key: found[key] for key in axes[name] if key in found}, path, axes, name, None
             )
         if len(raw) == 1 and (name := next(iter(raw))) in axes:
-            return self._spread(raw[name], (*path, name), {name: axes[name]}, absent)
+            inner = by_label(raw[name])
+            if isinstance(inner, Mapping) and "file" not in inner:
+                items = {str(key): item for key, item in inner.items()}
+                return self._labelled(items, (*path, name), axes, name, absent)
+            return self._spread(inner, (*path, name), {name: axes[name]}, absent)
         labels = {str(key) for key in raw}
         overlaps = {name: len(labels & set(groups)) for name, groups in axes.items()}
         name = max(overlaps, key=overlaps.__getitem__)
@@ -194,7 +222,9 @@ class Values:
             self._spread(item, (*path, label), rest, absent)
             for label, item in zip(groups, items, strict=True)
         ]
-        return np.concatenate(np.broadcast_arrays(*parts), axis=list(self.axes).index(name))
+        joined = np.concatenate(np.broadcast_arrays(*parts), axis=1 + list(self.axes).index(name))
+        joined[1] += self._bit(name)
+        return joined
 
     def _listed(self, raw: Any, path: tuple[str | int, ...], axes: dict[str, Sequence[str]]) -> Floats:
         try:
@@ -211,7 +241,8 @@ class Values:
             hint = f"Name the stratum: {{ {by[0]} = [...] }}." if by else ""
             count = " by ".join(map(str, given.shape))
             raise self.fault(path, f"has {count} values, and the groups number {wanted}", hint, "M030")
-        return given.astype(float).reshape([sizes[name] if name in by else 1 for name in self.axes])
+        values = given.astype(float).reshape([sizes[name] if name in by else 1 for name in self.axes])
+        return np.stack([values, np.full(values.shape, sum(map(self._bit, by)))])
 
     def _series(self, raw: Mapping[str, Any], path: tuple[str | int, ...]) -> TimeSeries:
         table = validated(SeriesTable, raw, self.document, *path)
@@ -227,7 +258,36 @@ class Values:
             raise self.fault(
                 path, "needs one value for each day, and days or dates in rising order", code="M020"
             )
-        return TimeSeries(days, values, table.between == "line")
+        return TimeSeries(days, values, table.between == "line", table.series is not None)
+
+    def _indexed_series(self, series: Any, path: tuple[str | int, ...]) -> TimeSeries:
+        import pandas as pd
+
+        index = series.index.to_timestamp() if isinstance(series.index, pd.PeriodIndex) else series.index
+        if index.inferred_type in ("integer", "floating"):
+            days = index.to_numpy(float)
+        elif index.inferred_type.startswith("timedelta"):
+            days = np.asarray(pd.to_timedelta(index) / pd.Timedelta(days=1))
+        elif self.start is None:
+            raise self._undated(path)
+        else:
+            moments = pd.DatetimeIndex([pd.Timestamp(each).tz_localize(None) for each in index])
+            days = np.asarray((moments - pd.Timestamp(self.start)) / pd.Timedelta(days=1))
+        known = series.notna().to_numpy()
+        if not known.all():
+            warn(
+                f"{dotted(path[:2])}: Skipped {(~known).sum():,} of {len(known):,} values, which are missing."
+            )
+        order = np.argsort(days[known])
+        days = days[known][order]
+        values = np.array([self.number(item, *path) for item in series[known].iloc[order]])
+        if not len(days) or not (np.diff(days, prepend=-math.inf) > 0).all():
+            raise self.fault(path, "needs values, each with a date or day of its own", code="M020")
+        return TimeSeries(days, values, linear=False, from_data=True)
+
+    def _undated(self, path: tuple[str | int, ...]) -> InputError:
+        hint = "Add `start`, the date of day 0."
+        return self.fault(path, "has dates, but the model has no start", hint, "M020")
 
     def _series_file(self, table: SeriesTable, path: tuple[str | int, ...]) -> tuple[Floats, Floats]:
         from epiloop.readers.series import read_series
@@ -244,9 +304,7 @@ class Values:
         for note in series.notes:
             warn(f"{dotted(path[:2])}: {note}")
         if series.origin and not self.start:
-            raise self.fault(
-                path, "has dates, but the model has no start", "Add `start`, the date of day 0.", "M020"
-            )
+            raise self._undated(path)
         shift = (series.origin - self.start).days if series.origin and self.start else 0
         known = ~np.isnan(series.values)
         return series.days[known] + shift, series.values[known]

@@ -63,10 +63,29 @@ class _Writer:
 
     def value(self, tree: Expression) -> Any:
         if isinstance(tree, PerGroup):
-            return tree.values.reshape(self.model.shape)
+            shape = self.model.shape
+            given = np.broadcast_to(tree.given, tree.values.shape) & (2 ** len(shape) - 1)
+            if (given == 2 ** len(shape) - 1).all():
+                return tree.values.reshape(shape)
+            return self.by_strata(tree.values.reshape(shape), given.reshape(shape))
         if isinstance(tree, TimeSeries):
             return {"days": tree.days, "values": tree.values} | ({"between": "line"} if tree.linear else {})
         return _scalar(tree)
+
+    def by_strata(self, values: Any, given: Any) -> Any:
+        """Nested tables that name only the strata that the values were given by, so that counts stay shared."""
+        common = int(np.bitwise_and.reduce(given, axis=None))
+        axes = [axis for axis in range(values.ndim) if common >> axis & 1]
+        axes += [axis for axis in range(values.ndim) if np.ptp(values, axis).any()]
+        if not axes:
+            return float(values.flat[0])
+        axis = axes[0]
+        stratum = self.model.strata[axis]
+        rest = given & ~(1 << axis)
+        parts = [
+            self.by_strata(values.take([at], axis), rest.take([at], axis)) for at in range(values.shape[axis])
+        ]
+        return {stratum.name: dict(zip(stratum.groups, parts, strict=True))}
 
     def parameters(self) -> dict[str, Any]:
         stated, found = self.stated.get("parameters", {}), {}

@@ -168,6 +168,8 @@ class Proof:
             return scale({(transition.source, group): ONE}, bound.span)
         if transition.asked is None:
             return bound.terms
+        if transition.most is not None:  # a group may take over the shares of others
+            return scale(self.bounds(transition.most)[group].terms, UNIT)
         # A total is cut short when its source is empty, or in a discrete step when it would be.
         terms = dict(scale(bound.terms, UNIT))
         (source, *others) = [(at, group) for at, count in transition.changes if count < 0]
