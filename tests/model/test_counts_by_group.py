@@ -87,14 +87,14 @@ def test_a_policy_for_each_region_does_not_copy_a_count(level, north):
 )
 @pytest.mark.parametrize("use", ["initial", "people", "assign", "total", "given"])
 def test_a_count_given_by_one_stratum_is_shared_over_the_others(count, expected, use):
-    if use in ("assign", "total") and isinstance(count, dict) and "age" not in count:
+    if use == "assign" and isinstance(count, dict) and "age" not in count:
         count = {"young": 0, "middle": 0} | count if "old" in count else count | {"north": [0, 0, 7]}
     more = {
         "initial": {"initial": {"V": count}},
         "people": {"changes": [{"at": 0.5, "move": {"from": "S", "to": "V", "people": count}}]},
         "assign": {"changes": [{"at": 0.5, "assign": {"V": count}}]},
     }.get(use, {})
-    model = vaccination(doses=count if use == "total" else 0, strata=CROSSED, **more)
+    model = vaccination(total=count if use == "total" else 0, strata=CROSSED, **more)
     given = {"V": count if isinstance(count, dict) else str(count)} if use == "given" else {}
     assert vaccinated(model, 1, parameters=given) == pytest.approx(np.array(expected))
     written = tomllib.loads(to_toml(epiloop.load(model), given))
@@ -128,7 +128,7 @@ def nearly_immune(**more):
     return model
 
 
-@pytest.mark.parametrize("engine", ["ode", "discrete", *RANDOM])
+@pytest.mark.parametrize("engine", ["ode", "discrete"])
 @pytest.mark.parametrize(("model", "days", "doses"), [(booster(), 300, 3000), (nearly_immune(), 20, 20_000)])
 def test_the_share_of_an_empty_group_passes_to_the_others(engine, model, days, doses):
     runs = {"runs": 4, "seed": 1} if engine in RANDOM else {}

@@ -152,7 +152,7 @@ class _Reader:
         if entry.stages > 1 and not per_person:
             raise self.values.fault(path, 'has stages, so it needs a "rate"', code="M015")
         key = "rate" if per_person else "total"
-        value = self.values.value(getattr(entry, key), *path, key)
+        value = self.values.value(getattr(entry, key), *path, key, absent=None if per_person else 0.0)
         return Flow(takes, gives, value, per_person, entry.stages, self.place(*path, key))
 
     def _ends(self, raw: Any, *path: str | int) -> Mapping[str, float]:

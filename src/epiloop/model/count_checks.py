@@ -209,7 +209,7 @@ def _births_at_every_age(model: Model) -> Iterator[str]:
             if not tables or (is_named and not any(each.any() for each in youngest)):
                 yield (
                     f'flow "{name}" adds people to every group of {stratum.name}, though people age through them. '
-                    f'Give births by group, as in total = {{ "{stratum.groups[0]}" = 10, … }}, '
+                    f'Give births by group, as in total = {{ "{stratum.groups[0]}" = 10 }}, '
                     "or multiply their sum() by a parameter that is 1 in the youngest group and 0 in the others."
                     if not tables
                     else f'flow "{name}" adds no one to "{stratum.groups[0]}": each child enters its parent\'s group. '

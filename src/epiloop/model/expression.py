@@ -74,8 +74,15 @@ FUNCTIONS: Mapping[str, tuple[int, int | None]] = {
 
 # NumPy's names for the operations that it does not spell as we do.
 _IN_NUMPY = {
-    "+": "add", "*": "multiply", "/": "divide", "^": "power", "neg": "negative", "sum": "",
-    "min": "minimum", "max": "maximum", "initial": "asarray",
+    "+": "add",
+    "*": "multiply",
+    "/": "divide",
+    "^": "power",
+    "neg": "negative",
+    "sum": "",
+    "min": "minimum",
+    "max": "maximum",
+    "initial": "asarray",
     **{op: f"logical_{op}" for op in ("and", "or", "not")},
     **dict(
         zip(
