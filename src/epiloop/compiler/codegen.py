@@ -20,6 +20,9 @@ LIBRARY_PREFIX = "epiloop_"
 _ACROSS_GROUPS = ("mix", "total")
 # LLVM's time grows with the square of the stores in one block, so an empty loop breaks up a long series.
 _STORES_A_BLOCK = 24
+# So does it with the operations in a block, which matters in a kernel as long as hundreds of changes make one.
+_LONG_KERNEL = 1000
+_NODES_A_BLOCK = 48
 
 _LOOKUP = """
 define internal double @lookup(ptr %days, ptr %values, i64 %count, double %time) noinline {
@@ -103,6 +106,7 @@ class _Function:
         self.scalar_rows = ""
         self.scalars: dict[int, str] = {}
         self.in_loop: dict[int, str] = {}
+        self.block_starts: set[int] = set()
 
     def text(self, name: str, kernel: Kernel) -> str:
         graph = self.graph
@@ -115,6 +119,8 @@ class _Function:
             or (kernel.reads is not None and graph[node].level <= kernel.reads)
         }
         nodes = [node for node in graph.reachable(roots, read) if node not in read and graph[node].args]
+        if len(nodes) > _LONG_KERNEL:
+            self.block_starts = set(nodes[::_NODES_A_BLOCK])
         slices = self._open("0", str(self.lanes // self.width))
         self.lines += [
             f"  %{array} = getelementptr [{self.width} x double], ptr %all_{array}, i64 {slices.index}"
@@ -240,6 +246,8 @@ class _Function:
     def _compute(self, node: int) -> str:
         op, args, data, _, _ = self.graph[node]
         vector, emit = self.vector, self._emit
+        if node in self.block_starts:
+            self._close(self._open("0", "1"))
         if op in _ACROSS_GROUPS:
             return self._across_groups(args[0], data)
         values = [self._value(arg) for arg in args]
