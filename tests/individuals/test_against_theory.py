@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from monte_carlo import assert_share, assert_within_error
 from scipy import linalg, optimize, sparse, stats
 
 import epiloop
@@ -124,7 +125,7 @@ def test_the_mean_field_of_the_same_file_lies_above_the_chain():
     model["strata"]["copy"]["groups"], model["population"] = 1, 4
     mean_field = epiloop.simulate(model, 3)["I"][-1, :, 0].to_numpy()
     exact = chain(0.5, 0.4, 3) @ ((np.arange(16)[:, None] >> np.arange(4)) & 1)
-    assert found == pytest.approx(exact, abs=3.3 * 0.5 / math.sqrt(count))
+    assert_share(found, exact, count)
     assert (mean_field > found + 0.02).all()
 
 
@@ -138,7 +139,13 @@ def test_the_final_size_on_a_random_graph_is_that_of_percolation():
     }
     passed = 0.025 / (0.025 + 0.1)
     expected = optimize.brentq(lambda z: 1 - z - 0.999 * math.exp(-10 * passed * z), 0.1, 1)
-    assert epiloop.simulate(model, 400, seed=6)["R"][-1] / 200_000 == pytest.approx(expected, abs=0.006)
+    # The final size is asymptotically normal. Its variance is that of even mixing, with the variance of the
+    # probability that a case infects a given neighbour, which is 1 - exp(-beta T) for a stay T.
+    spread = 1 - 2 * 0.1 / (0.1 + 0.025) + 0.1 / (0.1 + 2 * 0.025) - passed**2
+    left = 1 - expected
+    variance = expected * left * (1 + 10**2 * spread * left) / (1 - 10 * passed * left) ** 2
+    found = epiloop.simulate(model, 400, seed=6)["R"][-1] / 200_000
+    assert_within_error(found, expected, math.sqrt(variance / 200_000))
 
 
 @pytest.mark.parametrize(
@@ -158,7 +165,9 @@ def test_dwell_times_have_their_distribution(name, cv, law):
         "flows": {"recovery": {"dwell": {"distribution": name, "cv": cv}}},
     }
     result = epiloop.simulate(model, 40, seed=7)
-    assert result["R"].to_numpy() / 100_000 == pytest.approx(law.cdf(result["day"]), abs=0.005)
+    # The 99.9% point of the Kolmogorov distribution bounds the gap on all days at once.
+    allowed = stats.kstwobign.isf(0.001) / math.sqrt(100_000)
+    assert result["R"].to_numpy() / 100_000 == pytest.approx(law.cdf(result["day"]), abs=allowed)
 
 
 def test_a_stay_keeps_its_progress_when_its_rate_changes_and_splits_by_rates():
@@ -172,7 +181,7 @@ def test_a_stay_keeps_its_progress_when_its_rate_changes_and_splits_by_rates():
     }
     result = epiloop.simulate(model, 8, seed=8)
     assert list(result["I"]) == [20_000] * 7 + [0, 0]
-    assert result["D"][-1] == pytest.approx(5000, abs=190)
+    assert_share(result["D"][-1] / 20_000, 0.25, 20_000)
 
 
 @pytest.mark.parametrize("step", [None, 1])
@@ -186,7 +195,7 @@ def test_timed_contacts_infect_only_while_they_last(tmp_path, step):
     network["initial"] = {"I": list(range(0, 2 * count, 2))}
     model = {"extends": "si", "parameters": {"beta": 1.5}, "network": network}
     left = epiloop.simulate(model, 4, seed=9, step=step)["S"].to_numpy() / count
-    assert left == pytest.approx(np.exp(-1.5 * np.array([0, 6, 9, 9, 15]) / 24), abs=0.012)
+    assert_share(left, np.exp(-1.5 * np.array([0, 6, 9, 9, 15]) / 24), count)
     assert left[2] == left[3]
 
 

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from monte_carlo import assert_mean, assert_poisson, assert_share, assert_within_error
 from PIL import Image
 from scipy import stats
 
@@ -46,8 +47,8 @@ def test_the_population_has_the_stated_places(town):
     assert (people["work"].notna() == people["age"].between(19, 65)).all()
     assert set(people["school"].value_counts()) <= {24, 25, 26}
     assert people.groupby("school")["age"].agg(np.ptp).max() < 1
-    assert people["sex"].mean() == pytest.approx(0.5, abs=0.01)
-    assert people["illness"][people["age"].between(60, 70)].mean() == pytest.approx(0.5, abs=0.03)
+    assert_share(people["sex"].mean(), 0.5, len(people))
+    assert_mean(people["illness"][people["age"].between(60, 70)], 0.5)
 
 
 @pytest.mark.parametrize("step", [None, 1])
@@ -82,7 +83,7 @@ def test_layers_add_their_rates(step):
     expected = (
         np.exp(-0.04 * (np.arange(8) + 2 * weekend)) * (1 + np.exp(-0.2 * (np.arange(8) - weekend / 2))) / 2
     )
-    assert result["S"].to_numpy() / 30_000 == pytest.approx(expected, abs=0.008)
+    assert_share(result["S"] / 30_000, expected, 30_000)
 
 
 @pytest.mark.parametrize("step", [None, 1])
@@ -96,11 +97,11 @@ def test_rates_read_the_attributes_of_both_people(step):
     outbreak = epiloop.follow(model, 10, seed=3, step=step)
     shedding = outbreak.people["shedding"]
     force = 0.2 * shedding[outbreak.people["at_start"] == "I"].sum() / 200_000
-    assert force == pytest.approx(0.1 * 1.125, rel=0.02)
-    assert outbreak.counts["S"].to_numpy() / 100_000 == pytest.approx(
-        1 / (1 + force * np.arange(11)), abs=0.005
-    )
-    assert (shedding[outbreak.infections["by"]] == 4).mean() == pytest.approx(8 / 9, abs=0.006)
+    assert_mean(shedding[outbreak.people["at_start"] == "I"], 1.125)
+    assert_share(outbreak.counts["S"] / 100_000, 1 / (1 + force * np.arange(11)), 100_000)
+    infectious = shedding[outbreak.people["at_start"] == "I"]
+    sources = shedding[outbreak.infections["by"]]
+    assert_share((sources == 4).mean(), infectious[infectious == 4].sum() / infectious.sum(), len(sources))
 
 
 def test_attributes_have_their_distributions():
@@ -139,7 +140,7 @@ def test_doses_go_by_priority():
     outbreak = epiloop.follow(TOWN | {"flows": {"doses": doses}}, 80, seed=6)
     given = outbreak.events.query("flow == 'doses'")
     assert outbreak.people.loc[given["person"]].eval("age + 100 * illness").is_monotonic_decreasing
-    assert (given["day"] < 30).sum() == pytest.approx(15_000, abs=370)
+    assert_poisson((given["day"] < 30).sum(), 15_000)
     assert outbreak.counts["S"][-1] == 0
 
 
@@ -156,13 +157,16 @@ def test_tests_find_cases_at_their_rate_and_after_their_delay():
     }
     result = epiloop.simulate(pairs(testing=testing) | TALLIES, 10, parameters={"beta": 0}, seed=7)
     days = np.maximum(np.arange(11) - 2, 0)
-    found = sum(30_000 * (1 - np.exp(-rate * days)) for rate in (0.2, 0.05))
-    lost = sum(30_000 * (8 - (1 - math.exp(-rate * 8)) / rate) for rate in (0.2, 0.05))
-    assert result["found"].cumsum().to_numpy() == pytest.approx(found, abs=330)
-    assert result["lost"].sum() == pytest.approx(lost, rel=0.013)
-    assert result["swabs"].sum() == pytest.approx(
-        37_500 * (1 - math.exp(-2)) + 60_000 * (1 - math.exp(-0.5)), rel=0.015
-    )
+    shares = np.array([1 - np.exp(-rate * days) for rate in (0.2, 0.05)])
+    error = np.sqrt(30_000 * (shares * (1 - shares)).sum(axis=0))
+    assert_within_error(result["found"].cumsum(), 30_000 * shares.sum(axis=0), error)
+    # A person's days apart are 8 less an exponential wait, if that is shorter.
+    squares = [stats.expon(scale=1 / rate).expect(lambda wait: (8 - wait) ** 2, ub=8) for rate in (0.2, 0.05)]
+    means = [8 - (1 - math.exp(-rate * 8)) / rate for rate in (0.2, 0.05)]
+    error = math.sqrt(30_000 * (sum(squares) - np.square(means).sum()))
+    assert_within_error(result["lost"].sum(), 30_000 * sum(means), error)
+    # Tests end at the first positive one, so their number varies less than a Poisson count.
+    assert_poisson(result["swabs"].sum(), 37_500 * (1 - math.exp(-2)) + 60_000 * (1 - math.exp(-0.5)))
 
 
 @pytest.mark.parametrize("step", [None, 0.5])
@@ -172,7 +176,7 @@ def test_isolation_cuts_contacts_outside_the_home(home, days_met, step):
     testing = {"rate": {"I": "where(t < 0.01, 1000, 0)"}, "delay": 1.99, "isolation": 3, "effect": 0.75}
     layers = {"desk": {"size": 2, "contacts": 1, "home": home, "alike": "age"}}
     result = epiloop.simulate(pairs(100_000, layers=layers, testing=testing), 6, seed=8, step=step)
-    assert result["E"][-1] / 50_000 == pytest.approx((1 - math.exp(-0.2 * days_met)) / 2, abs=0.007)
+    assert_share(result["E"][-1] / 50_000, (1 - math.exp(-0.2 * days_met)) / 2, 50_000)
 
 
 def test_tracing_quarantines_the_contacts_that_it_reaches():
@@ -184,11 +188,11 @@ def test_tracing_quarantines_the_contacts_that_it_reaches():
     model = pairs(100_000, **agents) | TALLIES
     model["agents"]["testing"] |= {"delay": 0.5}
     result = epiloop.simulate(model, 7, seed=9)
-    assert result["contacts"].sum() == pytest.approx(30_000, rel=0.012)
+    assert_share(result["contacts"].sum() / 50_000, 0.6, 50_000)
     assert result["lost"].sum() == pytest.approx(4 * float(result["contacts"].sum()))
     # From day 1.5 to 5.5, three in ten of both the infectious and the susceptible are apart.
     escape = math.exp(-0.1 * 3) * (0.3 + 0.7 * math.exp(-0.1 * 0.7 * 4))
-    assert result["S"][-1] / 50_000 == pytest.approx(escape, abs=0.007)
+    assert_share(result["S"][-1] / 50_000, escape, 50_000)
 
 
 def test_a_policy_can_watch_positive_tests():
@@ -212,7 +216,7 @@ def test_people_who_stand_still_are_infected_by_those_within_the_radius():
     assert np.hypot(*(where[infections["person"]] - where[infections["by"].to_numpy(int)]).T).max() <= 1.5
     # The infectious within the radius are Poisson.
     near = 20_000 * math.pi * 1.5**2 / 400**2
-    assert outbreak.counts["S"][-1] / 20_000 == pytest.approx(math.exp(-near * (1 - math.exp(-1))), abs=0.012)
+    assert_share(outbreak.counts["S"][-1] / 20_000, math.exp(-near * (1 - math.exp(-1))), 20_000)
 
 
 def test_people_move_at_their_speed_and_are_drawn(cli, tmp_path):
@@ -246,7 +250,8 @@ def test_the_newborn_and_the_dead_are_followed():
     )
     born = outbreak.events.query("flow == 'birth'")
     assert born["from"].isna().all() and born["person"].is_unique
-    assert len(outbreak.people) == 100 + len(born) == pytest.approx(1600, abs=120)
+    assert len(outbreak.people) == 100 + len(born)
+    assert_poisson(len(born), 1500)
     assert dict(outbreak.people["at_end"].value_counts()) == {
         name: outbreak.counts[name][-1] for name in "SIR"
     }

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from monte_carlo import assert_share
 
 import epiloop
 from epiloop.engines.individuals.runs import run_people
@@ -154,7 +155,9 @@ def test_the_monte_carlo_example_has_its_stated_chance_of_immunity():
     example = Path(__file__).parents[2] / "examples/sijrd-individuals.toml"
     flows = epiloop.follow(example, 100, parameters={"population": 20_000, "I": 20}, seed=1).events["flow"]
     counts = flows.value_counts()
-    assert counts["recovery"] / counts["recovery_without_immunity"] == pytest.approx(9, abs=0.7)
+    recovered = counts["recovery"] + counts["recovery_without_immunity"]
+    assert recovered > 5000
+    assert_share(counts["recovery"] / recovered, 0.9, recovered)
 
 
 def test_scenarios_share_their_history_until_they_differ():

@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from monte_carlo import assert_mean, assert_share, assert_within_error
 
 import epiloop
 from epiloop.engines.individuals.generators import generate
@@ -59,10 +60,11 @@ def test_times_keep_their_order_however_they_are_written(tmp_path, text):
 
 def test_generators_match_their_theory():
     degrees = np.array([degree for _, degree in graph(20_000, generate="random", degree=6).degree])
-    assert (degrees.mean(), degrees.var()) == pytest.approx((6, 6), rel=0.03)
+    # Each edge counts at both its ends, which doubles the variance of the mean.
+    assert_within_error([degrees.mean(), degrees.var()], 6, np.sqrt(np.array([12, 12 + 2 * 6**2]) / 20_000))
     degrees = np.array([degree for _, degree in graph(20_000, generate="scale-free", degree=6).degree])
     for least in (4, 10, 20):
-        assert (degrees >= least).mean() == pytest.approx(12 / (least * (least + 1)), rel=0.08)
+        assert_share((degrees >= least).mean(), 12 / (least * (least + 1)), 20_000)
     ring = graph(8000, generate="small-world", degree=6, rewire=0.2)
     # Each node has 3 triangles, which last if no edge is moved; the degree's variance is 3p(2 - p).
     assert nx.transitivity(ring) == pytest.approx(3 * 3 * 0.8**3 / ((30 + 3 * 0.2 * 1.8) / 2), rel=0.04)
@@ -115,8 +117,8 @@ def test_normalized_weights_make_a_complete_graph_mix_evenly():
         "initial": {"I": 100},
         "network": {"graph": 7 - 7 * np.eye(500), "normalize": True},
     }
-    found = epiloop.simulate(model, 5, parameters={"beta": 0.3}, runs=100, seed=0)["I"][:, -1].mean()
-    assert found == pytest.approx(500 / (1 + 4 * np.exp(-1.5)), abs=5)
+    found = epiloop.simulate(model, 5, parameters={"beta": 0.3}, runs=100, seed=0)["I"][:, -1]
+    assert_mean(found.values, 500 / (1 + 4 * np.exp(-1.5)))
 
 
 SMALL = {"extends": "sir", "population": 4, "initial": {"I": 1}}

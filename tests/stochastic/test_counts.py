@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pytest
 import xarray as xr
+from monte_carlo import assert_mean, assert_poisson, assert_share
 
 import epiloop
 from epiloop.engines.request import Request
@@ -59,7 +60,9 @@ def test_totals_share_a_dry_source_in_proportion(engine):
         .isel(day=-1)
         .mean()
     )
-    assert [end["B"], end["C"]] == pytest.approx([1500, 500], rel=0.025)
+    # The last to arrive have yet to be taken.
+    assert end["A"] < 15
+    assert_poisson([end["B"], end["C"]], (2000 - float(end["A"])) * np.array([0.75, 0.25]), runs=50)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -71,8 +74,8 @@ def test_a_number_shared_among_groups_is_rounded_without_bias(engine):
     assert ((runs["S"] + runs["I"] + runs["R"]) == [333, 334, 335]).all()
     assert (runs["I"].sum("age") == 1).all() and (runs["R"][:, 1].sum("age") == 100).all()
     assert (runs["R"] % 1 == 0).all()
-    assert runs["I"][:, 0].mean("run").values == pytest.approx(1 / 3, abs=0.03)
-    assert runs["R"][:, 2].sum("age").mean() == pytest.approx(66.7, abs=0.03)
+    assert_share(runs["I"][:, 0].mean("run"), 1 / 3, 3000)
+    assert_mean(runs["R"][:, 2].sum("age").values, 66.7)
 
 
 @pytest.mark.parametrize("engine", ENGINES)

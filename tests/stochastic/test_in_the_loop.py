@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from monte_carlo import assert_poisson, assert_share, assert_within_error
 
 import epiloop
 
@@ -34,7 +35,9 @@ def test_a_threshold_acts_at_the_very_event(delay):
     model = arrivals("2 * (1 - u)", policy=policy | {"sensor": {"delay": delay}})
     more = epiloop.simulate(model, 30, engine="exact", runs=8000, seed=1, every=30)["X"][:, -1] - 5
     assert more.min() == 0
-    assert [more.mean(), more.var()] == pytest.approx([2 * delay] * 2, rel=0.04)
+    mean = 2 * delay
+    assert_poisson(more.mean(), mean, runs=8000)
+    assert_within_error(more.var(), mean, np.sqrt((mean + 2 * mean**2) / 8000))
 
 
 def test_a_live_delayed_rule_changes_the_hazard_between_events():
@@ -44,7 +47,7 @@ def test_a_live_delayed_rule_changes_the_hazard_between_events():
     found = epiloop.simulate(model, 25, engine="exact", runs=3000, seed=1, every=25)["X"][:, -1]
     # Just two: the second comes at once and none in the rest of that day or at half rate after; or it comes late.
     chance = np.exp(-2) * 2 * (1 - np.exp(-1)) + np.exp(-2) * np.exp(-1)
-    assert (found == 2).mean() == pytest.approx(chance, abs=0.022)
+    assert_share((found == 2).mean(), chance, 3000)
     assert found.min() == 2
 
 
@@ -58,7 +61,7 @@ def test_a_change_fires_each_time_its_condition_turns_true(engine):
 def test_a_condition_on_time_and_count_is_met_between_events():
     stop = {"when": "t >= 2.5 and X >= 0", "assign": {"X": 1000}}
     found = epiloop.simulate(arrivals(1, changes=[stop]), 3, engine="exact", runs=10_000, seed=1)["X"][:, -1]
-    assert found.mean() - 1000 == pytest.approx(0.5, abs=0.022)
+    assert_poisson(found.mean() - 1000, 0.5, runs=10_000)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
