@@ -178,3 +178,28 @@ def test_a_count_freed_in_one_group_keeps_the_shares_of_the_others():
         vaccination(strata=CROSSED), data, observe={"V": "V"}, free=["doses[old]"], kind="prevalence"
     )
     assert vaccinated(fit.fitted, 1).sum(axis=1) == pytest.approx([20, 50, 45], rel=1e-4)
+
+
+@pytest.mark.parametrize("before", [0, 29_000, 30_000])
+def test_a_plan_goes_on_with_the_groups_that_have_people(before):
+    goal = {"controls": {"doses": [0, 5000]}, "minimize": "doses", "finally": ["V >= 40000"]}
+    plan = epiloop.optimize(vaccination(initial={"V": {"old": before}}, goal=goal), 20, step=10)
+    assert plan.feasible
+    assert plan.cost == pytest.approx(40_000 - before, rel=1e-4)
+
+
+def test_a_control_for_each_age_is_shared_over_the_regions():
+    goal = {"controls": {"doses": {"range": [0, 500], "each": "age"}}, "minimize": "-vaccination"}
+    plan = epiloop.optimize(vaccination(strata=CROSSED, goal=goal | {"finally": ["V >= 0"]}), 10, step=10)
+    assert plan.cost == pytest.approx(-3 * 500 * 10, rel=1e-4)
+
+
+def test_a_shared_count_keeps_its_sensitivities():
+    """S* = (b - d) / mu of N* = b / mu, and R0 is proportional to their ratio."""
+    flows = {f"death_{name}": {"from": name, "rate": 0.001} for name in "SIR"}
+    flows |= {"birth": {"to": "S", "total": "b"}, "jab": {"from": "S", "to": "R", "total": "d"}}
+    strata = {"sex": {"groups": 2}, "region": REGION}
+    model = {"extends": "sir", "strata": strata, "parameters": {"b": {"sex": [500, 500]}, "d": 100}}
+    found = epiloop.analyze(model | {"flows": flows})
+    assert float(found.R0) == pytest.approx(0.9 * 0.3 / 0.101)
+    assert found.elasticities["d"] == pytest.approx(-1 / 9, rel=1e-4)

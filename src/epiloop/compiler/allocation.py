@@ -57,6 +57,27 @@ def moved(scope: Scope, shares: Sequence[Share], present: int) -> int:
     return people
 
 
+def planned(scope: Scope, shares: Sequence[Share], source: int, count: float) -> int:
+    """A continuous form for an optimiser, in which a group passes its share on over its last day.
+
+    Nothing stops the total, so the source falls below zero once its whole pool has run out.
+    """
+    graph, add, sharing = scope.graph, scope.graph.add, scope.sharing
+    most = add("/", add("max", source, graph.zero), graph.const(count))
+    found = []
+    for share in shares:
+        if share.given == sharing.all_strata:
+            found.append(share.people)
+            continue
+        served = add("min", share.people, most)
+        wanted = sharing.pooled(share.people, share.given)
+        lacking = add("-", wanted, sharing.pooled(add("*", share.eligible, most), share.given))
+        weight = add("+", most, add("*", share.weight, add("max", lacking, graph.zero)))
+        beyond = add("-", wanted, sharing.pooled(served, share.given))
+        found += [served, _in_proportion(scope, share, beyond, weight)]
+    return graph.fold("+", found)
+
+
 def events(scope: Scope, shares: Sequence[Share], source: int, count: float) -> int:
     """The events a day in each group, where each takes `count` whole people from `source`.
 

@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epiloop.compiler import allocation
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.graph import Level
 from epiloop.compiler.lowering import lower_scope
@@ -82,8 +83,8 @@ class Plant:
         ]
         self.always, self.final = self._checks(always), self._checks(ends)
         slopes = [*system.dynamics.derivatives, *graph.substitute(sums, people)]
-        slopes = graph.substitute([*slopes, *(people[leaf] for leaf in self._counted)], system.size)
-        self._slopes = self._emptying(slopes)
+        slopes = graph.substitute([*slopes, *(people[leaf] for leaf in self._counted)], self._passing(scope))
+        self._slopes = self._emptying(graph.substitute(slopes, system.size))
         self._timed = [*self._slopes, *(check.node for check in self.always)]
         self._choose_states()
         self._build()
@@ -95,6 +96,15 @@ class Plant:
             (closed,) = graph.substitute([node], self.system.size)
             reads = (graph.uses([node], leaves) for leaves in (self._counted, self._controls, self._supplies))
             found.append(Check(closed, condition, *reads))
+        return found
+
+    def _passing(self, scope: Scope) -> dict[int, int]:
+        """Each planned total that passes between groups, with a form of it that has no jump."""
+        found = {}
+        for each in () if self.system.discrete else self.system.dynamics.transitions:
+            if each.most is not None and self.graph.uses([each.most], self._controls):
+                state, count = next(change for change in each.changes if change[1] < 0)
+                found[each.people] = allocation.planned(scope, each.shares, scope.variables[state], -count)
         return found
 
     def _emptying(self, slopes: list[int]) -> list[int]:
