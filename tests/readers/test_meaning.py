@@ -136,6 +136,17 @@ def test_a_total_among_its_parts_is_found_by_name_or_by_arithmetic(write, notes)
     assert "total" not in notes(regions(write, "new", a=[1, 2, 5], b=[4, 1, 1], c=[3, 3, 3]))
 
 
+@pytest.mark.parametrize("size", [2, 35, 50])
+def test_a_name_alone_does_not_make_a_total_where_the_numbers_rule_it_out(write, notes, size):
+    parts = {"North": [40, 41], "South": [31, 32], "National Park District": [size, size]}
+    assert "total" not in notes(regions(write, "new", **parts))
+
+
+def test_a_subtotal_is_found_though_it_is_not_the_largest(write, notes):
+    parts = {"a": [1, 2], "b": [4, 1], "Total West": [5, 3], "c": [30, 30]}
+    assert '"Total West" in "region"' in notes(regions(write, "new", **parts))
+
+
 def test_a_missing_part_is_not_zero(write, read):
     assert list(read(regions(write, "new", a=[1, 2, 3], b=[10, "", 30])).values()) == [11, None, 33]
     skipped = regions(write, "cumulative", a=[1, 2, 3, 4], b=[None, 10, None, 30])

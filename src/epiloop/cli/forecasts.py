@@ -11,7 +11,7 @@ from epiloop.cli.options import Scheduler
 from epiloop.cli.reading import Column, File, with_reading_options
 from epiloop.cli.shell import Json, Out, print_json
 from epiloop.files import check_target
-from epiloop.readers.options import ReadOptions
+from epiloop.readers.options import ReadOptions, TableOptions
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -83,7 +83,7 @@ def forecast(
     by: By = None,
     target: Target = None,
     *,
-    reading: ReadOptions,
+    reading: TableOptions,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -110,7 +110,7 @@ def backtest(
     target: Target = None,
     scheduler: Scheduler = None,
     *,
-    reading: ReadOptions,
+    reading: TableOptions,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -145,7 +145,7 @@ def score(
     by: By = None,
     target: Target = None,
     *,
-    reading: ReadOptions,
+    reading: TableOptions,
     out: Out = None,
     as_json: Json = False,
 ) -> None:

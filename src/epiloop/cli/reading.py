@@ -32,13 +32,22 @@ DateFormat = Annotated[str | None, _option("FORMAT", "How dates are written, suc
 Weeks = Annotated[str | None, _option("mmwr|iso", "The calendar of week numbers.")]
 Sheet = Annotated[str | None, _option("NAME", "A workbook's sheet, by name or by position from 1.")]
 Since = Annotated[str | None, _option("DATE", "The first date to use.")]
-Until = Annotated[str | None, _option("DATE", "The last date to use.")]
+Until = Annotated[
+    str | None, _option("DATE", "The last date to use: only periods ended, and versions published, by then.")
+]
 Decimal = Annotated[str | None, _option(".|,", "The decimal mark, where the file leaves it open.")]
 Encoding = Annotated[str | None, _option("NAME", "The text encoding, such as cp1250.")]
 Repair = Annotated[list[str] | None, _option("WHAT", f"Change the data: {', '.join(REPAIRS)}; repeatable.")]
+Absent = Annotated[str | None, _option("zero|missing", "What a date with no row means.")]
+Covers = Annotated[
+    str | None,
+    _option("period|gap", "The days in a count: the usual period, or all since the report before."),
+]
+Target = Annotated[str | None, _option("NAME", 'Keep the rows that have this in the column "target".')]
 
 _OPTIONS = {
     "where": Where,
+    "target": Target,
     "kind": Kind,
     "date_column": DateColumn,
     "date_format": DateFormat,
@@ -49,6 +58,8 @@ _OPTIONS = {
     "decimal": Decimal,
     "encoding": Encoding,
     "repair": Repair,
+    "absent": Absent,
+    "covers": Covers,
 }
 
 
@@ -70,25 +81,37 @@ def _kinds(texts: list[str]) -> str | dict[str, str]:
     return kinds.get("", kinds)
 
 
+_CONVERSIONS: dict[str, Callable[[Any], object]] = {
+    "where": _filters,
+    "kind": _kinds,
+    "weeks": str.lower,
+    "absent": str.lower,
+    "covers": str.lower,
+}
+
+
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     """Put all reading options in the place of a command's `reading: ReadOptions` parameter.
 
-    `reading` holds only the options that were given. Apply `guarded` outside this.
+    `reading` holds only the options that were given. An option that the command declares itself is left to it.
+    Apply `guarded` outside this.
     """
+    own = inspect.signature(command, eval_str=True).parameters
+    options = {name: annotation for name, annotation in _OPTIONS.items() if name not in own}
     parameters = []
-    for parameter in inspect.signature(command, eval_str=True).parameters.values():
+    for parameter in own.values():
         if parameter.name == "reading":
             parameters += [
                 inspect.Parameter(name, parameter.KEYWORD_ONLY, default=None, annotation=annotation)
-                for name, annotation in _OPTIONS.items()
+                for name, annotation in options.items()
             ]
         else:
             parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        given: Any = {name: value for name in _OPTIONS if (value := arguments.pop(name, None))}
-        for name, convert in (("where", _filters), ("kind", _kinds), ("weeks", str.lower)):
+        given: Any = {name: value for name in options if (value := arguments.pop(name, None))}
+        for name, convert in _CONVERSIONS.items():
             if name in given:
                 given[name] = convert(given[name])
         reading: ReadOptions = given

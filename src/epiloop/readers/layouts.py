@@ -1,11 +1,12 @@
 """Long tables, wide tables and line lists, each to the same thing: values with a date and a source row."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epiloop.errors import InputError, suggest
-from epiloop.readers import limits, names
+from epiloop.readers import alternatives, hubs, limits, names
 from epiloop.readers.cells import (
     Floats,
     Indices,
@@ -20,13 +21,14 @@ from epiloop.readers.numbers import readings
 from epiloop.readers.options import ReadOptions
 from epiloop.readers.tables import Table
 from epiloop.readers.timelines import Timeline, bound, dated_rows
+from epiloop.readers.versions import Versions, find_dates, read_versions
 
 ROWS = "rows"  # the column to ask for when each row is one case
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The rows that pass the filters, up to `until`. Those before `since` are kept, as history."""
+    """The rows that pass the filters, as known on `until`. Those before `since` are kept, as history."""
 
     table: Table
     timeline: Timeline
@@ -34,10 +36,35 @@ class Selection:
     undated: Indices
     since: float
     until: float
+    versions: Versions | None
+    filtered: frozenset[int]  # the columns in which the user has chosen the labels
 
     @property
     def other_columns(self) -> list[int]:
-        return sorted(set(range(len(self.table.names))) - set(self.timeline.columns))
+        """All but those that date the rows or their versions."""
+        dating = [*self.timeline.columns, *([self.versions.column] if self.versions else [])]
+        return sorted(set(range(len(self.table.names))) - set(dating))
+
+    def as_of(self, day: float) -> "Selection":
+        """Without the rows that are dated or were published after `day`."""
+        rows = self.rows
+        if self.versions:
+            rows = rows[self.versions.days[rows] <= day]
+        if not self.timeline.wide:
+            rows = rows[self.timeline.days[rows] <= day]
+        return replace(self, rows=rows, until=min(day, self.until))
+
+    def has_data(self) -> bool:
+        days = self.timeline.days if self.timeline.wide else self.timeline.days[self.rows]
+        return len(self.rows) > 0 and bool(((days >= self.since) & (days <= self.until)).any())
+
+    def covered_days(self) -> Floats:
+        """The dates on which the file had a row by `until`, whether or not that row passes the filters."""
+        known = self.timeline.days <= self.until
+        if self.versions and not self.timeline.wide:
+            known &= self.versions.days <= self.until
+            known[self.rows] = True
+        return np.unique(self.timeline.days[known])
 
 
 @dataclass(frozen=True)
@@ -51,22 +78,57 @@ class Entries:
     rows: Indices | None  # None for a line list, which has been counted already
     notes: list[str]
 
+    def subset(self, keep: Mask) -> "Entries":
+        if keep.all():
+            return self
+        rows = None if self.rows is None else self.rows[keep]
+        return replace(self, days=self.days[keep], values=self.values[keep], rows=rows)
 
-def select(table: Table, timeline: Timeline, options: ReadOptions) -> Selection:
+
+def select(table: Table, options: ReadOptions) -> Selection:
+    timeline, version_column = find_dates(table, options)
     since, until = bound(timeline, options, "since"), bound(timeline, options, "until")
-    rows = table.select(options.get("where"))
-    if timeline.wide:
-        undated, days = rows[:0], timeline.days
-    else:
+    where = dict(options.get("where") or {})
+    rows = table.select(where)
+    if (target := options.get("target")) is not None:
+        rows = replace(table, rows=rows).select({"target": target})
+        where["target"] = target
+    filtered = frozenset(table.column(name) for name in where)
+    if hubs.column_named(table, "output type") not in filtered:
+        rows = hubs.without_indicators(table, rows)
+    undated = rows[:0]
+    if not timeline.wide:
         rows, undated = dated_rows(table, timeline, rows)
-        days = timeline.days[rows]
-        rows = rows[days <= until]
-    if not ((days >= since) & (days <= until)).any():
+    versions = None if version_column is None else read_versions(table, version_column, rows, options)
+    whole = Selection(table, timeline, rows, undated, since, math.inf, versions, filtered)
+    selection = replace(replace(whole, versions=None).as_of(until), versions=versions)
+    if not selection.has_data():
+        days = timeline.days if timeline.wide else timeline.days[rows]
         span = f"{timeline.label(days.min())} to {timeline.label(days.max())}"
         raise InputError("D007", f"no data lie between --since and --until: the rows run from {span}")
+    if versions:
+        selection = _published_by_until(selection, versions, np.unique(versions.days[rows]))
     if not timeline.wide:
-        _check_labels_are_filled(table, rows, options)
-    return Selection(table, timeline, rows, undated, since, until)
+        _check_labels_are_filled(table, selection.rows, options)
+    return selection
+
+
+def _published_by_until(selection: Selection, versions: Versions, published: Floats) -> Selection:
+    name = selection.table.names[versions.column]
+    first = selection.timeline.label(versions.days[selection.rows].min())
+    if len(published) == 1 and published[0] > selection.until:
+        # With no other version to take, the user can only mean to cut this one short.
+        if versions.column not in selection.filtered:
+            selection.table.notes.append(
+                f"The only version in {quoted(name)} is that of {first}, so it may hold revisions made "
+                "after --until."
+            )
+        return selection
+    known = selection.as_of(selection.until)
+    if not known.has_data():
+        hint = f"The first version is that of {first}. To cut a later one short, choose it with --where {name}=DATE."
+        raise InputError("D007", "none of the dates chosen had been published by --until", hint=hint)
+    return known
 
 
 def _check_labels_are_filled(table: Table, rows: Indices, options: ReadOptions) -> None:
@@ -116,6 +178,8 @@ def _is_irregular(selection: Selection) -> bool:
 def obvious_column(selection: Selection) -> str | None:
     """The series meant when none is named, or None if the user must choose."""
     table, others = selection.table, selection.other_columns
+    if declared := hubs.value_column(table):
+        return declared
     found = measures(selection)
     irregular = _is_irregular(selection)
     counts = any(
@@ -131,7 +195,7 @@ def obvious_column(selection: Selection) -> str | None:
     if not counts and ((ages and numbered) if found else (ages or irregular)):
         return ROWS
     # A lone number on irregular rows may be a count, or the temperature of a case.
-    if len(found) == 1 and (counts or not irregular or _has_few_labels(selection)):
+    if len(found) == 1 and (counts or not irregular or selection.versions or _has_few_labels(selection)):
         return table.names[found[0]]
     return None
 
@@ -149,9 +213,16 @@ def _has_few_labels(selection: Selection) -> bool:
 
 
 def entries(selection: Selection, column: str | None) -> Entries:
+    """The values of a column, with one for each part and date where the file offers alternatives."""
+    found = _wide(selection, column) if selection.timeline.wide else _long(selection, column)
+    if found.rows is None:
+        return found
+    keep, notes = alternatives.one_of_each(selection, found.name, found.rows, found.days, found.values)
+    return replace(found.subset(keep), notes=found.notes + notes)
+
+
+def _long(selection: Selection, column: str | None) -> Entries:
     table = selection.table
-    if selection.timeline.wide:
-        return _wide(selection, column)
     name = column if column is not None else obvious_column(selection)
     if name is None:
         offered = [table.names[at] for at in measures(selection) or selection.other_columns]
@@ -185,9 +256,9 @@ def _left_out(selection: Selection, column: int | None) -> list[str]:
 
 def _counted(selection: Selection) -> Entries:
     timeline = selection.timeline
-    days = timeline.days[selection.rows]
-    # The file covers every day on which it lists anyone, whether or not that row passes the filters.
-    covered = np.unique(timeline.days[timeline.days <= selection.until])
+    rows, notes = alternatives.listed_cases(selection)
+    days = timeline.days[rows]
+    covered = selection.covered_days()
     if not timeline.dated and (covered % 1).any():
         days, covered = np.ceil(days), np.unique(np.ceil(covered))
     if covered[-1] - covered[0] > limits.LINE_LIST_DAYS:
@@ -196,8 +267,7 @@ def _counted(selection: Selection) -> Entries:
         weekly = timeline.unit == 7 or (len(covered) > 5 and not (np.diff(covered) % 7).any())
         covered = np.union1d(covered, np.arange(covered[0], covered[-1], 7 if weekly else 1))
     values = np.bincount(np.searchsorted(covered, days), minlength=len(covered)).astype(float)
-    note = f"Each of {count_of(len(days), 'row')} is counted as one case, and dates without a row as zero."
-    return Entries(ROWS, "line list", covered, values, None, [note, *_left_out(selection, None)])
+    return Entries(ROWS, "line list", covered, values, None, [*notes, *_left_out(selection, None)])
 
 
 def _wide(selection: Selection, label: str | None) -> Entries:

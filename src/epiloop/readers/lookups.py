@@ -6,6 +6,7 @@ from epiloop.errors import InputError, warn
 from epiloop.readers.cells import Floats, Indices, as_code, count_of, quoted, some
 from epiloop.readers.names import suggests
 from epiloop.readers.options import ReadOptions, Source, Where, check_options
+from epiloop.readers.summing import may_be_total
 from epiloop.readers.tables import Table, load_table
 
 
@@ -56,7 +57,8 @@ def _drop_total(found: dict[str, float]) -> list[str]:
     if adds_up and suggests(largest, "whole"):
         del found[largest]
         return [f"Left out {quoted(largest)}, which is the total of the other rows."]
-    if (adds_up and len(found) > 3) or (len(found) > 1 and suggests(largest, "whole")):
+    named = may_be_total(largest, list(found).index(largest), np.array(list(found.values())))
+    if (adds_up and len(found) > 3) or (len(found) > 1 and named):
         return [f"{quoted(largest)} may be the total of the other rows."]
     return []
 
@@ -98,7 +100,7 @@ def _check_parts(table: Table, label: str, rows: Indices, values: Floats, value_
         for column in texts
         if len(set(column)) > 1
         for at, text in enumerate(column)
-        if suggests(text, "whole")
+        if may_be_total(text, at, np.nan_to_num(values))
     ]
     # A country's own row leaves the province empty.
     unlabelled = any(

@@ -1,10 +1,13 @@
 """What a series measures, and how often."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from epiloop.readers.cells import Floats
 from epiloop.readers.names import suggests
-from epiloop.readers.options import Kind
+from epiloop.readers.options import KINDS, Kind
+from epiloop.readers.running_totals import is_plainly_cumulative
 
 _CONVINCING_RISES = 20
 
@@ -34,8 +37,14 @@ def cadence(days: Floats, period: float) -> str:
     )
 
 
-def guess_kind(name: str, values: Floats) -> tuple[Kind, list[str]]:
-    """The kind that the name and the shape suggest, with a note if they leave doubt."""
+class Guess(NamedTuple):
+    kind: Kind
+    note: str = ""  # where some doubt remains
+    is_open: bool = False  # whether it may as well be cumulative as incidence
+
+
+def guess_kind(name: str, values: Floats, target: str = "") -> Guess:
+    """The kind that the column's name, the rows' target, such as "wk inc flu hosp", and the shape suggest."""
     known = values[~np.isnan(values)]
     # A running total that is reset to zero, or has zeros for days without a report, is still one.
     positive = known[known > 0]
@@ -47,32 +56,39 @@ def guess_kind(name: str, values: Floats) -> tuple[Kind, list[str]]:
     level = len(positive) > 7 and rises > 0 and not falls and (known[np.argmax(known > 0) :] > 0).all()
     doubt = "from its {}, but its {} suggests otherwise. Give --kind to be sure."
 
-    if suggests(name, "cumulative") and not suggests(name, "rolling"):
+    named = _named_kind(name)
+    # A target says "hosp" of admissions too, so only its "inc" or "cum" is evidence.
+    if named in (None, "prevalence") and _named_kind(target) in ("incidence", "cumulative"):
+        named = _named_kind(target)
+    if named == "cumulative":
         odd = falls > rises / 3 and falls > 2
-        return "cumulative", ["The series is taken as cumulative " + doubt.format("name", "shape")] * odd
-    for kind in ("incidence", "prevalence"):
-        if suggests(name, kind):
-            odd = climbs and not falls and rises >= 3 * _CONVINCING_RISES
-            return kind, [f"The series is taken as {kind} " + doubt.format("name", "steady climb")] * odd
-    if suggests(name, "total") and not falls:
-        return "cumulative", []
-    if climbs or level:
-        note = (
-            "The series is taken as cumulative only because it hardly ever falls; new cases in a growing "
-            "epidemic can do the same. Give --kind to be sure."
+        return Guess(
+            named, "The series is taken as cumulative " + doubt.format("name", "shape") if odd else ""
         )
-        doubtful = rises < _CONVINCING_RISES or rises < min(100, 30 * falls) or _is_smooth_growth(steps)
-        return "cumulative", [note] * doubtful
+    if named:
+        odd = climbs and not falls and rises >= 3 * _CONVINCING_RISES
+        return Guess(
+            named, f"The series is taken as {named} " + doubt.format("name", "steady climb") if odd else ""
+        )
+    if suggests(name, "total") and not falls:
+        return Guess("cumulative")
+    if climbs or level:
+        if not is_plainly_cumulative(positive):
+            note = "The series hardly ever falls: it may be cumulative, or the incidence of one rising wave."
+            return Guess("incidence", f"{note} Give --kind to estimate from it.", is_open=True)
+        doubtful = rises < _CONVINCING_RISES or rises < min(100, 30 * falls)
+        note = "The series is taken as cumulative from its shape alone. Give --kind to be sure."
+        return Guess("cumulative", note if doubtful else "")
     if rises >= 2 and mostly_positive and (falls <= rises / 3 or -steps[steps < 0].sum() < steps.sum() / 4):
         note = "The series is taken as incidence, though it falls so little that it may be cumulative."
-        return "incidence", [f"{note} Give --kind to be sure."]
-    return "incidence", []
+        return Guess("incidence", f"{note} Give --kind to be sure.")
+    return Guess("incidence")
 
 
-def _is_smooth_growth(steps: Floats) -> bool:
-    """Noise would have made new counts fall now and then. A model's output has none, so its climb proves nothing."""
-    jumps = np.abs(np.diff(steps)) > np.maximum(1.5, 0.25 * np.abs(steps[1:]))
-    return bool(jumps.mean() < 0.1 and steps[-1] > steps.max() / 2)
+def _named_kind(name: str) -> Kind | None:
+    if suggests(name, "cumulative") and not suggests(name, "rolling"):
+        return "cumulative"
+    return next((kind for kind in KINDS if kind != "cumulative" and suggests(name, kind)), None)
 
 
 def _falls_are_isolated(steps: Floats) -> bool:

@@ -30,7 +30,8 @@ _PATTERNS = {
     "count": r"<(cases|count|counts|n|value|deaths|total|number|casos|casi|cas|falle|faelle|fall)>"
     r"|<(confirmed|new|incidence|nb|nombre)>|anzahl|antal|aantal|pocet|liczba",
     "cumulative": r"<(cum|cumul\w*|kum|kumul\w*|acum\w*|accum\w*|skumul\w*)>|to date|累計|累计|누적",
-    "incidence": r"<(new|daily|weekly|incid\w*|inc|nuovi|nuev[oa]s|nov[oaey]s?|nowe|nouveaux|neue?|nya|nye)>"
+    "incidence": r"<new>(?! (york|jersey|mexico|hampshire|england|orleans|brunswick|south|zealand|guinea)>)"
+    r"|<(daily|weekly|incid\w*|inc|nuovi|nuev[oa]s|nov[oaey]s?|nowe|nouveaux|neue?|nya|nye)>"
     r"|<(nieuwe|admissions?|admitted|ingressi|increase|variazione|change|onsets?)>|新規|新增|신규",
     "prevalence": r"prevalen|<(active|activos|ativos|aktive?|aktivni|current|currently|aktualni|aktuell)>"
     r"|<(attualmente|occup\w*|beds?|census|icu|jip|hosp|rea|hospitali[sz]ed|hospitalizados|ospedalizzati)>"

@@ -75,8 +75,15 @@ def weekday_factors(days: Floats, added: Floats) -> Floats | None:
 
 
 def find_oddities(
-    days: Floats, values: Floats, kind: Kind, period: float, dated: bool, label: Callable[[float], str]
+    days: Floats,
+    values: Floats,
+    kind: Kind,
+    period: float,
+    dated: bool,
+    label: Callable[[float], str],
+    lengths: Floats | None = None,
 ) -> list[Oddity]:
+    """`lengths` are the days in each count, where the user has said that counts cover the gaps between them."""
     found = []
 
     def add(name: str, where: Indices, text: str) -> None:
@@ -90,7 +97,8 @@ def find_oddities(
     missing = np.flatnonzero(np.isnan(values))
     listing = some([label(day) for day in days[missing]])
     add("missing", missing, f"No value on {count_of(len(missing), 'date')}: {listing}. Missing is not zero.")
-    found += _spacing(days, values, kind, period, label)
+    if lengths is None:
+        found += _spacing(days, values, kind, period, label)
 
     if kind == "cumulative":
         zeros = np.flatnonzero(false_zeros(values))
@@ -108,7 +116,7 @@ def find_oddities(
     repair = "--repair corrections takes them from earlier counts."
     add("corrections", negative, f"{what}, probably corrections: {largest(negative, added)}. {repair}")
 
-    rates = added.copy()
+    rates = added.copy() if lengths is None else added / np.maximum(lengths / period, 1)
     if kind == "cumulative":  # the report after a gap rightly holds more
         known = np.flatnonzero(~np.isnan(values))
         rates[known[1:]] /= np.maximum(np.diff(days[known]) / period, 1)
@@ -136,6 +144,9 @@ def _spacing(
     if len(uneven := np.flatnonzero(np.abs(gaps - period) > slack)):
         listing = some([f"{gaps[at]:g} before {label(days[at + 1])}" for at in uneven])
         text = f"Gaps other than the usual {period:g} in days between dates: {listing}."
+        if kind == "incidence":
+            text += " If a date with no row had no cases, give --absent zero;"
+            text += " if the next count holds them, --covers gap."
         found.append(Oddity("gaps", text, tuple(days[uneven + 1].tolist())))
     reported = days[~np.isnan(values)]
     steps = np.diff(reported)
@@ -145,7 +156,7 @@ def _spacing(
             at = int(np.argmax(slower))
             text = (
                 f"From {label(reported[at])} values come every {steps[at]:g} days, yet each is taken to "
-                f"cover {period:g}. If they are totals, read that stretch alone with --since and --until."
+                f"cover {period:g}. If each holds all the days since the one before, give --covers gap."
             )
             found.append(Oddity("cadence", text))
     return found

@@ -18,8 +18,8 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 REPAIRS = ("zeros", "corrections", "backlogs", "weekdays")  # in the order in which they are applied
 
 
-class ReadOptions(TypedDict, total=False):
-    """How to read a data file. Whatever is left out, or None, is worked out from the file."""
+class TableOptions(TypedDict, total=False):
+    """The reading options of a function that has a `target` of its own."""
 
     where: Where | None  # column -> a value, or a list of values of which any may match
     kind: str | Mapping[str, str] | None  # for all columns, or column -> kind
@@ -32,6 +32,14 @@ class ReadOptions(TypedDict, total=False):
     decimal: str | None  # "." or ","
     encoding: str | None
     repair: str | Sequence[str] | None
+    absent: str | None  # what a date with no row means: "zero" or "missing"
+    covers: str | None  # the days in a count: one "period", or the whole "gap" since the report before
+
+
+class ReadOptions(TableOptions, total=False):
+    """How to read a data file. Whatever is left out, or None, is worked out from the file."""
+
+    target: str | None  # keeps the rows that have this in the column "target"
 
 
 def listed(value: Any) -> list[Any]:
@@ -48,7 +56,7 @@ def check_options(options: ReadOptions) -> None:
             )
     if not isinstance(options.get("where") or {}, Mapping):
         raise InputError("U001", "where maps columns to values", hint='Write where={"state": "Texas"}.')
-    for key in ("date_column", "date_format", "encoding"):
+    for key in ("date_column", "date_format", "encoding", "target"):
         if not isinstance(options.get(key), str | None):
             raise InputError("U001", f"{key} must be text")
     kind = options.get("kind")
@@ -56,9 +64,17 @@ def check_options(options: ReadOptions) -> None:
         ("kind", list(kind.values()) if isinstance(kind, Mapping) else [kind], KINDS),
         ("weeks", [options.get("weeks")], ("mmwr", "iso")),
         ("decimal", [options.get("decimal")], (".", ",")),
+        ("absent", [options.get("absent")], ("zero", "missing")),
+        ("covers", [options.get("covers")], ("period", "gap")),
         ("repair", listed(options.get("repair")), REPAIRS),
     ):
         for value in values:
             if value is not None and value not in valid:
                 choices = ", ".join(f'"{choice}"' for choice in valid)
                 raise InputError("U001", f'{key} cannot be "{value}"', hint=f"Choose from {choices}.")
+    if options.get("covers") == "gap" and options.get("absent"):
+        message = "--covers gap counts the dates with no row in the next report, so --absent cannot apply"
+        raise InputError("U001", message, hint="Give one of them.")
+    if options.get("covers") == "gap" and {"weekdays", "backlogs"} & set(listed(options.get("repair"))):
+        message = "--repair weekdays and --repair backlogs need counts of single periods, not --covers gap"
+        raise InputError("U001", message)

@@ -9,7 +9,7 @@ from epiloop.errors import InputError
 from epiloop.readers import layouts
 from epiloop.readers.cells import Floats, some
 from epiloop.readers.grid import spread
-from epiloop.readers.layouts import Selection
+from epiloop.readers.layouts import Entries, Selection
 from epiloop.readers.meaning import cadence
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.series import Series, build_series, open_selection
@@ -73,7 +73,12 @@ class DataSummary:
                 f"day {day:g}" if isinstance(day, float) else day for day in (self.dates[0], self.dates[-1])
             )
             guess = " (guessed; set it with --kind)" if self.kind_guessed else ""
-            facts.append(("series", f"{self.column}: {self.kind}{guess}"))
+            kind = (
+                "incidence or cumulative (set it with --kind)"
+                if self.series.kind_open
+                else f"{self.kind}{guess}"
+            )
+            facts.append(("series", f"{self.column}: {kind}"))
             facts.append(("dates", f"{len(self.dates):,} from {first} to {last}, {self.cadence}"))
         return facts
 
@@ -105,14 +110,16 @@ def data(source: Source, column: str | None = None, **options: Unpack[ReadOption
         if column is None and layouts.measures(selection):
             return DataSummary(table.file, table.grid.format, "long", *about, (*table.notes, *timeline.notes))
     entries = layouts.entries(selection, column)
-    (series,) = build_series(selection, [entries], options)
+    # Values are shown as reported whatever their kind, but a repair or a filled date depends on it.
+    as_reported = not options.get("repair") and options.get("absent") != "zero"
+    (series,) = build_series(selection, [entries], options, allow_open_kind=as_reported)
     days, origin = series.days.tolist(), series.origin
     return DataSummary(
         table.file,
         table.grid.format,
         entries.layout,
         *about,
-        series.notes,
+        (*_versions_used(selection, entries), *series.notes),
         series.name,
         series.kind,
         series.kind_guessed,
@@ -124,11 +131,21 @@ def data(source: Source, column: str | None = None, **options: Unpack[ReadOption
     )
 
 
+def _versions_used(selection: Selection, entries: Entries) -> list[str]:
+    if selection.versions is None or entries.rows is None:
+        return []
+    published = selection.versions.days[selection.rows]
+    if published.min() == published.max():
+        return []
+    last = selection.timeline.label(published.max())
+    return [f"Each date has the latest of its versions, up to that of {last}."]
+
+
 def _columns(selection: Selection) -> tuple[ColumnSummary, ...]:
     table, timeline = selection.table, selection.timeline
     sample = spread(selection.rows, 200)
     summaries = []
-    for at in selection.other_columns if timeline.wide else range(len(table.names)):
+    for at in sorted(set(range(len(table.names))) - set(timeline.columns if timeline.wide else ())):
         holds = "date" if at in timeline.columns else table.holds(at, selection.rows)
         texts = [text for text in table.grid.cells(at, sample).texts if text]
         examples = tuple(

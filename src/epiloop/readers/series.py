@@ -1,6 +1,7 @@
 """Time series from any data file: the one reader behind every command."""
 
 import datetime
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Unpack
@@ -8,16 +9,17 @@ from typing import Unpack
 import numpy as np
 
 from epiloop.errors import InputError, suggest
-from epiloop.readers import layouts, names
+from epiloop.readers import hubs, layouts, names
+from epiloop.readers.absences import with_absent_dates, with_absent_parts
 from epiloop.readers.cells import Floats, count_of, quoted
 from epiloop.readers.layouts import Entries, Selection
-from epiloop.readers.meaning import cadence, guess_kind, usual_spacing
+from epiloop.readers.meaning import Guess, cadence, guess_kind
 from epiloop.readers.oddities import Oddity, find_oddities
 from epiloop.readers.options import KINDS, Kind, ReadOptions, Source, check_options, listed
+from epiloop.readers.periods import Periods, every_date, find_periods, named_start, own_rows, unfinished
 from epiloop.readers.repairs import repair
 from epiloop.readers.summing import Sums, sum_by_date
 from epiloop.readers.tables import load_table
-from epiloop.readers.timelines import find_timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,22 @@ class Series:
     oddities: tuple[Oddity, ...] = field(default=(), repr=False)
     previous: tuple[float, float] | None = None  # the day and value of the last report before `since`
     dated_by_start: bool = False  # whether a date is the first day of its period, as in "week starting"
+    covers_gaps: bool = False  # whether each count holds all the days between two reports
+    kind_open: bool = False  # whether it may as well be cumulative: see `require_kind`
+
+    @property
+    def is_gapless(self) -> bool:
+        """Whether the counts cover every day, however uneven the reports."""
+        return self.kind == "cumulative" or self.covers_gaps
+
+    def require_kind(self) -> None:
+        """Refuse a series that nothing marks as incidence or as cumulative."""
+        if self.kind_open:
+            message = (
+                f"{quoted(self.name)} hardly ever falls, so it may be cumulative, "
+                "or the incidence of one rising wave"
+            )
+            raise InputError("D015", message, hint="Give --kind incidence or --kind cumulative.")
 
     def counts(self) -> tuple[Floats, Floats, Floats]:
         """Starts, ends and counts: each observation with the interval (start, end] that it covers."""
@@ -44,26 +62,14 @@ class Series:
             if self.previous:
                 days, totals = np.append(self.previous[0], days), np.append(self.previous[1], totals)
             return days[:-1], days[1:], np.diff(totals)
-        lengths = self._lengths()
-        if self.dated_by_start:
-            starts = self.days - 1
-            ends = np.minimum(starts + lengths, np.append(starts[1:], np.inf))
-        else:
-            ends = self.days
-            # Reports that come sooner than usual cannot cover a whole period.
-            starts = np.maximum(ends - lengths, np.append(-np.inf, ends[:-1]))
-        return starts[known], ends[known], self.values[known]
-
-    def _lengths(self) -> Floats:
-        if self.origin is None or not 28 <= self.period <= 31:
-            return np.full(len(self.days), self.period)
-        dates = np.datetime64(self.origin) + self.days.astype("timedelta64[D]")
-        months = dates.astype("datetime64[M]")
-        first, following = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]")
-        by_calendar = (dates == first).all() or (dates + 1 == following).all()
-        return np.asarray(
-            (following - first).astype(float) if by_calendar else np.full(len(dates), self.period)
-        )
+        first = self.origin.toordinal() if self.origin else 0
+        periods = Periods(self.period, self.dated_by_start, self.origin is not None, self.covers_gaps)
+        days = self.days
+        if self.covers_gaps:  # a blank is then no report, and the first count reaches back to `previous`
+            days = np.append(self.previous[0] if self.previous else [], days[known])
+            known = days >= self.days[0]
+        starts, ends = periods.intervals(days + first)
+        return starts[known] - first, ends[known] - first, self.values[~np.isnan(self.values)]
 
 
 def read_series(
@@ -80,12 +86,17 @@ def open_selection(source: Source, columns: Sequence[str | None], options: ReadO
         raise InputError("U001", "a column is named by text")
     clues = tuple(name for name in (*columns, options.get("date_column")) if name)
     table = load_table(source, options, clues)
-    return layouts.select(table, find_timeline(table, options), options)
+    return layouts.select(table, options)
 
 
-def build_series(selection: Selection, found: Sequence[Entries], options: ReadOptions) -> list[Series]:
+def build_series(
+    selection: Selection, found: Sequence[Entries], options: ReadOptions, *, allow_open_kind: bool = False
+) -> list[Series]:
     kinds = _given_kinds(selection, [entries.name for entries in found], options)
     built = [_series(selection, entries, kind, options) for entries, kind in zip(found, kinds, strict=True)]
+    if not allow_open_kind:
+        for series in built:
+            series.require_kind()
     if not selection.timeline.dated or not built:
         return built
     first = min(series.days[0] for series in built)
@@ -123,25 +134,21 @@ def _given_kinds(selection: Selection, wanted: list[str], options: ReadOptions) 
 
 def _series(selection: Selection, entries: Entries, given: Kind | None, options: ReadOptions) -> Series:
     timeline = selection.timeline
+    entries = _ended_by_until(selection, entries, given, options)
     sums = sum_by_date(selection, entries)
-    notes = [*selection.table.notes, *timeline.notes, *entries.notes, *sums.notes]
-    kind, doubts = _kind(entries, sums, given)
-    days, values = sums.days, sums.values
-    if kind != "incidence" and 0 < (count := int(sums.incomplete.sum())) < len(days) / 2:
-        values = np.where(sums.incomplete, np.nan, values)
-        notes.append(
-            f"The sum is left missing on {count_of(count, 'date')} where a part has skipped a report."
-        )
+    guess = _kind(selection, entries, sums, given, options)
+    kind = guess.kind
+    days, values, periods, filling = _reports(selection, entries, sums, kind, options)
+    notes = [*selection.table.notes, *timeline.notes, *filling, *entries.notes, *sums.notes]
     if names.suggests(entries.name, "rolling"):
         notes.append(
             "The name suggests a rolling sum or average, whose values are not counts of single periods."
         )
-
-    shown = days >= selection.since
-    period = usual_spacing(days[shown] if shown.sum() > 2 else days, timeline.unit)
     if repairs := listed(options.get("repair") or []):
-        days, values, period, done = repair(days, values, kind, period, repairs)
-        shown, notes = days >= selection.since, notes + done
+        days, values, length, done = repair(days, values, kind, periods.length, repairs)
+        periods = replace(periods, length=float(length))
+        notes += done
+    shown = days >= selection.since
     if np.isnan(values[shown]).all():
         hint = "A sum is missing where any part is; pick one part with --where." if sums.notes else ""
         raise InputError(
@@ -153,50 +160,101 @@ def _series(selection: Selection, entries: Entries, given: Kind | None, options:
     # The report before `since` is examined too, since the first count is a difference from it.
     examined = shown.copy()
     examined[earlier[-1:]] = kind == "cumulative"
-    oddities = find_oddities(days[examined], values[examined], kind, period, timeline.dated, timeline.label)
-    days, values = days[shown], values[shown]
-    by_start = kind != "cumulative" and _dated_by_start(selection, days, period)
-    if period != 1 and kind == "incidence":
-        covers = f"the {period:g} days" if not 28 <= period <= 31 else "the month"
-        side = "from" if by_start else "up to"
-        notes.append(f"Reports are {cadence(days, period)}: each count covers {covers} {side} its date.")
-    notes += doubts + [oddity.text for oddity in oddities]
+    starts, ends = periods.intervals(days)
+    lengths = (ends - starts)[examined] if periods.cover_gaps else None
+    oddities = find_oddities(
+        days[examined], values[examined], kind, periods.length, timeline.dated, timeline.label, lengths
+    )
+    if periods.length != 1 and kind == "incidence" and not periods.cover_gaps:
+        covers = f"the {periods.length:g} days" if not 28 <= periods.length <= 31 else "the month"
+        side = "from" if periods.by_start else "up to"
+        often = cadence(days[shown], periods.length)
+        notes.append(f"Reports are {often}: each count covers {covers} {side} its date.")
+    notes += [guess.note] if guess.note else []
     return Series(
-        entries.name,
-        None,
-        days,
-        values,
-        kind,
-        not given,
-        float(period),
-        tuple(notes),
-        tuple(oddities),
-        previous,
-        by_start,
+        name=entries.name,
+        origin=None,
+        days=days[shown],
+        values=values[shown],
+        kind=kind,
+        kind_guessed=not given,
+        period=periods.length,
+        notes=(*notes, *(oddity.text for oddity in oddities)),
+        oddities=tuple(oddities),
+        previous=previous,
+        dated_by_start=periods.by_start and kind != "cumulative",
+        covers_gaps=periods.cover_gaps,
+        kind_open=guess.is_open,
     )
 
 
-def _kind(entries: Entries, sums: Sums, given: Kind | None) -> tuple[Kind, list[str]]:
+def _reports(
+    selection: Selection, entries: Entries, sums: Sums, kind: Kind, options: ReadOptions
+) -> tuple[Floats, Floats, Periods, list[str]]:
+    """The dates, values and periods of a series, once it is settled what each absent row means; and notes."""
+    absent = options.get("absent")
+    days = sums.days
+    values, notes = with_absent_parts(entries, sums, kind, absent)
+    if options.get("covers") == "gap" and kind == "incidence":
+        if sums.incomplete.any() or sums.partial.any():
+            message = "--covers gap cannot sum parts that report on different dates"
+            raise InputError("U001", message, hint="Pick one part with --where.")
+        known = ~np.isnan(values)
+        if known.any():
+            return days[known], values[known], find_periods(selection, days[known], cover_gaps=True), notes
+    if entries.rows is None:
+        meaning = "missing" if absent == "missing" else "zero"
+        rows = count_of(int(values.sum()), "row")
+        notes.append(f"Each of {rows} is counted as one case, and dates without a row as {meaning}.")
+        if absent == "missing":
+            values = np.where(values == 0, np.nan, values)
+    own = own_rows(selection, days, values, kind == "incidence")
+    days, values = days[own], values[own]
+    if not absent:
+        return days, values, find_periods(selection, days, cover_gaps=False), notes
+    days, values, periods, filled = with_absent_dates(selection, days, values, kind, absent)
+    return days, values, periods, notes + filled
+
+
+def _ended_by_until(
+    selection: Selection, entries: Entries, given: Kind | None, options: ReadOptions
+) -> Entries:
+    """Without a last period that is dated by its start and runs on past `until`."""
+    known = ~np.isnan(entries.values)
+    if math.isinf(selection.until) or not known.any():
+        return entries
+    days = np.unique(entries.days[known])
+    periods = find_periods(selection, days, options.get("covers") == "gap")
+    if options.get("absent"):
+        periods = find_periods(selection, days, False, every_date(selection, days, extend=False)[1])
+    late = days[unfinished(selection, days, periods)]
+    if not len(late):
+        return entries
+    ended = entries.subset(entries.days < late[0])
+    if not len(ended.days):
+        raise InputError("D007", f"no period of {quoted(entries.name)} had ended by --until")
+    # A running total or a census on the first of a month is that of the day, unless its column says otherwise.
+    if named_start(selection):
+        return ended
+    kind = _kind(selection, ended, sum_by_date(selection, ended), given, options).kind
+    return ended if kind == "incidence" else entries
+
+
+def _kind(
+    selection: Selection, entries: Entries, sums: Sums, given: Kind | None, options: ReadOptions
+) -> Guess:
     if entries.rows is None:
         if given not in (None, "incidence"):
             raise InputError("U001", f"the rows of a line list count as incidence, not as {given}")
-        return "incidence", []
+        return Guess("incidence")
     complete = sums.values[~sums.incomplete] if sums.incomplete.mean() < 0.5 else sums.values
-    guessed, doubts = guess_kind(entries.name, complete)
     if given is None:
-        return guessed, doubts
+        targets = hubs.targets(selection.table, entries.rows)
+        guess = guess_kind(entries.name, complete, targets[0] if targets else "")
+        # Only incidence can be said to cover a gap.
+        return Guess("incidence") if guess.is_open and options.get("covers") == "gap" else guess
     steps = np.diff(complete[complete > 0])
     if given == "cumulative" and (steps < 0).sum() > max(2, len(steps) / 4):
-        return given, [
-            "The series is read as cumulative, as asked, but it falls too often to be a running total."
-        ]
-    return given, []
-
-
-def _dated_by_start(selection: Selection, days: Floats, period: float) -> bool:
-    timeline = selection.timeline
-    if not timeline.dated or timeline.unit != 1 or period == 1:
-        return False
-    if 28 <= period <= 31 and all(datetime.date.fromordinal(int(day)).day == 1 for day in days):
-        return True
-    return not timeline.wide and names.suggests(selection.table.names[timeline.columns[0]], "start")
+        note = "The series is read as cumulative, as asked, but it falls too often to be a running total."
+        return Guess(given, note)
+    return Guess(given)

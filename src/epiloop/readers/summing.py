@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiloop.readers.cells import Floats, Indices, Mask, count_of, quoted, some
-from epiloop.readers.grid import content, spread
 from epiloop.readers.layouts import Entries, Selection
 from epiloop.readers.names import suggests
+from epiloop.readers.parts import count_pairs, crossed, label_columns
 
 _MOST_KEYS = 6
 
@@ -18,13 +18,16 @@ class Sums:
     days: Floats
     values: Floats
     incomplete: Mask  # dates that lack the row of a part which has rows before and after
+    partial: Mask  # dates on which some parts have a value and others a blank
     notes: list[str]
+    part: Indices | None = None  # by entry, where some date has several
 
 
 def sum_by_date(selection: Selection, entries: Entries) -> Sums:
     days = np.unique(entries.days)
     if len(days) == len(entries.days) or entries.rows is None:
-        return Sums(days, entries.values[np.argsort(entries.days)], np.zeros(len(days), bool), [])
+        never = np.zeros(len(days), bool)
+        return Sums(days, entries.values[np.argsort(entries.days)], never, never, [])
     when = np.searchsorted(days, entries.days).astype(np.int32)
     known = ~np.isnan(entries.values)
     amounts = np.where(known, entries.values, 0)
@@ -67,7 +70,7 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
             f"On {count_of(int(fewer.sum()), 'date')} not all {len(reporting):,} parts have a row, "
             f"last on {selection.timeline.label(days[fewer][-1])}."
         )
-    return Sums(days, values, per_date < begun - ended, list(dict.fromkeys(notes)))
+    return Sums(days, values, per_date < begun - ended, partial, list(dict.fromkeys(notes)), part)
 
 
 def _parts(
@@ -78,18 +81,18 @@ def _parts(
     part: Indices = np.zeros(len(when), np.int64)
     told_apart = int(when.max()) + 1
     keys, notes = [], []
-    for column in _key_columns(selection, measure, rows, when):
+    for column in label_columns(selection, measure, rows, when)[:_MOST_KEYS]:
         name = table.names[column]
         codes, labels = table.grid.cells(column, rows).labels()
-        finer = _renumbered(part * len(labels) + codes)
-        if (count := _distinct(finer, when)) == told_apart:
+        finer = crossed(part, codes)
+        if (count := count_pairs(finer, when)) == told_apart:
             continue
         part, told_apart = finer, count
         keys.append(quoted(name))
         if table.holds(column, rows) == "date":
             notes.append(
                 f"The rows summed have different dates in {quoted(name)}. If those are versions of one "
-                "report, the sum counts them all: pick one with --where."
+                "report, the sum counts them all: name the column as_of, or pick one with --where."
             )
         else:
             notes += _total_among(name, codes, labels, when, amounts)
@@ -102,47 +105,29 @@ def _parts(
     return part, keys, notes
 
 
-def _renumbered(codes: Indices) -> Indices:
-    """The same grouping, numbered from 0 without gaps."""
-    if codes.max() > 4 * len(codes):
-        return np.unique(codes, return_inverse=True)[1]
-    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
-
-
-def _distinct(part: Indices, when: Indices) -> int:
-    return int(_renumbered(part * (int(when.max()) + 1) + when).max()) + 1
-
-
-def _key_columns(selection: Selection, measure: str, rows: Indices, when: Indices) -> list[int]:
-    """The columns of labels. Names come before codes, as they make better notes; remarks come last."""
-    table = selection.table
-    busiest = spread(rows[when == np.argmax(np.bincount(when))], 5000)
-    found = []
-    for at in selection.other_columns:
-        name, holds = table.names[at], table.holds(at, selection.rows)
-        texts = table.grid.cells(at, busiest).texts
-        sample = table.grid.cells(at, spread(selection.rows, 1000))
-        # Unlike a measure, a numeric code has the same few values on every date.
-        recurs = 1 < len(texts) == len(sample.texts) <= len(sample.codes) / 2
-        is_label = holds in ("text", "date") or suggests(name, "code", "age") or (recurs and name != measure)
-        if is_label or (holds == "empty" and len(texts) > 1):
-            wordy = np.mean([len(text) > 5 and content(text) == "text" for text in texts]) > 0.5
-            sparse = sample.where(lambda text: not text).mean() > 0.5
-            # A column that numbers the rows would make each row a part of its own.
-            serial = len(sample.texts) == len(sample.codes) > 2 * len(busiest)
-            if not serial:
-                found.append((len(texts) == 1, holds == "number", sparse, not wordy, at))
-    return [at for *_, at in sorted(found)][:_MOST_KEYS]
+def may_be_total(label: str, at: int, amounts: Floats) -> bool:
+    """Whether the name of `amounts[at]` suggests a total of the others, and its size allows that."""
+    if not suggests(label, "whole"):
+        return False
+    others = np.sort(np.delete(amounts, at))
+    own = 1.02 * amounts[at]  # published totals and their parts may be rounded
+    if own >= others.sum():
+        return True
+    # A subtotal holds at least two parts. A total is the largest, even beside parts that overlap.
+    if suggests(label, "total") or "subtotal" in label.casefold():
+        return bool(own >= others[:2].sum())
+    is_proper_name = " " in label and not label.casefold().startswith(("all ", "both "))
+    return bool(own >= others[-1] and not is_proper_name)
 
 
 def _total_among(name: str, codes: Indices, labels: list[str], when: Indices, amounts: Floats) -> list[str]:
     """A warning if one label seems to be the total of the others, by its name or by its numbers."""
-    totals = np.bincount(codes, amounts)
+    totals = np.bincount(codes, amounts).astype(float)
     largest = int(np.argmax(totals))
     own = np.bincount(when, amounts * (codes == largest))
     rest = np.bincount(when, amounts) - own
     active = (own != 0) & (rest != 0)
-    named = [label for label in labels[:5000] if suggests(label, "whole")]
+    named = [label for at, label in enumerate(labels[:5000]) if may_be_total(label, at, totals)]
     advice = "Use --where to keep either it or its parts."
     equal = active.any() and np.mean(np.isclose(own, rest, rtol=0.02)[active]) >= 0.9
     # With a country, its states and their towns in one table, each level holds the whole once.

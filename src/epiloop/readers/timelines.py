@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,7 +36,8 @@ class Timeline:
         return str(datetime.date.fromordinal(int(day))) if self.dated else f"day {day:g}"
 
 
-def find_timeline(table: Table, options: ReadOptions) -> Timeline:
+def find_timeline(table: Table, options: ReadOptions, unmentioned: Collection[int] = ()) -> Timeline:
+    """`unmentioned` are columns of dates that have another use, and so are not offered in a note."""
     if name := options.get("date_column"):
         column = table.column(name)
     elif wide := _from_header(table, options):
@@ -55,8 +56,7 @@ def find_timeline(table: Table, options: ReadOptions) -> Timeline:
     notes = []
     if column is None and (found := _date_columns(table, options)):
         column = found[0]
-        if len(found) > 1:
-            others = some([quoted(table.names[at]) for at in found[1:]], 5)
+        if others := some([quoted(table.names[at]) for at in found[1:] if at not in unmentioned], 5):
             notes = [
                 f"Dates are taken from {quoted(table.names[column])}; --date-column picks another: {others}."
             ]

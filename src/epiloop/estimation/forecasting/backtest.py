@@ -17,16 +17,17 @@ from epiloop.estimation.forecasting.archive import (
     archive_of,
     open_archive,
     read_reports,
-    value_column,
 )
 from epiloop.estimation.forecasting.hubverse import Quantiles, joined
 from epiloop.estimation.forecasting.panel import When, spelled, when
 from epiloop.estimation.forecasting.scoring import Backtest, outcomes, summarise
+from epiloop.readers import hubs
 from epiloop.readers.cells import count_of
-from epiloop.readers.options import ReadOptions, Source
+from epiloop.readers.options import ReadOptions, Source, TableOptions
 
 _ROUNDS = 52
 _SKIPPED = {
+    "D015": "the reports so far might have been incidence or cumulative (--kind says which)",
     "F001": "the counts were all zeros",
     "F002": "there were too few points",
     "F003": "the reports so far suggested another period or kind (--kind fixes the kind)",
@@ -47,19 +48,20 @@ def backtest(
     by: str | None = None,
     target: str | None = None,
     scheduler: Scheduler = None,
-    **options: Unpack[ReadOptions],
+    **options: Unpack[TableOptions],
 ) -> Backtest:
     """Repeat `forecast` as of past dates from `first` to `last`, at least `every` days apart, and score it.
 
     The dates are those of the file's versions, or else the ends of its periods; without `first`, the last 52.
     `truth` holds the reports to score against; the default is the file's own latest version.
     """
-    archive = open_archive(source, column, by, options, target)
+    reading: ReadOptions = {**options, "target": None}  # the archive chooses it
+    archive = open_archive(source, column, by, reading, target)
     final = archive
     if truth is not None:
-        table = read_reports(truth, column or archive.column, by, options)
-        observed_column = column or value_column(table) or archive.column
-        final = archive_of(table, observed_column, by, options, archive.target or target)
+        table = read_reports(truth, column or archive.column, by, reading)
+        observed_column = column or hubs.value_column(table) or archive.column
+        final = archive_of(table, observed_column, by, reading, archive.target or target)
     days = _as_of_days(archive, first, last, every)
     skipped: Counter[str] = Counter()
     issued: list[Quantiles] = []
@@ -82,11 +84,14 @@ def backtest(
         f"Skipped a location on a date {count_of(n, 'time')}: {_SKIPPED[code]}."
         for code, n in sorted(skipped.items())
     ]
-    if archive.versions is None:
+    if archive.selection.versions is None:
         notes.append("The file has no versions, so later revisions may flatter the scores.")
     scores = summarise(quantiles, observed, np.vstack(baselines), notes)
     return Backtest(
-        **vars(scores), as_of=tuple(dates), vintages=archive.versions is not None, _quantiles=quantiles
+        **vars(scores),
+        as_of=tuple(dates),
+        vintages=archive.selection.versions is not None,
+        _quantiles=quantiles,
     )
 
 
@@ -102,7 +107,13 @@ def plan_rounds(
     rounds.horizon_count(horizons, final.calendar.period)
     for done, day in enumerate(days):
         progress.report("backtest", done, len(days))
-        then = archive.known_if_any(day)
+        try:
+            then = archive.panel(day)
+        except InputError as error:
+            if error.code != "D015":
+                raise
+            skipped[error.code] += len(final.locations)
+            continue
         if then is None:
             skipped["F002"] += len(final.locations)
         # Early growth can pass for a running total; a forecast of another quantity cannot be scored.
@@ -121,7 +132,7 @@ def _as_of_days(archive: Archive, first: object, last: object, every: float) -> 
         raise InputError("U001", f"--every takes a number of days above 0, not {every}")
     start = -math.inf if first is None else archive.day("--first", first)
     stop = math.inf if last is None else archive.day("--last", last)
-    offered = archive.version_days if archive.versions is not None else archive.known().days[:-1]
+    offered = archive.version_days if archive.selection.versions is not None else archive.known().days[:-1]
     if not len(offered):
         raise InputError("F002", "too few points: there is only one period")
     inside = offered[(offered >= start) & (offered <= stop)].tolist()

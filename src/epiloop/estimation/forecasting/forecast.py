@@ -16,7 +16,7 @@ from epiloop.estimation.forecasting.wis import quantile_at
 from epiloop.estimation.interval import Interval
 from epiloop.estimation.shown import ShownAsText
 from epiloop.readers.cells import count_of, quoted, some
-from epiloop.readers.options import ReadOptions, Source
+from epiloop.readers.options import ReadOptions, Source, TableOptions
 
 _SHORT_HISTORY = 10
 
@@ -58,7 +58,7 @@ def forecast(
     horizons: int | None = None,
     by: str | None = None,
     target: str | None = None,
-    **options: Unpack[ReadOptions],
+    **options: Unpack[TableOptions],
 ) -> Forecast:
     """Forecast a column for each location, using nothing dated or published after `as_of`.
 
@@ -66,7 +66,8 @@ def forecast(
     periods: 4, or 28 for daily data. `by` names the column of locations. `target` selects rows in a file with a
     column of targets, and names the series in the output.
     """
-    archive = open_archive(source, column, by, options, target)
+    reading: ReadOptions = {**options, "target": None}  # the archive chooses it
+    archive = open_archive(source, column, by, reading, target)
     if as_of is None:
         day = archive.known().calendar.anchor
         task = rounds.plan(archive, float(archive.version_days.max(initial=day)), horizons, target)

@@ -79,7 +79,7 @@ def observations(series: Series) -> tuple[Floats, Floats, Floats]:
 
 
 def on_grid(series: Series, calendar: Calendar, until: float = np.inf) -> tuple[Floats, Floats]:
-    """Period numbers and values. What a running total gains over a gap is shared evenly within it."""
+    """Period numbers and values. A count that covers a gap is shared evenly within it."""
     starts, ends, counts = observations(series)
     starts, ends, counts = (part[ends <= until] for part in (starts, ends, counts))
     numbers = calendar.nearest(ends)
@@ -88,7 +88,7 @@ def on_grid(series: Series, calendar: Calendar, until: float = np.inf) -> tuple[
     if numbers[0] < -_MOST_PERIODS:
         message = f"the reports span more than {_MOST_PERIODS:,} periods"
         raise InputError("F003", message, hint="Check the dates, or use --since.")
-    if series.kind == "cumulative":
+    if series.is_gapless:
         edges = np.append(starts[0], ends)
         every = np.arange(calendar.nearest(edges[:1])[0], numbers[-1] + 1)
         totals = np.interp(calendar.ends(every), edges, np.append(0, np.cumsum(counts)), np.nan, np.nan)
@@ -119,7 +119,7 @@ def align(found: dict[str, Series], until: float, notes: tuple[str, ...] = ()) -
         series, number = found[location], calendar.nearest(np.array([end]))
         in_step = abs(calendar.ends(number)[0] - end) <= 3 * calendar.monthly + 1e-6
         alike = abs(series.period - period) <= 3 * calendar.monthly
-        if series.kind == "cumulative" or (in_step and alike):
+        if series.is_gapless or (in_step and alike):
             placed[location] = on_grid(series, calendar, min(until, calendar.anchor + 3 * calendar.monthly))
         else:
             notes += (f"{location}: Left out, as it reports on other days than the rest.",)

@@ -17,7 +17,7 @@ from epiloop.estimation.forecasting.wis import covered, interval_scores
 from epiloop.estimation.shown import ShownAsText
 from epiloop.readers import names
 from epiloop.readers.cells import Floats, count_of, plain, quoted, some
-from epiloop.readers.options import ReadOptions, Source
+from epiloop.readers.options import ReadOptions, Source, TableOptions
 
 _INSTANT = 1e-6  # days
 
@@ -81,17 +81,18 @@ def score(
     baseline: Source | Forecast | Backtest | None = None,
     by: str | None = None,
     target: str | None = None,
-    **options: Unpack[ReadOptions],
+    **options: Unpack[TableOptions],
 ) -> Scores:
     """Score hubverse quantile forecasts against the reports in `truth`, to which the reading options apply.
 
     `baseline` holds the forecasts to compare with; the default expects no change from the last report before the
     reference date. `target` selects the forecasts, the baseline and the reports.
     """
+    reading: ReadOptions = {**options, "target": None}  # the archive chooses it
     if not isinstance(target, str | None):
         raise InputError("U001", "a target is named by text")
     quantiles, notes = _quantiles(forecasts, target)
-    table = read_reports(truth, column, by, options)
+    table = read_reports(truth, column, by, reading)
     if targets.is_named(quantiles.target, column):
         if target is not None and plain(target) != plain(quantiles.target):
             raise InputError("F006", f"the forecasts are of {quoted(quantiles.target)}, not {quoted(target)}")
@@ -100,7 +101,7 @@ def score(
         target = None
     # Forecasts that are labelled by a column of the reports came from a file without targets.
     wanted = None if target and names.matches(target, table.names) else target
-    archive = archive_of(table, column, by, targets.with_strata(table, options, quantiles.strata), wanted)
+    archive = archive_of(table, column, by, targets.with_strata(table, reading, quantiles.strata), wanted)
     observed, more = outcomes(quantiles, archive)
     source = archive.target or (archive.column if wanted is None else None)
     if target and source and plain(target) != plain(source) and targets.is_named(target, archive.column):
@@ -225,7 +226,8 @@ def _reports_by(archive: Archive, final: Panel, as_of: float) -> Panel:
     """The reports as they stood on `as_of`, or `final` where that has the same earlier values or none is older."""
     calendar = final.calendar
     # Revisions, repairs and the filling of gaps in a running total carry later knowledge backwards.
-    if archive.versions is None and final.kind != "cumulative" and not archive.options.get("repair"):
+    fills_gaps = final.kind == "cumulative" or archive.options.get("covers") == "gap"
+    if archive.selection.versions is None and not fills_gaps and not archive.options.get("repair"):
         return final
     last_end = float(calendar.ends(np.array([float(calendar.last_by(as_of))]))[0])
     # Days that are summed into weeks up to `as_of` would give other weeks than those that are scored.

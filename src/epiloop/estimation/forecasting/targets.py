@@ -5,68 +5,35 @@ import re
 from collections.abc import Mapping
 
 from epiloop.errors import InputError, suggest
-from epiloop.readers import names
-from epiloop.readers.cells import Indices, plain, quoted, some
+from epiloop.readers import hubs, names
+from epiloop.readers.cells import plain, quoted
 from epiloop.readers.options import ReadOptions
 from epiloop.readers.tables import Table
 
 UNSTATED = "all"  # the target of a table of forecasts that names none
-VALUES = ("value", "observation", "oracle value")  # what hubs call the column of observations
-_INDICATORS = ("pmf", "cdf")  # the oracle value of these output types is 0 or 1, not the observation
 _PERIODS = {"wk": 7.0, "week": 7.0, "weekly": 7.0, "day": 1.0, "daily": 1.0, "month": 30.0, "monthly": 30.0}
-
-
-def column_named(table: Table, *wanted: str) -> int | None:
-    return next((at for at, name in enumerate(table.names) if plain(name) in wanted), None)
-
-
-def target_column(table: Table) -> int | None:
-    at = column_named(table, "target")
-    return at if at is not None and table.holds(at) == "text" else None
-
-
-def of_rows(table: Table, rows: Indices) -> list[str]:
-    """The targets of these rows, in alphabetical order. A table without that column has none."""
-    at = target_column(table)
-    return [] if at is None else sorted(table.grid.cells(at, rows).labels()[1])
 
 
 def chosen(table: Table, options: ReadOptions, wanted: str | None) -> tuple[str | None, ReadOptions]:
     """The one target to read, or None if the table names none, and options that keep only its rows."""
-    at = target_column(table)
+    at = hubs.target_column(table)
     if at is None:
         return None, options
     where = dict(options.get("where") or {})
     filters = [name for name in where if table.column(name) == at]
-    offered = of_rows(table, table.select(where))
+    offered = hubs.targets(table, table.select(where))
     if wanted is not None and (found := names.matches(wanted, offered)):
         offered = [offered[found[0]]]
     # Once --where has chosen the rows, a name that the table does not use is only a label.
-    elif wanted is not None and (not filters or names.matches(wanted, of_rows(table, table.rows))):
+    elif wanted is not None and (not filters or names.matches(wanted, hubs.targets(table, table.rows))):
         among = " among the rows that --where keeps" if where else ""
         message = f'"{table.file}" has no target {quoted(wanted)}{among}'
         hint = f"{suggest(wanted, offered)} If it is there under another name, add --where target=NAME."
         raise InputError("F009", message, hint=hint)
     if len(offered) > 1:
-        message = f'"{table.file}" has several targets: {some([quoted(name) for name in offered], 8)}'
-        raise InputError("F009", message, hint="Choose one with --target.")
+        raise hubs.several_targets(table, offered)
     where = {name: values for name, values in where.items() if name not in filters}
     return offered[0] or None, {**options, "where": {table.names[at]: offered[0], **where}}
-
-
-def without_indicators(table: Table, options: ReadOptions) -> ReadOptions:
-    """Options that also leave out the rows of oracle output that mark a category."""
-    at = column_named(table, "output type")
-    where = options.get("where") or {}
-    if at is None or column_named(table, "oracle value") is None or at in map(table.column, where):
-        return options
-    types = table.grid.cells(at, table.select(where)).texts
-    counted = [name for name in types if name.lower() not in _INDICATORS]
-    if not counted:
-        raise InputError(
-            "F009", f'"{table.file}" has only the 0 or 1 of categories for this target, and no counts'
-        )
-    return {**options, "where": {**where, table.names[at]: counted}}
 
 
 def with_strata(table: Table, options: ReadOptions, strata: Mapping[str, str]) -> ReadOptions:
@@ -82,7 +49,7 @@ def with_strata(table: Table, options: ReadOptions, strata: Mapping[str, str]) -
 
 def is_named(target: str, column: str | None) -> bool:
     """A forecast from a file without targets is labelled by its column of values, which names no target."""
-    return plain(target) not in (UNSTATED, *VALUES, plain(column or ""))
+    return plain(target) not in (UNSTATED, *hubs.VALUES, plain(column or ""))
 
 
 def words(target: str) -> set[str]:

@@ -1,0 +1,69 @@
+"""What an absent row means: for a whole date, and for one part of a sum."""
+
+import numpy as np
+
+from epiloop.readers.cells import Floats, count_of
+from epiloop.readers.layouts import Entries, Selection
+from epiloop.readers.options import Kind
+from epiloop.readers.periods import Periods, every_date, find_periods, unfinished
+from epiloop.readers.summing import Sums
+
+
+def with_absent_parts(
+    entries: Entries, sums: Sums, kind: Kind, absent: str | None
+) -> tuple[Floats, list[str]]:
+    """The sums, given that some parts have no row on some dates; and notes."""
+    if sums.part is None:
+        return sums.values, []
+    if absent == "zero":
+        return _totals_carried_forward(entries, sums) if kind == "cumulative" else sums.values, []
+    if absent == "missing":
+        known = ~np.isnan(entries.values)
+        when = np.searchsorted(sums.days, entries.days[known])
+        present = np.unique(sums.part[known].astype(np.int64) * len(sums.days) + when) % len(sums.days)
+        lacking = np.bincount(present, minlength=len(sums.days)) < len(np.unique(sums.part[known]))
+    elif kind != "incidence" and sums.incomplete.mean() < 0.5:
+        lacking = sums.incomplete
+    else:
+        return sums.values, []
+    count = count_of(int(lacking.sum()), "date")
+    notes = (
+        [f"The sum is left missing on {count} where a part has skipped a report."] if lacking.any() else []
+    )
+    return np.where(lacking, np.nan, sums.values), notes
+
+
+def _totals_carried_forward(entries: Entries, sums: Sums) -> Floats:
+    """The sum of running totals, each of which stays as it was on the dates when it has no row."""
+    assert sums.part is not None
+    known = ~np.isnan(entries.values)
+    when = np.searchsorted(sums.days, entries.days[known])
+    cells, cell = np.unique(sums.part[known].astype(np.int64) * len(sums.days) + when, return_inverse=True)
+    totals = np.bincount(cell, entries.values[known])
+    parts, dates = np.divmod(cells, len(sums.days))
+    is_first = np.diff(parts, prepend=-1) > 0
+    added = np.where(is_first, totals, np.diff(totals, prepend=0))
+    return np.where(np.isnan(sums.values), np.nan, np.bincount(dates, added, len(sums.days)).cumsum())
+
+
+def with_absent_dates(
+    selection: Selection, days: Floats, values: Floats, kind: Kind, absent: str
+) -> tuple[Floats, Floats, Periods, list[str]]:
+    """The series with a value on every date. "zero" adds no cases, so a running total stays as it was."""
+    dates, step = every_date(selection, days, extend=absent == "zero")
+    periods = find_periods(selection, dates, cover_gaps=False, length=step)
+    if kind == "cumulative":  # nothing says what the total was before its first row
+        dates = dates[dates >= days[0]]
+    dates = dates[np.isin(dates, days) | ~unfinished(selection, dates, periods)]
+    listed = np.isin(dates, days)
+    if absent == "zero" and kind == "cumulative":
+        filled = values[np.cumsum(listed) - 1]
+    else:
+        filled = np.full(len(dates), 0 if absent == "zero" else np.nan, float)
+        filled[listed] = values
+    notes = []
+    last_listed = selection.covered_days()[-1]
+    if beyond := int((dates > last_listed).sum()):
+        label = selection.timeline.label(last_listed)
+        notes.append(f"The rows end on {label}, and the {count_of(beyond, 'date')} after it add no cases.")
+    return dates, filled, periods, notes

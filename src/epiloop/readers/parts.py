@@ -1,0 +1,46 @@
+"""The labels, such as a region or an age group, that tell apart the rows of one date."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epiloop.readers.cells import Indices
+from epiloop.readers.grid import content, spread
+from epiloop.readers.names import suggests
+
+if TYPE_CHECKING:
+    from epiloop.readers.layouts import Selection
+
+
+def crossed(first: Indices, second: Indices) -> Indices:
+    """A number, from 0 and without gaps, for each combination of two groupings."""
+    codes = first.astype(np.int64) * (int(second.max()) + 1) + second
+    if codes.max() > 4 * len(codes):
+        return np.asarray(np.unique(codes, return_inverse=True)[1])
+    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+
+def count_pairs(first: Indices, second: Indices) -> int:
+    return int(crossed(first, second).max()) + 1
+
+
+def label_columns(selection: "Selection", measure: str, rows: Indices, when: Indices) -> list[int]:
+    """The columns of labels. Names come before codes, as they make better notes; remarks come last."""
+    table = selection.table
+    busiest = spread(rows[when == np.argmax(np.bincount(when))], 5000)
+    found = []
+    for at in selection.other_columns:
+        name, holds = table.names[at], table.holds(at, selection.rows)
+        texts = table.grid.cells(at, busiest).texts
+        sample = table.grid.cells(at, spread(selection.rows, 1000))
+        # Unlike a measure, a numeric code has the same few values on every date.
+        recurs = 1 < len(texts) == len(sample.texts) <= len(sample.codes) / 2
+        is_label = holds in ("text", "date") or suggests(name, "code", "age") or (recurs and name != measure)
+        if is_label or (holds == "empty" and len(texts) > 1):
+            wordy = np.mean([len(text) > 5 and content(text) == "text" for text in texts]) > 0.5
+            sparse = sample.where(lambda text: not text).mean() > 0.5
+            # A column that numbers the rows would make each row a part of its own.
+            serial = len(sample.texts) == len(sample.codes) > 2 * len(busiest)
+            if not serial:
+                found.append((len(texts) == 1, holds == "number", sparse, not wordy, at))
+    return [at for *_, at in sorted(found)]
