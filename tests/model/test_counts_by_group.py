@@ -39,15 +39,44 @@ def vaccinated(model, days, **options):
         ({"scale": {"doses": {"old": 2}}}, [20, 50, 60]),
         ({"set": {"doses": BY_AGE}}, [10, 20, 70]),
         ({"set": {"doses": "doses * boost"}}, [20, 50, 60]),
+        ({"set": {"doses": "doses * split"}}, [10, 20, 70]),
+        ({"set": {"doses": "doses * N / sum(N)"}}, [20, 50, 30]),
         ({"scale": {"boost": {"old": 2}}}, [20, 50, 30]),
     ],
 )
 def test_a_change_by_group_does_not_copy_a_count(engine, doses, change, later):
     model = vaccination(
-        doses=doses, parameters={"boost": [1, 1, 2]}, changes=[{"at": 4, "until": 6, **change}]
+        doses=doses,
+        parameters={"boost": [1, 1, 2], "split": [0.1, 0.2, 0.7]},
+        changes=[{"at": 4, "until": 6, **change}],
     )
     expected = 8 * np.array([20, 50, 30]) + 2 * np.array(later)
     assert vaccinated(model, 10, engine=engine) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "later"),
+    [
+        ({"uptake": [1, 1, 1]}, [20, 50, 30]),
+        ({"uptake": [0.5, 1, 2]}, [10, 50, 60]),
+        ({"uptake": [0.1, 0.2, 0.7]}, [10, 20, 70]),
+        ({"doses": [1, 2, 3]}, [1, 2, 3]),
+    ],
+)
+def test_a_factor_that_is_set_by_group_does_not_copy_the_count(change, later):
+    model = vaccination("uptake * doses", parameters={"uptake": 1}, changes=[{"at": 1, "set": change}])
+    assert vaccinated(model, 2) == pytest.approx(np.add([20, 50, 30], later))
+
+
+def test_a_split_that_is_set_to_one_number_is_still_each_groups_part():
+    changes = [{"at": 1, "set": {"split": 0.25}}]
+    model = vaccination("split * doses", parameters={"split": [0.1, 0.2, 0.7]}, changes=changes)
+    assert vaccinated(model, 2) == pytest.approx([35, 45, 95])
+
+
+def test_show_gives_the_people_in_each_group():
+    model = vaccination(strata=CROSSED, initial={"V": {"old": 40}})
+    assert epiloop.show(model).initial["V"] == "0, 0, 0, 0, 10, 30"
 
 
 def test_a_count_by_group_that_is_set_to_one_number_is_shared():

@@ -13,9 +13,9 @@ import numpy as np
 
 from epiloop.compiler.driving import driven
 from epiloop.model.checks import reachable_names
-from epiloop.model.count_checks import counts
+from epiloop.model.count_checks import counts, only_scales
 from epiloop.model.definition import Change
-from epiloop.model.expression import Call, Expression, Name, Number, PerGroup, factors
+from epiloop.model.expression import Call, Expression, Name, Number, PerGroup
 from epiloop.model.policy import is_restriction
 from epiloop.model.strata import shares
 
@@ -135,7 +135,11 @@ class Sharing:
         changes = [change for change in self.scope.model.changes if name in change.set]
 
         def of(change: Change) -> Basis:
-            return declared if _rescales(change.set[name], name) else self.basis(change.set[name])
+            return (
+                declared
+                if only_scales(self.scope.model, name, change.set[name])
+                else self.basis(change.set[name])
+            )
 
         if any(of(change) != declared for change in changes):
             for change, applies in self.scope.schedule.sets(name)[0]:
@@ -150,8 +154,12 @@ class Sharing:
         value = scope.scheduled(name)
         kinds = set(own)
 
+        def of(setting: str) -> Basis:
+            stated = scope.model.parameters[setting].value
+            return own if only_scales(scope.model, name, stated) else self.basis(stated)
+
         def noted(setting: str) -> int:
-            kinds.update(self.basis(Name(setting)))
+            kinds.update(of(setting))
             return scope.name(setting)
 
         whole = driven(scope, name, value, noted)
@@ -160,7 +168,7 @@ class Sharing:
 
         def fraction(given: int) -> int:
             def part(setting: str) -> int:
-                return graph.add("*", scope.name(setting), self.basis(Name(setting)).get(given, graph.zero))
+                return graph.add("*", scope.name(setting), of(setting).get(given, graph.zero))
 
             rest = own.get(given, graph.zero)
             blended = driven(scope, name, graph.add("*", value, rest), part)
@@ -190,8 +198,3 @@ class Sharing:
     def passed_on(self, shares: Iterable[Share]) -> list[Share]:
         """The shares that other groups can take over."""
         return [share for share in shares if share.given != self.all_strata]
-
-
-def _rescales(value: Expression, name: str) -> bool:
-    """Whether a `set` multiplies the parameter's declared value, as a `scale` would."""
-    return isinstance(value, Call) and name in factors(value)

@@ -33,8 +33,10 @@ def feedback_model(levers: Levers, full: Mapping[str, Any], values: Floats) -> M
         added[name] = Parameter(value, about=about)
         return Name(name)
 
-    def stated(numbers: Floats) -> Expression:
-        """A file holds values by group only as a parameter's own."""
+    def stated(numbers: Floats, like: Expression | None = None) -> Expression:
+        """A file holds values by group only as a parameter's own. They are given by the strata of `like`."""
+        if isinstance(like, PerGroup):
+            return named(f"feedback_{len(added)}", PerGroup(numbers, like.given))
         return (
             named(f"feedback_{len(added)}", PerGroup(numbers))
             if np.ptp(numbers)
@@ -54,10 +56,14 @@ def feedback_model(levers: Levers, full: Mapping[str, Any], values: Floats) -> M
     controls: dict[str, Expression] = {}
     for lever in levers:
         rows = values[:, lever.part][:, lever.of_group]
-        terms = [stated(rows[0])]
+        terms = [stated(rows[0], lever.stand_in)]
         for at in np.flatnonzero(np.abs(np.diff(rows, axis=0)).max(axis=1)):
             ramp = call("/", call("+", per_share, -edges[at]), edges[at + 1] - edges[at])
-            terms.append(call("*", stated(rows[at + 1] - rows[at]), call("min", call("max", ramp, 0), 1)))
+            terms.append(
+                call(
+                    "*", stated(rows[at + 1] - rows[at], lever.stand_in), call("min", call("max", ramp, 0), 1)
+                )
+            )
         controls[lever.name] = call("min", call("max", call("+", *terms), lever.low), lever.high)
     parameters = MappingProxyType({**model.parameters, **added})
     return with_values(dataclasses.replace(model, parameters=parameters), controls)

@@ -18,10 +18,13 @@ from epiloop.model.expression import (
     Number,
     PerGroup,
     TimeSeries,
+    calls,
     factors,
+    names,
     walk,
 )
 from epiloop.model.reservoirs import reservoirs
+from epiloop.model.strata import in_each_group
 
 _BIRTH = re.compile(r"birth|born", re.IGNORECASE)
 _MIGRATION = re.compile(r"import|migra|arriv", re.IGNORECASE)
@@ -31,6 +34,7 @@ _SPACINGS = {7: "weekly", 14: "fortnightly", 30: "monthly", 31: "monthly", 365: 
 # A compartment's stand-in size, and the least number that is taken for a count and not for a factor.
 _MANY = 1e9
 _LEAST_COUNT = 10
+_ROUNDED_SHARES = 0.02
 
 
 def doubtful_counts(model: Model) -> Iterator[str]:
@@ -68,6 +72,52 @@ class _Sizes:
         return max(parts[value.op == "where" :]) if value.op in (*_ADDITIVE, "where", "sum") else 1.0
 
 
+def only_scales(model: Model, name: str, value: Expression) -> bool:
+    """Whether a new value for a parameter multiplies each group's share of a count, as a `scale` would.
+
+    It does if it is a multiple of the parameter's own name, or if the parameter is a small factor of a larger count.
+    Values that sum to 1 over the groups divide the count instead.
+    """
+    if name.partition(".")[0] == RESTRICTION:
+        return True
+    defined = definitions(model)
+    parts = list(walk(value))
+    pending = [each for each in names(value) if each != name]
+    seen = {name, *pending}
+    while pending:
+        inner = defined.get(pending.pop(), Number(0.0))
+        parts += walk(inner)
+        pending += {*names(inner)} - seen
+        seen.update(pending)
+    if any(_divides(model, part) for part in parts):
+        return False
+    if isinstance(value, Call) and name in factors(value):
+        return True
+    sizes = _Sizes(model)
+    declared = sizes.of(defined[name])
+    is_small = declared <= 1 and sizes.of(value) <= (_LEAST_COUNT if declared else 1)
+    return is_small and name in _factors_of_counts(model, sizes)
+
+
+def _divides(model: Model, part: Expression) -> bool:
+    if isinstance(part, PerGroup):
+        return math.isclose(in_each_group(model.strata, part).values.sum(), 1, rel_tol=_ROUNDED_SHARES)
+    return isinstance(part, Call) and part.op == "/" and calls(part.args[1], "sum")
+
+
+def _factors_of_counts(model: Model, sizes: _Sizes) -> set[str]:
+    if "factors of counts" not in model.derived:
+        stated = sources(model)
+        model.derived["factors of counts"] = {
+            node.name
+            for _, value in counts(model)
+            for _, node, factor in _multiples(value, stated, sizes)
+            if isinstance(node, Name) and factor >= _LEAST_COUNT
+        }
+    found: set[str] = model.derived["factors of counts"]
+    return found
+
+
 class _Term(NamedTuple):
     """`degree` is the power of its group's people that a term grows with, or None for numbers stated by group."""
 
@@ -99,7 +149,7 @@ class _Terms:
             if not np.any(value.given >> self.axis & 1):
                 return {_WHOLE}
             sums = value.values.reshape(self.model.shape).sum(axis=self.axis)
-            return {_Term(True, None, bool(value.values.max() <= 1 and sums.max() > 1.02))}
+            return {_Term(True, None, bool(value.values.max() <= 1 and sums.max() > 1 + _ROUNDED_SHARES))}
         if not isinstance(value, Call) or value.op == "sum":
             return {_WHOLE}
         return self._of_call(value)
@@ -112,8 +162,7 @@ class _Terms:
             return {_WHOLE}
         declared = self.known[name] = self.of(self.sizes.defined[name])
         later = (change.set[name] for change in model.changes if name in change.set)
-        rescaling = (each for each in later if not (isinstance(each, Call) and name in factors(each)))
-        return declared.union(*map(self.of, rescaling))
+        return declared.union(*(self.of(each) for each in later if not only_scales(model, name, each)))
 
     def _of_call(self, value: Call) -> set[_Term]:
         op, args = value.op, value.args
@@ -233,8 +282,8 @@ def _counts_read_as_daily(model: Model, sizes: _Sizes) -> Iterator[str]:
     for name, flow in model.flows.items():
         if flow.per_person or model.signed:
             continue
-        for label, series, factor in _series_in(flow.value, stated, sizes):
-            spacing = _spacing(series)
+        for label, series, factor in _multiples(flow.value, stated, sizes):
+            spacing = _spacing(series) if isinstance(series, TimeSeries) else None
             # A smaller factor has made it daily, and beside a larger one the series is itself the factor.
             if spacing and 1.1 / spacing < factor <= max(sizes.of(series), 1):
                 subject = f'the time series "{label}"' if label else "a time series"
@@ -247,17 +296,16 @@ def _counts_read_as_daily(model: Model, sizes: _Sizes) -> Iterator[str]:
                 )
 
 
-def _series_in(
+def _multiples(
     value: Expression, stated: dict[str, list[Expression]], sizes: _Sizes
-) -> Iterator[tuple[str, TimeSeries, float]]:
-    """Each time series that the value is a multiple of, with its parameter's name and the size of its factor."""
+) -> Iterator[tuple[str, Expression, float]]:
+    """Each part that the value is a multiple of, with the name that it stands under and the size of its factor."""
     pending = [("", value, 1.0)]
     seen = set()
     while pending:
         label, node, factor = pending.pop()
-        if isinstance(node, TimeSeries):
-            yield label, node, factor
-        elif isinstance(node, Name) and node.name not in seen:
+        yield label, node, factor
+        if isinstance(node, Name) and node.name not in seen:
             seen.add(node.name)
             pending += [(node.name, each, factor) for each in stated.get(node.name, ())]
         elif isinstance(node, Call) and node.op == "/":

@@ -15,6 +15,7 @@ from epiloop.model.equations import equations, stage_counts
 from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries
 from epiloop.model.printer import as_text
 from epiloop.model.schema import dotted
+from epiloop.model.strata import in_each_group
 
 _MOST_LISTED = 8
 _PROSE = ("format", "name", "about", "source", "notes")
@@ -78,8 +79,8 @@ def show(model: ModelLike) -> Description:
         notes=tuple(content.get("notes", ())),
         compartments=model.compartments,
         infected=model.infected,
-        population=_value(model.population.value) if model.population else None,
-        initial={name: _value(formula.value) for name, formula in model.initial.items()},
+        population=_people(model, model.population.value) if model.population else None,
+        initial={name: _people(model, formula.value) for name, formula in model.initial.items()},
         equations=tuple(each.text for each in found),
         latex="\\begin{aligned}\n" + " \\\\\n".join(each.latex for each in found) + "\n\\end{aligned}",
         remarks=tuple(_remarks(model)),
@@ -96,6 +97,10 @@ def show(model: ModelLike) -> Description:
         differences=tuple(_differences(merged(layers[:-1]).content, content, ())) if extends else (),
         model=model,
     )
+
+
+def _people(model: Model, value: Expression) -> float | str:
+    return _value(in_each_group(model.strata, value) if isinstance(value, PerGroup) else value)
 
 
 def _value(value: Expression) -> float | str:

@@ -80,9 +80,7 @@ def counted_as_people(model: Model) -> Iterator[str]:
 def counted_in(model: Model, measure: str) -> str | None:
     """The warning for a measure that adds up the infected, over everyone on day 0."""
     counted = [name for name in reservoirs(model) if name in model.infected or _starts_filled(model, name)]
-    return (
-        f'{_subject(counted)}, but the {measure} of model "{model.name}" count it all.' if counted else None
-    )
+    return f"{_subject(counted)}, but the {measure} count it all." if counted else None
 
 
 def other_species(model: Model) -> list[str]:
