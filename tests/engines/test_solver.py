@@ -23,7 +23,9 @@ def with_fixed_steps(model, step, times):
     system = lower(epiloop.load(model), ["I"])
     span = Span(0.0, times[-1], 1e300)
     block = new_block(system, compile_system(system, 1), span, np.empty(0), np.zeros(1, np.int64), 1)
-    output = Output(times, np.empty(len(times)), np.zeros(1, np.int64), np.ones(1, np.int64))
+    output = Output(
+        times, np.ones(len(times), bool), np.empty(len(times)), np.zeros(1, np.int64), np.ones(1, np.int64)
+    )
     assert run_blocks(block, output, np.array([[each.default] for each in system.inputs]), 0, step) == (1, 0)
     return output.values
 

@@ -1,5 +1,6 @@
 """`epiloop simulate` and `epiloop summarize`."""
 
+import functools
 from typing import Annotated
 
 import typer
@@ -49,7 +50,7 @@ def simulate(
     """Run a model or a scenario. A large Parquet output is written in chunks, and resumes if interrupted."""
     options = run_options(locals())
     from epiloop.engines.cluster import connected
-    from epiloop.engines.simulation import plan, run_job
+    from epiloop.engines.simulation import plan, run_measured
     from epiloop.views import trajectories
 
     is_parquet = out and check_target(out, trajectories.FORMATS) == ".parquet"
@@ -61,13 +62,13 @@ def simulate(
             written = stream_job(job, out, seeded=seed is not None)
             (print_json if as_json else trajectories.print_streamed)(written)
             return
-        result = run_job(job)
+        result, peaks = run_measured(job, functools.partial(trajectories.daily_peaks, job.request.model))
     if out:
         trajectories.save(result, out)
     if as_json:
-        print_json(trajectories.summary(result))
+        print_json(trajectories.summary(result, peaks=peaks))
     else:
-        trajectories.print_summary(result)
+        trajectories.print_summary(result, peaks)
 
 
 def summarize(

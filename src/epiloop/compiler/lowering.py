@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from epiloop.compiler.counters import weighted_counts
 from epiloop.compiler.driving import shown_names
 from epiloop.compiler.flows import Dynamics, dynamics
 from epiloop.compiler.graph import Graph, Level
@@ -22,7 +23,7 @@ STEP = "(step)"
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The solver's variables are the states, then a counter for each flow in `counted`.
+    """The solver's variables are the states, then a counter for each flow in `counted`, then those of `weighted`.
 
     `rates` gives the slope of each. It, `watched` and `guards` are one-sided (see `Graph`), and the
     other nodes read the exact time.
@@ -35,6 +36,8 @@ class System:
     states: tuple[tuple[str, int], ...]
     variables: tuple[int, ...]
     counted: tuple[str, ...]
+    # What each weighted counter gains, if the plain counters hold the people who have just moved. It is one-sided.
+    weighted: tuple[int, ...]
     dynamics: Dynamics
     initial: tuple[int, ...]
     rates: tuple[int, ...]
@@ -104,28 +107,33 @@ def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
     feedback = loops(scope, flows)
     after_jump, jump_times = jumped(scope, feedback)
 
-    reported = scope.clamped([scope.name(name) for name in names])
-    needed = set(graph.reachable(reported))
+    size = {scope.size: _size(scope, flows, start.sizes)}
+    reported = graph.substitute(scope.clamped([scope.name(name) for name in names]), size)
+    reported, integrands = weighted_counts(graph, reported)
+    needed = set(graph.reachable([*reported, *integrands.values()]))
     counted = [name for name, count in scope.counts.items() if count in needed]
     counters = [
         graph.leaf("variable", len(scope.states) + at, Level.STATE, scope.grouped)
-        for at in range(len(counted))
+        for at in range(len(counted) + len(integrands))
     ]
-    rates = [*flows.derivatives, *(flows.people(scope, name) for name in counted)]
+    plain = {scope.counts[name]: node for name, node in zip(counted, counters, strict=False)}
+    people = {scope.counts[name]: flows.people(scope, name) for name in counted}
+    rates = [*flows.derivatives, *people.values(), *graph.substitute(integrands.values(), people)]
     watched = [loop.watch for loop in feedback]
     checked = guards(scope, flows, start, feedback, step)
 
-    size = {scope.size: _size(scope, flows, start.sizes)}
     counts = {
-        scope.counts[name]: node if model.signed else graph.add("max", node, graph.zero)
-        for name, node in zip(counted, counters, strict=True)
+        leaf: node if model.signed else graph.add("max", node, graph.zero) for leaf, node in plain.items()
     }
+    for leaf, node in zip(integrands, counters[len(counted) :], strict=True):
+        counts[leaf] = node if graph[leaf].grouped == scope.grouped else _same_in_all_groups(graph, node)
 
     def closed(nodes: Sequence[int]) -> list[int]:
         return graph.substitute(nodes, size | counts)
 
     rates, watched, values = closed(rates), closed(watched), closed([guard.node for guard in checked])
-    switches = find_switches(graph, [] if discrete else [*rates, *watched])
+    triggers = [node for loop, node in zip(feedback, watched, strict=True) if loop.change]
+    switches = find_switches(graph, triggers if discrete else [*rates, *watched])
     rates, watched, values = one_sided(graph, rates), one_sided(graph, watched), one_sided(graph, values)
     return System(
         model=model,
@@ -135,6 +143,7 @@ def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
         states=tuple(scope.states),
         variables=(*scope.variables, *counters),
         counted=tuple(counted),
+        weighted=tuple(one_sided(graph, graph.substitute(integrands.values(), plain))),
         dynamics=flows,
         initial=tuple(start.states),
         rates=tuple(rates),
@@ -143,13 +152,18 @@ def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
         watched=tuple(watched),
         guards=tuple(guard.on(node) for guard, node in zip(checked, values, strict=True)),
         report=dict(zip(names, closed(reported), strict=True)),
-        switches=Switches((*switches.times, *jump_times), switches.days, switches.searched),
+        switches=replace(switches, times=(*switches.times, *jump_times)),
         # A smooth bump in time has no switch to stop at, so steps stay short enough to sample it.
         longest_step=1.0 if graph.uses([*rates, *watched], [graph.time]) else math.inf,
         jumps_with_state=jumps_with_state(graph, [*rates, *watched]),
         size=size,
         moved_at=tuple(jump_times),
     )
+
+
+def _same_in_all_groups(graph: Graph, node: int) -> int:
+    """As one number."""
+    return graph.add("/", graph.add("total", node), graph.add("total", graph.one))
 
 
 def _size(scope: Scope, flows: Dynamics, at_start: int) -> int:

@@ -19,7 +19,7 @@ from epiloop.compiler.graph import Graph, Level
 from epiloop.compiler.lowering import System
 from epiloop.compiler.products import fused, lay_out
 
-KERNELS = ("setup", "begin", "segment", "rates", "watch", "check", "jump", "report")
+KERNELS = ("setup", "begin", "segment", "rates", "watch", "check", "jump", "report", "weigh")
 
 _lock = threading.Lock()
 
@@ -34,7 +34,8 @@ class Native:
     - begin gives the initial states, the slack of guards that are tested once, the loops' settings and
       the switch times; check gives the slack of the other guards;
     - rates gives the slope of each variable, then each loop's watched value, which watch gives alone;
-    - jump gives the states after changes, and report the columns of a result, grouped ones first.
+    - jump gives the states after changes, and report the columns of a result, grouped ones first;
+    - weigh gives what the weighted counters gain, on engines that move whole people.
     """
 
     lanes: int
@@ -74,6 +75,7 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> Native:
         "report": Kernel(
             [n for n in reported if graph[n].grouped], [n for n in reported if not graph[n].grouped]
         ),
+        "weigh": Kernel(system.weighted, (), Level.SEGMENT),
         **extra,
     }
     roots = [node for kernel in kernels.values() for node in (*kernel.grouped, *kernel.scalar)]

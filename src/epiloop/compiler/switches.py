@@ -10,6 +10,7 @@ import numpy as np
 from epiloop.compiler.graph import Graph, Level
 from epiloop.compiler.intervals import enclose
 from epiloop.compiler.operations import JUMPS, KINKS, TESTS
+from epiloop.compiler.refinement import smooth_factors
 from epiloop.errors import ComputationError
 from epiloop.model.expression import Floats
 
@@ -18,11 +19,15 @@ MOST_SWITCHES = 200_000
 
 @dataclass(frozen=True)
 class Switches:
-    """`times` are nodes that give a switch in closed form; the changes of `searched` must be looked for."""
+    """`times` are nodes that give a switch in closed form; the changes of `searched` must be looked for.
+
+    `smooth` are the functions of time that may need further stops: see `refinement`.
+    """
 
     times: tuple[int, ...]
     days: Floats
     searched: tuple[int, ...]
+    smooth: tuple[int, ...]
 
 
 def one_sided(graph: Graph, roots: Sequence[int]) -> list[int]:
@@ -59,7 +64,8 @@ def find_switches(graph: Graph, roots: Sequence[int]) -> Switches:
             )
         elif any(drifts(graph, arg) for arg in node.args):
             searched.append(index if node.op in (*TESTS, "floor") else graph.add("<", left, right))
-    return Switches(tuple(dict.fromkeys(times)), np.unique(np.concatenate(days)), tuple(searched))
+    smooth = smooth_factors(graph, one_sided(graph, roots))
+    return Switches(tuple(dict.fromkeys(times)), np.unique(np.concatenate(days)), tuple(searched), smooth)
 
 
 def drifts(graph: Graph, node: int) -> bool:

@@ -59,9 +59,10 @@ def _record(floats: str, integers: str) -> np.dtype[Any]:
 
 # `stop` is the next time at which the solver must stop, and `scheduled` the next that is known in advance.
 # `states`, `counters` and `size` are where the states, the counters and the watched values end in `y`.
+# The weighted counters are the last, and begin at `weighted`.
 CLOCK = _record(
     "t first until stop scheduled side previous h taken longest tolerance steps_a_day reach checked_at",
-    " ".join(KERNELS) + " lanes groups states counters size start_slacks running_slacks"
+    " ".join(KERNELS) + " lanes groups states weighted counters size start_slacks running_slacks"
     " at_stop fresh live has_jumps can_fall_back remembered attempts forced output run runs desk meters own_rule",
 )
 # One loop in one lane. `total` is the integral of the watched value so far, `near` and `far` are hints for
@@ -110,9 +111,13 @@ class Block(NamedTuple):
 
 @by_reference
 class Output(NamedTuple):
-    """Column c of run r at `times[d]` starts at `values[starts[c] + (r * len(times) + d) * widths[c]]`."""
+    """Column c of run r at `times[d]` starts at `values[starts[c] + (r * len(times) + d) * widths[c]]`.
+
+    Flows are counted from the last time that is `reported`.
+    """
 
     times: Floats
+    reported: NDArray[np.bool_]
     values: Floats
     starts: NDArray[np.int64]
     widths: NDArray[np.int64]
@@ -148,6 +153,7 @@ def new_block(
         "lanes": lanes,
         "groups": model.groups,
         "states": len(system.states) * row,
+        "weighted": (len(system.states) + len(system.counted)) * row,
         "counters": len(system.variables) * row,
         "size": size,
         "start_slacks": native.start_slacks * row,

@@ -8,16 +8,17 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiloop import progress
 from epiloop.compiler.lowering import STEP, System
 from epiloop.compiler.native import compile_system
-from epiloop.compiler.switches import search
 from epiloop.engines import memory
 from epiloop.engines.block import Block, Output, Span, Status, new_block
 from epiloop.engines.failures import explain_failure
 from epiloop.engines.own_rules import raise_from_rule
 from epiloop.engines.solver import run_blocks
+from epiloop.engines.switch_times import switch_days, varies_switches
 from epiloop.errors import EpiloopError, InputError
 from epiloop.model.expression import Floats
 
@@ -68,14 +69,16 @@ def solve(
     workers: int | None = None,
     forgiving: bool = False,
     first_run: int = 0,
+    reported: NDArray[np.bool_] | None = None,
 ) -> dict[str, Floats]:
     """Each reported column, over run and time and, where it has them, group.
 
-    `values` holds inputs by name: one number, or one for each run. A flow is counted since the time before.
+    `values` holds inputs by name: one number, or one for each run. A flow is counted since the time before,
+    or since the last that `reported` marks.
     A run that fails raises an error, unless `forgiving`, which fills it with NaN.
     """
     runs = max([runs, *(len(value) for value in values.values() if np.ndim(value))])
-    output = new_output(system, times, runs)
+    output = new_output(system, times, runs, reported)
     if system.jumps_with_state:
         # Across a jump that it cannot foresee, the solver underrates its error up to a hundredfold.
         tolerance = max(tolerance / 100, 1e-14)
@@ -88,12 +91,15 @@ def _grouped_first(system: System) -> list[str]:
     return sorted(system.report, key=lambda name: not system.graph[system.report[name]].grouped)
 
 
-def new_output(system: System, times: Floats, runs: int) -> Output:
+def new_output(system: System, times: Floats, runs: int, reported: NDArray[np.bool_] | None = None) -> Output:
     check_size(values_a_report(system) * len(times), runs)
     grouped = [system.graph[system.report[name]].grouped for name in _grouped_first(system)]
     widths = np.where(grouped, system.model.groups, 1).astype(np.int64)
     edges = np.concatenate([[0], np.cumsum(widths * runs * len(times))])
-    return Output(np.array(times, dtype=float), memory.empty(int(edges[-1])), edges[:-1].copy(), widths)
+    marks = np.ones(len(times), bool) if reported is None else np.array(reported)
+    return Output(
+        np.array(times, dtype=float), marks, memory.empty(int(edges[-1])), edges[:-1].copy(), widths
+    )
 
 
 def columns_of(system: System, output: Output, runs: int) -> dict[str, Floats]:
@@ -104,26 +110,6 @@ def columns_of(system: System, output: Output, runs: int) -> dict[str, Floats]:
         )
         for name, node in system.report.items()
     }
-
-
-def _searched_inputs(system: System, values: Mapping[str, Floats]) -> dict[str, Floats]:
-    read = set(system.graph.reachable(system.switches.searched))
-    names = {each.name for each in system.inputs if each.node in read}
-    return {name: value for name, value in values.items() if name in names}
-
-
-def varies_switches(system: System, values: Mapping[str, Floats]) -> bool:
-    """Whether the switches that must be searched for differ from run to run."""
-    return any(map(np.ndim, _searched_inputs(system, values).values()))
-
-
-def switch_days(system: System, values: Mapping[str, Floats], span: Span) -> Floats:
-    switches = system.switches
-    if not switches.searched:
-        return switches.days
-    inputs = system.leaves(_searched_inputs(system, values))
-    found = search(system.graph, switches.searched, inputs, system.model.groups, span.first, span.last + 1)
-    return np.union1d(switches.days, found)
 
 
 @dataclass
@@ -141,7 +127,7 @@ class _Job:
         self.size = len(self.system.variables) * self.system.model.groups
         self.lanes = 1 if self.runs == 1 else min(widest_block(self.size), 4 if self.runs <= 4 else LANES)
         self.scalars = [each for each in self.system.inputs if not each.default.ndim]
-        varies = varies_switches(self.system, self.values)
+        varies = varies_switches(self.system, self.values, self.span)
         self.shared_days = None if varies else self._switch_days(slice(0, 1))
 
     def run(self, workers: int | None) -> None:

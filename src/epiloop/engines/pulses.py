@@ -7,6 +7,7 @@ import numpy as np
 from epiloop.arguments import require
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.lowering import System
+from epiloop.compiler.refinement import refine
 from epiloop.compiler.switches import find_switches, search
 from epiloop.errors import ComputationError, warn
 from epiloop.model.expression import Floats, Number
@@ -62,6 +63,7 @@ def _pulses(
         except ComputationError:
             warn("a condition on t switches too often to check that no pulse lies within one step")
             return
+        found += [refine(graph, node, inputs, groups, 0.0, days + 1) for node in switches.smooth]
         times = np.unique(np.concatenate(found))
         times = times[(times >= 0) & (times <= days)]
         begins = np.floor(times[:-1] / step + _ROUNDING) * step

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiloop.arguments import require
 from epiloop.compiler.loops import NOISE_KEY
@@ -33,7 +34,8 @@ class Request:
     """Runs `first_run` onwards of an ensemble. `values` holds inputs by name: one number, or one for each run.
 
     An engine answers with each column of `report`, over run and time and, where it has them, group.
-    `options` holds those of the engine's own options that were given.
+    `options` holds those of the engine's own options that were given. Where `reported` marks some of the
+    times, flows are counted from the last of those.
     """
 
     model: Model
@@ -45,6 +47,7 @@ class Request:
     workers: int | None = None
     report: tuple[str, ...] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    reported: NDArray[np.bool_] | None = None
 
     @property
     def values_a_run(self) -> int:

@@ -16,6 +16,8 @@ _RULE, _DELAY, _SEEN, _AVERAGE, _REVIEW, _AT, _ON, _OFF, _HOLD, _POWER, _AT_STAR
 _OPEN, _STOP = int(Call.OPEN), int(Call.STOP)
 # A crossing is known only as well as the solution. To switch back, the report must return by this many tolerances.
 _DEAD_BAND = 1000.0
+# A change's condition is relative to its threshold, so its scale lies between this and 1.
+_LEAST_TRIGGER_SCALE = 1e-4
 _HOUR = 1 / 24
 _MOST_QUICK_FLIPS = 100
 
@@ -37,6 +39,8 @@ def configure(block: Block, settings: Floats) -> None:
         channel.due, channel.crossing = channel.at, math.inf
         channel.held_until = channel.switched_at = -math.inf
         channel.scale = abs(channel.on) / max(channel.seen, 1e-3)
+        if channel.rule == _TRIGGER:
+            channel.scale = _LEAST_TRIGGER_SCALE
         block.work[c] = 0.0
         now.reach = max(now.reach, channel.delay + channel.average)
         if is_live(block, c):
@@ -85,7 +89,7 @@ def _release_level(block: Block, c: int) -> float:
 def _flip(block: Block, c: int) -> Status:
     channel, time = block.channels[c], block.clock[0].t
     channel.active = 1 - channel.active
-    block.work[c] = channel.active
+    block.work[c] = channel.active + (block.work[c] if channel.rule == _TRIGGER else 0.0)
     if channel.active:
         channel.held_until = time + channel.hold
     channel.flips = channel.flips + 1 if time - channel.switched_at < _HOUR else 0
@@ -94,15 +98,52 @@ def _flip(block: Block, c: int) -> Status:
 
 
 @inner
-def decide(block: Block) -> Status:
-    """Take every decision that is due at a stop, and bring the next stop forward to the next one due."""
+def read_conditions(block: Block, is_first: bool) -> Status:
+    """Read the watched values into `scratch`, and raise the signal of each change whose condition has turned true."""
     now, watched = block.clock[0], block.scratch
     call_kernel(now.watch, now.t, now.side, block.y, watched, block.work, block.tables)
     for c in range(len(block.channels)):
         channel = block.channels[c]
         if not math.isfinite(watched[c]):
             return Status.NOT_FINITE
-        if now.remembered == 0 and (now.fresh or channel.rule == _TRIGGER):
+        if channel.rule != _TRIGGER:
+            continue
+        if now.remembered == 0:
+            channel.initial = watched[c]
+        channel.scale = min(max(channel.scale, abs(watched[c])), 1.0)
+        if is_first and not channel.at_start:
+            channel.active = watched[c] >= 0
+        elif _rests(watched[c]) and channel.crossing != now.t:
+            channel.active = 0
+        elif _switch_if_due(block, c, watched[c]) != Status.OK:
+            return Status.CHATTER
+    return Status.OK
+
+
+@inlined
+def _rests(margin: float) -> bool:
+    """Whether a strict comparison is exactly on its threshold: false, though within the dead band."""
+    return -1e-200 < margin < 0
+
+
+@inner
+def _switch_if_due(block: Block, c: int, report: float) -> Status:
+    now, channel = block.clock[0], block.channels[c]
+    if channel.crossing == now.t:
+        return Status.OK
+    released = report < _release_level(block, c) and now.t >= channel.held_until - LEAN
+    return _flip(block, c) if (released if channel.active else report >= channel.on) else Status.OK
+
+
+@inner
+def decide(block: Block) -> Status:
+    """After `read_conditions`, take each policy's decision that is due, and bring the next stop forward to the next."""
+    now, watched = block.clock[0], block.scratch
+    for c in range(len(block.channels)):
+        channel = block.channels[c]
+        if channel.rule == _TRIGGER:
+            continue
+        if now.fresh:
             channel.initial = watched[c]
         if channel.on == 0:
             channel.scale = max(channel.scale, abs(watched[c]))
@@ -112,12 +153,8 @@ def decide(block: Block) -> Status:
             report = reading(block, c, now.t, LEAN, watched[c], 0.0)
             if channel.rule == _SMOOTH:
                 block.work[c] = smooth(report, channel.on, channel.power)
-            elif channel.rule == _TRIGGER and now.fresh and not channel.at_start:
-                channel.active = report >= 0
-            elif channel.crossing != now.t:
-                released = report < _release_level(block, c) and now.t >= channel.held_until - LEAN
-                if (released if channel.active else report >= channel.on) and _flip(block, c) != Status.OK:
-                    return Status.CHATTER
+            elif _switch_if_due(block, c, report) != Status.OK:
+                return Status.CHATTER
             if channel.review > 0:
                 channel.due = (
                     channel.at
@@ -131,14 +168,23 @@ def decide(block: Block) -> Status:
 
 
 @inner
+def note_triggers(block: Block, watched: Floats) -> None:
+    for c in range(len(block.channels)):
+        channel = block.channels[c]
+        if channel.rule == _TRIGGER:
+            block.work[c] += watched[c] >= 0 and not channel.active
+            channel.active = watched[c] >= 0
+
+
+@inner
 def any_fired(block: Block, clear: bool) -> bool:
-    """Whether a change's condition has just turned true. Its signal is up for that one jump."""
+    """Whether a change's condition has just turned true. Its signal counts the jumps that are due."""
     fired = False
     for c in range(len(block.channels)):
         if block.channels[c].rule == _TRIGGER and block.work[c] != 0:
             fired = True
             if clear:
-                block.work[c] = 0.0
+                block.work[c] -= 1
     return fired
 
 
@@ -149,6 +195,9 @@ def earliest_switch(block: Block, end: float) -> float:
     for c in range(len(block.channels)):
         channel = block.channels[c]
         channel.crossing = math.inf
+        i = now.counters + c
+        if channel.rule == _TRIGGER and _rests(block.dense[0, i]) and _rests(block.delta[i]):
+            channel.active = 0
         if (
             _SMOOTH < channel.rule <= _TRIGGER
             and channel.review == 0

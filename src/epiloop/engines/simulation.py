@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple, TypedDict
@@ -15,6 +15,7 @@ from epiloop.arguments import require
 from epiloop.compiler.lowering import System, default_report, lower
 from epiloop.engines import cluster, outbreaks
 from epiloop.engines.cluster import Scheduler, on_scheduler
+from epiloop.engines.daily import at_reports, with_days
 from epiloop.engines.datasets import as_dataset, warn_of_gaps
 from epiloop.engines.ensemble import TOLERANCE, check_size, solve, values_a_report, widest_block
 from epiloop.engines.pulses import warn_of_missed_pulses
@@ -30,6 +31,10 @@ from epiloop.model.settings import apply
 _OPEN_LOOP_TOLERANCE = 1e-7
 MOST_RUNS = 100_000_000
 _PIECE_VALUES = 4_000_000
+_DAILY_VALUES = 20_000_000
+
+# From some runs at their reports, and the same runs on each day, to values by run.
+Measure = Callable[[xr.Dataset, xr.Dataset], dict[str, Floats]]
 
 
 class Engine(NamedTuple):
@@ -163,21 +168,48 @@ def simulate(
 
 
 def run_job(job: Job) -> xr.Dataset:
-    request, model = job.request, job.request.model
+    return run_measured(job, None)[0]
+
+
+def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[str, Floats]]:
+    """The result, and what `measure` finds in each run."""
+    request, model, engine = job.request, job.request.model, ENGINES[job.engine]
     check_size(job.values_a_run, request.runs)
     shown = default_report(model)
-    if tells_outcomes := ENGINES[job.engine].random and job.has_runs and bool(model.infected):
+    if tells_outcomes := engine.random and job.has_runs and bool(model.infected):
         request = replace(request, report=(*shown, *outbreaks.needed_flows(model)))
-    columns = ENGINES[job.engine].run(request)
+    daily = with_days(request) if engine.random or measure else request
+
+    def dataset(columns: Mapping[str, Floats], times: Floats, runs: int | None) -> xr.Dataset:
+        return as_dataset(model, job.engine, {name: columns[name] for name in shown}, times, runs)
+
+    def run(part: Request) -> tuple[dict[str, Any], ...]:
+        each_day = engine.run(part)
+        columns = at_reports(part, each_day)
+        infected = {name: each_day[name] for name in model.infected}
+        outcomes = outbreaks.outcomes(model, columns | infected) if tells_outcomes else {}
+        if measure is None:
+            return columns, outcomes, {}
+        reports = dataset(columns, request.times, part.runs)
+        days = reports if daily is request else dataset(each_day, part.times, part.runs)
+        return columns, outcomes, measure(reports, days)
+
+    if daily is request:
+        columns, outcomes, measured = run(request)
+    else:
+        pieces = daily.cut(_DAILY_VALUES // daily.values_a_run, engine.lanes(daily))
+        parts = [run(daily.of(piece)) for piece in pieces]
+        columns, outcomes, measured = map(_joined, zip(*parts, strict=True))
     warn_of_gaps(model, columns, request.times)
-    runs = request.runs if job.has_runs else None
-    result = as_dataset(model, job.engine, {name: columns[name] for name in shown}, request.times, runs)
-    if tells_outcomes:
-        result.coords.update(
-            {name: ("run", each) for name, each in outbreaks.outcomes(model, columns).items()}
-        )
+    result = dataset(columns, request.times, request.runs if job.has_runs else None)
+    if outcomes:
+        result.coords.update({name: ("run", each) for name, each in outcomes.items()})
     result.attrs |= job.attributes
-    return result
+    return result, measured
+
+
+def _joined(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def plan(
@@ -285,4 +317,5 @@ def run_discrete(request: Request) -> dict[str, Floats]:
 
 def _solve(request: Request, discrete: bool, **options: Any) -> dict[str, Floats]:
     options |= {"runs": request.runs, "first_run": request.first_run, "workers": request.workers}
+    options["reported"] = request.reported
     return solve(lower(request.model, request.report, discrete), request.values, request.times, **options)

@@ -10,7 +10,7 @@ from epiloop.engines.jit import call_kernel, entry, inlined, inner
 from epiloop.engines.rules import earliest_switch, follow, switch_crossed
 from epiloop.engines.sensors import LEAN, remember
 from epiloop.engines.steppers import euler, tsitouras
-from epiloop.engines.stops import SOLVER_ERROR, leave_stop, start, within_guards
+from epiloop.engines.stops import SOLVER_ERROR, leave_stop, start, trigger_within_step, within_guards
 from epiloop.model.expression import Floats
 
 
@@ -54,8 +54,9 @@ def emit(block: Block, output: Output, before: float) -> None:
         if now.live:
             follow(block, time, LEAN, variables)
         call_kernel(now.report, time, time, variables, columns, block.work, block.tables)
-        for i in range(now.states, now.counters):
-            block.y[i] -= variables[i]  # the next count starts here
+        if output.reported[now.output]:
+            for i in range(now.states, now.counters):
+                block.y[i] -= variables[i]  # the next count starts here
         _file_report(block, output)
         now.output += 1
 
@@ -87,6 +88,8 @@ def close_step(block: Block, output: Output) -> Status:
                     cut = min(cut, now.t + x * now.taken)
         end = min(end, cut)
     emit(block, output, end)
+    if now.steps_a_day > 0 and now.has_jumps and len(block.channels):
+        trigger_within_step(block, end)
 
     if end < whole:
         _state_at(block, (end - now.t) / now.taken, after)

@@ -5,7 +5,7 @@ import math
 from epiloop.compiler.channels import Setting
 from epiloop.engines.block import Block, Status
 from epiloop.engines.jit import call_kernel, inner
-from epiloop.engines.rules import any_fired, configure, decide, is_live
+from epiloop.engines.rules import any_fired, configure, decide, is_live, note_triggers, read_conditions
 from epiloop.engines.sensors import LEAN
 from epiloop.engines.steppers import slopes
 from epiloop.model.expression import Floats
@@ -55,20 +55,46 @@ def start(block: Block, longest: float) -> Status:
 
 
 @inner
-def _next_switch(block: Block, lane: int, shift: float) -> float:
-    """The first switch that, `shift` days later, lies ahead."""
+def _next_switch(block: Block, lane: int, shift: float, after: float) -> float:
+    """The first switch that, `shift` days later, lies beyond `after`."""
     now, days = block.clock[0], block.switch_days
     low, high = 0, len(days)
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if days[middle] + shift > now.t else (middle + 1, high)
+        low, high = (low, middle) if days[middle] + shift > after else (middle + 1, high)
     best = days[low] + shift if low < len(days) else math.inf
-    if now.first + shift > now.t:
+    if now.first + shift > after:
         best = min(best, now.first + shift)
     for i in range(lane, len(block.switch_times), now.lanes):
-        if block.switch_times[i] + shift > now.t:
+        if block.switch_times[i] + shift > after:
             best = min(best, block.switch_times[i] + shift)
     return float(best)
+
+
+@inner
+def _next_in_any_lane(block: Block, after: float) -> float:
+    best = math.inf
+    for lane in range(block.clock[0].lanes):
+        best = min(best, _next_switch(block, lane, 0.0, after))
+    return best
+
+
+@inner
+def trigger_within_step(block: Block, end: float) -> None:
+    """Read the changes' conditions between the switches of a fixed step. Those that turn true act at its end."""
+    now, watched = block.clock[0], block.scratch
+    begin = now.t
+    if _next_in_any_lane(block, begin - LEAN) >= end:
+        return
+    while begin < end:
+        finish = min(_next_in_any_lane(block, begin), end)
+        middle = (begin + finish) / 2
+        if finish - begin > LEAN:
+            call_kernel(now.segment, middle, middle, block.y, watched, block.work, block.tables)
+            call_kernel(now.watch, middle, middle, block.y, watched, block.work, block.tables)
+            note_triggers(block, watched)
+        begin = finish
+    call_kernel(now.segment, now.t, now.side, block.y, watched, block.work, block.tables)
 
 
 @inner
@@ -80,14 +106,12 @@ def _schedule(block: Block) -> None:
         )
         now.side = now.t
         return
-    now.scheduled = math.inf
-    for lane in range(now.lanes):
-        now.scheduled = min(now.scheduled, _next_switch(block, lane, 0.0))
+    now.scheduled = _next_in_any_lane(block, now.t)
     # A switch comes back through a delayed sensor, and again as it leaves the moving average.
     for c in range(len(block.channels)):
         if is_live(block, c):
             for shift in (block.channels[c].delay, block.channels[c].delay + block.channels[c].average):
-                now.scheduled = min(now.scheduled, _next_switch(block, c % now.lanes, shift))
+                now.scheduled = min(now.scheduled, _next_switch(block, c % now.lanes, shift, now.t))
     now.side = now.t + min((now.scheduled - now.t) / 2, 0.5)
 
 
@@ -118,13 +142,17 @@ def leave_stop(block: Block) -> Status:
             return Status.CHATTER
         if now.has_jumps and not _jump(block):
             return Status.BAD_JUMP
-        now.stop = min(now.scheduled, now.until)
-        status = decide(block)
+        status = read_conditions(block, now.fresh == 1 and cascade == 0)
         if status != Status.OK:
             return status
-        now.fresh = 0
         if not (now.has_jumps and any_fired(block, False)):
             break
+    # Policies decide on the state after every change of this instant.
+    now.stop = min(now.scheduled, now.until)
+    status = decide(block)
+    if status != Status.OK:
+        return status
+    now.fresh = 0
     if now.steps_a_day > 0:
         now.stop = now.scheduled
     slopes(block, now.t, LEAN, block.y, block.k[0])

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 
 from epiloop import progress
 from epiloop.engines.cluster import Scheduler, on_scheduler, spread
+from epiloop.engines.daily import at_reports, with_days
 from epiloop.engines.datasets import as_dataset, as_frame, warn_of_gaps
 from epiloop.engines.request import Piece
 from epiloop.engines.simulation import ENGINES, Job, RunOptions, plan
@@ -144,7 +145,10 @@ def _labels(schema: Any) -> list[str]:
 
 def _chunk(job: Job, piece: Piece) -> bytes:
     request = job.request.of(piece)
-    columns = ENGINES[job.engine].run(request)
+    engine = ENGINES[job.engine]
+    # A random run depends on where it stops, and `simulate` stops each day.
+    daily = with_days(request) if engine.random else request
+    columns = at_reports(daily, engine.run(daily))
     warn_of_gaps(request.model, columns, request.times)
     result = as_dataset(request.model, job.engine, columns, request.times, piece.runs)
     frame = as_frame(result.assign_coords(run=piece.first_run + np.arange(piece.runs)))

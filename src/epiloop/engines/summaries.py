@@ -15,6 +15,7 @@ from epiloop.arguments import require
 from epiloop.compiler.lowering import default_report
 from epiloop.engines import cluster, tally
 from epiloop.engines.cluster import Scheduler, on_scheduler, spread
+from epiloop.engines.daily import at_reports, is_of_interval, with_days
 from epiloop.engines.datasets import LEVELS, as_dataset, whole_population
 from epiloop.engines.ensemble import usable_cores
 from epiloop.engines.request import Piece, Request
@@ -74,18 +75,19 @@ def summarize(
         raise InputError("S007", message, hint="Ask for fewer columns, or report less often.")
     # A share is pooled over the groups by their sizes.
     sizes = request.model.compartments if request.model.strata else ()
-    request = replace(request, report=tuple(dict.fromkeys([*names, *sizes])))
+    request = with_days(replace(request, report=tuple(dict.fromkeys([*names, *sizes]))))
 
     chunks = _chunks(job.engine, request.of(request.sample(_KEPT)), _SAMPLE_VALUES)
     parts = [_paths(job.engine, chunk, names) for chunk in chunks]
     sample = {name: np.concatenate([part[name] for part in parts]) for name in names}
-    rulers = {name: tally.Ruler.spanning(sample[name]) for name in names}
+    reports = at_reports(request, sample)
+    rulers = {name: tally.Ruler.spanning(reports[name]) for name in names}
     reducer = _Reducer(job.engine, request, rulers, caps)
     if request.runs <= _KEPT:
         reducer.add(sample, whole := reducer.empty(request.runs), 0)
-        bands = [np.quantile(sample[name], LEVELS, axis=0) for name in names]
+        bands = [np.quantile(reports[name], LEVELS, axis=0) for name in names]
     else:
-        del parts, sample
+        del parts, sample, reports
         whole = _in_pieces(reducer)
         bands = [
             ruler.quantiles(counts, ends[0], ends[1], np.array(LEVELS))
@@ -136,16 +138,24 @@ class _Reducer:
     rulers: Mapping[str, tally.Ruler]
     caps: Mapping[str, float]
 
+    @property
+    def report_times(self) -> Floats:
+        times, reported = self.request.times, self.request.reported
+        return times if reported is None else times[reported]
+
     def empty(self, runs: int) -> _Tally:
-        columns, times = len(self.rulers), len(self.request.times)
+        columns, times = len(self.rulers), len(self.report_times)
         ends = np.zeros((columns, 3, times)) + np.array([np.inf, -np.inf, 0.0])[:, None]
         counts = np.zeros((columns, times, tally.BINS), np.uint32)
         return _Tally(np.empty((4, columns, runs)), np.empty((len(self.caps), runs)), counts, ends)
 
     def add(self, paths: Mapping[str, Floats], into: _Tally, first: int) -> None:
-        times = self.request.times
+        reports = at_reports(self.request, paths)
         for at, (name, ruler) in enumerate(self.rulers.items()):
-            path = paths[name]
+            path = reports[name]
+            course, times = paths[name], self.request.times
+            if self.request.reported is not None and is_of_interval(self.request.model, name):
+                course, times = path, self.report_times
             rows = slice(first, first + len(path))
             peak, day, final, total = into.each[:, at, rows]
             final[:], total[:] = path[:, -1], path.sum(axis=1)
@@ -154,14 +164,14 @@ class _Reducer:
                 raise ComputationError(
                     "S002", message, hint="Leave that column out, or guard it with where()."
                 )
-            highest = path.argmax(axis=1)
-            peak[:], day[:] = path[np.arange(len(path)), highest], times[highest]
+            highest = course.argmax(axis=1)
+            peak[:], day[:] = course[np.arange(len(path)), highest], times[highest]
             bins = np.empty(path.shape, np.uint16)
             tally.find_bins(path, ruler.origin, 1 / ruler.unit, bins, into.ends[at])
             tally.count_bins(bins, into.counts[at])
             if name in self.caps:
                 tally.time_over(
-                    path, times, float(self.caps[name]), into.over[list(self.caps).index(name), rows]
+                    course, times, float(self.caps[name]), into.over[list(self.caps).index(name), rows]
                 )
 
 

@@ -96,6 +96,7 @@ def _resumable(system: System, noisy: bool) -> System:
     ]
     rates = list(system.rates)
     chance, spread = given(_CHANCE), given(_SPREAD)
+    weighted = len(system.states) + len(system.counted)
     for at, each in enumerate(system.dynamics.transitions if noisy else ()):
         (people,) = one_sided(graph, graph.substitute([each.people], system.size))
         people = add("max", people, graph.zero)
@@ -106,6 +107,11 @@ def _resumable(system: System, noisy: bool) -> System:
             changes.append((len(system.states) + system.counted.index(each.flow), 1.0))
         for variable, count in changes:
             rates[variable] = add("+", rates[variable], add("*", graph.const(count), extra))
+    # A weighted count follows the plain ones, with their noise.
+    plain = slice(len(system.states), weighted)
+    rates[weighted:] = graph.substitute(
+        system.weighted, dict(zip(system.variables[plain], rates[plain], strict=True))
+    )
     return replace(
         system,
         inputs=tuple(inputs),

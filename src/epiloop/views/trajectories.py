@@ -1,13 +1,17 @@
 """Trajectories as a summary, a table and a file."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from epiloop.engines.daily import is_of_interval
 from epiloop.engines.datasets import as_frame, strata, whole_population
 from epiloop.estimation.interval import interval_of
 from epiloop.files import PathLike, check_target
+from epiloop.model.definition import Model
+from epiloop.model.expression import Floats
 from epiloop.views import ensembles, terminal
 from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
 
@@ -17,16 +21,34 @@ if TYPE_CHECKING:
 FORMATS = (*TABLE_FORMATS, ".nc", *FIGURE_FORMATS)
 
 
-def summary(result: xr.Dataset, bands: bool = True) -> dict[str, Any]:
+def daily_peaks(model: Model, reports: xr.Dataset, each_day: xr.Dataset) -> dict[str, Floats]:
+    """The peak and its day, by run, of the columns that may peak between two reports."""
+    if each_day is reports:
+        return {}
+    columns = whole_population(each_day).data_vars
+    return {
+        str(name): _peak(column) for name, column in columns.items() if not is_of_interval(model, str(name))
+    }
+
+
+def _peak(column: xr.DataArray) -> Floats:
+    values = np.atleast_2d(column.values)
+    known = np.where(np.isnan(values), -np.inf, values)
+    return np.column_stack([known.max(axis=1), column["day"].values[known.argmax(axis=1)]])
+
+
+def summary(
+    result: xr.Dataset, bands: bool = True, peaks: Mapping[str, Floats] | None = None
+) -> dict[str, Any]:
     """The start, peak and end of each column; over several runs, their medians and their spread."""
     days, pooled, columns, intervals = result["day"].values, whole_population(result), {}, {}
     for name, column in pooled.data_vars.items():
         values = np.atleast_2d(column.values)
-        known = np.where(np.isnan(values), -np.inf, values)
+        peak = peaks[str(name)] if peaks and name in peaks else _peak(column)
         each_run = {
             "start": values[:, 0],
-            "peak": known.max(axis=1),
-            "peak_day": days[known.argmax(axis=1)],
+            "peak": peak[:, 0],
+            "peak_day": peak[:, 1],
             "final": values[:, -1],
         }
         columns[name] = {key: float(np.median(found)) for key, found in each_run.items()}
@@ -39,8 +61,8 @@ def summary(result: xr.Dataset, bands: bool = True) -> dict[str, Any]:
     return about | ({"outbreak": ensembles.outbreaks(result)} if ensembles.has_outbreaks(result) else {})
 
 
-def print_summary(result: xr.Dataset) -> None:
-    found = summary(result, bands=False)
+def print_summary(result: xr.Dataset, peaks: Mapping[str, Floats] | None = None) -> None:
+    found = summary(result, bands=False, peaks=peaks)
     runs = f", median of {found['runs']:,} runs" if found["runs"] > 1 else ""
     groups = ", all groups together" if strata(result) else ""
     seed = f", seed {found['seed']}" if "seed" in found else ""

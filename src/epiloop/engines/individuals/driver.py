@@ -7,6 +7,7 @@ stop and report, so the counts are exact there.
 import math
 
 from epiloop.engines.block import Block, Output, Status
+from epiloop.engines.counters import weigh_step
 from epiloop.engines.individuals.cells import refresh
 from epiloop.engines.individuals.crowd import Crowd, Pause
 from epiloop.engines.individuals.events import SOON, is_cramped, run_window
@@ -46,7 +47,7 @@ def _watch(block: Block, crowd: Crowd) -> None:
             crowd.seen[now.states + flow * head.groups + group] = crowd.flowed[flow, group] / (
                 head.ahead - now.t
             )
-    call_kernel(head.watch, now.t, now.t, crowd.seen, crowd.watched, block.work, block.tables)
+    call_kernel(head.watch, now.t, now.side, crowd.seen, crowd.watched, block.work, block.tables)
 
 
 @inner
@@ -59,6 +60,8 @@ def _fill_delta(block: Block, crowd: Crowd) -> None:
             block.delta[i] = crowd.counts[state, group] - block.y[i]
         for at in range(len(crowd.counted)):
             block.delta[now.states + at * head.groups + group] = crowd.flowed[crowd.counted[at], group]
+    if now.weighted < now.counters:
+        weigh_step(block, now.side if now.steps_a_day > 0 else (head.began + head.ahead) / 2)
     for c in range(len(block.channels)):
         block.delta[now.counters + c] = block.dense[0, now.counters + c] = now.taken * crowd.watched[c]
 

@@ -226,9 +226,9 @@ class Plan:
         is_open = graph[system.size[scope.size]].level > Level.RUN or any(
             t.to == self.gone for t in self.terms
         )
-        reads_counts = graph.uses(rows, [*scope.variables, *[scope.size] * is_open])
+        reads_counts = graph.uses([*rows, *system.weighted], [*scope.variables, *[scope.size] * is_open])
         self.watchful = not self.stepped and bool(reads_counts or system.loops)
-        drifts = graph.uses(one_sided(graph, rows), [graph.time])
+        drifts = graph.uses([*one_sided(graph, rows), *system.weighted], [graph.time])
         self.longest = (
             _WITH_COUNTS if self.watchful else _WITH_TIME if drifts and not self.stepped else math.inf
         )
@@ -262,9 +262,10 @@ class Plan:
                 tuple(dict.fromkeys([*system.switches.times, *more.times])),
                 np.union1d(system.switches.days, more.days),
                 tuple(dict.fromkeys([*system.switches.searched, *more.searched])),
+                tuple(dict.fromkeys([*system.switches.smooth, *more.smooth])),
             ),
         )
-        searched = set(graph.reachable(self.system.switches.searched))
+        searched = set(graph.reachable([*self.system.switches.searched, *self.system.switches.smooth]))
         self.switch_inputs = [each.name for each in scope.inputs if each.name and each.node in searched]
         # The states whose ways out differ between the people of a group.
         self.personal_exits = {
@@ -272,4 +273,4 @@ class Plan:
             for state, exits in self.exits.items()
             if graph.uses([each.rate for each in exits], personal)
         }
-        self.kernels = (Kernel(tuple(rows)), Kernel((), tuple(watched)))
+        self.kernels = (Kernel(tuple(rows)), Kernel((), tuple(one_sided(graph, watched))))

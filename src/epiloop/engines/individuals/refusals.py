@@ -81,6 +81,7 @@ def check_values(plan: "Plan", watched: Sequence[int], settings: Sequence[int]) 
         graph.reachable([scope.lower(f.value) for f in plan.model.flows.values()], scope.contacts)
     )
     common = {f'"{name}" in the result': [node] for name, node in system.report.items()} | {
+        "the factor of a flow in an output": system.weighted,
         "what a policy or a change watches": watched,
         "an initial value or a move": [*system.initial, *system.jumps],
         "a layer's contacts": [route.weight for route in plan.routes],

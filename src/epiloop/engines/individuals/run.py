@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiloop.compiler.native import compile_system
 from epiloop.engines.block import Output, Span, Status, new_block
-from epiloop.engines.ensemble import TOLERANCE, columns_of, new_output, switch_days
+from epiloop.engines.ensemble import TOLERANCE, columns_of, new_output
 from epiloop.engines.failures import explain_failure
 from epiloop.engines.individuals import seating
 from epiloop.engines.individuals.crowd import PERSON, Action, Integers, Pause
@@ -31,6 +32,7 @@ from epiloop.engines.individuals.scope import MEAN
 from epiloop.engines.individuals.space import Walkers
 from epiloop.engines.individuals.steps import Step
 from epiloop.engines.random_streams import new_streams
+from epiloop.engines.switch_times import switch_days
 from epiloop.errors import ComputationError, EpiloopError, InputError
 from epiloop.model.expression import Floats
 from epiloop.model.individuals import NETWORK, SPACE
@@ -47,13 +49,14 @@ class Setting:
     times: Floats
     step: float | None
     seed: int
+    reported: NDArray[np.bool_] | None = None
     cancel: Integers = field(default_factory=lambda: np.zeros(1, np.int64))
     history: int = _FIRST_HISTORY
     _switches: tuple[Any, Floats] | None = None
 
     def switch_days(self, values: Mapping[str, float], span: Span) -> Floats:
-        """Searched for again only when a run's values could move them. Steps read no switches."""
-        if self.step:
+        """Searched for again only when a run's values could move them. Steps need them only for a `when`."""
+        if self.step and not any(loop.change for loop in self.plan.system.loops):
             return np.zeros(0)
         key = [values.get(name) for name in self.plan.switch_inputs]
         if (found := self._switches) is None or found[0] != key:
@@ -80,7 +83,7 @@ class Run:
     def finish(self) -> dict[str, Floats]:
         """Each reported column, over one run, time and, where it has them, group."""
         setting, system = self.setting, self.plan.system
-        output = new_output(system, setting.times, 1)
+        output = new_output(system, setting.times, 1, setting.reported)
         history = setting.history
         while (status := self._attempt(output, history)) == Status.HISTORY_FULL:
             history = setting.history = history * 8

@@ -48,7 +48,8 @@ def setting_of(request: Request) -> Setting:
     options = request.options
     plan = _plan(request.model, options, request.report)
     step = request.step() if plan.stepped else None
-    return Setting(plan, options["network"], np.array(request.times, dtype=float), step, request.seed)
+    times = np.array(request.times, dtype=float)
+    return Setting(plan, options["network"], times, step, request.seed, request.reported)
 
 
 def run_people(request: Request) -> dict[str, Floats]:

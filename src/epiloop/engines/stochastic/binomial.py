@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from epiloop.engines.block import Block, Output, Status
+from epiloop.engines.counters import after_moves, before_moves
 from epiloop.engines.jit import call_kernel, entry, inner
 from epiloop.engines.random_streams import binomial, gamma, poisson
 from epiloop.engines.stochastic.chain import Chain, Fault, hold, most_moves, move, report_now, sense
@@ -118,12 +119,14 @@ def _step(block: Block, output: Output, chain: Chain, limit: float) -> int:
     if now.t < end:  # a rule switched, which ends the step early
         _draw(block, chain, now.t - begin)
     finite = True
-    for i in range(now.counters):
+    for i in range(now.weighted):
         finite &= chain.after[i] < math.inf
     if not finite:
         return int(Status.NOT_FINITE.value)
-    for i in range(now.counters):
+    before_moves(block)
+    for i in range(now.weighted):
         block.y[i] = chain.after[i]
+    after_moves(block, begin if now.steps_a_day else (begin + now.t) / 2, 0.0)
     return 0
 
 

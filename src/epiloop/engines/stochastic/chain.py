@@ -29,12 +29,13 @@ class Fault(IntEnum):
 
 
 # The same for every run. `hazards`, `sensed` and `bounds` are the addresses of kernels, and the transitions from
-# `totals` on have no rate for each person. The flags say what reads time, and whether a sensor counts flows.
+# `totals` on have no rate for each person. The flags say what reads time, whether a sensor counts flows, and
+# whether the factor of a weighted count changes between switches.
 # `haste` sums, over all the `leavers` of all runs, their rate of leaving times the step.
 HEAD = np.dtype(
     [(name, "f8") for name in ("step", "overdispersion", "threshold", "budget", "leavers", "haste")]
     + [(name, "i8") for name in ("hazards", "sensed", "bounds", "groups", "totals")]
-    + [(name, "i8") for name in ("timed", "sensed_timed", "counts_flows", "rounds_start")]
+    + [(name, "i8") for name in ("timed", "sensed_timed", "counts_flows", "factors_drift", "rounds_start")]
 )
 # A run's own. The next event comes once the total hazard has added up to `need`. A leap tries `batch` candidates,
 # after `calm` more single events. `passes` measures the work that its `events` took.

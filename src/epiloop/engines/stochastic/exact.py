@@ -3,6 +3,7 @@
 import math
 
 from epiloop.engines.block import Block, Output, Status
+from epiloop.engines.counters import after_moves, before_moves
 from epiloop.engines.jit import entry, inner
 from epiloop.engines.stochastic.chain import Chain, Fault, hold, report_now
 from epiloop.engines.stochastic.cohort import FAILED, Cohort, enter, pause
@@ -23,16 +24,17 @@ def jump_until(block: Block, output: Output, chain: Chain, end: float) -> int:
         if own.passes > head.budget:
             now.t = time
             return int(Fault.TOO_LONG.value)
-        if head.timed or len(block.channels):
+        if head.timed or head.factors_drift or len(block.channels):
             status = settle(block, chain) if now.at_stop else 0
             status = status or wait(block, output, chain, min(end, now.stop))
             if status:
                 return status
             time = now.t
-        elif own.calm > 0:
-            time = run_events(block, chain, time, end, int(own.calm))
         else:
-            time = leap(block, chain, time, end)
+            before_moves(block)
+            calm = int(own.calm)
+            time = run_events(block, chain, time, end, calm) if calm > 0 else leap(block, chain, time, end)
+            after_moves(block, time, 0.0)
     if math.isnan(time):
         return int(Fault.BAD_RATE.value)
     return hold(block, output, chain, end) if now.t < end else 0

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from epiloop.engines.block import Block, Output, Status
+from epiloop.engines.counters import after_moves, before_moves
 from epiloop.engines.jit import call_kernel, entry, inner
 from epiloop.engines.rules import follow
 from epiloop.engines.sensors import LEAN
@@ -90,6 +91,7 @@ def _flow(block: Block, chain: Chain, time: float, length: float) -> int:
         for cell in range(len(hazards)):
             if not chain.jumping[cell]:
                 owed[cell] += _WEIGHTS[stage] * length * max(hazards[cell], 0.0)
+    before_moves(block)
     for transition in range(len(chain.routes)):
         for group in range(head.groups):
             cell = transition * head.groups + group
@@ -105,6 +107,7 @@ def _flow(block: Block, chain: Chain, time: float, length: float) -> int:
                     group,
                     min(people, most_moves(chain, block.y, transition, group)),
                 )
+    after_moves(block, time + length / 2, 0.5)
     chain.own[0].passes += 12
     now.at_stop |= len(block.channels) > 0
     return 0

@@ -95,6 +95,7 @@ def _plan(system: System, in_steps: bool) -> Plan:
         "timed": graph.uses([*hazards, *system.watched], [graph.time]),
         "sensed_timed": graph.uses(kernels[1].scalar, [graph.time, *(loop.signal for loop in system.loops)]),
         "counts_flows": sensed != list(system.watched),
+        "factors_drift": graph.uses(system.weighted, [graph.time, *system.variables[:states]]),
     }
     infects = [at for at, each in enumerate(transitions) if each.flow and _infects(system.model, each.flow)]
     tables = _changes(system, transitions, matrices) | _routes(matrices)

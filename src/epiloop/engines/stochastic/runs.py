@@ -13,7 +13,7 @@ from epiloop import progress
 from epiloop.arguments import require
 from epiloop.compiler.lowering import lower
 from epiloop.engines.block import Block, Output, Span, Status, new_block
-from epiloop.engines.ensemble import columns_of, new_output, switch_days, usable_cores, varies_switches
+from epiloop.engines.ensemble import columns_of, new_output, usable_cores
 from epiloop.engines.own_rules import raise_from_rule
 from epiloop.engines.random_streams import new_streams
 from epiloop.engines.request import Request
@@ -21,6 +21,7 @@ from epiloop.engines.stochastic import refusals
 from epiloop.engines.stochastic.chain import Chain, Fault
 from epiloop.engines.stochastic.cohort import FAILED, NEW, Cohort
 from epiloop.engines.stochastic.plan import plan
+from epiloop.engines.switch_times import switch_days, varies_switches
 from epiloop.errors import InputError, warn
 from epiloop.model.expression import Floats
 
@@ -128,12 +129,13 @@ class Runs:
         assert self.time <= times[0] <= times[-1] <= self._span.last
         self.values |= values or {}
         runs = self.request.runs
-        output = new_output(self.system, times, runs)
+        reported = self.request.reported if times is self.request.times else None
+        output = new_output(self.system, times, runs, reported)
         scalars = [each for each in self.system.inputs if not each.default.ndim]
         self._inputs = np.empty((len(scalars), runs))
         for row, each in zip(self._inputs, scalars, strict=True):
             row[:] = self.values.get(each.name or "", each.default)
-        own_days = varies_switches(self.system, self.values)
+        own_days = varies_switches(self.system, self.values, self._span)
         self._days = None if own_days else switch_days(self.system, self.values, self._span)
         steps = (times[-1] - self.time) / self._settings["step"] + 10
         work = runs * steps * len(self._plan.transitions) * self.system.model.groups

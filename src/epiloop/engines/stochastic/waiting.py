@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from epiloop.engines.block import Block, Output
+from epiloop.engines.counters import after_moves, before_moves
 from epiloop.engines.crossing import NEVER, first_crossing
 from epiloop.engines.jit import inner
 from epiloop.engines.random_streams import exponential, uniform
@@ -119,7 +120,9 @@ def _fire(block: Block, chain: Chain, total: float) -> None:
         sense(block, chain, now.t)
         for c in range(len(block.channels)):
             block.channels[c].total += chain.sensed[c] - chain.curve[0, c]
+    before_moves(block)
     happen(block, chain, cell, 1.0)
+    after_moves(block, now.t, 0.0)
     own.events += 1
     now.at_stop |= len(block.channels) > 0
 
