@@ -174,3 +174,32 @@ def test_fixed_steps_warn_of_a_smooth_pulse_but_not_of_a_season():
     with pytest.warns(epiloop.EpiloopWarning, match="within one step"):
         epiloop.simulate(campaign("exp(-130 * cos(pi * t)^2)"), 3, engine="discrete")
     epiloop.simulate(campaign("0.01 * (1 + cos(2 * pi * t / 7))"), 100, engine="discrete")
+
+
+@pytest.mark.filterwarnings("error")
+def test_fixed_steps_warn_of_a_smooth_pulse_as_one_begins():
+    model = campaign("0.5 * exp(-((t - 2) / 0.02)^2)")
+    with pytest.warns(epiloop.EpiloopWarning, match="pulse on day 2 is shorter than a step"):
+        epiloop.simulate(model, 3, engine="discrete")
+    epiloop.simulate(model | {"time": "discrete"}, 3)
+    epiloop.simulate(campaign("0.1 * (1 + tanh(50 * (t - 2)))"), 3, engine="discrete")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rate", ["0.1 * (t == 2)", "where(mod(t, 7) != 2, 0, 0.1)"])
+def test_equality_on_time_in_a_rate_draws_a_warning_in_continuous_time(rate):
+    with pytest.warns(epiloop.EpiloopWarning, match='flow "doses" tests t for equality'):
+        epiloop.simulate(campaign(rate), 3)
+    assert epiloop.simulate(campaign(rate), 3, engine="discrete")["V"][-1] == pytest.approx(1000)
+    epiloop.simulate(campaign("0.1 * (floor(t) == 2) + 0.1 * (max(t - 1, 0) == 0)"), 3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_equality_on_a_compartment_draws_a_warning_unless_people_are_whole():
+    def model(when):
+        return campaign(0.1, changes=[{"when": when, "move": {"from": "S", "to": "V", "share": 1}}])
+
+    with pytest.warns(epiloop.EpiloopWarning, match="change 1 tests a compartment for equality"):
+        epiloop.simulate(model("V == 500"), 3)
+    assert epiloop.simulate(model("V == 500"), 3, engine="exact", seed=1)["V"][-1] == 10_000
+    epiloop.simulate(model("S == 0"), 3)

@@ -106,3 +106,20 @@ def test_the_noise_of_a_filter_reaches_a_weighted_count():
     # One standard deviation is 10 more people a day.
     (row,) = Propagator(model, ["cases"], chance=1.0).advance(np.array([[98_000, 2000, 1.0]]), {}, 10.0, 11.0)
     assert row[-1] == pytest.approx(110 * (0.1 + 0.5) / 2)
+
+
+@pytest.mark.parametrize("more", [{}, AGES])
+def test_a_plan_limits_the_integral_over_a_day(more):
+    """The factor averages 1/2 over each day, so 30 cases allow 60 infections of the 100."""
+    model = (
+        STEADY
+        | more
+        | {
+            "changes": [],
+            "flows": {"infection": {"from": "S", "to": "I", "total": "100 * (1 - restriction)"}},
+            "goal": {"controls": {"restriction": [0, 1]}, "always": ["mod(t, 1) * infection <= 30"]},
+        }
+    )
+    found = epiloop.optimize(model, 4, step=2)
+    assert found.feasible
+    assert found.cost == pytest.approx(4 * 0.4, rel=1e-2)

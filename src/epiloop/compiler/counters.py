@@ -18,11 +18,14 @@ class _Split(NamedTuple):
     value: int
 
 
-def weighted_counts(graph: Graph, roots: Sequence[int]) -> tuple[list[int], dict[int, int]]:
+def weighted_counts(
+    graph: Graph, roots: Sequence[int], guarded: bool = True
+) -> tuple[list[int], dict[int, int]]:
     """The same values with a leaf for each such integral, and what each leaf integrates, in terms of the counts.
 
     A factor that is fixed for the run needs none. Nor does one on a value that is not linear in the flows, such as
-    the ratio of two, which has a meaning only for the whole interval.
+    the ratio of two, which has a meaning only for the whole interval. If `guarded`, an integrand that is not finite
+    makes its integral NaN, and is itself kept from the solver.
     """
     splits: dict[int, _Split] = {}
     for index in graph.reachable(roots):
@@ -30,13 +33,13 @@ def weighted_counts(graph: Graph, roots: Sequence[int]) -> tuple[list[int], dict
         if node.op == "count":
             splits[index] = _Split(index, graph.zero, index)
         elif any(arg in splits for arg in node.args):
-            splits[index] = _split(graph, node, splits)
+            splits[index] = _split(graph, node, splits, guarded)
     values = [splits[root].value if root in splits else root for root in roots]
     leaves = [index for index in graph.reachable(values) if graph[index].op == "weighted"]
     return values, {leaf: graph[leaf].data for leaf in leaves}
 
 
-def _split(graph: Graph, node: Node, splits: dict[int, _Split]) -> _Split:
+def _split(graph: Graph, node: Node, splits: dict[int, _Split], guarded: bool) -> _Split:
     parts = [splits.get(arg, _Split(graph.zero, arg, arg)) for arg in node.args]
     value = graph.add(node.op, *(part.value for part in parts), data=node.data)
     fixed = [at for at, arg in enumerate(node.args) if arg not in splits]
@@ -53,17 +56,22 @@ def _split(graph: Graph, node: Node, splits: dict[int, _Split]) -> _Split:
     linear = applied([part.linear for part in parts])
     rest = applied([part.rest for part in parts])
     if linear != graph.zero and any(graph[node.args[at]].level > Level.RUN for at in factors):
-        value = graph.add("+", _integral(graph, linear), rest)
+        value = graph.add("+", _integral(graph, linear, guarded), rest)
     return _Split(linear, rest, value)
 
 
-def _integral(graph: Graph, integrand: int) -> int:
-    """Where the integrand is not finite, the report is NaN and the run goes on."""
+def _integral(graph: Graph, integrand: int, guarded: bool) -> int:
+    parts = [graph[index] for index in graph.reachable([integrand])]
+    has_groups = any(part.grouped for part in parts)
 
     def leaf(node: int) -> int:
-        return graph.leaf("weighted", node, Level.STATE, graph[node].grouped)
+        counter = graph.leaf("weighted", node, Level.STATE, has_groups)
+        if graph[node].grouped or not has_groups:
+            return counter
+        # Every counter has a value for each group, and here they are all the same.
+        return graph.add("/", graph.add("total", counter), graph.add("total", graph.one))
 
-    if not any(graph[index].op in _PARTIAL for index in graph.reachable([integrand])):
+    if not (guarded and any(part.op in _PARTIAL for part in parts)):
         return leaf(integrand)
     is_finite = graph.add("finite", integrand)
     failures = leaf(graph.add("-", graph.one, is_finite))

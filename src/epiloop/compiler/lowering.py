@@ -125,8 +125,7 @@ def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
     counts = {
         leaf: node if model.signed else graph.add("max", node, graph.zero) for leaf, node in plain.items()
     }
-    for leaf, node in zip(integrands, counters[len(counted) :], strict=True):
-        counts[leaf] = node if graph[leaf].grouped == scope.grouped else _same_in_all_groups(graph, node)
+    counts |= dict(zip(integrands, counters[len(counted) :], strict=True))
 
     def closed(nodes: Sequence[int]) -> list[int]:
         return graph.substitute(nodes, size | counts)
@@ -159,11 +158,6 @@ def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
         size=size,
         moved_at=tuple(jump_times),
     )
-
-
-def _same_in_all_groups(graph: Graph, node: int) -> int:
-    """As one number."""
-    return graph.add("/", graph.add("total", node), graph.add("total", graph.one))
 
 
 def _size(scope: Scope, flows: Dynamics, at_start: int) -> int:

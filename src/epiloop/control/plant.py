@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from epiloop.compiler import allocation
+from epiloop.compiler.counters import weighted_counts
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.graph import Level
 from epiloop.compiler.lowering import lower_scope
@@ -72,7 +73,6 @@ class Plant:
         self._controls = levers.bound(scope.inputs, self._u)
         self._free = {each.node: self._p[free.index(each.name)] for each in scope.inputs if each.name in free}
         people = {leaf: system.dynamics.people(scope, name) for name, leaf in scope.counts.items()}
-        self._counted = [leaf for leaf in people if graph.uses([node for node, _ in always + ends], [leaf])]
         spreading = {
             scope.counts[name] for name, flow in model.flows.items() if flow.gives.keys() & {*model.infected}
         }
@@ -81,7 +81,10 @@ class Plant:
             for leaf, node in people.items()
             if leaf not in spreading and graph.uses([node], self._controls)
         ]
-        self.always, self.final = self._checks(always), self._checks(ends)
+        self.always = self._checks(always, people)
+        self.final = self._checks(ends, people)
+        read = set(graph.reachable(check.node for check in (*self.always, *self.final)))
+        self._counted = [leaf for leaf in people if leaf in read]
         slopes = [*system.dynamics.derivatives, *graph.substitute(sums, people)]
         slopes = graph.substitute([*slopes, *(people[leaf] for leaf in self._counted)], self._passing(scope))
         self._slopes = self._emptying(graph.substitute(slopes, system.size))
@@ -90,11 +93,15 @@ class Plant:
         self._build()
         self.path = cache(self._path)
 
-    def _checks(self, nodes: list[tuple[int, int]]) -> list[Check]:
+    def _checks(self, nodes: list[tuple[int, int]], people: dict[int, int]) -> list[Check]:
+        """`people` holds the slope of each count, and gains those of the checks' weighted counts."""
         graph, found = self.graph, []
         for node, condition in nodes:
-            (closed,) = graph.substitute([node], self.system.size)
-            reads = (graph.uses([node], leaves) for leaves in (self._counted, self._controls, self._supplies))
+            (closed,), integrands = weighted_counts(
+                graph, graph.substitute([node], self.system.size), guarded=False
+            )
+            people |= dict(zip(integrands, graph.substitute(integrands.values(), people), strict=True))
+            reads = (graph.uses([node], leaves) for leaves in (people, self._controls, self._supplies))
             found.append(Check(closed, condition, *reads))
         return found
 

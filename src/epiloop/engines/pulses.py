@@ -1,8 +1,10 @@
 """Warns of what an engine misses when it reads its rates only as a step begins."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiloop.arguments import require
 from epiloop.compiler.evaluate import evaluate
@@ -16,6 +18,8 @@ _RUNS_CHECKED = 8
 _MOST_VALUES = 2_000_000
 # A rate must stand out by this share, so that a smooth season's turn is no pulse.
 _STANDS_OUT = 0.01
+# A rate that falls by this share within half a step, on both sides, peaks too briefly for the step.
+_PEAKS = 0.5
 _ROUNDING = 1e-9
 
 
@@ -30,19 +34,15 @@ def warn_of_missed_pulses(system: System, values: Mapping[str, Floats], step: fl
     for at, until in missed:
         warn(f"the change from day {at:g} until {until:g} lies within one step, so its rates are never used")
     if not missed and (pulse := next(_pulses(system, values, step, days), None)):
-        warn(
-            f"a rate's pulse from day {pulse[0]:g} until {pulse[1]:g} lies within one step, so it is never used"
-        )
+        warn(pulse)
 
 
 def _unread(at: float, until: float, step: float) -> bool:
     return bool(np.ceil(at / step - _ROUNDING) >= until / step - _ROUNDING)
 
 
-def _pulses(
-    system: System, values: Mapping[str, Floats], step: float, days: float
-) -> Iterator[tuple[float, float]]:
-    """Stretches between two switches in which a rate lies outside its values at both ends of their step."""
+def _pulses(system: System, values: Mapping[str, Floats], step: float, days: float) -> Iterator[str]:
+    """Where a rate lies outside its values at both ends of a step, or peaks smoothly as one begins."""
     graph, groups = system.graph, system.model.groups
     rates = [each.rate or each.asked or each.people for each in system.dynamics.transitions]
     rates += [each.rate for each in system.dynamics.travels]
@@ -63,17 +63,35 @@ def _pulses(
         except ComputationError:
             warn("a condition on t switches too often to check that no pulse lies within one step")
             return
-        found += [refine(graph, node, inputs, groups, 0.0, days + 1) for node in switches.smooth]
-        times = np.unique(np.concatenate(found))
+        sharp = [refine(graph, node, inputs, groups, 0.0, days + 1) for node in switches.smooth]
+        times = np.unique(np.concatenate([*found, *sharp]))
         times = times[(times >= 0) & (times <= days)]
         begins = np.floor(times[:-1] / step + _ROUNDING) * step
         within = (times[1:] <= begins + step * (1 + _ROUNDING)) & (np.diff(times) > _ROUNDING)
         # Daily data fill a day's step, which reads them.
         within &= (np.diff(times) < step * (1 - _ROUNDING)) | bool(switches.times or switches.searched)
         at = np.flatnonzero(within)[: _MOST_VALUES // (3 * groups) + 1]
-        moments = np.array([begins[at], (times[at] + times[at + 1]) / 2, begins[at] + step])[..., None]
-        read = evaluate(graph, rates, state | inputs | {graph.time: moments, graph.side: moments}, groups)
-        for rate in (read[node] for node in rates if read[node].ndim == 3):
-            beyond = np.maximum(rate[1] - rate[::2].max(axis=0), rate[::2].min(axis=0) - rate[1])
-            for first in at[(beyond > _STANDS_OUT * np.abs(rate).max(axis=0)).any(axis=-1)]:
-                yield float(times[first]), float(times[first + 1])
+        moments = np.array([begins[at], (times[at] + times[at + 1]) / 2, begins[at] + step])
+        for first in at[_stands_out(system, rates, state | inputs, moments, _STANDS_OUT)]:
+            pulse = f"from day {times[first]:g} until {times[first + 1]:g}"
+            yield f"a rate's pulse {pulse} lies within one step, so it is never used"
+        if sharp and not system.model.discrete:
+            starts = np.unique(np.round(np.concatenate(sharp) / step)) * step
+            starts = starts[(starts > 0) & (starts < days)][: _MOST_VALUES // (3 * groups) + 1]
+            moments = starts + np.array([[-step / 2], [0], [step / 2]])
+            for start in starts[_stands_out(system, rates, state | inputs, moments, _PEAKS)]:
+                yield f"a rate's pulse on day {start:g} is shorter than a step, but is used for all of one"
+
+
+def _stands_out(
+    system: System, rates: list[int], known: Mapping[int, Any], moments: Floats, share: float
+) -> NDArray[np.bool_]:
+    """For each column of three `moments`, whether a rate at the second lies outside its values at the others."""
+    graph = system.graph
+    times = dict.fromkeys((graph.time, graph.side), moments[..., None])
+    read = evaluate(graph, rates, {**known, **times}, system.model.groups)
+    found = np.zeros(moments.shape[1], bool)
+    for rate in (read[node] for node in rates if read[node].ndim == 3):
+        beyond = np.maximum(rate[1] - rate[::2].max(axis=0), rate[::2].min(axis=0) - rate[1])
+        found |= (beyond > share * np.abs(rate).max(axis=0)).any(axis=-1)
+    return found

@@ -18,6 +18,7 @@ from epiloop.engines.cluster import Scheduler, on_scheduler
 from epiloop.engines.daily import at_reports, with_days
 from epiloop.engines.datasets import as_dataset, warn_of_gaps
 from epiloop.engines.ensemble import TOLERANCE, check_size, solve, values_a_report, widest_block
+from epiloop.engines.equalities import warn_of_equalities
 from epiloop.engines.pulses import warn_of_missed_pulses
 from epiloop.engines.request import Piece, Request
 from epiloop.errors import InputError, suggest
@@ -268,8 +269,12 @@ def plan(
 def check_steps(
     system: System, values: Mapping[str, Floats], engine: str, step: float | None, days: float
 ) -> None:
-    if system.model.discrete or engine == "discrete" or (step and "network" in ENGINES[engine].options):
+    in_steps = (
+        system.model.discrete or engine == "discrete" or bool(step and "network" in ENGINES[engine].options)
+    )
+    if in_steps:
         warn_of_missed_pulses(system, values, 1 if step is None else step, days)
+    warn_of_equalities(system, in_steps, ENGINES[engine].random)
 
 
 def choose_engine(model: Model, engine: str | None, network: Any = None) -> str:
