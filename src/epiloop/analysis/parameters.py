@@ -51,7 +51,9 @@ def _given_by(snapshot: Snapshot, names: Iterable[str]) -> dict[str, Any]:
     scope = Scope(model)
     bases = {name: scope.sharing.basis(Name(name)) for name in names}
     fractions = [node for basis in bases.values() for node in basis.values()]
-    known = {each.node: snapshot.values.get(each.name or "", each.default) for each in scope.inputs}
+    known: dict[int, Any] = {
+        each.node: snapshot.values.get(each.name or "", each.default) for each in scope.inputs
+    }
     known |= {scope.graph.time: snapshot.time} | dict.fromkeys(scope.signals(fractions), 0.0)
     values = evaluate(scope.graph, fractions, known, model.groups)
     return {
