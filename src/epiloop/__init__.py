@@ -115,7 +115,10 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'epiloop' has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"epiloop.{_HOMES[name]}"), name)
+    value = getattr(import_module(f"epiloop.{_HOMES[name]}"), name)
+    if not isinstance(value, type):
+        value = import_module("epiloop.signatures").diagnosed(value)
+    globals()[name] = value
     return value
 
 

@@ -146,14 +146,15 @@ def test_a_dataset_is_written_as_xarray_writes_it():
 
 
 @posix
-def test_a_full_disk_is_a_coded_error_and_the_earlier_file_stays():
-    Path("run.nc").write_text("earlier")
+@pytest.mark.parametrize("out", ["run.nc", "run.pdf"])
+def test_a_full_disk_is_a_coded_error_and_the_earlier_file_stays(out):
+    Path(out).write_text("earlier")
     epiloop.simulate("sir")  # so that the compile cache is not written under the limit
-    result = shell("trap '' XFSZ; ulimit -f 4; epiloop simulate sir --out run.nc")
+    result = shell(f"trap '' XFSZ; ulimit -f 4; epiloop simulate sir --out {out}")
     assert result.returncode == 2
-    assert result.stderr.splitlines()[0] == 'error U002: cannot write "run.nc": File too large'
+    assert result.stderr.splitlines()[0] == f'error U002: cannot write "{out}": File too large'
     assert len(result.stderr.splitlines()) == 2
-    assert Path("run.nc").read_text() == "earlier"
+    assert Path(out).read_text() == "earlier"
 
 
 @posix

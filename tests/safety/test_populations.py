@@ -37,3 +37,12 @@ def test_by_the_risk_index(scale, population, seniors, complaint):
     reports = REPORTS.assign(new=REPORTS["new"] * scale, old=REPORTS["old"] * scale)
     with pytest.raises(epiloop.InputError, match=complaint):
         epiloop.pes(reports, observe=COUNTS, population=population, seniors=seniors, kind="incidence")
+
+
+@pytest.mark.parametrize(
+    ("change", "doubt"),
+    [({"tests": 60}, "more cases than tests"), ({"old": 80}, "senior_cases exceeds cases"), ({}, None)],
+)
+def test_parts_that_exceed_their_whole_are_warned_of(recwarn, change, doubt):
+    epiloop.pes(REPORTS.assign(**change), observe=COUNTS, population=1e6, seniors=2e5, kind="incidence")
+    assert [doubt in str(each.message) for each in recwarn] == [True] * bool(doubt)

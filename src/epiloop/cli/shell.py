@@ -4,10 +4,11 @@ import errno
 import functools
 import json
 import math
+import re
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec
@@ -74,6 +75,8 @@ def _resource_errors() -> Iterator[None]:
     except MemoryError:
         raise ComputationError("U005", "there is not enough memory for this", hint=hint) from None
     except OSError as error:
+        if isinstance(error, FileNotFoundError) and error.filename is None:  # as from `os.getcwd`
+            _check_current_folder()
         if error.errno not in _SHORTAGES:
             raise
         raise ComputationError("U005", f"the system ran short: {error.strerror}") from None
@@ -81,6 +84,27 @@ def _resource_errors() -> Iterator[None]:
         if str(error) != "can't start new thread":  # Python has no class for this
             raise
         raise ComputationError("U005", "the system allows no more threads", hint="Lower --workers.") from None
+
+
+def _check_current_folder() -> None:
+    try:
+        Path.cwd()
+    except FileNotFoundError:
+        raise InputError("D001", "the current folder has been removed") from None
+
+
+@contextmanager
+def _undecodable_words(arguments: Mapping[str, Any]) -> Iterator[None]:
+    """Bytes that are not UTF-8 arrive as surrogates. They can open a file, but cannot stand in a table or a figure."""
+    try:
+        yield
+    except (UnicodeError, TypeError):
+        for value in arguments.values():
+            for word in map(str, value if isinstance(value, list) else [value]):
+                if re.search("[\udc80-\udcff]", word):
+                    hint = "Retype it, or rename the file."
+                    raise InputError("U001", f"{word!r} is not UTF-8 text", hint=hint) from None
+        raise
 
 
 def guarded(command: Callable[_P, None]) -> Callable[_P, None]:
@@ -92,7 +116,13 @@ def guarded(command: Callable[_P, None]) -> Callable[_P, None]:
             reconfigure(errors="backslashreplace")  # legacy consoles lack Greek letters
         out: Any = kwargs.get("out")
         try:
-            with warnings.catch_warnings(), _progress_on_stderr(), _resource_errors(), files.writing(out):
+            with (
+                warnings.catch_warnings(),
+                _progress_on_stderr(),
+                _resource_errors(),
+                _undecodable_words(kwargs),
+                files.writing(out),
+            ):
                 warnings.simplefilter("default", EpiloopWarning)
                 warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
                 command(*args, **kwargs)

@@ -162,7 +162,10 @@ def _indicators(counts: pd.DataFrame, population: float | None, seniors: float |
             warn("senior_cases exceeds cases over 14 days, though it is a part of them; check the columns")
         among_seniors = counts["senior_cases"].rolling(14).sum() * _PER / seniors
     growth = (week / week.shift(5)).mask((week == 0) & (week.shift(5) == 0), 0.0)
-    positivity = (week / counts["tests"].rolling(7).sum()).mask(week == 0, 0.0).clip(upper=1)
+    positivity = (week / counts["tests"].rolling(7).sum()).mask(week == 0, 0.0)
+    if (positivity > 1).any():
+        warn("some weeks have more cases than tests, so positivity is taken as 1 there; check the columns")
+    positivity = positivity.clip(upper=1)
     return pd.DataFrame(dict(zip(_INDICATORS, (incidence, among_seniors, growth, positivity), strict=True)))
 
 

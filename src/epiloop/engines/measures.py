@@ -51,6 +51,8 @@ class Gauge:
         if not isinstance(watch, str):
             raise InputError("U001", f"watch is an expression, as text, not {watch!r}")
         expression = parse(watch, "watch")
+        if not names(expression):
+            raise InputError("U001", f'watch is "{watch}", which names nothing in the model')
         for name in names(expression):
             if name not in self._taken:
                 message = f'model "{self._original.name}" has no "{name}" to watch'

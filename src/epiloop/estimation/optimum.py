@@ -103,7 +103,9 @@ def descend(
         return Optimum(full, means, noise, float(problem.cost(full, means, noise)), converged)
 
     x, success, settled = point[moving], True, False
-    if not np.isfinite(residuals(x)).all():
+    with np.errstate(over="ignore"):
+        is_finite = np.isfinite(np.square(residuals(x)).sum())
+    if not is_finite:
         return outcome(x, False)
     for _ in range(_MOST_ROUNDS):
         if len(x):

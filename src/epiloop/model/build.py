@@ -218,8 +218,8 @@ class _Reader:
             raise self.values.fault(path, problem, code="M020")
         key = "share" if is_share else "people"
         return Move(
-            entry.source and self.compartment(entry.source, *path, "from"),
-            entry.target and self.compartment(entry.target, *path, "to"),
+            None if entry.source is None else self.compartment(entry.source, *path, "from"),
+            None if entry.target is None else self.compartment(entry.target, *path, "to"),
             self.values.value(getattr(entry, key), *path, key, absent=0.0),
             is_share,
         )

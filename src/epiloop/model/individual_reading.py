@@ -232,7 +232,9 @@ class _Reader:
                 raise values.fault(path, 'needs a "from" and a "rate": one over the mean stay', code="S043")
             if any(other.stages > 1 and other.source == flow.source for other in flows.values()):
                 raise values.fault(path, f"shapes the stay in {flow.source}, and so do stages", code="S043")
-            found[name] = Dwell(entry.distribution, self._formula(entry.cv or 0, *path, "cv"))
+            found[name] = Dwell(
+                entry.distribution, self._formula(0 if entry.cv is None else entry.cv, *path, "cv")
+            )
             shape = (entry.distribution, found[name].cv.value)
             if shared.setdefault(flow.source, shape) != shape:
                 hint = "Give each outcome a compartment of its own."

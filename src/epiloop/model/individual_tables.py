@@ -9,6 +9,8 @@ from epiloop.model.schema import Table
 _Positive = Annotated[StrictFloat, Field(gt=0, allow_inf_nan=False)]
 _FromZero = Annotated[StrictFloat, Field(ge=0, allow_inf_nan=False)]
 _Finite = Annotated[StrictFloat, Field(allow_inf_nan=False)]
+# Within these bounds, the squares of lengths and of their ratios are finite.
+_Length = Annotated[StrictFloat, Field(ge=1e-50, le=1e50)]
 
 Generator = Literal["random", "scale-free", "small-world", "lattice"]
 
@@ -58,8 +60,8 @@ class LayerTable(Table):
 
 
 class SpaceTable(Table):
-    side: _Positive
-    radius: _Positive
+    side: _Length
+    radius: _Length
     speed: _FromZero = 0.0
     tick: Annotated[StrictFloat, Field(ge=0.001, allow_inf_nan=False)] = 0.25
     contacts: Any = 1

@@ -1,5 +1,6 @@
 """One piece of a value, by the name that a fit gives it: beta[old], beta from day 56, beta[old] on 2024-02-05."""
 
+import contextlib
 import dataclasses
 import datetime
 import re
@@ -27,7 +28,10 @@ class Piece:
 
 
 def day_label(day: float, origin: datetime.date | None) -> str:
-    return str(origin + datetime.timedelta(day)) if origin else f"day {day:g}"
+    if origin:
+        with contextlib.suppress(OverflowError):  # beyond the calendar
+            return str(origin + datetime.timedelta(day))
+    return f"day {day:g}"
 
 
 def course(days: Floats, values: Sequence[Expression], linear: bool) -> Expression:

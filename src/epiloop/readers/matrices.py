@@ -19,7 +19,7 @@ from epiloop.readers.matrix_shapes import Pairs, Square, find_shape
 from epiloop.readers.names import suggests
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.sources import fetch
-from epiloop.readers.tables import load_grid
+from epiloop.readers.tables import load_grid, parse_grid
 from epiloop.readers.text import to_utf8
 
 __all__ = ["LabelledMatrix", "read_lookup", "read_matrix"]
@@ -46,9 +46,13 @@ def read_matrix(path: PathLike, labels: Sequence[str] | None = None) -> Labelled
 
 def load_links(source: Source, clues: tuple[str, ...] = ()) -> Grid:
     """The cells of a matrix or a list of pairs, with any header as the first row."""
-    grid = load_grid(source, ReadOptions(), clues)
-    if isinstance(source, str | os.PathLike) and grid.separator and _needs_splitting(grid):
-        grid = _split_at_spaces(source)
+    if isinstance(source, str | os.PathLike):
+        file, raw = fetch(source)  # once, since a pipe cannot be read again
+        grid = parse_grid(file, raw, ReadOptions(), clues)
+        if grid.separator and _needs_splitting(grid):
+            grid = _split_at_spaces(file, raw)
+    else:
+        grid = load_grid(source, ReadOptions(), clues)
     if grid.names is not None:
         grid = grid.with_names_as_first_row()
     for note in grid.notes:
@@ -62,12 +66,11 @@ def _needs_splitting(grid: Grid) -> bool:
     return len(rows) > 0 and (len(grid.columns) == 1 or "".join(grid.row(rows[-1])).rstrip().endswith("}"))
 
 
-def _split_at_spaces(source: str | os.PathLike[str]) -> Grid:
+def _split_at_spaces(file: str, raw: bytes) -> Grid:
     def weight(attributes: re.Match[bytes]) -> bytes:
         found = re.search(rb"'weight': (?:np\.\w+\()?([^,})]+)", attributes[0])
         return found[1] if found else b"1"
 
-    file, raw = fetch(source)
     text = re.sub(rb"\{.*\}", weight, to_utf8(raw, file, None, ())[0])
     return read_delimited(re.sub(rb"(?<=\S)[ \t]+(?=\S)", b"\t", text), file, "utf-8", ())
 

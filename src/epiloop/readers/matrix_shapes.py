@@ -168,6 +168,8 @@ def _is_empty(grid: Grid, column: int, rows: Indices) -> bool:
 
 def _table_rows(grid: Grid) -> Indices:
     """The rows that are not empty, comments, titles or footnotes."""
+    if not grid.columns:
+        raise InputError("D005", f'"{grid.file}" has no rows of data')
     rows = grid.filled_rows()
     if len(rows) and grid.row(rows[0], 1)[0].startswith("%%MatrixMarket"):
         raise InputError(

@@ -82,7 +82,8 @@ def _moments(table: Table, column: int) -> Floats:
         message = f"{quoted(texts[bad[0]])} is not a time"
         hint = "Write a number, or a time like 2020-02-24 08:30:00."
         raise InputError("S048", message, table.grid.place(table.rows[bad[0]]), hint)
-    return np.asarray((moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds())
+    # In nanoseconds, which pandas would choose for the difference, only the years 1678 to 2261 fit.
+    return np.asarray(moments.to_numpy("datetime64[us]").astype(np.int64) / 1e6)
 
 
 def read_edges(source: Source, timed: bool = False) -> Edges:

@@ -23,23 +23,27 @@ _SAMPLE_ROWS = 1000
 def load_grid(source: Source, options: ReadOptions, clues: tuple[str, ...] = ()) -> Grid:
     """`clues` are names that the user expects to find in the file."""
     if isinstance(source, str | os.PathLike):
-        file, raw = fetch(source)
-        if is_workbook(raw):
-            from epiloop.readers.workbooks import read_workbook
+        return parse_grid(*fetch(source), options, clues)
+    from epiloop.readers.frames import read_pandas
 
-            return read_workbook(raw, file, options.get("sheet"))
-        if raw.startswith(b"PAR1"):
-            from epiloop.readers.frames import read_parquet
+    return _without_sheets(read_pandas(source), options)
 
-            grid = read_parquet(raw, file)
-        else:
-            filters = [[name, *listed(values)] for name, values in (options.get("where") or {}).items()]
-            clues += tuple(str(word) for words in filters for word in words)
-            grid = read_delimited(raw, file, options.get("encoding"), clues)
-    else:
-        from epiloop.readers.frames import read_pandas
 
-        grid = read_pandas(source)
+def parse_grid(file: str, raw: bytes, options: ReadOptions, clues: tuple[str, ...] = ()) -> Grid:
+    if is_workbook(raw):
+        from epiloop.readers.workbooks import read_workbook
+
+        return read_workbook(raw, file, options.get("sheet"))
+    if raw.startswith(b"PAR1"):
+        from epiloop.readers.frames import read_parquet
+
+        return _without_sheets(read_parquet(raw, file), options)
+    filters = [[name, *listed(values)] for name, values in (options.get("where") or {}).items()]
+    clues += tuple(str(word) for words in filters for word in words)
+    return _without_sheets(read_delimited(raw, file, options.get("encoding"), clues), options)
+
+
+def _without_sheets(grid: Grid, options: ReadOptions) -> Grid:
     if options.get("sheet") is not None:
         raise InputError("D006", f'"{grid.file}" is not a workbook, so it has no sheets')
     return grid

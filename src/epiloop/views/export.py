@@ -4,6 +4,7 @@ import html
 import io
 from typing import TYPE_CHECKING, Any
 
+from epiloop.errors import InputError
 from epiloop.files import PathLike, atomic, check_target, write_text
 
 if TYPE_CHECKING:
@@ -70,26 +71,37 @@ def save_dataset(dataset: "xr.Dataset", path: PathLike, group: str | None = None
         dataset.dump_to_store(H5NetCDFStore(file, group=group, mode="w"))
 
 
-def svg(figure: "Figure") -> str:
-    """The figure as an element to place in a page."""
+def _rendered(figure: "Figure", kind: str, **options: Any) -> bytes:
+    """In memory, because Matplotlib's PDF writer cannot close a file after a failed write."""
     from epiloop.views.style import styled
 
-    buffer = io.StringIO()
-    with styled():
-        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    text = buffer.getvalue()
+    buffer = io.BytesIO()
+    try:
+        with styled():
+            figure.savefig(buffer, format=kind, **options)
+    except ValueError as error:
+        if "Date ordinal" not in str(error):  # Matplotlib has no class for this
+            raise
+        message = "the figure's axis would reach beyond the years 1 to 9999"
+        raise InputError("U002", message, hint="Write a table, or move the dates.") from None
+    return buffer.getvalue()
+
+
+def svg(figure: "Figure") -> str:
+    """The figure as an element to place in a page."""
+    text = _rendered(figure, "svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))).decode()
     return text[text.index("<svg") :]
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
-    from epiloop.views.style import styled
-
-    if check_target(path, FIGURE_FORMATS) == ".html":
+    suffix = check_target(path, FIGURE_FORMATS)
+    if suffix == ".html":
         title = html.escape(figure.get_suptitle() or "epiloop")
         style = "<style>svg{max-width:100%;height:auto}</style>"
         write_text(
             path, f'<!doctype html>\n<meta charset="utf-8"><title>{title}</title>{style}\n{svg(figure)}'
         )
         return
-    with atomic(path) as draft, styled():
-        figure.savefig(draft)
+    content = _rendered(figure, suffix.removeprefix("."))
+    with atomic(path) as draft:
+        draft.write_bytes(content)
