@@ -31,6 +31,25 @@ SCENARIOS = {
             {"when": "I > 0.1 * N and t > 3", "move": {"from": "I", "to": "R", "share": 0.5}},
         ]
     },
+    "a dated change before a condition of that day": {
+        "changes": [
+            {"when": "t >= 5.5", "move": {"from": "S", "to": "R", "share": 0.5}},
+            {"at": 5.5, "move": {"from": "S", "to": "I", "people": 100_000}},
+        ]
+    },
+    "a condition that a dated change forestalls": {
+        "changes": [
+            {"when": "t >= 5.5 and R < 100000", "move": {"from": "S", "to": "I", "share": 0.5}},
+            {"at": 5.5, "move": {"from": "S", "to": "R", "share": 0.3}},
+        ]
+    },
+    "a condition that holds only between two changes": {
+        "changes": [
+            {"at": 5.5, "assign": {"I": "100 * I"}},
+            {"at": 5.5, "assign": {"I": "I / 100"}},
+            {"when": "I > 200000", "move": {"from": "S", "to": "R", "share": 0.5}},
+        ]
+    },
     "series": {"parameters": {"beta": {"days": [5, 20, 30], "values": [0.4, 0.1, 0.3], "between": "line"}}},
     "functions": {
         "parameters": {

@@ -208,6 +208,44 @@ FEATURES = {
         "events": [event("I > 50", {"delay": "3", "frozen": False}, beta="0.1", **HALVED)]
     },
     "delay by formula": {"level": (2, 4), "events": [event("I > 50", {"delay": "S / 400"}, R="I")]},
+    "a delayed concentration in a growing compartment": {
+        "rates": {"town": "0.5"},
+        "events": [event("time >= 1", {"delay": "2.5"}, R="10"), event("I > 50", {"delay": "2"}, S="S / 2")],
+    },
+    "a concentration set as its compartment changes": {
+        "events": [
+            event("time >= 4.5", {"priority": "2"}, town="2"),
+            event("time >= 4.5", {"priority": "1"}, R="I"),
+        ]
+    },
+    "priorities of delayed events": {
+        "events": [
+            event("time >= 1.5", {"priority": "2", "delay": "2"}, R="400"),
+            event("time >= 2.5", {"priority": "1", "delay": "1"}, R="R + 10"),
+        ]
+    },
+    "a trigger that holds between two events": {
+        "parameters": {"flag": 0},
+        "events": [
+            event("time >= 1.5", {"priority": "3"}, flag="1"),
+            event("time >= 1.5", {"priority": "2"}, flag="0"),
+            event("flag > 0.5", {"priority": "1"}, R="R + 100"),
+        ],
+    },
+    "an event that another cancels": {
+        "events": [
+            event("I > 100", {"priority": "2"}, I="50", beta="0.05"),
+            event("I > 100", {"priority": "1", "persistent": False}, S="0"),
+        ]
+    },
+    "a flag that is raised twice": {
+        "parameters": {"flag": 0},
+        "events": [
+            event("sin(time) > 0.5", flag="1"),
+            event("sin(time) < 0", flag="0"),
+            event("flag > 0", R="R + 100"),
+        ],
+    },
     "delay that lapses": {"events": [event("I > 400", {"delay": "12", "persistent": False}, S="500")]},
     "delay that holds": {"events": [event("I > 400", {"delay": "2", "persistent": False}, S="500")]},
 }
@@ -288,6 +326,13 @@ def test_any_id_is_a_name(name, run):
 def test_a_trigger_on_the_equality_of_time(run):
     ours = run(sbml(reactions={}, rates={"I": "0"}, events=[event("time == 10.5", S="1")]))
     assert ours["S"].values.tolist() == [990] * 11 + [1] * 20
+
+
+@pytest.mark.parametrize("when", ["time >= 1", "S > 5"])
+def test_a_delay_that_ends_on_a_reported_day_shows_on_that_day(run, when):
+    delayed = event(when, {"delay": "2", "initial": False}, S="S / 2")
+    ours = run(sbml(reactions={}, rates={"I": "0"}, events=[delayed]))
+    assert ours["S"].values.tolist().index(495) == (3 if "time" in when else 2)
 
 
 def test_a_rate_rule_is_for_the_concentration(run):

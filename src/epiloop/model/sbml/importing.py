@@ -11,8 +11,9 @@ from epiloop.model.expression import Expression, Name, Number, call
 from epiloop.model.printer import as_text
 from epiloop.model.sbml import events as changes
 from epiloop.model.sbml.annotation import CONTACT, Remarks, read_remarks
-from epiloop.model.sbml.coincidence import arranged
+from epiloop.model.sbml.coincidence import Arrangement
 from epiloop.model.sbml.mathml import ONE, TIME, ZERO, joined, product, quotient
+from epiloop.model.sbml.queue import Queue
 from epiloop.model.sbml.reactions import Flux, fluxes, per_person
 from epiloop.model.sbml.source import Source
 from epiloop.model.sbml.symbols import Symbols, reach
@@ -37,7 +38,9 @@ class _Importer:
         self.remarks = remarks or Remarks()
         keeps_restriction = remarks is not None and model.getNumReactions() > 0
         self.symbols = symbols = Symbols(source, model, keeps_restriction)
-        self.size = self._own_size()
+        # What epiloop wrote as plain events were changes already. Others may need states, which N must not count.
+        self.was_changes = remarks is not None and all(map(_is_plain, model.getListOfEvents()))
+        self.size = self._own_size() if self.was_changes else None
         if self.size:
             self._restore_contact()
 
@@ -60,21 +63,35 @@ class _Importer:
         }
         self._refuse_hidden_dilution()
         events = [changes.timed(symbols, event, self._is_fixed) for event in events]
-        events, memory = changes.without_delays(symbols, events)
-        self.events, kept = arranged(symbols, events, self.definitions)
-        events, memory = self.events, memory + kept
+        self.events, memory = self._as_changes(events)
+        events = self.events
         self.starts |= dict.fromkeys(memory, ZERO)
         self.varying.update(memory)
         states += memory
 
         # A parameter that events only set on given days stays a parameter; any other must be a state.
-        read = {name for event in events for value in event.values.values() for name in self._reach(value)}
+        read = {name for event in events for value in event.amounts.values() for name in self._reach(value)}
         read |= {symbols.names[key] for key in (*symbols.species, *symbols.drifting)} | {*memory}
         read |= {name for value in self.starts.values() for name in self._reach(value)}
         scheduled = changes.settable(events, self._is_fixed, read)
         self.states = [name for name in states if name not in scheduled]
         if not self.states:
             raise source.invalid("the model has no species or rate rule to simulate", model)
+
+    def _as_changes(self, events: list[changes.Event]) -> tuple[list[changes.Event], list[str]]:
+        """The events in the order in which they apply as changes, and the states that they need."""
+        if self.was_changes:
+            return sorted(events, key=lambda event: -event.priority), []
+        flowing = {TIME.name, *(name for flux in self.flows.values() for name in flux.counts)}
+        driven = {
+            name
+            for flux in self.flows.values()
+            if self._reach(flux.total) & flowing - {TIME.name}
+            for name in flux.counts
+        }
+        events = [changes.with_exact_tests(e, lambda test: not self._reach(test) & flowing) for e in events]
+        queue = Queue(self.symbols, self.definitions, flowing, flowing - driven)
+        return Arrangement(queue, self.definitions, self.varying).changes(events), queue.memory
 
     def _slope(self, key: str) -> Expression:
         """What rateOf means."""
@@ -179,7 +196,7 @@ class _Importer:
             change["at"] = _written(changes.later(event.at, Number(changes.MOMENT)) if is_late else event.at)
         elif event.when is not None:
             change |= {"when": as_text(event.when), "at_start": event.at_start}
-        for name, value in event.values.items():
+        for name, value in event.amounts.items():
             change.setdefault("assign" if name in self.states else "set", {})[name] = _written(value)
         return change
 
@@ -196,6 +213,12 @@ class _Importer:
         for note in notes:
             warn(f"{self.source.label}: {note}")
         return [f"From SBML: {note}." for note in notes]
+
+
+def _is_plain(event: Any) -> bool:
+    trigger = event.getTrigger()
+    may_lapse = trigger is not None and not trigger.getPersistent()
+    return not (may_lapse or event.isSetDelay() or event.getUseValuesFromTriggerTime())
 
 
 def _time_unit(model: Any) -> float | None:

@@ -1,6 +1,7 @@
 """Daily steps, changes and policies as SBML events and rules."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from epiloop.compiler.conditions import with_lasting_instants
 from epiloop.compiler.flows import Dynamics
@@ -11,6 +12,7 @@ from epiloop.compiler.scope import Scope
 from epiloop.errors import InputError
 from epiloop.model.definition import Policy
 from epiloop.model.expression import Number
+from epiloop.views.sbml.coincidence import Jump, order_matters
 from epiloop.views.sbml.formulas import Formulas
 from epiloop.views.sbml.markup import TIME, apply, element, listing, number, piecewise, symbol, with_math
 
@@ -20,25 +22,42 @@ _SETTINGS = {"smooth": ("ceiling", "power"), "threshold": ("on", "off")}
 _COMMON_SETTINGS = ("drives", "level", "standing", "review", "at", "seen", "false_negative", "false_positive")
 
 
+class _Event(NamedTuple):
+    key: str
+    trigger: str
+    values: Mapping[str, str]
+    at_start: bool
+    persistent: bool = True
+
+
 class Events:
     """Of events that coincide, the one added first happens first."""
 
     def __init__(self, formulas: Formulas) -> None:
         self.formulas, self.scope = formulas, formulas.scope
-        self._events: list[tuple[str, str, Mapping[str, str], bool]] = []
+        self._events: list[_Event] = []
 
-    def add(self, name: str, trigger: str, values: Mapping[str, str], at_start: bool = True) -> None:
-        self._events.append((self.formulas.new_id(name), trigger, values, at_start))
+    def add(
+        self,
+        name: str,
+        trigger: str,
+        values: Mapping[str, str],
+        at_start: bool = True,
+        persistent: bool = True,
+    ) -> None:
+        self._events.append(_Event(self.formulas.new_id(name), trigger, values, at_start, persistent))
 
     def elements(self) -> list[str]:
         """Call this once every formula has been asked for."""
         for (moment, strictly), key in self.formulas.passed.items():
             trigger = apply("gt" if strictly else "geq", TIME, self.formulas.value(moment))
-            self._events.insert(0, (self.formulas.new_id(f"{key}_event"), trigger, {key: number(1)}, False))
+            self._events.insert(
+                0, _Event(self.formulas.new_id(f"{key}_event"), trigger, {key: number(1)}, False)
+            )
         return [
             element(
                 "event",
-                with_math("trigger", trigger, initialValue=not at_start, persistent=True),
+                with_math("trigger", trigger, initialValue=not at_start, persistent=persistent),
                 with_math("priority", number(len(self._events) - at)),
                 listing(
                     "EventAssignments",
@@ -50,7 +69,7 @@ class Events:
                 id=key,
                 useValuesFromTriggerTime=False,
             )
-            for at, (key, trigger, values, at_start) in enumerate(self._events)
+            for at, (key, trigger, values, at_start, persistent) in enumerate(self._events)
         ]
 
     def steps(self, flows: Dynamics, clock: str) -> None:
@@ -66,7 +85,10 @@ class Events:
         self.add("daily_step", due, values | {clock: following})
 
     def changes(self) -> None:
+        """Changes at a time come first, since they apply before any condition is tested."""
         formulas, scope = self.formulas, self.scope
+        jumps = []
+        conditional = []
         for at, change in enumerate(scope.model.changes, 1):
             after = applied(scope, change, scope.variables)
             values = {
@@ -75,16 +97,45 @@ class Events:
                 if new != old
                 for group, key in enumerate(ids)
             }
+            altered = {old for old, new in zip(scope.variables, after, strict=True) if new != old}
             if change.when is not None:
                 test = pooled(scope, scope.lower(change.when), None, change.place)
                 test = with_lasting_instants(scope.graph, test)
-                self.add(f"change_{at}", formulas.condition(test), values, change.at_start)
-                continue
-            if values and change.at is not None:
+                conditional.append(_Event(f"change_{at}", formulas.condition(test), values, change.at_start))
+                jumps.append(Jump(change, altered, test))
+            elif values and change.at is not None:
                 time = formulas.value(scope.lower(change.at))
                 due = apply("and", apply("geq", formulas.time, time), apply("geq", time, number(0)))
                 is_plain = isinstance(change.at, Number) and change.at.value >= 0
                 self.add(f"change_{at}", apply("geq", formulas.time, time) if is_plain else due, values)
+                jumps.append(Jump(change, altered, None))
+        if order_matters(scope, jumps):
+            self._in_rounds(conditional)
+        else:
+            for event in conditional:
+                self.add(*event)
+
+    def _in_rounds(self, changes: list[_Event]) -> None:
+        """All changes whose conditions have turned true apply before any condition is tested again.
+
+        SBML tests after each event, so a condition only marks its change (1). An event of the lowest priority
+        then releases all that are marked (2).
+        """
+        formulas = self.formulas
+        marks = [
+            formulas.parameter(formulas.new_id(f"{each.key}_due"), 0.0, constant=False) for each in changes
+        ]
+        begun = formulas.parameter(formulas.new_id("changes_begun"), 0.0, constant=False)
+        for change, mark in zip(changes, marks, strict=True):
+            self.add(change.key, apply("gt", symbol(mark), number(1.5)), {**change.values, mark: number(0)})
+        # What holds once the changes dated day 0 have applied has held from the start.
+        has_begun = apply("or", apply("gt", TIME, number(0)), apply("gt", symbol(begun), number(0.5)))
+        for change, mark in zip(changes, marks, strict=True):
+            value = number(1) if change.at_start else piecewise([(number(1), has_begun)], number(0))
+            self.add(f"{change.key}_test", change.trigger, {mark: value}, change.at_start, persistent=False)
+        is_marked = apply("or", *(apply("eq", symbol(mark), number(1)) for mark in marks))
+        released = {mark: apply("times", number(2), symbol(mark)) for mark in marks}
+        self.add("release_changes", is_marked, released | {begun: number(1)})
 
     def policy(self, policy: Policy, loop: Loop) -> None:
         formulas, scope = self.formulas, self.scope
