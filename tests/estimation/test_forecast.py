@@ -3,9 +3,12 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import epiloop
 from epiloop.errors import InputError
+from epiloop.estimation.forecasting.forecaster import predict
+from epiloop.estimation.forecasting.wis import quantile_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 WEEKS = pd.date_range("2021-01-02", periods=70, freq="7D")
@@ -99,14 +102,21 @@ def test_a_backtest_never_sees_the_future(versioned):
 def test_steady_under_reporting_is_learnt_from_versions():
     final, day = waves(), WEEKS[65].date()
     complete, early = (epiloop.forecast(data, as_of=day).forecasts[4] for data in (final, versions(final)))
-    assert early.estimate == pytest.approx(complete.estimate, 0.02)
+    # Both see the same counts, so only rounding differs: about one case in the last report, and one in the median.
+    assert early.estimate == pytest.approx(complete.estimate, abs=4)
 
 
 def test_a_steady_series_stays_and_is_covered():
-    found = epiloop.backtest(series(np.random.default_rng(2).poisson(300, 90)), every=14)
-    assert found.coverage_95 >= 0.9
-    for row in epiloop.forecast(series(np.random.default_rng(2).poisson(300, 90))).forecasts:
-        assert row.estimate == pytest.approx(300, 0.1)
+    runs = 300
+    counts = np.random.default_rng(2).poisson(300, (runs, 1, 40)).astype(float)
+    quantiles = np.array([predict(each, 7, 1).quantiles[0, 0] for each in counts])
+    # Repeating the last report would have a mean squared error of 300, the Poisson variance.
+    squares = (quantile_at(quantiles, 0.5) - 300) ** 2
+    assert squares.mean() + 3 * stats.sem(squares) < 300
+    # The probability that the next report falls in each interval is known, which leaves little Monte Carlo error.
+    low, high = (quantile_at(quantiles, level) for level in (0.025, 0.975))
+    held = stats.poisson.cdf(high, 300) - stats.poisson.cdf(low - 1, 300)
+    assert held.mean() + 3 * stats.sem(held) > 0.95
 
 
 @pytest.mark.parametrize("factor", [1.3, 0.75])
@@ -120,7 +130,10 @@ def test_a_trend_is_carried_on(factor):
 def test_weekdays_keep_their_pattern():
     means = np.tile([0, 300, 1500, 1200, 1000, 1000, 900], 14)
     found = epiloop.forecast(series(np.random.default_rng(0).poisson(means[:-8]), "1D"), horizons=8)
-    assert [row.estimate for row in found.forecasts] == pytest.approx(means[-8:], rel=0.12)
+    # A weekday's share rests on about 6 weeks, as weights fade by 0.75; the level and trend on the last week or two.
+    relative_se = np.sqrt(1 / (6 * np.maximum(means[-8:], 1)) + 2 / means[:7].sum())
+    errors = np.array([row.estimate for row in found.forecasts]) - means[-8:]
+    assert (np.abs(errors) <= 3 * relative_se * means[-8:]).all()
 
 
 def test_rates_do_not_depend_on_their_unit():

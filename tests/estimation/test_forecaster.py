@@ -8,6 +8,8 @@ from scipy import stats
 
 from epiloop.estimation.forecasting import outlook, weekdays
 from epiloop.estimation.forecasting.forecaster import predict
+from epiloop.estimation.forecasting.panel import Calendar, Panel
+from epiloop.estimation.forecasting.revisions import completed
 from epiloop.estimation.forecasting.settings import Settings
 from epiloop.estimation.forecasting.trend import follow
 from epiloop.estimation.forecasting.wis import LEVELS, quantile_at
@@ -137,7 +139,9 @@ def test_a_week_with_missing_days_is_scaled_up():
 @pytest.mark.parametrize("factor", [0.8, 1.25])
 def test_the_last_days_of_a_week_are_fresher_news_than_its_first(factor):
     flat = np.full(70, 1000.0)
-    early, late = (np.append(flat, 1000 * factor ** np.array(week)) for week in ([1] * 3 + [0] * 4, [0] * 4 + [1] * 3))
+    early, late = (
+        np.append(flat, 1000 * factor ** np.array(week)) for week in ([1] * 3 + [0] * 4, [0] * 4 + [1] * 3)
+    )
     totals = [quantile_at(predict(days[None], 1, 7).quantiles, 0.5).sum() for days in (early, late)]
     assert np.sign(totals[1] - totals[0]) == np.sign(factor - 1)
 
@@ -147,3 +151,37 @@ def test_daily_growth_carries_on_from_the_last_day():
     median = quantile_at(predict(days[None, :-1], 1, 1).quantiles, 0.5)[0, 0]
     # The last week's mean is that of three days before its end, so a slip in dating costs 3% a day.
     assert np.log(median / days[-1]) == pytest.approx(0, abs=1.5 * 0.03)
+
+
+def test_daily_intervals_allow_for_the_noise_of_single_days():
+    random = np.random.default_rng(0)
+    days = random.poisson(1000 * random.lognormal(0, 0.3, (100, 71))).astype(float)
+    quantiles = predict(days[:, :-1], 1, 1).quantiles[:, 0]
+    held = (quantile_at(quantiles, 0.025) <= days[:, -1]) & (days[:, -1] <= quantile_at(quantiles, 0.975))
+    assert held.mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(held))
+
+
+def test_the_spread_follows_recent_errors_more_than_old_ones():
+
+    steps = np.random.default_rng(0).normal(0, 0.03, (20, 120))
+
+    def widening(rough):
+        sizes = np.ones(120)
+        sizes[rough] = 10
+        signals = signals_of(np.exp(14 + (steps * sizes).cumsum(axis=1)))
+        learnt = outlook.learnt_rule(signals, 1, 1000, SETTINGS)
+        return np.mean(learnt.above[:, -1] / outlook.general_rule(signals, 1, SETTINGS).above[:, -1])
+
+    assert widening(slice(100, 120)) > widening(slice(0, 20))
+
+
+def test_scattered_revisions_leave_doubt_about_the_last_report():
+    def panel(values):
+        calendar = Calendar(7.0 * len(values), 7, dated=False)
+        return Panel("cases", "incidence", ("here",), calendar, np.array([values]), whole=False)
+
+    shortfalls = [0.1, 0.2, 0.3]
+    earlier = [panel([100] * (5 + at) + [100 * np.exp(-by)]) for at, by in enumerate(shortfalls)]
+    values, doubt = completed(panel([100.0] * 12), earlier)
+    assert values[0, -2:] == pytest.approx([100, 100 * np.exp(0.2)])
+    assert doubt == pytest.approx([(0.1 + 0 + 0.1) / 3])

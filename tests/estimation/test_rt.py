@@ -52,13 +52,13 @@ def test_exponential_growth_obeys_euler_lotka(rate):
 
 def test_intervals_cover_a_renewal_process():
     random, weights, held = np.random.default_rng(1), np.array([0.5, 0.3, 0.2]), []
-    for _ in range(150):
+    for _ in range(300):
         cases = [20, 20, 20]
         for _ in range(22):
             cases.append(random.poisson(1.2 * weights @ cases[:-4:-1]))
         last = epiloop.rt(daily(cases), si=[0, *weights], kind="incidence").rt[-1]
         held.append(last.low < 1.2 < last.high)
-    assert 0.9 <= np.mean(held) <= 0.99
+    assert np.mean(held) == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / len(held)))
 
 
 @pytest.mark.parametrize("size", [10, 1e6])
@@ -66,7 +66,13 @@ def test_growth_intervals_allow_for_noisy_reports(size):
     means = 300 * np.exp(0.001 * np.arange(4000))
     cases = np.random.default_rng(0).negative_binomial(size, size / (size + means))
     found = epiloop.rt(daily(cases), **FLU)
-    assert 0.92 <= np.mean([rate.low < 0.001 < rate.high for rate in found.growth_rate]) <= 0.99
+    # Estimates a week apart are from different pairs of weeks, and whether they cover is all but independent.
+    held = [rate.low < 0.001 < rate.high for rate in found.growth_rate[::7]]
+    # For Poisson counts the t interval, on 6 degrees of freedom, is widened wherever it is below the Poisson one.
+    half_width = stats.chi(6, scale=stats.t.ppf(0.975, 6) / np.sqrt(6))
+    poisson = half_width.expect(lambda width: 2 * stats.norm.cdf(max(width, 1.96)) - 1)
+    expected = 0.95 if size == 10 else poisson
+    assert np.mean(held) == pytest.approx(expected, abs=3 * np.sqrt(expected * (1 - expected) / len(held)))
     assert any("too narrow" in note for note in found.notes) == (size == 10)
 
 

@@ -78,9 +78,12 @@ def test_a_score_by_hand():
 def test_the_baseline_of_a_random_walk():
     walk = 1e4 + np.cumsum(np.random.default_rng(0).normal(0, 10, 4000))
     found = flat_quantiles(walk, 4, levels=np.array([0.1, 0.5, 0.9])) - walk[-1]
-    assert found == pytest.approx(
-        np.outer(10 * np.sqrt([1, 2, 3, 4]), stats.norm.ppf([0.1, 0.5, 0.9])), abs=1.2
-    )
+    sd = 10 * np.sqrt([[1], [2], [3], [4]])
+    z = stats.norm.ppf([0.1, 0.5, 0.9])
+    # The standard error of a sample quantile, from 4,000 changes and then from 2,000 paths, each mirrored.
+    se = sd * np.sqrt(0.1 * 0.8 / 2 * (1 / 4000 + 1 / 2000)) / stats.norm.pdf(z[0])
+    assert (np.abs(found - sd * z) < 3 * se).all()
+    assert found[:, 1] == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize(
