@@ -183,6 +183,21 @@ def test_empty_groups_that_gain_people_are_served_as_far_as_the_total_goes(arriv
     assert float((end["S"] + end["V"]).sum()) == pytest.approx(10 + 45 * arrivals)
 
 
+@pytest.mark.parametrize("strata", [{}, {"age": AGE}])
+def test_a_ring_of_totals_with_two_empty_sources_keeps_its_people(strata):
+    """All three flows come to run at the pace of the slowest, before which everyone gathers."""
+    flows = {
+        "first": {"from": "S", "to": "V", "total": 9000},
+        "second": {"from": "V", "to": "B", "total": 3000},
+        "third": {"from": "B", "to": "S", "total": 6000},
+    }
+    model = {"compartments": [*"SVB"], "population": 100_000, "flows": flows, "strata": strata}
+    model["initial"] = {"B": {"old": 20_000} if strata else 20_000}
+    for order in ([*flows], [*flows][::-1], ["third", "first", "second"]):
+        run = epiloop.simulate(model | {"flows": {name: flows[name] for name in order}}, 100)
+        assert [float(run[name][-1].sum()) for name in "SVB"] == pytest.approx([0, 100_000, 0], abs=1e-3)
+
+
 def test_a_share_passes_only_among_the_groups_that_the_count_is_for():
     initial = {"V": {"old": {"north": 7500}, "young": 20_000}}
     model = vaccination(doses=BY_AGE, strata=CROSSED, initial=initial)

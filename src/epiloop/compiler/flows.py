@@ -1,7 +1,6 @@
 """Flows to transitions between the solver's states, and those to each state's rate of change."""
 
 from collections import defaultdict
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
@@ -9,6 +8,8 @@ from epiloop.compiler import allocation
 from epiloop.compiler.scope import Scope
 from epiloop.compiler.sharing import Share
 from epiloop.model.definition import Flow
+
+_RING_SWEEPS = 3
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,16 @@ def dynamics(scope: Scope, step: int | None) -> Dynamics:
         if rate is not None:
             rates[state].append(rate)
     exits = tuple(graph.fold("+", rates[state]) for state in range(len(scope.states)))
-    drainable = () if scope.model.signed else _drain_order(scope, transitions, step)
+    drainable, has_ring = ((), False) if scope.model.signed else _drain_order(transitions)
+    unlimited = tuple(transitions)
     empty_slopes: dict[int, int] = {}
-    for state in drainable:
-        empty_slopes[state] = _limit(scope, transitions, travels, state, exits[state], step, empty_slopes)
+    # In a ring of totals each limit rests on the one before it: Gauss-Seidel sweeps, from no limit downwards.
+    for _ in range(_RING_SWEEPS if has_ring and step is None else 1):
+        for state in drainable:
+            for at, each in enumerate(unlimited):
+                if state == min(_drains(each), key=drainable.index, default=None):
+                    transitions[at] = each
+            empty_slopes[state] = _limit(scope, transitions, travels, state, exits[state], step)
 
     terms: dict[int, list[int]] = defaultdict(list)
     for each in transitions:
@@ -147,18 +154,21 @@ def _drains(transition: Transition) -> list[int]:
     return [state for state, count in transition.changes if count < 0 and transition.source is None]
 
 
-def _drain_order(scope: Scope, transitions: list[Transition], step: int | None) -> tuple[int, ...]:
-    """The states that totals take from, each after those that feed it."""
+def _drain_order(transitions: list[Transition]) -> tuple[tuple[int, ...], bool]:
+    """The states that totals take from, each after those that feed it; and whether a ring prevents that."""
     feeders: dict[int, set[int]] = {state: set() for each in transitions for state in _drains(each)}
     for each in transitions:
         for state, count in each.changes:
             if count > 0 and state in feeders:
                 feeders[state].update(_drains(each))
-    try:
-        return tuple(TopologicalSorter(feeders).static_order())
-    except CycleError:
-        # In a ring of totals any order serves until two of its sources are empty at once.
-        return tuple(feeders)
+    has_ring = False
+    while True:
+        try:
+            return tuple(TopologicalSorter(feeders).static_order()), has_ring
+        except CycleError as error:
+            feeder, fed, *_ = error.args[1]
+            feeders[fed].remove(feeder)
+            has_ring = True
 
 
 def _limit(
@@ -168,7 +178,6 @@ def _limit(
     state: int,
     exits: int,
     step: int | None,
-    limited: Collection[int],
 ) -> int:
     """Scale the totals out of `state` down to what it can give. Returns the test of whether they take it all."""
     graph, add = scope.graph, scope.graph.add
@@ -193,8 +202,8 @@ def _limit(
         asked = each.people if each.asked is None else each.asked
         transitions[at] = replace(each, people=add("*", served, each.people), asked=asked)
         passing = scope.sharing.passed_on(each.shares)
-        # To take more would upset the limit of a second source, or in a ring of totals that of the target.
-        if not passing or len(_drains(each)) > 1 or any(to in limited for to, _ in each.changes):
+        # To take more would upset the limit of a second source.
+        if not passing or len(_drains(each)) > 1:
             continue
         extras = []
         for share in passing:

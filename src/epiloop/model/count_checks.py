@@ -326,5 +326,5 @@ def _spacing(series: TimeSeries) -> int | None:
     is_regular = np.mean(np.abs(gaps - usual) <= 0.15 * usual) > 0.5
     is_long = len(gaps) > 1
     if series.from_data:
-        return usual if usual == 7 or (usual > 1 and is_regular and is_long) else None
+        return usual if usual == 7 or (usual > 2 and is_regular and is_long) else None
     return usual if usual == 7 and is_regular and is_long else None
