@@ -1,8 +1,12 @@
+"""A tolerance on an estimate is its mean error on these reports, plus four or five times its standard deviation over
+six seeds of the sampler. Both are given beside it."""
+
 import html.parser
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.integrate import odeint
 from scipy.optimize import brentq
 
@@ -59,13 +63,14 @@ def test_a_known_epidemic_is_recovered(growing):
     _, beds, susceptible = outbreak(0.38, 150)
     rt = 0.38 / 0.25 * susceptible[59] / PEOPLE
     growth = np.linalg.eigvals([[-0.333, 0.25 * rt], [0.333, -0.25]]).max()
-    assert growing.rt.low < rt < growing.rt.high < growing.rt.low * 1.4
-    assert growing.growth_rate.estimate == pytest.approx(growth, rel=0.15)
+    assert growing.rt.low < rt < growing.rt.high < growing.rt.low * 1.32  # 1.26, 0.011
+    assert growing.growth_rate.estimate == pytest.approx(growth, rel=0.07)  # 4%, 0.5%
     unchanged = growing.options[0]
     assert (unchanged.name, unchanged.restriction_days) == ("no change", 0)
-    assert [point.estimate for point in unchanged.path[:22:7]] == pytest.approx(beds[59:81:7], rel=0.1)
+    weekly = [point.estimate for point in unchanged.path[:22:7]]
+    assert weekly == pytest.approx(beds[59:81:7], rel=0.1)  # up to 3.6%, 1.5%
     true_day = pd.Timestamp("2025-01-02") + pd.Timedelta(days=np.argmax(beds > 2000))
-    assert abs((pd.Timestamp(unchanged.first_over_capacity) - true_day).days) <= 4
+    assert abs((pd.Timestamp(unchanged.first_over_capacity) - true_day).days) <= 3  # 1, under 0.5
 
 
 def test_the_mildest_safe_rule_is_recommended_and_works_on_the_true_epidemic(growing):
@@ -93,7 +98,7 @@ def test_the_delay_margin_is_where_the_rule_stops_holding(growing):
     chances = np.array(stress.chance_over_capacity)
     assert stress.option == growing.recommended
     assert list(chances[0] <= 0.1) == [delay <= growing.delay_margin for delay in stress.delays]
-    assert chances[0, 0] < 0.1 < 0.5 < chances[-1, -1]
+    assert chances[0, 0] < 0.1 < 0.5 < chances[-1, -1]  # 0.02 and 0.91, 0.011
 
 
 def test_the_optimal_schedule_is_a_lower_bound(growing):
@@ -108,7 +113,9 @@ def test_the_optimal_schedule_is_a_lower_bound(growing):
         return outbreak(0.38, 150, restriction=lambda t: 0.8 * (63 < t < 63 + days))[1].max() - 2000
 
     # Growth is concave in contacts, so while few are immune one deep cut is the cheapest way to lose growth.
-    assert bound.restriction_days == pytest.approx(0.8 * brentq(excess, 0, 87, xtol=0.1), rel=0.2)
+    # The schedule is for a single draw, so it scatters widely.
+    cheapest = 0.8 * brentq(excess, 0, 87, xtol=0.1)
+    assert bound.restriction_days == pytest.approx(cheapest, abs=10)  # 1.9, 2.1
     assert bound._path.max() == pytest.approx(2000, rel=0.01)
 
 
@@ -183,13 +190,15 @@ def test_fixed_values_are_kept(quick):
     fixed = {"hospitalised": 0.025, "reported": 0.35, "discharge": 0.09, "R": 0}
     found = assess(reports(0.38)[["date", "new"]], observe=None, parameters=fixed)
     assert not {"hospitalised", "(immune)"} & {each.name for each in found.estimates}
-    assert found.options[0].path[0].estimate == pytest.approx(outbreak(0.38, 60)[1][-1], rel=0.15)
+    today = found.options[0].path[0].estimate
+    assert today == pytest.approx(outbreak(0.38, 60)[1][-1], rel=0.04)  # 0.2%, 0.8%
 
 
 def test_weekly_counts_agree_with_daily_ones(quick, growing):
     daily = reports(0.38)
     weekly = daily.assign(new=daily["new"].rolling(7).sum()).dropna()[::-7]
-    assert assess(weekly).growth_rate.estimate == pytest.approx(growing.growth_rate.estimate, rel=0.25)
+    found = assess(weekly).growth_rate.estimate
+    assert found == pytest.approx(growing.growth_rate.estimate, rel=0.18)  # 4.2%, 2.7%
 
 
 def test_days_with_no_report_count_with_the_next(quick, growing):
@@ -197,7 +206,7 @@ def test_days_with_no_report_count_with_the_next(quick, growing):
     total = daily["new"].cumsum().where(daily["date"].dt.day_of_week.isin([1, 3, 5])).ffill().fillna(0)
     found = assess(daily.assign(new=total.diff().fillna(0))[["date", "new"]], observe=None)
     assert any("days with no report" in note for note in found.notes)
-    assert found.growth_rate.estimate == pytest.approx(growing.growth_rate.estimate, rel=0.2)
+    assert found.growth_rate.estimate == pytest.approx(growing.growth_rate.estimate, rel=0.1)  # 1.3%, 1.8%
     assert "scatters" not in repr(found)
 
 
@@ -288,3 +297,58 @@ def test_italy_in_the_autumn_of_2020(shared, cli_json, tmp_path):
     assert found["rt"]["low"] > 1
     assert found["options"][0]["first_over_capacity"] <= "2020-11-09"
     assert found["recommended"] in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_groups_are_observed_and_limited_each_by_itself(quick):
+    # Two groups alike in all but size, so each has its share of the one epidemic.
+    shares = {"young": 0.75, "old": 0.25}
+    ages = {"groups": list(shares), "population": [PEOPLE * share for share in shares.values()]}
+    cases, beds, susceptible = outbreak(0.38, 60)
+    random = np.random.default_rng(0)
+    parts = [
+        pd.DataFrame({"day": range(1, 61), "age": age, "new": random.poisson(share * cases)})[15:].assign(
+            beds=random.poisson(share * beds[15:])
+        )
+        for age, share in shares.items()
+    ]
+    found = epiloop.assess(
+        pd.concat(parts),
+        model={"extends": "seihrd", "strata": {"age": ages}},
+        observe={"cases[age]": "new", "H[age]": "beds"},
+        capacity={"H[old]": 100},
+        population=PEOPLE,
+        kind={"new": "incidence"},
+        days=21,
+    )
+    assert found.rt.low < 0.38 / 0.25 * susceptible[-1] / PEOPLE < found.rt.high
+    # The last report alone has a Poisson error of this size.
+    assert found.options[0].path[0].estimate == pytest.approx(beds[-1] / 4, abs=2 * np.sqrt(beds[-1] / 4))
+
+
+def test_projections_are_as_wide_as_the_futures_that_the_manual_describes(growing):
+    """Transmission wanders by 5% a day for 16 days. The band must hold such futures, and not be far wider."""
+    count = 300
+    walks = np.cumsum(np.random.default_rng(0).normal(0, 0.05, (count, 16)), axis=1)
+
+    def beds(walk):
+        return outbreak(0.38, 88, restriction=lambda t: 1 - np.exp(np.interp(t, range(60, 77), walk)))[1][-1]
+
+    futures = np.array([beds(walk) for walk in np.c_[np.zeros(count), walks]])
+    band = growing.options[0].path[28]
+    # Both the futures here and the band's 400 runs are samples.
+    error = np.sqrt(0.95 * 0.05 * (1 / count + 1 / 400))
+    assert np.mean((band.low < futures) & (futures < band.high)) > 0.95 - 4 * error
+    # The band also has the doubt about the present, and heavier tails. Its width has an error of 7%.
+    assert np.log(band.high / band.low) < 2 * np.ptp(np.quantile(np.log(futures), [0.025, 0.975]))
+
+
+def test_a_series_drifts_from_the_model_as_the_manual_describes(quick, monkeypatch):
+    """By 1.9% a day for 16 days. In a dying epidemic nothing else moves the susceptible."""
+    monkeypatch.setattr(verdict, "FUTURES_A_DRAW", 20)
+    options = {"population": PEOPLE, "observe": BOTH, "kind": {"new": "incidence"}, "parameters": {"R": 0}}
+    found = epiloop.assess(reports(0.17, seed=2000), capacity={"S": 1e9}, days=16, **options)
+    band = found.options[0].path[-1]
+    law = stats.t(8, scale=0.019 * np.sqrt(16))
+    end = law.ppf(0.975)
+    error = np.sqrt(2 * 0.975 * 0.025 / (60 * 20)) / law.pdf(end)
+    assert np.log(band.high / band.low) == pytest.approx(2 * end, abs=4 * error)

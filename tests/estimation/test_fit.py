@@ -229,7 +229,9 @@ def test_a_smooth_parameter_follows_the_truth():
     data = varying(beta)
     data["new"] = np.random.default_rng(1).poisson(data["new"])
     fit = epiloop.fit(WITH_CASES, data, smooth="beta", loss="poisson")
-    assert estimates(fit)[:-1] == pytest.approx(beta(np.arange(0, 70, 7)), rel=0.06)
+    # Each knot's mean error plus four standard deviations, over 12 seeds of the noise.
+    limits = [0.14, 0.09, 0.04, 0.05, 0.08, 0.13, 0.1, 0.05, 0.06, 0.04]
+    assert (np.abs(estimates(fit)[:-1] / beta(np.arange(0, 70, 7)) - 1) < limits).all()
     assert epiloop.simulate(fit.fitted, 70).cases[1:].values == pytest.approx(fit.table["fitted"], rel=1e-6)
     assert len(epiloop.plot(fit).axes) == 2
 
@@ -280,10 +282,14 @@ def test_the_posterior_is_the_exact_one_and_arviz_agrees():
     data = pd.DataFrame({"day": range(1, 7), "new": [2, 0, 1, 3, 0, 1]})
     fit = epiloop.fit(model, data, loss="poisson", method="posterior")
     found = fit.parameters["u"]
-    exact = stats.gamma(8, scale=1 / 6).ppf([0.5, 0.025, 0.975])
     assert fit.complete
-    assert [found.estimate, found.low, found.high] == pytest.approx(exact, rel=0.04)
+    for level, value in ((0.5, found.estimate), (0.025, found.low), (0.975, found.high)):
+        # The share of draws below a quantile is binomial, in the effective number of draws there.
+        effective = float(arviz.ess(fit.posterior, method="quantile", prob=level)["u"])
+        error = np.sqrt(level * (1 - level) / effective)
+        assert stats.gamma(8, scale=1 / 6).cdf(value) == pytest.approx(level, abs=4 * error)
     assert fit.rhat["u"] == pytest.approx(float(arviz.rhat(fit.posterior)["u"]), abs=1e-6)
+    # The two cut off the sum of autocorrelations differently, which over seeds differs by 0.2%.
     assert fit.ess["u"] == pytest.approx(float(arviz.ess(fit.posterior)["u"]), rel=0.02)
 
 
@@ -322,7 +328,9 @@ def test_the_wrong_optimum_of_a_short_noisy_epidemic_is_passed_over():
         counts = np.random.default_rng(seed).negative_binomial(25, 25 / (25 + new))
         data = pd.DataFrame({"day": range(1, 81), "new": counts})
         fit = epiloop.fit(model, data, free="beta,gamma,I", loss="negative-binomial")
-        assert estimates(fit)[:2] == pytest.approx([0.52, 0.177], rel=0.15)  # the other has gamma 0.04
+        # Over seeds these scatter by 1% and 5%. The other optimum has gamma 0.04.
+        assert estimates(fit)[0] == pytest.approx(0.52, rel=4 * 0.01)
+        assert estimates(fit)[1] == pytest.approx(0.177, rel=4 * 0.05)
 
 
 def test_early_growth_hardly_tells_infection_from_recovery():

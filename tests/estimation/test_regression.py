@@ -84,7 +84,8 @@ def test_a_design_without_full_rank_says_so():
 
 
 def test_intervals_hold_the_truth_under_chance():
-    random, held = np.random.default_rng(2), []
+    random = np.random.default_rng(2)
+    errors = []
     for _ in range(40):
         rows = [(0, 9900, 100, 0)]
         for day in range(1, 50):
@@ -93,10 +94,12 @@ def test_intervals_hold_the_truth_under_chance():
             rows.append((day, s - new, i + new - gone, r + gone))
         data = pd.DataFrame(rows, columns=["day", "S", "I", "R"])
         found = epiloop.fit("sir", data, method="regression").parameters
-        held += [
-            found[name].low < truth < found[name].high for name, truth in (("beta", 0.3), ("gamma", 0.1))
-        ]
-    assert 0.85 <= np.mean(held) < 1
+        for each, truth in ((found["beta"], 0.3), (found["gamma"], 0.1)):
+            errors.append((each.estimate - truth) / (each.high - each.estimate))
+    # In half-widths of a 95% interval, errors have a standard deviation of 1 / 1.96.
+    count = len(errors)
+    assert np.mean(np.abs(errors) < 1) > 0.95 - 4 * np.sqrt(0.95 * 0.05 / count)
+    assert 1.96 * np.sqrt(np.mean(np.square(errors))) == pytest.approx(1, abs=4 / np.sqrt(2 * count))
 
 
 def test_the_next_day_law_in_champaign_county(shared):

@@ -41,12 +41,14 @@ def test_the_hidden_exposed_and_a_step_in_transmission(kind):
     found = epiloop.track("seirp", data, observe=OBSERVE, parameters=start, filter=kind, particles=500)
     filtered = found.filtered.sel(bound="estimate")
     assert found.follows
-    assert np.abs(filtered["E"].values / truth["E"] - 1)[10:].mean() < 0.1
-    assert filtered["transmission"][15:40].mean() == pytest.approx(1, rel=0.07)
-    assert filtered["transmission"][55:].mean() == pytest.approx(0.5, rel=0.07)
+    # Each limit is the mean error plus four standard deviations, over 12 seeds of the noise and the particles.
+    exposed, before, after = {"kalman": (0.07, 0.025, 0.04), "particle": (0.12, 0.03, 0.12)}[kind]
+    assert np.abs(filtered["E"].values / truth["E"] - 1)[10:].mean() < exposed
+    assert filtered["transmission"][15:40].mean() == pytest.approx(1, rel=before)
+    assert filtered["transmission"][55:].mean() == pytest.approx(0.5, rel=after)
     if kind == "kalman":
         smoothed = found.smoothed.sel(bound="estimate")
-        assert np.abs(smoothed["E"].values / truth["E"] - 1).mean() < 0.04
+        assert np.abs(smoothed["E"].values / truth["E"] - 1).mean() < 0.026
         assert abs(np.argmax(smoothed["transmission"].values < 0.75) - 41) <= 2
 
 
@@ -69,7 +71,8 @@ def test_the_particle_likelihood_is_that_of_the_exact_chain():
     data = pd.DataFrame({"day": range(10), "ill": reports})
     options = {"parameters": {"beta": 0.9, "gamma": 0.3}, "drift": [], "noise": {"I": 0}, "doubt": 0}
     found = epiloop.track(model, data, observe={"I": "ill"}, filter="particle", particles=40_000, **options)
-    assert found.log_likelihood == pytest.approx(exact, abs=0.04)
+    # Over seeds its standard deviation is 1.8 / sqrt(particles).
+    assert found.log_likelihood == pytest.approx(exact, abs=4 * 1.8 / np.sqrt(40_000))
     assert found.states["I"].estimate == np.searchsorted(chances.sum(axis=0).cumsum(), 0.5)
 
 
@@ -86,8 +89,10 @@ def test_each_count_covers_its_own_interval(form, kind):
     )
     options = {"parameters": {"beta": 0.2}, "drift": {"beta": 0.01}, "doubt": 0.1, "kind": "incidence"}
     found = epiloop.track("sir", data, observe={"infection": "new"}, filter=kind, particles=500, **options)
-    assert found.states["I"].estimate == pytest.approx(path[-1, 1], rel=0.04)
-    assert found.parameters["beta"].estimate == pytest.approx(0.2, rel=0.04)
+    # Steps of 0.1 days bias the particles by up to 0.5%, and seeds scatter them by up to 0.14%.
+    tolerance = 0.005 + 4 * 0.0014
+    assert found.states["I"].estimate == pytest.approx(path[-1, 1], rel=tolerance)
+    assert found.parameters["beta"].estimate == pytest.approx(0.2, rel=tolerance)
 
 
 def test_three_years_of_italy(shared, cli_json, tmp_path):
@@ -139,10 +144,13 @@ def test_bad_input(change, words):
         epiloop.track("seirp", **{"data": seirp_with_a_step()[1], "observe": {"I": "I"}, **change})
 
 
-@pytest.mark.parametrize(("case", "epidemics", "least"), [("fit", 30, 0.85), ("track", 20, 0.9)])
-def test_intervals_hold_the_truth(case, epidemics, least):
-    coverage = runpy.run_path(Path(__file__).parents[2] / "benchmarks/calibration.py")["coverage"]
-    assert least <= np.mean([*coverage(case, epidemics).values()]) < 0.995
+@pytest.mark.parametrize(("case", "epidemics"), [("fit", 30), ("track", 20)])
+def test_intervals_hold_the_truth(case, epidemics):
+    trial = runpy.run_path(Path(__file__).parents[2] / "benchmarks/calibration.py")["CASES"][case]
+    held = [np.mean([*trial(np.random.default_rng(seed)).values()]) for seed in range(epidemics)]
+    # One epidemic's intervals miss together, so the error is that between epidemics. It is binomial at most.
+    error = min(stats.sem(held), np.sqrt(0.95 * 0.05 / epidemics))
+    assert np.mean(held) == pytest.approx(0.95, abs=4 * error)
 
 
 def test_more_cases_than_the_share_reported_allows(shared):

@@ -13,6 +13,7 @@ from epiloop.estimation.observations import Observations
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import RESTRICTION, Change, Model, Parameter
 from epiloop.model.expression import Expression, Floats, Name, Number, call, factors
+from epiloop.model.groups import group_mask, split_selection
 
 # Transmission is constant for this many days at a time, and wanders for this many days ahead before it is held.
 PIECE = 4
@@ -135,6 +136,18 @@ def _parameters(model: Model, fixed: Collection[str]) -> list[Unknown]:
     return found
 
 
+def _first_levels(model: Model, data: Observations, sizes: Floats) -> dict[str, Floats]:
+    """By group, for whatever an observed level is made of. A group with no report is like the others, per head."""
+    per_head: dict[str, Floats] = {}
+    for each in (each for each in data.series if not each.is_count):
+        selection = split_selection(each.name)[1]
+        mask = group_mask(model, selection) if selection else np.ones(model.groups)
+        share = max(each.values[0], 1.0) / max(mask @ sizes, 1.0)
+        for name in reachable_names(model, Name(each.name)):
+            per_head[name] = np.where(mask > 0, share, per_head.get(name, np.nan))
+    return {name: np.nan_to_num(each, nan=np.nanmean(each)) * sizes for name, each in per_head.items()}
+
+
 def _starting_state(
     model: Model, structure: Structure, data: Observations, population: float, fixed: Collection[str]
 ) -> tuple[dict[str, Expression], list[Unknown]]:
@@ -148,20 +161,16 @@ def _starting_state(
         if name not in fixed:
             initial[name] = call("*", Name(INFECTED), by_group(model, shape))
 
-    levels = {
-        name: max(each.values[0], 1.0)
-        for each in data.series
-        if not each.is_count
-        for name in reachable_names(model, Name(each.name))
-    }
+    levels = _first_levels(model, data, sizes)
     for name in model.compartments:
         if name in fixed or name in structure.susceptible or name in structure.shape:
             continue
-        share = by_group(model, sizes / population)
         if name in levels:
+            total = max(float(levels[name].sum()), 1.0)
+            share = by_group(model, levels[name] / levels[name].sum())
             # A running total, such as the dead, holds all who came before the data begin.
             unknowns.append(
-                _around(f"({name})", f"people in {name} when the model starts", levels[name], _STOCK_FACTOR)
+                _around(f"({name})", f"people in {name} when the model starts", total, _STOCK_FACTOR)
             )
             initial[name] = call("*", Name(f"({name})"), share)
         elif name == structure.immune and not start[name].any():

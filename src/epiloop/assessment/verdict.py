@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any, Unpack
 from urllib.parse import urlsplit
@@ -26,11 +27,13 @@ from epiloop.assessment.unknowns import PIECE
 from epiloop.compiler.lowering import lower, state_names
 from epiloop.engines.ensemble import solve
 from epiloop.errors import EpiloopError, InputError, warn
+from epiloop.estimation.extensions import with_selections
 from epiloop.estimation.interval import Interval, interval_of, spread
 from epiloop.estimation.observations import Observations, check_observable, read_observations
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import RESTRICTION
 from epiloop.model.expression import Floats
+from epiloop.model.groups import split_selection
 from epiloop.readers.options import ReadOptions, Source
 
 DRAWS, FUTURES_A_DRAW = 500, 2
@@ -65,7 +68,7 @@ def assess(
     require("most_restriction", most_restriction, 0.01, 1)
     require("seed", seed, 0, whole=True)
     stated = load(model)
-    if not observe or "cases" in observe:
+    if not observe or any(split_selection(name)[0] == "cases" for name in observe):
         stated = with_cases(stated)
     epidemic, given = prepare(stated, population, parameters)
     model = epidemic.model
@@ -75,6 +78,8 @@ def assess(
         check_observable(model, name)
         require(f"the capacity of {name}", limit, 1e-12)
     whole = read_observations(model, data, observe, column, options, modelled=("weekdays",))
+    model = with_selections(model, [*(each.name for each in whole.series), *capacity])
+    epidemic = replace(epidemic, model=model)
     found = usable(model, whole)
     notes = [*found.notes, *["The model's own policy is set aside."] * bool(stated.policies)]
     for note in notes:
@@ -87,7 +92,9 @@ def assess(
         futures, {name: float(limit) for name, limit in capacity.items()}, delay, most_restriction
     )
     leading = [each.name for each in found.series if each.is_count][:1]
-    trials = planner.options(tuple(dict.fromkeys([*leading, *capacity])))
+    # The rules restrict everyone, so they watch the whole population.
+    signals = [split_selection(name)[0] for name in (*leading, *capacity)]
+    trials = planner.options(tuple(dict.fromkeys(signals)))
     offered = tuple(_option(trial, planner, found) for trial in trials)
     # Rounding in a rule that never acts must not make it seem milder than doing nothing.
     best = trials[0] if trials[0].holds else min(trials, key=lambda trial: trial.rank)

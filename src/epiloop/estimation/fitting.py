@@ -15,6 +15,7 @@ from epiloop.estimation.fit_result import Fit
 from epiloop.estimation.free import Free, Timing, Unknowns, day_of, names_in, restrained, usual_free
 from epiloop.estimation.observations import (
     Observations,
+    by_series,
     check_data,
     from_day_zero,
     out_of_scale,
@@ -196,12 +197,7 @@ def _as_plausible(model: Model, free: Free) -> Free:
 
 
 def _weights(names: Sequence[str], given: Mapping[str, float]) -> dict[str, float]:
-    valid = [*names, *(split_selection(name)[0] for name in names)]
-    for name, weight in given.items():
-        if name not in valid:
-            raise InputError("U001", f'"{name}" has a weight, but is not observed', hint=suggest(name, valid))
-        require(f"the weight of {name}", weight, 1e-30)
-    return {name: float(given.get(name, given.get(split_selection(name)[0], 1))) for name in names}
+    return dict.fromkeys(names, 1.0) | by_series(names, given, "weight", 1e-30)
 
 
 def _timing(

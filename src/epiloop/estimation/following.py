@@ -224,7 +224,6 @@ def _opening_costs(
     for each in (each for each in early if len(each.values)):
         one = 1.0 if kalman.in_people else 1e-6 * np.abs(each.values).max() or 1e-12
         seen = np.maximum(each.values, 0) + one
-        costs += np.log((each.predicted(paths[each.name], times) + one) / seen) ** 2 @ (
-            1 / (_OPENING_VARIANCE + one / seen)
-        )
+        predicted = np.maximum(each.predicted(paths[each.name], times), 0) + one
+        costs += np.log(predicted / seen) ** 2 @ (1 / (_OPENING_VARIANCE + one / seen))
     return np.where(np.isnan(costs), math.inf, costs)

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
@@ -237,9 +238,9 @@ def usual_free(model: Model, given: Sequence[str]) -> list[str]:
 
 
 def names_in(given: Sequence[Any] | str | None) -> list[Any]:
-    """A list, or text with commas."""
+    """A list, or text with commas. One within brackets is part of a group's label, as in gamma[[0,5)]."""
     if isinstance(given, str):
-        return [part.strip() for part in given.split(",") if part.strip()]
+        return [part.strip() for part in re.split(r",(?![^\[\]]*\])", given) if part.strip()]
     return [] if given is None else list(given) if hasattr(given, "__iter__") else [given]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epiloop.arguments import require
 from epiloop.errors import InputError, suggest
 from epiloop.estimation.running_totals import way_out
 from epiloop.model.definition import Model
@@ -232,6 +233,17 @@ def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Obser
     guess = " (a guess: --kind overrides it)" if is_count and series.kind_guessed else ""
     reading = f'"{series.name}" is read as {name}: {meaning}{guess}, {cadence}.'
     return Observed(name, series.name, is_count, starts + shift, ends + shift, values), reading
+
+
+def by_series(names: Sequence[str], given: Mapping[str, float], what: str, least: float) -> dict[str, float]:
+    """A setting for each of the series `names` that has one. That of I holds for I[child] too."""
+    wholes = [split_selection(name)[0] for name in names]
+    for name, value in given.items():
+        if name not in (valid := [*names, *wholes]):
+            raise InputError("U001", f'"{name}" has a {what}, but is not observed', hint=suggest(name, valid))
+        require(f"the {what} of {name}", value, least)
+    keys = {name: name if name in given else whole for name, whole in zip(names, wholes, strict=True)}
+    return {name: float(given[key]) for name, key in keys.items() if key in given}
 
 
 def from_day_zero(found: Observations) -> Observations:

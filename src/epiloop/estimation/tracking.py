@@ -24,6 +24,7 @@ from epiloop.estimation.interval import Interval
 from epiloop.estimation.kalman import Kalman
 from epiloop.estimation.observations import (
     Observations,
+    by_series,
     check_data,
     from_day_zero,
     out_of_scale,
@@ -119,10 +120,7 @@ def track(
             "E003", f"reports of {count} days are too few to track; {_FEWEST_REPORTS} is the least"
         )
     names, times = [each.name for each in found.series], found.times(0.0)
-    for name, size in (noise := noise or {}).items():
-        if name not in names:
-            raise InputError("U001", f'"{name}" has a noise, but is not observed', hint=suggest(name, names))
-        require(f"the noise of {name}", size, 1e-300 if model.signed else 0)
+    noise = by_series(names, noise or {}, "noise", 1e-300 if model.signed else 0)
 
     def attempt(paces: Mapping[str, float], sizes: Mapping[str, float], as_stated: bool = False) -> _Attempt:
         doubts = dict.fromkeys(paces, doubt)

@@ -110,13 +110,15 @@ def _check_names(model: Model) -> None:
         message = f"the model has more than {MOST_COMPARTMENTS:,} compartments"
         raise InputError("M011", message, model.document.place("compartments"), "Use [strata] for groups.")
     stated = model.document.content.get("parameters", {})
+    own_outputs = model.document.content.get("outputs", {})
     layers = [f"{RESTRICTION}.{layer}" for stratum in model.strata for layer in stratum.contacts]
     layers += [f"{RESTRICTION}.{layer}" for layer in model.individuals.layer_names]
     sections = {
         "parameters": [name for name in model.parameters if name in stated or name == RESTRICTION],
         "compartments": model.compartments,
         "flows": model.flows,
-        "outputs": model.outputs,
+        # An estimate adds outputs such as I[child], which no file can spell.
+        "outputs": [name for name in model.outputs if name in own_outputs or not name.endswith("]")],
     }
     axes = (*RESULT_AXES, *(stratum.name for stratum in model.strata))
     taken: dict[str, str] = {}
