@@ -31,6 +31,7 @@ def pulsed(when, **more):
         ("not(mod(t, 7) != 3)", 4),
         ("mod(t, 7.3) < 0.01", 4),
         ("mod(t, 0.7) == 0", 42),
+        ("ceil(t / 7) == t / 7", 4),
         ("mod(t, 0.5) == 0.25", 60),
         ("t == 10.5 or 30 == t", 2),
         ("mod(t, 7.3) == 0 and V < 150", 2),
@@ -131,6 +132,17 @@ def test_assign_scales_the_stages_in_proportion(engine, value, share):
     assert epiloop.simulate(model, 20, engine=engine, seed=1)["R"][-1].sum() == pytest.approx(
         left, abs=spread
     )
+
+
+@pytest.mark.parametrize("engine", CONTINUOUS[1:])
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [({"assign": {"R": 100}}, "R"), ({"move": {"from": "R", "to": "V", "people": 100}}, "V")],
+)
+def test_a_whole_number_stays_whole_over_stages_and_groups(change, name, engine):
+    model = WANING | AGES | {"compartments": ["R", "S", "V"], "changes": [change | {"at": 10}]}
+    runs = epiloop.simulate(model, 10, engine=engine, runs=10, seed=1)
+    assert (runs[name][:, -1].sum("age") == 100).all()
 
 
 def test_assign_fills_an_empty_compartment_from_its_first_stage():

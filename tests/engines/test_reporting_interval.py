@@ -33,6 +33,20 @@ def test_a_seed_gives_the_same_outbreaks(engine, monkeypatch):
     )
 
 
+@pytest.mark.parametrize("options", [{}, {"engine": "exact", "runs": 20, "seed": 1}])
+def test_compare_and_sweep_give_the_same_measures(options):
+    for call in (
+        lambda every: epiloop.compare([SHIP], 42, every=every, **options),
+        lambda every: epiloop.sweep(SHIP, {"beta": [2, 3]}, 42, every=every, **options),
+    ):
+        pd.testing.assert_frame_equal(call(14).table, call(1).table)
+
+
+def test_a_watched_flow_is_the_count_of_an_interval():
+    (peak,) = epiloop.compare([SHIP], 42, every=14, watch="infection").table["peak"]
+    assert peak == pytest.approx(epiloop.simulate(SHIP, 42, every=14)["cases"].max())
+
+
 @pytest.mark.parametrize("runs", [5, 600])
 def test_summarize_gives_the_same_peaks_and_days_over(runs):
     options = {"engine": "exact", "runs": runs, "seed": 1, "caps": {"I": 20}}

@@ -93,6 +93,11 @@ def test_a_factor_that_is_not_finite_spoils_only_its_own_reports(engine):
     assert run["cases"][-1] == pytest.approx(10 * run["I"].diff("day")[-1])
 
 
+def test_a_ratio_survives_the_underflow_of_its_compartment():
+    model = {"extends": "sir", "outputs": {"exposure": "where(I > 0, recovery / I, 0)"}}
+    assert epiloop.simulate(model, 20_000, every=1000)["exposure"][1] == pytest.approx(0.1 * 1000)
+
+
 def test_a_fit_to_weekly_counts_finds_the_factor():
     days = np.arange(7, 57, 7)
     weekly = pd.DataFrame({"day": days, "new_cases": 100 * 0.01 * (days**2 - (days - 7) ** 2) / 2})

@@ -61,7 +61,9 @@ def with_lasting_instants(graph: Graph, test: int) -> int:
         if node.op in ("==", "!="):
             moving, level = (left, right) if drifts(graph, left) else (right, left)
             width = add("*", graph.const(_INSTANT), add("max", add("abs", level), graph.one))
-            meets = add("*", add("<=", level, moving), add("<", moving, add("+", level, width)))
+            # A level that itself jumps, as ceil(t) does, may be met only from below.
+            lowest = level if graph[level].level == Level.RUN else add("-", level, width)
+            meets = add("*", add("<=", lowest, moving), add("<", moving, add("+", level, width)))
             new[index] = meets if node.op == "==" else add("==", meets, graph.zero)
         elif node.op == "<=" and right == graph.zero and _is_remainder(graph, left):
             new[index] = add("<", left, graph.const(_INSTANT))

@@ -8,6 +8,7 @@ from epiloop.compiler.graph import Graph, Level, Node
 _SUMS = ("+", "-", "neg", "total", "mix")
 # Operations that can leave the finite numbers.
 _PARTIAL = ("/", "^", "log", "sqrt", "exp", "asin", "acos", "tan", "sinh", "cosh")
+_LEAST = 1e-280
 
 
 class _Split(NamedTuple):
@@ -73,6 +74,15 @@ def _integral(graph: Graph, integrand: int, guarded: bool) -> int:
 
     if not (guarded and any(part.op in _PARTIAL for part in parts)):
         return leaf(integrand)
+    # A ratio of numbers that have underflowed is noise, on which the solver would stall.
+    flushed = {
+        index: graph.add(
+            "where", graph.add("<", graph.add("abs", index), graph.const(_LEAST)), graph.zero, index
+        )
+        for index in graph.reachable([integrand])
+        if graph[index].op == "variable"
+    }
+    (integrand,) = graph.substitute([integrand], flushed)
     is_finite = graph.add("finite", integrand)
     failures = leaf(graph.add("-", graph.one, is_finite))
     integral = leaf(graph.add("where", is_finite, integrand, graph.zero))

@@ -88,9 +88,13 @@ class Gauge:
             column = column * sizes / sum(runs[name].sum(groups) for name in self.model.compartments)
         return _total(column)
 
-    def read(self, runs: xr.Dataset) -> dict[str, Floats]:
+    def read(self, runs: xr.Dataset, each_day: xr.Dataset) -> dict[str, Floats]:
         """Each measure in each run, and whether the epidemic is `ongoing` on the last day."""
-        model, days, curve = self.model, runs["day"].to_numpy(), self.curve(runs)
+        model = self.model
+        # A flow's count is that of a reporting interval.
+        watched = runs if self._watched and counts_flows(model, self._watched) else each_day
+        days = watched["day"].to_numpy()
+        curve = self.curve(watched)
         unknown = np.full(len(curve), np.nan)
         peak = curve.max(axis=1)
         noticeable = curve > NOTICEABLE * peak[:, None]

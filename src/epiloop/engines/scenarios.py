@@ -18,7 +18,7 @@ from epiloop.arguments import require
 from epiloop.engines.cluster import Scheduler, on_scheduler, spread
 from epiloop.engines.measures import MEASURES, Gauge
 from epiloop.engines.ranges import grid
-from epiloop.engines.simulation import ENGINES, RunOptions, choose_engine, simulate
+from epiloop.engines.simulation import ENGINES, RunOptions, choose_engine, plan, run_measured
 from epiloop.errors import EpiloopError, InputError, warn
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import Model
@@ -86,10 +86,10 @@ def compare(
     for name, model in scenarios.items():
         try:
             gauges[name] = gauge = Gauge(apply(model, parameters)[0], watch)
-            result = simulate(gauge.model, days, **options)
+            result, measured = run_measured(plan(gauge.model, days, **options), gauge.read)
         except EpiloopError as error:
             raise _within(f'in scenario "{name}"', error) from None
-        rows.append({"scenario": name} | _over_runs(gauge.read(result)))
+        rows.append({"scenario": name} | _over_runs(measured))
         curves[name] = _labelled(gauge.curve(result), result)
         trajectories[name] = gauge.without_extras(result)
         progress.report("comparing", len(rows), len(scenarios))
@@ -185,10 +185,10 @@ def _measure(
     gauge, fixed, options, random = shared
     part = {name: values[0] if random else values for name, values in batch.points.items()}
     try:
-        result = simulate(gauge.model, parameters=fixed | part, **options)
+        result, measured = run_measured(plan(gauge.model, parameters=fixed | part, **options), gauge.read)
     except EpiloopError as error:
         raise _at_point(error, batch.points, random) from None
-    measured, curve = gauge.read(result), gauge.curve(result)
+    curve = gauge.curve(result)
     curves = {
         _point(batch.points, at): _labelled(curve if random else curve[[at]], result) for at in batch.shown
     }

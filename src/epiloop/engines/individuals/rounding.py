@@ -1,6 +1,7 @@
 """Amounts that the block computes as fractions, to whole people: on day 0, and when a change moves them."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -94,12 +95,20 @@ def transfers(
         *((s, gone) for s in states),
         *((gone + 1, s) for s in states),
     ]
-    found = []
+    names: list[Any] = [*(name for name, _ in plan.scope.states), gone, gone + 1]
+    between: dict[tuple[Any, Any], list[tuple[int, int, Floats]]] = {}
     for source, to in (*stated, *others):
         amounts = np.minimum(spare[source], short[to])
         if amounts.any():
             spare[source] -= amounts
             short[to] -= amounts
-            found.append((source, to, rounded(amounts, room[source], random)))
+            between.setdefault((names[source], names[to]), []).append((source, to, amounts))
+    found = []
+    # The stages of a compartment are rounded together, so that a whole number of people stays as it is.
+    for parts in between.values():
+        sources, targets, shares = zip(*parts, strict=True)
+        whole = rounded(np.concatenate(shares), room[list(sources)].ravel(), random)
+        for source, to, counts in zip(sources, targets, whole.reshape(len(parts), -1), strict=True):
+            found.append((source, to, np.minimum(counts, room[source]).astype(np.int64)))
             room[source] -= found[-1][2]
     return found
