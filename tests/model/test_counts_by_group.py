@@ -5,6 +5,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import epiloop
 from epiloop.model.writing import to_toml
@@ -157,7 +158,7 @@ def nearly_immune(**more):
     return model
 
 
-@pytest.mark.parametrize("engine", ["ode", "discrete"])
+@pytest.mark.parametrize("engine", ["ode", "discrete", *RANDOM])
 @pytest.mark.parametrize(("model", "days", "doses"), [(booster(), 300, 3000), (nearly_immune(), 20, 20_000)])
 def test_the_share_of_an_empty_group_passes_to_the_others(engine, model, days, doses):
     runs = {"runs": 4, "seed": 1} if engine in RANDOM else {}
@@ -166,6 +167,21 @@ def test_the_share_of_an_empty_group_passes_to_the_others(engine, model, days, d
     tolerance = 4 * np.sqrt(doses / 4) if runs else 1e-6 * doses
     assert float(run["given"].sum()) / runs.get("runs", 1) == pytest.approx(doses, abs=tolerance)
     assert float(run["S"].min()) >= 0
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"engine": "binomial", "step": 1},
+        {"engine": "agents", "step": 1},
+        {"engine": "network", "network": sparse.eye_array(100_000, k=1) + sparse.eye_array(100_000, k=-1)},
+    ],
+)
+def test_long_steps_and_networks_lose_no_share(options):
+    model = nearly_immune()
+    model["flows"]["infection"] = {"from": "S", "to": "R", "rate": "1e-4 * contact(V)"}
+    run = epiloop.simulate(model, 20, seed=1, **options)
+    assert float(run["given"].sum()) == pytest.approx(20_000, abs=4 * np.sqrt(20_000))
 
 
 def test_groups_take_over_by_their_sizes_until_everyone_is_served():

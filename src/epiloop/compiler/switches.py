@@ -49,7 +49,10 @@ def jumps_with_state(graph: Graph, roots: Sequence[int]) -> bool:
 def find_switches(graph: Graph, roots: Sequence[int]) -> Switches:
     times, days, searched = [], [np.empty(0)], []
     lines = _lines(graph, roots)
-    for index in graph.reachable(roots):
+    nodes = graph.reachable(roots)
+    # All at once, since one by one a long chain of changes would be walked for each of its links.
+    sided = dict(zip(nodes, one_sided(graph, nodes), strict=True))
+    for index in nodes:
         node = graph[index]
         if node.level != Level.TIME or node.op not in (*JUMPS, *KINKS):
             continue
@@ -62,9 +65,9 @@ def find_switches(graph: Graph, roots: Sequence[int]) -> Switches:
             times.append(
                 graph.add("/", graph.add("-", other_start, start), graph.add("-", slope, other_slope))
             )
-        elif any(drifts(graph, arg) for arg in node.args):
+        elif any(graph[sided[arg]].level == Level.TIME for arg in node.args):
             searched.append(index if node.op in (*TESTS, "floor") else graph.add("<", left, right))
-    smooth = smooth_factors(graph, one_sided(graph, roots))
+    smooth = smooth_factors(graph, [sided[root] for root in roots])
     return Switches(tuple(dict.fromkeys(times)), np.unique(np.concatenate(days)), tuple(searched), smooth)
 
 

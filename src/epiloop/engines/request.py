@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.arguments import require
+from epiloop.compiler.allocation import RESERVE
 from epiloop.compiler.loops import NOISE_KEY
 from epiloop.compiler.lowering import default_report
 from epiloop.engines.random_streams import new_streams
@@ -76,7 +77,7 @@ class Request:
         return {name: value[runs] if np.ndim(value) else value for name, value in self.values.items()}
 
     def completed(self) -> "Request":
-        """With each run's key to its sensors' noise, and the last day for a planner that has no `until`."""
+        """With each run's key to its sensors' noise, the last day for a planner that has no `until`, and the step."""
         values = dict(self.values)
         if NOISE_KEY not in values and is_noisy(self.model):
             values[NOISE_KEY] = noise_keys(self.seed, self.first_run, self.runs)
@@ -84,6 +85,8 @@ class Request:
             if self.model.parameters[name].value == Number(0.0):
                 given = values.get(name, 0.0)
                 values[name] = np.where(given, given, float(self.times[-1]))
+        if self.model.strata and (step := self.options.get("step", float(self.model.discrete))):
+            values[RESERVE] = np.asarray(2.0 * step)
         return replace(self, values=values)
 
     def step(self, default: float = 1.0) -> float:

@@ -116,7 +116,9 @@ class Plan:
         place, index = flow.place if flow else None, self.flows.index(name) if name else NONE
         base = Term(Action.MOVE, source, 0, self.graph.one, to, index, subject=subject, place=place)
         if transition.rate is None or transition.source != source:
-            people = transition.people if transition.asked is None else transition.asked
+            people = next(
+                n for n in (transition.events, transition.asked, transition.people) if n is not None
+            )
             if self.graph.uses([people], [*scope.attributes, *[scope.marker] * self.structured]):
                 message = f"{subject} is a total, so it cannot depend on one person's attributes or contacts"
                 raise InputError("S046", message, place, 'Give it a "rate" for each person.')

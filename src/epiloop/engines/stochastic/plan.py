@@ -115,7 +115,7 @@ def _rows_after_states(system: System, count: int) -> list[int]:
 
 
 def _hazard(system: System, transition: Transition, in_steps: bool) -> int:
-    graph, hazard = system.graph, transition.people
+    graph, hazard = system.graph, transition.events or transition.people
     if transition.rate is not None:
         return transition.rate if in_steps else hazard
     for state, count in () if in_steps else transition.changes:
