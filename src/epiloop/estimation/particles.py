@@ -57,9 +57,11 @@ def follow_particles(
 
     genealogy = Genealogy(count)
     ancestry = []
+    walked = 0.0  # the days so far, each counted by the variance that it added to the walks
 
     for time, due, beginning in moments(reports, times):
-        genealogy.begin_step(time)
+        walked += alarm.haste**2 * (time - runs.time)
+        genealogy.begin_step(walked)
         steps = random.normal(size=positions.shape) * paces * alarm.haste * math.sqrt(time - runs.time)
         positions = np.clip(positions + steps, *bounds)
         values = {
@@ -100,7 +102,7 @@ def follow_particles(
             thin.append(when(time))
         ancestry.append(
             [
-                genealogy.effective_ancestors(weights, time - _memory(each, column, weights))
+                genealogy.effective_ancestors(weights, walked - _memory(each, column, weights))
                 for each, column in zip(start.drifts, positions.T, strict=True)
             ]
         )
@@ -112,7 +114,7 @@ def follow_particles(
         f"Fewer than {_FEWEST_EFFECTIVE} particles explain the reports on {len(thin)} of the days, last on"
         f" {thin[-1:] and thin[-1]}, so the intervals are too narrow there. Use more --particles, or more --noise."
     )
-    notes = [note] * bool(thin) + _collapses(start.drifts, np.array(ancestry))
+    notes = [note] * bool(thin) + _collapses(start.drifts, np.array(ancestry), [*map(when, times.tolist())])
     return Pass(np.array(paths), None, innovations, likelihood, tuple(notes))
 
 
@@ -123,16 +125,18 @@ def _memory(walk: Drift, positions: Floats, weights: Floats) -> float:
     return float(weights @ (positions - weights @ positions) ** 2) / walk.pace**2
 
 
-def _collapses(walks: Sequence[Drift], ancestry: Floats) -> list[str]:
+def _collapses(walks: Sequence[Drift], ancestry: Floats, days: Sequence[str]) -> list[str]:
     """A note if an interval rests on too few ancestors, on the last day or on a tenth of all days."""
     few = ancestry < _FEWEST_ANCESTORS
     failing = (few[-1] | (few.mean(axis=0) > 0.1)) & np.array([bool(w.pace or w.doubt) for w in walks], bool)
     if not failing.any():
         return []
     names = ", ".join(each.label for each, fails in zip(walks, failing, strict=True) if fails)
+    bad = np.flatnonzero(few[:, failing].any(axis=1))
     return [
-        f"The particles have collapsed (particle degeneracy): the values of {names} descend from as few as"
-        f" {ancestry[:, failing].min():.0f} in effect, so the intervals are too narrow and depend on the seed."
+        f"The particles have collapsed (particle degeneracy) on {len(bad)} of the days, last on {days[bad[-1]]}."
+        f" The values of {names} descend from as few as {ancestry[:, failing].min():.0f} in effect, so intervals"
+        " there are too narrow and depend on the seed."
         " Use more --particles or a faster --drift, or estimate a constant with fit."
     ]
 
