@@ -287,3 +287,17 @@ def test_sobol_indices_of_a_run():
     variance = square / 3 - mean**2 / 4
     assert indices["I"].first == approx(mean**2 / 12 / variance, abs=0.01)
     assert indices["gamma"].first == approx((square - mean**2) / 4 / variance, abs=0.01)
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_groups_with_a_compartment_that_stays_empty_or_only_counts(counted):
+    model = {
+        "extends": "sis",
+        "compartments": ["S", "I", "C"],
+        "flows": {"counting": {"to": "C", "total": "0.01 * I"}} if counted else {},
+        "strata": {"age": {"groups": ["young", "old"], "population": [300_000, 700_000]}},
+    }
+    if counted:
+        model["flows"]["infection"] = {"rate": "beta * sum(I) / sum(S + I)"}
+    (found,) = epiloop.analyze(model).endemic
+    assert found.state["I"] == pytest.approx([200_000, 1_400_000 / 3])

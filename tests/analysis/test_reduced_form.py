@@ -55,7 +55,9 @@ def test_a_branching_process_has_no_share_of_a_population():
 
 def test_both_states_of_a_backward_bifurcation():
     model = sis(1000, "b * p * (1 + 10 * p / size) * (1 - p / size)")
-    found = epiloop.analyze(model, parameters={"b": 0.05}).endemic
+    result = epiloop.analyze(model, parameters={"b": 0.05})
+    assert "a large outbreak can persist" in result.verdict[1]
+    found = result.endemic
     assert [each.state["p"] / 1000 for each in found] == pytest.approx(sorted(np.roots([10, -9, 1])))
     assert [each.stable for each in found] == [False, True]
 

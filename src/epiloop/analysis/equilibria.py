@@ -128,7 +128,11 @@ class _Search:
         self.spread = np.broadcast_to(people / len(start), start.shape)
         graph, groups = snapshot.system.graph, snapshot.model.groups
         self.slopes = [graph.zero if at in held else slope for at, slope in enumerate(snapshot.slopes)]
-        self.jacobian = DenseJacobian(graph, self.slopes, snapshot.variables, groups)
+        self._jacobian = DenseJacobian(graph, self.slopes, snapshot.variables, groups)
+        # A rate of change that is the same in all groups, such as zero, has one row for them all.
+        self._repeats = np.concatenate(
+            [[1] * groups if graph[slope].grouped else [groups] for slope in self.slopes]
+        )
         self.infected = np.repeat(np.isin(np.arange(len(start)), snapshot.infected), groups)
         # What is conserved is whatever no rate of change, in any state, has a part along.
         count = self.size + 20
@@ -144,6 +148,9 @@ class _Search:
         laws = directions[np.count_nonzero(strengths > 1e-11) :] / weights
         self.laws = np.linalg.qr(laws.T)[0].T
         self.within = linalg.null_space(self.laws) if len(laws) else np.eye(self.size)
+
+    def jacobian(self, known: Mapping[int, Any]) -> Floats:
+        return np.repeat(self._jacobian(known), self._repeats, axis=1)
 
     def _balance(self, states: Floats) -> tuple[Floats, Floats]:
         net, gross = self.snapshot.balance(states)

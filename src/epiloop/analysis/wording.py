@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from epiloop.analysis.proof.certificate import Certificate
 from epiloop.analysis.results import Analysis
 from epiloop.analysis.snapshot import Snapshot
 from epiloop.analysis.threshold import Threshold
@@ -109,9 +110,22 @@ def _highest(result: Analysis) -> str:
     return f" In the model's own run, the infected peak at {people} on day {peak.day:.0f}."
 
 
+def _proved(result: Analysis, certificate: Certificate, snapshot: Snapshot) -> str:
+    most = certificate.invariant_set.most_people
+    if snapshot.susceptible or most is None:
+        return "Proved: the infection dies out, from a large outbreak too."
+    # In reduced form the compartments hold only the outbreak, so a limit on them is a limit on its size.
+    proved = (
+        f"Proved: the infection dies out from an outbreak no larger than that of day 0 ({sum(most):.3g})."
+    )
+    if any(each.stable for each in result.endemic):
+        return f"{proved} Yet a large outbreak can persist: there is also a stable endemic state."
+    return proved
+
+
 def _future(result: Analysis, snapshot: Snapshot, when: str, imports: Sequence[str]) -> str:
     if result.certificate:
-        return "Proved: the infection dies out, from a large outbreak too."
+        return _proved(result, result.certificate, snapshot)
     if imports and not result.epidemic_ends:
         return f"Infection keeps arriving through {quoted(imports)}, so there is no disease-free equilibrium."
     lasting = any(each.stable for each in result.endemic)
