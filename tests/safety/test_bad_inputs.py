@@ -148,6 +148,9 @@ def test_public_functions_can_be_sent_to_other_processes():
     [
         (("changes", ("changes", 1, "move", "from"), ""), "M012"),
         (("generated", ("flows", "recovery", "dwell", "cv"), []), "dwell.cv"),
+        (("changes", ("changes", 0, "at"), "1 / gamma"), "must not itself change with time"),
+        (("strata", ("strata", "age", "population", 0), True), "should be a finite number"),
+        (("mpc", ("policy", "review"), 1e300), "review"),
         (("space", ("agents", "space", "side"), 1e300), "agents.space.side"),
         (("space", ("agents", "space", "radius"), 1e300), "agents.space.radius"),
     ],

@@ -17,6 +17,7 @@ class Schedule:
     def __init__(self, scope: "Scope") -> None:
         self.scope = scope
         self.graph = scope.graph
+        self._pending: set[tuple[int, str]] = set()
 
     def value(self, name: str, declared: int, lower: Callable[[Expression], int]) -> int:
         add = self.graph.add
@@ -55,9 +56,13 @@ class Schedule:
         value = getattr(change, key)
         if isinstance(value, Number):
             return self.scope.input(value.value, key=(id(change), key))
+        fault = InputError("M020", f'the "{key}" of a change must not itself change with time', change.place)
+        # Met again while it is worked out, the moment rests on a parameter that this very change alters.
+        if (moment := (id(change), key)) in self._pending:
+            raise fault
+        self._pending.add(moment)
         node = self.scope.lower(value)
+        self._pending.remove(moment)
         if self.graph[node].level > Level.RUN:
-            raise InputError(
-                "M020", f'the "{key}" of a change must not itself change with time', change.place
-            )
+            raise fault
         return node

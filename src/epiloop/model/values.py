@@ -190,6 +190,8 @@ class Values:
 
     def _computed(self, raw: Any, path: tuple[str | int, ...]) -> Any:
         """Values by group with arithmetic such as "1 / 7" worked out."""
+        if isinstance(raw, bool):  # NumPy would take it for 0 or 1
+            return self.number(raw, *path)
         if isinstance(raw, list | tuple):
             return [item if type(item) is float else self._computed(item, path) for item in raw]
         if not isinstance(raw, str):
