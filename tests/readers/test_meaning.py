@@ -142,6 +142,10 @@ def test_a_name_alone_does_not_make_a_total_where_the_numbers_rule_it_out(write,
     assert "total" not in notes(regions(write, "new", **parts))
 
 
+def test_the_rate_of_a_whole_may_be_smaller_than_those_of_its_parts(write, notes):
+    assert '"World" in' in notes(regions(write, "cases per million", a=[9, 8], b=[7, 7], World=[3, 2]))
+
+
 def test_a_subtotal_is_found_though_it_is_not_the_largest(write, notes):
     parts = {"a": [1, 2], "b": [4, 1], "Total West": [5, 3], "c": [30, 30]}
     assert '"Total West" in "region"' in notes(regions(write, "new", **parts))
@@ -151,6 +155,16 @@ def test_a_missing_part_is_not_zero(write, read):
     assert list(read(regions(write, "new", a=[1, 2, 3], b=[10, "", 30])).values()) == [11, None, 33]
     skipped = regions(write, "cumulative", a=[1, 2, 3, 4], b=[None, 10, None, 30])
     assert list(read(skipped).values()) == [1, 12, None, 34]
+
+
+def test_a_label_that_changes_from_date_to_date_makes_no_parts(write, read):
+    rows = [
+        f"2021-03-0{day},{age},{'hospital' if (day + age) % 3 else 'community'},{day}\n"
+        for day in range(1, 9)
+        for age in (20, 40, 60)
+    ]
+    path = write("date,age,laboratory,cumulative\n" + "".join(rows))
+    assert list(read(path, "cumulative", absent="missing").values()) == list(range(3, 25, 3))
 
 
 def test_duplicate_rows_are_reported(write, notes):

@@ -36,6 +36,8 @@ def test_a_pandas_period_is_dated_by_its_last_day(tmp_path, read, frequency, las
     table = pd.DataFrame({"date": periods, "new": [5, 3]})
     table.to_parquet(tmp_path / "column.parquet")
     table.set_index("date").to_parquet(tmp_path / "index.parquet")
+    if frequency != "Q":
+        table.to_csv(tmp_path / "text.csv", index=False)
     frames = [table.astype({"date": dtype}) for dtype in (periods.dtype, "category", object)]
     for source in (*tmp_path.iterdir(), *frames, pd.DataFrame([[5, 3]], columns=periods)):
         assert read(source) == dict(zip(last_days, [5, 3], strict=True))
@@ -143,7 +145,6 @@ def test_counts_can_cover_the_days_since_the_report_before(notes):
     assert lengths(UNEVEN, covers="gap") == [3] * 9 + [7, 7]
     assert lengths(UNEVEN, covers="gap", since="2025-11-01") == [7, 7]
     assert lengths(dated([0, 1, 2, 3, 4], [5, 5, None, None, 15]), covers="gap") == [1, 1, 3]
-    assert lengths(dated([0, 7, 14, 28, 35], 5, date="start"), covers="gap") == [7, 7, 14, 7, 7]
     assert not notes(UNEVEN, covers="gap")
 
 
@@ -156,9 +157,15 @@ def test_a_steady_rate_reported_unevenly_stays_steady():
     assert forecast.loc[forecast["output_type_id"] == 0.5, "value"].item() == pytest.approx(30, abs=1)
 
 
+def test_an_irregular_series_keeps_its_blanks(read):
+    table = dated([0, 2, 4, 5, 7, 10, 14, 15], [1, 2, 3, None, 4, 5, 6, 7], "cumulative")
+    assert len(read(table)) == 8
+
+
 def test_options_that_contradict_each_other(refusal):
     refusal("U001", UNEVEN, covers="gap", absent="zero")
     refusal("U001", UNEVEN, covers="gap", repair="weekdays")
     refusal("U001", UNEVEN, absent="none")
+    refusal("U001", UNEVEN.rename(columns={"date": "week_start"}), covers="gap")
     parts = dated([0, 1, 2, 0, 2], 1).assign(region=list("AAABB"))
     assert "--where" in refusal("U001", parts, covers="gap")

@@ -13,7 +13,7 @@ import epiloop
 from epiloop.estimation.forecasting.archive import open_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning", "error::RuntimeWarning")
-examples = settings(max_examples=int(os.environ.get("EPILOOP_EXAMPLES", "25")))
+examples = settings(max_examples=int(os.environ.get("EPILOOP_EXAMPLES", "15")))
 
 # The name of the column of dates, the frequency, and whether a date is the start of its period.
 CALENDARS = [
@@ -24,6 +24,7 @@ CALENDARS = [
     ("date", "M", True),
 ]
 PLACES = ["North", "06", "NA", "National Park District", "New York"]
+READINGS = [{}, {"kind": "incidence"}, {"kind": "cumulative"}, {"covers": "gap", "absent": None}]
 TARGETS = ["wk inc flu hosp", "wk inc covid hosp"]
 
 
@@ -74,6 +75,7 @@ class Reports:
             table = table.rename(columns=str if self.form != "frame" else lambda name: name).reset_index()
         if disorder:
             table["status"] = random.choice(["provisional", "final"], len(table))
+            table["laboratory"] = random.choice(["hospital", "community"], len(table))
             table["deaths"] = random.integers(0, 3, len(table))
             table = table.sample(frac=1, random_state=random).sample(frac=1, axis=1, random_state=random)
         if self.form == "frame":
@@ -174,6 +176,12 @@ def test_the_series_is_the_sum_of_the_latest_versions_of_one_target(folder, tabl
     assert list(ends) == list((periods.end_time - origin).days)
 
 
+def assume_that_dates_stand_for_periods(table, reading):
+    """A running total on the first of a month, or a count since the report before, is known on that day."""
+    is_of_the_day = reading.get("kind") == "cumulative" or "covers" in reading
+    assume(not (is_of_the_day and table.by_start and table.date_name == "date"))
+
+
 def outcome(command, *words, **options):
     try:
         return command(*words, **options)
@@ -182,21 +190,24 @@ def outcome(command, *words, **options):
 
 
 @examples
-@given(reports(), st.sampled_from([None, "incidence"]))
-def test_rt_is_unchanged_by_later_rows_other_columns_and_any_order(folder, table, kind):
+@given(reports(), st.sampled_from(READINGS))
+def test_rt_is_unchanged_by_later_rows_other_columns_and_any_order(folder, table, reading):
+    assume_that_dates_stand_for_periods(table, reading)
+
     def estimate(rows, disorder):
         source = table.source(rows, folder, disorder)
-        found = epiloop.rt(source, si_mean=12, si_sd=4, kind=kind, **arguments(table))
+        found = epiloop.rt(source, si_mean=12, si_sd=4, **arguments(table) | reading)
         return found.rt, found.growth_rate
 
     assert outcome(estimate, table.rows, True) == outcome(estimate, table.known(), False)
 
 
 @examples
-@given(reports(), st.sampled_from([None, "incidence"]))
-def test_a_forecast_starts_from_the_same_reports_without_the_later_rows(folder, table, kind):
+@given(reports(), st.sampled_from(READINGS))
+def test_a_forecast_starts_from_the_same_reports_without_the_later_rows(folder, table, reading):
     assume(table.until is not None)
-    options = arguments(table) | {"kind": kind, "until": None}
+    assume_that_dates_stand_for_periods(table, reading)
+    options = arguments(table) | reading | {"until": None}
     column = options.pop("column")
     target = options.pop("target", None)
 

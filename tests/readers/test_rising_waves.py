@@ -76,6 +76,10 @@ def test_plain_running_totals_are_still_read_so():
         assert epiloop.data(weekly(np.cumsum(new))).kind == "cumulative"
 
 
+def test_a_state_that_nobody_leaves_is_a_running_total():
+    assert epiloop.data(weekly(SEASON).rename(columns={"cases": "removed"})).kind == "cumulative"
+
+
 def test_a_place_named_new_is_not_a_column_of_new_cases():
     table = weekly(np.random.default_rng(1).poisson(100, 50).cumsum()).rename(columns={"cases": "New York"})
     assert epiloop.data(table).kind == "cumulative"

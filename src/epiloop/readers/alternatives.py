@@ -8,7 +8,7 @@ import numpy as np
 from epiloop.errors import InputError
 from epiloop.readers import hubs
 from epiloop.readers.cells import Floats, Indices, Mask, count_of, plain, quoted
-from epiloop.readers.parts import count_pairs, crossed, label_columns
+from epiloop.readers.parts import count_pairs, crossed, fewest_columns, is_remark, label_columns, parts_by
 from epiloop.readers.tables import Table
 from epiloop.readers.versions import names_versions
 
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from epiloop.readers.layouts import Selection
 
 _GROUP = re.compile(r"location|region|state|province|county|district|country|fips|geo value|age( group)?|sex")
-_REMARK = re.compile(r"status|note|remark|comment|flag|provisional|preliminary|final|source|file")
 
 
 def one_of_each(
@@ -121,30 +120,14 @@ def _parts(
     An edition is one version of one date. A label that is not needed there may change between versions, as a
     status does, and would then make two parts of one.
     """
-    codes = {at: table.grid.cells(at, rows).labels()[0] for at in columns}
-
-    def part_by(chosen: list[int]) -> Indices:
-        part: Indices = np.zeros(len(rows), np.int64)
-        for at in chosen:
-            part = crossed(part, codes[at])
-        return part
-
-    def is_remark(at: int) -> bool:
-        return table.holds(at, rows) != "text" or bool(_REMARK.search(plain(table.names[at])))
-
-    told_apart = count_pairs(part_by(columns), edition)
-    needed = list(columns)
     optional = [at for at in columns if not _GROUP.fullmatch(plain(table.names[at]))]
-    for at in sorted(optional, key=lambda at: (not is_remark(at), -count_pairs(codes[at], when))):
-        others = [other for other in needed if other != at]
-        if count_pairs(part_by(others), edition) == told_apart:
-            needed = others
-    part = part_by(needed)
+    part = parts_by(table, fewest_columns(table, columns, optional, rows, edition), rows)
     notes = [
         f"The label in {quoted(table.names[at])} changes between versions, and the later row replaces the "
         "earlier. If the rows are parts of a sum, read each with --where."
         for at in optional
-        if not is_remark(at) and count_pairs(crossed(part, codes[at]), when) > count_pairs(part, when)
+        if not is_remark(table, at)
+        and count_pairs(crossed(part, parts_by(table, [at], rows)), when) > count_pairs(part, when)
     ]
     return part, notes
 

@@ -57,7 +57,7 @@ _YEAR_WEEK = re.compile(
 )
 _WEEK_YEAR = re.compile(rf"{_WEEK_WORD}(\d\d?)[-/, ]+(\d{{4}})", re.ASCII)
 _PAIR = re.compile(r"(\d{4})(?:[-/ ]|mm?)(\d\d?)|(\d\d?)[-/](\d{4})", re.ASCII)
-_RANGE = re.compile(r" (?:to|-|/|bis|au|al|a) | ?[~〜] ?")
+_RANGE = re.compile(r" (?:to|-|/|bis|au|al|a) | ?[~〜] ?|(?<=\d{4}-\d\d-\d\d)/(?=\d{4}-)")
 _ERAS = {"令和": 2018, "平成": 1988, "昭和": 1925, "民國": 1911}
 _ERA_YEAR = re.compile(rf"({'|'.join(_ERAS)}) ?(\d+|元)")
 _NO_DATE = re.compile(r"([09])\1+([-/.])\1\1\2\1+")  # 9999-99-99 and 00/00/0000

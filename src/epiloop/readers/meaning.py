@@ -73,11 +73,11 @@ def guess_kind(name: str, values: Floats, target: str = "") -> Guess:
     if suggests(name, "total") and not falls:
         return Guess("cumulative")
     if climbs or level:
-        if not is_plainly_cumulative(positive):
+        if not (suggests(name, "absorbing") and not falls) and not is_plainly_cumulative(positive):
             note = "The series hardly ever falls: it may be cumulative, or the incidence of one rising wave."
             return Guess("incidence", f"{note} Give --kind to estimate from it.", is_open=True)
         doubtful = rises < _CONVINCING_RISES or rises < min(100, 30 * falls)
-        note = "The series is taken as cumulative from its shape alone. Give --kind to be sure."
+        note = "The series is taken as cumulative because it hardly ever falls. Give --kind to be sure."
         return Guess("cumulative", note if doubtful else "")
     if rises >= 2 and mostly_positive and (falls <= rises / 3 or -steps[steps < 0].sum() < steps.sum() / 4):
         note = "The series is taken as incidence, though it falls so little that it may be cumulative."

@@ -37,6 +37,7 @@ _PATTERNS = {
     r"|<(attualmente|occup\w*|beds?|census|icu|jip|hosp|rea|hospitali[sz]ed|hospitalizados|ospedalizzati)>"
     r"|<(ricoverati|isolamento|inpatients|convalescent|ventilated)>"
     r"|in hospital|terapia intensiva|totale positivi$",
+    "absorbing": r"^(r|removed|recovered|dead|deceased|deceduti|dimessi guariti)$",  # states that nobody leaves
     "total": r"<(tot|total[a-z]?|gesamt|celkem|razem)>",
     "rolling": r"smooth|rolling|moving|<(avg|average|ma ?\d+)>|<(7|14) ?(d|days?|tage?|dagar|jours|dias)>"
     r"|incidence ?(7|14)>|(incid|new|nove|test|cases)\w* (\w+ )?(7|14)$",

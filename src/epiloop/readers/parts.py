@@ -1,15 +1,19 @@
 """The labels, such as a region or an age group, that tell apart the rows of one date."""
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epiloop.readers.cells import Indices
+from epiloop.readers.cells import Indices, plain
 from epiloop.readers.grid import content, spread
 from epiloop.readers.names import suggests
+from epiloop.readers.tables import Table
 
 if TYPE_CHECKING:
     from epiloop.readers.layouts import Selection
+
+_REMARK = re.compile(r"status|note|remark|comment|flag|provisional|preliminary|final|source|file")
 
 
 def crossed(first: Indices, second: Indices) -> Indices:
@@ -22,6 +26,39 @@ def crossed(first: Indices, second: Indices) -> Indices:
 
 def count_pairs(first: Indices, second: Indices) -> int:
     return int(crossed(first, second).max()) + 1
+
+
+def parts_by(table: Table, columns: list[int], rows: Indices) -> Indices:
+    """A number for each combination of labels in these columns."""
+    part: Indices = np.zeros(len(rows), np.int64)
+    for at in columns:
+        part = crossed(part, table.grid.cells(at, rows).labels()[0])
+    return part
+
+
+def is_remark(table: Table, column: int) -> bool:
+    return table.holds(column) != "text" or bool(_REMARK.search(plain(table.names[column])))
+
+
+def fewest_columns(
+    table: Table, columns: list[int], optional: list[int], rows: Indices, within: Indices
+) -> list[int]:
+    """Those of `columns` that are needed to tell apart the rows of each group in `within`.
+
+    Backward elimination among the `optional` ones, which drops first the column that multiplies the parts most:
+    a region keeps its name from date to date, whereas a status or a count changes.
+    """
+    told_apart = count_pairs(parts_by(table, columns, rows), within)
+    while True:
+        choices = []
+        for position, at in enumerate(columns):
+            if at in optional:
+                part = parts_by(table, columns[:position] + columns[position + 1 :], rows)
+                if count_pairs(part, within) == told_apart:
+                    choices.append((not is_remark(table, at), int(part.max()), -position, at))
+        if not choices:
+            return columns
+        columns = [at for at in columns if at != min(choices)[-1]]
 
 
 def label_columns(selection: "Selection", measure: str, rows: Indices, when: Indices) -> list[int]:

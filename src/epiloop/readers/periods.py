@@ -9,7 +9,7 @@ from epiloop.readers import limits
 from epiloop.readers.cells import Floats, Mask
 from epiloop.readers.dates import MONTH
 from epiloop.readers.layouts import Selection
-from epiloop.readers.meaning import usual_spacing
+from epiloop.readers.meaning import cadence, usual_spacing
 from epiloop.readers.names import suggests
 
 _EPOCH = np.datetime64("0000-12-31")  # the date whose ordinal is 0
@@ -23,17 +23,14 @@ class Periods:
     length: float  # the usual spacing, in days
     by_start: bool  # whether a date is the first day of its period, rather than the last
     dated: bool  # whether days are calendar ordinals
-    cover_gaps: bool  # whether each count covers all the days between two reports
+    cover_gaps: bool  # whether each count covers all the days since the report before
 
     def intervals(self, days: Floats) -> tuple[Floats, Floats]:
         """The interval (start, end] that the count of each date covers."""
         lengths = self._lengths(days)
         if self.cover_gaps and len(days) > 1:
             gaps = np.diff(days)
-            if self.by_start:
-                lengths = np.append(gaps, lengths[-1] if _by_month(days) else gaps[-1])
-            else:
-                lengths = np.append(lengths[0] if _by_month(days) else min(gaps[0], lengths[0]), gaps)
+            lengths = np.append(lengths[0] if _by_month(days) else min(gaps[0], lengths[0]), gaps)
         # Reports that come sooner than usual cannot cover a whole period.
         if self.by_start:
             starts = days - 1
@@ -87,7 +84,7 @@ def find_periods(
             length = 7
     monthly = timeline.dated and timeline.unit == 1 and 28 <= length <= 31 and _are_firsts(days)
     by_start = monthly or (length != 1 and named_start(selection))
-    return Periods(float(length), by_start, timeline.dated, cover_gaps)
+    return Periods(float(length), by_start and not cover_gaps, timeline.dated, cover_gaps)
 
 
 def own_rows(selection: Selection, days: Floats, values: Floats, is_count: bool) -> Mask:
@@ -97,6 +94,8 @@ def own_rows(selection: Selection, days: Floats, values: Floats, is_count: bool)
     if len(reported) < 3 or known.all():
         return np.ones(len(days), bool)
     period = find_periods(selection, reported, cover_gaps=False).length
+    if cadence(reported, period) == "irregular" and (np.diff(reported) % period).any():
+        return np.ones(len(days), bool)  # no report was ever due
     step = MONTH if 28 <= period <= 31 else period
     slack = 3 if period >= 28 else 1e-6
     before = np.maximum(np.searchsorted(reported, days) - 1, 0)

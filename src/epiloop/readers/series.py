@@ -37,7 +37,7 @@ class Series:
     oddities: tuple[Oddity, ...] = field(default=(), repr=False)
     previous: tuple[float, float] | None = None  # the day and value of the last report before `since`
     dated_by_start: bool = False  # whether a date is the first day of its period, as in "week starting"
-    covers_gaps: bool = False  # whether each count holds all the days between two reports
+    covers_gaps: bool = False  # whether each count holds all the days since the report before
     kind_open: bool = False  # whether it may as well be cumulative: see `require_kind`
 
     @property
@@ -196,6 +196,9 @@ def _reports(
     days = sums.days
     values, notes = with_absent_parts(entries, sums, kind, absent)
     if options.get("covers") == "gap" and kind == "incidence":
+        if named_start(selection):
+            message = "--covers gap needs the last day of each count, and these dates are named as the first"
+            raise InputError("U001", message, hint="Choose another column with --date-column, or rename it.")
         if sums.incomplete.any() or sums.partial.any():
             message = "--covers gap cannot sum parts that report on different dates"
             raise InputError("U001", message, hint="Pick one part with --where.")

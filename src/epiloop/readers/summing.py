@@ -8,7 +8,7 @@ import numpy as np
 from epiloop.readers.cells import Floats, Indices, Mask, count_of, quoted, some
 from epiloop.readers.layouts import Entries, Selection
 from epiloop.readers.names import suggests
-from epiloop.readers.parts import count_pairs, crossed, label_columns
+from epiloop.readers.parts import count_pairs, crossed, fewest_columns, label_columns
 
 _MOST_KEYS = 6
 
@@ -35,13 +35,20 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
     per_date = np.bincount(when)
     shown = days >= selection.since
 
-    part, keys, notes = _parts(selection, entries.name, entries.rows, when, amounts)
+    are_rates = suggests(entries.name, "ratio")
+    columns = label_columns(selection, entries.name, entries.rows, when)[:_MOST_KEYS]
+    part, keys, notes = _parts(selection, columns, entries.rows, when, amounts, are_rates)
+    if (
+        len(keys) > 1 and part.max() >= per_date.max()
+    ):  # more parts than any date has: a label may be changing
+        columns = fewest_columns(selection.table, columns, columns, entries.rows, when)
+        part, keys, notes = _parts(selection, columns, entries.rows, when, amounts, are_rates)
     most = int(per_date[shown].max(initial=1))
     if most > 1:
         amount = f"{most:,}" if per_date[shown].min() == most else f"Up to {most:,}"
         difference = f"; they differ in {some(keys)}" if keys else ""
         notes.insert(0, f"{amount} rows are summed on each date{difference}.")
-        if suggests(entries.name, "ratio"):
+        if are_rates:
             notes.append(
                 "The name suggests a rate or share, whose sum means nothing: pick one part with --where."
             )
@@ -74,14 +81,14 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
 
 
 def _parts(
-    selection: Selection, measure: str, rows: Indices, when: Indices, amounts: Floats
+    selection: Selection, columns: list[int], rows: Indices, when: Indices, amounts: Floats, are_rates: bool
 ) -> tuple[Indices, list[str], list[str]]:
     """Which part, such as a region, each entry belongs to; the columns that say so; and warnings."""
     table = selection.table
     part: Indices = np.zeros(len(when), np.int64)
     told_apart = int(when.max()) + 1
     keys, notes = [], []
-    for column in label_columns(selection, measure, rows, when)[:_MOST_KEYS]:
+    for column in columns:
         name = table.names[column]
         codes, labels = table.grid.cells(column, rows).labels()
         finer = crossed(part, codes)
@@ -95,7 +102,7 @@ def _parts(
                 "report, the sum counts them all: name the column as_of, or pick one with --where."
             )
         else:
-            notes += _total_among(name, codes, labels, when, amounts)
+            notes += _total_among(name, codes, labels, when, amounts, are_rates)
         if told_apart == len(when):
             return part, keys, notes
     notes.append(
@@ -105,8 +112,11 @@ def _parts(
     return part, keys, notes
 
 
-def may_be_total(label: str, at: int, amounts: Floats) -> bool:
-    """Whether the name of `amounts[at]` suggests a total of the others, and its size allows that."""
+def may_be_total(label: str, at: int, amounts: Floats, are_rates: bool = False) -> bool:
+    """Whether the name of `amounts[at]` suggests a total of the others, and its size allows that.
+
+    The rate of a whole lies among those of its parts, so its size rules out nothing.
+    """
     if not suggests(label, "whole"):
         return False
     others = np.sort(np.delete(amounts, at))
@@ -115,19 +125,21 @@ def may_be_total(label: str, at: int, amounts: Floats) -> bool:
         return True
     # A subtotal holds at least two parts. A total is the largest, even beside parts that overlap.
     if suggests(label, "total") or "subtotal" in label.casefold():
-        return bool(own >= others[:2].sum())
+        return are_rates or bool(own >= others[:2].sum())
     is_proper_name = " " in label and not label.casefold().startswith(("all ", "both "))
-    return bool(own >= others[-1] and not is_proper_name)
+    return not is_proper_name and (are_rates or bool(own >= others[-1]))
 
 
-def _total_among(name: str, codes: Indices, labels: list[str], when: Indices, amounts: Floats) -> list[str]:
+def _total_among(
+    name: str, codes: Indices, labels: list[str], when: Indices, amounts: Floats, are_rates: bool
+) -> list[str]:
     """A warning if one label seems to be the total of the others, by its name or by its numbers."""
     totals = np.bincount(codes, amounts).astype(float)
     largest = int(np.argmax(totals))
     own = np.bincount(when, amounts * (codes == largest))
     rest = np.bincount(when, amounts) - own
     active = (own != 0) & (rest != 0)
-    named = [label for at, label in enumerate(labels[:5000]) if may_be_total(label, at, totals)]
+    named = [label for at, label in enumerate(labels[:5000]) if may_be_total(label, at, totals, are_rates)]
     advice = "Use --where to keep either it or its parts."
     equal = active.any() and np.mean(np.isclose(own, rest, rtol=0.02)[active]) >= 0.9
     # With a country, its states and their towns in one table, each level holds the whole once.
