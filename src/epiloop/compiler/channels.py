@@ -3,25 +3,21 @@
 from enum import IntEnum, auto
 
 
-class Rule(IntEnum):
-    """The solver itself applies the first three. It hands a DAILY loop to the desk, where KIND is its rule."""
+class Mode(IntEnum):
+    """The solver itself applies SMOOTH, THRESHOLD and TRIGGER. The sampled-data controller serves the rest."""
 
     SMOOTH = 0
-    THRESHOLD = 1
-    TRIGGER = 2
-    DAILY = auto()
+    THRESHOLD = auto()
+    TRIGGER = auto()
+    SAMPLED = auto()
     PEAK = auto()
     TOTAL = auto()
-    PID = auto()
-    LEVELS = auto()
-    PES = auto()
-    PYTHON = auto()
 
 
 class Setting(IntEnum):
-    """The rows of a loop's settings. A smooth rule's ceiling is its ON, and so is a pid rule's target."""
+    """The rows of a loop's settings. ON is the rule's setpoint."""
 
-    RULE = 0
+    MODE = 0
     DELAY = auto()
     SEEN = auto()
     AVERAGE = auto()
@@ -32,8 +28,8 @@ class Setting(IntEnum):
     HOLD = auto()
     POWER = auto()
     AT_START = auto()
-    # Only the desk reads the rest. PERIOD and WINDOW are the review and the average of daily reports.
-    KIND = auto()
+    # Only the sampled-data controller reads the rest. PERIOD and WINDOW are its review and its moving average.
+    DAILY_PEAK = auto()
     PARTS = auto()
     OTHERS = auto()
     KEY = auto()
@@ -46,18 +42,15 @@ class Setting(IntEnum):
     MISSING = auto()
     LOWEST = auto()
     HIGHEST = auto()
-    KP = auto()
-    KI = auto()
-    KD = auto()
-    TESTS = auto()
-    UP = auto()
-    DOWN = auto()
-    HORIZON = auto()
     UNTIL = auto()
-    CAUTION = auto()
-    DOUBT = auto()
-    DRIFT = auto()
     LEVELS = auto()
+    # The rule's own settings, in its order.
+    OWN_1 = auto()
+    OWN_2 = auto()
+    OWN_3 = auto()
+    OWN_4 = auto()
+    OWN_5 = auto()
+    OWN_6 = auto()
     EDGE_1 = auto()
     EDGE_2 = auto()
     EDGE_3 = auto()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from epiloop.compiler.channels import INDEX_SCALE, LEVEL_SCALE
 from epiloop.model.definition import Policy
 from epiloop.model.policy import is_restriction
+from epiloop.model.rules import RULES
 
 if TYPE_CHECKING:
     from epiloop.compiler.scope import Scope
@@ -54,7 +55,8 @@ def driven(scope: "Scope", name: str, value: int, setting: Callable[[str], int])
 def shown_names(policy: Policy) -> list[str]:
     """The columns that a policy adds to a result, beside the parameters that it drives."""
     return [
-        policy.prefix + name for name in ["level"] * bool(policy.levels) + ["index"] * (policy.kind == "pes")
+        policy.prefix + name
+        for name in ["level"] * bool(policy.levels) + ["index"] * RULES[policy.kind].risk_index
     ]
 
 

@@ -130,7 +130,7 @@ def _loop_guards(scope: Scope, loops: Sequence[Loop]) -> list[Guard]:
             found.append(
                 Guard(gap, _FROM_ZERO, "M021", '"on" minus "off"', '"off" cannot exceed "on"', place, True)
             )
-        edges = [settings[row] for row in Setting if row >= Setting.EDGE_1 and row in settings]
+        edges = [settings[row] for row in Setting if row.name.startswith("EDGE_") and row in settings]
         for low, high in itertools.pairwise(edges):
             subject, demand = "the rise from one edge to the next", "edges cannot fall"
             found.append(Guard(graph.add("-", high, low), _FROM_ZERO, "M021", subject, demand, place, True))

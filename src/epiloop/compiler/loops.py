@@ -8,7 +8,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from epiloop.compiler.channels import Rule, Setting
+from epiloop.compiler.channels import Mode, Setting
 from epiloop.compiler.conditions import margin
 from epiloop.compiler.flows import Dynamics
 from epiloop.compiler.graph import Level
@@ -19,18 +19,32 @@ from epiloop.errors import InputError
 from epiloop.model.definition import Change, Policy
 from epiloop.model.expression import Call, Expression, Name, Number
 from epiloop.model.policy import DAILY_SETTINGS, setting_of
+from epiloop.model.rules import RULES
 from epiloop.model.units import is_count
 
 # The input that fixes a run's sensor noise. Where it is negative, the run's index does.
 NOISE_KEY = "(noise)"
 
-_ROWS = {"ceiling": Setting.ON, "target": Setting.ON, "review": Setting.PERIOD, "average": Setting.WINDOW}
+_ROWS = {
+    "delay": Setting.DELAY,
+    "spread": Setting.SPREAD,
+    "seen": Setting.SEEN,
+    "average": Setting.WINDOW,
+    "noise": Setting.NOISE,
+    "missing": Setting.MISSING,
+    "review": Setting.PERIOD,
+    "lag": Setting.LAG,
+    "at": Setting.AT,
+    "until": Setting.UNTIL,
+} | {row.name.lower(): row for row in Setting if row.name.startswith("EDGE_")}
+# What the solver needs to apply a rule between reports.
+_CONTINUOUS_ROWS = {"off": Setting.OFF, "hold": Setting.HOLD, "power": Setting.POWER}
 _PER_100_000 = 1e5
 
 
 @dataclass(frozen=True)
 class Loop:
-    """A `daily` loop may be served by the desk, which is compiled only for systems that have one."""
+    """A `daily` loop may need the sampled-data controller, which is compiled only for systems that have one."""
 
     watch: int
     signal: int
@@ -55,7 +69,7 @@ def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
     for at, change in enumerate(model.changes):
         if change.when is not None:
             settings = {
-                Setting.RULE: graph.const(Rule.TRIGGER),
+                Setting.MODE: graph.const(Mode.TRIGGER),
                 Setting.SEEN: graph.one,
                 Setting.AT: graph.const(-math.inf),
                 Setting.AT_START: graph.const(change.at_start),
@@ -68,24 +82,24 @@ def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
 def _meters(scope: Scope, rates: dict[int, int]) -> list[Loop]:
     graph, goal, found = scope.graph, scope.model.goal, []
 
-    def meter(watch: int, signal: int, rule: Rule) -> Loop:
-        settings = dict.fromkeys((Setting.SEEN, Setting.ON), graph.one) | {Setting.RULE: graph.const(rule)}
-        if rule == Rule.PEAK and graph.uses([watch], rates):  # a flow is counted day by day
-            settings |= {Setting.RULE: graph.const(Rule.DAILY), Setting.AVERAGE: graph.one}
-        settings[Setting.KIND] = graph.const(rule)
+    def meter(watch: int, signal: int, mode: Mode) -> Loop:
+        settings = dict.fromkeys((Setting.SEEN, Setting.ON), graph.one) | {Setting.MODE: graph.const(mode)}
+        if mode == Mode.PEAK and graph.uses([watch], rates):  # a flow is counted day by day
+            settings |= {Setting.MODE: graph.const(Mode.SAMPLED), Setting.AVERAGE: graph.one}
+            settings[Setting.DAILY_PEAK] = graph.one
         return Loop(graph.substitute([watch], rates)[0], signal, settings, daily=True, counting=watch)
 
     if COST in scope.asked:
-        found.append(meter(cost(scope), scope.signal(COST), Rule.TOTAL))
+        found.append(meter(cost(scope), scope.signal(COST), Mode.TOTAL))
         if (highest := peak(scope)) is not None:
-            found.append(meter(highest, scope.signal(COST, "peak"), Rule.PEAK))
+            found.append(meter(highest, scope.signal(COST, "peak"), Mode.PEAK))
     for at, budget in enumerate(goal.budgets if goal else ()):
         if (name := BUDGET_EXCESS.format(at)) in scope.asked:
-            found.append(meter(overall(scope, budget.spent.value), scope.signal(name), Rule.TOTAL))
+            found.append(meter(overall(scope, budget.spent.value), scope.signal(name), Mode.TOTAL))
     for at, condition in enumerate(goal.always if goal else ()):
         if (name := EXCESS.format(at)) in scope.asked:
             parts = excesses(scope, condition)
-            found += [meter(part, scope.signal(name, index), Rule.PEAK) for index, part in enumerate(parts)]
+            found += [meter(part, scope.signal(name, index), Mode.PEAK) for index, part in enumerate(parts)]
     return found
 
 
@@ -93,11 +107,12 @@ class _Wiring:
     def __init__(self, scope: Scope, rates: dict[int, int], at: int) -> None:
         self.scope, self.rates, self.at = scope, rates, at
         self.graph, self.policy = scope.graph, scope.model.policies[at]
+        self.rule = RULES[self.policy.kind]
 
     def loops(self, next_free: int) -> list[Loop]:
         policy, graph = self.policy, self.graph
         series = [(name, self.measured(name, tree)) for name, tree in policy.watched.items()]
-        if policy.kind == "pes":
+        if self.rule.risk_index:
             ((name, tree),) = policy.watched.items()
             marks = (None, None if policy.seniors is None else self.scope.lower(policy.seniors))
             series = [(name, self.incidence(name, tree, mark)) for mark in marks]
@@ -105,7 +120,7 @@ class _Wiring:
         found = []
         for part, (name, watch) in enumerate(series + [("", graph.zero)] * (count - len(series))):
             settings = self.settings(name or series[0][0], graph.uses([watch], self.rates))
-            # The desk reaches a policy's other loops from its first.
+            # The controller reaches a policy's other loops from its first.
             settings[Setting.OTHERS] = graph.const(next_free)
             settings[Setting.PARTS] = graph.const(0 if part else count)
             if policy.in_python and 0 < part <= len(policy.driven):
@@ -123,7 +138,7 @@ class _Wiring:
     def is_daily(self) -> bool:
         model, policy = self.scope.model, self.policy
         names = (setting_of(policy, *each) for each in itertools.product(DAILY_SETTINGS, policy.watched))
-        return policy.kind not in ("smooth", "threshold") or any(
+        return not self.rule.continuous or any(
             name and model.parameters[name].value != Number(0.0) for name in names
         )
 
@@ -138,32 +153,32 @@ class _Wiring:
 
     def settings(self, series: str, counts_flows: bool) -> dict[Setting, int]:
         graph, add, policy = self.graph, self.graph.add, self.policy
-        keys = (
-            {row.name.lower(): row for row in Setting if row not in _ROWS.values()}
-            | _ROWS
-            | {"on": Setting.ON}
-        )
-        rows = {row: node for key, row in keys.items() if (node := self.setting(key, series)) is not None}
-        rows[Setting.KIND] = graph.const(Rule.PYTHON if policy.in_python else Rule[policy.kind.upper()])
+        keys = [*_ROWS.items()]
+        keys += [(key, Setting(Setting.OWN_1 + at)) for at, key in enumerate(self.rule.settings)]
+        if self.rule.setpoint:
+            keys.append((self.rule.setpoint, Setting.ON))
+        if self.rule.continuous:
+            keys += _CONTINUOUS_ROWS.items()
+        rows = {row: node for key, row in keys if (node := self.setting(key, series)) is not None}
         rows[Setting.LEVELS] = graph.const(policy.levels)
         rows[Setting.MEAN_DELAY] = rows[Setting.DELAY]
         # A flow's count is that of the last day, which is its rate averaged over a day.
         least = graph.const(counts_flows)
         direct = {
-            Setting.RULE: rows[Setting.KIND],
+            Setting.MODE: graph.const(Mode[policy.kind.upper()] if self.rule.continuous else Mode.SAMPLED),
             Setting.AVERAGE: add("max", rows[Setting.WINDOW], least),
             Setting.REVIEW: rows[Setting.PERIOD],
         }
         if self.is_daily():
             rows[Setting.KEY] = self.scope.input(-1.0, NOISE_KEY)
             uneven = graph.fold("+", (rows[Setting[key.upper()]] for key in DAILY_SETTINGS))
-            daily = uneven if policy.kind in ("smooth", "threshold") else graph.one
-            by_desk = {
-                Setting.RULE: graph.const(Rule.DAILY),
+            daily = uneven if self.rule.continuous else graph.one
+            sampled = {
+                Setting.MODE: graph.const(Mode.SAMPLED),
                 Setting.AVERAGE: least,
                 Setting.REVIEW: graph.one,
             }
-            direct = {row: add("where", daily, by_desk[row], node) for row, node in direct.items()}
+            direct = {row: add("where", daily, sampled[row], node) for row, node in direct.items()}
             rows[Setting.DELAY] = add("where", rows[Setting.SPREAD], graph.zero, rows[Setting.DELAY])
         # A decision that takes effect later is the same as one taken later, on reports that are as much older.
         later = {row: add("+", rows[row], rows[Setting.LAG]) for row in (Setting.DELAY, Setting.AT)}

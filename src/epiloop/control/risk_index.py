@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from epiloop.arguments import require
-from epiloop.engines.pes import ROUNDING, index
 from epiloop.errors import InputError, suggest, warn
-from epiloop.model.policy import PES_DOWN, PES_EDGES, PES_UP
+from epiloop.model.rules.pes import DAYS_DOWN, DAYS_UP, EDGES, ROUNDING, index
 from epiloop.readers import layouts
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.series import Series, build_series, open_selection
@@ -186,9 +185,9 @@ def _scored(table: pd.DataFrame) -> pd.DataFrame:
         )
     found = table[list(_INDICATORS)].assign(index=pd.array(scores, "Int64"))
     found = found.loc[found["index"].first_valid_index() :]
-    bands = 1 + np.searchsorted(PES_EDGES, found["index"].ffill().to_numpy(float), side="right")
+    bands = 1 + np.searchsorted(EDGES, found["index"].ffill().to_numpy(float), side="right")
     levels = [int(bands[0])]
     for end in range(2, len(bands) + 1):
-        reached, passed = bands[max(end - PES_UP, 0) : end].min(), bands[max(end - PES_DOWN, 0) : end].max()
+        reached, passed = bands[max(end - DAYS_UP, 0) : end].min(), bands[max(end - DAYS_DOWN, 0) : end].max()
         levels.append(int(reached if reached > levels[-1] else min(passed, levels[-1])))
     return found.assign(level=levels)

@@ -24,16 +24,10 @@ from epiloop.estimation.shown import ShownAsText
 from epiloop.model.build import ModelLike, load
 from epiloop.model.definition import POLICY, Model
 from epiloop.model.expression import Floats, Name, Number
+from epiloop.model.rules import RULES
 from epiloop.model.settings import apply_once, resolve, setting, with_values
 
 ROUNDS = 30
-_USUALLY_FREE = {
-    "smooth": ("ceiling",),
-    "threshold": ("on", "off", "level"),
-    "pid": ("target", "kp", "ki"),
-    "levels": ("edges",),
-    "pes": ("edges",),
-}
 _REACH = 10.0
 _DIGITS = 4
 # Room for the solver's error, so that settings which hold here hold in any other run too.
@@ -130,7 +124,7 @@ def _ranges(model: Model, free: Free) -> dict[str, tuple[float, float]]:
             name
             for policy in model.policies
             for name, path in policy.paths.items()
-            if path[0] in _USUALLY_FREE.get(policy.kind, ())
+            if path[0] in RULES[policy.kind].tuned
         )
         free = [
             name.removeprefix(POLICY) if name.removeprefix(POLICY) not in model.parameters else name

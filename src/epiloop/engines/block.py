@@ -15,6 +15,8 @@ from epiloop.compiler.native import KERNELS, Native
 from epiloop.engines.by_reference import by_reference
 from epiloop.engines.jit import address_of
 from epiloop.model.expression import Floats
+from epiloop.model.rules import RULES
+from epiloop.model.rules.base import HISTORY_DAYS, HISTORY_SERIES, MOST_LEVELS, MOST_SETTINGS, STATE_SIZE
 
 # SciPy's implicit solver needs a dense Jacobian.
 MOST_IMPLICIT_VARIABLES = 1500
@@ -34,7 +36,7 @@ class Status(IntEnum):
 
 
 class Call(IntEnum):
-    """When the solver calls the desk: as a run starts, at a stop, and before it remembers a step."""
+    """When the solver calls the sampled-data controller: as a run starts, at a stop, and before it remembers a step."""
 
     OPEN = 0
     STOP = 1
@@ -42,19 +44,19 @@ class Call(IntEnum):
 
 
 class Entry(IntEnum):
-    """What the ledger holds for each day and channel. WEIGHT is by the days of delay."""
+    """What the report buffer holds for each day and channel. WEIGHT is by the days of delay."""
 
     TRUE = 0
     ARRIVED = 1
     REPORTED = 2
-    BAND = 3
-    WEIGHT = 4
+    WEIGHT = 3
 
 
-def _record(floats: str, integers: str) -> np.dtype[Any]:
-    return np.dtype(
-        [(name, "f8") for name in floats.split()] + [(name, "i8") for name in integers.split()], align=True
-    )
+def _record(floats: str, integers: str, **arrays: tuple[int, ...]) -> np.dtype[Any]:
+    fields: list[Any] = [(name, "f8") for name in floats.split()]
+    fields += [(name, "i8") for name in integers.split()]
+    fields += [(name, "f8", shape) for name, shape in arrays.items()]
+    return np.dtype(fields, align=True)
 
 
 # `stop` is the next time at which the solver must stop, and `scheduled` the next that is known in advance.
@@ -63,17 +65,23 @@ def _record(floats: str, integers: str) -> np.dtype[Any]:
 CLOCK = _record(
     "t first until stop scheduled side previous h taken longest tolerance steps_a_day reach checked_at",
     " ".join(KERNELS) + " lanes groups states weighted counters size start_slacks running_slacks"
-    " at_stop fresh live has_jumps can_fall_back remembered attempts forced output run runs desk meters own_rule",
+    " at_stop fresh live has_jumps can_fall_back remembered attempts forced output run runs desk meters callback",
 )
 # One loop in one lane. `total` is the integral of the watched value so far, `near` and `far` are hints for
 # finding the two ends of the averaging window in the history, and `scale` sizes the tolerance.
 CHANNEL = _record(
     "delay seen average review at on off hold power at_start initial total due held_until switched_at crossing scale",
-    "rule active near far flips",
+    "mode active near far flips",
 )
-# What the desk keeps for a channel. `before` stands for the reports before the first of `days`.
-DESK = _record(
-    "due before latest score integral error decided_at log_sd weighed", "days decisions level weights"
+# The fields of `rules.Controller`, then the sensor's. `before` stands for the reports before the first of `days`,
+# and `decide` and `update` are the addresses of the rule's functions.
+CONTROLLER = _record(
+    "t report output score due before log_sd weighed",
+    "days decisions levels decide update failed weights",
+    settings=(MOST_SETTINGS,),
+    edges=(MOST_LEVELS - 1,),
+    state=(STATE_SIZE,),
+    history=(HISTORY_SERIES, HISTORY_DAYS),
 )
 
 
@@ -103,10 +111,10 @@ class Block(NamedTuple):
     past: Floats
     past_times: Floats
     cancel: NDArray[np.int64]
-    desks: NDArray[Any]
+    controllers: NDArray[Any]
     settings: Floats
     streams: NDArray[np.int64]
-    ledger: Floats
+    report_buffer: Floats
 
 
 @by_reference
@@ -196,10 +204,10 @@ def new_block(
         past=np.zeros((history if channels else 1, channels, 5)),
         past_times=np.zeros((history if channels else 1, 2)),
         cancel=cancel,
-        desks=np.zeros(served, DESK),
+        controllers=np.zeros(served, CONTROLLER),
         settings=np.zeros((served, len(Setting))),
         streams=np.zeros((served, 4), np.int64),
-        ledger=np.empty((2 ** int(days + 1).bit_length(), len(Entry), served)),
+        report_buffer=np.empty((2 ** int(days + 1).bit_length(), len(Entry), served)),
     )
     if served:
         _open_desk(system, block)
@@ -208,6 +216,14 @@ def new_block(
 
 def _open_desk(system: System, block: Block) -> None:
     # Imported by name, so that the solver's cache does not depend on these modules.
-    block.clock[0]["desk"] = address_of(import_module("epiloop.engines.desk").serve, block)
+    block.clock[0]["desk"] = address_of(import_module("epiloop.engines.desk").serve, block, 0)
+    by_loop = block.controllers.reshape(len(system.loops), -1)
+    for controllers, loop in zip(by_loop, system.loops, strict=True):
+        if not (loop.daily and loop.policy):
+            continue
+        rule = RULES[loop.policy.kind]
+        for name, function in (("decide", rule.decide), ("update", rule.update)):
+            if function:
+                controllers[name] = address_of(function, controllers[0])
     if any(policy.in_python for policy in system.model.policies):
         import_module("epiloop.engines.own_rules").connect(system, block)

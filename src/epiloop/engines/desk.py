@@ -1,25 +1,24 @@
-"""The desk: rules that act on daily reports, and the meters that measure a goal.
+"""The sampled-data controller: it takes in a report each day, and applies its rule at each review.
 
-The solver calls `serve` by its address, so only a system that needs the desk pays for compiling it.
+It also keeps the running peaks and totals that a goal measures. The solver calls `serve` by its address, and that
+calls the rule by its address, so a model pays for compiling only what it uses.
 """
 
 import math
 
-from epiloop.compiler.channels import INDEX_SCALE, LEVEL_SCALE, Rule, Setting
+from epiloop.compiler.channels import INDEX_SCALE, LEVEL_SCALE, Mode, Setting
 from epiloop.engines.block import Block, Call, Entry, Status
-from epiloop.engines.jit import call_kernel, inlined, inner
-from epiloop.engines.pes import ROUNDING, index
-from epiloop.engines.reports import mean_of, open_sensor, record
-from epiloop.engines.rules import smooth
+from epiloop.engines.jit import call_kernel, call_rule, inlined, inner
+from epiloop.engines.reports import open_sensor, record
 from epiloop.engines.sensors import LEAN, reading
+from epiloop.model.rules.base import HISTORY_DAYS, HISTORY_SERIES, MOST_LEVELS, MOST_SETTINGS, STATE_SIZE
 
-_SMOOTH, _THRESHOLD, _DAILY, _PEAK = map(int, (Rule.SMOOTH, Rule.THRESHOLD, Rule.DAILY, Rule.PEAK))
-_TOTAL, _PID, _LEVELS, _PES = map(int, (Rule.TOTAL, Rule.PID, Rule.LEVELS, Rule.PES))
-_KIND, _PARTS, _OTHERS, _PERIOD = map(int, (Setting.KIND, Setting.PARTS, Setting.OTHERS, Setting.PERIOD))
-_LAG, _KP, _KI, _KD, _TESTS = map(int, (Setting.LAG, Setting.KP, Setting.KI, Setting.KD, Setting.TESTS))
-_UP, _DOWN, _COUNT, _EDGE = map(int, (Setting.UP, Setting.DOWN, Setting.LEVELS, Setting.EDGE_1))
-_REPORTED, _BAND = int(Entry.REPORTED), int(Entry.BAND)
-_OPEN, _STOP = int(Call.OPEN), int(Call.STOP)
+_SAMPLED, _PEAK, _TOTAL = map(int, (Mode.SAMPLED, Mode.PEAK, Mode.TOTAL))
+_DAILY_PEAK, _PARTS, _OTHERS = map(int, (Setting.DAILY_PEAK, Setting.PARTS, Setting.OTHERS))
+_PERIOD, _LAG, _LEVELS = map(int, (Setting.PERIOD, Setting.LAG, Setting.LEVELS))
+_FIRST_OWN, _FIRST_EDGE = map(int, (Setting.OWN_1, Setting.EDGE_1))
+_REPORTED = int(Entry.REPORTED)
+_OPEN, _STOP = map(int, (Call.OPEN, Call.STOP))
 
 
 def serve(block: Block, call: int) -> int:
@@ -33,30 +32,46 @@ def serve(block: Block, call: int) -> int:
 
 @inner
 def _open(block: Block) -> None:
-    now, count = block.clock[0], len(block.channels)
+    now = block.clock[0]
+    count = len(block.channels)
     stated = block.scratch[now.states + now.start_slacks :]
     now.meters = 0
     for c in range(count):
-        rule, desk = block.channels[c].rule, block.desks[c]
-        now.meters |= _PEAK <= rule <= _TOTAL
-        if rule == _DAILY:
+        mode = block.channels[c].mode
+        now.meters |= mode in (_PEAK, _TOTAL)
+        if mode == _SAMPLED:
             for row in range(block.settings.shape[1]):
                 block.settings[c, row] = stated[row * count + c]
             open_sensor(block, c)
-            desk.days = desk.decisions = desk.level = 0
-            desk.integral, desk.score = 0.0, math.nan
-            desk.due = block.channels[c].at
-        if rule == _PEAK or (rule == _DAILY and block.settings[c, _KIND] == _PEAK):
+            _reset(block, c)
+        if mode == _PEAK or (mode == _SAMPLED and block.settings[c, _DAILY_PEAK]):
             block.work[c] = -math.inf
 
 
+@inner
+def _reset(block: Block, c: int) -> None:
+    controller = block.controllers[c]
+    controller.days = controller.decisions = controller.failed = 0
+    controller.output = 0.0
+    controller.score = math.nan
+    controller.due = block.channels[c].at
+    controller.levels = int(block.settings[c, _LEVELS])
+    for at in range(MOST_SETTINGS):
+        controller.settings[at] = block.settings[c, _FIRST_OWN + at]
+    for at in range(MOST_LEVELS - 1):
+        controller.edges[at] = block.settings[c, _FIRST_EDGE + at]
+    for at in range(STATE_SIZE):
+        controller.state[at] = 0.0
+
+
 @inlined
-def _highest(a: float, b: float, c: float, d: float, end: float) -> float:
+def _cubic_maximum(a: float, b: float, c: float, d: float, end: float) -> float:
     """Of a + b x + c x² + d x³, for x from 0 to `end`."""
     best = max(a, a + end * (b + end * (c + end * d)))
-    square = c * c - 3 * b * d
-    if square > 0:
-        root = math.sqrt(square)
+    discriminant = c * c - 3 * b * d
+    if discriminant > 0:
+        root = math.sqrt(discriminant)
+        # The form of the quadratic formula that does not cancel.
         x = b / (root - c) if c <= 0 else -(c + root) / (3 * d)
         if 0 < x < end:
             best = max(best, a + x * (b + x * (c + x * d)))
@@ -70,18 +85,21 @@ def _measure(block: Block, at_stop: bool) -> None:
     if now.remembered == 0:
         return
     slot = (now.remembered - 1) & (len(block.past_times) - 1)
-    past, per_day = block.past[slot], 1 / block.past_times[slot, 1]
+    past = block.past[slot]
+    per_day = 1 / block.past_times[slot, 1]
     end = (now.t - block.past_times[slot, 0]) * per_day
     for c in range(len(block.channels)):
-        if block.channels[c].rule == _PEAK:
-            peak = _highest(past[c, 1], 2 * past[c, 2], 3 * past[c, 3], 4 * past[c, 4], end) * per_day
+        if block.channels[c].mode == _PEAK:
+            # The history holds the integral of the watched value, so the value is its derivative.
+            peak = _cubic_maximum(past[c, 1], 2 * past[c, 2], 3 * past[c, 3], 4 * past[c, 4], end) * per_day
             block.work[c] = max(block.work[c], peak, block.scratch[c] if at_stop else peak)
-        elif block.channels[c].rule == _TOTAL:
+        elif block.channels[c].mode == _TOTAL:
             block.work[c] = block.channels[c].total
 
 
 @inlined
 def _part(block: Block, c: int, part: int) -> int:
+    """The channel of one of a policy's loops, given that of its first."""
     lanes = block.clock[0].lanes
     return c if part == 0 else int((int(block.settings[c, _OTHERS]) + part - 1) * lanes + c % lanes)
 
@@ -90,120 +108,73 @@ def _part(block: Block, c: int, part: int) -> int:
 def _review(block: Block) -> Status:
     now = block.clock[0]
     for c in range(len(block.channels)):
-        desk, settings = block.desks[c], block.settings[c]
-        if block.channels[c].rule != _DAILY or (settings[_PARTS] == 0 and settings[_KIND] != _PEAK):
+        controller = block.controllers[c]
+        settings = block.settings[c]
+        if block.channels[c].mode != _SAMPLED or (settings[_PARTS] == 0 and settings[_DAILY_PEAK] == 0):
             continue
-        kind, opened = int(settings[_KIND]), now.first + settings[_LAG]
-        while opened + desk.days <= now.t + LEAN:
-            if kind == _PEAK and desk.days:
-                block.work[c] = max(block.work[c], reading(block, c, now.t, LEAN, 0.0, 0.0))
-            for part in range(int(settings[_PARTS])):
-                record(block, _part(block, c, part), desk.days)
-            if _LEVELS <= kind <= _PES:
-                _grade(block, c, desk.days)
-            desk.days += 1
-        tomorrow = opened + desk.days
-        if desk.due <= now.t + LEAN and desk.days and kind != _PEAK:
-            if not _decide(block, c, kind):
+        opened = now.first + settings[_LAG]
+        while opened + controller.days <= now.t + LEAN:
+            _take_reports(block, c)
+        tomorrow = opened + controller.days
+        if controller.due <= now.t + LEAN and controller.days and settings[_DAILY_PEAK] == 0:
+            if not _decide(block, c):
                 return Status.RULE_FAILED
-            at, period = block.channels[c].at, settings[_PERIOD]
-            desk.due = (
-                at + (math.floor((now.t + 2 * LEAN - at) / period) + 1) * period if period else tomorrow
-            )
-        now.stop = min(
-            now.stop, tomorrow, desk.due if now.t + LEAN < desk.due < tomorrow - LEAN else tomorrow
-        )
+            controller.due = tomorrow
+            period = settings[_PERIOD]
+            if period > 0:
+                first = block.channels[c].at
+                controller.due = first + (math.floor((now.t + 2 * LEAN - first) / period) + 1) * period
+        is_due_sooner = now.t + LEAN < controller.due < tomorrow - LEAN
+        now.stop = min(now.stop, controller.due if is_due_sooner else tomorrow)
     return Status.OK
 
 
 @inner
-def _decide(block: Block, c: int, kind: int) -> bool:
-    now, channel, desk = block.clock[0], block.channels[c], block.desks[c]
-    if kind > _PES:
-        return _ask(block, c)
-    if _LEVELS <= kind <= _PES:
-        _change_level(block, c)
-    elif math.isnan(desk.latest):
-        pass  # no report has come yet
-    elif kind == _SMOOTH:
-        block.work[c] = smooth(desk.latest, channel.on, channel.power)
-    elif kind == _PID:
-        block.work[c] = _pid(block, c)
-    elif kind == _THRESHOLD and block.work[c] == 0 and desk.latest >= channel.on:
-        block.work[c], channel.held_until = 1.0, now.t + channel.hold
-    elif kind == _THRESHOLD and desk.latest < channel.off and now.t >= channel.held_until - LEAN:
-        block.work[c] = 0.0
+def _take_reports(block: Block, c: int) -> None:
+    controller = block.controllers[c]
+    today = controller.days
+    parts = int(block.settings[c, _PARTS])
+    if block.settings[c, _DAILY_PEAK] and today:
+        block.work[c] = max(block.work[c], reading(block, c, block.clock[0].t, LEAN, 0.0, 0.0))
+    for part in range(parts):
+        record(block, _part(block, c, part), today)
+    controller.days += 1
+    if not controller.update:
+        return
+    mask = len(block.report_buffer) - 1
+    for part in range(min(parts, HISTORY_SERIES)):
+        channel = _part(block, c, part)
+        for back in range(HISTORY_DAYS):
+            reported = block.report_buffer[(today - back) & mask, _REPORTED, channel]
+            controller.history[part, back] = reported if back <= today else block.controllers[channel].before
+    controller.t = block.clock[0].t
+    call_rule(controller.update, controller)
+    if parts > 1 and not math.isnan(controller.score):
+        block.work[_part(block, c, 1)] = controller.score / INDEX_SCALE
+
+
+@inner
+def _decide(block: Block, c: int) -> bool:
+    controller = block.controllers[c]
+    if not controller.decide:
+        return _call_back(block, c)
+    if controller.levels or not math.isnan(controller.report):
+        controller.t = block.clock[0].t
+        call_rule(controller.decide, controller)
+        controller.decisions += 1
+        block.work[c] = controller.output / (LEVEL_SCALE if controller.levels else 1.0)
     return True
 
 
 @inner
-def _pid(block: Block, c: int) -> float:
-    """The integral grows only until the effort is at a bound, so that it has nothing to unwind."""
-    desk, settings, time = block.desks[c], block.settings[c], block.clock[0].t
-    error = desk.latest / block.channels[c].on - 1
-    effort = settings[_KP] * error
-    if desk.decisions:
-        days = time - desk.decided_at
-        effort += settings[_KD] * (error - desk.error) / days
-        least, most = max(min(desk.integral, -effort), 0.0), min(max(desk.integral, 1 - effort), 1.0)
-        desk.integral = min(max(desk.integral + settings[_KI] * error * days, least), most)
-    desk.error, desk.decided_at = error, time
-    desk.decisions += 1
-    return float(min(max(effort + desk.integral, 0.0), 1.0))
-
-
-@inner
-def _pes(block: Block, c: int, day: int) -> float:
-    """The policy's two loops report a day's cases for each 100,000 people, and for each 100,000 seniors."""
-    seniors, tests = _part(block, c, 1), block.settings[c, _TESTS]
-    week, last_week = mean_of(block, c, _REPORTED, day, 7.0), mean_of(block, c, _REPORTED, day - 7, 7.0)
-    among_seniors = 14 * mean_of(block, seniors, _REPORTED, day, 14.0)
-    earlier = mean_of(block, c, _REPORTED, day - 5, 7.0)
-    if math.isnan(week + among_seniors + earlier):
-        return math.nan
-    rises = int(among_seniors > ROUNDING * 14 * mean_of(block, seniors, _REPORTED, day - 7, 14.0))
-    rises += int(min(week, tests) > ROUNDING * min(last_week, tests))
-    incidence = 14 * mean_of(block, c, _REPORTED, day, 14.0)
-    return float(index(incidence, among_seniors, week / earlier, week / tests, rises))
-
-
-@inner
-def _grade(block: Block, c: int, day: int) -> None:
-    """Note the band that the day's score lies in. A day without one keeps the last."""
-    desk, settings = block.desks[c], block.settings[c]
-    score = _pes(block, c, day) if settings[_KIND] == _PES else desk.latest
-    if not math.isnan(score):
-        desk.score = score
-        if settings[_KIND] == _PES:
-            block.work[_part(block, c, 1)] = score / INDEX_SCALE
-    band = 1
-    for edge in range(int(settings[_COUNT]) - 1):
-        band += desk.score >= settings[_EDGE + edge]
-    block.ledger[day & (len(block.ledger) - 1), _BAND, c] = band
-
-
-@inner
-def _change_level(block: Block, c: int) -> None:
-    """Go to the level that every one of the last `up` days reached, or that none of the last `down` passed."""
-    desk, settings, mask = block.desks[c], block.settings[c], len(block.ledger) - 1
-    reached, passed = LEVEL_SCALE, 1.0
-    for back in range(int(min(math.ceil(min(max(settings[_UP], settings[_DOWN]), mask)), desk.days))):
-        band = block.ledger[(desk.days - 1 - back) & mask, _BAND, c]
-        reached = min(reached, band) if back < settings[_UP] else reached
-        passed = max(passed, band) if back < settings[_DOWN] else passed
-    desk.level = int(reached if reached > desk.level else min(passed, desk.level))
-    block.work[c] = desk.level / LEVEL_SCALE
-
-
-@inner
-def _ask(block: Block, c: int) -> bool:
+def _call_back(block: Block, c: int) -> bool:
     """Let a Python rule decide. It is told the day and the channel, and writes its signals itself."""
-    now, desk = block.clock[0], block.desks[c]
+    now = block.clock[0]
     if c % now.lanes >= now.runs:  # a spare lane, which repeats the last run
         for part in range(int(block.settings[c, _PARTS])):
             block.work[_part(block, c, part)] = block.work[_part(block, c, part) - 1]
         return True
     day = now.t - block.settings[c, _LAG]
-    call_kernel(now.own_rule, day, float(c), block.y[:0], block.y[:0], block.y[:0], block.tables[:0])
-    desk.decisions += 1
-    return bool(desk.level >= 0)
+    call_kernel(now.callback, day, float(c), block.y[:0], block.y[:0], block.y[:0], block.tables[:0])
+    block.controllers[c].decisions += 1
+    return not block.controllers[c].failed

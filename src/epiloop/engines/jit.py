@@ -1,17 +1,18 @@
 """How solver code is compiled, and how it calls a model's kernels."""
 
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from epiloop.engines import by_reference
 from epiloop.engines.cache import DiskCache
-from epiloop.engines.fingerprint import source_digest
+from epiloop.engines.fingerprint import global_values, source_digest
 from epiloop.engines.linking import ForLinking
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -73,20 +74,47 @@ def _call_kernel(
 call_kernel: Callable[..., None] = intrinsic(_call_kernel)
 
 
-_addressed: dict[Callable[..., int], Any] = {}
+_addressed: dict[Callable[..., Any], Any] = {}
+_callable_from_compiled_code: set[Callable[..., Any]] = set()
+_ADDRESSED_OPTIONS = {name: _OPTIONS[name] for name in ("error_model", "_nrt")}
 
 
-def address_of(function: Callable[[Any, int], int], reference: Any) -> int:
-    """Compile a function of a tuple passed by reference and a whole number, for `call_address`."""
+def address_of(function: Callable[..., Any], *examples: Any) -> int:
+    """Compile a plain function, and those that it calls, for arguments like `examples`.
+
+    With a tuple passed by reference and an integer it suits `call_address`, and with a record `call_rule`.
+    """
     if function not in _addressed:
         with global_compiler_lock:
-            signature = ((numba.typeof(reference), numba.int64), numba.int64)
-            options = {name: value for name, value in _OPTIONS.items() if name in ("error_model", "_nrt")}
-            compiled = CFunc(function, signature, {}, options)
+            _register_callees(function)
+            result = numba.int64 if len(examples) > 1 else numba.void
+            signature = (tuple(map(numba.typeof, examples)), result)
+            compiled = CFunc(function, signature, {}, dict(_ADDRESSED_OPTIONS))
             compiled._cache = DiskCache(function, _COMPILER)
             compiled.compile()
             _addressed.setdefault(function, compiled)
     return int(_addressed[function].address)
+
+
+def _register_callees(function: Callable[..., Any]) -> None:
+    for callee in global_values(function).values():
+        if isinstance(callee, FunctionType) and callee not in _callable_from_compiled_code:
+            _callable_from_compiled_code.add(callee)
+            register_jitable(**_ADDRESSED_OPTIONS)(callee)
+            _register_callees(callee)
+
+
+def _call_rule(_: Any, address: Any, record: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        # Numba's wrapper returns a pointer for None.
+        function = ir.FunctionType(context.get_value_type(numba.void), [args[1].type])
+        builder.call(builder.inttoptr(args[0], function.as_pointer()), [args[1]])
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, record), generate
+
+
+call_rule: Callable[[int, Any], None] = intrinsic(_call_rule)
 
 
 def _call_address(_: Any, address: Any, reference: Any, number: Any) -> Any:

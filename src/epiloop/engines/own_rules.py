@@ -1,4 +1,4 @@
-"""Rules written in Python. At each review the desk calls back here, on whichever engine runs the model."""
+"""Rules written in Python. At each review the controller calls back here, on whichever engine runs the model."""
 
 import ctypes
 import math
@@ -18,12 +18,11 @@ from epiloop.engines.block import Block, Entry
 from epiloop.errors import InputError
 from epiloop.model.definition import Policy
 from epiloop.model.expression import Floats
+from epiloop.model.rules import RULES
 
 _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_double, ctypes.c_double, *[ctypes.c_void_p] * 4)
 # How far outside its bounds, as a share of their width, rounding may take a value.
 _ROUNDING = 1e-6
-# What an mpc policy is told of its settings: nothing of the sensor, which it knows only as its file states it.
-_PLANNERS_OWN = [Setting[name] for name in ("PERIOD", "HORIZON", "UNTIL", "CAUTION", "DOUBT", "DRIFT")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +50,11 @@ class _Session:
 
     def __init__(self, system: System, block: Block) -> None:
         self.system, self.lanes = system, int(block.clock[0]["lanes"])
-        self.work, self.desks, self.settings, self.ledger = (
+        self.work, self.controllers, self.settings, self.report_buffer = (
             block.work,
-            block.desks,
+            block.controllers,
             block.settings,
-            block.ledger,
+            block.report_buffer,
         )
         self.memories: dict[int, dict[Any, Any]] = {}
         self.raised: BaseException | None = None
@@ -66,18 +65,18 @@ class _Session:
             self.decide(round(day, 9), int(channel))
         except BaseException as error:  # nothing can be raised through the solver, so it waits here
             self.raised = error
-            self.desks[int(channel)]["level"] = -1
+            self.controllers[int(channel)]["failed"] = 1
 
     def decide(self, day: float, c: int) -> None:
-        model, lanes, desk = self.system.model, self.lanes, self.desks[c]
+        model, lanes, controller = self.system.model, self.lanes, self.controllers[c]
         policy = model.policies[c // lanes]
         others = int(self.settings[c, Setting.OTHERS]) * lanes + c % lanes
         parts = [c, *range(others, others + (int(self.settings[c, Setting.PARTS]) - 1) * lanes, lanes)]
-        if desk["decisions"] == 0:
+        if controller["decisions"] == 0:
             self.memories[c] = {}
-        days = np.arange(desk["days"]) % len(self.ledger)
+        days = np.arange(controller["days"]) % len(self.report_buffer)
         reports = {
-            name: self.ledger[days, Entry.REPORTED, part]
+            name: self.report_buffer[days, Entry.REPORTED, part]
             for name, part in zip(policy.watched, parts, strict=False)
         }
         region = policy.region and model.strata[policy.region[0]].groups[policy.region[1]]
@@ -85,7 +84,10 @@ class _Session:
         if policy.rule is not None:
             answer = policy.rule(review)
         else:
-            own = {row.name.lower(): float(self.settings[c, row]) for row in _PLANNERS_OWN}
+            # Nothing of the sensor, which the planner knows only as its file states it.
+            own = dict(zip(RULES[policy.kind].settings, controller["settings"].tolist(), strict=False))
+            own["period"] = float(self.settings[c, Setting.PERIOD])
+            own["until"] = float(self.settings[c, Setting.UNTIL])
             bounds = self.settings[parts[1 : 1 + len(policy.driven)]][:, [Setting.LOWEST, Setting.HIGHEST]]
             answer = import_module("epiloop.control.mpc").decide(policy.assumed, review, bounds, **own)
         if answer is None:
@@ -118,13 +120,13 @@ _SESSIONS: dict[int, _Session] = {}
 
 def connect(system: System, block: Block) -> None:
     session = _Session(system, block)
-    address = block.clock[0]["own_rule"] = ctypes.cast(session.callback, ctypes.c_void_p).value or 0
+    address = block.clock[0]["callback"] = ctypes.cast(session.callback, ctypes.c_void_p).value or 0
     _SESSIONS[address] = session
     weakref.finalize(block.clock, _SESSIONS.pop, address)
 
 
 def raise_from_rule(block: Block) -> None:
     """Raise what a Python rule raised in this block, if one did."""
-    session = _SESSIONS.get(int(block.clock[0]["own_rule"]))
+    session = _SESSIONS.get(int(block.clock[0]["callback"]))
     if session and session.raised:
         raise session.raised

@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-9
 @inner
 def open_sensor(block: Block, c: int) -> None:
     """Seed the channel's stream from the run's key and the loop alone, by SplitMix64."""
-    now, desk, key = block.clock[0], block.desks[c], block.settings[c, _KEY]
+    now, controller, key = block.clock[0], block.controllers[c], block.settings[c, _KEY]
     word = np.uint64(key if key >= 0 else now.run + c % now.lanes)
     for at in range(-1, 4):
         word += _GOLDEN
@@ -31,8 +31,8 @@ def open_sensor(block: Block, c: int) -> None:
             word ^= np.uint64(c // now.lanes)
         else:
             block.streams[c, at] = np.int64(word)
-    desk.latest, desk.weighed, desk.weights = math.nan, 0.0, 0
-    desk.log_sd = math.sqrt(math.log1p(block.settings[c, _NOISE] ** 2))
+    controller.report, controller.weighed, controller.weights = math.nan, 0.0, 0
+    controller.log_sd = math.sqrt(math.log1p(block.settings[c, _NOISE] ** 2))
 
 
 @inner
@@ -57,48 +57,50 @@ def _shortfall(x: float, mean: float, sd: float) -> float:
 @inner
 def _spread_out(block: Block, c: int, day: int) -> float:
     """Today's arrivals under a gamma delay. Each delay is shared between two days, which keeps the mean exact."""
-    desk, ledger, mask = block.desks[c], block.ledger, len(block.ledger) - 1
+    controller, report_buffer, mask = block.controllers[c], block.report_buffer, len(block.report_buffer) - 1
     mean, sd = block.settings[c, _MEAN_DELAY], block.settings[c, _SPREAD]
-    if desk.weighed < 1 - _NEGLIGIBLE and day <= mask:
+    if controller.weighed < 1 - _NEGLIGIBLE and day <= mask:
         through_today = _shortfall(day + 1.0, mean, sd) - _shortfall(float(day), mean, sd)
-        ledger[day, _WEIGHT, c] = through_today - desk.weighed
-        desk.weighed, desk.weights = through_today, day + 1
-    total = (1 - desk.weighed) * (desk.before if desk.weighed < 1 - _NEGLIGIBLE else 0.0)
-    for back in range(desk.weights):
-        total += ledger[back, _WEIGHT, c] * ledger[(day - back) & mask, _TRUE, c]
+        report_buffer[day, _WEIGHT, c] = through_today - controller.weighed
+        controller.weighed, controller.weights = through_today, day + 1
+    total = (1 - controller.weighed) * (controller.before if controller.weighed < 1 - _NEGLIGIBLE else 0.0)
+    for back in range(controller.weights):
+        total += report_buffer[back, _WEIGHT, c] * report_buffer[(day - back) & mask, _TRUE, c]
     return float(total)
 
 
 @inlined
 def mean_of(block: Block, c: int, entry: int, day: int, days: float) -> float:
     """Over the `days` that end with `day`, less those that are missing. Days before the first are like it."""
-    ledger, mask = block.ledger, len(block.ledger) - 1
+    report_buffer, mask = block.report_buffer, len(block.report_buffer) - 1
     total = count = 0.0
     while days > 0 and day >= 0:
-        value, weight = ledger[day & mask, entry, c], min(days, 1.0)
+        value, weight = report_buffer[day & mask, entry, c], min(days, 1.0)
         if not math.isnan(value):
             total += weight * value
             count += weight
         day, days = day - 1, days - weight
-    return float((total + days * block.desks[c].before) / (count + days))
+    return float((total + days * block.controllers[c].before) / (count + days))
 
 
 @inner
 def record(block: Block, c: int, day: int) -> None:
     """Enter the report that is due. `scratch` holds the watched values."""
-    desk, settings, slot = block.desks[c], block.settings[c], day & (len(block.ledger) - 1)
-    value = block.ledger[slot, _TRUE, c] = reading(block, c, block.clock[0].t, LEAN, block.scratch[c], 0.0)
+    controller, settings, slot = block.controllers[c], block.settings[c], day & (len(block.report_buffer) - 1)
+    value = block.report_buffer[slot, _TRUE, c] = reading(
+        block, c, block.clock[0].t, LEAN, block.scratch[c], 0.0
+    )
     if day == 0:
-        desk.before = value
+        controller.before = value
     if settings[_SPREAD] > 0 and settings[_MEAN_DELAY] > 0:
         value = _spread_out(block, c, day)
     if settings[_NOISE] + settings[_MISSING] > 0:
-        value *= math.exp(desk.log_sd * (normal(block.streams[c]) - desk.log_sd / 2))
+        value *= math.exp(controller.log_sd * (normal(block.streams[c]) - controller.log_sd / 2))
         if uniform(block.streams[c]) < settings[_MISSING]:
             value = math.nan
-    block.ledger[slot, _ARRIVED, c] = value
+    block.report_buffer[slot, _ARRIVED, c] = value
     if settings[_WINDOW] > 1:
         value = mean_of(block, c, _ARRIVED, day, settings[_WINDOW])
-    block.ledger[slot, _REPORTED, c] = value
+    block.report_buffer[slot, _REPORTED, c] = value
     if not math.isnan(value):
-        desk.latest = value
+        controller.report = value

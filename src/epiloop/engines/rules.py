@@ -5,14 +5,15 @@ Channel c's signal is `work[c]`, where the model's kernels read it.
 
 import math
 
-from epiloop.compiler.channels import Rule, Setting
+from epiloop.compiler.channels import Mode, Setting
 from epiloop.engines.block import Block, Call, Status
 from epiloop.engines.jit import call_address, call_kernel, inlined, inner
 from epiloop.engines.sensors import LEAN, first_reaching, reading
 from epiloop.model.expression import Floats
+from epiloop.model.rules.smooth import smooth_effort
 
-_SMOOTH, _THRESHOLD, _TRIGGER = int(Rule.SMOOTH), int(Rule.THRESHOLD), int(Rule.TRIGGER)
-_RULE, _DELAY, _SEEN, _AVERAGE, _REVIEW, _AT, _ON, _OFF, _HOLD, _POWER, _AT_START = range(Setting.KIND)
+_SMOOTH, _THRESHOLD, _TRIGGER = int(Mode.SMOOTH), int(Mode.THRESHOLD), int(Mode.TRIGGER)
+_MODE, _DELAY, _SEEN, _AVERAGE, _REVIEW, _AT, _ON, _OFF, _HOLD, _POWER, _AT_START = range(Setting.DAILY_PEAK)
 _OPEN, _STOP = int(Call.OPEN), int(Call.STOP)
 # A crossing is known only as well as the solution. To switch back, the report must return by this many tolerances.
 _DEAD_BAND = 1000.0
@@ -21,6 +22,8 @@ _LEAST_TRIGGER_SCALE = 1e-4
 _HOUR = 1 / 24
 _MOST_QUICK_FLIPS = 100
 
+smooth = inlined(smooth_effort)
+
 
 @inner
 def configure(block: Block, settings: Floats) -> None:
@@ -28,7 +31,7 @@ def configure(block: Block, settings: Floats) -> None:
     now.live, now.reach = 0, 0.0
     for c in range(count):
         channel = block.channels[c]
-        channel.rule = int(settings[_RULE * count + c])
+        channel.mode = int(settings[_MODE * count + c])
         channel.delay, channel.seen = settings[_DELAY * count + c], settings[_SEEN * count + c]
         channel.average, channel.review = settings[_AVERAGE * count + c], settings[_REVIEW * count + c]
         channel.on, channel.off = settings[_ON * count + c], settings[_OFF * count + c]
@@ -39,7 +42,7 @@ def configure(block: Block, settings: Floats) -> None:
         channel.due, channel.crossing = channel.at, math.inf
         channel.held_until = channel.switched_at = -math.inf
         channel.scale = abs(channel.on) / max(channel.seen, 1e-3)
-        if channel.rule == _TRIGGER:
+        if channel.mode == _TRIGGER:
             channel.scale = _LEAST_TRIGGER_SCALE
         block.work[c] = 0.0
         now.reach = max(now.reach, channel.delay + channel.average)
@@ -55,13 +58,7 @@ def configure(block: Block, settings: Floats) -> None:
 @inlined
 def is_live(block: Block, c: int) -> bool:
     """Whether the channel's signal varies within a step."""
-    return bool(block.channels[c].rule == _SMOOTH and block.channels[c].review == 0)
-
-
-@inlined
-def smooth(report: float, ceiling: float, power: float) -> float:
-    room = min(max(1 - report / ceiling, 0.0), 1.0)
-    return 1 - (room * room if power == 1 else math.pow(room, 2 * power))
+    return bool(block.channels[c].mode == _SMOOTH and block.channels[c].review == 0)
 
 
 @inner
@@ -89,7 +86,7 @@ def _release_level(block: Block, c: int) -> float:
 def _flip(block: Block, c: int) -> Status:
     channel, time = block.channels[c], block.clock[0].t
     channel.active = 1 - channel.active
-    block.work[c] = channel.active + (block.work[c] if channel.rule == _TRIGGER else 0.0)
+    block.work[c] = channel.active + (block.work[c] if channel.mode == _TRIGGER else 0.0)
     if channel.active:
         channel.held_until = time + channel.hold
     channel.flips = channel.flips + 1 if time - channel.switched_at < _HOUR else 0
@@ -106,7 +103,7 @@ def read_conditions(block: Block, is_first: bool) -> Status:
         channel = block.channels[c]
         if not math.isfinite(watched[c]):
             return Status.NOT_FINITE
-        if channel.rule != _TRIGGER:
+        if channel.mode != _TRIGGER:
             continue
         if now.remembered == 0:
             channel.initial = watched[c]
@@ -141,17 +138,17 @@ def decide(block: Block) -> Status:
     now, watched = block.clock[0], block.scratch
     for c in range(len(block.channels)):
         channel = block.channels[c]
-        if channel.rule == _TRIGGER:
+        if channel.mode == _TRIGGER:
             continue
         if now.fresh:
             channel.initial = watched[c]
         if channel.on == 0:
             channel.scale = max(channel.scale, abs(watched[c]))
-        if channel.rule > _TRIGGER:
+        if channel.mode != _SMOOTH and channel.mode != _THRESHOLD:
             continue
         if now.t >= channel.due - LEAN and not is_live(block, c):
             report = reading(block, c, now.t, LEAN, watched[c], 0.0)
-            if channel.rule == _SMOOTH:
+            if channel.mode == _SMOOTH:
                 block.work[c] = smooth(report, channel.on, channel.power)
             elif _switch_if_due(block, c, report) != Status.OK:
                 return Status.CHATTER
@@ -171,7 +168,7 @@ def decide(block: Block) -> Status:
 def note_triggers(block: Block, watched: Floats) -> None:
     for c in range(len(block.channels)):
         channel = block.channels[c]
-        if channel.rule == _TRIGGER:
+        if channel.mode == _TRIGGER:
             block.work[c] += watched[c] >= 0 and not channel.active
             channel.active = watched[c] >= 0
 
@@ -181,7 +178,7 @@ def any_fired(block: Block, clear: bool) -> bool:
     """Whether a change's condition has just turned true. Its signal counts the jumps that are due."""
     fired = False
     for c in range(len(block.channels)):
-        if block.channels[c].rule == _TRIGGER and block.work[c] != 0:
+        if block.channels[c].mode == _TRIGGER and block.work[c] != 0:
             fired = True
             if clear:
                 block.work[c] -= 1
@@ -196,10 +193,10 @@ def earliest_switch(block: Block, end: float) -> float:
         channel = block.channels[c]
         channel.crossing = math.inf
         i = now.counters + c
-        if channel.rule == _TRIGGER and _rests(block.dense[0, i]) and _rests(block.delta[i]):
+        if channel.mode == _TRIGGER and _rests(block.dense[0, i]) and _rests(block.delta[i]):
             channel.active = 0
         if (
-            _SMOOTH < channel.rule <= _TRIGGER
+            (channel.mode == _THRESHOLD or channel.mode == _TRIGGER)
             and channel.review == 0
             and now.t >= max(channel.at, channel.held_until) - LEAN
         ):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiloop.compiler.channels import Rule, Setting
+from epiloop.compiler.channels import Mode, Setting
 from epiloop.compiler.graph import Level
 from epiloop.compiler.lowering import System, lower, state_names
 from epiloop.compiler.scope import Input
@@ -90,7 +90,7 @@ def _resumable(system: System, noisy: bool) -> System:
     jumps = graph.substitute(system.jumps, {graph.previous: add("max", graph.previous, resumed)})
     loops = [
         replace(loop, settings=loop.settings | {Setting.AT_START: graph.zero})
-        if loop.settings[Setting.RULE] == graph.const(Rule.TRIGGER)
+        if loop.settings[Setting.MODE] == graph.const(Mode.TRIGGER)
         else loop
         for loop in system.loops
     ]

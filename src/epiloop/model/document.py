@@ -12,6 +12,7 @@ from typing import Any
 from epiloop.errors import InputError, Place, suggest
 from epiloop.files import supplied
 from epiloop.model.lines import KeyPath, key_lines, quote_foreign_keys
+from epiloop.model.rules import RULES
 from epiloop.readers.text import read_text
 
 FORMAT = 1
@@ -22,9 +23,6 @@ SBML_SUFFIXES = (".xml", ".sbml")
 # The keys of a parameter's table that describe it. A table with none of these is the value itself.
 PARAMETER_KEYS = ("value", "range", "plausible", "about")
 _SOURCE_KEYS = ("file", "series", "days", "values", "links", "grid")
-# A scenario that changes a policy's kind keeps only those of its keys that the new kind shares.
-_RULE_KEYS = ("ceiling", "power", "on", "off", "hold", "target", "kp", "ki", "kd", "tests", "seniors", "rule")
-_GRADED_KEYS, _LEVEL_KEYS = ("drives", "level", "standing"), ("edges", "levels", "up", "down")
 
 
 @dataclass(frozen=True)
@@ -208,8 +206,7 @@ def _merge(base: Mapping[str, Any], extra: Mapping[str, Any], path: tuple[str, .
     is_policy = path == ("policy",) or (path[:1] == ("policies",) and len(path) == 2)
     kind = extra.get("kind", "python" if "rule" in extra else base.get("kind"))
     if is_policy and kind != base.get("kind"):
-        foreign = {"levels": _GRADED_KEYS, "pes": _GRADED_KEYS, "python": (*_LEVEL_KEYS, *_GRADED_KEYS[1:])}
-        dropped = ("kind", "edges", *_RULE_KEYS, *foreign.get(str(kind), _LEVEL_KEYS))
+        dropped = _dropped_by_change_of_kind(str(kind))
         result = {key: item for key, item in base.items() if key not in dropped}
     for key, item in extra.items():
         here, old = (*path, key), result.get(key)
@@ -222,6 +219,14 @@ def _merge(base: Mapping[str, Any], extra: Mapping[str, Any], path: tuple[str, .
         else:
             result[key] = item
     return result
+
+
+def _dropped_by_change_of_kind(kind: str) -> set[str]:
+    """A scenario that changes a policy's kind keeps only those keys of the old rule that the new one shares."""
+    shared = RULES[kind].keys if kind in RULES else ()
+    of_rules = {key for rule in RULES.values() for key in rule.keys if key not in shared}
+    # Edges are on the scale of the old rule's score.
+    return {"kind", "edges", *of_rules}
 
 
 def _one_value(path: tuple[str, ...], *tables: Mapping[str, Any]) -> bool:

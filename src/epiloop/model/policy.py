@@ -1,7 +1,6 @@
 """Reads a [policy] table. Each of its numbers becomes a parameter, so that it can be set, swept and tuned."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
@@ -13,75 +12,26 @@ from epiloop.model.definition import POLICY, RESTRICTION, Flow, Goal, Model, Par
 from epiloop.model.expression import Expression, Name, Number, PerGroup, calls, factors, names
 from epiloop.model.lines import KeyPath
 from epiloop.model.parser import NAME
-from epiloop.model.schema import PolicyTable
+from epiloop.model.rules import CALLBACK, RULES
+from epiloop.model.rules.base import ANY, FROM_ZERO, MOST_LEVELS, SHARE, Rule
+from epiloop.model.schema import PolicyTable, unknown_key
 from epiloop.model.values import Values
 
-OWN_RULE = "python"
 MPC = "mpc"
-MOST_LEVELS = 8
 MOST_REGIONS = 200
-PES_EDGES = (21.0, 41.0, 61.0, 76.0)
-PES_UP, PES_DOWN = 3, 7
-_PLANS_REVIEW = 7
 # With any of these above zero, a sensor gives one report a day.
 DAILY_SETTINGS = ("noise", "missing", "spread")
 
-_ANY = (-math.inf, math.inf)
-_FROM_ZERO = (0.0, math.inf)
-_FROM_ONE = (1.0, math.inf)
-_POSITIVE = (math.ulp(0.0), math.inf)
-_SHARE = (0.0, 1.0)
-_UP, _DOWN = "days in a higher band before the level rises", "days in a lower band before the level falls"
-
-# Setting: its range, what it means, and its default (another setting's name, or None where it must be given).
-_RULES: Mapping[str, Mapping[str, tuple[tuple[float, float], str, float | str | None]]] = {
-    "smooth": {
-        "ceiling": (_POSITIVE, "reported value at which the rule acts in full", None),
-        "power": (_POSITIVE, "higher acts earlier", 1),
-    },
-    "threshold": {
-        "on": (_ANY, "reported value at which the rule switches on", None),
-        "off": (_ANY, "reported value below which it switches off", "on"),
-        "hold": (_FROM_ZERO, "least days that it stays on", 0),
-    },
-    "pid": {
-        "target": (_POSITIVE, "reported value that the rule aims at", None),
-        "kp": (_FROM_ZERO, "effort for a report that is one target too high", None),
-        "ki": (_FROM_ZERO, "effort added each day that it stays so", 0),
-        "kd": (_FROM_ZERO, "effort for a report that rises by one target a day", 0),
-    },
-    "levels": {"up": (_FROM_ONE, _UP, 1), "down": (_FROM_ONE, _DOWN, 1)},
-    "pes": {
-        "tests": (_POSITIVE, "tests a day for each 100,000 people", None),
-        "up": (_FROM_ONE, _UP, PES_UP),
-        "down": (_FROM_ONE, _DOWN, PES_DOWN),
-    },
-    MPC: {
-        "horizon": ((1.0, 3650.0), "days that each plan looks ahead", 70),
-        "caution": ((0.0, 6.0), "standard deviations by which the plan allows for worse", 3),
-        "doubt": ((0.0, 3.0), "standard deviation of transmission at first, over its value", 0.2),
-        "drift": (_SHARE, "standard deviation of a day's change in transmission, over its value", 0.005),
-    },
-    OWN_RULE: {},
-}
-_GRADED = ("drives", "level", "standing")
-_OTHER_KEYS = {
-    **dict.fromkeys(("smooth", "threshold", "pid"), _GRADED),
-    "levels": ("edges", "levels"),
-    "pes": ("edges", "levels", "seniors"),
-    MPC: ("until", "assumes", "drives"),
-    OWN_RULE: ("rule", "drives"),
-}
 _SHARED_KEYS = ("kind", "watch", "each", "at", "review", "lag", "sensor")
 SENSOR = {
-    "delay": (_FROM_ZERO, "days by which reports are late"),
-    "spread": (_FROM_ZERO, "standard deviation of the delay, in days"),
-    "seen": (_FROM_ZERO, "share of the true value that is reported"),
-    "average": (_FROM_ZERO, "days in the moving average"),
-    "noise": (_FROM_ZERO, "standard deviation of a day's report, over its mean"),
-    "missing": (_SHARE, "chance that a day's report never comes"),
-    "false_negative": (_SHARE, "share of true cases that a test misses"),
-    "false_positive": (_SHARE, "share of everyone else that a test takes for cases"),
+    "delay": (FROM_ZERO, "days by which reports are late"),
+    "spread": (FROM_ZERO, "standard deviation of the delay, in days"),
+    "seen": (FROM_ZERO, "share of the true value that is reported"),
+    "average": (FROM_ZERO, "days in the moving average"),
+    "noise": (FROM_ZERO, "standard deviation of a day's report, over its mean"),
+    "missing": (SHARE, "chance that a day's report never comes"),
+    "false_negative": (SHARE, "share of true cases that a test misses"),
+    "false_positive": (SHARE, "share of everyone else that a test takes for cases"),
 }
 
 
@@ -181,33 +131,35 @@ class _Reader:
         self.paths[self.prefix + name] = keys
 
     def policies(self, goal: Goal | None) -> list[Policy]:
-        table, kind = self.table, self.kind()
-        for key, (bounds, about, default) in _RULES[kind].items():
+        table = self.table
+        rule = self.rule()
+        stated = table.model_extra or {}
+        for key, (bounds, about, default) in rule.settings.items():
             fallback = Name(self.prefix + default) if isinstance(default, str) else default
-            self.setting(key, fallback if (raw := getattr(table, key)) is None else raw, bounds, about, key)
-        driven = (
-            self.own()
-            if kind == OWN_RULE
-            else self.planned(goal)
-            if kind == MPC
-            else self.levels(kind)
-            if kind in ("levels", "pes")
-            else self.graded()
-        )
-        review = _PLANS_REVIEW if kind == MPC and "review" not in table.model_fields_set else table.review
-        self.setting("review", review, _FROM_ZERO, "days between decisions", "review")
-        self.setting("lag", table.lag, _FROM_ZERO, "days from a decision to its effect", "lag")
-        self.setting("at", table.at, _ANY, "day of the first decision", "at")
-        watched = self.watched(kind)
+            self.setting(key, fallback if stated.get(key) is None else stated[key], bounds, about, key)
+        match rule.actuation:
+            case "effort":
+                driven = self.graded()
+            case "levels":
+                driven = self.levels(rule)
+            case "callback":
+                driven = self.own()
+            case "plan":
+                driven = self.planned(goal)
+        review = table.review if "review" in table.model_fields_set else rule.default_review
+        self.setting("review", review, FROM_ZERO, "days between decisions", "review")
+        self.setting("lag", table.lag, FROM_ZERO, "days from a decision to its effect", "lag")
+        self.setting("at", table.at, ANY, "day of the first decision", "at")
+        watched = self.watched(rule)
         self.sensor(watched)
         among = table.sensor.among
         policy = Policy(
-            kind=kind,
+            kind=rule.kind,
             watched=MappingProxyType(watched),
             driven=driven,
             prefix=self.prefix,
             paths=MappingProxyType(self.paths),
-            table=table.model_dump(exclude_unset=True, warnings=False),
+            table=_in_order(table, rule),
             levels=len(next(iter(table.levels.values()))) if table.levels else 0,
             seniors=self.seniors(),
             among=None if among is None else self.values.expression(among, *self.path, "sensor", "among"),
@@ -217,26 +169,33 @@ class _Reader:
         found = regions(self.values, table.each, *self.path, "each")
         return [dataclasses.replace(policy, region=region) for region in found]
 
-    def kind(self) -> str:
+    def rule(self) -> Rule:
         table = self.table
+        known = dict.fromkeys(
+            [*PolicyTable.model_fields, *(key for each in RULES.values() for key in each.keys)]
+        )
+        for key in table.model_extra or {}:
+            if key not in known:
+                raise unknown_key(self.values.document, (*self.path, key), known)
+        if table.watch is None:
+            raise self.fault((), 'needs "watch": the expression that it watches', code="M004")
         if len(self.path) > 1 and (not NAME.fullmatch(str(self.path[1])) or self.path[1] == "sensor"):
             raise self.fault((), "is not a valid name for a policy", code="M014")
-        kind = table.kind or (OWN_RULE if table.rule is not None else None)
-        kinds = [name for name in _RULES if name != OWN_RULE]
+        kind = table.kind or (CALLBACK.kind if table.rule is not None else None)
+        kinds = [name for name in RULES if name != CALLBACK.kind]
         if kind is None:
             raise self.fault((), 'needs "kind"', suggest("", kinds), "M004")
-        if kind not in _RULES:
+        if kind not in RULES:
             raise self.fault(("kind",), f'is "{kind}", which is not a rule', suggest(kind, kinds), "M004")
-        own = (*_RULES[kind], *_OTHER_KEYS[kind])
+        own = RULES[kind].keys
         for key in sorted(table.model_fields_set - {*own, *_SHARED_KEYS}):
-            owner = next(other for other in _RULES if key in (*_RULES[other], *_OTHER_KEYS[other]))
-            if kind == MPC and owner == "smooth" and key in _RULES[owner]:
+            owner = next(other for other in RULES.values() if key in other.keys)
+            if kind == MPC and key in RULES["smooth"].settings:
                 warn(f'the mpc policy plans by the goal alone, so its "{key}" is not used')
                 continue
-            raise self.fault(
-                (key,), f"belongs to the {owner} rule, not to {kind}", f"It takes {', '.join(own)}."
-            )
-        return kind
+            problem = f"belongs to the {owner.kind} rule, not to {kind}"
+            raise self.fault((key,), problem, f"It takes {', '.join(own)}.")
+        return RULES[kind]
 
     def parameter(self, name: Any, *keys: str | int) -> Parameter:
         if not isinstance(name, str) or name not in self.parameters:
@@ -260,9 +219,9 @@ class _Reader:
             )
         return (name,)
 
-    def levels(self, kind: str) -> tuple[str, ...]:
+    def levels(self, rule: Rule) -> tuple[str, ...]:
         table = self.table
-        edges = list(PES_EDGES) if table.edges is None and kind == "pes" else table.edges
+        edges = list(rule.default_edges or ()) if table.edges is None else table.edges
         if not edges or len(edges) >= MOST_LEVELS:
             raise self.fault(
                 (), f'needs "edges": 1 to {MOST_LEVELS - 1} reported values at which a level begins'
@@ -270,7 +229,7 @@ class _Reader:
         if not table.levels:
             raise self.fault((), 'needs "levels": for each driven parameter, its value at each level')
         for at, edge in enumerate(edges):
-            self.setting(f"edge_{at + 1}", edge, _ANY, f"value at which level {at + 2} begins", "edges", at)
+            self.setting(f"edge_{at + 1}", edge, ANY, f"value at which level {at + 2} begins", "edges", at)
         for name, stated in table.levels.items():
             bounds = self.parameter(name, "levels", name).range
             if len(stated) != len(edges) + 1:
@@ -292,7 +251,7 @@ class _Reader:
         for name in listed:
             allowed = self.parameter(name, "drives").range
             bounds = listed[name] if isinstance(listed, Mapping) else allowed
-            if not isinstance(bounds, list | tuple) or len(bounds) != 2 or any(end in _ANY for end in bounds):
+            if not isinstance(bounds, list | tuple) or len(bounds) != 2 or any(end in ANY for end in bounds):
                 hint = f"Write drives = {{ {name} = [lowest, highest] }}."
                 raise self.fault(("drives",), f'needs bounds for "{name}"', hint)
             for at, end in enumerate(("lowest", "highest")):
@@ -319,11 +278,11 @@ class _Reader:
             self.setting("until", table.until, (1.0, 36_500.0), "day on which the plans end", "until")
         elif has_end:
             about = "day on which the plans end; 0 is the last day of the run"
-            self.settings[self.prefix + "until"] = Parameter(Number(0.0), _FROM_ZERO, about=about)
+            self.settings[self.prefix + "until"] = Parameter(Number(0.0), FROM_ZERO, about=about)
             self.paths[self.prefix + "until"] = ("goal", "until")
         for name, bounds in goal.controls.items():
             self.parameter(name)
-            if {*_ANY} & {*bounds}:
+            if {*ANY} & {*bounds}:
                 raise self.fault((), f'needs finite bounds for the control "{name}"')
             for end, bound in zip(("lowest", "highest"), bounds, strict=True):
                 about = f"{end} {name}"
@@ -333,12 +292,12 @@ class _Reader:
                 self.paths[full] = ("goal", name, end)
         return tuple(goal.controls)
 
-    def watched(self, kind: str) -> dict[str, Expression]:
+    def watched(self, rule: Rule) -> dict[str, Expression]:
         raw = self.table.watch
         if isinstance(raw, str):
             return {raw: self.values.expression(raw, *self.path, "watch")}
         named = {text: text for text in raw if isinstance(text, str)} if isinstance(raw, list) else raw
-        if kind not in (OWN_RULE, MPC) or not isinstance(named, Mapping) or not 0 < len(named) == len(raw):
+        if rule.decide or not isinstance(named, Mapping) or not 0 < len(named) == len(raw):
             raise self.fault(("watch",), "should be an expression in quotes", code="M004")
         return {name: self.values.expression(text, *self.path, "watch", name) for name, text in named.items()}
 
@@ -362,6 +321,15 @@ class _Reader:
             raise self.fault(("seniors",), "should list groups of a stratum", code="M030")
         marked = self.values.per_group(dict.fromkeys(labels, 1), (*self.path, "seniors"), 0.0)
         return PerGroup(np.asarray(marked))
+
+
+def _in_order(table: PolicyTable, rule: Rule) -> dict[str, Any]:
+    """The stated keys in one order, since the model's text identifies the job that a chunk note belongs to."""
+    stated = table.model_dump(exclude_unset=True, warnings=False)
+    order = list(PolicyTable.model_fields)
+    after_levels = order.index("levels") + 1
+    order[after_levels:after_levels] = rule.settings
+    return {key: stated[key] for key in order if key in stated} | stated
 
 
 def is_restriction(name: str) -> bool:

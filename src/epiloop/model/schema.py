@@ -1,7 +1,7 @@
 """The keys of a model file and their types. Values that have several forms are read in `values`."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt, ValidationError
@@ -69,8 +69,12 @@ class SensorTable(Table):
 
 
 class PolicyTable(Table):
+    """The settings of the rules are its extra keys, which the policy's reader checks."""
+
+    model_config = ConfigDict(extra="allow")
+
     kind: str | None = None
-    watch: Any
+    watch: Any = None
     drives: Any = "restriction"
     each: str | None = None
     at: Any = 0
@@ -78,27 +82,11 @@ class PolicyTable(Table):
     lag: Any = 0
     level: Any = None
     standing: Any = None
-    ceiling: Any = None
-    power: Any = None
-    on: Any = None
-    off: Any = None
-    hold: Any = None
-    target: Any = None
-    kp: Any = None
-    ki: Any = None
-    kd: Any = None
     edges: list[Any] | None = None
     levels: dict[str, list[Any]] = {}
-    up: Any = None
-    down: Any = None
-    tests: Any = None
     seniors: list[str] | None = None
     rule: Any = None
-    horizon: Any = None
     until: Any = None
-    caution: Any = None
-    doubt: Any = None
-    drift: Any = None
     assumes: dict[str, Any] = {}
     sensor: SensorTable = Field(default_factory=SensorTable)
 
@@ -180,15 +168,20 @@ def validated(kind: type[_T], content: Any, document: Document, *path: str | int
     place = document.place(*full)
     inside = f" in {dotted(full[:-1])}" if full[:-1] else ""
     if fault["type"] == "extra_forbidden":
-        hint = suggest(str(full[-1]), _keys_at(kind, fault["loc"][:-1]))
-        if inside and hint.startswith("Choose") and full[-1] in ModelTable.model_fields:
-            hint = f'Move "{full[-1]}" above the first [table].'
-        raise InputError("M003", f'unknown key "{full[-1]}"{inside}', place, hint)
+        raise unknown_key(document, full, _keys_at(kind, fault["loc"][:-1]))
     if fault["type"] == "missing":
         raise InputError("M004", f'"{full[-1]}" is missing{inside}', place)
     problem = "should be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]
     hint = _FORMS.get((full[0], full[-1]), "") if full else ""
     raise InputError("M004", f"{dotted(full)}: {problem.removeprefix('Input ')}", place, hint)
+
+
+def unknown_key(document: Document, path: KeyPath, valid: Iterable[str]) -> InputError:
+    inside = f" in {dotted(path[:-1])}" if path[:-1] else ""
+    hint = suggest(str(path[-1]), valid)
+    if inside and hint.startswith("Choose") and path[-1] in ModelTable.model_fields:
+        hint = f'Move "{path[-1]}" above the first [table].'
+    return InputError("M003", f'unknown key "{path[-1]}"{inside}', document.place(*path), hint)
 
 
 def dotted(path: KeyPath) -> str:

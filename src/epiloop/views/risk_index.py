@@ -7,7 +7,7 @@ import pandas as pd
 
 from epiloop.control.risk_index import RiskIndex
 from epiloop.files import PathLike, check_target
-from epiloop.model.policy import PES_EDGES
+from epiloop.model.rules import pes
 from epiloop.views import terminal
 from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
 
@@ -37,7 +37,7 @@ def figure(result: RiskIndex) -> "Figure":
 
     table = result.table
     drawing, (panel,) = panels(height=4.2)
-    ends = np.array([0, *PES_EDGES, 100])
+    ends = np.array([0, *pes.EDGES, 100])
     levels = table["level"].to_numpy()
     panel.fill_between(
         table.index,
