@@ -155,6 +155,17 @@ def test_scenarios_are_valid_and_match_roadrunner(name, tmp_path):
     )
 
 
+def test_a_total_that_empties_its_groups_runs_when_read_back(tmp_path):
+    flows = {
+        "first": {"from": "S", "to": "V", "rate": 0.01},
+        "second": {"from": "V", "to": "R", "total": "where(t >= 6, 250, 0)"},
+    }
+    strata = {"age": {"groups": [*"abc"], "population": [2500, 6000, 1500]}}
+    model = {"compartments": [*"SVR"], "flows": flows, "strata": strata}
+    run = epiloop.simulate(epiloop.convert(model, tmp_path / "model.xml"), 20)
+    assert float(run["R_b"][-1]) == pytest.approx(6000 * (1 - math.exp(-0.2)))
+
+
 def test_the_normal_distribution_is_exact(tmp_path):
     epiloop.convert({"extends": "sir", "outputs": {"p": "normal_cdf(t, 40, 4)"}}, tmp_path / "model.xml")
     found = roadrunner.RoadRunner(str(tmp_path / "model.xml")).simulate(0, 80, 81, ["p"])["p"]

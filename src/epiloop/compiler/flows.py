@@ -10,6 +10,8 @@ from epiloop.compiler.sharing import Share
 from epiloop.model.definition import Flow
 
 _RING_SWEEPS = 3
+# Arrivals must exceed the totals out of an empty source by this factor to fill it, and not by rounding alone.
+_BEYOND_ROUNDING = 1 + 1e-12
 
 
 @dataclass(frozen=True)
@@ -196,6 +198,10 @@ def _limit(
         supply = add("max", add("*", present, add("-", add("/", graph.one, step), exits)), graph.zero)
         short = add("<", supply, demand)
     served = add("where", short, add("/", supply, demand), graph.one)
+    if step is None:
+        # A total may be written to take just what arrives, as those in our SBML are.
+        enough = add("*", graph.const(_BEYOND_ROUNDING), demand)
+        short = add("*", add("==", present, graph.zero), add("<", supply, enough))
     empty = add("==", present, graph.zero) if step is None else graph.one
     room = add("where", empty, add("max", add("-", supply, demand), graph.zero), graph.zero)
     for at, count, each in takers:
