@@ -16,12 +16,15 @@ def pooled(scope: Scope, value: int, region: Region, place: Place | None, mark: 
     weight = graph.add("*", scope.inside(region), graph.one if mark is None else mark)
     people = (*scope.variables, *scope.counts.values(), scope.size)
     sums = [node for node in graph.reachable([value]) if graph[node].op == "total"]
-    outside = graph.reachable([value], sums)
+    initials = [node for node in graph.reachable([value], sums) if node in scope.initials]
+    outside = graph.reachable([value], [*sums, *initials])
     new = {node: node for node in sums}
     new |= {leaf: graph.add("total", graph.add("*", weight, leaf)) for leaf in people if leaf in outside}
     if region is not None:
         by_group = (node for node in outside if graph[node].op == "input" and graph[node].grouped)
-        new |= {node: in_region(scope, node, region, place) for node in by_group}
+        new |= {node: in_region(scope, node, region, place) for node in by_group if node not in initials}
+    for node in set(outside).intersection(initials):
+        new[node] = scope.on_day_zero(pooled(scope, scope.initials[node], region, place, mark))
     (value,) = graph.substitute([value], new)
     if graph[value].grouped:
         hint = 'Wrap the part that differs by group in sum(), or name a stratum in "each".'

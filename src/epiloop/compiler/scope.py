@@ -51,6 +51,8 @@ class Scope:
         self._given: dict[object, int] = {}
         self._declared: dict[str, int] = {}
         self._starting: list[str] = []
+        # The node of each initial(X) that reads people, with the node of X.
+        self.initials: dict[int, int] = {}
 
         stages = dict.fromkeys(model.compartments, 1)
         stages |= {
@@ -262,7 +264,10 @@ class Scope:
             case "sum":
                 return add("total", first) if self.grouped else first
             case "initial":
-                return self.on_day_zero(first)
+                start = self.on_day_zero(first)
+                if graph[start].grouped and graph.uses([first], [*self.variables, self.size]):
+                    self.initials.setdefault(start, first)
+                return start
             case "contact":
                 return self._contact(first)
         return add(op, *args)
