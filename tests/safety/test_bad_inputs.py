@@ -111,6 +111,8 @@ def test_arguments():
             {"observe": ["new"]},
             r"observe must be a dictionary by name \(each value text\), not \['new'\]",
         ),
+        ("simulate", {"engine": "binomial", "step": 0}, "step must be a number"),
+        ("summarize", {"engine": "binomial", "step": 0}, "step must be a number"),
         ("explain", {"code": 12}, "code must be text, not 12"),
         ("compare", {"run": 3}, 'unknown option "run"'),
         ("simulate", {"parameters": {"beta": 10**400}}, "parameters holds a number that is too large"),

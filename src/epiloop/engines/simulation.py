@@ -309,6 +309,8 @@ def engine_options(engine: str, **options: Any) -> dict[str, Any]:
             raise InputError(
                 "S008", f"the {engine} engine takes no {name}", hint=f"These engines do: {able}."
             )
+    if "step" in given:
+        require("step", given["step"], 1e-6)
     return given
 
 
