@@ -164,8 +164,6 @@ def test_the_series_is_the_sum_of_the_latest_versions_of_one_target(folder, tabl
 
     found = epiloop.data(table.source(table.rows, folder, disorder), kind="incidence", **arguments(table))
     values = pd.Series(found.values, pd.DatetimeIndex(found.dates))
-    if table.wide:  # the header also has the dates that only later versions cover
-        values = values.dropna()
     assert list(values.index) == list(table.dates(expected.index))
     np.testing.assert_array_equal(values, expected)
 

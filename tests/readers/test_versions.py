@@ -24,6 +24,12 @@ def test_until_leaves_out_the_versions_published_later(write, read, refusal):
     assert "2025-10-08" in refusal("D007", path, until="2025-10-07")
 
 
+def test_a_wide_table_has_no_dates_from_the_versions_published_later(write, read):
+    path = write("as_of,2025-10-04,2025-10-11\n2025-10-08,5,\n2025-10-15,7,3\n")
+    assert read(path) == {"2025-10-04": 7, "2025-10-11": 3}
+    assert read(path, until="2025-10-14") == {"2025-10-04": 5}
+
+
 def test_a_single_version_can_be_cut_short(write, read, notes):
     chosen = {"where": {"as_of": "2025-10-15"}, "until": "2025-10-05"}
     assert read(write(REVISED), **chosen) == {"2025-10-04": 7}

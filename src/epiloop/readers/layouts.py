@@ -218,6 +218,9 @@ def entries(selection: Selection, column: str | None) -> Entries:
     if found.rows is None:
         return found
     keep, notes = alternatives.one_of_each(selection, found.name, found.rows, found.days, found.values)
+    if selection.timeline.wide and selection.versions and not np.isnan(found.values).all():
+        # The header also has the dates that only later versions cover.
+        keep &= found.days <= found.days[~np.isnan(found.values)].max()
     return replace(found.subset(keep), notes=found.notes + notes)
 
 
