@@ -61,3 +61,9 @@ def test_a_cap_on_the_control_binds_only_from_its_own_period():
     found = epiloop.optimize(growth(goal), 20, step=10)
     assert found.feasible
     assert found.cost == pytest.approx(2 - np.log(2), rel=1e-3)
+
+
+def test_mpc_comes_down_to_a_limit_that_drops_on_its_last_day():
+    policy = {"kind": "mpc", "watch": "I", "until": 21, "caution": 0}
+    model = SIR | {"parameters": {"beds": "where(t < 21, 1000, 100)"}, "goal": GOAL, "policy": policy}
+    assert float(epiloop.simulate(model, 21)["I"][-1]) == pytest.approx(100, rel=1e-2)

@@ -1,57 +1,38 @@
 """`stabilize`: the cheapest constant controls that make the infection die out, and feedback that relaxes them."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from epiloop import progress
-from epiloop.analysis.block import linearised
-from epiloop.analysis.disease_free import with_lasting_immunity
-from epiloop.analysis.persistence import Fate, fate, worst_day
+from epiloop.analysis.persistence import fate
 from epiloop.analysis.proof.certificate import Certificate
 from epiloop.analysis.reproduction import at_start
 from epiloop.analysis.snapshot import Snapshot
-from epiloop.analysis.spectra import leading
-from epiloop.analysis.threshold import Threshold, threshold
-from epiloop.analysis.verdict import certificate_for
+from epiloop.analysis.threshold import threshold
 from epiloop.analysis.wording import differs, rounded
 from epiloop.arguments import require
-from epiloop.control.decay import Base, Decay
+from epiloop.control.decay import Base
+from epiloop.control.designer import Designer
 from epiloop.control.interrupts import interruptible
 from epiloop.control.levers import Levers
-from epiloop.control.relaxation import SHARES, feedback_model
+from epiloop.control.trial import Trial, tightened
 from epiloop.control.uncertainty import bounds
-from epiloop.errors import ComputationError, InputError, warn
+from epiloop.errors import InputError, warn
 from epiloop.estimation.shown import ShownAsText
 from epiloop.model.build import ModelLike, load
 from epiloop.model.checks import check_model
 from epiloop.model.definition import RESTRICTION, Model
-from epiloop.model.expression import Expression, Floats, Name, Number, call
 from epiloop.model.goal import read_goal
 from epiloop.model.printer import as_text
 from epiloop.model.schema import GoalTable, validated
-from epiloop.model.settings import given_values, with_given, with_values
+from epiloop.model.settings import given_values, with_given
 
 # The least rate of decay that is designed for. On the threshold itself nothing can be proved.
 LEAST_RATE = 1e-6
-
-_ROOM = 2e-8
-# Growth this far below the aim shows that the aim can be reached.
-_AMPLE = 1e-4
-_ROUNDS = 40
-_MOST_MOVING = 50
-_HALVINGS = 8
-# How much further than needed a design is tightened: on the very edge, an outbreak lingers for years.
-_MARGIN = 1.1
-# A rate of decay, a day, that asks for all that the controls can give.
-_UNREACHABLE = 100.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,13 +123,13 @@ def stabilize(
     levers = Levers(_with_goal(with_given(load(model), parameters), controls, each, minimize), "stabilize")
     levers.check_they_act(initial=True)
     before = threshold(Snapshot(levers.stated, {}, float(day)), endless=True)
-    designer = _Designer(levers, float(day), max(float(rate), LEAST_RATE), bool(minimize))
+    designer = Designer(levers, float(day), max(float(rate), LEAST_RATE), bool(minimize))
     shares, base, feasible = designer.design()
-    trial = _Trial(designer, shares, float(day))
+    trial = Trial(designer, shares, float(day))
     if trial.worst_day != designer.day:
-        designer = _Designer(levers, trial.worst_day, designer.rate, bool(minimize))
+        designer = Designer(levers, trial.worst_day, designer.rate, bool(minimize))
         shares, base, feasible = designer.design()
-        trial = _Trial(designer, shares, float(day))
+        trial = Trial(designer, shares, float(day))
     notes = []
     if designer.day != day:
         notes.append(
@@ -156,7 +137,7 @@ def stabilize(
             "Milder controls may end the infection in the long run."
         )
     if feasible and not trial.works:
-        trial = _tightened(designer, trial)
+        trial = tightened(designer, trial)
         if trial.works:
             notes.append(
                 "The cheapest locally stable controls did not end the infection, so they were tightened. "
@@ -195,69 +176,7 @@ def stabilize(
     )
 
 
-class _Trial:
-    """One set of controls, judged by the analysis of the model with them in place, from `day` on."""
-
-    def __init__(self, designer: "_Designer", shares: Floats, day: float) -> None:
-        self.shares = shares
-        self.snapshot = Snapshot(designer.model(shares), {}, day)
-        self.worst_day, self.growth = worst_day(self.snapshot)
-        self.shrinks = self.growth <= -designer.rate + 1e-7
-
-    @cached_property
-    def threshold(self) -> Threshold:
-        return threshold(self.snapshot, endless=True)
-
-    @cached_property
-    def proof(self) -> tuple[Certificate | None, str | None]:
-        state = with_lasting_immunity(self.snapshot)
-        stable = self.threshold.stable or self.growth < 0
-        return certificate_for(self.snapshot, dataclasses.replace(self.threshold, state=state, stable=stable))
-
-    @cached_property
-    def fate(self) -> Fate:
-        return Fate(dies_out=True, endemic=False) if self.proof[0] else fate(self.snapshot)
-
-    @property
-    def works(self) -> bool:
-        return self.shrinks and self.fate.dies_out is not False
-
-
-def _tightened(designer: "_Designer", failed: _Trial) -> _Trial:
-    """Bisection from the failed controls towards the strongest, which come nearest if they fail too.
-
-    Where the strongest leave no endemic state, nor may the design: a larger outbreak would settle there.
-    """
-    try:
-        strongest = designer.design(-_UNREACHABLE)[0]
-    except ComputationError:
-        return failed
-
-    def at(step: float) -> _Trial:
-        shares = failed.shares + step * (strongest - failed.shares)
-        return _Trial(designer, shares, float(failed.snapshot.time))
-
-    best = at(1.0)
-    if not best.works:
-        # No control ends imports, so the cheapest that stops their spread is of more use than the strongest.
-        return failed if best.threshold.imports and failed.shrinks else best
-    may_be_bistable = best.fate.endemic
-    low = 0.0
-    high = 1.0
-    for done in range(_HALVINGS):
-        progress.report("tightening the design", done, _HALVINGS)
-        middle = (low + high) / 2
-        trial = at(middle)
-        if trial.works and (may_be_bistable or not trial.fate.endemic):
-            high = middle
-            best = trial
-        else:
-            low = middle
-    safer = at(min(_MARGIN * high, 1.0))
-    return safer if safer.works else best
-
-
-def _about_the_start(trial: _Trial, effective: float, basic: float) -> list[str]:
+def _about_the_start(trial: Trial, effective: float, basic: float) -> list[str]:
     """What R0 does not show: the immunity of day 0, and controls that take time to act."""
     notes = []
     snapshot = trial.snapshot
@@ -276,7 +195,7 @@ def _about_the_start(trial: _Trial, effective: float, basic: float) -> list[str]
     return notes
 
 
-def _feedback(designer: "_Designer", trial: _Trial, base: Base) -> tuple[pd.DataFrame | None, Model | None]:
+def _feedback(designer: Designer, trial: Trial, base: Base) -> tuple[pd.DataFrame | None, Model | None]:
     """The feedback law rests on local stability too, so its own run is checked."""
     if not (trial.works or trial.threshold.imports):
         return None, None
@@ -310,106 +229,3 @@ def _with_goal(
         goal = dataclasses.replace(goal, minimize=cost, always=own.always, regions=own.regions)
     check_model(changed := dataclasses.replace(model, goal=goal))
     return changed
-
-
-class _Designer:
-    def __init__(self, levers: Levers, day: float, rate: float, cost_is_given: bool) -> None:
-        self.levers, self.day, self.rate = levers, day, rate
-        self.growth = (math.expm1(-rate) if levers.model.discrete else -rate) - _ROOM
-        self.susceptible = Snapshot(levers.model, {}, day).susceptible
-        one, other = (self._rest(np.full(levers.size, share)) for share in (0.25, 0.75))
-        self.moving, self._fixed = not np.allclose(one, other, rtol=1e-9, atol=0), one
-        if self.moving and levers.size > _MOST_MOVING:
-            message = f"the controls move the disease-free state, and then there may be {_MOST_MOVING} values"
-            raise InputError("P010", f"{message}, not {levers.size:,}")
-        self.cost = levers.goal.minimize.value if levers.goal.minimize else self._effort()
-        self.decay = Decay(levers, self.cost, day, self.moving)
-        if levers.goal.minimize and not self.decay.has_price(self._base(np.full(levers.size, 0.5))):
-            problem = "the cost does not depend on the controls when there is no epidemic"
-            if cost_is_given:
-                raise InputError("M022", problem, hint="Give the controls themselves a price.")
-            warn(f"{problem}, so the mildest controls are chosen")
-            self.cost = self._effort()
-            self.decay = Decay(levers, self.cost, day, self.moving)
-
-    def _effort(self) -> Expression:
-        """The sum of the controls' distances from their mildest ends."""
-        levers = self.levers
-        terms: list[Expression] = []
-        for lever in levers:
-            low, high = np.full(levers.size, 0.5), np.full(levers.size, 0.5)
-            low[lever.part], high[lever.part] = 0.25, 0.75
-            if self._growth(high, self._rest(high)) > self._growth(low, self._rest(low)) + 1e-12:
-                terms.append(call("+", lever.high, call("neg", Name(lever.name))))
-            else:
-                terms.append(
-                    call("+", Name(lever.name), call("neg", lever.low)) if lever.low else Name(lever.name)
-                )
-        return call("+", *terms) if len(terms) > 1 else terms[0]
-
-    def model(self, shares: Floats) -> Model:
-        values = self.levers.values(shares).tolist()
-        return with_values(self.levers.stated, self.levers.expressions(lambda at: Number(values[at])))
-
-    def _rest(self, shares: Floats) -> Floats:
-        return np.asarray(with_lasting_immunity(Snapshot(self.model(shares), {}, self.day))[0])
-
-    def _growth(self, shares: Floats, state: Floats) -> float:
-        model = self.model(shares)
-        return float(leading(linearised(Snapshot(model, {}, self.day), state[None]), model.discrete)[1][0])
-
-    def _base(self, shares: Floats) -> Base:
-        if not self.moving:
-            return Base(self._fixed, shares, np.empty(0))
-        state, steps = self._rest(shares), np.where(shares > 0.5, -1e-6, 1e-6)
-        slopes = [(self._rest(shares + nudge) - state) / nudge.sum() for nudge in np.diag(steps)]
-        return Base(state, shares, np.array(slopes))
-
-    def design(self, aim: float | None = None) -> tuple[Floats, Base, bool]:
-        """The shares, the state that they were found at, and whether they reach the rate, or the growth `aim`."""
-        aim = self.growth if aim is None else aim
-        shares = np.full(self.levers.size, 0.5)
-        for _ in range(_ROUNDS):
-            base = self._base(shares)
-            found, growth = self.decay.slowest(base, aim - _AMPLE)
-            if feasible := growth < aim:
-                found = self.decay.cheapest(base, aim)
-            if not self.moving or np.abs(found - shares).max() < 1e-8:
-                return found, base, feasible
-            shares = found
-        raise ComputationError(
-            "P012", "the controls and the disease-free state that they lead to did not settle"
-        )
-
-    def relaxed(self, shares: Floats, base: Base) -> tuple[pd.DataFrame, Model]:
-        """The design again for each of `SHARES` of the susceptibles. The others count as immune."""
-        levers, snapshot = self.levers, Snapshot(self.model(shares), {}, self.day)
-        if self.moving:
-            message = "feedback relaxes as the susceptibles fall, and these controls themselves move them"
-            raise InputError("P010", message, hint="Design it for controls on contacts, testing or recovery.")
-        spare = [at for at in range(len(base.state)) if at not in (*self.susceptible, *snapshot.infected)]
-        if not spare:
-            raise InputError("P010", "no one becomes immune in this model, so the controls can never relax")
-
-        def depleted(left: float) -> Floats:
-            state = base.state.copy()
-            state[spare[-1]] += (1 - left) * state[self.susceptible].sum(axis=0)
-            state[self.susceptible] *= left
-            return state
-
-        rows = [shares]
-        for left in SHARES[1:]:
-            progress.report("designing feedback", len(rows), len(SHARES))
-            rows.append(self.decay.cheapest(dataclasses.replace(base, state=depleted(left)), self.growth))
-        growth = [self._growth(row, depleted(left)) for row, left in zip(rows, SHARES, strict=True)]
-        # Between two rows the controls are interpolated, so the growth there is checked too.
-        for at, (one, other) in enumerate(itertools.pairwise(SHARES)):
-            between = self._growth((rows[at] + rows[at + 1]) / 2, depleted(2 / (1 / one + 1 / other)))
-            growth[at] = max(growth[at], between)
-        values = levers.values(np.array(rows))
-        table = pd.DataFrame(
-            np.c_[SHARES, growth, values], columns=["susceptible", "growth rate", *levers.names()]
-        )
-        return table, feedback_model(
-            levers, snapshot.by_compartment(base.state[self.susceptible], self.susceptible), values
-        )
