@@ -90,3 +90,16 @@ def test_an_impossible_report_leaves_no_one_negative_and_keeps_the_population():
         kalman.update({"I": -3000.0 if day % 2 else 4000.0}, {"I": 1.0})
         assert kalman.states.min() >= 0
         assert kalman.states.sum() == pytest.approx(1e6, rel=1e-6)
+
+
+@pytest.mark.parametrize(("day", "report"), [(7, 5100.0), (9, 4900.0)])
+def test_a_change_happens_once_when_an_update_crosses_its_condition(day, report):
+    # I passes 5,000 on day 8.2. The report takes the estimate over it early, or back under it.
+    change = {"when": "I > 5000", "move": {"from": "S", "to": "V", "people": 1000}}
+    model = {"extends": "sir", "compartments": ["S", "I", "R", "V"], "changes": [change]}
+    kalman = Kalman(epiloop.load(model), ["I"], chance=False)
+    kalman.predict(day)
+    assert (kalman.states[1, 0] > 5000) != (report > 5000)
+    kalman.update({"I": report}, {"I": 1e-6})
+    kalman.predict(15)
+    assert kalman.states[3, 0] == pytest.approx(1000, rel=1e-3)

@@ -134,3 +134,17 @@ def test_a_drifting_set_that_leaves_states_undetermined_says_so(drift, is_open, 
     for seed in range(2):
         found = epiloop.track("seirp", seirp_reports(seed, every), drift=drift, **options)
         assert says(found, "leave S, E undetermined") == says(found, "undetermined") == is_open
+
+
+@pytest.mark.parametrize("rate", [5, 100])
+def test_the_particles_take_steps_that_suit_a_short_stay(rate):
+    flows = {"enter": {"from": "A", "to": "I", "rate": 0.1}, "leave": {"from": "I", "rate": rate}}
+    model = {"compartments": ["A", "I"], "initial": {"A": 1e9}, "flows": flows}
+    days = np.arange(1, 7)
+    exact = 1e9 * 0.1 / (rate - 0.1) * (np.exp(-0.1 * days) - np.exp(-rate * days))
+    data = pd.DataFrame({"day": days, "I": exact.round()})
+    options = {"filter": "particle", "particles": 20, "drift": [], "doubt": 0, "noise": {"I": 0.2}}
+    found = epiloop.track(model, data, observe={"I": "I"}, **options)
+    assert says(found, "too fast") == (rate == 100)
+    # The manual's 7%, and four times the Poisson error of ten million people.
+    assert rate == 100 or found.states["I"].estimate == pytest.approx(exact[-1], rel=0.072 + 4 * 3e-4)

@@ -145,7 +145,7 @@ def _first_levels(model: Model, data: Observations, sizes: Floats) -> dict[str, 
         share = max(each.values[0], 1.0) / max(mask @ sizes, 1.0)
         for name in reachable_names(model, Name(each.name)):
             per_head[name] = np.where(mask > 0, share, per_head.get(name, np.nan))
-    return {name: np.nan_to_num(each, nan=np.nanmean(each)) * sizes for name, each in per_head.items()}
+    return {name: np.where(np.isnan(each), np.nanmean(each), each) * sizes for name, each in per_head.items()}
 
 
 def _starting_state(

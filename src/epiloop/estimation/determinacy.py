@@ -50,7 +50,7 @@ def undetermined(kalman: Kalman, reports: Sequence[Reports], times: Floats) -> l
         affected.append(harmful[-1] | (least > np.maximum(stated / _MARGIN, negligible)))
     if not _often(harmful).any():
         return []
-    named = _often(affected).reshape(-1, model.groups).any(axis=1)
+    named = np.asarray(_often(affected).reshape(-1, model.groups).any(axis=1))
     return [name for name, is_named in zip(model.compartments, named, strict=True) if is_named]
 
 

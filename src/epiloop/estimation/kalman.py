@@ -16,6 +16,7 @@ from epiloop.estimation.drift import drifting
 from epiloop.estimation.extensions import with_selections
 from epiloop.estimation.observations import check_observable
 from epiloop.estimation.propagation import Propagator
+from epiloop.estimation.triggers import Triggers, margins
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
 from epiloop.model.settings import apply_once, resolve, with_inputs, with_policy
@@ -118,7 +119,11 @@ class Kalman:
         self.root[self.size : self.hidden, root.shape[1] :] = np.diag([each.doubt for each in self.drifts])
         self._links: list[tuple[Floats, Floats, bool]] = []
         self._marks: list[tuple[int, Floats, Floats]] = []
+        self._triggers = Triggers(self._margins(self.mean, time) >= 0)
         self._step(time, 1.0)
+
+    def _margins(self, mean: Floats, time: float) -> Floats:
+        return margins(self.model, self.values | self.parameters, time, mean[: self.size])
 
     @property
     def covariance(self) -> Floats:
@@ -141,7 +146,14 @@ class Kalman:
         while self.time < until - 1e-9:
             self._step(min(math.floor(self.time + 1e-9) + 1.0, until), haste)
 
-    def linearised(self, point: Floats, scales: Floats, first: float, last: float) -> tuple[Floats, Floats]:
+    def linearised(
+        self,
+        point: Floats,
+        scales: Floats,
+        first: float,
+        last: float,
+        inputs: Mapping[str, Floats] | None = None,
+    ) -> tuple[Floats, Floats]:
         """The step from the states and walks at `point`, laid out as `mean`, and its Jacobian by forward differences.
 
         The columns are those of `point`, whose typical sizes are `scales`, and then the noise of each flow.
@@ -157,6 +169,7 @@ class Kalman:
         values = self.values | {
             each.name: each.value(runs[:, size + at]) for at, each in enumerate(self.drifts)
         }
+        values |= inputs or {}
         found = self.propagator.advance(np.hstack([runs[:, :size], runs[:, hidden:]]), values, first, last)
         found = np.hstack([found[:, :size], runs[:, size:hidden], found[:, size:]])
         if last == first:
@@ -172,7 +185,11 @@ class Kalman:
     def _step(self, until: float, haste: float) -> None:
         size, hidden, days = self.size, self.hidden, until - self.time
         scales = np.abs(self.mean[:hidden]) + np.sqrt(np.square(self.root[:hidden]).sum(axis=1))
-        mean, slopes = self.linearised(self.mean[:hidden], scales, self.time, until)
+        before = self._margins(self.mean, self.time)
+        mean, slopes = self.linearised(
+            self.mean[:hidden], scales, self.time, until, self._triggers.inputs(before)
+        )
+        self._triggers = self._triggers.stepped(before, self._margins(mean, until))
         moved = slopes[:, :hidden] @ self.root[:hidden]
         mean[self._counts] += self.mean[self._counts]
         moved[self._counts] += self.root[self._counts]

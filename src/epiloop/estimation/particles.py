@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import logsumexp
 
+from epiloop.analysis.snapshot import Snapshot
 from epiloop.compiler.lowering import state_names
 from epiloop.engines.request import Request
-from epiloop.engines.stochastic.runs import Runs
+from epiloop.engines.stochastic.runs import STEP, Runs
 from epiloop.errors import ComputationError, InputError
 from epiloop.estimation.drift import Drift
 from epiloop.estimation.following import Alarm, Pass, compartment_sums, effective_r, moments
@@ -25,6 +26,9 @@ _FEWEST_EFFECTIVE = 10
 # The range of n independent draws holds (n - 1) / (n + 1) of a distribution, so fewer span under 90% of it.
 _FEWEST_ANCESTORS = 19
 _DRAWS_FOR_R = 400
+# A step of this share of a mean stay lengthens it by 7%.
+_LONGEST_STEP = 0.14
+_MOST_STEPS_A_DAY = 200
 
 
 def follow_particles(
@@ -43,7 +47,9 @@ def follow_particles(
             "E005", f'the particle filter needs whole people, and model "{model.name}" has none', hint=hint
         )
     random = np.random.default_rng(seed)
-    request = Request(model, start.values, times, count, seed=seed, report=(*state_names(model), *names))
+    options, notes = ({}, []) if model.discrete else _step(start)
+    report = (*state_names(model), *names)
+    request = Request(model, start.values, times, count, seed=seed, report=report, options=options)
     runs, sums = Runs("binomial", request, rounds_start=True), compartment_sums(start)
     runs.advance(times[:1])
     positions = _scatter(start, runs, random)
@@ -114,8 +120,22 @@ def follow_particles(
         f"Fewer than {_FEWEST_EFFECTIVE} particles explain the reports on {len(thin)} of the days, last on"
         f" {thin[-1:] and thin[-1]}, so the intervals are too narrow there. Use more --particles, or more --noise."
     )
-    notes = [note] * bool(thin) + _collapses(start.drifts, np.array(ancestry), [*map(when, times.tolist())])
+    notes += [note] * bool(thin) + _collapses(start.drifts, np.array(ancestry), [*map(when, times.tolist())])
     return Pass(np.array(paths), None, innovations, likelihood, tuple(notes))
+
+
+def _step(start: Kalman) -> tuple[dict[str, float], list[str]]:
+    """The engine's options, with a step that suits the fastest rate of leaving at the start; and any note."""
+    snapshot = Snapshot(start.model, start.values)
+    exits = snapshot.evaluate(snapshot.system.dynamics.exits, snapshot.known(start.states[None]))
+    fastest = float(exits[np.isfinite(exits)].max(initial=0))
+    needed = math.ceil(fastest / _LONGEST_STEP)
+    note = (
+        f"A rate of {fastest:.3g} a day is too fast for the particle filter's steps, which lengthen that stay."
+        " Use --filter kalman."
+    )
+    step = min(1 / min(max(needed, 1), _MOST_STEPS_A_DAY), STEP)
+    return {"step": step}, [note] * (needed > _MOST_STEPS_A_DAY)
 
 
 def _memory(walk: Drift, positions: Floats, weights: Floats) -> float:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiloop.compiler.channels import Mode, Setting
+from epiloop.compiler.channels import Setting
 from epiloop.compiler.graph import Level
 from epiloop.compiler.lowering import System, lower, state_names
 from epiloop.compiler.scope import Input
@@ -15,6 +15,10 @@ from epiloop.engines.ensemble import solve
 from epiloop.estimation.observations import whole_population
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
+
+# For each change with a `when`: it may happen at the first moment; it may not happen at all.
+ARMED = "(armed {})"
+SPENT = "(spent {})"
 
 _RESUMED, _STATE, _NOISE = "(resumed at)", "(start {})", "(noise {})"
 _CHANCE, _SPREAD = "(chance)", "(spread)"
@@ -88,12 +92,12 @@ def _resumable(system: System, noisy: bool) -> System:
     initial = [by_group(_STATE, at) for at in range(len(system.states))]
     resumed = given(_RESUMED, -math.inf)
     jumps = graph.substitute(system.jumps, {graph.previous: add("max", graph.previous, resumed)})
-    loops = [
-        replace(loop, settings=loop.settings | {Setting.AT_START: graph.zero})
-        if loop.settings[Setting.MODE] == graph.const(Mode.TRIGGER)
-        else loop
-        for loop in system.loops
-    ]
+    loops = list(system.loops)
+    watched = list(system.watched)
+    for number, at in enumerate(at for at, loop in enumerate(loops) if loop.change):
+        armed = given(ARMED.format(number))
+        loops[at] = replace(loops[at], settings=loops[at].settings | {Setting.AT_START: armed})
+        watched[at] = add("where", given(SPENT.format(number)), graph.one, watched[at])
     rates = list(system.rates)
     chance, spread = given(_CHANCE), given(_SPREAD)
     weighted = len(system.states) + len(system.counted)
@@ -118,5 +122,6 @@ def _resumable(system: System, noisy: bool) -> System:
         initial=tuple(initial),
         jumps=tuple(jumps),
         loops=tuple(loops),
+        watched=tuple(watched),
         rates=tuple(rates),
     )
