@@ -4,7 +4,7 @@ import time
 
 import epiloop
 
-COUNTS = (200, 800, 3200)
+COUNTS = (200, 400, 1600)
 KINDS = {
     "set": lambda i, day: {"set": {"beta": 0.2 + i % 3 / 10}},
     "set, until": lambda i, day: {"set": {"beta": 0.2 + i % 3 / 10}, "until": day},

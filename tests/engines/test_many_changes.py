@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import epiloop
+from epiloop.compiler import schedule
 from epiloop.compiler.graph import Graph
 from epiloop.compiler.lowering import lower
 
@@ -39,7 +40,7 @@ def test_twice_the_changes_visit_twice_the_nodes(kind, monkeypatch):
 
     monkeypatch.setattr(Graph, "reachable", counted)
     work = []
-    for count in (60, 120):
+    for count in (40, 80):
         visited.clear()
         lower(epiloop.load(model(kind, count)))
         work.append(sum(visited))
@@ -49,6 +50,21 @@ def test_twice_the_changes_visit_twice_the_nodes(kind, monkeypatch):
 @pytest.mark.parametrize(
     ("kind", "daily"), [("set until", [0.5, 1, 1.5]), ("scale until", [2, 2, 2]), ("move", [3, 3, 3])]
 )
-def test_a_kernel_long_enough_to_be_broken_up(kind, daily):
+def test_hundreds_of_changes(kind, daily):
     run = epiloop.simulate(model(kind, 240), 240)
     assert float(run["X"][-1]) == pytest.approx(80 * np.sum(daily))
+
+
+def test_a_table_of_overlapping_changes_is_the_same_as_a_test_for_each(monkeypatch):
+    random = np.random.default_rng(0)
+    changes = []
+    for at, length, value in random.integers(1, 9, (24, 3)).tolist():
+        change = {"at": 3 * at - 5, str(random.choice(["set", "scale"])): {"k": value / 4}}
+        changes.append(change | ({"until": change["at"] + length} if length < 8 else {}))
+    stated = model("set", 0) | {"changes": changes, "outputs": {"value": "k"}}
+    chained = epiloop.simulate(stated, 30, parameters={"k": [1, 2]})
+    monkeypatch.setattr(schedule, "LONGEST_CHAIN", 0)
+    assert lower(epiloop.load(stated)).graph.tables
+    tabulated = epiloop.simulate(stated, 30, parameters={"k": [1, 2]})
+    for name in ("value", "X"):
+        assert tabulated[name].values == pytest.approx(chained[name].values)

@@ -1,6 +1,7 @@
 """Nodes of a model's graph as MathML, with an id for each named value in each group."""
 
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Callable
@@ -34,6 +35,10 @@ _LONGEST_PART = 1500
 
 class NamingScope(Scope):
     """Keeps in the graph what a solver has no use for: the names of values, and contact() as one function."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.schedule.longest_chain = math.inf  # each change needs an event, at which other solvers stop
 
     def _define(self, name: str) -> int:
         node = super()._define(name)
