@@ -37,7 +37,11 @@ def one_of_each(
     edition = crossed(crossed(when, np.unique(times, return_inverse=True)[1]), copy)
     if edition.max() == when.max():
         return everything, []
-    columns = [at for at in label_columns(selection, measure, rows, when) if at not in repeats]
+    others = [at for at in selection.other_columns if at not in repeats and table.names[at] != measure]
+    # A backtest comes here for each location and date, and judging a column is slow.
+    columns = [at for at in others if len(table.grid.cells(at, rows).distinct) > 1]
+    if columns:
+        columns = [at for at in label_columns(selection, measure, rows, when) if at in columns]
     part, notes = _parts(table, columns, rows, when, edition)
     cell = crossed(when, part)
     if selection.timeline.wide:  # every version has a cell for every date, even those that it does not cover
