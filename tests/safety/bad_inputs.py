@@ -440,7 +440,10 @@ def bad_models():
     for name, model in MODELS.items():
         for path in _paths(model):
             for value in TOML_VALUES:
-                yield name, path, value
+                # Agents take each contact and test in turn, so at such rates a run is valid and endless.
+                is_rate = name == "agents" and bool({"contacts", "rate"} & set(path))
+                if not (is_rate and value in (1e300, 2**63 - 1)):
+                    yield name, path, value
 
 
 def write_model(name, path=(), value=None):
@@ -494,6 +497,8 @@ def odd_uses():
         stated = {key: value for key, value in ({"extends": "sir"} | model).items() if value is not None}
         Path(f"{name}.toml").write_text(tomli_w.dumps(stated))
         for use in ODD_USES:
+            if name == "first-year" and "cases.csv" in use:
+                continue  # it would run through two thousand years before the data
             yield use.replace("@", f"{name}.toml").split()
     for name in ("simulate", "summarize", "compare", "sweep", "follow"):
         for extension in ("csv", "nc", "svg", "gif"):
