@@ -185,3 +185,32 @@ def test_scattered_revisions_leave_doubt_about_the_last_report():
     values, doubt = completed(panel([100.0] * 12), earlier)
     assert values[0, -2:] == pytest.approx([100, 100 * np.exp(0.2)])
     assert doubt == pytest.approx([(0.1 + 0 + 0.1) / 3])
+
+
+def test_the_general_rule_spreads_faster_than_a_random_walk():
+    """An error in the growth rate adds up, so four steps more than double the spread of one."""
+    signals = signals_of(random_walks(0.1, locations=20))
+    near, far = (outlook.general_rule(signals, steps, SETTINGS) for steps in (1, 4))
+    assert np.median(far.below[:, -1] / near.below[:, -1]) > 2
+    assert np.median(far.above[:, -1] / near.above[:, -1]) > 2
+
+
+def test_an_effect_that_the_past_cannot_measure_widens_the_spread():
+    """Nothing in a flat past tells what follows a jump, so the prior's doubt about it remains."""
+    signals = signals_of(np.append(np.full(30, 1e4), 2e4)[None])
+    sure, unsure = (
+        outlook.learnt_rule(signals, 1, YEAR, replace(SETTINGS, own_freedom=freedom)).above[0, -1]
+        for freedom in (1e-6, 3)
+    )
+    assert unsure > 3 * signals.trend.growth[0, -1] > sure
+
+
+def test_depletion_of_susceptibles_slows_growth_in_proportion_to_the_share_of_the_peak():
+    """With every other effect switched off, the centre falls below the level by share x growth."""
+    signals = signals_of(np.concatenate([np.full(20, 8000.0), 4000 * np.exp(0.2 * np.arange(-19, 1))])[None])
+    effect = tuple(-1.0 * (at == 6) for at in range(len(SETTINGS.effect)))
+    centre = outlook.general_rule(signals, 1, replace(SETTINGS, effect=effect)).centre[0, -1]
+    share = 4000 / (8000 * np.exp(-20 * SETTINGS.peak_fading))
+    # The filtered level is within a few percent of the counts.
+    expected = share * signals.trend.growth[0, -1]
+    assert signals.trend.level[0, -1] - centre == pytest.approx(expected, rel=0.05)

@@ -5,6 +5,7 @@ import pytest
 
 import epiloop
 from epiloop.readers.lookups import read_lookup
+from epiloop.readers.networks import read_edges, read_nodes
 from epiloop.views.export import save_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -40,6 +41,11 @@ def test_filters_and_column_names(saved):
 
 def test_lookups(saved):
     assert list(read_lookup(saved({"place": LABELS, "population": range(10, 16)}))) == LABELS
+
+
+def test_networks(saved):
+    assert set(read_edges(saved({"from": LABELS[:3], "to": LABELS[3:]})).labels) == set(LABELS)
+    assert list(read_nodes(saved({"id": LABELS, "age": range(30, 36)})).labels) == LABELS
 
 
 def test_matrices(saved):

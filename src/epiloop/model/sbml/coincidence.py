@@ -126,7 +126,9 @@ class Arrangement:
             return {later(event.at, Number(MOMENT)) if event.just_after else event.at}, set()
         moments: set[Expression] = {ZERO} if event.at_start else set()
         states: set[str] = set()
-        tests = [n for n in walk(event.when or ZERO) if isinstance(n, Call) and n.op in COMPARISONS]
+        tests: list[Expression] = [
+            n for n in walk(event.when or ZERO) if isinstance(n, Call) and n.op in COMPARISONS
+        ]
         for test in tests or [event.when or ZERO]:
             op, moment = on_time(test)
             if op:

@@ -65,7 +65,7 @@ class Queue:
             wait = self._held(event)
             counted = {ready.name: call("+", ready, 1)}
             # There is room for one set of values. A second fails the run, and is never lost in silence.
-            start = {
+            start: dict[str, Expression] = {
                 name: call("where", _is_set(ready), UNDEFINED, value) for name, value in wait.start.items()
             }
             pending = [ready]
@@ -78,7 +78,7 @@ class Queue:
                 holds = call("or", call("<", busy, _EXECUTED), self._still_holds(event.when, written))
                 settled |= {flag.name: call("where", holds, flag, ZERO) for flag in pending}
             is_next = call("and", _is_set(ready), call("<", joined("+", ahead), 0.5))
-            done = {ready.name: call("+", ready, call("neg", 1)), busy.name: _EXECUTED}
+            done: dict[str, Expression] = {ready.name: call("+", ready, call("neg", 1)), busy.name: _EXECUTED}
             executions.append(_change(event, wait.end | done, is_next))
             ahead.append(ready)
         return [*triggers, _change(events[0], settled, _is_set(busy)), *executions]
