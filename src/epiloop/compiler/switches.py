@@ -67,8 +67,18 @@ def find_switches(graph: Graph, roots: Sequence[int]) -> Switches:
             )
         elif any(graph[sided[arg]].level == Level.TIME for arg in node.args):
             searched.append(index if node.op in (*TESTS, "floor") else graph.add("<", left, right))
-    smooth = smooth_factors(graph, [sided[root] for root in roots])
+    factors = smooth_factors(graph, [sided[root] for root in roots])
+    smooth = tuple(node for node in factors if not _is_season(graph, node, lines))
     return Switches(tuple(dict.fromkeys(times)), np.unique(np.concatenate(days)), tuple(searched), smooth)
+
+
+def _is_season(graph: Graph, node: int, lines: Mapping[int, tuple[int, int]]) -> bool:
+    """A wave of at most a radian a day is never sharp, whatever its phase."""
+    op, args, *_ = graph[node]
+    if op not in ("sin", "cos") or args[0] not in lines:
+        return False
+    slope = graph[lines[args[0]][1]]
+    return slope.op == "const" and bool(abs(slope.data) <= 1)
 
 
 def drifts(graph: Graph, node: int) -> bool:
