@@ -109,7 +109,7 @@ def _check_versions_have_dates(selection: "Selection", measure: str, rows: Indic
             raise InputError("D016", message, hint=hint)
 
 
-def _largest(group: Indices, values: Floats | Mask) -> Floats:
+def _largest(group: Indices, values: Floats | Indices | Mask) -> Floats:
     """For each entry, the largest value in its group."""
     largest = np.full(int(group.max()) + 1, -np.inf)
     np.maximum.at(largest, group, values)
