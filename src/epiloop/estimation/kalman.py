@@ -123,7 +123,8 @@ class Kalman:
         self._step(time, 1.0)
 
     def _margins(self, mean: Floats, time: float) -> Floats:
-        return margins(self.model, self.values | self.parameters, time, mean[: self.size])
+        drifting = {name: np.asarray(value) for name, value in self.parameters.items()}
+        return margins(self.model, self.values | drifting, time, mean[: self.size])
 
     @property
     def covariance(self) -> Floats:
