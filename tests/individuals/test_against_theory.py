@@ -114,7 +114,7 @@ def test_the_mean_field_of_the_same_file_lies_above_the_chain():
     model = {
         "extends": "network-sis",
         "parameters": {"beta": 0.5, "gamma": 0.4},
-        "initial": {"I": {"node": [1, 0, 0, 0]}},
+        "initial": {"I": {"node": [count, 0, 0, 0]}},
         "strata": {
             "node": {"contacts": {"links": {"values": WEIGHTS.tolist(), "transpose": False}}},
             "copy": {"groups": count, "mixing": "within"},
@@ -123,6 +123,7 @@ def test_the_mean_field_of_the_same_file_lies_above_the_chain():
     }
     found = epiloop.simulate(model, 3, every=3, engine="network", seed=5)["I"][-1].mean("copy").to_numpy()
     model["strata"]["copy"]["groups"], model["population"] = 1, 4
+    model["initial"]["I"]["node"][0] = 1
     mean_field = epiloop.simulate(model, 3)["I"][-1, :, 0].to_numpy()
     exact = chain(0.5, 0.4, 3) @ ((np.arange(16)[:, None] >> np.arange(4)) & 1)
     assert_share(found, exact, count)
