@@ -75,3 +75,43 @@ def test_partial_immunity_slows_the_doubling():
 
 def test_a_small_seed_needs_no_word_on_the_effective_r():
     assert "effective" not in epiloop.analyze("sir").verdict[0]
+
+
+IMMUNISE = {"move": {"from": "S", "to": "R", "share": 0.5}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "left"),
+    [
+        ([{"when": "t >= 0"}], 0.5),
+        ([{"when": "I > 10"}], 0.5),
+        ([{"when": "I > 10", "at_start": False}], 1),
+        ([{"when": "t > 5"}], 1),
+        ([{"when": "R > 600_000"}, {"when": "R > 10"}, {"at": 0}], 0.125),
+    ],
+)
+def test_a_condition_that_holds_on_day_zero_counts_in_the_effective_r(changes, left):
+    model = {"extends": "sir", "strata": TWO_AGES, "changes": [each | IMMUNISE for each in changes]}
+    found = epiloop.analyze(model, days=2)
+    assert found.effective_R == pytest.approx(3 * 0.999 * left)
+    assert found.outbreak.series["effective_R"][0] == pytest.approx(found.effective_R)
+
+
+def tiers(levels, **more):
+    policy = {"kind": "levels", "watch": "I", "edges": [5000], "levels": levels}
+    return {"extends": "sir", "policy": policy | more}
+
+
+@pytest.mark.parametrize("levels", [{"restriction": [0.8, 0.9]}, {"beta": [0.06, 0.03]}])
+def test_a_policy_with_levels_rests_at_the_first(levels):
+    found = epiloop.analyze(tiers(levels), days=20)
+    assert pytest.approx(0.6) == found.R0
+    assert found.elasticities["gamma"] == pytest.approx(-1, rel=1e-4)
+    assert "fades" in found.verdict[0]
+
+
+def test_levels_count_only_from_the_first_decision():
+    found = epiloop.analyze(tiers({"restriction": [0.8, 0.9]}, at=8, lag=2), days=20)
+    assert [phase.R0 for phase in found.phases] == pytest.approx([3, 0.6])
+    assert found.phases[1].day == 10
+    assert "does not decide" in found.verdict[0]

@@ -67,3 +67,19 @@ def test_mpc_comes_down_to_a_limit_that_drops_on_its_last_day():
     policy = {"kind": "mpc", "watch": "I", "until": 21, "caution": 0}
     model = SIR | {"parameters": {"beds": "where(t < 21, 1000, 100)"}, "goal": GOAL, "policy": policy}
     assert float(epiloop.simulate(model, 21)["I"][-1]) == pytest.approx(100, rel=1e-2)
+
+
+def test_a_goal_that_reads_no_compartment():
+    """Halving the arrivals in the last two weeks costs 14 / 4."""
+    model = {
+        "compartments": ["X"],
+        "population": 100,
+        "parameters": {"u": 0},
+        "flows": {"arrivals": {"to": "X", "total": "10 * (1 - u)"}},
+        "goal": {
+            "controls": {"u": [0, 1]},
+            "minimize": "u^2",
+            "always": ["arrivals <= where(t < 10, 20, 5)"],
+        },
+    }
+    assert epiloop.optimize(model, 21, step=7).cost == pytest.approx(3.5, rel=1e-4)

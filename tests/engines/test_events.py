@@ -215,3 +215,8 @@ def test_equality_on_a_compartment_draws_a_warning_unless_people_are_whole():
         epiloop.simulate(model("V == 500"), 3)
     assert epiloop.simulate(model("V == 500"), 3, engine="exact", seed=1)["V"][-1] == 10_000
     epiloop.simulate(model("S == 0"), 3)
+
+
+def test_the_warning_names_the_step_that_holds_a_smooth_pulse():
+    with pytest.warns(epiloop.EpiloopWarning, match="between days 3 and 4"):
+        epiloop.simulate(campaign("exp(-((t - 3.33) / 0.01)^2)"), 7, engine="discrete")

@@ -185,3 +185,14 @@ def test_numbers_of_people_are_shared_by_size_unless_given_by_group():
 def test_values_that_do_not_fit_the_groups(more, words):
     with pytest.raises(epiloop.InputError, match=words):
         epiloop.simulate(sir({"age": AGE}) | more, 1)
+
+
+def test_shares_divide_a_population_that_the_initial_values_give():
+    model = {
+        "compartments": ["S", "I"],
+        "initial": {"S": 990, "I": 10},
+        "flows": {"onset": {"from": "S", "to": "I", "rate": 0.1}},
+        "strata": {"region": REGION},
+    }
+    run = epiloop.simulate(model, 10)
+    np.testing.assert_allclose(run["S"][-1], 990 * np.array(REGION["population"]) / np.e, rtol=1e-6)

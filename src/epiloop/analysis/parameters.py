@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.analysis.snapshot import Snapshot
+from epiloop.analysis.snapshot import Snapshot, resting_signals
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.lowering import lower
 from epiloop.compiler.scope import Scope
@@ -33,7 +33,7 @@ def in_force(snapshot: Snapshot) -> dict[str, Floats]:
     known = (
         system.leaves(snapshot.values)
         | {graph.time: snapshot.time}
-        | {loop.signal: 0.0 for loop in system.loops}
+        | resting_signals(system, snapshot.values, snapshot.time)
     )
     values = evaluate(graph, nodes.values(), known, model.groups)
     return {

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from epiloop.compiler.channels import LEVEL_SCALE, Setting
 from epiloop.compiler.evaluate import evaluate
 from epiloop.compiler.flows import Transition
 from epiloop.compiler.graph import Level
@@ -19,6 +20,28 @@ from epiloop.compiler.switches import find_switches, one_sided
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats
+
+
+def _first_levels(system: System, values: Mapping[str, Floats]) -> dict[int, Floats]:
+    """For the signal of each policy with levels, the day from which it is at its first level or above."""
+    policies = system.model.policies
+    starts = {
+        loop.signal: loop.settings[Setting.AT]
+        for policy, loop in zip(policies, system.loops, strict=False)
+        if policy.levels
+    }
+    if not starts:
+        return {}
+    days = evaluate(system.graph, starts.values(), system.leaves(values), system.model.groups)
+    return {signal: np.reshape(days[node], (-1, 1)) for signal, node in starts.items()}
+
+
+def resting_signals(system: System, values: Mapping[str, Floats], time: float | Floats) -> dict[int, Any]:
+    """Each loop's signal when nothing is reported. A policy with levels rests at the first."""
+    signals: dict[int, Any] = dict.fromkeys((loop.signal for loop in system.loops), 0.0)
+    for signal, start in _first_levels(system, values).items():
+        signals[signal] = (start <= np.reshape(time, (-1, 1))) / LEVEL_SCALE
+    return signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,13 +142,22 @@ class Snapshot:
             and graph[since := graph[index].args[0]].level == Level.RUN
             and (self.evaluate([since], self.fixed) <= 0).all()
         ]
-        return graph.time in graph.reachable(roots, begun)
+        return graph.time in graph.reachable(roots, begun) or bool((self._levels_begin > 0).any())
+
+    @cached_property
+    def _levels_begin(self) -> Floats:
+        """The days on which policies with levels take the first."""
+        return np.array(
+            [day for days in _first_levels(self.system, self.values).values() for day in days.flat]
+        )
 
     @cached_property
     def varies_later(self) -> bool:
         """Whether any rate may still change after the snapshot's time, for one run."""
         if not self.varies:
             return False
+        if (self._levels_begin > self.time).any():
+            return True
         graph = self.system.graph
         switches = find_switches(graph, self.slopes)
         if switches.searched or graph.uses(one_sided(graph, self.slopes), [graph.time]):
@@ -158,13 +190,14 @@ class Snapshot:
         system = self.system
         switches = find_switches(system.graph, self.slopes)
         times = self.evaluate([*switches.times, *system.moved_at], self.fixed).ravel()
+        times = np.append(times, self._levels_begin[self._levels_begin > 0])
         return np.union1d(switches.days, times[np.isfinite(times)])
 
     @cached_property
     def fixed(self) -> dict[int, Any]:
         """The value of every leaf but the states and N."""
         system = self.system
-        known = system.leaves(self.values) | dict.fromkeys((loop.signal for loop in system.loops), 0.0)
+        known = system.leaves(self.values) | resting_signals(system, self.values, self.time)
         for loop, effort in zip(system.loops, self.efforts, strict=False):
             known[loop.signal] = np.reshape(effort, (-1, 1))
         return known | dict.fromkeys((system.graph.time, system.graph.side), np.reshape(self.time, (-1, 1)))
@@ -191,10 +224,27 @@ class Snapshot:
 
     def start(self) -> Floats:
         """The states that a run reports on day 0: the initial ones, after that day's changes."""
-        if not self.system.moved_at:
-            return self.initial()
-        known = replace(self, time=0.0).known(self.initial())
-        return self.evaluate(self.system.jumps, known | {self.system.graph.previous: np.full((1, 1), -1e-9)})
+        system = self.system
+        states = self.initial()
+        waiting = {
+            loop: np.ones((1, 1), bool)
+            for loop, each in enumerate(system.loops)
+            if each.change and each.change.at_start
+        }
+        if not (system.moved_at or waiting):
+            return states
+        first = replace(self, time=0.0)
+        previous = system.graph.previous
+        states = self.evaluate(system.jumps, first.known(states) | {previous: np.full((1, 1), -1e-9)})
+        # One change may make the condition of another true.
+        for _ in waiting:
+            known = first.known(states) | {previous: np.zeros((1, 1))}
+            for loop, is_waiting in waiting.items():
+                happens = is_waiting & (self.evaluate([system.watched[loop]], known)[:, 0, :1] >= 0)
+                known[system.loops[loop].signal] = happens.astype(float)
+                waiting[loop] = is_waiting & ~happens
+            states = self.evaluate(system.jumps, known)
+        return states
 
     @cached_property
     def slopes(self) -> list[int]:

@@ -132,6 +132,8 @@ class Plant:
         system, groups, count = self.system, self.model.groups, len(self.system.states)
         roots = [*self._slopes[count:], *(check.node for check in (*self.always, *self.final))]
         kept = {*self._drawn} | {at for at in range(count) if system.states[at][0] in self.model.infected}
+        # The transcription needs a state, even if the goal reads none.
+        kept = kept or {0}
         while True:
             read = set(
                 self.graph.reachable([*roots, *(n[at] for n in (self._slopes, system.jumps) for at in kept)])

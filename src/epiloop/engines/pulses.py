@@ -74,6 +74,9 @@ def _pulses(system: System, values: Mapping[str, Floats], step: float, days: flo
         moments = np.array([begins[at], (times[at] + times[at + 1]) / 2, begins[at] + step])
         for first in at[_stands_out(system, rates, state | inputs, moments, _STANDS_OUT)]:
             pulse = f"from day {times[first]:g} until {times[first + 1]:g}"
+            # The stops within a smooth pulse are not its ends.
+            if any(np.isin(times[first : first + 2], stops).any() for stops in sharp):
+                pulse = f"between days {begins[first]:g} and {begins[first] + step:g}"
             yield f"a rate's pulse {pulse} lies within one step, so it is never used"
         if sharp and not system.model.discrete:
             starts = np.unique(np.round(np.concatenate(sharp) / step)) * step

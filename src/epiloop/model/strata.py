@@ -72,12 +72,19 @@ def read_population(table: ModelTable, strata: tuple[Stratum, ...], values: Valu
                 if not math.isclose(total, stated.value, rel_tol=_SAME_TOTAL):
                     warn(f"groups that sum to {total:,g} are scaled to the population of {stated.value:,g}")
         return Formula(stated, place)
-    if not counted:
+    if not counted or (not totals and _counts_everyone(table)):
         return None
     if totals and not math.isclose(min(totals), max(totals), rel_tol=_SAME_TOTAL):
         sums = " and ".join(f"{total:,g} by {name}" for name, total in counted.items())
         raise values.fault(("strata",), f"count {sums}", "State the total as `population`.", "M030")
     return Formula(Number(totals[0] if totals else 1.0), values.document.place("strata"))
+
+
+def _counts_everyone(table: ModelTable) -> bool:
+    """Whether the initial values give the whole population as plain numbers that are not fractions of it."""
+    people = table.initial.values()
+    is_whole = table.compartments[0] in table.initial and all(map(is_number, people))
+    return is_whole and not math.isclose(math.fsum(people), 1, rel_tol=_SAME_TOTAL)
 
 
 def gather_restrictions(table: ModelTable, strata: Sequence[Stratum]) -> None:
