@@ -169,3 +169,32 @@ def test_options_that_contradict_each_other(refusal):
     refusal("U001", UNEVEN.rename(columns={"date": "week_start"}), covers="gap")
     parts = dated([0, 1, 2, 0, 2], 1).assign(region=list("AAABB"))
     assert "--where" in refusal("U001", parts, covers="gap")
+
+
+def test_a_few_months_that_share_a_step_by_chance_are_still_months(read):
+    months = pd.DataFrame({"month": ["2020-01", "2020-03", "2020-07"], "new": [3, 2, 1]})
+    assert list(read(months, absent="zero").values()) == [3, 0, 2, 0, 0, 0, 1]
+    assert lengths(months, absent="zero") == [31, 29, 31, 30, 31, 30, 31]
+
+
+def test_absent_quarters_are_filled_as_quarters(read):
+    quarters = pd.PeriodIndex(["2020Q1", "2020Q2", "2020Q4"], freq="Q")
+    expected = {"2020-03-31": 3, "2020-06-30": 2, "2020-09-30": 0, "2020-12-31": 1}
+    for dates in (quarters, quarters.end_time.normalize()):
+        assert read(pd.DataFrame({"date": dates, "new": [3, 2, 1]}), absent="zero") == expected
+
+
+def test_a_sum_of_daily_and_weekly_counts_draws_a_warning(notes):
+    daily = dated(np.arange(35), 10).assign(region="north")
+    weekly = dated(np.arange(6, 35, 7), 700).assign(region="south")
+    assert "Some parts report daily and others weekly" in notes(pd.concat([daily, weekly]))
+    assert "Some parts" not in notes(pd.concat([daily, weekly]), absent="zero")
+    assert "Some parts" not in notes(pd.concat([daily, daily.drop([3, 9]).assign(region="south")]))
+
+
+def test_a_running_total_that_ends_early_draws_a_warning(notes):
+    north = dated(np.arange(10), 100 * np.arange(1, 11), "cumulative").assign(region="north")
+    south = dated(np.arange(10), 3 * np.arange(1, 11), "cumulative").assign(region="south")
+    assert "takes 24 out of the running total" in notes(pd.concat([north, south[:8]]))
+    assert "end early" not in notes(pd.concat([north, south[2:]]))
+    assert "end early" not in notes(pd.concat([north, south[:8]]), absent="zero")

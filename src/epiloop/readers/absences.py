@@ -4,9 +4,12 @@ import numpy as np
 
 from epiloop.readers.cells import Floats, count_of
 from epiloop.readers.layouts import Entries, Selection
+from epiloop.readers.meaning import cadence, usual_spacing
 from epiloop.readers.options import Kind
 from epiloop.readers.periods import Periods, every_date, find_periods, unfinished
 from epiloop.readers.summing import Sums
+
+_ENOUGH_REPORTS = 4  # to tell how often a part reports
 
 
 def with_absent_parts(
@@ -24,13 +27,52 @@ def with_absent_parts(
         lacking = np.bincount(present, minlength=len(sums.days)) < len(np.unique(sums.part[known]))
     elif kind != "incidence" and sums.incomplete.mean() < 0.5:
         lacking = sums.incomplete
+    elif kind == "incidence" and (sums.incomplete | sums.partial).any():
+        return sums.values, _unequal_periods(entries, sums)
     else:
         return sums.values, []
     count = count_of(int(lacking.sum()), "date")
     notes = (
         [f"The sum is left missing on {count} where a part has skipped a report."] if lacking.any() else []
     )
+    if kind == "cumulative" and absent is None:
+        notes += _ended_totals(entries, sums)
     return np.where(lacking, np.nan, sums.values), notes
+
+
+def _ended_totals(entries: Entries, sums: Sums) -> list[str]:
+    """A warning if a part's rows end early, which takes its whole running total out of the sum."""
+    assert sums.part is not None
+    last_days = np.full(int(sums.part.max()) + 1, -np.inf)
+    np.maximum.at(last_days, sums.part, entries.days)
+    lost = (entries.days == last_days[sums.part]) & (entries.days < sums.days[-1]) & (entries.values > 0)
+    if not lost.any():
+        return []
+    parts = count_of(len(np.unique(sums.part[lost])), "part")
+    return [
+        f"The rows of {parts} end early, which takes {entries.values[lost].sum():,.10g} out of the running total. "
+        "Unless other parts took that over, end sooner with --until, or keep it with --absent zero."
+    ]
+
+
+def _unequal_periods(entries: Entries, sums: Sums) -> list[str]:
+    """A warning if the parts report regularly but not equally often, as when days are added to weeks."""
+    assert sums.part is not None
+    known = ~np.isnan(entries.values)
+    when = np.searchsorted(sums.days, entries.days[known])
+    cells = np.unique(sums.part[known].astype(np.int64) * len(sums.days) + when)
+    parts, dates = np.divmod(cells, len(sums.days))
+    periods = set()
+    for days in np.split(sums.days[dates], np.flatnonzero(np.diff(parts)) + 1):
+        if len(days) >= _ENOUGH_REPORTS:
+            periods.add(cadence(days, usual_spacing(days, 1)))
+    named = [name for name in ("daily", "weekly", "fortnightly", "monthly", "yearly") if name in periods]
+    if len(named) < 2:
+        return []
+    return [
+        f"Some parts report {named[0]} and others {named[-1]}, so the sum adds counts of different periods. "
+        "Pick one part with --where, or give --absent zero if a date with no row had no cases."
+    ]
 
 
 def _totals_carried_forward(entries: Entries, sums: Sums) -> Floats:

@@ -113,6 +113,16 @@ def unfinished(selection: Selection, days: Floats, periods: Periods) -> Mask:
     return np.asarray(periods.by_start & (periods.intervals(days)[1] > selection.until))
 
 
+def _months_in_period(months: np.ndarray, unit: float) -> int:
+    """The months that each report covers, when reports are dated in `months` by labels of `unit` days."""
+    if unit > 31:
+        return round(unit / MONTH)
+    shared = max(int(np.gcd.reduce(np.diff(months).astype(int))), 1)
+    # A few months may share a step by chance, but full dates are also how quarters and years are written.
+    is_rhythm = len(months) > _ENOUGH_DATES or (unit == 1 and shared in (3, 6, 12))
+    return shared if is_rhythm else 1
+
+
 def every_date(selection: Selection, days: Floats, extend: bool) -> tuple[Floats, float]:
     """The dates that a file which lists only `days` could have listed, and their spacing.
 
@@ -130,7 +140,7 @@ def every_date(selection: Selection, days: Floats, extend: bool) -> tuple[Floats
     if timeline.dated and (timeline.unit > 7 or (len(gaps) and gaps.min() >= 28 and _by_month(pattern))):
         offset = 0 if _are_firsts(days) else 1
         months = _months(pattern + offset)
-        stride = 12 if timeline.unit > 31 else max(int(np.gcd.reduce(np.diff(months).astype(int))), 1)
+        stride = _months_in_period(months, timeline.unit)
         before, after = (_months(np.array([first, last]) + offset) - months[0]).astype(int) // stride
         grid = _first_days(months[0] + stride * np.arange(before, after + 1)) - offset
         step = stride * MONTH
