@@ -215,3 +215,23 @@ def test_two_spellings_of_a_code_are_one_location():
     mixed = reports().assign(location=["17", "17.0"] * 5)
     found, expected = (epiloop.forecast(t, kind="incidence") for t in (mixed, mixed.assign(location="17")))
     assert found.forecasts == expected.forecasts
+
+
+def test_a_filter_on_the_target_also_picks_among_the_forecasts():
+    forecasts = pd.concat([medians(), medians(value=1, target=COVID)])
+    assert epiloop.score(forecasts, two_targets(), where={"target": FLU}).wis == 400 - 340
+
+
+def test_forecasts_of_totals_are_not_scored_against_increases():
+    truth = reports(np.cumsum(COUNTS), target="wk cum death")
+    of_totals = medians(value=sum(COUNTS) - 25, target="wk cum death")
+    with pytest.raises(InputError, match="look like running totals"):
+        epiloop.score(of_totals, truth)
+    assert epiloop.score(of_totals, truth, kind="prevalence").wis == 25
+    assert epiloop.score(medians(target="wk cum death"), truth).wis == 400 - 340
+
+
+def test_increases_that_are_labelled_as_totals_draw_a_warning():
+    totals = reports(np.cumsum(COUNTS), target="wk cum death")
+    assert any("not of totals" in note for note in epiloop.forecast(totals).notes)
+    assert not any("not of totals" in note for note in epiloop.forecast(reports(target=FLU)).notes)

@@ -101,6 +101,10 @@ def _cautions(task: rounds.Task, skipped: set[str]) -> list[str]:
     notes = ["The column is read as a running total, so its increases are forecast."] * (
         panel.kind == "cumulative"
     )
+    if panel.kind == "cumulative" and targets.names_totals(task.target):
+        notes.append(
+            f"The forecasts are labelled {quoted(task.target)}, but are of new counts and not of totals."
+        )
     if targets.periods_differ(targets.stated_period(task.target), calendar.period):
         notes.append(
             f"The target {quoted(task.target)} names another period than that of the forecasts, "

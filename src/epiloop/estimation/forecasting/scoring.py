@@ -91,7 +91,7 @@ def score(
     reading: ReadOptions = {**options, "target": None}  # the archive chooses it
     if not isinstance(target, str | None):
         raise InputError("U001", "a target is named by text")
-    quantiles, notes = _quantiles(forecasts, target)
+    quantiles, notes = _quantiles(forecasts, target, targets.in_filters(reading))
     table = read_reports(truth, column, by, reading)
     if targets.is_named(quantiles.target, column):
         if target is not None and plain(target) != plain(quantiles.target):
@@ -103,6 +103,8 @@ def score(
     wanted = None if target and names.matches(target, table.names) else target
     archive = archive_of(table, column, by, targets.with_strata(table, reading, quantiles.strata), wanted)
     observed, more = outcomes(quantiles, archive)
+    if targets.names_totals(quantiles.target) and not options.get("kind"):
+        _check_not_totals(quantiles, archive, observed)
     source = archive.target or (archive.column if wanted is None else None)
     if target and source and plain(target) != plain(source) and targets.is_named(target, archive.column):
         more.append(f"Forecasts of {quoted(target)} are scored against reports of {quoted(source)}.")
@@ -121,6 +123,23 @@ def _quantiles(
     if isinstance(source, Forecast | Backtest):
         return source._quantiles, []
     return read_quantiles(source, target, preferred)
+
+
+def _check_not_totals(quantiles: Quantiles, archive: Archive, increases: Floats) -> None:
+    """Refuse to score forecasts of a running total against its increases.
+
+    The target cannot tell, since `forecast` labels the increases of a running total with that total's name.
+    """
+    if archive.known().kind != "cumulative":
+        return
+    totals, _ = outcomes(quantiles, replace(archive, options={**archive.options, "kind": "prevalence"}))
+    medians = np.log1p(np.maximum(np.median(quantiles.values, axis=1), 0))
+    # On the scale of logarithms, how much nearer each median is to the total than to the increase.
+    nearer = np.abs(medians - np.log1p(increases)) - np.abs(medians - np.log1p(totals))
+    if np.nansum(nearer) > 0:
+        message = f"the forecasts of {quoted(quantiles.target)} look like running totals, not like new counts"
+        hint = "Give --kind prevalence to score them against the totals, or --kind cumulative against the increases."
+        raise InputError("F007", message, hint=hint)
 
 
 def _check_baseline(quantiles: Quantiles, baseline: Quantiles, archive: Archive, target: str | None) -> None:
@@ -189,7 +208,7 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
         said.append(
             "The reports are read as running totals, so forecasts are scored against their increases."
             + " If the forecasts are of the totals, give --kind prevalence."
-            * ("cum" in targets.words(quantiles.target))
+            * targets.names_totals(quantiles.target)
         )
     if math.isnan(period) and series.kind != "prevalence":
         said.append(

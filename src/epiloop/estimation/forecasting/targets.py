@@ -56,6 +56,21 @@ def words(target: str) -> set[str]:
     return set(re.split(r"\W+", plain(target)))
 
 
+def names_totals(target: str) -> bool:
+    """Whether a target names a running total as hubs do, in "wk cum death"."""
+    return "cum" in words(target)
+
+
+def in_filters(options: ReadOptions) -> str:
+    """The one target that `where` keeps, or an empty text."""
+    where = options.get("where")
+    for name, label in where.items() if isinstance(where, Mapping) else ():
+        labels = [label] if isinstance(label, str) else label
+        if plain(str(name)) == "target" and isinstance(labels, list | tuple) and len(labels) == 1:
+            return str(labels[0])
+    return ""
+
+
 def stated_period(target: str) -> float:
     """The days in the period that a target names, as "wk inc flu hosp" does; NaN if it names none."""
     # "7 day average" and "14 day incidence" name a window, not the spacing of the reports.
