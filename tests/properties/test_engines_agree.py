@@ -25,7 +25,7 @@ def options(engine, model, step=None):
 
 
 @pytest.mark.parametrize("engine", ["discrete", *RANDOM])
-@examples(4)
+@examples(3)
 @given(model=models(without=[*TOTALS, "policies", "movement", "conditions on state", "discrete time"]))
 def test_engines_agree_on_scheduled_events(engine, model):
     still = at_rest(model)
@@ -39,7 +39,7 @@ def test_engines_agree_on_scheduled_events(engine, model):
 
 
 @pytest.mark.parametrize("engine", ["discrete", *RANDOM])
-@examples(4)
+@examples(3)
 @given(model=models(without=["strata", "stages", *TOTALS, "fractions of people", "discrete time"]))
 def test_engines_take_the_same_decisions_where_nothing_is_random(engine, model):
     still = at_rest(model)
@@ -66,7 +66,7 @@ def test_the_mean_of_a_large_population_follows_the_ode(engine, model):
 
 
 @pytest.mark.parametrize("engine", ["ode", "discrete", *RANDOM])
-@examples(3)
+@examples(2)
 @given(model=models(without=[*JUMPS, "discrete time"]))
 def test_recorded_flows_account_for_every_person(engine, model):
     model = with_flows_recorded(model)

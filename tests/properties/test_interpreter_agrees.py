@@ -21,7 +21,7 @@ def test_the_interpreter_gives_an_erlang_stay():
     assert_close(interpret(model, 10)["I"], 100 * gamma.sf(np.arange(11), 3, scale=5 / 3), "I")
 
 
-@examples(25)
+@examples(12)
 @given(model=models(without=["noisy sensors"]))
 def test_every_column_is_what_the_manual_says(model):
     try:

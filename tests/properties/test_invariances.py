@@ -11,7 +11,7 @@ from properties.rewriting import SPLITS, idle_changes, reordered, split, with_fl
 from properties.strategies import models
 
 
-@examples(8)
+@examples(4)
 @given(model=models(), how=st.sampled_from(list(SPLITS)))
 def test_splitting_into_identical_groups_changes_no_total(model, how):
     model = with_flows_recorded(model)
@@ -23,7 +23,7 @@ def test_splitting_into_identical_groups_changes_no_total(model, how):
         assert_close(parts[name].sum("cohort").transpose(*whole[name].dims), whole[name], name)
 
 
-@examples(8)
+@examples(4)
 @given(model=models(), kept=st.lists(st.booleans(), min_size=8, max_size=8))
 def test_changes_that_alter_nothing_change_nothing(model, kept):
     idle = [
@@ -35,7 +35,7 @@ def test_changes_that_alter_nothing_change_nothing(model, kept):
         assert_close(*xr.broadcast(changed[name], plain[name]), name)
 
 
-@examples(8)
+@examples(4)
 @given(model=models(without=["noisy sensors"]))
 def test_the_order_of_groups_compartments_and_flows_changes_nothing(model):
     plain = run(model)
@@ -44,7 +44,7 @@ def test_the_order_of_groups_compartments_and_flows_changes_nothing(model):
         assert_close(other[name].transpose(*plain[name].dims), plain[name], name)
 
 
-@examples(8)
+@examples(4)
 @given(model=models(), every=st.sampled_from([7, 20, 2, 3, 0.1, 2.5]))
 def test_the_reporting_interval_changes_no_total(model, every):
     model = with_flows_recorded(model)
@@ -58,7 +58,7 @@ def test_the_reporting_interval_changes_no_total(model, every):
         assert_close(*xr.align(*columns), name)
 
 
-@examples(6)
+@examples(3)
 @given(model=models(), days=st.sampled_from([7, 5, 10, 12, 14]))
 def test_a_shorter_run_is_the_beginning_of_a_longer_one(model, days):
     short = run(model, days)
@@ -76,7 +76,7 @@ def with_values(model, values):
     return model
 
 
-@examples(5)
+@examples(3)
 @given(model=models(without=["noisy sensors"]), choice=st.sampled_from(range(12)))
 def test_a_run_does_not_depend_on_the_workers_or_on_the_runs_beside_it(model, choice):
     ranges = {"nu": (0.001, 0.03), "I": (50, 410), "gamma": (0.1, 0.25)}

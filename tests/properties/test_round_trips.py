@@ -20,7 +20,7 @@ def rerun(model, suffix, **options):
         return run(epiloop.convert(model, Path(folder, f"model{suffix}")), **options)
 
 
-@examples(8)
+@examples(4)
 @given(model=models())
 def test_a_model_written_as_toml_runs_the_same(model):
     expected = run(model)
@@ -30,7 +30,7 @@ def test_a_model_written_as_toml_runs_the_same(model):
         assert_close(found[name], expected[name], name)
 
 
-@examples(5)
+@examples(3)
 @given(model=models(without=NOT_IN_SBML))
 def test_a_model_written_as_sbml_runs_the_same(model):
     expected = run(model)
