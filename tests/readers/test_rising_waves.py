@@ -103,3 +103,37 @@ def test_a_low_last_report_is_read(daily, name):
     values = [3, 5, 8, 12, 17, 25, 33, 48, 66, 20]
     for kind in (None, "incidence"):
         assert epiloop.data(daily(values, name), kind=kind).values.tolist() == values
+
+
+def kind_of(table, **options):
+    series = epiloop.data(table, "cases", **options).series
+    return "open" if series.kind_open else series.kind
+
+
+def test_a_short_total_is_told_by_the_noise_of_its_increases():
+    assert kind_of(weekly(np.cumsum([96, 112, 91, 104, 120, 99, 87, 108, 101, 115]))) == "cumulative"
+
+
+def test_another_column_says_the_kind():
+    table = weekly(SEASON)
+    assert kind_of(table.assign(new_cases=table.cases.diff())) == "cumulative"
+    assert kind_of(table.assign(so_far=table.cases.cumsum())) == "incidence"
+    assert kind_of(table.assign(change=table.cases.diff())) == "open"
+    assert kind_of(table.assign(new_tests=table.cases * 9)) == "open"
+
+
+def test_other_places_say_the_kind_but_not_by_later_rows():
+    total = np.cumsum([5, 20, 80, 200, 300, 200, 80, 20, 5, 2, 1, 1])
+    table = pd.concat([weekly(SEASON, state="A"), weekly(total, state="B")])
+    assert kind_of(table, where={"state": "A"}) == "cumulative"
+    assert kind_of(table, where={"state": "A"}, until="2025-11-01") == "open"
+    assert kind_of(table.rename(columns={"state": "measure"}), where={"measure": "A"}) == "open"
+    assert kind_of(pd.concat([table, weekly(SEASON[::-1], state="C")]), where={"state": "A"}) == "open"
+
+
+def test_places_that_report_on_different_weekdays_are_warned_of():
+    first = weekly([79, 76, 81, 70, 75], state="A")
+    for shift in (0, 2):
+        second = first.assign(state="B", date=first.date + pd.Timedelta(days=shift))
+        notes = " ".join(epiloop.data(pd.concat([first, second]), "cases").notes)
+        assert ("different days of the week" in notes) == bool(shift)

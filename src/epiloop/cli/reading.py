@@ -110,6 +110,11 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
+        for name in ("since", "until"):
+            if arguments.get(name) == "":  # as from an unset variable in a script
+                raise InputError(
+                    "U001", f"--{name} is empty", hint="Give a date or a day number, or leave it out."
+                )
         given: Any = {name: value for name in options if (value := arguments.pop(name, None))}
         for name, convert in _CONVERSIONS.items():
             if name in given:

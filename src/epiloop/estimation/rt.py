@@ -110,12 +110,14 @@ def rt(
     if window < period:
         window = period
         notes.append(f"The window is widened to the {period} days between reports.")
+    gaps = ""
+    if not series.is_gapless and not known.all():
+        gaps = "If each count holds all the days since the report before, give --covers gap."
     if known.sum() <= window or len(days) - 1 < mean:
         needed = max(window + 1, math.ceil(mean) + 1)
         message = f"too few points: Rt needs {needed} days of counts, and there are {known.sum()}"
-        raise InputError(
-            "F002", message, hint="The column is read as cumulative." * (series.kind == "cumulative")
-        )
+        hint = "The column is read as cumulative." if series.kind == "cumulative" else gaps
+        raise InputError("F002", message, hint=hint)
     if not cases.any():
         raise InputError("F001", "the counts are all zeros, so there is no transmission to measure")
 
@@ -131,6 +133,8 @@ def rt(
     ended = measured & (shape > rate) & ((infected == 0) | _has_stopped(cases, known, weights))
     shown = measured & ~ended
     if not shown.any():
+        if gaps and not due.any():
+            raise InputError("F002", "too few points: no window has counts for half of its days", hint=gaps)
         raise InputError("F002", "too few points: no window has earlier cases that could have caused its own")
     # Cases before the first report are unknown, which inflates Rt until the serial interval has passed.
     unseen = np.maximum(1 - np.cumsum(np.pad(weights, (0, len(days))))[: len(days)], 0)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from epiloop.readers.cells import Floats, count_of
+from epiloop.readers.cells import Floats, count_of, quoted
 from epiloop.readers.layouts import Entries, Selection
 from epiloop.readers.meaning import cadence, usual_spacing
+from epiloop.readers.names import suggests
 from epiloop.readers.options import Kind
 from epiloop.readers.periods import Periods, every_date, find_periods, unfinished
 from epiloop.readers.summing import Sums
@@ -53,6 +54,24 @@ def _ended_totals(entries: Entries, sums: Sums) -> list[str]:
         f"The rows of {parts} end early, which takes {entries.values[lost].sum():,.10g} out of the running total. "
         "Unless other parts took that over, end sooner with --until, or keep it with --absent zero."
     ]
+
+
+def unequal_weekdays(selection: Selection, entries: Entries) -> list[str]:
+    """A warning if every place reports weekly but not on the same day, so that their values alternate."""
+    if entries.rows is None or selection.timeline.wide or selection.timeline.unit != 1:
+        return []
+    for at in selection.other_columns:
+        name = selection.table.names[at]
+        if name == entries.name or not suggests(name, "place"):
+            continue
+        places = selection.table.grid.cells(at, entries.rows).labels()[0]
+        pairs = np.unique(places.astype(np.int64) * 7 + (entries.days % 7).astype(np.int64))
+        if len(np.unique(pairs % 7)) > 1 and len(pairs) == len(np.unique(places)) <= len(places) / 3:
+            return [
+                f"The places in {quoted(name)} report on different days of the week, so the series alternates "
+                "between them and is not their sum. Pick one with --where, or give them the same dates."
+            ]
+    return []
 
 
 def _unequal_periods(entries: Entries, sums: Sums) -> list[str]:

@@ -10,6 +10,7 @@ from epiloop.readers.options import KINDS, Kind
 from epiloop.readers.running_totals import is_plainly_cumulative
 
 _CONVINCING_RISES = 20
+_LONG_CLIMB = 60  # rises
 
 
 def usual_spacing(days: Floats, default: float) -> float:
@@ -41,6 +42,7 @@ class Guess(NamedTuple):
     kind: Kind
     note: str = ""  # where some doubt remains
     is_open: bool = False  # whether it may as well be cumulative as incidence
+    is_from_shape: bool = False  # whether only a short climb speaks for it
 
 
 def guess_kind(name: str, values: Floats, target: str = "") -> Guess:
@@ -66,7 +68,7 @@ def guess_kind(name: str, values: Floats, target: str = "") -> Guess:
             named, "The series is taken as cumulative " + doubt.format("name", "shape") if odd else ""
         )
     if named:
-        odd = climbs and not falls and rises >= 3 * _CONVINCING_RISES
+        odd = climbs and not falls and rises >= _LONG_CLIMB
         return Guess(
             named, f"The series is taken as {named} " + doubt.format("name", "steady climb") if odd else ""
         )
@@ -75,10 +77,12 @@ def guess_kind(name: str, values: Floats, target: str = "") -> Guess:
     if climbs or level:
         if not (suggests(name, "absorbing") and not falls) and not is_plainly_cumulative(positive):
             note = "The series hardly ever falls: it may be cumulative, or the incidence of one rising wave."
-            return Guess("incidence", f"{note} Give --kind to estimate from it.", is_open=True)
+            return Guess(
+                "incidence", f"{note} Give --kind to estimate from it.", is_open=True, is_from_shape=True
+            )
         doubtful = rises < _CONVINCING_RISES or rises < min(100, 30 * falls)
         note = "The series is taken as cumulative because it hardly ever falls. Give --kind to be sure."
-        return Guess("cumulative", note if doubtful else "")
+        return Guess("cumulative", note if doubtful else "", is_from_shape=rises < _LONG_CLIMB)
     if rises >= 2 and mostly_positive and (falls <= rises / 3 or -steps[steps < 0].sum() < steps.sum() / 4):
         note = "The series is taken as incidence, though it falls so little that it may be cumulative."
         return Guess("incidence", f"{note} Give --kind to be sure.")

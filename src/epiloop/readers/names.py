@@ -37,6 +37,9 @@ _PATTERNS = {
     r"|<(attualmente|occup\w*|beds?|census|icu|jip|hosp|rea|hospitali[sz]ed|hospitalizados|ospedalizzati)>"
     r"|<(ricoverati|isolamento|inpatients|convalescent|ventilated)>"
     r"|in hospital|terapia intensiva|totale positivi$",
+    "difference": r"<(change|increase|variazione|diff\w*|delta|growth)>",
+    "place": r"<(location|state|country|province|region[ea]?|county|district|city|area|territory|jurisdiction)>"
+    r"|<(fips|iso|admin ?2|provincia|bundesland|landkreis|kraj|okres|dep|departement|estado|pais|entity)>",
     "absorbing": r"^(r|removed|recovered|dead|deceased|deceduti|dimessi guariti)$",  # states that nobody leaves
     "total": r"<(tot|total[a-z]?|gesamt|celkem|razem)>",
     "rolling": r"smooth|rolling|moving|<(avg|average|ma ?\d+)>|<(7|14) ?(d|days?|tage?|dagar|jours|dias)>"

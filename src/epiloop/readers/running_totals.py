@@ -7,17 +7,61 @@ import numpy as np
 from epiloop.readers.cells import Floats
 
 _LONGER_THAN_A_RISE = 60  # reports
+_DECISIVE = math.log(100)  # a Bayes factor, on Jeffreys's scale
 
 
 def is_plainly_cumulative(values: Floats) -> bool:
     """Whether positive `values` show something that rising incidence, with or without noise, would not."""
     steps = np.diff(values)
     trend = np.maximum(_moving_average(steps), 0)
+    if 5 <= len(steps) < _LONGER_THAN_A_RISE and _is_rough(steps, trend):
+        evidence = _log_bayes_factor(values)
+        # Incidence that is a little smoother than Poisson counts can reach the factor, but betrays itself by a fall.
+        if evidence > _DECISIVE and steps.min() >= 0:
+            return True
+        levels_off = len(steps) >= 6 and _levels_off(steps)
+        return evidence > 0 and (levels_off or _stalls_but_does_not_fall(values, steps, trend))
     if _stalls_but_does_not_fall(values, steps, trend):
         return True
     if len(steps) < 6:
         return False
     return _levels_off(steps) or _accumulates_noise(values, steps, trend)
+
+
+def _is_rough(steps: Floats, trend: Floats) -> bool:
+    """Whether the steps vary like counts, and so by more than a smooth curve or its rounding would."""
+    if (steps > 0).sum() < 4 or (steps % 1).any():
+        return False
+    bends = np.diff(steps, 2)
+    zigzag = np.minimum(np.abs(bends[1:]), np.abs(bends[:-1])) * (bends[1:] * bends[:-1] < 0)
+    return bool(zigzag.max() > 3 and np.mean(zigzag > np.sqrt(trend[1:-2]) / 2) >= 0.25)
+
+
+def _log_bayes_factor(values: Floats) -> float:
+    """For "the steps are counts about a smooth trend" against "the values are"."""
+    steps = np.diff(values)
+    # A running total falls only by a correction, taken to be one report in fifty.
+    corrections = (steps < 0).sum() * math.log(50)
+    return float(_log_evidence(np.abs(steps)) - corrections - _log_evidence(values[1:]))
+
+
+def _log_evidence(counts: Floats) -> float:
+    """The marginal likelihood of overdispersed Poisson counts whose log mean is an integrated random walk.
+
+    On the log scale a count is about normal, with a variance of 1 / count + dispersion. Second differences remove
+    the unknown level and slope. The dispersion and the variance of the walk are averaged over a grid.
+    """
+    shifted = counts + 0.5
+    differences = np.diff(np.eye(len(counts)), 2, axis=0)
+    bends = differences @ np.log(shifted)
+    noise = np.array(
+        [(differences * (1 / shifted + extra)) @ differences.T for extra in (0, 0.003, 0.02, 0.1, 0.5)]
+    )
+    walk = np.multiply.outer([1e-5, 1e-4, 1e-3, 1e-2, 1e-1], np.eye(len(bends)))
+    covariances = noise[:, None] + walk
+    squares = np.linalg.solve(covariances, bends[None, None, :, None])[..., 0] @ bends
+    likelihoods = -(squares + np.linalg.slogdet(covariances)[1]) / 2
+    return float(np.logaddexp.reduce(likelihoods.ravel()) - np.log(shifted).sum())
 
 
 def _stalls_but_does_not_fall(values: Floats, steps: Floats, trend: Floats) -> bool:

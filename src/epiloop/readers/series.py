@@ -10,10 +10,11 @@ import numpy as np
 
 from epiloop.errors import InputError, suggest
 from epiloop.readers import hubs, layouts, names
-from epiloop.readers.absences import with_absent_dates, with_absent_parts
+from epiloop.readers.absences import unequal_weekdays, with_absent_dates, with_absent_parts
 from epiloop.readers.cells import Floats, count_of, quoted
 from epiloop.readers.layouts import Entries, Selection
 from epiloop.readers.meaning import Guess, cadence, guess_kind
+from epiloop.readers.neighbours import settle_kind
 from epiloop.readers.oddities import Oddity, find_oddities
 from epiloop.readers.options import KINDS, Kind, ReadOptions, Source, check_options, listed
 from epiloop.readers.periods import Periods, every_date, find_periods, named_start, own_rows, unfinished
@@ -140,6 +141,8 @@ def _series(selection: Selection, entries: Entries, given: Kind | None, options:
     kind = guess.kind
     days, values, periods, filling = _reports(selection, entries, sums, kind, options)
     notes = [*selection.table.notes, *timeline.notes, *filling, *entries.notes, *sums.notes]
+    if not options.get("absent"):
+        notes += unequal_weekdays(selection, entries)
     if names.suggests(entries.name, "rolling"):
         notes.append(
             "The name suggests a rolling sum or average, whose values are not counts of single periods."
@@ -254,6 +257,8 @@ def _kind(
     if given is None:
         targets = hubs.targets(selection.table, entries.rows)
         guess = guess_kind(entries.name, complete, targets[0] if targets else "")
+        if guess.is_from_shape:
+            guess = settle_kind(selection, entries, sums, guess, options)
         # Only incidence can be said to cover a gap.
         return Guess("incidence") if guess.is_open and options.get("covers") == "gap" else guess
     steps = np.diff(complete[complete > 0])

@@ -113,6 +113,11 @@ def read_quantiles(
     about = long.iloc[:: len(levels)][[*KEYS, "horizon"]].astype({"horizon": int}).reset_index(drop=True)
     values = long["value"].to_numpy().reshape(len(about), -1)
     period = _period(about, target, has_horizons)
+    if has_horizons and period > 0:
+        # Hubs differ in the date of horizon 0, but forecasts made on one date share it. Months vary in length.
+        start = long["target_end_date"] - period * long["horizon"]
+        usual = start.groupby(long["reference_date"]).transform("median")
+        refuse((start - usual).abs() >= period / 2, "this row's horizon disagrees with its dates")
     return Quantiles(target, end.dated, about, values, levels, period, _strata(table, rows)), notes
 
 
