@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import epiloop
+from epiloop.errors import collecting
 
 SEASON = "0.12 * (1 - 0.5 * cos(2 * pi * t / 365))"
 TWO_AGES = {"age": {"groups": ["young", "old"], "population": [300_000, 700_000]}}
@@ -116,3 +117,24 @@ def test_immunity_that_does_not_last_is_not_counted_on(more):
     found = epiloop.stabilize({"initial": {"R": 700_000}} | more)
     assert found.controls["restriction"] == pytest.approx(2 / 3, abs=1e-4)
     assert "no restriction" not in repr(found)
+
+
+def test_feedback_that_would_sustain_the_infection_is_dropped():
+    """Transmission rises with prevalence. Only the fall in susceptibles offsets that, and feedback spends it."""
+    model = {
+        "compartments": ["S", "I", "R"],
+        "infected": ["I"],
+        "population": 1,
+        "initial": {"I": 0.01},
+        "flows": {
+            "infection": {"from": "S", "to": "I", "rate": "0.3 * (1 + 5 * I) * contact(I)"},
+            "recovery": {"from": "I", "to": "R", "rate": 0.1},
+            "waning": {"from": "R", "to": "S", "rate": 0.01},
+        },
+    }
+    with collecting() as warnings:
+        found = epiloop.stabilize(model, rate=0.001, feedback=True)
+    assert found.feasible
+    assert found.feedback is None
+    assert found.feedback_scenario is None
+    assert any("there is no feedback" in each for each in warnings)

@@ -8,6 +8,8 @@ import pytest
 from scipy import sparse
 
 import epiloop
+from epiloop.analysis.parameters import held, in_force
+from epiloop.analysis.snapshot import Snapshot
 from epiloop.model.writing import to_toml
 
 AGE = {"population": {"young": 20_000, "middle": 50_000, "old": 30_000}}
@@ -263,3 +265,16 @@ def test_a_shared_count_keeps_its_sensitivities():
     found = epiloop.analyze(model | {"flows": flows})
     assert float(found.R0) == pytest.approx(0.9 * 0.3 / 0.101)
     assert found.elasticities["d"] == pytest.approx(-1 / 9, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({"scale": {"doses": {"old": 2}}}, [20, 50, 60]),
+        ({"set": {"doses": dict.fromkeys(BY_AGE, 7)}}, [7, 7, 7]),
+    ],
+)
+def test_a_count_that_the_analysis_holds_fixed_is_shared_as_before(change, expected):
+    snapshot = Snapshot(epiloop.load(vaccination(changes=[{"at": 5, **change}])), {}, 10.0)
+    fixed = held(snapshot, in_force(snapshot))
+    assert vaccinated(fixed.model, 1) == pytest.approx(expected)

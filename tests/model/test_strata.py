@@ -196,3 +196,18 @@ def test_shares_divide_a_population_that_the_initial_values_give():
     }
     run = epiloop.simulate(model, 10)
     np.testing.assert_allclose(run["S"][-1], 990 * np.array(REGION["population"]) / np.e, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("susceptible", "expected"),
+    [({"a": 100, "b": 200, "c": 300}, [100, 200, 300]), ("2 * half - 10", [495, 297, 198])],
+)
+def test_shares_need_no_population_beside_counts_by_group_or_expressions(susceptible, expected):
+    model = {
+        "compartments": ["S", "I"],
+        "parameters": {"half": 500},
+        "initial": {"S": susceptible, "I": "half / 50"},
+        "flows": {"onset": {"from": "S", "to": "I", "rate": 0.1}},
+        "strata": {"region": REGION},
+    }
+    np.testing.assert_allclose(epiloop.simulate(model, 1)["S"][0], expected)

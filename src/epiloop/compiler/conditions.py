@@ -51,7 +51,9 @@ def with_lasting_instants(graph: Graph, test: int) -> int:
     """The same test, except that what holds only at an instant, as `mod(t, 7) == 0` does, holds for a moment."""
     add = graph.add
     new: dict[int, int] = {}
-    for index in graph.reachable([test]):
+    nodes = graph.reachable([test])
+    ordered = [graph[index].args for index in nodes if graph[index].op == "<="]
+    for index in nodes:
         node = graph[index]
         if node.level != Level.TIME or node.op not in ("==", "!=", "<", "<="):
             continue
@@ -69,6 +71,12 @@ def with_lasting_instants(graph: Graph, test: int) -> int:
             new[index] = add("<", left, graph.const(_INSTANT))
         elif node.op == "<" and left == graph.zero and _is_remainder(graph, right):
             new[index] = add("<=", graph.const(_INSTANT), right)
+        elif node.op == "<=" and graph[right].level == Level.RUN:
+            # A span that ends where it begins, as 5 <= t <= 5 does.
+            starts = [add("==", low, right) for low, moving in ordered if moving == left]
+            if starts:
+                width = add("*", graph.const(_INSTANT), add("max", add("abs", right), graph.one))
+                new[index] = add("<=", left, add("+", right, add("*", graph.fold("max", starts), width)))
     return graph.substitute([test], new)[0]
 
 

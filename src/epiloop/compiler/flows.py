@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
 from epiloop.compiler import allocation
+from epiloop.compiler.rings import BEYOND_ROUNDING, Balance, served_shares
 from epiloop.compiler.scope import Scope
 from epiloop.compiler.sharing import Share
 from epiloop.model.definition import Flow
 
 _RING_SWEEPS = 3
-# Arrivals must exceed the totals out of an empty source by this factor to fill it, and not by rounding alone.
-_BEYOND_ROUNDING = 1 + 1e-12
+# The exact solution for a ring grows with up to the fourth power of its sources.
+_MOST_RING_SOURCES = 12
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,9 @@ def dynamics(scope: Scope, step: int | None) -> Dynamics:
     drainable, has_ring = ((), False) if scope.model.signed else _drain_order(transitions)
     unlimited = tuple(transitions)
     empty_slopes: dict[int, int] = {}
-    # In a ring of totals each limit rests on the one before it: Gauss-Seidel sweeps, from no limit downwards.
+    if has_ring and step is None:
+        transitions = _within_rings(scope, transitions, travels)
+    # In a ring each limit rests on the one before it. Gauss-Seidel sweeps add what groups pass to each other.
     for _ in range(_RING_SWEEPS if has_ring and step is None else 1):
         for state in drainable:
             for at, each in enumerate(unlimited):
@@ -173,6 +176,53 @@ def _drain_order(transitions: list[Transition]) -> tuple[tuple[int, ...], bool]:
             has_ring = True
 
 
+def _ring_sources(transitions: list[Transition]) -> list[int]:
+    """The sources of totals that lie on a ring or feed one."""
+    links = {
+        (source, state)
+        for each in transitions
+        for source in _drains(each)
+        for state, count in each.changes
+        if count > 0
+    }
+    sources = {source for source, _ in links}
+    while (feeding := {source for source, state in links if state in sources}) != sources:
+        sources = feeding
+    return sorted(sources)
+
+
+def _within_rings(scope: Scope, transitions: list[Transition], travels: list[Travel]) -> list[Transition]:
+    """The totals as their rings can serve them. Sweeps alone only approach that, and create people meanwhile."""
+    graph, add = scope.graph, scope.graph.add
+    sources = _ring_sources(transitions)
+    takers = {at: _drains(each) for at, each in enumerate(transitions) if {*_drains(each)} & {*sources}}
+    # The balances are linear only where each total has one source.
+    if len(sources) > _MOST_RING_SOURCES or any(len(drained) > 1 for drained in takers.values()):
+        return transitions
+    balances = {}
+    for state in sources:
+        demands = []
+        outside = [travel.arriving for travel in travels if travel.state == state]
+        fed: dict[int, int] = defaultdict(lambda: graph.zero)
+        for at, each in enumerate(transitions):
+            if not (count := dict(each.changes).get(state)):
+                continue
+            people = add("*", graph.const(abs(count)), each.people)
+            if state in _drains(each):
+                demands.append(people)
+            elif at in takers:
+                fed[takers[at][0]] = add("+", fed[takers[at][0]], people)
+            elif count > 0:
+                outside.append(people)
+        is_empty = add("==", scope.variables[state], graph.zero)
+        balances[state] = Balance(is_empty, graph.fold("+", demands), graph.fold("+", outside), fed)
+    served = served_shares(graph, balances)
+    return [
+        replace(each, people=add("*", served[takers[at][0]], each.people)) if at in takers else each
+        for at, each in enumerate(transitions)
+    ]
+
+
 def _limit(
     scope: Scope,
     transitions: list[Transition],
@@ -200,7 +250,7 @@ def _limit(
     served = add("where", short, add("/", supply, demand), graph.one)
     if step is None:
         # A total may be written to take just what arrives, as those in our SBML are.
-        enough = add("*", graph.const(_BEYOND_ROUNDING), demand)
+        enough = add("*", graph.const(BEYOND_ROUNDING), demand)
         short = add("*", add("==", present, graph.zero), add("<", supply, enough))
     empty = add("==", present, graph.zero) if step is None else graph.one
     room = add("where", empty, add("max", add("-", supply, demand), graph.zero), graph.zero)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,12 +12,13 @@ from epiloop.compiler.jumps import Start
 from epiloop.compiler.loops import Loop, everyone_positive
 from epiloop.compiler.scope import Scope
 from epiloop.errors import Place
-from epiloop.model.checks import range_text
+from epiloop.model.checks import range_text, reachable_names
 from epiloop.model.definition import POLICY
 from epiloop.model.expression import Number, PerGroup
 from epiloop.model.policy import setting_of
 
 _FROM_ZERO = (0.0, math.inf)
+_FINITE = (-sys.float_info.max, sys.float_info.max)
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,11 @@ def _parameter_guards(scope: Scope) -> list[Guard]:
         node = scope.scheduled(name) if name in driven else scope.name(name)
         # A stated number was checked when it was given, but not one that an expression only passes on.
         is_checked = scope.graph[node].op == "input" and isinstance(parameter.value, Number | PerGroup)
+        subject = f'"{name.removeprefix(POLICY)}"'
+        if name.startswith(POLICY) and not isinstance(parameter.value, Number | PerGroup):
+            found.append(Guard(node, _FINITE, "M016", subject, "it must be finite", parameter.place, True))
         if parameter.range != (-math.inf, math.inf) and not is_checked:
-            subject, demand = f'"{name.removeprefix(POLICY)}"', f"it must be {range_text(parameter.range)}"
+            demand = f"it must be {range_text(parameter.range)}"
             found.append(Guard(node, parameter.range, "M016", subject, demand, parameter.place))
     return found
 
@@ -134,6 +139,10 @@ def _loop_guards(scope: Scope, loops: Sequence[Loop]) -> list[Guard]:
         for low, high in itertools.pairwise(edges):
             subject, demand = "the rise from one edge to the next", "edges cannot fall"
             found.append(Guard(graph.add("-", high, low), _FROM_ZERO, "M021", subject, demand, place, True))
+        among = loop.policy.among
+        if among is not None and not reachable_names(scope.model, among) & scope.model.flows.keys():
+            demand = "it cannot be negative"
+            found.append(Guard(scope.lower(among), _FROM_ZERO, "M016", '"among"', demand, place, True))
         for series, tree in loop.policy.watched.items():
             name = setting_of(loop.policy, "false_positive", series)
             if name and everyone_positive(scope, loop.policy, tree) is None:

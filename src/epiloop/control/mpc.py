@@ -20,13 +20,12 @@ from epiloop.control.levers import Levers, goal_of, without_changes_to_controls
 from epiloop.control.plant import Plant
 from epiloop.control.transcription import SMOOTHING, Program, scales
 from epiloop.engines.own_rules import Review
-from epiloop.errors import InputError, warn
+from epiloop.errors import warn
 from epiloop.estimation.kalman import Kalman
 from epiloop.model.definition import Model
 from epiloop.model.expression import Floats, Number
 from epiloop.model.policy import is_restriction
 
-_LONGEST_REVIEW = 3650
 MOST_ITERATIONS = 150
 
 _PRICE = 10.0
@@ -110,8 +109,6 @@ class Controller:
         self, review: Review, *, period: float, horizon: float, until: float, caution: float
     ) -> dict[str, float]:
         day, period, plant = review.day, period or 1.0, self.plant
-        if not period <= _LONGEST_REVIEW:
-            raise InputError("M021", f"the review of an mpc policy must be at most {_LONGEST_REVIEW:,} days")
         if until and day >= until - 1e-6:
             return dict(zip(self.own, self.levers.values(self._idle).tolist(), strict=True))
         if until:

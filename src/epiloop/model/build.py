@@ -1,5 +1,6 @@
 """A document to a checked model."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -27,7 +28,7 @@ from epiloop.model.schema import (
 )
 from epiloop.model.settings import with_assumptions
 from epiloop.model.slips import check_slips
-from epiloop.model.strata import gather_restrictions, read_population, read_strata
+from epiloop.model.strata import gather_restrictions, read_population, read_strata, starts_with_counts
 from epiloop.model.values import Values, as_date
 
 ModelLike = Model | str | os.PathLike[str] | Mapping[str, Any]
@@ -99,6 +100,9 @@ def build(document: Document) -> Model:
         individuals=individuals,
     )
     check_model(model)
+    has_only_shares = table.population is None and model.population and model.population.value == Number(1.0)
+    if has_only_shares and starts_with_counts(model):
+        model = dataclasses.replace(model, population=None)
     check_slips(model)
     return with_assumptions(model)
 

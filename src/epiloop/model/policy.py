@@ -147,7 +147,7 @@ class _Reader:
             case "plan":
                 driven = self.planned(goal)
         review = table.review if "review" in table.model_fields_set else rule.default_review
-        self.setting("review", review, FROM_ZERO, "days between decisions", "review")
+        self.setting("review", review, rule.review_range, "days between decisions", "review")
         self.setting("lag", table.lag, FROM_ZERO, "days from a decision to its effect", "lag")
         self.setting("at", table.at, ANY, "day of the first decision", "at")
         watched = self.watched(rule)

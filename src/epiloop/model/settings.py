@@ -198,6 +198,8 @@ def apply_once(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, di
 def with_given(model: Model, given: Mapping[str, Any] | None) -> Model:
     """The model with what a user gave as its own values."""
     model, numeric = apply_once(model, given)
+    if POPULATION not in model.parameters and numeric.get(POPULATION, 1) <= 0:
+        raise InputError("M016", "population must be above 0")
     return with_values(model, {name: Number(float(n)) for name, n in numeric.items()}) if numeric else model
 
 

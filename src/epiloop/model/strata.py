@@ -16,8 +16,8 @@ from pydantic import Field, StrictInt
 from epiloop.errors import InputError, suggest, warn
 from epiloop.model import ages
 from epiloop.model.checks import RESULT_AXES
-from epiloop.model.definition import RESTRICTION, Formula, Movement, Stratum
-from epiloop.model.expression import Floats, Number, PerGroup
+from epiloop.model.definition import RESTRICTION, Formula, Model, Movement, Stratum
+from epiloop.model.expression import Expression, Floats, Number, PerGroup, constant
 from epiloop.model.lines import KeyPath
 from epiloop.model.orientation import warn_of_orientation
 from epiloop.model.parser import NAME
@@ -85,6 +85,19 @@ def _counts_everyone(table: ModelTable) -> bool:
     people = table.initial.values()
     is_whole = table.compartments[0] in table.initial and all(map(is_number, people))
     return is_whole and not math.isclose(math.fsum(people), 1, rel_tol=_SAME_TOTAL)
+
+
+def starts_with_counts(model: Model) -> bool:
+    """Whether every initial value is known without a population, and one is too large to be a fraction of it."""
+    if model.compartments[0] not in model.initial:
+        return False
+    known: dict[str, Expression | Floats] = {
+        name: each.value.values if isinstance(each.value, PerGroup) else each.value
+        for name, each in model.parameters.items()
+    }
+    stated = [each.value for each in model.initial.values()]
+    people = [each.values if isinstance(each, PerGroup) else constant(each, known) for each in stated]
+    return bool(np.max([each.max() for each in people]) > 1 + _SAME_TOTAL)
 
 
 def gather_restrictions(table: ModelTable, strata: Sequence[Stratum]) -> None:

@@ -18,12 +18,13 @@ from epiloop.control.stress import RISK
 from epiloop.engines.datasets import strata, whole_population
 from epiloop.engines.judging import conditions, judge
 from epiloop.engines.simulation import ENGINES, RunOptions, choose_engine, plan
-from epiloop.errors import EpiloopError, InputError
+from epiloop.errors import EpiloopError, InputError, warn
 from epiloop.estimation.observations import observables
 from epiloop.model.definition import POPULATION, Model
 from epiloop.model.expression import Call, Floats, Number
 from epiloop.model.policy import is_noisy
 from epiloop.model.printer import as_text
+from epiloop.model.reservoirs import counted_in
 from epiloop.model.settings import apply_once
 from epiloop.model.writing import to_toml
 from epiloop.views import trajectories
@@ -79,6 +80,8 @@ def run(scenario: Scenario) -> dict[str, Any]:
         for name, column in columns.items()
         if name not in bounds
     }
+    if model.infected and (message := counted_in(model, "peak and the population")):
+        warn(message)
     days = result.variables["day"].values.astype(float)
     return {
         "days": days,

@@ -25,6 +25,8 @@ from epiloop.model.definition import Formula, Model
 _CHANCES = ("sensitivity", "specificity", "effect")
 # The longest windows, in days: when rates drift with time, and when they or a sensor read the counts.
 _WITH_TIME, _WITH_COUNTS = 0.1, 0.02
+# Events a day for one person. So many take about a minute.
+_MOST_EVENTS = 1e9
 
 
 @dataclass(frozen=True)
@@ -220,9 +222,27 @@ class Plan:
                 guards.append(Guard(self.node(formula), (0, math.inf), "M016", where, demand, formula.place))
         return rows, guards
 
+    def _pace_guards(self) -> Iterator[Guard]:
+        """Contacts and tests leave a person where they are, so nothing but their rate bounds their number."""
+        graph = self.graph
+        demand = f"at most {_MOST_EVENTS:g} events a day for one person can be followed"
+        for term in self.terms:
+            if term.action == Action.INFECT:
+                rate = term.yields
+                subject = f"the rate of infectious contacts in {term.subject}"
+            elif term.action == Action.TEST:
+                rate = term.rate
+                subject = term.subject
+            else:
+                continue
+            # A rate that is not finite has an error of its own.
+            node = graph.add("where", graph.add("finite", rate), rate, graph.zero)
+            yield Guard(node, (-math.inf, _MOST_EVENTS), "S021", subject, demand, term.place, True)
+
     def _finish(self) -> None:
         scope, graph, system = self.scope, self.graph, self.system
         rows, guards = self._settings()
+        guards += self._pace_guards()
         self.first_row = len(rows)
         rows += [node for term in self.terms for node in (term.rate, term.yields)]
         is_open = graph[system.size[scope.size]].level > Level.RUN or any(

@@ -90,6 +90,7 @@ class Rule:
     setpoint: str | None = None
     tuned: tuple[str, ...] = ()
     default_review: float = 0
+    review_range: Range = FROM_ZERO
     default_edges: tuple[float, ...] | None = None
     # The rule sees cases for each 100,000 people and for each 100,000 `seniors`, and shows its score as `index`.
     risk_index: bool = False

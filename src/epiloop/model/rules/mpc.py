@@ -14,4 +14,5 @@ RULE = Rule(
     },
     actuation="plan",
     default_review=7,
+    review_range=(0.0, 3650.0),
 )
