@@ -166,7 +166,9 @@ class Instant:
                 taken[name] = self.count(flow["total"])
         for name, stages in rows.items():
             for row in range(stages.start, stages.stop):
-                gains[row] += self.groups.movement(name, state[row], self.scope)
+                arriving, leaving = self.groups.movement(name, state[row], self.scope)
+                gains[row] += arriving
+                losses[row] += leaving
         short = [
             self._limit_totals(name, taken, gains[at.start], losses[at.start]) for name, at in rows.items()
         ]

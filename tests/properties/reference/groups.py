@@ -98,14 +98,15 @@ class Groups:
         )
 
     def movement(self, compartment, people, scope):
-        """The net arrivals a day."""
-        net = 0
+        """The people a day who arrive in each group, and those who leave it."""
+        arriving = 0
+        leaving = 0
         for name, stratum in self.strata.items():
             for way in stratum.get("movement", {}).values():
                 if compartment in way.get("compartments", [compartment]):
                     matrix = np.array(way["matrix"], float)
-                    generator = matrix.T - np.diag(matrix.sum(axis=1))
-                    net = net + self.product(
-                        name, generator, scope.evaluate(str(way.get("rate", 1))) * people
-                    )
-        return net
+                    np.fill_diagonal(matrix, 0)
+                    moving = scope.evaluate(str(way.get("rate", 1))) * people
+                    arriving = arriving + self.product(name, matrix.T, moving)
+                    leaving = leaving + self.product(name, np.diag(matrix.sum(axis=1)), moving)
+        return arriving, leaving
