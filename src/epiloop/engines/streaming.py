@@ -79,7 +79,9 @@ def stream_job(job: Job, out: PathLike, seeded: bool) -> Streamed:
     schema, rows = pq.read_schema(files[0]).with_metadata(about), 0
     with atomic(out) as draft, pq.ParquetWriter(draft, schema, use_dictionary=_labels(schema)) as writer:
         for done, file in enumerate(files.values(), 1):
-            writer.write_table(table := pq.read_table(file))
+            # Another version of pandas may have written the chunk, with dates in another unit.
+            table = pq.read_table(file).cast(schema)
+            writer.write_table(table)
             rows += len(table)
             progress.report("joining the chunks", done, len(files))
     shutil.rmtree(folder, ignore_errors=True)
