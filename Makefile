@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 # The benchmarks that `make bench` runs. Name others as in: make bench BENCH="scale stress"
-BENCH ?= ensemble stochastic individuals
+BENCH ?= ensemble stochastic agents
 
 .PHONY: demo test lint versions lowest highest bench docs
 

@@ -15,9 +15,9 @@ def main():
     import llvmlite.binding as llvm
 
     import epiloop
-    from epiloop.compiler.lowering import lower
-    from epiloop.compiler.native import compile_system, target_machine
-    from epiloop.engines import solver
+    from epiloop.compiler.backends.llvm.kernels import compile_system, target_machine
+    from epiloop.compiler.lowering.system import lower
+    from epiloop.engines.stepping import solver
 
     for name in ("sidarthe", "network-sairs"):
         text = compile_system(lower(epiloop.load(name)), 16).text

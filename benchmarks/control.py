@@ -5,7 +5,7 @@ from pathlib import Path
 from measuring import report, seconds
 
 import epiloop
-from epiloop.control import mpc
+from epiloop.control.mpc import controller as mpc
 
 CUT = {"restriction": [0, 1]}
 SIDARTHE = {"extends": "sidarthe", "goal": {"controls": CUT, "always": ["T / N <= 0.002"]}}

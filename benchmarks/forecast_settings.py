@@ -17,12 +17,12 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import stdtrit
 
-from epiloop.estimation.forecasting import outlook
-from epiloop.estimation.forecasting.archive import open_archive
-from epiloop.estimation.forecasting.baseline import flat_quantiles
-from epiloop.estimation.forecasting.forecaster import in_blocks, predict
-from epiloop.estimation.forecasting.settings import Settings
-from epiloop.estimation.forecasting.wis import LEVELS, covered, interval_scores
+from epiloop.forecasting.archive import open_archive
+from epiloop.forecasting.members import predictive as outlook
+from epiloop.forecasting.members.baseline import flat_quantiles
+from epiloop.forecasting.members.local_trend import in_blocks, predict
+from epiloop.forecasting.members.settings import Settings
+from epiloop.forecasting.wis import LEVELS, covered, interval_scores
 
 ITALY, REGIONS = "italy/dpc-covid19-ita-andamento-nazionale.csv", "italy/dpc-covid19-ita-regioni.csv"
 # The file, its column, its locations, reading options, and the share of counts kept (to learn small numbers).

@@ -39,8 +39,8 @@ def written(folder, nodes, form):
 
 def run(nodes, file):
     import epiloop
-    from epiloop.compiler.lowering import lower
-    from epiloop.compiler.native import compile_system, target_machine
+    from epiloop.compiler.backends.llvm.kernels import compile_system, target_machine
+    from epiloop.compiler.lowering.system import lower
 
     source = {"file": file} if file.endswith(".csv") else {"values": sparse.load_npz(file)}
     links = source | {"symmetric": True, "scale": 1 / (2 * EDGES_A_NODE)}

@@ -72,7 +72,7 @@ def cases(folder: Path, largest: float) -> Iterator[tuple[str, float, float, boo
             for node in range(100_000)
             for step in range(10)
         )
-    script = "import sys; from epiloop.readers.matrices import read_matrix; read_matrix(sys.argv[1])"
+    script = "import sys; from epiloop.readers.matrices.read import read_matrix; read_matrix(sys.argv[1])"
     seconds, memory = run("-c", script, edges)
     yield "1,000,000 weighted edges (5 s)", seconds, memory, seconds < 5
 

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 # A small stand-in for the solver, so that each case compiles in a second. It prints its answer and its cache hits.
 CALLEE = """
 from epiloop.constant import OFFSET
-from epiloop.engines.jit import inner
+from epiloop.engines.jit.decorators import inner
 
 @inner
 def factor():
@@ -25,7 +25,7 @@ def factor():
 """
 CALLER = """
 from .. import callee
-from epiloop.engines.jit import entry
+from epiloop.engines.jit.decorators import entry
 
 @entry
 def scaled(x):
@@ -76,7 +76,7 @@ def test_every_compiled_function_has_the_same_fingerprint_in_every_process():
     """Else it would be compiled anew each time."""
     code = """
 import importlib, pkgutil, epiloop
-from epiloop.engines.fingerprint import fingerprint
+from epiloop.engines.jit.fingerprint import fingerprint
 for found in pkgutil.walk_packages(epiloop.__path__, "epiloop."):
     if ".engines." in found.name:
         for name, value in vars(importlib.import_module(found.name)).items():

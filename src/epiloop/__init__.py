@@ -4,72 +4,72 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from epiloop.analysis.proof.verification import verify
-    from epiloop.analysis.verdict import analyze
-    from epiloop.assessment.verdict import assess
-    from epiloop.control.optimization import optimize
-    from epiloop.control.risk_index import pes
-    from epiloop.control.stabilization import stabilize
-    from epiloop.control.stress import stress
-    from epiloop.control.tuning import tune
-    from epiloop.engines.individuals.outbreak import follow
-    from epiloop.engines.own_rules import Review
-    from epiloop.engines.scenarios import compare, sweep
-    from epiloop.engines.simulation import simulate
-    from epiloop.engines.streaming import stream
-    from epiloop.engines.summaries import summarize
+    from epiloop.analysis.analyze import analyze
+    from epiloop.analysis.lyapunov.verification import verify
+    from epiloop.assessment.assess import assess
+    from epiloop.control.optimal.optimize import optimize
+    from epiloop.control.pes import pes
+    from epiloop.control.robustness.stress import stress
+    from epiloop.control.robustness.tune import tune
+    from epiloop.control.stabilization.stabilize import stabilize
+    from epiloop.engines.feedback.callback import Review
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
-    from epiloop.estimation.fitting import fit
-    from epiloop.estimation.forecasting.backtest import backtest
-    from epiloop.estimation.forecasting.forecast import forecast
-    from epiloop.estimation.forecasting.scoring import score
-    from epiloop.estimation.rt import rt
-    from epiloop.estimation.tracking import track
-    from epiloop.model.build import load
+    from epiloop.experiments.follow import follow
+    from epiloop.experiments.scenarios import compare, sweep
+    from epiloop.experiments.simulate import simulate
+    from epiloop.experiments.stream import stream
+    from epiloop.experiments.summarize import summarize
+    from epiloop.forecasting.backtest import backtest
+    from epiloop.forecasting.forecast import forecast
+    from epiloop.forecasting.scoring import score
+    from epiloop.inference.fit import fit
+    from epiloop.inference.rt import rt
+    from epiloop.inference.track import track
     from epiloop.model.definition import Model
     from epiloop.model.description import show
-    from epiloop.model.library import models, new
-    from epiloop.readers.overview import data
-    from epiloop.views.conversion import convert
+    from epiloop.model.loading.build import load
+    from epiloop.model.loading.library import models, new
+    from epiloop.readers.series.summary import data
+    from epiloop.views.model.conversion import convert
     from epiloop.views.plotting import plot
     from epiloop.web.server import serve
 
 # Each name is imported on first use, so that `epiloop --help` loads no numerical library.
 _HOMES = {
-    "analyze": "analysis.verdict",
-    "verify": "analysis.proof.verification",
-    "assess": "assessment.verdict",
-    "fit": "estimation.fitting",
-    "track": "estimation.tracking",
-    "convert": "views.conversion",
+    "analyze": "analysis.analyze",
+    "verify": "analysis.lyapunov.verification",
+    "assess": "assessment.assess",
+    "fit": "inference.fit",
+    "track": "inference.track",
+    "convert": "views.model.conversion",
     "plot": "views.plotting",
     "serve": "web.server",
-    "follow": "engines.individuals.outbreak",
-    "stream": "engines.streaming",
-    "summarize": "engines.summaries",
-    "simulate": "engines.simulation",
-    "compare": "engines.scenarios",
-    "sweep": "engines.scenarios",
-    "load": "model.build",
-    "optimize": "control.optimization",
-    "pes": "control.risk_index",
-    "stabilize": "control.stabilization",
-    "stress": "control.stress",
-    "tune": "control.tuning",
-    "Review": "engines.own_rules",
+    "follow": "experiments.follow",
+    "stream": "experiments.stream",
+    "summarize": "experiments.summarize",
+    "simulate": "experiments.simulate",
+    "compare": "experiments.scenarios",
+    "sweep": "experiments.scenarios",
+    "load": "model.loading.build",
+    "optimize": "control.optimal.optimize",
+    "pes": "control.pes",
+    "stabilize": "control.stabilization.stabilize",
+    "stress": "control.robustness.stress",
+    "tune": "control.robustness.tune",
+    "Review": "engines.feedback.callback",
     "Model": "model.definition",
     "show": "model.description",
-    "new": "model.library",
-    "models": "model.library",
+    "new": "model.loading.library",
+    "models": "model.loading.library",
     "ComputationError": "errors",
     "EpiloopError": "errors",
     "EpiloopWarning": "errors",
     "InputError": "errors",
-    "data": "readers.overview",
-    "rt": "estimation.rt",
-    "forecast": "estimation.forecasting.forecast",
-    "backtest": "estimation.forecasting.backtest",
-    "score": "estimation.forecasting.scoring",
+    "data": "readers.series.summary",
+    "rt": "inference.rt",
+    "forecast": "forecasting.forecast",
+    "backtest": "forecasting.backtest",
+    "score": "forecasting.scoring",
     "explain": "errors",
 }
 

@@ -10,18 +10,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epiloop
-from epiloop.analysis.lyapunov import certify
+from epiloop.analysis.analyze import certificate_for
+from epiloop.analysis.lyapunov.certificate import Lyapunov, Region
+from epiloop.analysis.lyapunov.checker import Proof
+from epiloop.analysis.lyapunov.enclosure import Box, Enclosure
+from epiloop.analysis.lyapunov.exact_intervals import ExactInterval, Unproved
+from epiloop.analysis.lyapunov.search import certify
 from epiloop.analysis.outbreak import run_states
-from epiloop.analysis.proof.certificate import Lyapunov, Region
-from epiloop.analysis.proof.checker import Proof
-from epiloop.analysis.proof.enclosure import Box, Enclosure
-from epiloop.analysis.proof.exact import Interval, Unproved
 from epiloop.analysis.request import with_outputs
-from epiloop.analysis.snapshot import Snapshot
 from epiloop.analysis.threshold import threshold
-from epiloop.analysis.verdict import certificate_for
-from epiloop.compiler.evaluate import evaluate
-from epiloop.compiler.lowering import lower
+from epiloop.analysis.vector_field import VectorField
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.lowering.system import lower
 
 
 def flow(source, target, rate, **more):
@@ -30,7 +30,7 @@ def flow(source, target, rate, **more):
 
 
 def certified(model, day=0.0):
-    snapshot = Snapshot(epiloop.load(model), {}, day)
+    snapshot = VectorField(epiloop.load(model), {}, day)
     return certificate_for(snapshot, threshold(snapshot))
 
 
@@ -118,7 +118,7 @@ def test_an_issued_certificate_holds_along_runs_from_random_states_of_its_set():
     for seed in range(70):
         dice = np.random.default_rng(seed)
         model = random_model(dice)
-        snapshot = Snapshot(epiloop.load(model), {})
+        snapshot = VectorField(epiloop.load(model), {})
         certificate, _ = certify(snapshot, threshold(snapshot).state)
         if certificate is None:
             continue
@@ -131,7 +131,7 @@ def test_an_issued_certificate_holds_along_runs_from_random_states_of_its_set():
                 name: row.tolist() if len(row) > 1 else row[0]
                 for name, row in zip("SVEIR", start, strict=True)
             }
-            states, _ = run_states(Snapshot(epiloop.load(model | {"initial": initial}), {}), days)
+            states, _ = run_states(VectorField(epiloop.load(model | {"initial": initial}), {}), days)
             for name, caps in region.caps.items():
                 assert (states[:, "SVEIR".index(name) - 5 * (name == "R")] <= np.add(caps, 1e-6)).all(), seed
             assert (states.sum(axis=1) <= np.add(region.most_people or np.inf, 1e-6)).all(), seed
@@ -164,7 +164,7 @@ def test_r0_is_below_one_exactly_when_the_infected_block_is_stable():
         }
         flows |= {f"on{a}_{b}": flow(names[b], names[a], links[a, b]) for a, b in np.argwhere(links)}
         model = {"compartments": ["S", *names, "R"], "infected": names, "flows": flows, "population": 100}
-        snapshot = Snapshot(epiloop.load(model | {"time": ["continuous", "discrete"][discrete]}), {})
+        snapshot = VectorField(epiloop.load(model | {"time": ["continuous", "discrete"][discrete]}), {})
         found = threshold(snapshot)
         new, moves = np.outer(entry, spread), np.diag(exits + links.sum(axis=0)) - links
         values = np.linalg.eigvals(new - moves)
@@ -317,14 +317,14 @@ OPEN = epiloop.load(
 def test_exact_bounds_hold_every_sampled_value(texts):
     model, names = with_outputs(OPEN, texts)
     system = lower(model, names)
-    box = Box([[Fraction(1)]] * 3, [Interval(Fraction(0), Fraction(1))])
+    box = Box([[Fraction(1)]] * 3, [ExactInterval(Fraction(0), Fraction(1))])
     dice = np.random.default_rng(0)
     states = dice.dirichlet([0.5] * 4, 200).T[:3, :, None]
     known = system.leaves({}) | dict(zip(system.variables, states, strict=True))
     known[system.graph.time] = dice.uniform(0, 3, (200, 1))
     for node in system.report.values():
         try:
-            (bound,) = Enclosure(system, {}, box, Interval(Fraction(0), Fraction(3)))(node)
+            (bound,) = Enclosure(system, {}, box, ExactInterval(Fraction(0), Fraction(3)))(node)
         except (Unproved, OverflowError):
             continue
         values = evaluate(system.graph, [node], known, 1)[node] + np.zeros((200, 1))

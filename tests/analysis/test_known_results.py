@@ -9,9 +9,9 @@ from scipy import integrate, optimize
 
 import epiloop
 from epiloop import analyze
-from epiloop.analysis.formula import formula
-from epiloop.analysis.snapshot import Snapshot
+from epiloop.analysis.r0_formula import formula
 from epiloop.analysis.threshold import basic_reproduction, threshold
+from epiloop.analysis.vector_field import VectorField
 
 approx = pytest.approx
 
@@ -32,7 +32,7 @@ def sidarthe(after=None):
 
 
 def found(model, day=0.0, **values):
-    return threshold(Snapshot(epiloop.load(model), values, day))
+    return threshold(VectorField(epiloop.load(model), values, day))
 
 
 def shares(equilibrium):
@@ -241,7 +241,7 @@ def test_hosts_and_vectors_give_a_square_root():
 
 
 def test_symbolic_work_stops_at_its_time_limit():
-    snapshot = Snapshot(epiloop.load("sidarthe"), {})
+    snapshot = VectorField(epiloop.load("sidarthe"), {})
     assert formula(snapshot, threshold(snapshot), seconds=0) is None
 
 

@@ -3,17 +3,17 @@ import pytest
 import sympy as sp
 
 import epiloop
-from epiloop.analysis.identify.arithmetic import Real
-from epiloop.analysis.identify.observability import observability
-from epiloop.analysis.identify.problem import problem
-from epiloop.analysis.identify.series import Series
-from epiloop.analysis.snapshot import Snapshot
+from epiloop.analysis.identifiability.arithmetic import Real
+from epiloop.analysis.identifiability.observability import observability
+from epiloop.analysis.identifiability.problem import problem
+from epiloop.analysis.identifiability.taylor_series import TaylorSeries
+from epiloop.analysis.vector_field import VectorField
 
 SCALED = {"extends": "sir", "parameters": {"K": 0.4}}
 
 
 def seen(model, *outputs, known=()):
-    return observability(Snapshot(epiloop.load(model), {}), outputs, known)
+    return observability(VectorField(epiloop.load(model), {}), outputs, known)
 
 
 def infection(rate, **parameters):
@@ -59,11 +59,11 @@ def test_a_group_that_is_out_of_sight_and_out_of_reach():
 
 
 def test_the_series_are_the_lie_derivatives():
-    posed = problem(Snapshot(epiloop.load(infection("beta * tanh(I)^1.5 / (1 + R)")), {}), ["log(I)"], [])
+    posed = problem(VectorField(epiloop.load(infection("beta * tanh(I)^1.5 / (1 + R)")), {}), ["log(I)"], [])
     unknowns = s, i, r, beta, gamma = sp.symbols(posed.names)
     new = beta * sp.tanh(i) ** 1.5 / (1 + r) * s
     point = [0.7, 0.4, 0.2, 0.9, 0.3]
-    _, slopes = Series(posed, Real())(np.array([point]), 3)
+    _, slopes = TaylorSeries(posed, Real())(np.array([point]), 3)
     derivative = sp.log(i)
     for order in range(3):
         gradient = [derivative.diff(each) for each in unknowns]

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import epiloop
-from epiloop.analysis.reproduction import reproduction_at
-from epiloop.compiler.derivatives import DenseJacobian, sparse_jacobians
-from epiloop.compiler.evaluate import evaluate
-from epiloop.compiler.lowering import effort_names, lower, state_names
-from epiloop.engines.ensemble import solve
+from epiloop.analysis.effective_r import reproduction_at
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.ir.derivatives import DenseJacobian, sparse_jacobians
+from epiloop.compiler.lowering.system import effort_names, lower, state_names
+from epiloop.engines.ode.ensemble import solve
 
 
 def at(model, states, time=0.0, **values):

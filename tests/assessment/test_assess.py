@@ -11,8 +11,8 @@ from scipy.integrate import odeint
 from scipy.optimize import brentq
 
 import epiloop
-from epiloop.assessment import verdict
-from epiloop.views.assessment import report
+from epiloop.assessment import assess as verdict
+from epiloop.views.assessment.report import report
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning")
 

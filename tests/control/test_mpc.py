@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import epiloop
-from epiloop.control import mpc
-from epiloop.model.settings import apply
+from epiloop.control.mpc import controller as mpc
+from epiloop.model.loading.overrides import apply
 from epiloop.model.writing import to_toml
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

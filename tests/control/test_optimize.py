@@ -11,7 +11,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq, minimize_scalar
 
 import epiloop
-from epiloop.control.planning import Planner
+from epiloop.control.optimal.planning import Planner
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CAPPED = EXAMPLES / "least-restriction.toml"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import epiloop
-from epiloop.compiler import schedule
-from epiloop.compiler.graph import Graph
-from epiloop.compiler.lowering import lower
+from epiloop.compiler.ir.graph import Graph
+from epiloop.compiler.lowering import schedule
+from epiloop.compiler.lowering.system import lower
 
 KINDS = {
     "set": lambda i: {"set": {"k": i % 3}},

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from epiloop.engines import random_streams as draws
-from epiloop.engines.jit import entry
-from epiloop.engines.random_streams import binomial, exponential, gamma, normal, poisson, uniform
+from epiloop.engines.jit.decorators import entry
+from epiloop.engines.runtime import random_streams as draws
+from epiloop.engines.runtime.random_streams import binomial, exponential, gamma, normal, poisson, uniform
 
 KINDS = ("uniform", "expon", "norm", "gamma", "binom", "poisson")
 

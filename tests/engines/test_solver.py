@@ -7,10 +7,10 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import epiloop
-from epiloop.compiler.lowering import lower
-from epiloop.compiler.native import compile_system
-from epiloop.engines.block import Output, Span, new_block
-from epiloop.engines.solver import run_blocks
+from epiloop.compiler.backends.llvm.kernels import compile_system
+from epiloop.compiler.lowering.system import lower
+from epiloop.engines.runtime.block import Output, Span, new_block
+from epiloop.engines.stepping.solver import run_blocks
 
 
 def decay(rate, **extra):

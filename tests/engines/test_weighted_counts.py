@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import epiloop
-from epiloop.estimation.propagation import Propagator
+from epiloop.inference.filters.transition import Propagator
 
 RANDOM = ["exact", "binomial", "hybrid", "agents"]
 STEADY = {

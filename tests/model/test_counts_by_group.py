@@ -9,7 +9,7 @@ from scipy import sparse
 
 import epiloop
 from epiloop.analysis.parameters import held, in_force
-from epiloop.analysis.snapshot import Snapshot
+from epiloop.analysis.vector_field import VectorField
 from epiloop.model.writing import to_toml
 
 AGE = {"population": {"young": 20_000, "middle": 50_000, "old": 30_000}}
@@ -275,6 +275,6 @@ def test_a_shared_count_keeps_its_sensitivities():
     ],
 )
 def test_a_count_that_the_analysis_holds_fixed_is_shared_as_before(change, expected):
-    snapshot = Snapshot(epiloop.load(vaccination(changes=[{"at": 5, **change}])), {}, 10.0)
+    snapshot = VectorField(epiloop.load(vaccination(changes=[{"at": 5, **change}])), {}, 10.0)
     fixed = held(snapshot, in_force(snapshot))
     assert vaccinated(fixed.model, 1) == pytest.approx(expected)

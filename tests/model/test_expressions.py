@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import epiloop
-from epiloop.compiler.evaluate import evaluate
-from epiloop.compiler.lowering import lower
-from epiloop.model.parser import parse
-from epiloop.model.printer import as_latex, as_text
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.lowering.system import lower
+from epiloop.model.expressions.parser import parse
+from epiloop.model.expressions.printer import as_latex, as_text
 
 X = 0.7
 VALUES = {

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import epiloop
-from epiloop.model.lines import key_lines
+from epiloop.model.toml.lines import key_lines
 
 FLU = """\
 format = 1

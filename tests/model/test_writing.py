@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import epiloop
-from epiloop.model import settings
-from epiloop.model.document import catalog_names
+from epiloop.model.loading import overrides as settings
+from epiloop.model.toml.document import catalog_names
 from epiloop.model.writing import to_toml
 
 

@@ -82,7 +82,7 @@ def test_figures_show_the_reports_and_their_changes(daily):
 
 def test_light_imports(write, tmp_path):
     script = (
-        "import sys, epiloop.cli, epiloop.readers.text; assert 'numpy' not in sys.modules;"
+        "import sys, epiloop.cli, epiloop.readers.formats.text; assert 'numpy' not in sys.modules;"
         "epiloop.cli.app(sys.argv[1:], standalone_mode=False); assert 'pandas' not in sys.modules"
     )
     words = ["data", write(TEXT), "--out", tmp_path / "out.csv"]

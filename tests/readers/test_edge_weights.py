@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import epiloop
-from epiloop.readers.matrices import read_matrix
-from epiloop.readers.networks import read_edges
+from epiloop.readers.matrices.networks import read_edges
+from epiloop.readers.matrices.read import read_matrix
 
 ROWS = "p1,p2,{0}\np2,p3,{0}\np3,p4,{0}\np4,p5,{0}\np5,p6,{0}\n"
 

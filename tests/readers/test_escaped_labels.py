@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import epiloop
-from epiloop.readers.lookups import read_lookup
-from epiloop.readers.networks import read_edges, read_nodes
+from epiloop.readers.matrices.networks import read_edges, read_nodes
+from epiloop.readers.matrices.vectors import read_lookup
 from epiloop.views.export import save_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from epiloop import EpiloopWarning, InputError
-from epiloop.readers.matrices import read_lookup, read_matrix
+from epiloop.readers.matrices.read import read_lookup, read_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import epiloop
-from epiloop.readers.series import read_series
+from epiloop.readers.series.read import read_series
 
 WAVE = np.round(500 * np.exp(-(((np.arange(70) - 35) / 14) ** 2))).astype(int) + 1
 

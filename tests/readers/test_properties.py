@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import epiloop
-from epiloop.readers.matrices import read_lookup, read_matrix
+from epiloop.readers.matrices.read import read_lookup, read_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning", "error::RuntimeWarning")
 

@@ -10,7 +10,7 @@ import openpyxl
 import pytest
 
 import epiloop
-from epiloop.readers.series import read_series
+from epiloop.readers.series.read import read_series
 
 ISO = "%Y-%m-%d"
 JHU = "jhu/time_series_covid19_"

@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import epiloop
-from epiloop.estimation.forecasting.archive import open_archive
+from epiloop.forecasting.archive import open_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning", "error::RuntimeWarning")
 examples = settings(max_examples=int(os.environ.get("EPILOOP_EXAMPLES", "15")))

@@ -18,8 +18,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import epiloop
-from epiloop.readers import downloads, limits
-from epiloop.readers.sources import fetch
+from epiloop.readers import limits
+from epiloop.readers.formats import downloads
+from epiloop.readers.formats.sources import fetch
 
 TEXT = b"date,cases\n2021-03-01,5\n2021-03-02,3\n"
 EXPECTED = {"2021-03-01": 5, "2021-03-02": 3}

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import epiloop
-from epiloop.readers.series import read_series
-from epiloop.readers.text import read_text
+from epiloop.readers.formats.text import read_text
+from epiloop.readers.series.read import read_series
 
 BODY = "2021-03-01,5\n2021-03-02,3\n2021-03-03,4\n"
 EXPECTED = {"2021-03-01": 5, "2021-03-02": 3, "2021-03-03": 4}

@@ -18,7 +18,7 @@ from safety import bad_inputs as inputs
 
 import epiloop
 from epiloop import signatures
-from epiloop.readers.networks import read_edges
+from epiloop.readers.matrices.networks import read_edges
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -132,7 +132,7 @@ def test_a_failure_on_sound_arguments_is_not_blamed_on_them(cli, monkeypatch, na
         raise TypeError("unforeseen")
 
     if name == "simulate":
-        monkeypatch.setattr("epiloop.engines.simulation.plan", fail)
+        monkeypatch.setattr("epiloop.experiments.simulate.prepare_job", fail)
     fail.__signature__ = inspect.signature(getattr(epiloop, name))
     monkeypatch.setattr(epiloop, name, signatures.diagnosed(fail))
     with pytest.raises(TypeError, match="unforeseen"):

@@ -9,7 +9,7 @@ import pytest
 import roadrunner
 
 import epiloop
-from epiloop.model.document import catalog_names
+from epiloop.model.toml.document import catalog_names
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has another meaning")
 

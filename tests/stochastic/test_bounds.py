@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from epiloop.compiler.bounds import bounds
-from epiloop.compiler.evaluate import evaluate
-from epiloop.compiler.graph import Graph, Level
-from epiloop.compiler.operations import NUMPY
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.ir.bounds import bounds
+from epiloop.compiler.ir.graph import Graph, Level
+from epiloop.compiler.ir.operations import NUMPY
 
 BINARY = ("+", "-", "*", "/", "^", "min", "max", "<", "<=", "==", "!=")
 

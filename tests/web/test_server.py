@@ -18,8 +18,8 @@ from web.driving import ask, body
 
 import epiloop
 from epiloop import files
-from epiloop.readers.sources import fetch
-from epiloop.readers.text import read_text
+from epiloop.readers.formats.sources import fetch
+from epiloop.readers.formats.text import read_text
 from epiloop.web.messages import Limits
 from epiloop.web.scenarios import model_of, sliders
 from epiloop.web.server import Explorer

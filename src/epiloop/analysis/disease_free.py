@@ -5,15 +5,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from epiloop.analysis.snapshot import Snapshot
-from epiloop.analysis.spectra import solver
-from epiloop.compiler.derivatives import sparse_jacobians
+from epiloop.analysis.eigenvalues import solver
+from epiloop.analysis.vector_field import VectorField
+from epiloop.compiler.ir.derivatives import sparse_jacobians
 from epiloop.errors import ComputationError, InputError
-from epiloop.model.expression import Floats
-from epiloop.model.settings import with_inputs
+from epiloop.model.expressions.tree import Floats
+from epiloop.model.loading.overrides import with_inputs
 
 
-def disease_free(snapshot: Snapshot) -> tuple[Floats, NDArray[np.bool_]]:
+def disease_free(snapshot: VectorField) -> tuple[Floats, NDArray[np.bool_]]:
     """Each run's state, and whether it is at rest.
 
     A population that never settles, or settles only when a campaign has used up its susceptibles, keeps its
@@ -22,7 +22,7 @@ def disease_free(snapshot: Snapshot) -> tuple[Floats, NDArray[np.bool_]]:
     return _settle(snapshot, before_infection(snapshot))
 
 
-def with_lasting_immunity(snapshot: Snapshot) -> Floats:
+def with_lasting_immunity(snapshot: VectorField) -> Floats:
     """The disease-free state of one run, but with as much of the immunity of day 0 as the model keeps for good."""
     plain = disease_free(snapshot)[0]
     start = snapshot.start()
@@ -33,7 +33,7 @@ def with_lasting_immunity(snapshot: Snapshot) -> Floats:
     return state if at_rest else plain
 
 
-def _settle(snapshot: Snapshot, states: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+def _settle(snapshot: VectorField, states: Floats) -> tuple[Floats, NDArray[np.bool_]]:
     at_rest = _at_rest(snapshot, states)
     for run in np.flatnonzero(~at_rest).tolist():
         one = slice(run, run + 1)
@@ -44,13 +44,13 @@ def _settle(snapshot: Snapshot, states: Floats) -> tuple[Floats, NDArray[np.bool
     return states, at_rest
 
 
-def aftermath(snapshot: Snapshot) -> list[int]:
+def aftermath(snapshot: VectorField) -> list[int]:
     """The states that the infected can reach, themselves included."""
     steps = csgraph.shortest_path(sparse.csr_array(snapshot.routes), indices=snapshot.infected)
     return [int(at) for at in np.flatnonzero(np.isfinite(steps).any(axis=0))]
 
 
-def before_infection(snapshot: Snapshot) -> Floats:
+def before_infection(snapshot: VectorField) -> Floats:
     """The initial states, with the infected, the recovered and the dead susceptible again."""
     model, states = snapshot.model, snapshot.system.states
     kept = {states[at][0] for at in snapshot.susceptible}
@@ -60,13 +60,13 @@ def before_infection(snapshot: Snapshot) -> Floats:
         # The first compartment takes them back, and shares such as a vaccine's coverage stay exact.
         names = [states[at][0] for at in undone if kinds[at] == kinds[0] and states[at][0] in model.initial]
         values = {**snapshot.values, **dict.fromkeys(names, np.zeros(snapshot.runs))}
-        start = Snapshot(with_inputs(model, names), values).initial()
+        start = VectorField(with_inputs(model, names), values).initial()
     else:
         start = snapshot.initial()
     return _made_susceptible(snapshot, start, undone)
 
 
-def _made_susceptible(snapshot: Snapshot, states: Floats, undone: list[int]) -> Floats:
+def _made_susceptible(snapshot: VectorField, states: Floats, undone: list[int]) -> Floats:
     """The states with the people of `undone` shared among the susceptible states of their own kind."""
     model = snapshot.model
     kinds = snapshot.kinds
@@ -82,12 +82,12 @@ def _made_susceptible(snapshot: Snapshot, states: Floats, undone: list[int]) -> 
     return start
 
 
-def _at_rest(snapshot: Snapshot, states: Floats) -> NDArray[np.bool_]:
+def _at_rest(snapshot: VectorField, states: Floats) -> NDArray[np.bool_]:
     net, gross = snapshot.balance(states)
     return np.asarray(np.delete(~(np.abs(net) > 1e-11 * gross), snapshot.infected, axis=1).all(axis=(1, 2)))
 
 
-def settled(snapshot: Snapshot, states: Floats) -> Floats | None:
+def settled(snapshot: VectorField, states: Floats) -> Floats | None:
     """Implicit steps that grow without limit. They keep whatever the flows conserve."""
     free = [at for at in range(states.shape[1]) if at not in snapshot.infected]
     if not free:
@@ -117,7 +117,7 @@ def settled(snapshot: Snapshot, states: Floats) -> Floats | None:
     return None
 
 
-def check_determined(snapshot: Snapshot, states: Floats) -> None:
+def check_determined(snapshot: VectorField, states: Floats) -> None:
     """Refuse a state with no one to infect, and infection that the infected compartments do not account for."""
     model, labels = snapshot.model, snapshot.labels
     if snapshot.susceptible and not states[:, snapshot.susceptible].any():
@@ -142,7 +142,7 @@ def check_determined(snapshot: Snapshot, states: Floats) -> None:
             raise InputError("A003", message, model.document.place("infected"), f'Add "{name}" to infected.')
 
 
-def check_latent(snapshot: Snapshot) -> None:
+def check_latent(snapshot: VectorField) -> None:
     """Refuse an unlisted compartment that people enter only while others are infected, and leave by falling ill."""
     system, transitions = snapshot.system, snapshot.system.dynamics.transitions
     everywhere = np.abs(snapshot.initial()).mean(axis=1, keepdims=True).repeat(len(system.states), axis=1)
@@ -175,7 +175,7 @@ def check_latent(snapshot: Snapshot) -> None:
             )
 
 
-def imports(snapshot: Snapshot, states: Floats) -> list[str]:
+def imports(snapshot: VectorField, states: Floats) -> list[str]:
     """The flows that bring infection although no one is infected."""
     people = snapshot.evaluate([each.people for each in snapshot.infections], snapshot.known(states))[0]
     flowing = [each.flow for each, flow in zip(snapshot.infections, people, strict=True) if flow.any()]

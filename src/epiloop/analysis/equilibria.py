@@ -10,10 +10,10 @@ import numpy as np
 from scipy import linalg
 
 from epiloop.analysis.reduced_form import implied_population
-from epiloop.analysis.snapshot import Snapshot
-from epiloop.compiler.derivatives import DenseJacobian
-from epiloop.compiler.graph import Level
-from epiloop.model.expression import Floats
+from epiloop.analysis.vector_field import VectorField
+from epiloop.compiler.ir.derivatives import DenseJacobian
+from epiloop.compiler.ir.graph import Level
+from epiloop.model.expressions.tree import Floats
 
 MOST_UNKNOWNS = 400
 
@@ -53,7 +53,7 @@ def random_states(like: Floats, count: int, seed: int = 0) -> Floats:
     return np.asarray(shares.transpose(0, 2, 1) * np.abs(like).sum(axis=0))
 
 
-def endemic(snapshot: Snapshot, start: Floats, guesses: Floats) -> tuple[list[Equilibrium], int, bool]:
+def endemic(snapshot: VectorField, start: Floats, guesses: Floats) -> tuple[list[Equilibrium], int, bool]:
     """What the search finds, from how many starts, and whether some of it lies on a continuum.
 
     `start`, over (state, group), fixes the conserved totals. `guesses` are further states to start from.
@@ -66,7 +66,7 @@ def endemic(snapshot: Snapshot, start: Floats, guesses: Floats) -> tuple[list[Eq
     return found, starts, continuum
 
 
-def _people(snapshot: Snapshot, start: Floats, guesses: Floats) -> Floats:
+def _people(snapshot: VectorField, start: Floats, guesses: Floats) -> Floats:
     """The size of each group, over which the starts are spread. In reduced form the states do not add up to it."""
     if snapshot.susceptible:
         return np.asarray(np.abs(start).sum(axis=0))
@@ -77,7 +77,7 @@ def _people(snapshot: Snapshot, start: Floats, guesses: Floats) -> Floats:
     return np.where(largest > 0, largest, largest.max() or 1.0)
 
 
-def _tallies(snapshot: Snapshot) -> list[int]:
+def _tallies(snapshot: VectorField) -> list[int]:
     """States that no rate reads, such as a count of cases. In an open model they can grow while the rest is still."""
     graph = snapshot.system.graph
     if graph[next(iter(snapshot.system.size.values()))].level == Level.RUN:
@@ -89,10 +89,10 @@ def _tallies(snapshot: Snapshot) -> list[int]:
 
 
 def _searched(
-    snapshot: Snapshot, start: Floats, people: Floats, guesses: Floats, tallies: list[int]
+    snapshot: VectorField, start: Floats, people: Floats, guesses: Floats, tallies: list[int]
 ) -> tuple[list[Equilibrium], int, bool]:
     """With `tallies`, only the states in which one of them keeps changing. It is then given as infinite."""
-    search = _Search(snapshot, start, people, tallies)
+    search = _NewtonSearch(snapshot, start, people, tallies)
     starts = np.concatenate([search.starts(), guesses])
     starts[:, tallies] = start[tallies]
     found: list[Equilibrium] = []
@@ -120,8 +120,8 @@ def _searched(
     return found, len(starts), bool(neutral)
 
 
-class _Search:
-    def __init__(self, snapshot: Snapshot, start: Floats, people: Floats, held: list[int]) -> None:
+class _NewtonSearch:
+    def __init__(self, snapshot: VectorField, start: Floats, people: Floats, held: list[int]) -> None:
         self.snapshot, self.start, self.held = snapshot, start, held
         self.size = start.size
         self.scale = float(people.sum()) or 1.0

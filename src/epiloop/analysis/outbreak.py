@@ -8,15 +8,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from epiloop.analysis.block import linearised
 from epiloop.analysis.disease_free import settled
+from epiloop.analysis.effective_r import in_batches, reproduction_at
+from epiloop.analysis.next_generation import linearised
 from epiloop.analysis.reduced_form import implied_population
-from epiloop.analysis.reproduction import in_batches, reproduction_at
-from epiloop.analysis.snapshot import Snapshot
 from epiloop.analysis.threshold import Threshold
-from epiloop.compiler.lowering import effort_names, lower, state_names
-from epiloop.engines.ensemble import solve
-from epiloop.model.expression import Floats
+from epiloop.analysis.vector_field import VectorField
+from epiloop.compiler.lowering.system import effort_names, lower, state_names
+from epiloop.engines.ode.ensemble import solve
+from epiloop.model.expressions.tree import Floats
 
 DAYS = 4000
 MOST_STATES = 2000
@@ -50,7 +50,9 @@ class Outbreak:
     over: bool = False
 
 
-def run_states(snapshot: Snapshot, times: Floats, extra: tuple[str, ...] = ()) -> tuple[Floats, list[Floats]]:
+def run_states(
+    snapshot: VectorField, times: Floats, extra: tuple[str, ...] = ()
+) -> tuple[Floats, list[Floats]]:
     """The states over (time, state, group), and each extra name over time."""
     model = snapshot.model
     names = state_names(model)
@@ -60,7 +62,7 @@ def run_states(snapshot: Snapshot, times: Floats, extra: tuple[str, ...] = ()) -
     return states, [columns[name][0] for name in extra]
 
 
-def outbreak(snapshot: Snapshot, found: Threshold, days: int, whole: bool) -> Outbreak:
+def outbreak(snapshot: VectorField, found: Threshold, days: int, whole: bool) -> Outbreak:
     """Unless `whole`, the series stop where little is left to see."""
     model, infected = snapshot.model, snapshot.infected
     times = np.arange(days + 1.0)
@@ -107,7 +109,7 @@ def outbreak(snapshot: Snapshot, found: Threshold, days: int, whole: bool) -> Ou
     return Outbreak(days, infections, final_size, peaks, period, series, bool(over))
 
 
-def _cannot_return(snapshot: Snapshot, state: Floats, day: int) -> bool:
+def _cannot_return(snapshot: VectorField, state: Floats, day: int) -> bool:
     """A trough between waves is no end: waning, births or a later change must not let the infection grow again."""
     later, cleared = replace(snapshot, time=float(day)), state.copy()
     cleared[:, snapshot.infected] = 0.0
@@ -118,13 +120,13 @@ def _cannot_return(snapshot: Snapshot, state: Floats, day: int) -> bool:
     return bool((in_batches(year, resting, linearised)[1] < 0).all())
 
 
-def _gain(snapshot: Snapshot, flow: str) -> float:
+def _gain(snapshot: VectorField, flow: str) -> float:
     """How many are infected each time that a flow happens."""
     first = next(each for each in snapshot.infections if each.flow == flow)
     return sum(count for _, count in snapshot.infected_changes(first))
 
 
-def _peaks(snapshot: Snapshot, prevalence: Floats, extra: tuple[str, ...]) -> tuple[Peak, ...]:
+def _peaks(snapshot: VectorField, prevalence: Floats, extra: tuple[str, ...]) -> tuple[Peak, ...]:
     """Each rise of over 1% that is followed by such a fall, and is not lost beside the highest."""
     found, low, high, rising = [], prevalence[0], 0, False
     for day, value in enumerate(prevalence.tolist()):
@@ -148,7 +150,7 @@ def _peaks(snapshot: Snapshot, prevalence: Floats, extra: tuple[str, ...]) -> tu
     )
 
 
-def _linear_run(snapshot: Snapshot, found: Threshold, start: Floats, days: int, highest: float) -> Floats:
+def _linear_run(snapshot: VectorField, found: Threshold, start: Floats, days: int, highest: float) -> Floats:
     """The sum of exp((F - V) t) x, or of its daily steps, until it is far from the true run."""
     change = sparse.csr_array(found.block.new - found.block.moves)
     step: Any

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.analysis.snapshot import Snapshot, resting_signals
-from epiloop.compiler.evaluate import evaluate
-from epiloop.compiler.lowering import lower
-from epiloop.compiler.scope import Scope
+from epiloop.analysis.vector_field import VectorField, resting_signals
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.lowering.scope import Scope
+from epiloop.compiler.lowering.system import lower
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import POLICY, RESTRICTION, Model
-from epiloop.model.expression import Expression, Floats, Name, Number, PerGroup
+from epiloop.model.expressions.tree import Expression, Floats, Name, Number, PerGroup
 
 
 def _used(model: Model, expressions: Iterable[Expression | None]) -> set[str]:
     return {name for each in expressions if each is not None for name in reachable_names(model, each)}
 
 
-def in_force(snapshot: Snapshot) -> dict[str, Floats]:
+def in_force(snapshot: VectorField) -> dict[str, Floats]:
     """The value on the snapshot's day of each parameter that does not follow the state, by group or for all.
 
     Left out are a policy's settings, the days of changes, and a restriction of zero.
@@ -43,7 +43,7 @@ def in_force(snapshot: Snapshot) -> dict[str, Floats]:
     }
 
 
-def _given_by(snapshot: Snapshot, names: Iterable[str]) -> dict[str, Any]:
+def _given_by(snapshot: VectorField, names: Iterable[str]) -> dict[str, Any]:
     """Each parameter's `PerGroup.given` on the snapshot's day, so that a count is shared as it was."""
     model = snapshot.model
     if not model.strata:
@@ -62,7 +62,7 @@ def _given_by(snapshot: Snapshot, names: Iterable[str]) -> dict[str, Any]:
     }
 
 
-def held(snapshot: Snapshot, values: dict[str, Floats]) -> Snapshot:
+def held(snapshot: VectorField, values: dict[str, Floats]) -> VectorField:
     """The model with these parameters as plain numbers that nothing changes. Its clock stays where it was."""
     model = snapshot.model
     parameters = dict(model.parameters)
@@ -81,4 +81,4 @@ def held(snapshot: Snapshot, values: dict[str, Floats]) -> Snapshot:
     )
     plain_model = dataclasses.replace(model, parameters=parameters, changes=changes, policies=())
     others = {name: value for name, value in snapshot.values.items() if name not in values}
-    return Snapshot(plain_model, others, snapshot.time)
+    return VectorField(plain_model, others, snapshot.time)

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiloop.analysis.block import frozen, linearised
 from epiloop.analysis.disease_free import imports, with_lasting_immunity
+from epiloop.analysis.effective_r import in_batches
 from epiloop.analysis.equilibria import MOST_UNKNOWNS, endemic
+from epiloop.analysis.next_generation import frozen, linearised
 from epiloop.analysis.outbreak import DAYS, MOST_STATES, run_states
-from epiloop.analysis.reproduction import in_batches
-from epiloop.analysis.snapshot import Snapshot
+from epiloop.analysis.vector_field import VectorField
 from epiloop.errors import EpiloopError
-from epiloop.model.expression import Floats
+from epiloop.model.expressions.tree import Floats
 
 _LATEST_SWITCH = 36_500
 _MOST_RESTING_STATES = 8
@@ -29,7 +29,7 @@ class Fate:
     endemic: bool = False
 
 
-def worst_day(snapshot: Snapshot) -> tuple[float, float]:
+def worst_day(snapshot: VectorField) -> tuple[float, float]:
     """The day, from the snapshot's on, whose rates give a small outbreak the fastest growth; and that growth.
 
     Days are sampled, on each switch and over the run, and then more finely around the worst.
@@ -71,7 +71,7 @@ def worst_day(snapshot: Snapshot) -> tuple[float, float]:
     return worst
 
 
-def fate(snapshot: Snapshot) -> Fate:
+def fate(snapshot: VectorField) -> Fate:
     """Whether the model's own run loses the infection, for a model whose disease-free state is locally stable.
 
     Near the threshold the fall is too slow to see. It is then inferred: from the lack of an endemic state at which
@@ -113,17 +113,17 @@ def fate(snapshot: Snapshot) -> Fate:
     return Fate(is_gone or bool(is_falling and latest < min(levels) / 2), endemic=True)
 
 
-def _switches(snapshot: Snapshot) -> Floats:
+def _switches(snapshot: VectorField) -> Floats:
     days = snapshot.switch_days()
     return np.asarray(days[(days >= snapshot.time) & (days <= snapshot.time + _LATEST_SWITCH)])
 
 
-def _end(snapshot: Snapshot) -> float:
+def _end(snapshot: VectorField) -> float:
     """The last day of a run that goes on long after every switch."""
     return float(np.ceil(_switches(snapshot).max(initial=float(snapshot.time))) + DAYS)
 
 
-def _affordable(snapshot: Snapshot) -> int:
+def _affordable(snapshot: VectorField) -> int:
     """How many days may each have an eigenvalue problem."""
     size = len(snapshot.infected) * snapshot.model.groups
     return int(np.clip(200_000 // size**2, 16, 2000))

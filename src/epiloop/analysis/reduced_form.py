@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloop.analysis.snapshot import Snapshot
-from epiloop.model.expression import Floats
+from epiloop.analysis.vector_field import VectorField
+from epiloop.model.expressions.tree import Floats
 
 _SIZES = np.geomspace(1e-12, 1e15, 28)
 _HALVINGS = 50
 
 
-def implied_population(snapshot: Snapshot) -> Floats | None:
+def implied_population(snapshot: VectorField) -> Floats | None:
     """For each group, the number infected at which no one is left to infect, by bisection. None if there is none."""
     nodes = [each.people if each.asked is None else each.asked for each in snapshot.infections]
     groups = snapshot.model.groups

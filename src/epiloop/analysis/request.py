@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from epiloop.errors import InputError, suggest
-from epiloop.model.build import ModelLike, load
 from epiloop.model.checks import check_model
 from epiloop.model.definition import Formula, Model
-from epiloop.model.expression import Floats, names
-from epiloop.model.parser import parse
-from epiloop.model.settings import apply_once
+from epiloop.model.expressions.parser import parse
+from epiloop.model.expressions.tree import Floats, names
+from epiloop.model.loading.build import ModelLike, load
+from epiloop.model.loading.overrides import apply_once
 
 
 def prepared(

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from epiloop.analysis.equilibria import Equilibrium
-from epiloop.analysis.identify.observability import Observability
+from epiloop.analysis.identifiability.observability import Observability
+from epiloop.analysis.lyapunov.certificate import Certificate
 from epiloop.analysis.outbreak import Outbreak
-from epiloop.analysis.proof.certificate import Certificate
-from epiloop.analysis.sensitivity import Locus
-from epiloop.analysis.sobol import Sobol
+from epiloop.analysis.sensitivity.local import Locus
+from epiloop.analysis.sensitivity.sobol import Sobol
 from epiloop.analysis.structure import Structure
-from epiloop.model.expression import Floats
+from epiloop.model.expressions.tree import Floats
 
 
 @dataclass(frozen=True)
-class Formula:
+class R0Formula:
     """`values` gives each symbol's value, and `meanings` explains those that are not parameters."""
 
     text: str
@@ -53,7 +53,7 @@ class Analysis:
     day: float
     verdict: tuple[str, ...]
     R0: float
-    formula: Formula | None
+    formula: R0Formula | None
     next_generation: NextGeneration | None
     perron_vector: Mapping[str, Any]
     growth_rate: float

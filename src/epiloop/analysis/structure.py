@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiloop.analysis.lyapunov import stays_non_negative
-from epiloop.analysis.snapshot import Snapshot
-from epiloop.compiler.derivatives import derivative
+from epiloop.analysis.lyapunov.search import stays_non_negative
+from epiloop.analysis.vector_field import VectorField
+from epiloop.compiler.ir.derivatives import derivative
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Structure:
     varies_with_time: bool
 
 
-def structure(snapshot: Snapshot) -> Structure:
+def structure(snapshot: VectorField) -> Structure:
     system, names = snapshot.system, snapshot.model.compartments
     counts = _counts(snapshot)
     pace = dict.fromkeys(snapshot.variables, system.graph.one)
@@ -37,7 +37,7 @@ def structure(snapshot: Snapshot) -> Structure:
     )
 
 
-def _counts(snapshot: Snapshot) -> list[list[float]]:
+def _counts(snapshot: VectorField) -> list[list[float]]:
     """What each flow, move and assignment does to each compartment."""
     model = snapshot.model
     effects = [(flow.takes, flow.gives) for flow in model.flows.values()]

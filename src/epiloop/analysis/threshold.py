@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloop.analysis.block import Block, check_linear, linearised
 from epiloop.analysis.disease_free import check_determined, check_latent, disease_free, imports
-from epiloop.analysis.reproduction import in_batches
-from epiloop.analysis.snapshot import Snapshot
-from epiloop.analysis.spectra import leading, perron, trapped
+from epiloop.analysis.effective_r import in_batches
+from epiloop.analysis.eigenvalues import leading, perron, trapped
+from epiloop.analysis.next_generation import InfectedSubsystem, check_linear, linearised
+from epiloop.analysis.vector_field import VectorField
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
-from epiloop.model.expression import Floats
+from epiloop.model.expressions.tree import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +29,11 @@ class Threshold:
     state: Floats
     at_rest: bool
     imports: list[str]
-    block: Block
+    block: InfectedSubsystem
     shares: Floats
 
 
-def threshold(snapshot: Snapshot, endless: bool = False) -> Threshold:
+def threshold(snapshot: VectorField, endless: bool = False) -> Threshold:
     """For one set of values, with every check. With `endless`, infected who never leave give an infinite R0."""
     snapshot.infected  # noqa: B018 - the plainest fault is reported first
     snapshot.check_guards(snapshot.initial())
@@ -57,7 +57,7 @@ def threshold(snapshot: Snapshot, endless: bool = False) -> Threshold:
     return Threshold(number, growth, stable, state, bool(at_rest), imported, block, shares)
 
 
-def _endless(snapshot: Snapshot, stuck: NDArray[np.bool_], growth: float) -> InputError:
+def _endless(snapshot: VectorField, stuck: NDArray[np.bool_], growth: float) -> InputError:
     states = np.array(snapshot.infected)[stuck if stuck.any() else ~stuck]
     names = ", ".join(dict.fromkeys(f'"{snapshot.system.states[at][0]}"' for at in states))
     problem = "never leave the infected compartments" if stuck.any() else "multiply faster than they leave"
@@ -70,5 +70,5 @@ def basic_reproduction(
     model: Model, values: Mapping[str, Floats], time: float | Floats = 0.0
 ) -> tuple[Floats, Floats]:
     """R0 and the growth rate for each run, without the checks of `threshold`: NaN where there is no R0."""
-    snapshot = Snapshot(model, values, time)
+    snapshot = VectorField(model, values, time)
     return in_batches(snapshot, disease_free(snapshot)[0], linearised)

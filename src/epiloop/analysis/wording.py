@@ -3,17 +3,17 @@
 import math
 from collections.abc import Sequence
 
-from epiloop.analysis.proof.certificate import Certificate
+from epiloop.analysis.lyapunov.certificate import Certificate
 from epiloop.analysis.results import Analysis
-from epiloop.analysis.snapshot import Snapshot
 from epiloop.analysis.threshold import Threshold
+from epiloop.analysis.vector_field import VectorField
 
 
 def quoted(names: Sequence[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 
 
-def caveats(snapshot: Snapshot, found: Threshold) -> list[str]:
+def caveats(snapshot: VectorField, found: Threshold) -> list[str]:
     """Where the numbers describe less than the whole model."""
     notes = []
     if snapshot.varies:
@@ -52,7 +52,7 @@ def rounded(number: float) -> str:
 
 
 def verdict(
-    result: Analysis, snapshot: Snapshot, imports: Sequence[str], first_growth: float
+    result: Analysis, snapshot: VectorField, imports: Sequence[str], first_growth: float
 ) -> tuple[str, ...]:
     """`first_growth` is the growth rate in the population of day 0."""
     conditions = [f"at the rates of day {result.day:g}"] * snapshot.varies
@@ -65,7 +65,7 @@ def verdict(
 
 
 def _threshold(
-    result: Analysis, snapshot: Snapshot, when: str, imports: Sequence[str], first_growth: float
+    result: Analysis, snapshot: VectorField, when: str, imports: Sequence[str], first_growth: float
 ) -> str:
     # Enough digits that a value beside 1 does not read as 1.
     digits = 4 if abs(result.R0 - 1) > 1e-3 else 12
@@ -110,7 +110,7 @@ def _highest(result: Analysis) -> str:
     return f" In the model's own run, the infected peak at {people} on day {peak.day:.0f}."
 
 
-def _proved(result: Analysis, certificate: Certificate, snapshot: Snapshot) -> str:
+def _proved(result: Analysis, certificate: Certificate, snapshot: VectorField) -> str:
     most = certificate.invariant_set.most_people
     if snapshot.susceptible or most is None:
         return "Proved: the infection dies out, from a large outbreak too."
@@ -123,7 +123,7 @@ def _proved(result: Analysis, certificate: Certificate, snapshot: Snapshot) -> s
     return proved
 
 
-def _future(result: Analysis, snapshot: Snapshot, when: str, imports: Sequence[str]) -> str:
+def _future(result: Analysis, snapshot: VectorField, when: str, imports: Sequence[str]) -> str:
     if result.certificate:
         return _proved(result, result.certificate, snapshot)
     if imports and not result.epidemic_ends:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiloop.assessment.unknowns import PIECE, Setup
-from epiloop.compiler.lowering import lower
-from epiloop.engines.ensemble import solve
-from epiloop.estimation.losses import deviance_residuals
-from epiloop.estimation.observations import Observations, whole_population
-from epiloop.model.expression import Floats
+from epiloop.assessment.priors import PIECE, Setup
+from epiloop.compiler.lowering.system import lower
+from epiloop.engines.ode.ensemble import solve
+from epiloop.model.expressions.tree import Floats
+from epiloop.observation.families import deviance_residuals
+from epiloop.observation.series import Observations, total_over_groups
 
 _TOLERANCE = 1e-6
 _DIFFERENCE = 1e-4
@@ -93,7 +93,7 @@ class Likelihood:
         columns = solve(
             self.system, values, self.times, first=setup.first, tolerance=_TOLERANCE, forgiving=True
         )
-        paths = {name: whole_population(setup.model, name, column) for name, column in columns.items()}
+        paths = {name: total_over_groups(setup.model, name, column) for name, column in columns.items()}
         return (
             np.hstack([each.predicted(paths[each.name], self.times) for each in self.data.series])
             + _BACKGROUND

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from epiloop import progress
-from epiloop.assessment.futures import Futures
+from epiloop.assessment.projections import Futures
 from epiloop.assessment.results import StressMap
 from epiloop.model.definition import RESTRICTION
-from epiloop.model.expression import Floats
+from epiloop.model.expressions.tree import Floats
 from epiloop.model.units import counts_flows
 
 NO_CHANGE = "no change"
@@ -58,7 +58,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Planner:
+class OptionSearch:
     futures: Futures
     capacity: Mapping[str, float]
     delay: float

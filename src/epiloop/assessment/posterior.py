@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 from epiloop import progress
 from epiloop.assessment.likelihood import MOST_WANDERING, USUAL, Likelihood
 from epiloop.errors import ComputationError
-from epiloop.estimation.losses import deviance_residuals
-from epiloop.model.expression import Floats
+from epiloop.model.expressions.tree import Floats
+from epiloop.observation.families import deviance_residuals
 
 # The usual size of a variation counts for this many observations of it.
 _PRIOR_WEIGHT = 3.0

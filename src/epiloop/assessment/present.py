@@ -10,18 +10,18 @@ import numpy as np
 from epiloop.arguments import require
 from epiloop.assessment.likelihood import Likelihood
 from epiloop.assessment.posterior import Posterior, sample
+from epiloop.assessment.priors import set_up
 from epiloop.assessment.structure import find_structure, initial_state
-from epiloop.assessment.unknowns import set_up
 from epiloop.errors import InputError
-from epiloop.estimation.extensions import infection_flows, with_transmission
-from epiloop.estimation.observations import Observations, Observed, observables
-from epiloop.model.build import load
+from epiloop.inference.extensions import infection_flows, with_transmission
 from epiloop.model.checks import check_restriction_acts
 from epiloop.model.definition import POPULATION, RESTRICTION, Formula, Model
-from epiloop.model.document import CATALOG
-from epiloop.model.expression import Floats, Name, Number, call
-from epiloop.model.settings import apply_once, by_name, resolve, with_policy, with_values
+from epiloop.model.expressions.tree import Floats, Name, Number, call
+from epiloop.model.loading.build import load
+from epiloop.model.loading.overrides import apply_once, by_name, resolve, with_policy, with_values
+from epiloop.model.toml.document import CATALOG
 from epiloop.model.units import counts_people
+from epiloop.observation.series import Observations, Observed, observables
 
 # The days of data that are fitted, and those that the model runs before them for its state to settle.
 WINDOW = 91

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from epiloop.estimation.interval import Interval
-from epiloop.estimation.observations import Observed
-from epiloop.model.expression import Floats
+from epiloop.interval import Interval
+from epiloop.model.expressions.tree import Floats
+from epiloop.observation.series import Observed
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Option:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ParameterEstimate:
     """A value before and after the data. It is `assumed` when they hardly narrowed it."""
 
     name: str
@@ -56,7 +56,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Check:
+class Hindcast:
     """A no-change projection, `made` from the reports up to an earlier day, against what was then reported.
 
     `score` is the weighted interval score of log(1 + x), and `flat_score` that of repeating the last report.
@@ -123,14 +123,14 @@ class Assessment:
     options: tuple[Option, ...]
     optimal: Optimal | None
     stress: StressMap | None
-    hindsight: tuple[Check, ...]
+    hindsight: tuple[Hindcast, ...]
     source: str
     model: str
     as_of: datetime.date | None
     days: int
     capacity: Mapping[str, float]
     readings: tuple[str, ...]
-    estimates: tuple[Estimate, ...]
+    estimates: tuple[ParameterEstimate, ...]
     assumptions: tuple[str, ...]
     notes: tuple[str, ...]
     _fitted: tuple[FittedSeries, ...] = field(repr=False)

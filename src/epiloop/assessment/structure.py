@@ -6,14 +6,14 @@ from types import MappingProxyType
 
 import numpy as np
 
-from epiloop.compiler.lowering import lower
-from epiloop.engines.ensemble import solve
+from epiloop.compiler.lowering.system import lower
+from epiloop.engines.ode.ensemble import solve
 from epiloop.errors import InputError
-from epiloop.estimation.extensions import TRANSMISSION, infection_flows
-from epiloop.estimation.observations import Observations, whole_population
+from epiloop.inference.extensions import TRANSMISSION, infection_flows
 from epiloop.model.checks import check_model
 from epiloop.model.definition import Formula, Model, Parameter
-from epiloop.model.expression import Expression, Floats, Number, PerGroup
+from epiloop.model.expressions.tree import Expression, Floats, Number, PerGroup
+from epiloop.observation.series import Observations, total_over_groups
 
 # The trial outbreak is so small that no one runs out, whatever its growth.
 _TRIAL_SEED = 1e-30
@@ -21,7 +21,7 @@ _TRIAL_LEVELS = np.exp(np.linspace(-3, 3, 64))
 
 
 @dataclass(frozen=True)
-class Structure:
+class CompartmentRoles:
     """`start` is the model's own initial state and `shape` that of an outbreak with one infected, by group.
 
     `level` is the multiple of the model's transmission whose steady growth best follows the data, from `seed` infected.
@@ -57,7 +57,9 @@ def initial_state(model: Model) -> dict[str, Floats]:
     return {name: column.reshape(-1) for name, column in columns.items()}
 
 
-def find_structure(model: Model, start: Mapping[str, Floats], data: Observations, first: float) -> Structure:
+def find_structure(
+    model: Model, start: Mapping[str, Floats], data: Observations, first: float
+) -> CompartmentRoles:
     """`model` has the transmission parameter, and `first` is the day on which runs begin."""
     sources = {source for name in infection_flows(model) for source in model.flows[name].takes}
     susceptible = tuple(name for name in model.compartments if name in sources and name not in model.infected)
@@ -84,7 +86,7 @@ def find_structure(model: Model, start: Mapping[str, Floats], data: Observations
 
     lead = next((each for each in data.series if each.is_count), data.series[0])
     with np.errstate(all="ignore"):
-        predicted = lead.predicted(whole_population(model, lead.name, columns[lead.name]), times)
+        predicted = lead.predicted(total_over_groups(model, lead.name, columns[lead.name]), times)
         gaps = np.log(lead.values + 0.5) - np.log(predicted)
         misfit = np.nan_to_num(gaps.var(axis=1), nan=np.inf)
     best = int(np.argmin(misfit))
@@ -99,7 +101,7 @@ def find_structure(model: Model, start: Mapping[str, Floats], data: Observations
         (name for name in others if name not in susceptible), key=lambda n: settled[n].sum(), default=None
     )
     passing = {flow.source for flow in flows.values()} - {immune, *susceptible} | set(model.infected)
-    return Structure(
+    return CompartmentRoles(
         susceptible=susceptible,
         immune=immune,
         start=start,

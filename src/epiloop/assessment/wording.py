@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.assessment.futures import DAILY_CHANGE
 from epiloop.assessment.likelihood import MOST_WANDERING
-from epiloop.assessment.options import ACCEPTED_RISK, LONGEST_DELAY, Planner, Trial
+from epiloop.assessment.options import ACCEPTED_RISK, LONGEST_DELAY, OptionSearch, Trial
 from epiloop.assessment.posterior import Posterior
 from epiloop.assessment.present import RUN_IN
-from epiloop.assessment.results import Check, Estimate, Optimal, Option
-from epiloop.assessment.unknowns import PIECE, WANDERING
-from epiloop.estimation.interval import Interval
-from epiloop.estimation.observations import Observations
+from epiloop.assessment.priors import PIECE, WANDERING
+from epiloop.assessment.projections import DAILY_CHANGE
+from epiloop.assessment.results import Hindcast, Optimal, Option, ParameterEstimate
+from epiloop.interval import Interval
 from epiloop.model.definition import RESTRICTION, Model
 from epiloop.model.units import counts_flows
+from epiloop.observation.series import Observations
 
 # Reports that scatter more than this around the fit, as a share of it, give no firm trend.
 _NOISY = 0.6
@@ -60,7 +60,7 @@ def trend(rt: Interval, growth: Interval) -> str:
     return f"The epidemic is {state}: {number}, and infections {verb} every {pace}."
 
 
-def outlook(unchanged: Option, trial: Trial, planner: Planner, data: Observations, days: int) -> str:
+def outlook(unchanged: Option, trial: Trial, planner: OptionSearch, data: Observations, days: int) -> str:
     limits = " or ".join(f"{name} passes {limit:,.10g}" for name, limit in planner.capacity.items())
     soonest, likely, latest = (
         data.when(planner.futures.setup.now + day) if np.isfinite(day) else "" for day in unchanged._over
@@ -76,7 +76,7 @@ def outlook(unchanged: Option, trial: Trial, planner: Planner, data: Observation
     return f"{sentence}; hardly before {soonest}." if soonest else f"{sentence}."
 
 
-def _first_cut(chosen: Option, planner: Planner, data: Observations) -> str:
+def _first_cut(chosen: Option, planner: OptionSearch, data: Observations) -> str:
     cuts, now = chosen._bands[RESTRICTION][2], planner.futures.setup.now
     if not (days := np.flatnonzero(cuts >= 0.005)).size:
         return "It calls for no cut now, and most likely for none later."
@@ -87,7 +87,7 @@ def _first_cut(chosen: Option, planner: Planner, data: Observations) -> str:
 
 
 def advice(
-    chosen: Option | None, options: Sequence[Option], planner: Planner, data: Observations
+    chosen: Option | None, options: Sequence[Option], planner: OptionSearch, data: Observations
 ) -> list[str]:
     sure = f"{1 - ACCEPTED_RISK:.0%}"
     if chosen is None:
@@ -138,7 +138,9 @@ def lower_bound(bound: Optimal | None) -> list[str]:
     return [f"{sentence}; on that course the {bound.rule} takes {bound.rule_restriction_days:.0f}."]
 
 
-def unobserved(planner: Planner, data: Observations, estimates: Sequence[Estimate]) -> list[str]:
+def unobserved(
+    planner: OptionSearch, data: Observations, estimates: Sequence[ParameterEstimate]
+) -> list[str]:
     observed = [each.name for each in data.series]
     if not (names := [name for name in planner.capacity if name not in observed]):
         return []
@@ -178,7 +180,7 @@ def doubts(posterior: Posterior) -> list[str]:
     return found
 
 
-def misses(checks: Sequence[Check]) -> list[str]:
+def misses(checks: Sequence[Hindcast]) -> list[str]:
     missed = sum(not check.held for check in checks)
     if missed < 2 or missed < len(checks) / 2:
         return []
@@ -188,7 +190,9 @@ def misses(checks: Sequence[Check]) -> list[str]:
     ]
 
 
-def assumptions(model: Model, planner: Planner, data: Observations, given: Mapping[str, float]) -> list[str]:
+def assumptions(
+    model: Model, planner: OptionSearch, data: Observations, given: Mapping[str, float]
+) -> list[str]:
     futures = planner.futures
     setup, likelihood = futures.setup, futures.posterior.likelihood
     weekly = {(each.kind, each.series): each.size * math.sqrt(7) for each in likelihood.variations}

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from epiloop.cli import (
+from epiloop.cli.commands import (
     analyze,
     assess,
     catalog,

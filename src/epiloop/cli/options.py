@@ -52,7 +52,7 @@ Tolerance = Annotated[float | None, typer.Option(help="The ODE engine's relative
 
 def run_options(given: dict[str, Any]) -> Any:
     """Those of a command's arguments that `simulate` takes."""
-    from epiloop.engines.simulation import RunOptions
+    from epiloop.experiments.simulate import RunOptions
 
     passed = {name: value for name, value in given.items() if name in RunOptions.__optional_keys__}
     return passed | {"parameters": pairs("--set", given["settings"])}

@@ -1,1 +1,1 @@
-"""Engines: each advances a block of runs from one time to another, and can be resumed."""
+"""Simulation engines: ODE, discrete-time, stochastic and agent-based."""

@@ -9,20 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.arguments import require
-from epiloop.compiler.allocation import RESERVE
-from epiloop.compiler.loops import NOISE_KEY
-from epiloop.compiler.lowering import default_report
-from epiloop.engines.random_streams import new_streams
+from epiloop.compiler.lowering.allocation import RESERVE
+from epiloop.compiler.lowering.feedback_loops import NOISE_KEY
+from epiloop.compiler.lowering.system import default_report
+from epiloop.engines.runtime.random_streams import new_streams
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
-from epiloop.model.expression import Floats, Number
-from epiloop.model.policy import is_noisy, setting_of
+from epiloop.model.expressions.tree import Floats, Number
+from epiloop.model.sections.policy import is_noisy, setting_of
 
 # The purpose of the sensors' random streams.
 _SENSORS = 0x5E7
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     """Some of a request's runs, without all that they share with the rest."""
 
     first_run: int
@@ -55,22 +55,22 @@ class Request:
         """At most: a column that does not differ by group holds fewer."""
         return len(self.report or default_report(self.model)) * self.model.groups * len(self.times)
 
-    def cut(self, length: int, lanes: int) -> list[Piece]:
+    def cut(self, length: int, lanes: int) -> list[Chunk]:
         """Pieces of about `length` runs. Runs that would share a block of `lanes` stay together."""
         length = max(length // lanes, 1) * lanes
         # A few runs left by themselves would get a narrower block.
         starts = range(0, max(self.runs - lanes + 1, 1), length)
         return [
-            Piece(self.first_run + begin, end - begin, self._values(slice(begin, end)))
+            Chunk(self.first_run + begin, end - begin, self._values(slice(begin, end)))
             for begin, end in itertools.pairwise([*starts, self.runs])
         ]
 
-    def sample(self, runs: int) -> Piece:
+    def sample(self, runs: int) -> Chunk:
         """At most so many runs, with values from all over the request."""
         chosen = np.random.default_rng(0).choice(self.runs, min(runs, self.runs), replace=False)
-        return Piece(self.first_run, len(chosen), self._values(np.sort(chosen)))
+        return Chunk(self.first_run, len(chosen), self._values(np.sort(chosen)))
 
-    def of(self, piece: Piece) -> "Request":
+    def of(self, piece: Chunk) -> "Request":
         return replace(self, first_run=piece.first_run, runs=piece.runs, values=piece.values)
 
     def _values(self, runs: Any) -> dict[str, Floats]:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from epiloop.errors import InputError, Place, suggest
 from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Model
-from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries, calls, depth, names
-from epiloop.model.parser import NAME
+from epiloop.model.expressions.parser import NAME
+from epiloop.model.expressions.tree import Expression, Number, PerGroup, TimeSeries, calls, depth, names
 
 BUILT_IN = ("t", "N", "pi")
 RESULT_AXES = ("run", "day", "date")

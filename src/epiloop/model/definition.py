@@ -9,9 +9,9 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from epiloop.errors import Place
-from epiloop.model.document import Document
-from epiloop.model.expression import Expression, Floats
-from epiloop.model.individuals import Individuals
+from epiloop.model.agent_definition import Individuals
+from epiloop.model.expressions.tree import Expression, Floats
+from epiloop.model.toml.document import Document
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

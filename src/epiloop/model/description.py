@@ -7,15 +7,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from epiloop.model.build import ModelLike, load
 from epiloop.model.checks import range_text, uses_contact
 from epiloop.model.definition import POLICY, RESTRICTION, Change, Flow, Model, Stratum
-from epiloop.model.document import merged
 from epiloop.model.equations import equations, stage_counts
-from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries
-from epiloop.model.printer import as_text
-from epiloop.model.schema import dotted
-from epiloop.model.strata import in_each_group
+from epiloop.model.expressions.printer import as_text
+from epiloop.model.expressions.tree import Expression, Number, PerGroup, TimeSeries
+from epiloop.model.loading.build import ModelLike, load
+from epiloop.model.sections.strata import in_each_group
+from epiloop.model.toml.document import merged
+from epiloop.model.toml.schema import dotted
 
 _MOST_LISTED = 8
 _PROSE = ("format", "name", "about", "source", "notes")

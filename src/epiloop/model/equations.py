@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from epiloop.model.definition import Flow, Model
-from epiloop.model.expression import Call, Expression, Name, Number, call
-from epiloop.model.printer import as_latex, as_text
+from epiloop.model.expressions.printer import as_latex, as_text
+from epiloop.model.expressions.tree import Call, Expression, Name, Number, call
 
 
 @dataclass(frozen=True)

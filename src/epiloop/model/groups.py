@@ -7,7 +7,7 @@ import numpy as np
 
 from epiloop.errors import InputError, suggest
 from epiloop.model.definition import Model, Stratum
-from epiloop.model.expression import Floats
+from epiloop.model.expressions.tree import Floats
 
 _SELECTED = re.compile(r"([^\[\]]+)\[(.+)\]", re.DOTALL)
 

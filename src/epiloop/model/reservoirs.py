@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from epiloop.model.checks import reachable_names, uses_contact
 from epiloop.model.definition import Flow, Model
-from epiloop.model.expression import Call, Number, calls
+from epiloop.model.expressions.tree import Call, Number, calls
 
 
 def populations(model: Model) -> list[set[str]]:

@@ -2,7 +2,7 @@
 
 from epiloop.model.checks import definitions, reachable_names
 from epiloop.model.definition import POLICY, Model
-from epiloop.model.expression import Call, Expression, Name, Number
+from epiloop.model.expressions.tree import Call, Expression, Name, Number
 
 
 def counts_people(model: Model, name: str) -> bool:

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiloop.errors import InputError
-from epiloop.model import settings
 from epiloop.model.definition import POLICY, Change, Model, Stratum
-from epiloop.model.document import FORMAT
-from epiloop.model.expression import Expression, Number, PerGroup, TimeSeries
-from epiloop.model.policy import policy_table
-from epiloop.model.printer import as_text
-from epiloop.model.schema import ModelTable, dotted
-from epiloop.model.toml_text import as_toml
+from epiloop.model.expressions.printer import as_text
+from epiloop.model.expressions.tree import Expression, Number, PerGroup, TimeSeries
+from epiloop.model.loading import overrides as settings
+from epiloop.model.sections.policy import policy_table
+from epiloop.model.toml.document import FORMAT
+from epiloop.model.toml.layout import as_toml
+from epiloop.model.toml.schema import ModelTable, dotted
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

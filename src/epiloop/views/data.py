@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiloop.files import PathLike, check_target, write_text
-from epiloop.readers.cells import Floats, as_text
-from epiloop.readers.overview import DataSummary
+from epiloop.readers.parsing.cells import Floats, cell_text
+from epiloop.readers.series.summary import DataSummary
 from epiloop.views import export, terminal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from epiloop.readers.series import Series
+    from epiloop.readers.series.read import Series
 
 FORMATS = export.TABLE_FORMATS + export.FIGURE_FORMATS
 _MARKS = {"corrections": ("v", "correction"), "backlogs": ("o", "backlog?"), "zeros": ("x", "drop to zero")}
@@ -74,7 +74,7 @@ def save(summary: DataSummary, path: PathLike) -> None:
         # Dates and numbers need no quoting, and importing pandas would double the time of the command.
         rows = zip(summary.dates, summary.chosen().values.tolist(), strict=True)
         write_text(
-            path, "date,value\n" + "".join(f"{as_text(date)},{as_text(value)}\n" for date, value in rows)
+            path, "date,value\n" + "".join(f"{cell_text(date)},{cell_text(value)}\n" for date, value in rows)
         )
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 import epiloop
 from epiloop.errors import EpiloopError, InputError
-from epiloop.views import assessment as view
+from epiloop.views.assessment import report as view
 from epiloop.web.exploring import as_csv
-from epiloop.web.messages import Assessing, Question, Reading, Series
+from epiloop.web.messages import Assessing, ChosenSeries, Question, Reading
 from epiloop.web.scenarios import model_of
 
 _EXAMPLE = """
@@ -46,7 +46,7 @@ def _options(reading: Reading) -> Any:
 def read(reading: Reading) -> dict[str, Any]:
     """How the file is read, and each chosen series. A series that fails does not hide the file's columns."""
 
-    def summary(series: Series) -> Any:
+    def summary(series: ChosenSeries) -> Any:
         try:
             return epiloop.data(reading.file, series.column, kind=series.kind, **_options(reading))
         except EpiloopError as error:

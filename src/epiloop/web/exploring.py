@@ -12,22 +12,22 @@ import xarray as xr
 
 import epiloop
 from epiloop.analysis.request import prepared, with_outputs
-from epiloop.analysis.snapshot import Snapshot
 from epiloop.analysis.threshold import threshold
-from epiloop.control.stress import RISK
-from epiloop.engines.datasets import strata, whole_population
-from epiloop.engines.judging import conditions, judge
-from epiloop.engines.simulation import ENGINES, RunOptions, choose_engine, plan
+from epiloop.analysis.vector_field import VectorField
+from epiloop.control.robustness.stress import RISK
 from epiloop.errors import EpiloopError, InputError, warn
-from epiloop.estimation.observations import observables
+from epiloop.experiments.datasets import strata, whole_population
+from epiloop.experiments.objective import conditions, evaluate_goal
+from epiloop.experiments.simulate import ENGINES, RunOptions, choose_engine, prepare_job
 from epiloop.model.definition import POPULATION, Model
-from epiloop.model.expression import Call, Floats, Number
-from epiloop.model.policy import is_noisy
-from epiloop.model.printer import as_text
+from epiloop.model.expressions.printer import as_text
+from epiloop.model.expressions.tree import Call, Floats, Number
+from epiloop.model.loading.overrides import apply_once
 from epiloop.model.reservoirs import counted_in
-from epiloop.model.settings import apply_once
+from epiloop.model.sections.policy import is_noisy
 from epiloop.model.writing import to_toml
-from epiloop.views import trajectories
+from epiloop.observation.series import observables
+from epiloop.views.simulation import trajectories
 from epiloop.web.messages import Scenario
 from epiloop.web.scenarios import model_of, sliders
 
@@ -146,7 +146,7 @@ def stability(scenario: Scenario) -> dict[str, Any]:
     """The first step of `analyze`. It takes longer than a run, so the page draws the curves meanwhile."""
     model = model_of(scenario.text, scenario.rule)
     try:
-        snapshot = Snapshot(*prepared(model, scenario.values, None))
+        snapshot = VectorField(*prepared(model, scenario.values, None))
         found = threshold(snapshot)
     except EpiloopError as error:
         return {"R0": None, "why": error.message, "caveats": []}
@@ -168,8 +168,8 @@ def stability(scenario: Scenario) -> dict[str, Any]:
 
 def _goal(model: Model, days: int, options: RunOptions) -> dict[str, Any]:
     """Judged as `stress` judges it: between the reported days too."""
-    job = plan(model, days, **options)
-    judged = judge(job.request, job.engine)
+    job = prepare_job(model, days, **options)
+    judged = evaluate_goal(job.request, job.engine)
     chance = judged.holds().mean()
     return {
         "holds": chance >= 1 - RISK - 1e-12,

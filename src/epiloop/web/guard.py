@@ -28,7 +28,7 @@ def refusal(status: int, message: str, code: str = "X002") -> Response:
     return Response(failure(InputError(code, message)), status, media_type="application/json")
 
 
-class Guard:
+class OriginGuard:
     def __init__(self, app: ASGIApp, host: str) -> None:
         self.app = app
         self.names = {"localhost", host.lower()}

@@ -28,7 +28,7 @@ class Question(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
 
 
-class Rule(Question):
+class PagePolicy(Question):
     """A policy that restricts contacts, and its goal: to keep the share of people in `watch` under `limit`."""
 
     kind: Literal["smooth", "threshold", "pid"]
@@ -40,7 +40,7 @@ class Scenario(Question):
     """The text of a model file, and what the page's controls lay over it."""
 
     text: str
-    rule: Rule | None = None
+    rule: PagePolicy | None = None
     values: dict[str, float] = Field(default_factory=dict)
     days: Annotated[int, Field(ge=1, le=MOST_DAYS)] = 365
     engine: str | None = None
@@ -48,7 +48,7 @@ class Scenario(Question):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 1
 
 
-class Series(Question):
+class ChosenSeries(Question):
     name: str
     column: str | None = None
     kind: str | None = None
@@ -63,7 +63,7 @@ class Reading(Question):
     ] = Field(default_factory=dict)
     repair: list[str] = Field(default_factory=list)
     where: dict[str, list[str]] = Field(default_factory=dict)
-    series: Annotated[list[Series], Field(max_length=MOST_SERIES)] = Field(default_factory=list)
+    series: Annotated[list[ChosenSeries], Field(max_length=MOST_SERIES)] = Field(default_factory=list)
 
 
 class Assessing(Reading):

@@ -13,11 +13,11 @@ from epiloop import files
 from epiloop.errors import collecting, warn
 from epiloop.model.checks import uses_contact
 from epiloop.model.definition import POLICY, POPULATION, Model
-from epiloop.model.document import CATALOG
-from epiloop.model.expression import Number
-from epiloop.model.policy import is_restriction
-from epiloop.model.settings import setting
-from epiloop.web.messages import MODEL_FILE, Rule
+from epiloop.model.expressions.tree import Number
+from epiloop.model.loading.overrides import setting
+from epiloop.model.sections.policy import is_restriction
+from epiloop.model.toml.document import CATALOG
+from epiloop.web.messages import MODEL_FILE, PagePolicy
 
 _RULE_FILE = "the policy"
 _CATALOG = {str(path): path.read_bytes() for path in CATALOG.glob("*.toml")}
@@ -30,7 +30,7 @@ _REACH = {
 }
 
 
-def model_of(text: str, rule: Rule | None = None) -> Model:
+def model_of(text: str, rule: PagePolicy | None = None) -> Model:
     model, warnings = _load(text, rule)
     for message in warnings:
         warn(message)
@@ -38,7 +38,7 @@ def model_of(text: str, rule: Rule | None = None) -> Model:
 
 
 @functools.lru_cache(maxsize=32)
-def _load(text: str, rule: Rule | None) -> tuple[Model, list[str]]:
+def _load(text: str, rule: PagePolicy | None) -> tuple[Model, list[str]]:
     """A model keeps its machine code, so a slider's next move compiles nothing."""
     readable = _CATALOG | {MODEL_FILE: text.encode()}
     if rule:
@@ -47,7 +47,7 @@ def _load(text: str, rule: Rule | None) -> tuple[Model, list[str]]:
         return epiloop.load(_RULE_FILE if rule else MODEL_FILE), warnings
 
 
-def _tables(rule: Rule) -> dict[str, Any]:
+def _tables(rule: PagePolicy) -> dict[str, Any]:
     def of_limit(share: float) -> float:
         return float(f"{share * rule.limit:.12g}")
 

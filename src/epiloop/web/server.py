@@ -21,9 +21,9 @@ from starlette.requests import ClientDisconnect
 
 from epiloop.arguments import require
 from epiloop.errors import EpiloopError, InputError, warn
-from epiloop.model.document import CATALOG
-from epiloop.model.library import models
-from epiloop.web.guard import Guard, refusal
+from epiloop.model.loading.library import models
+from epiloop.model.toml.document import CATALOG
+from epiloop.web.guard import OriginGuard, refusal
 from epiloop.web.messages import Limits, failure
 from epiloop.web.pool import Pool, Send
 
@@ -79,7 +79,7 @@ class Explorer:
 
     async def _serve(self, host: str, limits: Limits) -> None:
         quick, long = Pool(_WORKERS_A_POOL, limits), Pool(_WORKERS_A_POOL, limits)
-        app = Guard(_routes(dict.fromkeys(_QUICK, quick) | dict.fromkeys(_LONG, long), limits), host)
+        app = OriginGuard(_routes(dict.fromkeys(_QUICK, quick) | dict.fromkeys(_LONG, long), limits), host)
         config = uvicorn.Config(
             app, log_config=None, lifespan="off", ws="none", proxy_headers=False, timeout_graceful_shutdown=2
         )

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from epiloop.engines.block import Block, Output, Status
-from epiloop.engines.counters import after_moves, before_moves
-from epiloop.engines.jit import call_kernel, entry, inner
-from epiloop.engines.random_streams import binomial, gamma, poisson
+from epiloop.engines.jit.decorators import call_kernel, entry, inner
+from epiloop.engines.runtime.block import Block, Output, Status
+from epiloop.engines.runtime.counters import after_moves, before_moves
+from epiloop.engines.runtime.random_streams import binomial, gamma, poisson
 from epiloop.engines.stochastic.chain import Chain, Fault, hold, most_moves, move, report_now, sense
-from epiloop.engines.stochastic.cohort import FAILED, Cohort, enter, pause
+from epiloop.engines.stochastic.checkpoints import FAILED, Checkpoints, enter, pause
 from epiloop.engines.stochastic.rounding import settle
 
 
@@ -132,7 +132,7 @@ def _step(block: Block, output: Output, chain: Chain, limit: float) -> int:
 
 @entry
 def advance_runs(
-    block: Block, output: Output, chain: Chain, cohort: Cohort, begin: int, end: int
+    block: Block, output: Output, chain: Chain, cohort: Checkpoints, begin: int, end: int
 ) -> tuple[int, int]:
     """Take runs to the last time of `output`. Returns the first run that did not get there, and why."""
     now = block.clock[0]

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloop.engines.block import Block, Output
-from epiloop.engines.by_reference import by_reference
-from epiloop.engines.jit import call_kernel, inlined, inner
-from epiloop.engines.random_streams import Stream, binomial, uniform
-from epiloop.engines.solver import close_step, emit
-from epiloop.model.expression import Floats
+from epiloop.engines.jit.by_reference import by_reference
+from epiloop.engines.jit.decorators import call_kernel, inlined, inner
+from epiloop.engines.runtime.block import Block, Output
+from epiloop.engines.runtime.random_streams import Stream, binomial, uniform
+from epiloop.engines.stepping.solver import close_step, emit
+from epiloop.model.expressions.tree import Floats
 
 Integers = NDArray[np.int64]
 

@@ -2,15 +2,15 @@
 
 import math
 
-from epiloop.engines.block import Block, Output, Status
-from epiloop.engines.counters import after_moves, before_moves
-from epiloop.engines.jit import entry, inner
+from epiloop.engines.jit.decorators import entry, inner
+from epiloop.engines.runtime.block import Block, Output, Status
+from epiloop.engines.runtime.counters import after_moves, before_moves
 from epiloop.engines.stochastic.chain import Chain, Fault, hold, report_now
-from epiloop.engines.stochastic.cohort import FAILED, Cohort, enter, pause
-from epiloop.engines.stochastic.events import run_events
+from epiloop.engines.stochastic.checkpoints import FAILED, Checkpoints, enter, pause
+from epiloop.engines.stochastic.direct_method import run_events
+from epiloop.engines.stochastic.hazard_sampling import wait
 from epiloop.engines.stochastic.leaps import leap
 from epiloop.engines.stochastic.rounding import settle
-from epiloop.engines.stochastic.waiting import wait
 
 
 @inner
@@ -42,7 +42,7 @@ def jump_until(block: Block, output: Output, chain: Chain, end: float) -> int:
 
 @entry
 def advance_runs(
-    block: Block, output: Output, chain: Chain, cohort: Cohort, begin: int, end: int
+    block: Block, output: Output, chain: Chain, cohort: Checkpoints, begin: int, end: int
 ) -> tuple[int, int]:
     """Take runs to the last time of `output`. Returns the first run that did not get there, and why."""
     now = block.clock[0]

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from epiloop.engines.block import Block, Output, Status
-from epiloop.engines.counters import after_moves, before_moves
-from epiloop.engines.jit import call_kernel, entry, inner
-from epiloop.engines.rules import follow
-from epiloop.engines.sensors import LEAN
+from epiloop.engines.feedback.continuous import update_continuous_signals
+from epiloop.engines.feedback.sensors import LEAN
+from epiloop.engines.jit.decorators import call_kernel, entry, inner
+from epiloop.engines.runtime.block import Block, Output, Status
+from epiloop.engines.runtime.counters import after_moves, before_moves
 from epiloop.engines.stochastic.chain import Chain, Fault, most_moves, move, report_now
-from epiloop.engines.stochastic.cohort import FAILED, Cohort, enter, pause
-from epiloop.engines.stochastic.events import find_hazards
+from epiloop.engines.stochastic.checkpoints import FAILED, Checkpoints, enter, pause
+from epiloop.engines.stochastic.direct_method import find_hazards
 from epiloop.engines.stochastic.exact import jump_until
 from epiloop.engines.stochastic.rounding import settle
 
@@ -78,7 +78,7 @@ def _flow(block: Block, chain: Chain, time: float, length: float) -> int:
     for stage in range(4):
         _drift(block, chain, _NODES[stage] * length)
         if now.live:
-            follow(block, now.t, LEAN, chain.after)
+            update_continuous_signals(block, now.t, LEAN, chain.after)
         call_kernel(
             head.hazards,
             time + _NODES[stage] * length,
@@ -131,7 +131,7 @@ def _window(block: Block, output: Output, chain: Chain, limit: float) -> int:
 
 @entry
 def advance_runs(
-    block: Block, output: Output, chain: Chain, cohort: Cohort, begin: int, end: int
+    block: Block, output: Output, chain: Chain, cohort: Checkpoints, begin: int, end: int
 ) -> tuple[int, int]:
     """Take runs to the last time of `output`. Returns the first run that did not get there, and why."""
     now = block.clock[0]

@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from epiloop.engines.block import Block
-from epiloop.engines.jit import call_kernel, inner
-from epiloop.engines.random_streams import binomial, exponential, gamma, uniform
+from epiloop.engines.jit.decorators import call_kernel, inner
+from epiloop.engines.runtime.block import Block
+from epiloop.engines.runtime.random_streams import binomial, exponential, gamma, uniform
 from epiloop.engines.stochastic.chain import Chain
-from epiloop.engines.stochastic.events import choose, happen
+from epiloop.engines.stochastic.direct_method import choose, happen
 
 # Below this batch single events are faster, so some of them pass before the next try.
 _LEAST_BATCH, _CALM = 32.0, 256.0

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from epiloop.engines.block import Block, Status
-from epiloop.engines.jit import inlined, inner
-from epiloop.engines.random_streams import uniform
+from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.runtime.block import Block, Status
+from epiloop.engines.runtime.random_streams import uniform
+from epiloop.engines.stepping.event_handling import leave_stop
 from epiloop.engines.stochastic.chain import Chain
-from epiloop.engines.stops import leave_stop
 
 # Above this, floats skip whole numbers.
 MOST_PEOPLE = 2.0**53

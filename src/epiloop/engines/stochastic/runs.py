@@ -11,19 +11,19 @@ from numpy.typing import NDArray
 
 from epiloop import progress
 from epiloop.arguments import require
-from epiloop.compiler.lowering import lower
-from epiloop.engines.block import Block, Output, Span, Status, new_block
-from epiloop.engines.ensemble import columns_of, new_output, usable_cores
-from epiloop.engines.own_rules import raise_from_rule
-from epiloop.engines.random_streams import new_streams
+from epiloop.compiler.lowering.system import lower
+from epiloop.engines.feedback.callback import raise_from_rule
+from epiloop.engines.ode.ensemble import columns_of, new_output, usable_cores
 from epiloop.engines.request import Request
-from epiloop.engines.stochastic import refusals
+from epiloop.engines.runtime.block import Block, Output, Span, Status, new_block
+from epiloop.engines.runtime.random_streams import new_streams
+from epiloop.engines.stepping.switch_times import switch_days, varies_switches
+from epiloop.engines.stochastic import capabilities as refusals
 from epiloop.engines.stochastic.chain import Chain, Fault
-from epiloop.engines.stochastic.cohort import FAILED, NEW, Cohort
-from epiloop.engines.stochastic.plan import plan
-from epiloop.engines.switch_times import switch_days, varies_switches
+from epiloop.engines.stochastic.checkpoints import FAILED, NEW, Checkpoints
+from epiloop.engines.stochastic.transitions import transition_system
 from epiloop.errors import InputError, warn
-from epiloop.model.expression import Floats
+from epiloop.model.expressions.tree import Floats
 
 STEP = 0.1
 THRESHOLD = 1000
@@ -80,7 +80,7 @@ class Runs:
         rounds_start: bool = False,
     ) -> None:
         model = request.model
-        refusals.check_model(model, engine)
+        refusals.check_capabilities(model, engine)
         if resumable and any(policy.in_python for policy in model.policies):
             raise InputError(
                 "S008", "a rule written in Python keeps a memory that cannot be paused with its run"
@@ -88,7 +88,7 @@ class Runs:
         self.engine, self.request, self.forgiving = engine, request, forgiving
         self.system = lower(model, request.report, model.discrete)
         self.values, self.time = dict(request.completed().values), 0.0
-        self._plan = plan(self.system, engine == "binomial")
+        self._plan = transition_system(self.system, engine == "binomial")
         self._settings = self._options() | {"rounds_start": rounds_start}
         self._settings["budget"] = _TRIAL_SECONDS / refusals.seconds_a_pass(self._plan)
         self._advance = import_module(f"epiloop.engines.stochastic.{engine}").advance_runs
@@ -209,7 +209,9 @@ class Runs:
         if days is None:
             days = switch_days(self.system, self._values_of(runs.start), self._span)
         block, chain = self._fresh(days)
-        cohort = Cohort(self._inputs, self._streams, self._phases, self._saved, self._spans(block, chain))
+        cohort = Checkpoints(
+            self._inputs, self._streams, self._phases, self._saved, self._spans(block, chain)
+        )
         self._working[runs.start], at = block, runs.start
         while True:
             at, status = self._advance(block, output, chain, cohort, at, runs.stop)

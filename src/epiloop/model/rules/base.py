@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol
 
-from epiloop.model.expression import Floats
+from epiloop.model.expressions.tree import Floats
 
 Range = tuple[float, float]
 ANY: Range = (-math.inf, math.inf)

@@ -2,7 +2,7 @@
 
 import math
 
-from epiloop.model.expression import Floats
+from epiloop.model.expressions.tree import Floats
 from epiloop.model.rules.base import POSITIVE, Controller, Rule, Setting
 from epiloop.model.rules.levels import decide, enter_score, waiting_times
 

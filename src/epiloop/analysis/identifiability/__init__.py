@@ -1,0 +1,1 @@
+"""Observability and structural identifiability."""

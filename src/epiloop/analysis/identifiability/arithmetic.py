@@ -1,0 +1,90 @@
+"""Two kinds of number for the same series: floats, and integers modulo a prime, whose ranks need no tolerance."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from epiloop.compiler.ir.operations import NUMPY
+
+# The product of two residues fits in 64 bits.
+PRIME = 2**31 - 1
+
+
+class Real:
+    dtype: Any = float
+
+    def number(self, values: Any) -> Any:
+        return np.asarray(values, dtype=float)
+
+    def reduced(self, values: Any) -> Any:
+        return values
+
+    def inverse(self, values: Any) -> Any:
+        return 1 / values
+
+    def function(self, op: str, args: list[Any]) -> Any:
+        return NUMPY[op](*args)
+
+
+class Modular(Real):
+    dtype = np.int64
+
+    def __init__(self) -> None:
+        self.random = np.random.default_rng(0)
+
+    def number(self, values: Any) -> Any:
+        """Decimals are read as they were written, so that 0.1 + 0.9 is 1."""
+        exact = [Fraction(repr(each)) for each in np.ravel(values).tolist()]
+        residues = [each.numerator * pow(each.denominator, PRIME - 2, PRIME) % PRIME for each in exact]
+        return np.array(residues, dtype=np.int64).reshape(np.shape(values))
+
+    def reduced(self, values: Any) -> Any:
+        return values % PRIME
+
+    def inverse(self, values: Any) -> Any:
+        residues = [pow(each, PRIME - 2, PRIME) for each in np.ravel(values).tolist()]
+        return np.array(residues, dtype=np.int64).reshape(np.shape(values))
+
+    def function(self, op: str, args: list[Any]) -> Any:
+        """exp(x) has no residue. Any value serves, because its slopes still tie it to its argument."""
+        return self.draw(np.shape(args[0]))
+
+    def draw(self, shape: tuple[int, ...]) -> Any:
+        return self.random.integers(1, PRIME, shape)
+
+
+def echelon(matrix: Any) -> tuple[Any, list[int]]:
+    """The reduced row echelon form of residues without its zero rows, and its pivot columns."""
+    rows = matrix % PRIME
+    pivots: list[int] = []
+    for column in range(rows.shape[1]):
+        top = len(pivots)
+        if (below := np.flatnonzero(rows[top:, column])).size:
+            rows[[top, top + below[0]]] = rows[[top + below[0], top]]
+            pivot = rows[top] * pow(int(rows[top, column]), -1, PRIME) % PRIME
+            rows = (rows - np.outer(rows[:, column], pivot)) % PRIME
+            rows[top] = pivot
+            pivots.append(column)
+    return rows[: len(pivots)], pivots
+
+
+def rank(matrix: Any) -> int:
+    return len(echelon(matrix)[1])
+
+
+def null_space(matrix: Any) -> Any:
+    """Rows that span the null space, in echelon form."""
+    rows, pivots = echelon(matrix)
+    free = [column for column in range(matrix.shape[1]) if column not in pivots]
+    basis = np.eye(matrix.shape[1], dtype=np.int64)[free]
+    basis[:, pivots] = -rows[:, free].T
+    return echelon(basis)[0]
+
+
+def small_fraction(residue: int) -> Fraction | None:
+    for denominator in range(1, 101):
+        numerator = (residue * denominator + 1000) % PRIME - 1000
+        if numerator <= 1000:
+            return Fraction(numerator, denominator)
+    return None

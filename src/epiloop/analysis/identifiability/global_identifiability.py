@@ -1,0 +1,66 @@
+"""A search for other parameter values, far from the first, that give exactly the same outputs."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from epiloop.analysis.identifiability.arithmetic import Real
+from epiloop.analysis.identifiability.problem import ObservedSystem
+from epiloop.analysis.identifiability.taylor_series import TaylorSeries
+
+MOST_UNKNOWNS = 14
+
+_ITERATIONS, _STATES_ALONE = 70, 10
+
+
+def ambiguous(problem: ObservedSystem, candidates: list[int], orders: int) -> list[int]:
+    """Those of the locally identifiable `candidates` that differ in a second solution."""
+    random, size, states = np.random.default_rng(0), len(problem.names), problem.states
+    truth = np.concatenate(
+        [random.uniform(0.6, 1.4, states), random.permutation(np.linspace(0.3, 0.7, size - states))]
+    )
+    starts = list(truth * random.uniform(0.5, 1.5, (12, size)))
+    for pair in itertools.combinations(candidates, 2):
+        starts.append(truth.copy())
+        starts[-1][list(pair)] = truth[list(pair[::-1])]
+    series = TaylorSeries(problem, Real())
+    totals = size_rows(problem)
+
+    def observed(points: Any) -> tuple[Any, Any]:
+        values, slopes = series(points, orders)
+        slopes = np.concatenate(
+            [slopes.reshape(len(points), -1, size), np.tile(totals, (len(points), 1, 1))], axis=1
+        )
+        return np.concatenate([values.reshape(len(points), -1), points @ totals.T], axis=1), slopes
+
+    with np.errstate(all="ignore"):
+        (target,), (slopes,) = observed(truth[None])
+        weights = 1 / np.maximum(np.abs(slopes).max(axis=1), 1e-12)
+        points, trial = np.array(starts), np.array(starts)
+        misfit, damping = np.full(len(points), np.inf), np.full(len(points), 1e-3)
+        errors, jacobian = np.zeros((len(points), len(target))), np.zeros((len(points), *slopes.shape))
+        # Levenberg-Marquardt on every start at once. The states go first, so that a swap is not undone.
+        for iteration in range(_ITERATIONS):
+            values, slopes = observed(trial)
+            residuals, slopes = (values - target) * weights, slopes * weights[:, None]
+            norms = np.linalg.norm(residuals, axis=1)
+            better = (norms < misfit) & np.isfinite(slopes).all(axis=(1, 2))
+            for kept, tried in ((points, trial), (misfit, norms), (errors, residuals), (jacobian, slopes)):
+                kept[better] = tried[better]
+            damping = np.clip(damping * np.where(better, 0.1, 10), 1e-20, 1e4)
+            damping[:] = 1e-3 if iteration == _STATES_ALONE else damping
+            free = (np.arange(size) < states) | (iteration >= _STATES_ALONE)
+            left, strengths, right = np.linalg.svd(jacobian * free, full_matrices=False)
+            shrunk = strengths / (strengths**2 + damping[:, None]) * (left.mT @ errors[..., None])[..., 0]
+            trial = points - (right.mT @ shrunk[..., None])[..., 0]
+    exact = points[(misfit < 1e-12) & (points[:, states:] > 0).all(axis=1)]
+    return [at for at in candidates if (np.abs(exact[:, at] / truth[at] - 1) > 1e-2).any()]
+
+
+def size_rows(problem: ObservedSystem) -> Any:
+    """Each group's N as a sum of the unknowns, where the model states it."""
+    groups = problem.system.model.groups
+    rows = np.zeros((groups, len(problem.names)), dtype=np.int64)
+    rows[:, : problem.states] = np.tile(np.eye(groups, dtype=np.int64), len(problem.rates))
+    return rows if problem.size_known else rows[:0]

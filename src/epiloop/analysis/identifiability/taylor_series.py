@@ -1,0 +1,148 @@
+"""The outputs' Taylor coefficients in time, or their values step by step, and the slopes of those by each unknown.
+
+The coefficients are the Lie derivatives of the rank test, found by recurrence so that no expression grows.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from epiloop.analysis.identifiability.arithmetic import Real
+from epiloop.analysis.identifiability.problem import ObservedSystem
+from epiloop.compiler.ir.derivatives import partial_derivatives
+from epiloop.compiler.ir.graph import Level
+
+_LINEAR = ("+", "-", "neg", "mix", "total")
+_RATIONAL = (*_LINEAR, "*", "/")
+
+
+class TaylorSeries:
+    """Values are over (order, point, group), and slopes have one more axis, the unknown."""
+
+    def __init__(self, problem: ObservedSystem, numbers: Real) -> None:
+        self.problem, self.numbers = problem, numbers
+        self.graph = graph = problem.system.graph
+        self.groups = problem.system.model.groups
+        self.variables = problem.system.variables[: len(problem.rates)]
+        self.roots = [*problem.rates, *problem.outputs]
+        self.steps = [index for index in graph.reachable(self.roots) if graph[index].args]
+        self.slopes = {index: self._slopes(index) for index in self.steps if graph[index].op not in _LINEAR}
+        while True:
+            self.nodes = graph.reachable(
+                [*self.roots, *self.variables, *(s for own in self.slopes.values() for s in own)]
+            )
+            lacking = [
+                at
+                for at in self.nodes
+                if graph[at].args and graph[at].op not in _RATIONAL and at not in self.slopes
+            ]
+            if not lacking:
+                break
+            self.slopes |= {index: self._slopes(index) for index in lacking}
+        self.matrices = [numbers.number(matrix.toarray()) for matrix in graph.matrices]
+
+    def _slopes(self, index: int) -> tuple[int, ...]:
+        """A power's slopes are written through its own value, which keeps its scaling among residues."""
+        graph, (op, args, *_) = self.graph, self.graph[index]
+        if op not in ("^", "sqrt"):
+            return partial_derivatives(graph, index)
+        power = args[1] if op == "^" else graph.const(0.5)
+        by_base = graph.add("/", graph.add("*", power, index), args[0])
+        return (by_base, graph.add("*", index, graph.add("log", args[0])))[: len(args)]
+
+    def __call__(self, points: Any, orders: int) -> tuple[Any, Any]:
+        """At each point, the observations over (point, order, output) and their slopes."""
+        problem = self.problem
+        unit = np.eye(points.shape[1], dtype=self.numbers.dtype)
+        start = {
+            leaf: (points[:, columns], np.broadcast_to(unit[columns], (len(points), *unit[columns].shape)))
+            for leaf, columns in problem.columns.items()
+        }
+        found = []
+        for step in range(orders if problem.system.discrete else 1):
+            both = self._expanded(start, 1 if problem.system.discrete else orders, problem.time + step)
+            found.append([np.concatenate([each[node] for node in problem.outputs], axis=2) for each in both])
+            for leaf, rate in zip(self.variables, problem.rates, strict=True):
+                value, slope = (self.numbers.reduced(each[leaf][0] + each[rate][0]) for each in both)
+                start[leaf] = (value, slope)
+        values, gradients = (np.concatenate(each).swapaxes(0, 1) for each in zip(*found, strict=True))
+        return values, gradients
+
+    def _expanded(
+        self, start: dict[int, tuple[Any, Any]], orders: int, time: float
+    ) -> tuple[dict[int, Any], ...]:
+        graph, numbers = self.graph, self.numbers
+        shape = (orders, *next(iter(start.values()))[1].shape)
+        values = {index: np.zeros(shape[:-1], numbers.dtype) for index in self.nodes}
+        gradients = {
+            index: np.zeros(shape, numbers.dtype) for index in (*graph.reachable(self.roots), *start)
+        }
+        for index in self.nodes:
+            if index in start:
+                values[index][0], gradients[index][0] = start[index]
+            elif index == graph.time:
+                values[index][0], values[index][1:2] = numbers.number(time), 1
+            elif not graph[index].args:
+                values[index][0] = numbers.number(self.problem.values.get(index, graph[index].data))
+        for order in range(orders):
+            moving = Level.TIME if order else Level.RUN
+            for index in (at for at in self.nodes if graph[at].args and graph[at].level >= moving):
+                values[index][order] = self._value(index, order, values)
+            for index in (at for at in self.steps if graph[at].level >= moving):
+                gradients[index][order] = self._gradient(index, order, values, gradients)
+            share = numbers.inverse(numbers.number(order + 1))
+            for leaf, rate in zip(self.variables, self.problem.rates, strict=True):
+                for each in (values, gradients) if order + 1 < orders else ():
+                    each[leaf][order + 1] = numbers.reduced(each[rate][order] * share)
+        return values, gradients
+
+    def _convolved(self, a: Any, b: Any) -> Any:
+        reduced = self.numbers.reduced
+        return reduced(reduced(a * b[::-1]).sum(axis=0))
+
+    def _linear(self, index: int, args: list[Any]) -> Any:
+        node, reduced = self.graph[index], self.numbers.reduced
+        if node.op == "mix":
+            columns = self.matrices[node.data].T.reshape(self.groups, self.groups, *[1] * (args[0].ndim - 2))
+            return reduced(reduced(args[0][:, :, None] * columns).sum(axis=1))
+        if node.op == "total":
+            return reduced(args[0].sum(axis=1, keepdims=True))
+        return reduced(-args[0] if node.op == "neg" else args[0] + (args[1] if node.op == "+" else -args[1]))
+
+    def _value(self, index: int, order: int, values: dict[int, Any]) -> Any:
+        node, numbers = self.graph[index], self.numbers
+        args = [values[arg][: order + 1] for arg in node.args]
+        if node.op in _LINEAR:
+            return self._linear(index, [arg[order] for arg in args])
+        if node.op == "*":
+            return self._convolved(*args)
+        if node.op == "/":
+            rest = numbers.reduced(args[0][order] - self._convolved(values[index][:order], args[1][1:]))
+            return numbers.reduced(rest * numbers.inverse(args[1][0]))
+        if not order:
+            return numbers.function(
+                node.op, [arg[0, :, : self.groups if node.grouped else 1] for arg in args]
+            )
+        # The chain rule in time: v' is the sum of slope times argument'.
+        counts = np.arange(1, order + 1)[:, None, None]
+        total = sum(
+            self._convolved(numbers.reduced(arg[1:] * counts), values[slope][:order])
+            for arg, slope in zip(args, self.slopes[index], strict=True)
+        )
+        return numbers.reduced(numbers.reduced(total) * numbers.inverse(numbers.number(order)))
+
+    def _gradient(self, index: int, order: int, values: dict[int, Any], gradients: dict[int, Any]) -> Any:
+        graph, node = self.graph, self.graph[index]
+        if node.op in _LINEAR:
+            return self._linear(index, [gradients[arg][order] for arg in node.args])
+        total = 0
+        for arg, slope in zip(node.args, self.slopes[index], strict=True):
+            # A constant has only its first coefficient.
+            first = order if graph[arg].level == Level.RUN else 0
+            last = 0 if graph[slope].level == Level.RUN else order
+            terms = (
+                values[slope][first : last + 1, ..., None],
+                gradients[arg][order - last : order - first + 1],
+            )
+            total = total + self._convolved(*terms)
+        return self.numbers.reduced(total)

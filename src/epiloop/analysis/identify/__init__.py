@@ -1,1 +1,0 @@
-"""Which states and parameters a set of outputs determines."""

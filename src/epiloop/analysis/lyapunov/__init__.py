@@ -1,0 +1,1 @@
+"""Lyapunov functions for the disease-free equilibrium, checked in exact arithmetic."""

@@ -1,0 +1,361 @@
+"""Derive from the model that a region is invariant and that the infected obey dx/dt <= M x in it.
+
+A certificate supplies only the region, the weights and the rates. M is never read from it.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from epiloop.analysis.lyapunov.certificate import ByGroup, Lyapunov, Region
+from epiloop.analysis.lyapunov.enclosure import (
+    Bound,
+    Box,
+    Cell,
+    Enclosure,
+    Terms,
+    join,
+    scale,
+    without_factor,
+)
+from epiloop.analysis.lyapunov.exact_intervals import (
+    NIL,
+    ONE,
+    UNIT,
+    ZERO,
+    End,
+    ExactInterval,
+    Unproved,
+    point,
+    product,
+)
+from epiloop.compiler.lowering.flows import Transition
+from epiloop.compiler.lowering.system import lower
+from epiloop.model.definition import Change, Model
+
+Vector = Mapping[Cell, Fraction]
+Matrix = Mapping[tuple[Cell, Cell], Fraction]
+
+# Any multiple of the distance to a face may be added to a rate on that face. A large one loses nothing.
+_ON_THE_FACE = Fraction(10**30)
+_LEAST, _MOST = "least_people", "most_people"
+
+
+class Proof:
+    """Each method raises `Unproved` unless what it names holds on the region from `day` on."""
+
+    def __init__(self, model: Model, values: Mapping[str, Any], region: Region, day: float) -> None:
+        self.model, self.values, self.region, self.day = model, values, region, day
+        self.system = system = lower(model, discrete=model.discrete)
+        self.labels, self.groups = system.labels, range(model.groups)
+        self.infected = [at for at, (name, _) in enumerate(system.states) if name in model.infected]
+        if model.signed and (model.discrete or model.strata or any(map(_jumps, model.changes))):
+            raise Unproved(
+                "the model lets compartments go below zero, and its steps, groups or changes may do so"
+            )
+        if not self.infected:
+            raise Unproved("the model has no infected compartments")
+        if unknown := region.caps.keys() - set(self.labels):
+            raise Unproved(f'the model has no state "{min(unknown)}"')
+        caps = [self._exact(region.caps.get(label), math.inf) for label in self.labels]
+        ranges = zip(
+            self._exact(region.least_people, NIL), self._exact(region.most_people, math.inf), strict=True
+        )
+        self.box = Box(caps, [ExactInterval(*each) for each in ranges])
+        self.bounds = Enclosure(system, values, self.box, ExactInterval(Fraction(day), math.inf))
+
+    def check_flows(self) -> None:
+        """No flow is negative anywhere in the region, so no state goes below zero."""
+        self._flows  # noqa: B018
+
+    def _exact(self, numbers: ByGroup | None, absent: End) -> list[End]:
+        if numbers is None:
+            return [absent] * len(self.groups)
+        if len(numbers) != len(self.groups) or min(numbers) < 0:
+            raise Unproved(
+                f"each entry needs {len(self.groups)} numbers, one for each group, and none negative"
+            )
+        return [Fraction(number) for number in numbers]
+
+    def check(self, linear: Lyapunov, quadratic: Lyapunov | None) -> str:
+        """Prove the whole claim, and state it."""
+        self._holds_the_start()
+        if leaks := self.leaks:
+            what = {_LEAST: "the least number of people", _MOST: "the largest number of people"}
+            raise Unproved(f"the set is not shown to keep {what.get(leaks[0], f'the cap on {leaks[0]}')}")
+        rate, weights = self._claimed(linear)
+        change = _product(self.matrix, weights, transposed=True)
+        self._falls(weights, change, rate, "linear")
+        if quadratic:
+            self._quadratic(quadratic)
+        model = self.model
+        whatever = ", whatever the policy does" if model.policies else ""
+        digits = 3 - math.floor(math.log10(rate))
+        shown = f"{math.floor(rate * Fraction(10) ** digits) / 10**digits:.4g}"  # rounded down
+        pace = f"(1 - {shown})^days" if model.discrete else f"exp(-{shown} * days)"
+        return (
+            f"No run leaves the set{whatever}, and from day {self.day:g} on V shrinks everywhere in it at least as"
+            f" fast as {pace}. So the infected ({', '.join(model.infected)}) fall to zero exponentially."
+        )
+
+    def _claimed(self, function: Lyapunov) -> tuple[Fraction, Vector]:
+        rate = Fraction(function.decay_rate)
+        if not 1e-100 < rate < (1 if self.model.discrete else math.inf):
+            raise Unproved(f"a decay rate of {function.decay_rate:g} proves nothing")
+        return rate, self._positive(function.weights)
+
+    def _positive(self, given: Mapping[str, ByGroup] | None) -> Vector:
+        names = [self.labels[at] for at in self.infected]
+        if given is None or set(given) != set(names):
+            raise Unproved(f"the function must weigh exactly the infected states, {', '.join(names)}")
+        vector = {
+            (at, group): Fraction(number)
+            for at in self.infected
+            for group, number in enumerate(self._exact(given[self.labels[at]], NIL))
+        }
+        if not all(vector.values()):
+            raise Unproved("every weight must be above zero")
+        return vector
+
+    def _falls(self, level: Vector, change: Vector, rate: Fraction, kind: str) -> None:
+        for cell, value in level.items():
+            if not change[cell] <= -rate * value:
+                raise Unproved(
+                    f"the {kind} function may fall too slowly, or rise, with {self.labels[cell[0]]}"
+                )
+
+    def _quadratic(self, function: Lyapunov) -> None:
+        """A symmetric matrix with nothing negative off its diagonal, and Q v <= 0 for a v > 0, is negative."""
+        (rate, weights), witness = self._claimed(function), self._positive(function.witness)
+        level = {cell: weights[cell] * witness[cell] for cell in weights}
+        ahead = {cell: weights[cell] * value for cell, value in _product(self.matrix, witness).items()}
+        # One step changes V by x'(PM + M'P + M'PM)x. With I + M not negative, that too has the sign pattern.
+        inner = {cell: level[cell] + ahead[cell] for cell in level} if self.model.discrete else level
+        back = _product(self.matrix, inner, transposed=True)
+        self._falls(level, {cell: ahead[cell] + back[cell] for cell in level}, rate, "quadratic")
+
+    def _holds_the_start(self) -> None:
+        """A set that leaves out the model's own start would prove nothing about it."""
+        start = Enclosure(self.system, self.values, self.box, ZERO)
+        spans = [[bound.span for bound in start(node)] for node in self.system.initial]
+        for group, people in enumerate(self.box.people):
+            own = [row[group] for row in spans]
+            under = all(
+                0 <= span.low <= span.high <= caps[group]
+                for span, caps in zip(own, self.box.caps, strict=True)
+            )
+            if not (
+                under and people.low <= sum(s.low for s in own) and sum(s.high for s in own) <= people.high
+            ):
+                raise Unproved("the set does not hold the model's initial state")
+
+    @cached_property
+    def _flows(self) -> list[tuple[Transition, list[Bound]]]:
+        """Each transition with its rate or its total, once no flow can take a state below zero."""
+        system, bounds = self.system, self.bounds
+        flows = []
+        for each in system.dynamics.transitions:
+            node = next(node for node in (each.rate, each.asked, each.people) if node is not None)
+            flows.append((each, bounds(node)))
+            if not all(bound.span.low >= 0 for bound in flows[-1][1]):
+                raise Unproved(f'the flow "{each.flow or "between stages"}" may be negative')
+            if self.model.signed and each.source is None:
+                self._check_stops(each)
+        for travel in system.dynamics.travels:
+            if not all(bound.span.low >= 0 for bound in (*bounds(travel.rate), *bounds(travel.arriving))):
+                raise Unproved(f'the movement "{travel.name}" may be negative')
+        for label, exits in zip(self.labels, system.dynamics.exits, strict=True):
+            for bound in bounds(exits) if self.model.discrete else ():
+                if not (bound.span.high <= 1 or self.box.highest(bound.terms) <= 1):
+                    raise Unproved(f"the chance of leaving {label} in a day may be above 1")
+        return flows
+
+    def _check_stops(self, total: Transition) -> None:
+        """In a signed model nothing cuts a total short, so it must be a bounded multiple of each source."""
+        for state in (at for at, count in total.changes if count < 0):
+            rest = without_factor(self.system.graph, total.people, self.system.variables[state])
+            if rest is None or not all(isinstance(end, Fraction) for end in self.bounds(rest)[0].span):
+                raise Unproved(f'the flow "{total.flow}" may take {self.labels[state]} below zero')
+
+    def _people(self, transition: Transition, bound: Bound, group: int) -> Terms:
+        """The people a day who take a transition, as multiples of the states."""
+        if transition.source is not None:
+            return scale({(transition.source, group): ONE}, bound.span)
+        if transition.asked is None:
+            return bound.terms
+        if transition.most is not None:  # a group may take over the shares of others
+            return scale(self.bounds(transition.most)[group].terms, UNIT)
+        # A total is cut short when its source is empty, or in a discrete step when it would be.
+        terms = dict(scale(bound.terms, UNIT))
+        (source, *others) = [(at, group) for at, count in transition.changes if count < 0]
+        whole = not (others or self.model.discrete) and all(each.low >= 0 for each in bound.terms.values())
+        return terms | {source: bound.terms[source]} if whole and source in terms else terms
+
+    def _change(self, states: Sequence[int], group: int, infections: bool = True) -> Terms:
+        """How fast the sum of some states changes. Without `infections`, no one comes from the uninfected."""
+        parts = []
+        for each, bounds in self._flows:
+            count = sum((Fraction(count) for at, count in each.changes if at in states), NIL)
+            if count and (infections or each.source is None or each.source in self.infected):
+                parts.append(scale(self._people(each, bounds[group], group), ExactInterval(count, count)))
+        for travel in self.system.dynamics.travels:
+            if travel.state in states:
+                leaving: Terms = {(travel.state, group): self.bounds(travel.rate)[group].span.negated()}
+                parts += [self.bounds(travel.arriving)[group].terms, leaving]
+        return join(parts)
+
+    @cached_property
+    def leaks(self) -> list[str]:
+        """The limits of the region that a run is not shown to keep, from day 0 whatever `day` is."""
+        if self.day > 0:
+            return Proof(self.model, self.values, self.region, 0.0).leaks
+        everyone, weight = range(len(self.labels)), Fraction(1) if self.model.discrete else _ON_THE_FACE
+
+        def kept(states: Sequence[int], group: int, limit: End, sign: int = 1) -> bool:
+            if limit == (math.inf if sign > 0 else 0):
+                return True
+            beyond: dict[Cell | None, ExactInterval] = {(at, group): ONE for at in states}
+            beyond[None] = ExactInterval(-limit, -limit)
+            terms = join([self._change(states, group), scale(beyond, ExactInterval(weight, weight))])
+            return self.box.highest(scale(terms, point(sign))) <= 0
+
+        found = [
+            label
+            for at, label in enumerate(self.labels)
+            if not all(kept([at], group, self.box.caps[at][group]) for group in self.groups)
+        ]
+        for name, side, sign in ((_LEAST, 0, -1), (_MOST, 1, 1)):
+            if not all(kept(everyone, group, self.box.people[group][side], sign) for group in self.groups):
+                found.append(name)
+        return list(dict.fromkeys([*found, *self._jumped_over()]))
+
+    def _jumped_over(self) -> Iterator[str]:
+        """The limits that a change can cross by moving people at once."""
+        for source, target in (jump for change in self.model.changes for jump in _jumps(change)):
+            for (name, _), label in zip(self.system.states, self.labels, strict=True):
+                if name == target and label in self.region.caps:
+                    yield label
+            if source is None and self.region.most_people is not None:
+                yield _MOST
+            if target is None and any(self.region.least_people):
+                yield _LEAST
+
+    def _check_no_seeding(self) -> None:
+        """V would jump up if a change put people in an infected compartment."""
+        timed = [each for each in self.model.changes if each.when is None and (each.moves or each.assign)]
+        days = dict(zip(map(id, timed), self.system.moved_at, strict=True))
+        for change in self.model.changes:
+            for name in (target for _, target in _jumps(change) if target in self.model.infected):
+                if change.when is not None:
+                    raise Unproved(f"a change adds people to {name} whenever its condition turns true")
+                if (day := self.bounds(days[id(change)])[0].span.high) > self.day:
+                    raise Unproved(f"a change adds people to {name} on day {float(day):g}")
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        """M, with nothing negative off its diagonal."""
+        self._check_no_seeding()
+        matrix = {}
+        for state in self.infected:
+            for group in self.groups:
+                row, entries = (state, group), self._infections(state, group)
+                for cell, coefficient in self._change([state], group, infections=False).items():
+                    entries[cell] += coefficient.high
+                entries[row] = max(entries[row], Fraction(-1)) if self.model.discrete else entries[row]
+                for cell, entry in entries.items():
+                    if entry <= 0 and cell != row:
+                        continue
+                    if cell is None or cell[0] not in self.infected or not isinstance(entry, Fraction):
+                        raise Unproved(
+                            f"what enters {self.labels[state]} has no bound in proportion to the infected"
+                        )
+                    matrix[row, cell] = entry
+        return matrix
+
+    def _infections(self, state: int, group: int) -> dict[Cell | None, End]:
+        """The most that each cell adds to a state through rates per uninfected person, who share one group."""
+        prices: dict[tuple[int | None, Cell | None], dict[int, End]] = defaultdict(
+            lambda: defaultdict(Fraction)
+        )
+        least, most = self.box.people[group]
+        varies = self.bounds.size_varies and least < most * Fraction(1 - 1e-9)
+        for each, bounds in self._flows:
+            count = Fraction(dict(each.changes).get(state, 0))
+            if count and each.source is not None and each.source not in self.infected:
+                scaled = bounds[group].scaled
+                if scaled and not (
+                    varies
+                    if scaled.over == self.bounds.size
+                    else each.source in self.bounds.summed(scaled.over)
+                ):
+                    scaled = None
+                for cell, coefficient in (scaled or bounds[group]).terms.items():
+                    prices[scaled.over if scaled else None, cell][each.source] += product(
+                        count, coefficient.high
+                    )
+        entries: dict[Cell | None, End] = defaultdict(Fraction)
+        for (over, cell), by_source in prices.items():
+            # Where a divisor varies, all that is known of the sources over it is that they sum to 1 at most.
+            entries[cell] += (
+                self.box.most(group, by_source) if over is None else max(NIL, *by_source.values())
+            )
+        return entries
+
+    def ends(self) -> str:
+        """The weaker claim, which holds above the threshold too: every epidemic ends."""
+        if self.leaks:
+            raise Unproved("the set is not invariant")
+        before: dict[int, set[int]] = {at: set() for at in range(len(self.labels))}
+        leaving = set()
+        for each, bounds in self._flows:
+            if all(bound.span == ZERO for bound in bounds):
+                continue
+            sources = [at for at, count in each.changes if count < 0]
+            if len(sources) != 1 or math.fsum(count for _, count in each.changes) > 0:
+                raise Unproved("people arrive from outside")
+            for entered in (at for at, count in each.changes if count > 0):
+                before[entered].add(sources[0])
+            if each.source is not None and all(bound.span.low > 0 for bound in bounds):
+                leaving.add(each.source)
+        for source, target in (jump for change in self.model.changes for jump in _jumps(change)):
+            if source is None:
+                raise Unproved("a change brings people from outside")
+            for at, (name, _) in enumerate(self.system.states):
+                if name == target:
+                    before[at] |= {
+                        other for other, (own, _) in enumerate(self.system.states) if own == source
+                    }
+        try:
+            order = list(TopologicalSorter(before).static_order())
+        except CycleError:
+            raise Unproved("people can return to a compartment") from None
+        if not leaving.issuperset(self.infected):
+            raise Unproved("some of the infected may never leave")
+        counted = set(self.infected)
+        for at in reversed(order):
+            counted |= before[at] if at in counted else set()
+        names = dict.fromkeys(self.system.states[at][0] for at in sorted(counted))
+        return (
+            f"Every epidemic ends: {' + '.join(names)} never rises, no one returns to a compartment, and the"
+            " infected keep leaving. This bounds neither its size nor its length."
+        )
+
+
+def _jumps(change: Change) -> list[tuple[str | None, str | None]]:
+    """From where to where a change moves people. To assign a value may add them or remove them."""
+    assigned = [jump for name in change.assign for jump in ((None, name), (name, None))]
+    return [*((move.source, move.target) for move in change.moves), *assigned]
+
+
+def _product(matrix: Matrix, vector: Vector, transposed: bool = False) -> Vector:
+    result = dict.fromkeys(vector, NIL)
+    for (row, column), entry in matrix.items():
+        if transposed:
+            result[column] += entry * vector[row]
+        else:
+            result[row] += entry * vector[column]
+    return result

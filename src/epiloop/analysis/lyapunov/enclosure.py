@@ -1,0 +1,337 @@
+"""Bounds on any node of a model's equations, for every state of a region, every later day and every effort."""
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epiloop.analysis.lyapunov.exact_intervals import (
+    NIL,
+    ONE,
+    UNIT,
+    ZERO,
+    End,
+    ExactInterval,
+    Unproved,
+    image,
+    point,
+    product,
+)
+from epiloop.compiler.ir.graph import Graph, Level
+from epiloop.compiler.lowering.system import System
+
+# A state in a group. Terms stand for the sum of each coefficient times its cell, and None for a constant.
+Cell = tuple[int, int]
+Terms = Mapping[Cell | None, ExactInterval]
+
+
+class Bound(NamedTuple):
+    """A value lies in `span`, and also in the sum of `terms`.
+
+    `scaled` bounds it times the node `scaled.over`, where that is not 0. This is N, or a sum of states.
+    """
+
+    span: ExactInterval
+    terms: Terms
+    scaled: "Bound | None" = None
+    over: int = -1
+
+
+class Box(NamedTuple):
+    """A region in exact numbers: caps over (state, group), and each group's range of people."""
+
+    caps: Sequence[Sequence[End]]
+    people: Sequence[ExactInterval]
+
+    def most(self, group: int, prices: Mapping[int, End]) -> End:
+        """The largest sum of price times state in one group: fill the dearest states first."""
+        least, room = self.people[group]
+        value: End = NIL
+        for state in sorted(range(len(self.caps)), key=lambda at: prices.get(at, NIL), reverse=True):
+            price = prices.get(state, NIL)
+            taken = min(self.caps[state][group], room, math.inf if price > 0 else max(least, NIL))
+            if taken == math.inf:
+                return math.inf
+            value, room, least = value + product(price, taken), room - taken, least - taken
+        return value
+
+    def highest(self, terms: Terms) -> End:
+        prices: dict[int, dict[int, End]] = {}
+        for cell, coefficient in terms.items():
+            if cell is not None:
+                prices.setdefault(cell[1], {})[cell[0]] = coefficient.high
+        return sum((self.most(*each) for each in prices.items()), terms.get(None, ZERO).high)
+
+
+def constant(span: ExactInterval) -> Bound:
+    return Bound(span, {} if span == ZERO else {None: span})
+
+
+def scale(terms: Terms, factor: ExactInterval) -> Terms:
+    if factor in (ZERO, ONE):
+        return terms if factor == ONE else {}
+    return {cell: coefficient.times(factor) for cell, coefficient in terms.items()}
+
+
+def join(parts: Sequence[Terms]) -> Terms:
+    total: dict[Cell | None, ExactInterval] = {}
+    for terms in parts:
+        for cell, coefficient in terms.items():
+            total[cell] = total[cell].plus(coefficient) if cell in total else coefficient
+    return {cell: coefficient for cell, coefficient in total.items() if coefficient != ZERO}
+
+
+def _sum(parts: Sequence[Bound]) -> Bound:
+    parts = [part for part in parts if part.span != ZERO]
+    span = ExactInterval(
+        sum((part.span.low for part in parts), NIL), sum((part.span.high for part in parts), NIL)
+    )
+    scaled = [part.scaled for part in parts if part.scaled]
+    alike = len(scaled) == len(parts) and len({each.over for each in scaled}) == 1
+    whole = _sum(scaled)._replace(over=scaled[0].over) if alike else None
+    return Bound(span, join([part.terms for part in parts]), whole)
+
+
+def _times(a: Bound, factor: ExactInterval) -> Bound:
+    return Bound(a.span.times(factor), scale(a.terms, factor), a.scaled and _times(a.scaled, factor), a.over)
+
+
+def _either(a: Bound, b: Bound) -> Bound:
+    terms = {cell: a.terms.get(cell, ZERO).hull(b.terms.get(cell, ZERO)) for cell in {*a.terms, *b.terms}}
+    return Bound(a.span.hull(b.span), terms)
+
+
+class Enclosure:
+    """Call it with a node for that node's bound in each group."""
+
+    def __init__(self, system: System, values: Mapping[str, Any], box: Box, days: ExactInterval) -> None:
+        self.graph, self.groups = graph, groups = system.graph, system.model.groups
+        self.states = {system.variables[at]: at for at in range(len(system.states))}
+        self.infected = {at for at, (name, _) in enumerate(system.states) if name in system.model.infected}
+        self.known: dict[int, list[Bound]] = {graph.time: [constant(days)]}
+        # Whatever a rule sees and decides, it reaches the rates only as signals from 0 to 1.
+        self.known |= {loop.signal: [constant(UNIT)] for loop in system.loops}
+        for node, value in system.leaves(values).items():
+            self.known[node] = [constant(point(each)) for each in np.ravel(value).tolist()]
+        for state, caps in enumerate(box.caps):
+            self.known[system.variables[state]] = [
+                Bound(ExactInterval(NIL, min(caps[group], box.people[group].high)), {(state, group): ONE})
+                for group in range(groups)
+            ]
+        ((self.size, meaning),) = system.size.items()
+        self.known[self.size] = self(meaning)
+        self.size_varies = graph[meaning].level == Level.STATE
+        if self.size_varies:
+            self.known[self.size] = [
+                Bound(people, total.terms) for people, total in zip(box.people, self(meaning), strict=True)
+            ]
+
+    def __call__(self, root: int) -> list[Bound]:
+        for index in self.graph.reachable([root], self.known):
+            if index not in self.known:
+                self.known[index] = bounds = self._node(index)
+                if any(not bound.span.low <= bound.span.high for bound in bounds):
+                    raise Unproved("a value in the equations is not a number")
+        return self._spread(self.known[root])
+
+    def _spread(self, bounds: list[Bound]) -> list[Bound]:
+        return bounds if len(bounds) == self.groups else bounds * self.groups
+
+    def _node(self, index: int) -> list[Bound]:
+        graph = self.graph
+        node = graph[index]
+        if node.op == "const":
+            return [constant(point(node.data))]
+        if not node.args:
+            raise Unproved(f'the checker does not know the value "{node.op}"')
+        first = self.known[node.args[0]]
+        if node.op == "total":
+            return [_sum(self._spread(first))._replace(scaled=None)]
+        if node.op == "mix":
+            return self._mixed(graph.matrices[node.data], self._spread(first))
+        if node.op == "lookup":
+            days, values = (column.tolist() for column in graph.tables[node.data])
+            return [constant(_looked_up(days, values, bound.span)) for bound in first]
+        if (span := self._interpolated(index)) is not None:
+            return [constant(span)]
+        if node.op == "/" and (shares := self._shares(*node.args)):
+            return shares
+        op, args = ("either", ends) if (ends := self._blended(index)) else (node.op, node.args)
+        columns = [self(arg) if node.grouped else self(arg)[:1] for arg in args]
+        return [self._apply(op, args, *bounds) for bounds in zip(*columns, strict=True)]
+
+    def summed(self, index: int) -> list[int]:
+        """The states of a node that is a sum of different states, as in S + I + R. Otherwise none."""
+        if self.graph[index].op != "+":
+            return [self.states[index]] if index in self.states else []
+        left, right = map(self.summed, self.graph[index].args)
+        return left + right if left and right and not set(left) & set(right) else []
+
+    def _shares(self, top: int, divisor: int) -> list[Bound]:
+        """Where a count of people may reach 0, a part of it over the whole still lies from 0 to 1."""
+        parts = list(self.states.values()) if divisor == self.size else self.summed(divisor)
+        if not parts or all(bound.span.low > 0 for bound in self(divisor)):
+            return []
+        quotients = [_times(a, b.span.inverse()) for a, b in zip(self(top), self(divisor), strict=True)]
+        for leaf, state in sorted(self.states.items(), key=lambda each: each[1] in self.infected):
+            if state in parts and (rest := without_factor(self.graph, top, leaf)) is not None:
+                quotients = [_times(bound, UNIT) for bound in self(rest)]
+                break
+        return [
+            quotient._replace(scaled=whole._replace(scaled=None, over=divisor))
+            for quotient, whole in zip(quotients, self(top), strict=True)
+        ]
+
+    def _mixed(self, matrix: Any, bounds: list[Bound]) -> list[Bound]:
+        edges, columns, weights = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
+        plain = [bound._replace(scaled=None) for bound in bounds]  # another group has another N
+        return [
+            _sum(
+                [
+                    _times((bounds if columns[at] == row else plain)[columns[at]], point(weights[at]))
+                    for at in range(edges[row], edges[row + 1])
+                ]
+            )
+            for row in range(self.groups)
+        ]
+
+    def _blended(self, index: int) -> tuple[int, ...]:
+        """The a and b of (1 - w) * a + w * b, which lies between them while w is from 0 to 1."""
+        graph = self.graph
+        if graph[index].op != "+":
+            return ()
+        left, right = graph[index].args
+        rest, a = graph[left].args if graph[left].op == "*" else (left, graph.one)
+        if graph[rest].op != "-" or graph[rest].args[0] != graph.one:
+            return ()
+        weight = graph[rest].args[1]
+        if graph[weight].level == Level.RUN:  # a constant weight needs no bound, and keeps the exact value
+            return ()
+        if not all(bound.span.low >= 0 and bound.span.high <= 1 for bound in self.known[weight]):
+            return ()
+        if right == weight:
+            return a, graph.one
+        return (a, graph[right].args[1]) if graph[right].op == "*" and graph[right].args[0] == weight else ()
+
+    def _interpolated(self, index: int) -> ExactInterval | None:
+        """A series that is joined by lines, value + slope * max(t - last day, 0), lies between its corners."""
+        graph = self.graph
+        if graph[index].op != "+" or graph[graph[index].args[1]].op != "*":
+            return None
+        slope, elapsed = graph[graph[index].args[1]].args
+        since = graph[graph[elapsed].args[0]] if graph[elapsed].op == "max" else graph[elapsed]
+        if since.op != "-" or since.args[0] != graph.time or graph[elapsed].args[1] != graph.zero:
+            return None
+        lookups = [graph[node] for node in (graph[index].args[0], slope, since.args[1])]
+        if any(node.op != "lookup" or node.args != (graph.time,) for node in lookups):
+            return None
+        (days, values), (_, slopes), (_, starts) = tables = [graph.tables[node.data] for node in lookups]
+        if slopes[-1] or not all(
+            np.array_equal(days, each) for each in (starts, *(own for own, _ in tables))
+        ):
+            return None
+        first = self.known[graph.time][0].span.low
+        corners = [Fraction(values[-1])]
+        for value, pace, start, end in zip(
+            *(map(Fraction, each) for each in (values, slopes, days, days[1:])), strict=False
+        ):
+            corners += [value, value + pace * (end - start)] if end > first else []
+        return ExactInterval(min(corners), max(corners))
+
+    def vanishes(self, terms: Terms) -> bool:
+        """Whether the terms are proportional to the infected."""
+        return all(cell is not None and cell[0] in self.infected for cell in terms)
+
+    def _product(self, a: Bound, b: Bound) -> Bound:
+        """One factor keeps its terms: for choice, one that vanishes with the infected."""
+        kept, other = sorted(
+            (a, b), key=lambda each: (not self.vanishes(each.terms), set(each.terms) == {None})
+        )
+        scaled = None
+        if over := a.scaled or b.scaled:
+            scaled = self._product(over, (b if a.scaled else a)._replace(scaled=None))._replace(
+                over=over.over
+            )
+        return Bound(a.span.times(b.span), scale(kept.terms, other.span), scaled)
+
+    def _apply(self, op: str, args: Sequence[int], a: Bound, *others: Bound) -> Bound:
+        b = others[0] if others else a
+        match op:
+            case "+":
+                return _sum([a, b])
+            case "-":
+                return _sum([a, _times(b, ONE.negated())])
+            case "neg":
+                return _times(a, ONE.negated())
+            case "*":
+                result = self._product(a, b)
+                square = ExactInterval(max(result.span.low, NIL), result.span.high)
+                return result._replace(span=square) if args[0] == args[1] else result
+            case "/":
+                result = _times(a, b.span.inverse())
+                return (
+                    result._replace(scaled=a._replace(scaled=None, over=self.size))
+                    if args[1] == self.size
+                    else result
+                )
+            case "either":
+                return _either(a, b)
+            case "where":
+                if a.span == ZERO or a.span.low > 0 or a.span.high < 0:
+                    return others[a.span == ZERO]
+                return _either(*others)._replace(scaled=b.scaled if args[0] == self.size else None)
+        return self._bent(op, a, b, image(op, *(bound.span for bound in (a, *others))))
+
+    def _bent(self, op: str, a: Bound, b: Bound, span: ExactInterval) -> Bound:
+        """Terms for a function that is not linear, where it is still a bounded multiple of its argument."""
+        if op in ("min", "max"):
+            lower, upper = sorted((a, b), key=lambda each: each.span)
+            if lower.span.high <= upper.span.low:
+                return lower if op == "min" else upper
+            small, other = (a, b) if self.vanishes(a.terms) else (b, a)
+            if op == "min" and span.low >= 0 and self.vanishes(small.terms):
+                least = min(product(other.span.low, small.span.inverse().low), ONE.low)
+                return Bound(span, scale(small.terms, ExactInterval(least, ONE.high)))
+            return Bound(span, _either(a, b).terms)
+        if op == "abs" and a.span.low >= 0:
+            return a
+        if op == "^" and a.span.low >= 0 and b.span.low >= 1 and self.vanishes(a.terms):
+            return Bound(span, scale(a.terms, image("^", a.span, b.span.plus(ONE.negated()))))
+        # By the mean value theorem, f(a) is f(0) plus a times some slope of f.
+        if op == "exp" and self.vanishes(a.terms):
+            slopes = image(op, a.span.hull(ZERO))
+            return Bound(span, join([{None: ONE}, scale(a.terms, slopes)]))
+        if op == "^" and a.span.low > 0 and self.vanishes(b.terms):
+            slopes = image("log", a.span).times(image(op, a.span, b.span.hull(ZERO)))
+            return Bound(span, join([{None: ONE}, scale(b.terms, slopes)]))
+        if op in ("tanh", "atan") and self.vanishes(a.terms):
+            return Bound(span, scale(a.terms, UNIT))
+        if op == "log" and a.terms.get(None) == ONE and a.span.low > 0:
+            rest: Terms = {cell: coefficient for cell, coefficient in a.terms.items() if cell}
+            return Bound(span, scale(rest, a.span.hull(ONE).inverse()))
+        return constant(span)
+
+
+def without_factor(graph: Graph, index: int, leaf: int) -> int | None:
+    """A node divided by a leaf, where the leaf is a factor of each of its terms."""
+    op, args = graph[index].op, graph[index].args
+    if op not in ("*", "/", "+"):
+        return graph.one if index == leaf else None
+    left, right = (without_factor(graph, arg, leaf) for arg in args)
+    if op == "+":
+        return None if left is None or right is None else graph.add(op, left, right)
+    if left is not None:
+        return graph.add(op, left, args[1])
+    return graph.add(op, args[0], right) if op == "*" and right is not None else None
+
+
+def _looked_up(days: list[float], values: list[float], when: ExactInterval) -> ExactInterval:
+    starts, ends = [-math.inf, *days[1:]], [*days[1:], math.inf]
+    held = [
+        value
+        for value, start, end in zip(values, starts, ends, strict=True)
+        if start <= when.high and when.low < end
+    ]
+    return ExactInterval(Fraction(min(held)), Fraction(max(held)))

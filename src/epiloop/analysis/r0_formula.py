@@ -1,0 +1,211 @@
+"""R0 as a formula. The equations become SymPy objects node by node: no text is ever parsed by SymPy."""
+
+import operator
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from scipy.sparse import csgraph, csr_array
+
+from epiloop.analysis.eigenvalues import abscissa
+from epiloop.analysis.next_generation import terms, traced
+from epiloop.analysis.parameters import held, in_force
+from epiloop.analysis.results import R0Formula
+from epiloop.analysis.threshold import Threshold
+from epiloop.analysis.vector_field import VectorField
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.ir.derivatives import derivative
+from epiloop.compiler.ir.operations import JUMPS
+from epiloop.model.definition import RESTRICTION
+
+SECONDS = 2.0
+_LONGEST = 3000
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+    "abs": sp.Abs,
+    "min": sp.Min,
+    "max": sp.Max,
+}
+
+
+class _NoFormula(BaseException):
+    """Not an Exception, so that no handler inside SymPy can swallow the time limit."""
+
+
+def formula(snapshot: VectorField, found: Threshold, seconds: float = SECONDS) -> R0Formula | None:
+    """None where no closed form is found in time. Whatever is returned has been checked against the number."""
+    best = None
+    with suppress(_NoFormula), _time_limit(seconds):
+        symbolic = _Symbolic(held(snapshot, in_force(snapshot)), found)
+        for form in symbolic.forms():
+            text = sp.sstr(form).replace("**", "^").replace("Max(", "max(").replace("Min(", "min(")
+            if len(text) < (len(best.text) if best else _LONGEST) and symbolic.agrees(form):
+                values = {each.name: symbolic.values[each] for each in sorted(form.free_symbols, key=str)}
+                meanings = {name: text for name, text in symbolic.meanings.items() if name in values}
+                best = R0Formula(text, sp.latex(form), values, meanings)
+    return best
+
+
+@contextmanager
+def _time_limit(seconds: float) -> Iterator[None]:
+    """Counts this thread's processor time, so a busy machine gives the same answer. Signals need the main thread."""
+    end, before, calls = time.thread_time() + seconds, sys.gettrace(), 0
+
+    def watch(*_: Any) -> None:
+        nonlocal calls
+        if not (calls := calls + 1) % 256 and time.thread_time() > end:
+            raise _NoFormula
+
+    sys.settrace(watch)
+    try:
+        yield
+    finally:
+        sys.settrace(before)
+
+
+def _number(value: float) -> Any:
+    if not np.isfinite(value):
+        raise _NoFormula
+    exact = Fraction(repr(value))
+    return sp.Rational(exact.numerator, exact.denominator) if exact.denominator <= 1000 else sp.Float(value)
+
+
+class _Symbolic:
+    def __init__(self, snapshot: VectorField, found: Threshold) -> None:
+        self.snapshot, self.found, system = snapshot, found, snapshot.system
+        self.graph = system.graph
+        self.values: dict[Any, float] = {}
+        self.meanings: dict[str, str] = {}
+        self.names = {each.node: each.name for each in system.inputs}
+        self.near = snapshot.known(traced(snapshot, found.state))
+        # With one matrix and the same rates in every group, the matrix acts as its leading eigenvalue.
+        self.mixing: Any = None
+        state = found.state[0]
+        people = state.sum(axis=0)
+        if system.dynamics.travels or not people.all():
+            raise _NoFormula
+        size = self._symbol("N", float(people.mean()), "the people in the disease-free state")
+        self.known = {next(iter(system.size)): size}
+        for label, leaf, shares in zip(snapshot.labels, snapshot.variables, state / people, strict=True):
+            if np.ptp(shares) > 1e-12:
+                raise _NoFormula
+            share, meaning = float(shares[0]), f"the share in {label} in the disease-free state"
+            name = f"share_{label.replace(' ', '_')}"
+            self.known[leaf] = size * (int(share) if share in (0, 1) else self._symbol(name, share, meaning))
+
+    def _symbol(self, name: str, value: float, meaning: str = "") -> Any:
+        while meaning and name in self.snapshot.model.parameters:
+            name += "_"
+        symbol = sp.Symbol(name)
+        self.values[symbol] = value
+        self.meanings |= {name: meaning} if meaning else {}
+        return symbol
+
+    def _converted(self, index: int) -> Any:
+        if index not in self.known:
+            self.known[index] = self._node(index)
+        return self.known[index]
+
+    def _value(self, index: int) -> float:
+        values = evaluate(self.graph, [index], self.near, self.snapshot.model.groups)[index]
+        if np.ptp(values):
+            raise _NoFormula
+        return float(values.flat[0])
+
+    def _node(self, index: int) -> Any:
+        node = self.graph[index]
+        if node.op == "input" and (name := self.names[index]):
+            value = self._value(index)
+            return self._symbol(name, value) if value or name.partition(".")[0] != RESTRICTION else sp.S.Zero
+        if node.op == "time":
+            return self._symbol("t", self._value(index), "the day")
+        if not node.args or node.op in JUMPS:
+            return _number(self._value(index))
+        if node.op == "where":
+            test = (
+                evaluate(self.graph, node.args[:1], self.near, self.snapshot.model.groups)[node.args[0]] != 0
+            )
+            if test.any() != test.all():
+                raise _NoFormula
+            return self._converted(node.args[1 if test.all() else 2])
+        args = [self._converted(arg) for arg in node.args]
+        if node.op in ("mix", "total"):
+            if args[0] != 0 and (node.op == "total" or len(self.graph.matrices) > 1):
+                raise _NoFormula
+            if self.mixing is None and args[0] != 0:
+                meaning = "the largest eigenvalue of the contact matrix"
+                self.mixing = self._symbol("lambda_max", abscissa(self.graph.matrices[0]), meaning)
+            return args[0] * (self.mixing or 0)
+        return (_OPERATIONS.get(node.op) or getattr(sp, node.op))(*args)
+
+    def _matrices(self) -> tuple[Any, Any]:
+        snapshot, size = self.snapshot, len(self.snapshot.infected)
+        new, moves = sp.zeros(size), sp.zeros(size)
+        listed = terms(snapshot)
+        for column, state in enumerate(snapshot.infected):
+            slopes = derivative(
+                self.graph, [term.people for term in listed], {snapshot.variables[state]: self.graph.one}
+            )
+            for term, node in zip(listed, slopes, strict=True):
+                for row, count in term.changes if node != self.graph.zero else ():
+                    entry = _number(float(count)) * self._converted(node)
+                    (new if term.is_new else moves)[row, column] += entry if term.is_new else -entry
+        if new.has(sp.nan, sp.zoo) or moves.has(sp.nan, sp.zoo):
+            raise _NoFormula
+        return new, moves
+
+    def forms(self) -> Iterator[Any]:
+        """The same formula, ever more simplified."""
+        new, moves = self._matrices()
+        entered = [row for row in range(new.rows) if any(new[row, :])]
+        if not entered:
+            yield sp.S.Zero
+            return
+        stays = moves.LUsolve(sp.eye(new.rows)[:, entered])
+        new = new[entered, :]
+        # The matrix's pattern and ranks are those for parameters in general, not for these values alone.
+        spread = np.random.default_rng(0).uniform(0.9, 1.0, len(self.values))
+        generic = {
+            each: sp.Float((value or 0.5) * by)
+            for (each, value), by in zip(self.values.items(), spread, strict=True)
+        }
+        try:
+            numbers = np.array(new.xreplace(generic) @ stays.xreplace(generic), dtype=float)
+        except TypeError:
+            raise _NoFormula from None
+        _, labels = csgraph.connected_components(csr_array(numbers), connection="strong")
+        cycles = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+        for each_term, whole in ((sp.S, sp.factor_terms), (sp.factor, sp.factor_terms), (sp.S, sp.factor)):
+
+            def entry(row: int, column: int, tidy: Any = each_term) -> Any:
+                return sp.Add(*(tidy(new[row, at] * stays[at, column]) for at in range(new.cols)))
+
+            roots = []
+            for cycle in cycles:
+                trace = whole(sp.Add(*(entry(at, at) for at in cycle)))
+                if np.linalg.matrix_rank(numbers[np.ix_(cycle, cycle)], rtol=1e-11) <= 1:
+                    roots.append(trace)
+                elif len(cycle) == 2:
+                    (a, b), (c, d) = ([whole(entry(row, column)) for column in cycle] for row in cycle)
+                    roots.append(
+                        sp.sqrt(b * c) if trace == 0 else (trace + sp.sqrt((a - d) ** 2 + 4 * b * c)) / 2
+                    )
+                else:
+                    raise _NoFormula
+            roots = [root for root in roots if root != 0] or [sp.S.Zero]
+            yield roots[0] if len(roots) == 1 else sp.Max(*roots, evaluate=False)
+
+    def agrees(self, form: Any) -> bool:
+        value = form.xreplace({each: sp.Float(value) for each, value in self.values.items()}).evalf()
+        return bool(value.is_real and abs(value - self.found.R0) <= 1e-8 * self.found.R0)

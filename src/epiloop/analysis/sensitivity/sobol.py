@@ -1,0 +1,105 @@
+"""Sobol indices: how much of an outcome's variance each parameter explains."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiloop import progress
+from epiloop.analysis.request import with_outputs
+from epiloop.analysis.threshold import basic_reproduction
+from epiloop.analysis.vector_field import VectorField
+from epiloop.compiler.lowering.system import lower
+from epiloop.engines.ode.ensemble import solve
+from epiloop.errors import ComputationError, InputError
+from epiloop.model.expressions.tree import Floats
+from epiloop.model.loading.overrides import apply
+
+_OF_A_RUN = re.compile(r"(peak|peak_day|final|total)\((.+)\)", re.DOTALL)
+_VALUES_AT_ONCE = 5_000_000
+
+
+@dataclass(frozen=True)
+class Index:
+    """The share of the variance that a parameter explains alone, and with its interactions. Errors are at 95%."""
+
+    first: float
+    first_error: float
+    total: float
+    total_error: float
+    range: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Sobol:
+    outcome: str
+    runs: int
+    days: int | None
+    indices: Mapping[str, Index]
+
+
+def sobol_indices(
+    snapshot: VectorField,
+    outcome: str,
+    spans: Mapping[str, tuple[float, float]],
+    days: int,
+    samples: int,
+    seed: int,
+) -> Sobol:
+    """Each parameter is uniform in its range, and independent of the others."""
+    from SALib.analyze import sobol as analysis
+    from SALib.sample import sobol as sampling
+
+    of_a_run = _OF_A_RUN.fullmatch(outcome := str(outcome).strip())
+    if not (of_a_run or outcome in ("R0", "growth_rate")):
+        hint = "Choose R0, growth_rate, or peak(X), peak_day(X), final(X) or total(X) of any expression X."
+        raise InputError("U001", f'there is no outcome "{outcome}"', hint=hint)
+    if not spans:
+        raise InputError("U001", "there is no parameter to vary", hint="Name some, each with its range.")
+    problem = {
+        "num_vars": len(spans),
+        "names": list(spans),
+        "bounds": [list(span) for span in spans.values()],
+    }
+    draws = sampling.sample(problem, 2 ** int(np.ceil(np.log2(samples))), calc_second_order=False, seed=seed)
+    model, drawn = apply(snapshot.model, dict(zip(spans, draws.T, strict=True)))
+    varied = VectorField(model, {**snapshot.values, **drawn}, snapshot.time)
+    if of_a_run:
+        results = _outcomes(varied, of_a_run[1], of_a_run[2], days)
+    else:
+        varied.check_guards(varied.initial())
+        results = basic_reproduction(model, varied.values, varied.time)[outcome != "R0"]
+    if failed := np.count_nonzero(~np.isfinite(results)):
+        message = f"{outcome} is not a number in {failed:,} of {len(results):,} runs"
+        raise ComputationError("A010", message, hint="Narrow the ranges.")
+    if np.ptp(results) <= 1e-9 * np.abs(results).max():
+        raise ComputationError(
+            "A010", f"{outcome} is {results[0]:g} whatever the values of {', '.join(spans)}"
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        # SALib takes a seed of 0 for none at all.
+        found = analysis.analyze(problem, results, calc_second_order=False, seed=seed + 1)
+    rows = np.array([found[key] for key in ("S1", "S1_conf", "ST", "ST_conf")]).T.tolist()
+    indices = {
+        name: Index(a, b, c, d, span) for (name, span), (a, b, c, d) in zip(spans.items(), rows, strict=True)
+    }
+    ranked = dict(sorted(indices.items(), key=lambda each: -each[1].total))
+    return Sobol(outcome, len(draws), days if of_a_run else None, ranked)
+
+
+def _outcomes(varied: VectorField, summary: str, expression: str, days: int) -> Floats:
+    """A summary of each run on whole days. Groups are summed."""
+    model, (name,) = with_outputs(varied.model, [expression])
+    system, times = lower(model, [name], model.discrete), np.arange(days + 1.0)
+    length, parts = max(1, _VALUES_AT_ONCE // (len(times) * model.groups)), []
+    for first in range(0, varied.runs, length):
+        progress.report("running the samples", first, varied.runs)
+        column = solve(system, varied.of_runs(slice(first, first + length)).values, times)[name]
+        paths = column.reshape(len(column), len(times), -1).sum(axis=2)
+        summaries = {"peak": np.max, "peak_day": np.argmax, "total": np.sum}
+        part = paths[:, -1] if summary == "final" else summaries[summary](paths, axis=1)  # type: ignore[operator]
+        parts.append(np.where(np.isnan(paths).any(axis=1), np.nan, part))
+    return np.concatenate(parts)

@@ -1,0 +1,224 @@
+"""`assess`: fit the reports, project them under several rules, and recommend one."""
+
+import contextlib
+import datetime
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import PurePath
+from typing import Any, Unpack
+from urllib.parse import urlsplit
+
+import numpy as np
+
+from epiloop import progress
+from epiloop.analysis.effective_r import reproduction_at
+from epiloop.arguments import require
+from epiloop.assessment import wording
+from epiloop.assessment.hindcast import chosen_target, project_from
+from epiloop.assessment.likelihood import noisy
+from epiloop.assessment.lower_bound import optimal
+from epiloop.assessment.options import OptionSearch, Trial
+from epiloop.assessment.posterior import Posterior
+from epiloop.assessment.present import Epidemic, estimate, prepare, usable, with_cases
+from epiloop.assessment.priors import PIECE
+from epiloop.assessment.projections import Futures
+from epiloop.assessment.results import Assessment, FittedSeries, Hindcast, Option, ParameterEstimate, Point
+from epiloop.compiler.lowering.system import lower, state_names
+from epiloop.engines.ode.ensemble import solve
+from epiloop.errors import EpiloopError, InputError, warn
+from epiloop.inference.extensions import with_selections
+from epiloop.interval import Interval, interval_of, median_and_bounds
+from epiloop.model.definition import RESTRICTION
+from epiloop.model.expressions.tree import Floats
+from epiloop.model.groups import split_selection
+from epiloop.model.loading.build import ModelLike, load
+from epiloop.observation.series import Observations, check_observable, read_observations
+from epiloop.readers.options import ReadOptions, Source
+
+DRAWS, FUTURES_A_DRAW = 500, 2
+# The data have told us little about a value whose interval they leave this wide, against what it was.
+_HARDLY_NARROWED = 0.7
+_WEEKS_BACK = (3, 2, 1)
+
+
+def assess(
+    data: Source,
+    *,
+    capacity: Mapping[str, float],
+    population: float | None = None,
+    observe: Mapping[str, str] | None = None,
+    column: str | None = None,
+    model: ModelLike = "seihrd",
+    parameters: Mapping[str, Any] | None = None,
+    days: int = 180,
+    delay: float = 3,
+    most_restriction: float = 0.8,
+    seed: int = 0,
+    **options: Unpack[ReadOptions],
+) -> Assessment:
+    """Say where the reported epidemic is going in the next `days`, and which rule keeps it under `capacity`.
+
+    `observe` maps the model's names to the data's columns; without it, `column` holds the cases. `parameters`
+    fixes values that would otherwise be estimated. Reports come `delay` days late, and no rule cuts contacts by
+    more than `most_restriction`.
+    """
+    require("days", days, 7, 1000, whole=True)
+    require("delay", delay, 0, 42)
+    require("most_restriction", most_restriction, 0.01, 1)
+    require("seed", seed, 0, whole=True)
+    stated = load(model)
+    if not observe or any(split_selection(name)[0] == "cases" for name in observe):
+        stated = with_cases(stated)
+    epidemic, given = prepare(stated, population, parameters)
+    model = epidemic.model
+    if not isinstance(capacity, Mapping) or not capacity:
+        raise InputError("U001", "assess needs a capacity", hint="Give one as in --capacity H=30000.")
+    for name, limit in capacity.items():
+        check_observable(model, name)
+        require(f"the capacity of {name}", limit, 1e-12)
+    whole = read_observations(model, data, observe, column, options, modelled=("weekdays",))
+    model = with_selections(model, [*(each.name for each in whole.series), *capacity])
+    epidemic = replace(epidemic, model=model)
+    found = usable(model, whole)
+    notes = [*found.notes, *["The model's own policy is set aside."] * bool(stated.policies)]
+    for note in notes:
+        warn(note)
+
+    random = np.random.default_rng(int(seed))
+    posterior = estimate(epidemic, found, DRAWS, random)
+    futures = Futures(posterior, int(days), FUTURES_A_DRAW, random)
+    planner = OptionSearch(
+        futures, {name: float(limit) for name, limit in capacity.items()}, delay, most_restriction
+    )
+    leading = [each.name for each in found.series if each.is_count][:1]
+    # The rules restrict everyone, so they watch the whole population.
+    signals = [split_selection(name)[0] for name in (*leading, *capacity)]
+    trials = planner.options(tuple(dict.fromkeys(signals)))
+    offered = tuple(_option(trial, planner, found) for trial in trials)
+    # Rounding in a rule that never acts must not make it seem milder than doing nothing.
+    best = trials[0] if trials[0].holds else min(trials, key=lambda trial: trial.rank)
+    chosen = offered[trials.index(best)] if best.holds else None
+
+    rt_days, rt_draws, growth_draws = _reproduction(futures)
+    rt, growth = interval_of(rt_draws[:, -1]), interval_of(growth_draws)
+    estimates = _estimates(posterior)
+    checks = _hindsight(epidemic, whole, list(capacity), futures.setup.now, random)
+    try:
+        bound = optimal(planner, best)
+    except EpiloopError as error:
+        bound = None
+        notes.append(f"There is no optimal schedule to compare with: {error.message}.")
+    cautions = [
+        *wording.unobserved(planner, found, estimates),
+        *wording.doubts(posterior),
+        *wording.misses(checks),
+    ]
+    return Assessment(
+        verdict=(
+            wording.trend(rt, growth),
+            wording.outlook(offered[0], trials[0], planner, found, int(days)),
+            *wording.advice(chosen, offered, planner, found),
+            *wording.lower_bound(bound),
+            *cautions,
+        ),
+        rt=rt,
+        growth_rate=growth,
+        recommended=chosen.name if chosen else None,
+        delay_margin=chosen.delay_margin if chosen else None,
+        options=offered,
+        optimal=bound,
+        stress=planner.stress(best),
+        hindsight=checks,
+        source=PurePath(urlsplit(str(data)).path).name if isinstance(data, str | os.PathLike) else "a table",
+        model=model.name,
+        as_of=_date(found, futures.setup.now),
+        days=int(days),
+        capacity=planner.capacity,
+        readings=found.readings,
+        estimates=estimates,
+        assumptions=tuple(wording.assumptions(model, planner, found, given)),
+        notes=tuple(notes),
+        _fitted=_fitted(posterior, random),
+        _now=futures.setup.now,
+        _rt_path=(rt_days, median_and_bounds(rt_draws)),
+    )
+
+
+def _date(data: Observations, day: float) -> datetime.date | None:
+    return data.origin + datetime.timedelta(day) if data.origin and np.isfinite(day) else None
+
+
+def _option(trial: Trial, planner: OptionSearch, data: Observations) -> Option:
+    setup = planner.futures.setup
+    path = trial.paths[next(iter(planner.capacity))]
+    over = np.quantile(trial.first_over, [0.025, 0.5, 0.975], method="inverted_cdf")
+    policy = trial.policy and {**trial.policy, "at": _date(data, trial.policy["at"]) or trial.policy["at"]}
+    return Option(
+        name=trial.name,
+        rule=wording.rule(setup.model, trial.policy),
+        peak=interval_of(path.max(axis=1)),
+        chance_over_capacity=trial.chance,
+        first_over_capacity=_date(data, setup.now + over[1]),
+        restriction_days=trial.restriction_days,
+        delay_margin=planner.delay_margin(trial),
+        policy=policy,
+        path=tuple(
+            Point(_date(data, setup.now + day), day, *row)
+            for day, row in enumerate(median_and_bounds(path).T.tolist())
+        ),
+        _bands={
+            name: np.quantile(trial.paths[name], [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+            for name in (*planner.capacity, RESTRICTION)
+        },
+        _over=over,
+    )
+
+
+def _reproduction(futures: Futures) -> tuple[Floats, Floats, Floats]:
+    """The last day of each past stretch of constant transmission, Rt on each, and the growth rate on the last."""
+    setup = futures.setup
+    model, days = setup.model, setup.knots[: setup.past] + PIECE
+    values = {name: each[::FUTURES_A_DRAW] for name, each in futures.values.items()}
+    system = lower(model, state_names(model), model.discrete)
+    columns = solve(system, values, days, first=setup.first, tolerance=1e-6).values()
+    states = np.stack([column.reshape(*column.shape[:2], -1) for column in columns], axis=2)
+    # Half a day earlier, because the next stretch begins on the day itself.
+    found = [reproduction_at(model, values, states[:, at], day - 0.5) for at, day in enumerate(days)]
+    return days, np.stack([rt for rt, _ in found], axis=1), found[-1][1]
+
+
+def _estimates(posterior: Posterior) -> tuple[ParameterEstimate, ...]:
+    found = []
+    for unknown, scores in zip(posterior.likelihood.setup.unknowns, posterior.scores.T, strict=False):
+        before = Interval(float(unknown.value(np.zeros(1))[0]), *unknown.plausible)
+        assumed = bool(scores.std() > _HARDLY_NARROWED)
+        found.append(
+            ParameterEstimate(
+                unknown.name, unknown.about, before, interval_of(unknown.value(scores)), assumed
+            )
+        )
+    return tuple(found)
+
+
+def _fitted(posterior: Posterior, random: np.random.Generator) -> tuple[FittedSeries, ...]:
+    likelihood = posterior.likelihood
+    dispersions = likelihood.dispersions[likelihood.series_of]
+    band = median_and_bounds(noisy(posterior.means, dispersions, random))
+    return tuple(
+        FittedSeries(each, band[:, likelihood.series_of == at])
+        for at, each in enumerate(likelihood.data.series)
+    )
+
+
+def _hindsight(
+    epidemic: Epidemic, data: Observations, capacities: list[str], now: float, random: np.random.Generator
+) -> tuple[Hindcast, ...]:
+    checks: list[Hindcast] = []
+    for at, weeks in enumerate(_WEEKS_BACK):
+        progress.report("checking past projections", at, len(_WEEKS_BACK))
+        # The data of that day may have been too few to fit.
+        with contextlib.suppress(EpiloopError):
+            found = project_from(epidemic, data, now - 7 * weeks, chosen_target(data, capacities), random)
+            checks += [check for check in found if check.days_ahead % 7 == 0]
+    return tuple(checks)

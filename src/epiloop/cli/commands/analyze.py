@@ -1,0 +1,109 @@
+"""`epiloop analyze` and `epiloop verify`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import epiloop
+from epiloop.cli.options import ModelName, Set
+from epiloop.cli.shell import Json, pairs, print_json, quantity
+from epiloop.errors import ComputationError, InputError
+from epiloop.files import check_target
+
+Infected = Annotated[
+    str | None, typer.Option(metavar="A,B", help="The infected compartments, in place of the model's list.")
+]
+
+
+def _names(text: str | None) -> list[str] | None:
+    return [name.strip() for name in text.split(",")] if text else None
+
+
+def _ranges(texts: list[str] | None) -> dict[str, tuple[float, float] | None]:
+    found: dict[str, tuple[float, float] | None] = {}
+    for name, span in pairs("--vary", [text if "=" in text else f"{text}=:" for text in texts or []]).items():
+        if len(ends := span.split(":")) != 2:
+            raise InputError("U001", f'--vary takes NAME or NAME=LOW:HIGH here, not "{name}={span}"')
+        found[name] = (quantity("--vary", ends[0]), quantity("--vary", ends[1])) if any(ends) else None
+    return found
+
+
+def analyze(
+    model: ModelName,
+    settings: Set = None,
+    infected: Infected = None,
+    day: Annotated[float, typer.Option(help="Use the rates of this day, and prove from it on.")] = 0,
+    days: Annotated[
+        int | None, typer.Option(help="Days to run, for peaks, the final size and --sobol.")
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=LOW:HIGH]", help="Follow R0 and the eigenvalues; all takes each. Repeatable."
+        ),
+    ] = None,
+    sobol: Annotated[
+        str | None,
+        typer.Option(metavar="OUTCOME", help='Sobol indices of R0, "peak(I)", "final(D)" and the like.'),
+    ] = None,
+    samples: Annotated[int, typer.Option(help="Sobol samples for each parameter.")] = 1024,
+    seed: Annotated[int, typer.Option(help="Fixes the Sobol samples.")] = 0,
+    observe: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="X", help="Ask what a name or an expression would reveal if measured. Repeatable."
+        ),
+    ] = None,
+    known: Annotated[str | None, typer.Option(metavar="A,B", help="Parameters known to --observe.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="A figure, a report (.html), the run (.csv) or the certificate (.json)."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Find R0, the equilibria, and a proof that the infection dies out."""
+    from epiloop.views.analysis import report as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    result = epiloop.analyze(
+        model,
+        parameters=pairs("--set", settings),
+        infected=_names(infected),
+        day=day,
+        days=days,
+        vary=_ranges(vary),
+        sobol=sobol,
+        samples=samples,
+        seed=seed,
+        observe=observe,
+        known=_names(known),
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(result)
+    else:
+        view.show(result)
+
+
+def verify(
+    model: ModelName,
+    certificate: Annotated[Path, typer.Argument(metavar="CERTIFICATE", help="JSON that analyze wrote.")],
+    settings: Set = None,
+    infected: Infected = None,
+    as_json: Json = False,
+) -> None:
+    """Check a saved certificate against a model, in exact arithmetic."""
+    from epiloop.views import terminal
+
+    result = epiloop.verify(
+        model, certificate, parameters=pairs("--set", settings), infected=_names(infected)
+    )
+    if as_json:
+        print_json(result)
+    elif result.holds:
+        terminal.say(f"The certificate holds. {result.statement}")
+    if not result.holds:
+        raise ComputationError("A009", result.statement, hint="Give the same --set as analyze had.")

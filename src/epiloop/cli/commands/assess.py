@@ -1,0 +1,64 @@
+"""`epiloop assess`."""
+
+from typing import Annotated
+
+import typer
+
+import epiloop
+from epiloop.cli.options import Observe, Set
+from epiloop.cli.reading import Column, File, with_reading_options
+from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
+from epiloop.files import check_target
+from epiloop.readers.options import ReadOptions
+
+
+@with_reading_options
+def assess(
+    file: File,
+    capacity: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LIMIT", help="What must not be passed, as in H=30000. Repeatable."),
+    ] = None,
+    population: Annotated[
+        str | None, typer.Option(metavar="PEOPLE", help="How many the reports cover.")
+    ] = None,
+    observe: Observe = None,
+    column: Column = None,
+    model: Annotated[str, typer.Option(metavar="NAME", help="A catalog name or a model file.")] = "seihrd",
+    settings: Set = None,
+    days: Annotated[int, typer.Option(help="Days to look ahead.")] = 180,
+    delay: Annotated[float, typer.Option(help="Days by which reports are late.")] = 3,
+    most_restriction: Annotated[
+        float, typer.Option(help="The largest share of contacts that can be cut.")
+    ] = 0.8,
+    seed: Annotated[int, typer.Option(help="Fixes the random draws.")] = 0,
+    *,
+    reading: ReadOptions,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Reports in, policy verdict out: the trend, the outlook, and the mildest rule that keeps under capacity."""
+    from epiloop.views.assessment import report as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    result = epiloop.assess(
+        file,
+        capacity={name: quantity("--capacity", text) for name, text in pairs("--capacity", capacity).items()},
+        population=None if population is None else quantity("--population", population),
+        observe=pairs("--observe", observe),
+        column=column,
+        model=model,
+        parameters=pairs("--set", settings),
+        days=days,
+        delay=delay,
+        most_restriction=most_restriction,
+        seed=seed,
+        **reading,
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(result)
+    else:
+        view.show(result)

@@ -1,0 +1,68 @@
+"""Commands that describe things."""
+
+from typing import Annotated
+
+import typer
+
+import epiloop
+from epiloop.cli.options import ModelName
+from epiloop.cli.shell import Json, Out, print_json
+from epiloop.files import check_target
+
+
+def models(as_json: Json = False) -> None:
+    """List the catalog."""
+    from epiloop.views import terminal
+
+    entries = epiloop.models()
+    if as_json:
+        print_json({"models": entries})
+    else:
+        terminal.table(("name", "about"), [(entry.name, entry.about) for entry in entries])
+
+
+def show(
+    model: ModelName,
+    latex: Annotated[bool, typer.Option("--latex", help="Print only the equations, as LaTeX.")] = False,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Print a model's equations and parameters; --out draws its flow diagram."""
+    from epiloop.views import export, terminal
+    from epiloop.views.model.description import print_description
+
+    if out:
+        check_target(out, export.FIGURE_FORMATS)
+    found = epiloop.show(model)
+    if out:
+        export.save_figure(epiloop.plot(found), out)
+    if as_json:
+        print_json(found)
+    elif latex:
+        terminal.say(found.latex)
+    else:
+        print_description(found)
+
+
+def new(
+    name: Annotated[str, typer.Argument(help="Writes NAME.toml.")],
+    model: Annotated[str, typer.Option(help="The catalog model to copy.")] = "sir",
+    as_json: Json = False,
+) -> None:
+    """Start a commented model file."""
+    from epiloop.views import terminal
+
+    path = epiloop.new(name, model)
+    if as_json:
+        print_json({"path": str(path)})
+    else:
+        terminal.say(f"Wrote {path}. Edit it, then run: epiloop simulate {path} --days 200")
+
+
+def explain(code: Annotated[str, typer.Argument(help="Such as M012.")], as_json: Json = False) -> None:
+    """Explain an error code."""
+    explanation = epiloop.explain(code)
+    if as_json:
+        print_json(explanation)
+    else:
+        print(explanation)

@@ -1,0 +1,93 @@
+"""`epiloop fit`."""
+
+from typing import Annotated, Any
+
+import typer
+
+import epiloop
+from epiloop.cli.options import ModelName, Observe, Set, Workers
+from epiloop.cli.reading import Column, File, with_reading_options
+from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
+from epiloop.readers.options import ReadOptions
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+@with_reading_options
+def fit(
+    model: ModelName,
+    file: File,
+    observe: Observe = None,
+    column: Column = None,
+    free: Annotated[
+        str | None,
+        _option(
+            "A,B",
+            "What to fit: parameters (the default is all), initial values, groups as in beta[age],"
+            " and cases.reported, cases.delay or cases.weekdays for any observed name.",
+        ),
+    ] = None,
+    loss: Annotated[str, typer.Option(help="least-squares, poisson or negative-binomial.")] = "least-squares",
+    method: Annotated[str, typer.Option(help="curvature, profile, posterior or regression.")] = "curvature",
+    settings: Set = None,
+    weight: Annotated[list[str] | None, _option("NAME=W", "Weigh an observed series. Repeatable.")] = None,
+    bounds: Annotated[list[str] | None, _option("NAME=LOW:HIGH", "Narrow a range. Repeatable.")] = None,
+    prior: Annotated[list[str] | None, _option("NAME=LOW:HIGH", "A prior's 95% range. Repeatable.")] = None,
+    phases: Annotated[
+        str | None, _option("DATE,DATE", "The days or dates on which new phases begin.")
+    ] = None,
+    by_phase: Annotated[
+        str | None, _option("A,B", "What changes by phase; by default, all that is free.")
+    ] = None,
+    smooth: Annotated[str | None, _option("A,B", "Parameters that change smoothly.")] = None,
+    knots: Annotated[float | None, _option("DAYS", "The spacing of a smooth parameter's knots.")] = None,
+    latent: Annotated[
+        int | None, _option("DAYS", "For regression on cases: days before confirmation.")
+    ] = None,
+    ill: Annotated[int | None, _option("DAYS", "For regression on cases: days of illness after it.")] = None,
+    starts: Annotated[int, typer.Option(help="How many starting points to try.")] = 5,
+    seed: Annotated[int, typer.Option(help="Fixes the starting points and the draws.")] = 0,
+    time_limit: Annotated[float, _option("SECONDS", "Stop then, and give what there is.")] = 600,
+    workers: Workers = None,
+    *,
+    reading: ReadOptions,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Estimate a model's values from reported series. --out X.toml saves the fitted model."""
+    from epiloop.views.inference import fit as view
+
+    if out:
+        view.check_out(out, method)
+    result = epiloop.fit(
+        model,
+        file,
+        observe=pairs("--observe", observe),
+        column=column,
+        free=free,
+        loss=loss,
+        method=method,
+        parameters=pairs("--set", settings),
+        weights={name: quantity("--weight", text) for name, text in pairs("--weight", weight).items()},
+        bounds=pairs("--bounds", bounds),
+        priors=pairs("--prior", prior),
+        phases=phases,
+        by_phase=by_phase,
+        smooth=smooth,
+        knots=knots,
+        latent=latent,
+        ill=ill,
+        starts=starts,
+        seed=seed,
+        time_limit=time_limit,
+        workers=workers,
+        **reading,
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(result)
+    else:
+        view.show(result)

@@ -1,0 +1,155 @@
+"""The commands that estimate Rt, forecast, and score forecasts."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import epiloop
+from epiloop.cli.options import Scheduler
+from epiloop.cli.reading import Column, File, with_reading_options
+from epiloop.cli.shell import Json, Out, print_json
+from epiloop.files import check_target
+from epiloop.readers.options import ReadOptions, TableOptions
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+Horizons = Annotated[int | None, _option("N", "How many periods to forecast: 4, or 28 for daily data.")]
+By = Annotated[
+    str | None, _option("COLUMN", 'The column of locations. The default is "location", if present.')
+]
+Target = Annotated[
+    str | None,
+    _option("NAME", "The target: it selects rows in a file with that column, and names the forecasts."),
+]
+
+
+def _check(out: Path | None) -> None:
+    from epiloop.views import export
+
+    if out:
+        check_target(out, export.TABLE_FORMATS + export.FIGURE_FORMATS)
+
+
+def _deliver(result: Any, view_name: str, out: Path | None, as_json: bool) -> None:
+    from epiloop.views import export
+
+    view = import_module(f"epiloop.views.{view_name}")
+    if out and out.suffix.lower() in export.FIGURE_FORMATS:
+        export.save_figure(epiloop.plot(result), out)
+    elif out:
+        table = view.table(result)
+        # Hubs declare `value` as double, even for counts. Only Parquet stores the type.
+        if out.suffix.lower() == ".parquet" and "output_type" in table:
+            table = table.astype({"value": float})
+        export.save_table(table, out)
+    if as_json:
+        print_json(result)
+    else:
+        view.show(result)
+
+
+@with_reading_options
+def rt(
+    file: File,
+    column: Column = None,
+    si_mean: Annotated[float | None, _option("DAYS", "The mean of the serial interval.")] = None,
+    si_sd: Annotated[float | None, _option("DAYS", "Its standard deviation.")] = None,
+    si: Annotated[str | None, _option("FILE", "Or its chances, by day.")] = None,
+    window: Annotated[int, typer.Option(metavar="DAYS", help="The length of each window.")] = 7,
+    *,
+    reading: ReadOptions,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Estimate the reproduction number and the growth rate from new cases."""
+    _check(out)
+    result = epiloop.rt(file, column, si_mean=si_mean, si_sd=si_sd, si=si, window=window, **reading)
+    _deliver(result, "inference.rt", out, as_json)
+
+
+@with_reading_options
+def forecast(
+    file: File,
+    column: Column = None,
+    as_of: Annotated[
+        str | None, _option("DATE", "Use nothing later. The default is the last report.")
+    ] = None,
+    horizons: Horizons = None,
+    by: By = None,
+    target: Target = None,
+    *,
+    reading: TableOptions,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Forecast each location's coming reports, as quantiles in hubverse columns."""
+    _check(out)
+    result = epiloop.forecast(file, column, as_of=as_of, horizons=horizons, by=by, target=target, **reading)
+    _deliver(result, "forecasting.forecast", out, as_json)
+
+
+@with_reading_options
+def backtest(
+    file: File,
+    column: Column = None,
+    first: Annotated[
+        str | None, _option("DATE", "The first as-of date. The default gives 52 rounds.")
+    ] = None,
+    last: Annotated[str | None, _option("DATE", "The last as-of date.")] = None,
+    every: Annotated[float, typer.Option(metavar="DAYS", help="The least time between as-of dates.")] = 7,
+    truth: Annotated[
+        str | None, _option("FILE", "Reports to score against, if not the file's latest.")
+    ] = None,
+    horizons: Horizons = None,
+    by: By = None,
+    target: Target = None,
+    scheduler: Scheduler = None,
+    *,
+    reading: TableOptions,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Forecast as of past dates, with only what was known then, and score the forecasts."""
+    _check(out)
+    result = epiloop.backtest(
+        file,
+        column,
+        first=first,
+        last=last,
+        every=every,
+        truth=truth,
+        scheduler=scheduler,
+        horizons=horizons,
+        by=by,
+        target=target,
+        **reading,
+    )
+    _deliver(result, "forecasting.scores", out, as_json)
+
+
+@with_reading_options
+def score(
+    forecasts: Annotated[str, typer.Argument(metavar="FORECASTS", help="Quantiles in hubverse columns.")],
+    truth: Annotated[
+        str, typer.Argument(metavar="FILE", help="The reports; reading options apply to these.")
+    ],
+    column: Column = None,
+    baseline: Annotated[
+        str | None, _option("FILE", "Forecasts to compare with, in place of no change.")
+    ] = None,
+    by: By = None,
+    target: Target = None,
+    *,
+    reading: TableOptions,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Score quantile forecasts: WIS, its parts, coverage, and WIS relative to a baseline."""
+    _check(out)
+    result = epiloop.score(forecasts, truth, column, baseline=baseline, by=by, target=target, **reading)
+    _deliver(result, "forecasting.scores", out, as_json)

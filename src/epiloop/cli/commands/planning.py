@@ -1,0 +1,93 @@
+"""`epiloop optimize` and `epiloop stabilize`."""
+
+from typing import Annotated
+
+import typer
+
+import epiloop
+from epiloop.cli.options import ModelName, Set
+from epiloop.cli.shell import Json, Out, pairs, print_json
+from epiloop.files import check_target
+
+
+def optimize(
+    model: ModelName,
+    days: Annotated[int, typer.Option(help="Days to plan.")] = 365,
+    step: Annotated[
+        int | None, typer.Option(help="Days between changes of the controls; 7 is weekly. The default is 1.")
+    ] = None,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Prefer gradual changes, at some cost.")] = False,
+    once: Annotated[
+        float | None, typer.Option(metavar="DAYS", help="Plan one intervention of this length.")
+    ] = None,
+    tradeoff: Annotated[
+        int, typer.Option(metavar="POINTS", help="Also find the cost at other values of the first limit.")
+    ] = 0,
+    settings: Set = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Find the schedule of controls that meets the goal at the least cost."""
+    from epiloop.views.control import schedule as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    result = epiloop.optimize(
+        model,
+        days,
+        step=step,
+        smooth=smooth,
+        once=once,
+        tradeoff=tradeoff,
+        parameters=pairs("--set", settings),
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(view.as_json(result))
+    else:
+        view.show(result)
+
+
+def stabilize(
+    model: ModelName,
+    rate: Annotated[float, typer.Option(help="How fast the infection must shrink, a day.")] = 0,
+    control: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=LOW:HIGH", help="A parameter to choose, in place of the goal's. Repeatable."
+        ),
+    ] = None,
+    each: Annotated[
+        str | None, typer.Option(metavar="STRATUM", help="Give each of its groups its own values.")
+    ] = None,
+    minimize: Annotated[str | None, typer.Option(metavar="EXPRESSION", help="The cost of a day.")] = None,
+    feedback: Annotated[
+        bool, typer.Option("--feedback", help="Also design controls that relax as the susceptibles fall.")
+    ] = False,
+    day: Annotated[float, typer.Option(help="The day from which the design holds.")] = 0,
+    settings: Set = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Find the cheapest constant controls that make the infection die out."""
+    from epiloop.views.control import stabilization as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    result = epiloop.stabilize(
+        model,
+        rate=rate,
+        controls=pairs("--control", control),
+        each=each,
+        minimize=minimize,
+        feedback=feedback,
+        day=day,
+        parameters=pairs("--set", settings),
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(view.as_json(result))
+    else:
+        view.show(result)

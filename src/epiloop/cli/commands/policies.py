@@ -1,0 +1,193 @@
+"""`epiloop stress`, `epiloop tune` and `epiloop pes`."""
+
+from typing import Annotated
+
+import typer
+
+import epiloop
+from epiloop.cli.options import (
+    Days,
+    Engine,
+    ModelName,
+    Network,
+    Overdispersion,
+    Scheduler,
+    Set,
+    Threshold,
+    Workers,
+)
+from epiloop.cli.reading import File, with_reading_options
+from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
+from epiloop.files import check_target
+from epiloop.readers.options import ReadOptions
+
+Vary = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=FIRST:LAST:STEP", help="An axis of the map; NAME=A,B,C lists values. Repeatable."
+    ),
+]
+Uncertain = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=20%", help="A value that each run draws anew; NAME=LOW:HIGH gives a range. Repeatable."
+    ),
+]
+Runs = Annotated[
+    int | None, typer.Option(help="Runs at each point, where anything is random. The default is 200.")
+]
+Risk = Annotated[float, typer.Option(help="The chance of missing the goal that is accepted.")]
+Step = Annotated[float | None, typer.Option(help="A fixed step in days, for the engines that take one.")]
+Seed = Annotated[int, typer.Option(help="Fixes the random numbers.")]
+
+
+def stress(
+    model: ModelName,
+    days: Days = 365,
+    vary: Vary = None,
+    uncertain: Uncertain = None,
+    settings: Set = None,
+    runs: Runs = None,
+    risk: Risk = 0.05,
+    margins: Annotated[
+        bool, typer.Option(help="Search for the delay margin and the least share seen.")
+    ] = True,
+    engine: Engine = None,
+    step: Step = None,
+    overdispersion: Overdispersion = None,
+    threshold: Threshold = None,
+    network: Network = None,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Does the policy meet its goal with late, partial and noisy data?"""
+    from epiloop.views.control import stress as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    result = epiloop.stress(
+        model,
+        days,
+        vary=pairs("--vary", vary) or None,
+        uncertain=pairs("--uncertain", uncertain),
+        parameters=pairs("--set", settings),
+        runs=runs,
+        risk=risk,
+        margins=margins,
+        engine=engine,
+        step=step,
+        overdispersion=overdispersion,
+        threshold=threshold,
+        network=network,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(view.as_json(result))
+    else:
+        view.show(result)
+
+
+def tune(
+    model: ModelName,
+    days: Days = 365,
+    free: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B=LOW:HIGH", help="The settings to tune. The default is the rule's main ones."
+        ),
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=FIRST:LAST:STEP", help="Values at each of which the rule must hold. Repeatable."
+        ),
+    ] = None,
+    uncertain: Uncertain = None,
+    settings: Set = None,
+    runs: Runs = None,
+    risk: Risk = 0.05,
+    rounds: Annotated[int, typer.Option(help="The length of the search.")] = 30,
+    engine: Engine = None,
+    step: Step = None,
+    overdispersion: Overdispersion = None,
+    threshold: Threshold = None,
+    network: Network = None,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Find the mildest settings of a rule that still meet the goal."""
+    from epiloop.views.control import tuning as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    result = epiloop.tune(
+        model,
+        days,
+        free=free,
+        vary=pairs("--vary", vary),
+        uncertain=pairs("--uncertain", uncertain),
+        parameters=pairs("--set", settings),
+        runs=runs,
+        risk=risk,
+        rounds=rounds,
+        engine=engine,
+        step=step,
+        overdispersion=overdispersion,
+        threshold=threshold,
+        network=network,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(view.as_json(result))
+    else:
+        view.show(result)
+
+
+@with_reading_options
+def pes(
+    file: File,
+    observe: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=COLUMN", help="The column of cases, senior_cases or tests. Repeatable."),
+    ] = None,
+    population: Annotated[
+        str | None, typer.Option(metavar="NUMBER", help="How many people there are.")
+    ] = None,
+    seniors: Annotated[str | None, typer.Option(metavar="NUMBER", help="How many are 65 or older.")] = None,
+    *,
+    reading: ReadOptions,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """The Czech PES risk index and its level, from daily reports."""
+    from epiloop.views.control import pes as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    result = epiloop.pes(
+        file,
+        observe=pairs("--observe", observe),
+        population=None if population is None else quantity("--population", population),
+        seniors=None if seniors is None else quantity("--seniors", seniors),
+        **reading,
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json({"days": view.rows(result).to_dict("records")})
+    else:
+        view.show(result)

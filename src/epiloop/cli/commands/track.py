@@ -1,0 +1,69 @@
+"""`epiloop track`."""
+
+from typing import Annotated
+
+import typer
+
+import epiloop
+from epiloop.cli.options import ModelName, Observe, Set
+from epiloop.cli.reading import Column, File, with_reading_options
+from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
+from epiloop.files import check_target
+from epiloop.readers.options import ReadOptions
+
+
+@with_reading_options
+def track(
+    model: ModelName,
+    file: File,
+    observe: Observe = None,
+    column: Column = None,
+    kind_of_filter: Annotated[str, typer.Option("--filter", help="kalman or particle.")] = "kalman",
+    drift: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B=PACE",
+            help="Parameters that wander, each by 0.05 a day in its logarithm unless a pace is given."
+            ' The default is transmission, a factor on all infections; "" is none.',
+        ),
+    ] = None,
+    settings: Set = None,
+    noise: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=SHARE", help="A series' relative error; else it is learnt. Repeatable."),
+    ] = None,
+    doubt: Annotated[float, typer.Option(help="The relative error of the initial values.")] = 0.5,
+    particles: Annotated[int, typer.Option(help="How many, for the particle filter.")] = 2000,
+    seed: Annotated[int, typer.Option(help="Fixes the particle filter's random numbers.")] = 0,
+    *,
+    reading: ReadOptions,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Follow hidden states and drifting parameters through reported series."""
+    from epiloop.views.inference import track as view
+
+    if out:
+        check_target(out, view.FORMATS)
+    entries = [part.partition("=") for part in (drift or "").split(",") if part.strip()]
+    paces = {name.strip(): quantity("--drift", pace) if equals else None for name, equals, pace in entries}
+    result = epiloop.track(
+        model,
+        file,
+        observe=pairs("--observe", observe),
+        column=column,
+        filter=kind_of_filter,
+        drift=None if drift is None else paces,
+        parameters=pairs("--set", settings),
+        noise={name: quantity("--noise", text) for name, text in pairs("--noise", noise).items()},
+        doubt=doubt,
+        particles=particles,
+        seed=seed,
+        **reading,
+    )
+    if out:
+        view.save(result, out)
+    if as_json:
+        print_json(result)
+    else:
+        view.show(result)

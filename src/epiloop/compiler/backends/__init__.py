@@ -1,0 +1,1 @@
+"""The graph as machine code, NumPy, CasADi or SymPy."""

@@ -1,0 +1,80 @@
+"""The CasADi view of a model's graph. A value by group is a column, and mixing stays a sparse product."""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from epiloop.compiler.backends.numpy import apply
+from epiloop.compiler.ir.graph import Graph, Node
+
+_SAME = ("floor", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+    "min": ca.fmin,
+    "max": ca.fmax,
+    "abs": ca.fabs,
+    "erfc": lambda value: 1 - ca.erf(value),
+    "<": ca.lt,
+    "<=": ca.le,
+    "==": ca.eq,
+    "!=": ca.ne,
+    "where": lambda test, yes, no: ca.if_else(test, yes, no),
+    **{name: getattr(ca, name) for name in _SAME},
+}
+
+
+def symbolic(graph: Graph, roots: Iterable[int], known: Mapping[int, Any], groups: int) -> list[Any]:
+    """The roots as SX, given each leaf as SX or as numbers. What rests on numbers alone is computed at once."""
+    listed = list(roots)
+    values = {
+        node: value if isinstance(value, ca.SX) else np.atleast_1d(np.asarray(value, dtype=float))
+        for node, value in known.items()
+    }
+    with np.errstate(all="ignore"):
+        for index in graph.reachable(listed, known):
+            if index not in values:
+                node = graph[index]
+                args = [values[arg] for arg in node.args]
+                is_symbolic = any(isinstance(arg, ca.SX) for arg in args)
+                values[index] = (_apply if is_symbolic else apply)(graph, node, args, groups)
+    return [_lifted(values[root]) for root in listed]
+
+
+def column(value: Any, groups: int) -> Any:
+    """One entry for each group, whether or not they differ."""
+    return value if value.numel() == groups else ca.repmat(value, groups, 1)
+
+
+def sparse_matrix(matrix: Any) -> Any:
+    columns = sparse.csc_array(matrix, dtype=float)
+    columns.sum_duplicates()
+    pattern = ca.Sparsity(*columns.shape, columns.indptr.tolist(), columns.indices.tolist())
+    return ca.DM(pattern, columns.data)
+
+
+def _lifted(value: Any) -> Any:
+    return value if isinstance(value, ca.SX) else ca.SX(ca.DM(value))
+
+
+def _apply(graph: Graph, node: Node, given: list[Any], groups: int) -> Any:
+    args = [_lifted(arg) for arg in given]
+    if node.op == "lookup":
+        days, values = graph.tables[node.data]
+        steps = np.flatnonzero(np.diff(values))
+        rises = ca.DM(np.diff(values)[steps])
+        return values[0] + ca.dot(rises, ca.DM(days[steps + 1]) <= args[0]) if len(steps) else values[:1]
+    if node.op == "total":
+        return ca.sum1(column(args[0], groups))
+    if node.op == "mix":
+        return ca.densify(ca.mtimes(sparse_matrix(graph.matrices[node.data]), column(args[0], groups)))
+    size = max(arg.numel() for arg in args)
+    return _OPERATIONS[node.op](*(column(arg, size) for arg in args))

@@ -1,0 +1,373 @@
+"""Nodes of the graph to LLVM IR that computes them for a block of runs, one run in each vector lane.
+
+Every kernel is `void (double time, double side, double *variables, double *out, double *work, i64 *tables)`.
+Arrays are laid out [row][group][lane], rows given by group before rows that are not. The text holds
+indices and numbers only, and is the same for any number of groups.
+"""
+
+import math
+import struct
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+
+from epiloop.compiler.ir.graph import Graph, Level
+
+_ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_TESTS = {"<": "olt", "<=": "ole", "==": "oeq", "!=": "one"}
+_VECTOR_FUNCTIONS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
+LIBRARY = ("exp", "log", "pow", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erfc")
+LIBRARY_PREFIX = "epiloop_"
+_ACROSS_GROUPS = ("mix", "total")
+# LLVM's time grows with the square of the stores in one block, so an empty loop breaks up a long series.
+_STORES_A_BLOCK = 24
+# So does it with the operations in a block, which matters in a kernel as long as hundreds of changes make one.
+_LONG_KERNEL = 1000
+_NODES_A_BLOCK = 48
+
+_LOOKUP = """
+define internal double @lookup(ptr %days, ptr %values, i64 %count, double %time) noinline {
+entry:
+  br label %search
+search:
+  %low = phi i64 [0, %entry], [%next_low, %halve]
+  %high = phi i64 [%count, %entry], [%next_high, %halve]
+  %width = sub i64 %high, %low
+  %open = icmp sgt i64 %width, 1
+  br i1 %open, label %halve, label %found
+halve:
+  %half = lshr i64 %width, 1
+  %middle = add i64 %low, %half
+  %day_at = getelementptr double, ptr %days, i64 %middle
+  %day = load double, ptr %day_at
+  %reached = fcmp ole double %day, %time
+  %next_low = select i1 %reached, i64 %middle, i64 %low
+  %next_high = select i1 %reached, i64 %high, i64 %middle
+  br label %search
+found:
+  %value_at = getelementptr double, ptr %values, i64 %low
+  %value = load double, ptr %value_at
+  ret double %value
+}
+"""
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Writes `grouped`, then `scalar`, to `out`. It reads nodes up to the level `reads` from `work`."""
+
+    grouped: Sequence[int] = ()
+    scalar: Sequence[int] = ()
+    reads: Level | None = Level.RUN
+    keeps: Collection[int] = ()
+
+
+@dataclass
+class Workspace:
+    """The row of `work` that holds each node which outlives a kernel or a loop over the groups."""
+
+    scalar: dict[int, int] = field(default_factory=dict)
+    grouped: dict[int, int] = field(default_factory=dict)
+
+
+def module_text(
+    graph: Graph,
+    kernels: dict[str, tuple[Kernel, Workspace]],
+    lanes: int,
+    has_groups: bool,
+    register_lanes: int,
+) -> str:
+    """`tables` holds the numbers of groups and scalar rows, each matrix's `Layout`, then three entries a table."""
+    # Wide vectors share the indices of a sparse matrix; without one they only spill out of the registers.
+    width = lanes if has_groups else math.gcd(lanes, register_lanes)
+    vector = f"<{width} x double>"
+    parts = [f"declare {vector} @llvm.{name}.v{width}f64({vector})" for name in _VECTOR_FUNCTIONS.values()]
+    parts += [
+        f"declare double @{LIBRARY_PREFIX}{name}(double{', double' * (name == 'pow')})" for name in LIBRARY
+    ]
+    parts += [_LOOKUP] if graph.tables else []
+    parts += [
+        _Function(graph, rows, lanes, width, has_groups).text(name, kernel)
+        for name, (kernel, rows) in kernels.items()
+    ]
+    return "\n".join(parts)
+
+
+class _Function:
+    def __init__(self, graph: Graph, rows: Workspace, lanes: int, width: int, has_groups: bool) -> None:
+        self.graph = graph
+        self.rows = rows
+        self.lanes = lanes
+        self.width = width
+        self.has_groups = has_groups
+        self.vector = f"<{width} x double>"
+        self.lines: list[str] = []
+        self.label = "entry"
+        self.groups, self.group = "1", "0"
+        self.scalar_rows = ""
+        self.scalars: dict[int, str] = {}
+        self.in_loop: dict[int, str] = {}
+        self.block_starts: set[int] = set()
+
+    def text(self, name: str, kernel: Kernel) -> str:
+        graph = self.graph
+        roots = [*kernel.grouped, *kernel.scalar, *kernel.keeps]
+        stored = [*self.rows.scalar, *self.rows.grouped]
+        read = {
+            node
+            for node in stored
+            if graph[node].op in ("input", "signal")
+            or (kernel.reads is not None and graph[node].level <= kernel.reads)
+        }
+        nodes = [node for node in graph.reachable(roots, read) if node not in read and graph[node].args]
+        if len(nodes) > _LONG_KERNEL:
+            self.block_starts = set(nodes[::_NODES_A_BLOCK])
+        slices = self._open("0", str(self.lanes // self.width))
+        self.lines += [
+            f"  %{array} = getelementptr [{self.width} x double], ptr %all_{array}, i64 {slices.index}"
+            for array in ("variables", "out", "work")
+        ]
+        if self.has_groups:
+            self.groups, self.scalar_rows = self._table(0), self._table(1)
+        # A value that crosses groups needs its argument for all of them first, so it starts a new pass.
+        passes: dict[int, int] = {}
+        for node in nodes:
+            passes[node] = max(passes.get(arg, 0) for arg in graph[node].args) + (
+                graph[node].op in _ACROSS_GROUPS
+            )
+        # What no such value needs waits for the last pass, and so is never stored for it.
+        last = max(passes.values(), default=0)
+        crossing = [graph[node].args[0] for node in nodes if graph[node].op in _ACROSS_GROUPS]
+        early = set(graph.reachable(crossing, read))
+        passes |= {node: last for node in nodes if graph[node].grouped and node not in early}
+        keeps = set(kernel.keeps)
+        for node in nodes:
+            keeps |= {
+                arg
+                for arg in graph[node].args
+                if graph[arg].grouped and passes.get(arg, passes[node]) < passes[node]
+            }
+        for current in range(last + 1):
+            here = [node for node in nodes if passes[node] == current]
+            for node in here:
+                if not graph[node].grouped:
+                    self.scalars[node] = self._compute(node)
+                    self._keep(node, keeps)
+            outputs = [
+                (row, node) for row, node in enumerate(kernel.grouped) if passes.get(node, 0) == current
+            ]
+            self._over_groups([node for node in here if graph[node].grouped], keeps, outputs)
+        first = self._emit(f"mul i64 {self.groups}, {len(kernel.grouped)}")
+        for row, node in enumerate(kernel.scalar):
+            if row % _STORES_A_BLOCK == _STORES_A_BLOCK - 1:
+                self._close(self._open("0", "1"))
+            self._store(self._value(node), "%out", self._emit(f"add i64 {first}, {row}"))
+        self._close(slices)
+        arguments = "double %time, double %side, ptr %all_variables, ptr %all_out, ptr %all_work, ptr %tables"
+        return "\n".join(
+            [f"define void @{name}({arguments}) nounwind {{", "entry:", *self.lines, "  ret void", "}"]
+        )
+
+    def _over_groups(self, nodes: list[int], keeps: set[int], outputs: list[tuple[int, int]]) -> None:
+        if not (nodes or outputs):
+            return
+        if self.lanes == 1:
+            for node in nodes:
+                if self.graph[node].op == "mix":
+                    self._product_by_bands(node)
+            nodes = [node for node in nodes if self.graph[node].op != "mix"]
+        loop = self._open("0", self.groups) if self.has_groups else None
+        self.group = loop.index if loop else "0"
+        for node in nodes:
+            self.in_loop[node] = self._compute(node)
+            self._keep(node, keeps)
+        for row, node in outputs:
+            self._store(self._value(node), "%out", self._cell(row, self.group))
+        if loop:
+            self._close(loop)
+        self.in_loop = {}
+
+    def _keep(self, node: int, keeps: set[int]) -> None:
+        if node in keeps:
+            self._store(self._value(node), "%work", self._work_row(node, self.group))
+
+    def _emit(self, instruction: str) -> str:
+        self.lines.append(f"  %v{len(self.lines)} = {instruction}")
+        return f"%v{len(self.lines) - 1}"
+
+    def _table(self, index: int, kind: str = "i64") -> str:
+        return self._item("%tables", str(index), "i64", kind)
+
+    def _item(self, base: str, index: str, stride: str, kind: str | None = None) -> str:
+        return self._emit(
+            f"load {kind or stride}, ptr {self._emit(f'getelementptr {stride}, ptr {base}, i64 {index}')}"
+        )
+
+    def _cell(self, row: int, group: str) -> str:
+        return self._emit(f"add i64 {self._emit(f'mul i64 {self.groups}, {row}')}, {group}")
+
+    def _work_row(self, node: int, group: str) -> str:
+        if not self.graph[node].grouped:
+            return str(self.rows.scalar.setdefault(node, len(self.rows.scalar)))
+        row = self.rows.grouped.setdefault(node, len(self.rows.grouped))
+        return self._emit(f"add i64 {self.scalar_rows}, {self._cell(row, group)}")
+
+    def _address(self, base: str, cell: str) -> str:
+        return self._emit(f"getelementptr [{self.lanes} x double], ptr {base}, i64 {cell}")
+
+    def _store(self, value: str, base: str, cell: str) -> None:
+        self.lines.append(f"  store {self.vector} {value}, ptr {self._address(base, cell)}, align 8")
+
+    def _splat(self, value: str) -> str:
+        first = self._emit(f"insertelement {self.vector} poison, double {value}, i32 0")
+        everywhere = f"<{self.width} x i32> zeroinitializer"
+        return self._emit(f"shufflevector {self.vector} {first}, {self.vector} poison, {everywhere}")
+
+    def _constant(self, value: float) -> str:
+        return "<" + ", ".join([f"double 0x{struct.pack('>d', value).hex().upper()}"] * self.width) + ">"
+
+    def _value(self, node: int, group: str | None = None) -> str:
+        """The node's value in the current group, or in another one."""
+        op, _, data, _, grouped = self.graph[node]
+        if node in self.scalars:
+            return self.scalars[node]
+        if group is None and node in self.in_loop:
+            return self.in_loop[node]
+        if op == "const":
+            return self._constant(data)
+        if op in ("time", "side", "previous"):
+            return self._splat("%time" if op == "time" else "%side")
+        group = group or self.group
+        if op == "variable":
+            address = self._address("%variables", self._cell(data, group if grouped else "0"))
+        else:
+            address = self._address("%work", self._work_row(node, group))
+        return self._emit(f"load {self.vector}, ptr {address}, align 8")
+
+    def _compute(self, node: int) -> str:
+        op, args, data, _, _ = self.graph[node]
+        vector, emit = self.vector, self._emit
+        if node in self.block_starts:
+            self._close(self._open("0", "1"))
+        if op in _ACROSS_GROUPS:
+            return self._across_groups(args[0], data)
+        values = [self._value(arg) for arg in args]
+        mask = f"<{self.width} x i1>"
+
+        def select(test: str, left: str, right: str, yes: str, no: str) -> str:
+            return emit(
+                f"select {mask} {emit(f'fcmp {test} {vector} {left}, {right}')}, {vector} {yes}, {vector} {no}"
+            )
+
+        a, b = (*values, "")[:2]
+        zero, one, nan = self._constant(0.0), self._constant(1.0), self._constant(float("nan"))
+        if op in _ARITHMETIC:
+            return emit(f"{_ARITHMETIC[op]} {vector} {a}, {b}")
+        if op == "neg":
+            return emit(f"fneg {vector} {a}")
+        if op in _VECTOR_FUNCTIONS:
+            return emit(f"call {vector} @llvm.{_VECTOR_FUNCTIONS[op]}.v{self.width}f64({vector} {a})")
+        if op == "finite":
+            return select("ord", emit(f"fsub {vector} {a}, {a}"), zero, one, zero)
+        # Tests and choices pass NaN on, so that it cannot hide behind one.
+        if op in _TESTS:
+            return select("uno", a, b, nan, select(_TESTS[op], a, b, one, zero))
+        if op in ("min", "max"):
+            chosen = select("olt" if op == "min" else "ogt", b, a, b, a)
+            return chosen if self.graph[args[1]].op == "const" else select("uno", b, b, b, chosen)
+        if op == "where":
+            return select("uno", a, a, a, select("one", a, zero, b, values[2]))
+        if op == "lookup":
+            first = 2 + 5 * len(self.graph.matrices) + 3 * data
+            days, entries = self._table(first, "ptr"), self._table(first + 1, "ptr")
+            table = f"ptr {days}, ptr {entries}, i64 {self._table(first + 2)}"
+            return self._splat(
+                emit(f"call double @lookup({table}, double {emit(f'extractelement {vector} {a}, i32 0')})")
+            )
+        result = "poison"
+        for lane in range(self.width):
+            listed = ", ".join(
+                f"double {emit(f'extractelement {vector} {value}, i32 {lane}')}" for value in values
+            )
+            called = emit(f"call double @{LIBRARY_PREFIX}{'pow' if op == '^' else op}({listed})")
+            result = emit(f"insertelement {vector} {result}, double {called}, i32 {lane}")
+        return result
+
+    def _across_groups(self, arg: int, matrix: int | None) -> str:
+        """The sum over all groups, or with a matrix the current group's row times the argument."""
+        if matrix is None:
+            loop = self._open("0", self.groups, summing=True)
+            return self._close(loop, self._value(arg, loop.index))
+        loop, cell, weight = self._entries(matrix, self.group, summing=True)
+        return self._close(
+            loop, self._emit(f"fmul {self.vector} {weight(self.group)}, {self._value(arg, cell)}")
+        )
+
+    def _product_by_bands(self, node: int) -> None:
+        """Leave a matrix times its argument in the node's row of `work`."""
+        emit, (arg,), matrix = self._emit, self.graph[node].args, self.graph[node].data
+        clearing = self._open("0", self.groups)
+        self._store(self._constant(0.0), "%work", self._work_row(node, clearing.index))
+        self._close(clearing)
+        bits = self._table(6 + 5 * matrix)
+        mask = emit(f"sub i64 {emit(f'shl i64 1, {bits}')}, 1")
+        bands = self._open("0", emit(f"lshr i64 {emit(f'add i64 {self.groups}, {mask}')}, {bits}"))
+        first = emit(f"shl i64 {bands.index}, {bits}")
+        loop, cell, weight = self._entries(matrix, bands.index)
+        row = emit(f"add i64 {first}, {emit(f'and i64 {cell}, {mask}')}")
+        term = emit(f"fmul {self.vector} {weight(row)}, {self._value(arg, emit(f'lshr i64 {cell}, {bits}'))}")
+        self._store(
+            emit(f"fadd {self.vector} {self._value(node, row)}, {term}"), "%work", self._work_row(node, row)
+        )
+        self._close(loop)
+        self._close(bands)
+
+    def _entries(
+        self, matrix: int, band: str, summing: bool = False
+    ) -> tuple["_Loop", str, Callable[[str], str]]:
+        """Open a loop over a band. Returns it, its cell, and the cell's weight given its row."""
+        starts, cells, weights = (self._table(2 + 5 * matrix + at, "ptr") for at in range(3))
+        by_row = self._emit(f"icmp ne i64 {self._table(5 + 5 * matrix)}, 0")
+        ends = [self._item(starts, self._emit(f"add i64 {band}, {at}"), "i64") for at in (0, 1)]
+        loop = self._open(ends[0], ends[1], summing)
+
+        def weight(row: str) -> str:
+            entry = self._emit(f"select i1 {by_row}, i64 {row}, i64 {loop.index}")
+            return self._splat(self._item(weights, entry, "double"))
+
+        return loop, self._emit(f"zext i32 {self._item(cells, loop.index, 'i32')} to i64"), weight
+
+    def _open(self, first: str, end: str, summing: bool = False) -> "_Loop":
+        loop = _Loop(f"loop{len(self.lines)}")
+        name = loop.name
+        self.lines += [f"  br label %{name}", f"{name}:"]
+        self.lines.append(f"  {loop.index} = phi i64 [{first}, %{self.label}], [%{name}.next, %{name}.again]")
+        if summing:
+            self.lines.append(
+                f"  %{name}.sum = phi {self.vector} [zeroinitializer, %{self.label}], [%{name}.more, %{name}.again]"
+            )
+        going = self._emit(f"icmp slt i64 {loop.index}, {end}")
+        self.lines += [f"  br i1 {going}, label %{name}.body, label %{name}.done", f"{name}.body:"]
+        self.label = f"{name}.body"
+        return loop
+
+    def _close(self, loop: "_Loop", term: str | None = None) -> str:
+        name = loop.name
+        self.lines += [
+            f"  br label %{name}.again",
+            f"{name}.again:",
+            f"  %{name}.next = add i64 {loop.index}, 1",
+        ]
+        if term:
+            self.lines.append(f"  %{name}.more = fadd {self.vector} %{name}.sum, {term}")
+        self.lines += [f"  br label %{name}", f"{name}.done:"]
+        self.label = f"{name}.done"
+        return f"%{name}.sum"
+
+
+@dataclass(frozen=True)
+class _Loop:
+    name: str
+
+    @property
+    def index(self) -> str:
+        return f"%{self.name}.index"

@@ -1,0 +1,185 @@
+"""A system's kernels as machine code for this processor, and the tables that they read."""
+
+import ctypes
+import functools
+import math
+import sys
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloop.compiler.backends.llvm.codegen import LIBRARY, LIBRARY_PREFIX, Kernel, Workspace, module_text
+from epiloop.compiler.backends.llvm.sparse_products import fused, lay_out
+from epiloop.compiler.ir.graph import Graph, Level
+from epiloop.compiler.loop_layout import LoopSetting
+from epiloop.compiler.lowering.system import System
+
+KERNELS = ("setup", "begin", "segment", "rates", "watch", "check", "jump", "report", "weigh")
+
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledSystem:
+    """`work` starts with a row for each loop's signal, then one for each scalar input.
+
+    The kernels, in the order of `KERNELS`:
+
+    - setup and segment keep in `work` what is constant in a run and between switches;
+    - begin gives the initial states, the slack of guards that are tested once, the loops' settings and
+      the switch times; check gives the slack of the other guards;
+    - rates gives the slope of each variable, then each loop's watched value, which watch gives alone;
+    - jump gives the states after changes, and report the columns of a result, grouped ones first;
+    - weigh gives what the weighted counters gain, on engines that move whole people.
+    """
+
+    lanes: int
+    addresses: tuple[int, ...]
+    # The addresses of an engine's own kernels.
+    extra: tuple[int, ...]
+    tables: NDArray[np.int64]
+    scalar_rows: int
+    grouped_rows: int
+    start_slacks: int
+    running_slacks: int
+    text: str
+    # The addresses above point into these.
+    _alive: tuple[Any, ...]
+
+
+def compile_system(system: System, lanes: int, extra: tuple[Kernel, ...] = ()) -> CompiledSystem:
+    derived = system.model.derived
+    with _lock:
+        if (key := (system, lanes, extra)) not in derived:
+            derived[key] = _compile(system, lanes, {f"extra{at}": kernel for at, kernel in enumerate(extra)})
+    native: CompiledSystem = derived[key]
+    return native
+
+
+def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> CompiledSystem:
+    graph = system.graph
+    once, running = _slacks(system)
+    settings = [loop.settings.get(row, graph.zero) for row in LoopSetting for loop in system.loops]
+    reported = list(system.report.values())
+    kernels = {
+        "begin": Kernel([*system.initial, *once], [*settings, *system.switches.times]),
+        "rates": Kernel(fused(graph, system.rates), system.watched, Level.SEGMENT),
+        "watch": Kernel((), system.watched, Level.SEGMENT),
+        "check": Kernel(fused(graph, running), (), Level.SEGMENT),
+        "jump": Kernel(system.jumps if system.jumps != system.variables[: len(system.states)] else ()),
+        "report": Kernel(
+            [n for n in reported if graph[n].grouped], [n for n in reported if not graph[n].grouped]
+        ),
+        "weigh": Kernel(system.weighted, (), Level.SEGMENT),
+        **extra,
+    }
+    roots = [node for kernel in kernels.values() for node in (*kernel.grouped, *kernel.scalar)]
+    by_segment = _frontier(graph, roots, Level.SEGMENT)
+    by_run = _frontier(graph, roots, Level.RUN)
+    kernels["setup"] = Kernel(reads=None, keeps=by_run)
+    kernels["segment"] = Kernel(keeps=by_segment)
+
+    rows = Workspace()
+    for node in (
+        *(loop.signal for loop in system.loops),
+        *(each.node for each in system.inputs),
+        *by_run,
+        *by_segment,
+    ):
+        side = rows.grouped if graph[node].grouped else rows.scalar
+        side[node] = len(side)
+    # Each kernel starts from the shared rows, and adds its own for values that cross between its passes.
+    own = {name: Workspace(dict(rows.scalar), dict(rows.grouped)) for name in kernels}
+    text = module_text(
+        graph,
+        {name: (kernels[name], own[name]) for name in kernels},
+        lanes,
+        bool(system.model.strata),
+        _register_lanes(),
+    )
+    engine = _machine_code(text)
+
+    arrays: list[NDArray[Any]] = []
+    tables = [system.model.groups, len(rows.scalar)]
+    for matrix in graph.matrices:
+        layout = lay_out(matrix, lanes)
+        arrays += layout[:3]
+        tables += [*(array.ctypes.data for array in layout[:3]), *layout[3:]]
+    for pair in graph.tables:
+        arrays += [np.array(array, dtype=float) for array in pair]
+        tables += [arrays[-2].ctypes.data, arrays[-1].ctypes.data, len(pair[0])]
+    return CompiledSystem(
+        lanes=lanes,
+        addresses=tuple(engine.get_function_address(name) for name in KERNELS),
+        extra=tuple(map(engine.get_function_address, extra)),
+        tables=np.array(tables, dtype=np.int64),
+        scalar_rows=len(rows.scalar),
+        grouped_rows=max(len(each.grouped) for each in own.values()),
+        start_slacks=len(once),
+        running_slacks=len(running),
+        text=text,
+        _alive=(engine, arrays),
+    )
+
+
+def _slacks(system: System) -> tuple[list[int], list[int]]:
+    """By how much each guard holds: those to test once, and those to test throughout."""
+    graph = system.graph
+    once: dict[int, None] = {}
+    running: dict[int, None] = {}
+    for guard in system.guards:
+        low, high = guard.bounds
+        slacks = [graph.add("-", guard.node, graph.const(low))] if low > -math.inf else []
+        slacks += [graph.add("-", graph.const(high), guard.node)] if high < math.inf else []
+        (once if guard.at_start or graph[guard.node].level == Level.RUN else running).update(
+            dict.fromkeys(slacks)
+        )
+    return list(once), list(running)
+
+
+def _frontier(graph: Graph, roots: Sequence[int], level: Level) -> list[int]:
+    """The computed nodes of `level` that something which changes more often reads."""
+    wanted = {
+        *roots,
+        *(arg for node in graph.reachable(roots) if graph[node].level > level for arg in graph[node].args),
+    }
+    return sorted(node for node in wanted if graph[node].level == level and graph[node].args)
+
+
+@functools.cache
+def _prepare_llvm() -> None:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+    for name in LIBRARY:
+        llvm.add_symbol(LIBRARY_PREFIX + name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
+
+
+@functools.cache
+def _register_lanes() -> int:
+    features = llvm.get_host_cpu_features()
+    return 8 if features.get("avx512f") else 4 if features.get("avx") else 2
+
+
+def target_machine() -> Any:
+    _prepare_llvm()
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=2, jit=True
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _machine_code(text: str) -> Any:
+    """Models that differ only in their numbers have the same text, and so share their code."""
+    machine = target_machine()
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple = llvm.get_process_triple()
+    module.verify()
+    engine = llvm.create_mcjit_compiler(module, machine)
+    engine.finalize_object()
+    return engine

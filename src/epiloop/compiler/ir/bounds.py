@@ -1,0 +1,69 @@
+"""Nodes that bound other nodes while each variable stays within a range: interval arithmetic on the graph."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+from epiloop.compiler.ir.graph import Graph
+
+Range = tuple[int, int]
+
+# No matrix has a negative entry, so a product with one rises with its argument.
+_RISING = ("+", "min", "max", "floor", "sqrt", "exp", "log", "asin", "atan", "sinh", "tanh", "mix", "total")
+_FALLING = ("neg", "erfc", "acos")
+
+
+def bounds(graph: Graph, roots: Sequence[int], ranges: Mapping[int, Range]) -> list[Range]:
+    """The least and the most that each root can be. One of them is NaN where no bound is known."""
+    known = dict(ranges)
+    for node in graph.reachable(roots, ranges):
+        if node not in known:
+            args = [known[arg] for arg in graph[node].args]
+            is_fixed = all(low == high for low, high in args)
+            known[node] = (node, node) if is_fixed else _bound(graph, node, args)
+    return [known[root] for root in roots]
+
+
+def _bound(graph: Graph, node: int, args: list[Range]) -> Range:
+    add, op, nan = graph.add, graph[node].op, graph.const(math.nan)
+    lows, highs = zip(*args, strict=True)
+    if op in _RISING:
+        return add(op, *lows, data=graph[node].data), add(op, *highs, data=graph[node].data)
+    if op in _FALLING:
+        return add(op, *highs), add(op, *lows)
+    if op in ("-", "<", "<="):
+        rising = add(op, lows[0], highs[1]), add(op, highs[0], lows[1])
+        return rising if op == "-" else (rising[1], rising[0])
+    if op in ("*", "/", "^"):
+        corners = [add(op, *pair) for pair in dict.fromkeys(itertools.product(*args))]
+        least, most = graph.fold("min", corners), graph.fold("max", corners)
+        if op == "*":
+            return least, most
+        is_valid = _never_zero(graph, args[1]) if op == "/" else add("<=", graph.zero, lows[0])
+        return least, add("where", is_valid, most, nan)
+    if op in ("==", "!="):
+        gap = add("-", lows[0], highs[1]), add("-", highs[0], lows[1])
+        apart, same = _never_zero(graph, gap), _always_zero(graph, gap)
+        surely, never = (same, apart) if op == "==" else (apart, same)
+        return surely, add("-", graph.one, never)
+    if op == "where":
+        yes, no = _never_zero(graph, args[0]), _always_zero(graph, args[0])
+        least, most = (
+            add("where", yes, ends[1], add("where", no, ends[2], add(either, *ends[1:])))
+            for either, ends in (("min", lows), ("max", highs))
+        )
+        return least, most
+    if op == "finite":
+        return graph.zero, graph.one
+    if op == "abs":
+        least = graph.fold("max", (lows[0], add("neg", highs[0]), graph.zero))
+        return least, add("max", highs[0], add("neg", lows[0]))
+    return (graph.const(-1), graph.one) if op in ("sin", "cos") else (graph.zero, nan)
+
+
+def _never_zero(graph: Graph, value: Range) -> int:
+    return graph.add("max", graph.add("<", graph.zero, value[0]), graph.add("<", value[1], graph.zero))
+
+
+def _always_zero(graph: Graph, value: Range) -> int:
+    return graph.add("*", *(graph.add("==", end, graph.zero) for end in value))

@@ -1,0 +1,216 @@
+"""Exact derivatives of a graph: as new nodes, as dense arrays for many runs, or as sparse matrices.
+
+A jump has slope zero. Where the arguments of `min` or `max` tie, the first counts, so a compartment that is
+clamped at zero keeps its slope from the right.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.ir.graph import Graph, Level
+from epiloop.compiler.ir.operations import JUMPS
+from epiloop.errors import ComputationError
+from epiloop.model.expressions.tree import Floats
+
+MOST_ENTRIES = 30_000_000
+
+_SUMS = ("mix", "total")
+# These pick an argument, and the slope of the other is dropped even when it is not a number.
+_CHOICES = ("where", "min", "max")
+
+
+def partial_derivatives(graph: Graph, index: int) -> tuple[int, ...]:
+    """The derivative of an elementwise node by each of its arguments."""
+    op, args = graph[index].op, graph[index].args
+    add, zero, one = graph.add, graph.zero, graph.one
+    if op in JUMPS:
+        return (zero,) * len(args)
+    a, b = args[0], args[-1]
+    match op:
+        case "+":
+            return one, one
+        case "-":
+            return one, graph.const(-1)
+        case "*":
+            return b, a
+        case "/":
+            return add("/", one, b), add("neg", add("/", index, b))
+        case "^":
+            by_base = add("where", b, add("*", b, add("^", a, add("-", b, one))), zero)
+            return by_base, add("where", index, add("*", index, add("log", a)), zero)
+        case "where":
+            return zero, add("!=", a, zero), add("==", a, zero)
+        case "min":
+            return add("<=", a, b), add("<", b, a)
+        case "max":
+            return add("<=", b, a), add("<", a, b)
+    return (_slope(graph, op, a, index),)
+
+
+def _slope(graph: Graph, op: str, a: int, value: int) -> int:
+    add, const, one = graph.add, graph.const, graph.one
+    match op:
+        case "neg":
+            return const(-1)
+        case "abs":
+            return add("where", add("<", a, graph.zero), const(-1), one)
+        case "sqrt":
+            return add("/", const(0.5), value)
+        case "exp":
+            return value
+        case "log":
+            return add("/", one, a)
+        case "sin" | "sinh" | "cosh":
+            return add({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[op], a)
+        case "cos":
+            return add("neg", add("sin", a))
+        case "tan" | "tanh":
+            return add("+" if op == "tan" else "-", one, add("*", value, value))
+        case "asin" | "acos":
+            return add("/", const(1 if op == "asin" else -1), add("sqrt", add("-", one, add("*", a, a))))
+        case "atan":
+            return add("/", one, add("+", one, add("*", a, a)))
+        case "erfc":
+            return add("*", const(-2 / math.sqrt(math.pi)), add("exp", add("neg", add("*", a, a))))
+    raise KeyError(op)
+
+
+def derivative(graph: Graph, roots: Sequence[int], direction: Mapping[int, int]) -> list[int]:
+    """How fast each root changes when each key of `direction` changes as fast as its value says.
+
+    `{leaf: graph.one}` gives partial derivatives. A root that does not depend on the keys gives `graph.zero`.
+    """
+    moving = {node: pace for node, pace in direction.items() if pace != graph.zero}
+    for index in graph.reachable(roots, direction):
+        node = graph[index]
+        if index in direction or not any(arg in moving for arg in node.args):
+            continue
+        if node.op in _SUMS:
+            moving[index] = graph.add(node.op, moving[node.args[0]], data=node.data)
+            continue
+        terms = [
+            graph.add("where", slope, moving[arg], graph.zero)
+            if node.op in _CHOICES
+            else graph.add("*", slope, moving[arg])
+            for arg, slope in zip(node.args, partial_derivatives(graph, index), strict=True)
+            if arg in moving and slope != graph.zero
+        ]
+        if (total := graph.fold("+", terms)) != graph.zero:
+            moving[index] = total
+    return [moving.get(root, graph.zero) for root in roots]
+
+
+class DenseJacobian:
+    """Built once, then called with the leaves' values as `evaluate` takes them, over (run, group).
+
+    The result is over (run, row, column). A root or a leaf that is grouped has a row or a column for each
+    group, and any other has one.
+    """
+
+    def __init__(self, graph: Graph, roots: Sequence[int], leaves: Sequence[int], groups: int) -> None:
+        self.graph, self.groups = graph, groups
+        self._unit = graph.leaf("direction", None, Level.STATE, True)
+        self._rows, self._columns = _edges(graph, roots, groups), _edges(graph, leaves, groups)
+        self._entries = {
+            (row, column): node
+            for column, leaf in enumerate(leaves)
+            for row, node in enumerate(
+                derivative(graph, roots, {leaf: self._unit if graph[leaf].grouped else graph.one})
+            )
+            if node != graph.zero
+        }
+
+    def __call__(self, known: Mapping[int, Any]) -> Floats:
+        rows, columns, runs = self._rows, self._columns, _runs(known)
+        units = {self._unit: np.eye(self.groups)[:, None, :]}
+        values = evaluate(self.graph, self._entries.values(), {**known, **units}, self.groups)
+        result = np.zeros((columns[-1], runs, rows[-1]))
+        for (row, column), node in self._entries.items():
+            result[columns[column] : columns[column + 1], :, rows[row] : rows[row + 1]] = values[node]
+        return result.transpose(1, 2, 0)
+
+
+def _edges(graph: Graph, nodes: Sequence[int], groups: int) -> list[int]:
+    return [0, *np.cumsum([groups if graph[node].grouped else 1 for node in nodes], dtype=int).tolist()]
+
+
+def _runs(known: Mapping[int, Any]) -> int:
+    return max((len(value) for value in known.values() if np.ndim(value) == 2), default=1)
+
+
+def sparse_jacobians(
+    graph: Graph,
+    roots: Sequence[int],
+    leaves: Sequence[int],
+    known: Mapping[int, Any],
+    groups: int,
+    negligible: float = 0.0,
+) -> list[sparse.csr_array]:
+    """For each root, a matrix with a row for each run and group, and the columns of `DenseJacobian`.
+
+    A slope no larger than `negligible` counts as zero, which keeps the matrices sparse.
+    """
+    runs, edges = _runs(known), _edges(graph, leaves, groups)
+    shape = (runs * groups, edges[-1])
+    moving: dict[int, sparse.csr_array] = {}
+    for leaf, first in zip(leaves, edges, strict=False):
+        columns = first + np.tile(np.arange(groups) * graph[leaf].grouped, runs)
+        moving[leaf] = sparse.csr_array((np.ones(shape[0]), columns, np.arange(shape[0] + 1)), shape=shape)
+    steps, moved = [], set(leaves)
+    for index in graph.reachable(roots, known):
+        node = graph[index]
+        if index not in known and node.op not in JUMPS and not moved.isdisjoint(node.args):
+            moved.add(index)
+            links = zip(
+                node.args,
+                (graph.one,) if node.op in _SUMS else partial_derivatives(graph, index),
+                strict=True,
+            )
+            steps.append((index, [(arg, slope) for arg, slope in links if arg in moved]))
+    values = evaluate(graph, [slope for _, pairs in steps for _, slope in pairs], known, groups)
+    last_use = {arg: index for index, pairs in steps for arg, _ in pairs}
+    for index, pairs in steps:
+        node = graph[index]
+        if node.op in _SUMS:
+            moving[index] = _summed(graph, index, moving[node.args[0]], runs, groups)
+        else:
+            terms = []
+            for arg, slope in pairs:
+                factors = np.broadcast_to(values[slope], (runs, groups)).ravel()
+                small = np.abs(factors) <= negligible
+                terms.append(scale_rows(moving[arg], np.where(small, 0.0, factors), node.op in _CHOICES))
+            moving[index] = sum(terms[1:], terms[0])
+        for arg in {arg for arg, _ in pairs if last_use[arg] == index and arg not in roots}:
+            del moving[arg]
+    return [moving[root] if root in moved else sparse.csr_array(shape) for root in roots]
+
+
+def scale_rows(matrix: sparse.csr_array, factors: Floats, zero_wins: bool = False) -> sparse.csr_array:
+    """Each row times its factor. With `zero_wins`, a factor of zero clears even what is not a number."""
+    each = np.repeat(factors, np.diff(matrix.indptr))
+    with np.errstate(all="ignore"):
+        data = np.where(each == 0, 0.0, matrix.data * each) if zero_wins else matrix.data * each
+    scaled = sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+    scaled.eliminate_zeros()
+    return scaled
+
+
+def _summed(graph: Graph, index: int, rows: sparse.csr_array, runs: int, groups: int) -> sparse.csr_array:
+    node = graph[index]
+    if node.op == "mix":
+        matrices = [graph.matrices[node.data]]
+    else:
+        matrices = [sparse.csr_array(np.ones((1, groups))), sparse.csr_array(np.ones((groups, 1)))]
+    for matrix in matrices:
+        each_run = matrix if runs == 1 else sparse.kron(sparse.eye_array(runs), matrix, format="csr")
+        entries = int(np.diff(rows.indptr)[each_run.indices].sum(dtype=np.int64))
+        if min(entries, each_run.shape[0] * rows.shape[1]) > MOST_ENTRIES:
+            message = f"so many groups meet each other that a derivative has over {MOST_ENTRIES:,} entries"
+            raise ComputationError("A007", message, hint="Use fewer groups, or sparse contact matrices.")
+        rows = sparse.csr_array(each_run @ rows)
+    return rows

@@ -1,0 +1,141 @@
+"""A graph of operations with no repeats: the one form that every back end reads.
+
+A node is its index, and comes after its arguments, so a pass over the graph is a plain loop.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
+from enum import IntEnum
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from epiloop.compiler.ir.operations import NUMPY
+from epiloop.model.expressions.tree import Floats
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class Level(IntEnum):
+    """How often a value changes, and so how often it is computed."""
+
+    RUN = 0
+    SEGMENT = 1  # at a switch
+    TIME = 2
+    STATE = 3
+
+
+class Node(NamedTuple):
+    op: str
+    args: tuple[int, ...]
+    data: Any
+    level: Level
+    grouped: bool
+
+
+class Graph:
+    """Leaves are const, input, time, side, previous, variable and signal.
+
+    `side` is a time strictly between the switches around `time`. Conditions on time alone read it,
+    so that a step which ends on a switch never sees the far side, whatever the rounding.
+    """
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.matrices: list[csr_array] = []
+        self.tables: list[tuple[Floats, Floats]] = []
+        self._known: dict[tuple[str, tuple[int, ...], Hashable], int] = {}
+        self.zero = self.const(0.0)
+        self.one = self.const(1.0)
+        self.time = self.leaf("time", None, Level.TIME)
+        self.side = self.leaf("side", None, Level.SEGMENT)
+        self.previous = self.leaf("previous", None, Level.TIME)
+
+    def __getitem__(self, node: int) -> Node:
+        return self.nodes[node]
+
+    def _intern(self, node: Node) -> int:
+        index = self._known.setdefault((node.op, node.args, node.data), len(self.nodes))
+        if index == len(self.nodes):
+            self.nodes.append(node)
+        return index
+
+    def leaf(self, op: str, data: Hashable, level: Level, grouped: bool = False) -> int:
+        return self._intern(Node(op, (), data, level, grouped))
+
+    def const(self, value: float) -> int:
+        return self.leaf("const", float(value), Level.RUN)
+
+    def add(self, op: str, *args: int, data: Hashable = None) -> int:
+        if (simpler := self._simplified(op, args)) is not None:
+            return simpler
+        operands = [self.nodes[arg] for arg in args]
+        grouped = op == "mix" or (op != "total" and any(operand.grouped for operand in operands))
+        return self._intern(Node(op, args, data, max(operand.level for operand in operands), grouped))
+
+    def _simplified(self, op: str, args: tuple[int, ...]) -> int | None:
+        operands = [self.nodes[arg] for arg in args]
+        if op in NUMPY and all(operand.op == "const" for operand in operands):
+            with np.errstate(all="ignore"):
+                return self.const(NUMPY[op](*(np.float64(operand.data) for operand in operands)))
+        if op == "where" and operands[0].op == "const":
+            return args[1] if operands[0].data else args[2]
+        if op == "+" and operands[1].op == "neg":
+            return self.add("-", args[0], operands[1].args[0])
+        neutral = {"+": self.zero, "-": self.zero, "*": self.one, "/": self.one, "^": self.one}.get(op)
+        if neutral is not None and args[1] == neutral:
+            return args[0]
+        if op in ("+", "*") and args[0] == neutral:
+            return args[1]
+        if op == "^" and operands[1].op == "const" and operands[1].data == 2:
+            return self.add("*", args[0], args[0])
+        return None
+
+    def fold(self, op: str, args: Iterable[int]) -> int:
+        """Join any number of arguments with a two-argument operation. An empty sum is zero."""
+        result, *rest = [*args] or [self.zero]
+        for arg in rest:
+            result = self.add(op, result, arg)
+        return result
+
+    def ratio(self, above: int, below: int) -> int:
+        """above / below, and zero where `below` is: an empty group has no share of anything."""
+        inverse = self.add("where", below, self.add("/", self.one, below), self.zero)
+        return self.add("*", above, inverse)
+
+    def mix(self, matrix: "csr_array", arg: int) -> int:
+        """The matrix times a value that is given by group."""
+        index = next((at for at, known in enumerate(self.matrices) if known is matrix), len(self.matrices))
+        if index == len(self.matrices):
+            self.matrices.append(matrix)
+        return self.add("mix", arg, data=index)
+
+    def lookup(self, days: Floats, values: Floats, time: int) -> int:
+        """The value on the last of `days` that is not after `time`, or else the first value."""
+        self.tables.append((days, values))
+        return self.add("lookup", time, data=len(self.tables) - 1)
+
+    def reachable(self, roots: Iterable[int], stop: Iterable[int] = ()) -> list[int]:
+        """What `roots` are computed from, themselves included, in order. Nothing behind `stop` is."""
+        found: set[int] = set()
+        ends = set(stop)
+        pending = list(roots)
+        while pending:
+            if (node := pending.pop()) not in found:
+                found.add(node)
+                if node not in ends:
+                    pending.extend(self.nodes[node].args)
+        return sorted(found)
+
+    def uses(self, roots: Iterable[int], leaves: Iterable[int]) -> bool:
+        return not set(leaves).isdisjoint(self.reachable(roots))
+
+    def substitute(self, roots: Iterable[int], replacements: Mapping[int, int]) -> list[int]:
+        listed = list(roots)
+        new = dict(replacements)
+        for index in self.reachable(listed, replacements):
+            node = self.nodes[index]
+            if index not in new:
+                args = tuple(new[arg] for arg in node.args)
+                new[index] = index if args == node.args else self.add(node.op, *args, data=node.data)
+        return [new[root] for root in listed]

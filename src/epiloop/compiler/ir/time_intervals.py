@@ -1,0 +1,93 @@
+"""Bounds on a node's value over a stretch of time."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiloop.compiler.backends.numpy import apply
+from epiloop.compiler.ir.graph import Graph, Node
+from epiloop.model.expressions.tree import Floats
+
+Bounds = tuple[Floats, Floats]
+
+_RISING = ("+", "min", "max", "floor", "exp", "atan", "sinh", "tanh", "total", "mix")
+_DOMAINS = {"sqrt": (0, np.inf), "log": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
+
+
+def enclose(graph: Graph, root: int, inputs: Mapping[int, Any], time: Bounds, groups: int) -> Bounds:
+    """The least and the most that `root` can be between the two times, for each pair of them."""
+    bounds = {node: (np.atleast_1d(value),) * 2 for node, value in inputs.items()} | {graph.time: time}
+    with np.errstate(all="ignore"):
+        for index in graph.reachable([root]):
+            if index not in bounds:
+                bounds[index] = _step(graph, graph[index], [bounds[arg] for arg in graph[index].args], groups)
+    low, high = bounds[root]
+    return low, high
+
+
+def _step(graph: Graph, node: Node, args: list[Bounds], groups: int) -> Bounds:
+    def at(*values: Floats) -> Floats:
+        return apply(graph, node, list(values), groups)
+
+    def hull(*values: Floats) -> Bounds:
+        stacked = np.stack(np.broadcast_arrays(*values))
+        return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
+
+    def widened(bounds: Bounds, where: Any, low: Any = -np.inf, high: Any = np.inf) -> Bounds:
+        return np.where(where, np.minimum(bounds[0], low), bounds[0]), np.where(
+            where, np.maximum(bounds[1], high), bounds[1]
+        )
+
+    if node.op == "const":
+        return at(), at()
+    (low, high), *others = args
+    if node.op in _RISING:
+        return at(*(arg[0] for arg in args)), at(*(arg[1] for arg in args))
+    if node.op in _DOMAINS:
+        return hull(at(np.clip(low, *_DOMAINS[node.op])), at(np.clip(high, *_DOMAINS[node.op])))
+    holds_zero = (low <= 0) & (high >= 0)
+    if node.op == "where":
+        yes, no = others
+        either = hull(*yes, *no)
+        never = (low == 0) & (high == 0)
+        return (
+            np.where(holds_zero, np.where(never, no[0], either[0]), yes[0]),
+            np.where(holds_zero, np.where(never, no[1], either[1]), yes[1]),
+        )
+    if others:
+        ((other_low, other_high),) = others
+        corners = hull(*(at(a, b) for a in (low, high) for b in (other_low, other_high)))
+        if node.op == "/":
+            return widened(corners, (other_low <= 0) & (other_high >= 0))
+        if node.op == "^":
+            return widened(corners, holds_zero, at(np.zeros(1), other_low), at(np.zeros(1), other_low))
+        if node.op in ("==", "!="):
+            can_meet = (low <= other_high) & (other_low <= high) & ((low < high) | (other_low < other_high))
+            return widened(corners, can_meet, 0.0, 1.0)
+        if node.op == "*" and node.args[0] == node.args[1]:
+            return np.maximum(corners[0], 0.0), corners[1]
+        return corners
+    ends = hull(at(low), at(high))
+
+    def passes(phase: float, period: float) -> Any:
+        return np.floor((high - phase) / period) > np.floor((low - phase) / period)
+
+    if node.op in ("abs", "cosh"):
+        return widened(ends, holds_zero, at(np.zeros(1)), -np.inf)
+    if node.op in ("sin", "cos"):
+        crest = math.pi / 2 if node.op == "sin" else 0.0
+        return widened(
+            widened(ends, passes(crest, math.tau), np.inf, 1.0),
+            passes(crest + math.pi, math.tau),
+            -1.0,
+            -np.inf,
+        )
+    if node.op == "tan":
+        return widened(ends, passes(math.pi / 2, math.pi))
+    if node.op == "lookup":
+        days, values = graph.tables[node.data]
+        knots = np.searchsorted(days, high, side="right") - np.searchsorted(days, low, side="right")
+        return widened(ends, knots > 1, values.min(), values.max())
+    return ends

@@ -1,0 +1,75 @@
+"""From the signals of policies to the parameters that they drive.
+
+Each value is a blend of stated values by a weight from 0 to 1, so that a proof can bound it.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from epiloop.compiler.loop_layout import INDEX_SCALE, LEVEL_SCALE
+from epiloop.model.definition import Policy
+from epiloop.model.rules import RULES
+from epiloop.model.sections.policy import is_restriction
+
+if TYPE_CHECKING:
+    from epiloop.compiler.lowering.scope import Scope
+
+
+def driven(scope: "Scope", name: str, value: int, setting: Callable[[str], int]) -> int:
+    """A parameter's value once each policy that drives it has acted, in the order of the file.
+
+    `setting` gives the node of each value that a policy states for the parameter.
+    """
+    graph, policies = scope.graph, scope.model.policies
+    for prefix in dict.fromkeys(policy.prefix for policy in policies if name in policy.driven):
+        policy = next(each for each in policies if each.prefix == prefix)
+
+        def blend(rest: int, full: int, weight: int) -> int:
+            return graph.add(
+                "+", graph.add("*", graph.add("-", graph.one, weight), rest), graph.add("*", weight, full)
+            )
+
+        def at_least(level: int, own: int = value) -> int:
+            """Acting never lifts a restriction that is already in force."""
+            return graph.add("max", level, own) if is_restriction(name) else level
+
+        effort = _signal(scope, prefix, 0)
+        if policy.in_python:
+            low, high = (setting(f"{prefix}{name}.{end}") for end in ("lowest", "highest"))
+            chosen = blend(low, high, _signal(scope, prefix, 1 + policy.driven.index(name)))
+            value = blend(value, at_least(chosen), effort)
+        elif policy.levels:
+            level = graph.add("*", effort, graph.const(LEVEL_SCALE))
+            for at in range(policy.levels):
+                above = graph.add("max", graph.add("-", level, graph.const(at)), graph.zero)
+                stated = at_least(setting(f"{prefix}{name}.{at + 1}"))
+                value = blend(value, stated, graph.add("min", above, graph.one))
+        else:
+            if prefix + "standing" in policy.paths:
+                begun = graph.add("<=", scope.name(prefix + "at"), graph.time)
+                value = graph.add("where", begun, at_least(setting(prefix + "standing")), value)
+            value = blend(value, at_least(setting(prefix + "level"), value), effort)
+    return value
+
+
+def shown_names(policy: Policy) -> list[str]:
+    """The columns that a policy adds to a result, beside the parameters that it drives."""
+    return [
+        policy.prefix + name
+        for name in ["level"] * bool(policy.levels) + ["index"] * RULES[policy.kind].risk_index
+    ]
+
+
+def shown(scope: "Scope", name: str) -> int:
+    prefix, _, key = name.rpartition(".")
+    part, scale = (0, LEVEL_SCALE) if key == "level" else (1, INDEX_SCALE)
+    return scope.graph.add("*", _signal(scope, prefix + ".", part), scope.graph.const(scale))
+
+
+def _signal(scope: "Scope", prefix: str, part: int) -> int:
+    """One signal of a policy: in each group, that of the group's region."""
+    graph, found = scope.graph, scope.graph.zero
+    for at, policy in enumerate(scope.model.policies):
+        if policy.prefix == prefix:
+            found = graph.add("where", scope.inside(policy.region), scope.signal("policy", at, part), found)
+    return found

@@ -1,0 +1,100 @@
+"""What a group cannot use of its share of a count passes to the other groups of its pool."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from epiloop.compiler.lowering.scope import Scope
+from epiloop.compiler.lowering.sharing import Share
+
+# The input with the days that a group's people must last on a stochastic engine: twice its step.
+RESERVE = "(reserve)"
+_RESERVE_DAYS = 0.2
+# The weight of a group that started empty, which so takes over only when no other can.
+_LAST_IN_LINE = 1e-12
+
+
+class Filled(NamedTuple):
+    """`extra` is what each group takes over, and `left` what its pool has no room for."""
+
+    extra: int
+    left: int
+    is_full: int
+
+
+def fill(scope: Scope, share: Share, unused: int, room: int) -> Filled:
+    """Hand what is `unused` in each pool to its groups, in proportion to their `room` and never beyond it."""
+    graph, add = scope.graph, scope.graph.add
+    room = add("*", share.eligible, room)
+    offered = scope.sharing.pooled(unused, share.given)
+    all_room = scope.sharing.pooled(room, share.given)
+    extra = add("*", room, add("min", graph.ratio(offered, all_room), graph.one))
+    left = add("max", add("-", offered, all_room), graph.zero)
+    return Filled(extra, left, add("*", share.eligible, add("<=", all_room, offered)))
+
+
+def by_size(scope: Scope, share: Share, pooled: int, has_people: int) -> int:
+    """Share a pool's number among its groups that have people, by their initial sizes."""
+    graph = scope.graph
+    weight = graph.add("+", share.weight, graph.const(_LAST_IN_LINE))
+    return _in_proportion(scope, share, pooled, graph.add("*", has_people, weight))
+
+
+def _in_proportion(scope: Scope, share: Share, pooled: int, weight: int) -> int:
+    graph = scope.graph
+    weight = graph.add("*", share.eligible, weight)
+    return graph.add("*", pooled, graph.ratio(weight, scope.sharing.pooled(weight, share.given)))
+
+
+def moved(scope: Scope, shares: Sequence[Share], present: int) -> int:
+    """The people that a change takes at once from those `present` in each group."""
+    graph, add = scope.graph, scope.graph.add
+    wanted = graph.fold("+", (share.people for share in shares))
+    people = add("min", wanted, present)
+    lacking = graph.ratio(add("-", wanted, people), wanted)
+    for share in scope.sharing.passed_on(shares):
+        extra = fill(scope, share, add("*", lacking, share.people), add("-", present, people)).extra
+        people = add("min", add("+", people, extra), present)
+    return people
+
+
+def planned(scope: Scope, shares: Sequence[Share], source: int, count: float) -> int:
+    """A continuous form for an optimiser, in which a group passes its share on over its last day.
+
+    Nothing stops the total, so the source falls below zero once its whole pool has run out.
+    """
+    graph, add, sharing = scope.graph, scope.graph.add, scope.sharing
+    most = add("/", add("max", source, graph.zero), graph.const(count))
+    found = []
+    for share in shares:
+        if share.given == sharing.all_strata:
+            found.append(share.people)
+            continue
+        served = add("min", share.people, most)
+        wanted = sharing.pooled(share.people, share.given)
+        lacking = add("-", wanted, sharing.pooled(add("*", share.eligible, most), share.given))
+        weight = add("+", most, add("*", share.weight, add("max", lacking, graph.zero)))
+        beyond = add("-", wanted, sharing.pooled(served, share.given))
+        found += [served, _in_proportion(scope, share, beyond, weight)]
+    return graph.fold("+", found)
+
+
+def events(scope: Scope, shares: Sequence[Share], source: int, count: float) -> int:
+    """The events a day in each group, where each takes `count` whole people from `source`.
+
+    Rates are held for a step, so a group is asked for no more than it has for that long.
+    """
+    graph, add, sharing = scope.graph, scope.graph.add, scope.sharing
+    has_people = add("<=", graph.const(count), source)
+    most = add("/", source, add("*", graph.const(count), scope.input(_RESERVE_DAYS, RESERVE)))
+    found = []
+    for share in shares:
+        if share.given == sharing.all_strata:
+            found.append(share.people)
+            continue
+        own = add("*", has_people, share.people)
+        unused = sharing.pooled(add("-", share.people, own), share.given)
+        wanted = add("+", own, by_size(scope, share, unused, has_people))
+        served = add("min", wanted, most)
+        beyond = sharing.pooled(add("-", wanted, served), share.given)
+        found += [served, _in_proportion(scope, share, beyond, add("*", has_people, source))]
+    return graph.fold("+", found)

@@ -1,0 +1,232 @@
+"""Feedback loops: each watches one value and gives one signal.
+
+A policy has one for each series that it watches or signal that it gives, a change's `when` has one, and so
+has each measure of the goal that a report asks for.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+from epiloop.compiler.ir.graph import Level
+from epiloop.compiler.loop_layout import LoopMode, LoopSetting
+from epiloop.compiler.lowering.conditions import margin
+from epiloop.compiler.lowering.flows import Dynamics
+from epiloop.compiler.lowering.objective import cost, excesses, overall, peak
+from epiloop.compiler.lowering.pooling import in_region, pooled
+from epiloop.compiler.lowering.scope import BUDGET_EXCESS, COST, EXCESS, Scope
+from epiloop.errors import InputError
+from epiloop.model.definition import Change, Policy
+from epiloop.model.expressions.tree import Call, Expression, Name, Number
+from epiloop.model.rules import RULES
+from epiloop.model.sections.policy import DAILY_SETTINGS, setting_of
+from epiloop.model.units import is_count
+
+# The input that fixes a run's sensor noise. Where it is negative, the run's index does.
+NOISE_KEY = "(noise)"
+
+_ROWS = {
+    "delay": LoopSetting.DELAY,
+    "spread": LoopSetting.SPREAD,
+    "seen": LoopSetting.SEEN,
+    "average": LoopSetting.WINDOW,
+    "noise": LoopSetting.NOISE,
+    "missing": LoopSetting.MISSING,
+    "review": LoopSetting.PERIOD,
+    "lag": LoopSetting.LAG,
+    "at": LoopSetting.AT,
+    "until": LoopSetting.UNTIL,
+} | {row.name.lower(): row for row in LoopSetting if row.name.startswith("EDGE_")}
+# What the solver needs to apply a rule between reports.
+_CONTINUOUS_ROWS = {"off": LoopSetting.OFF, "hold": LoopSetting.HOLD, "power": LoopSetting.POWER}
+_PER_100_000 = 1e5
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A `daily` loop may need the sampled-data controller, which is compiled only for systems that have one."""
+
+    watch: int
+    signal: int
+    settings: dict[LoopSetting, int]
+    policy: Policy | None = None
+    change: Change | None = None
+    daily: bool = False
+    # `watch` with its flows left as counts, for engines in which they differ from their rates.
+    counting: int | None = None
+
+
+def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
+    """Each policy's first loop, in order, then all others."""
+    graph, model = scope.graph, scope.model
+    rates = {count: flows.people(scope, name) for name, count in scope.counts.items()}
+    first: list[Loop] = []
+    others: list[Loop] = []
+    for at in range(len(model.policies)):
+        main, *rest = _Wiring(scope, rates, at).loops(len(model.policies) + len(others))
+        first.append(main)
+        others += rest
+    for at, change in enumerate(model.changes):
+        if change.when is not None:
+            settings = {
+                LoopSetting.MODE: graph.const(LoopMode.TRIGGER),
+                LoopSetting.SEEN: graph.one,
+                LoopSetting.AT: graph.const(-math.inf),
+                LoopSetting.AT_START: graph.const(change.at_start),
+            }
+            watch = margin(scope, change.when, change.place)
+            others.append(Loop(watch, scope.signal("change", at), settings, change=change))
+    return [*first, *others, *_meters(scope, rates)]
+
+
+def _meters(scope: Scope, rates: dict[int, int]) -> list[Loop]:
+    graph, goal, found = scope.graph, scope.model.goal, []
+
+    def meter(watch: int, signal: int, mode: LoopMode) -> Loop:
+        settings = dict.fromkeys((LoopSetting.SEEN, LoopSetting.ON), graph.one) | {
+            LoopSetting.MODE: graph.const(mode)
+        }
+        if mode == LoopMode.PEAK and graph.uses([watch], rates):  # a flow is counted day by day
+            settings |= {LoopSetting.MODE: graph.const(LoopMode.SAMPLED), LoopSetting.AVERAGE: graph.one}
+            settings[LoopSetting.DAILY_PEAK] = graph.one
+        return Loop(graph.substitute([watch], rates)[0], signal, settings, daily=True, counting=watch)
+
+    if COST in scope.asked:
+        found.append(meter(cost(scope), scope.signal(COST), LoopMode.TOTAL))
+        if (highest := peak(scope)) is not None:
+            found.append(meter(highest, scope.signal(COST, "peak"), LoopMode.PEAK))
+    for at, budget in enumerate(goal.budgets if goal else ()):
+        if (name := BUDGET_EXCESS.format(at)) in scope.asked:
+            found.append(meter(overall(scope, budget.spent.value), scope.signal(name), LoopMode.TOTAL))
+    for at, condition in enumerate(goal.always if goal else ()):
+        if (name := EXCESS.format(at)) in scope.asked:
+            parts = excesses(scope, condition)
+            found += [
+                meter(part, scope.signal(name, index), LoopMode.PEAK) for index, part in enumerate(parts)
+            ]
+    return found
+
+
+class _Wiring:
+    def __init__(self, scope: Scope, rates: dict[int, int], at: int) -> None:
+        self.scope, self.rates, self.at = scope, rates, at
+        self.graph, self.policy = scope.graph, scope.model.policies[at]
+        self.rule = RULES[self.policy.kind]
+
+    def loops(self, next_free: int) -> list[Loop]:
+        policy, graph = self.policy, self.graph
+        series = [(name, self.measured(name, tree)) for name, tree in policy.watched.items()]
+        if self.rule.risk_index:
+            ((name, tree),) = policy.watched.items()
+            marks = (None, None if policy.seniors is None else self.scope.lower(policy.seniors))
+            series = [(name, self.incidence(name, tree, mark)) for mark in marks]
+        count = max(len(series), 1 + len(policy.driven) if policy.in_python else 1)
+        found = []
+        for part, (name, watch) in enumerate(series + [("", graph.zero)] * (count - len(series))):
+            settings = self.settings(name or series[0][0], graph.uses([watch], self.rates))
+            # The controller reaches a policy's other loops from its first.
+            settings[LoopSetting.OTHERS] = graph.const(next_free)
+            settings[LoopSetting.PARTS] = graph.const(0 if part else count)
+            if policy.in_python and 0 < part <= len(policy.driven):
+                for row in (LoopSetting.LOWEST, LoopSetting.HIGHEST):
+                    settings[row] = (
+                        self.setting(f"{policy.driven[part - 1]}.{row.name.lower()}") or graph.zero
+                    )
+            signal = self.scope.signal("policy", self.at, part)
+            (expected,) = graph.substitute([watch], self.rates)
+            found.append(
+                Loop(expected, signal, settings, policy=policy, daily=self.is_daily(), counting=watch)
+            )
+        return found
+
+    def is_daily(self) -> bool:
+        model, policy = self.scope.model, self.policy
+        names = (setting_of(policy, *each) for each in itertools.product(DAILY_SETTINGS, policy.watched))
+        return not self.rule.continuous or any(
+            name and model.parameters[name].value != Number(0.0) for name in names
+        )
+
+    def setting(self, key: str, series: str = "") -> int | None:
+        scope = self.scope
+        if (name := setting_of(self.policy, key, series)) is None:
+            return None
+        node, place = scope.name(name), scope.model.parameters[name].place
+        if self.graph[node].level > Level.RUN or (self.graph[node].grouped and self.policy.region is None):
+            raise InputError("M021", f'"{name}" must be one number for the whole run', place)
+        return in_region(scope, node, self.policy.region, place)
+
+    def settings(self, series: str, counts_flows: bool) -> dict[LoopSetting, int]:
+        graph, add, policy = self.graph, self.graph.add, self.policy
+        keys = [*_ROWS.items()]
+        keys += [(key, LoopSetting(LoopSetting.OWN_1 + at)) for at, key in enumerate(self.rule.settings)]
+        if self.rule.setpoint:
+            keys.append((self.rule.setpoint, LoopSetting.ON))
+        if self.rule.continuous:
+            keys += _CONTINUOUS_ROWS.items()
+        rows = {row: node for key, row in keys if (node := self.setting(key, series)) is not None}
+        rows[LoopSetting.LEVELS] = graph.const(policy.levels)
+        rows[LoopSetting.MEAN_DELAY] = rows[LoopSetting.DELAY]
+        # A flow's count is that of the last day, which is its rate averaged over a day.
+        least = graph.const(counts_flows)
+        direct = {
+            LoopSetting.MODE: graph.const(
+                LoopMode[policy.kind.upper()] if self.rule.continuous else LoopMode.SAMPLED
+            ),
+            LoopSetting.AVERAGE: add("max", rows[LoopSetting.WINDOW], least),
+            LoopSetting.REVIEW: rows[LoopSetting.PERIOD],
+        }
+        if self.is_daily():
+            rows[LoopSetting.KEY] = self.scope.input(-1.0, NOISE_KEY)
+            uneven = graph.fold("+", (rows[LoopSetting[key.upper()]] for key in DAILY_SETTINGS))
+            daily = uneven if self.rule.continuous else graph.one
+            sampled = {
+                LoopSetting.MODE: graph.const(LoopMode.SAMPLED),
+                LoopSetting.AVERAGE: least,
+                LoopSetting.REVIEW: graph.one,
+            }
+            direct = {row: add("where", daily, sampled[row], node) for row, node in direct.items()}
+            rows[LoopSetting.DELAY] = add(
+                "where", rows[LoopSetting.SPREAD], graph.zero, rows[LoopSetting.DELAY]
+            )
+        # A decision that takes effect later is the same as one taken later, on reports that are as much older.
+        later = {
+            row: add("+", rows[row], rows[LoopSetting.LAG]) for row in (LoopSetting.DELAY, LoopSetting.AT)
+        }
+        return rows | direct | later
+
+    def measured(self, series: str, tree: Expression, mark: int | None = None) -> int:
+        """The watched value as imperfect tests would find it."""
+        scope, add, policy = self.scope, self.graph.add, self.policy
+        missed, mistaken = (
+            self.setting(key, series) or self.graph.zero for key in ("false_negative", "false_positive")
+        )
+        true = pooled(scope, scope.lower(tree), policy.region, policy.place, mark)
+        found = add("*", add("-", self.graph.one, missed), true)
+        if (among := everyone_positive(scope, policy, tree)) is None:
+            return found
+        rest = add("-", pooled(scope, scope.lower(among), policy.region, policy.place, mark), true)
+        return add("+", found, add("*", mistaken, rest))
+
+    def incidence(self, series: str, tree: Expression, mark: int | None) -> int:
+        scope, graph, policy = self.scope, self.graph, self.policy
+        if not is_count(scope.model, tree):
+            raise InputError("M021", "the pes rule watches a number of new cases, not a share", policy.place)
+        people = pooled(scope, scope.size, policy.region, policy.place, mark)
+        return graph.add(
+            "*", graph.const(_PER_100_000), graph.ratio(self.measured(series, tree, mark), people)
+        )
+
+
+def everyone_positive(scope: Scope, policy: Policy, tree: Expression) -> Expression | None:
+    """What the watched value would be if everyone were a case, where that is stated or plain."""
+    model = scope.model
+    if policy.among is not None:
+        return policy.among
+    while isinstance(tree, Name) and tree.name in model.outputs:
+        tree = model.outputs[tree.name].value
+    is_share = isinstance(tree, Call) and tree.op == "/" and tree.args[1] == Name("N")
+    people = tree.args[0] if isinstance(tree, Call) and is_share else tree
+    terms = people.args if isinstance(people, Call) and people.op == "+" else (people,)
+    if all(isinstance(term, Name) and term.name in (*model.compartments, *model.flows) for term in terms):
+        return Number(1.0) if is_share else Name("N")
+    return None

@@ -1,0 +1,281 @@
+"""Flows to transitions between the solver's states, and those to each state's rate of change."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+
+from epiloop.compiler.lowering import allocation
+from epiloop.compiler.lowering.rings import BEYOND_ROUNDING, Balance, served_shares
+from epiloop.compiler.lowering.scope import Scope
+from epiloop.compiler.lowering.sharing import Share
+from epiloop.model.definition import Flow
+
+_RING_SWEEPS = 3
+# The exact solution for a ring grows with up to the fourth power of its sources.
+_MOST_RING_SOURCES = 12
+
+
+@dataclass(frozen=True)
+class Transition:
+    """One way in which states change. A step from one Erlang stage to the next has no `flow`.
+
+    `people` is how many take it in a day. With a `source`, that is `rate` times the source.
+    A total that can empty a state keeps in `asked` what it would be without that limit. Where groups
+    take over each other's `shares` of it, `most` bounds `people`, and `events` is its rate for whole people.
+    """
+
+    flow: str | None
+    changes: tuple[tuple[int, float], ...]
+    people: int
+    source: int | None = None
+    rate: int | None = None
+    asked: int | None = None
+    shares: tuple[Share, ...] = ()
+    most: int | None = None
+    events: int | None = None
+
+
+@dataclass(frozen=True)
+class Travel:
+    """Movement of one state between groups: who leaves at which rate, and the people a day who arrive."""
+
+    name: str
+    state: int
+    rate: int
+    arriving: int
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    transitions: tuple[Transition, ...]
+    travels: tuple[Travel, ...]
+    derivatives: tuple[int, ...]
+    # For each state, the summed rate per person of leaving it.
+    exits: tuple[int, ...]
+    # States that a `total` flow can empty.
+    drainable: tuple[int, ...]
+
+    def people(self, scope: Scope, flow: str) -> int:
+        return scope.graph.fold("+", (each.people for each in self.transitions if each.flow == flow))
+
+
+def dynamics(scope: Scope, step: int | None) -> Dynamics:
+    """`step` is the node with the length of a discrete step, or None in continuous time."""
+    graph = scope.graph
+    transitions = [
+        each for name, flow in scope.model.flows.items() for each in _transitions(scope, name, flow)
+    ]
+    transitions += _stage_steps(scope)
+    travels = _travels(scope)
+    rates: dict[int | None, list[int]] = defaultdict(list)
+    for state, rate in [(each.source, each.rate) for each in transitions] + [
+        (t.state, t.rate) for t in travels
+    ]:
+        if rate is not None:
+            rates[state].append(rate)
+    exits = tuple(graph.fold("+", rates[state]) for state in range(len(scope.states)))
+    drainable, has_ring = ((), False) if scope.model.signed else _drain_order(transitions)
+    unlimited = tuple(transitions)
+    empty_slopes: dict[int, int] = {}
+    if has_ring and step is None:
+        transitions = _within_rings(scope, transitions, travels)
+    # In a ring each limit rests on the one before it. Gauss-Seidel sweeps add what groups pass to each other.
+    for _ in range(_RING_SWEEPS if has_ring and step is None else 1):
+        for state in drainable:
+            for at, each in enumerate(unlimited):
+                if state == min(_drains(each), key=drainable.index, default=None):
+                    transitions[at] = each
+            empty_slopes[state] = _limit(scope, transitions, travels, state, exits[state], step)
+
+    terms: dict[int, list[int]] = defaultdict(list)
+    for each in transitions:
+        for state, count in each.changes:
+            people = graph.add("*", graph.const(abs(count)), each.people)
+            terms[state].append(people if count > 0 else graph.add("neg", people))
+    for travel in travels:
+        leaving = graph.add("*", travel.rate, scope.variables[travel.state])
+        terms[travel.state] += [travel.arriving, graph.add("neg", leaving)]
+    derivatives = [graph.fold("+", terms[state]) for state in range(len(scope.states))]
+    if step is None:
+        # Exactly zero while a source stays empty, or rounding would lift it off zero.
+        for state, short in empty_slopes.items():
+            derivatives[state] = graph.add("where", short, graph.zero, derivatives[state])
+    return Dynamics(tuple(transitions), tuple(travels), tuple(derivatives), exits, drainable)
+
+
+def _transitions(scope: Scope, name: str, flow: Flow) -> list[Transition]:
+    graph = scope.graph
+    value = scope.lower(flow.value)
+
+    def changes(sources: dict[int, float]) -> tuple[tuple[int, float], ...]:
+        net = defaultdict(float, {state: -count for state, count in sources.items()})
+        for target, count in flow.gives.items():
+            net[scope.stages[target][0]] += count
+        return tuple((state, count) for state, count in net.items() if count)
+
+    if not flow.per_person or flow.source is None:
+        taken = {scope.stages[source][0]: count for source, count in flow.takes.items()}
+        shares = tuple(scope.sharing.shares(flow.value, value))
+        people = graph.fold("+", (share.people for share in shares))
+        return [Transition(name, changes(taken), people, shares=shares)]
+    stages = scope.stages[flow.source]
+    rate = graph.add("*", graph.const(flow.stages), value)
+    return [
+        Transition(name, changes({state: 1.0}), graph.add("*", rate, scope.variables[state]), state, rate)
+        for state in (stages[-1:] if flow.stages > 1 else stages)
+    ]
+
+
+def _stage_steps(scope: Scope) -> list[Transition]:
+    graph, found = scope.graph, []
+    for name, stages in scope.stages.items():
+        if len(stages) > 1:
+            staged = [flow for flow in scope.model.flows.values() if flow.source == name and flow.stages > 1]
+            rate = graph.add(
+                "*", graph.const(len(stages)), graph.fold("+", (scope.lower(f.value) for f in staged))
+            )
+            for state in stages[:-1]:
+                people = graph.add("*", rate, scope.variables[state])
+                found.append(Transition(None, ((state, -1.0), (state + 1, 1.0)), people, state, rate))
+    return found
+
+
+def _travels(scope: Scope) -> list[Travel]:
+    graph, found = scope.graph, []
+    for axis, stratum in enumerate(scope.model.strata):
+        for name, movement in stratum.movement.items():
+            pace = scope.lower(movement.rate.value)
+            outward = scope.input(scope.mixing.broadcast(axis, movement.matrix.sum(axis=1).astype(float)))
+            for state in (
+                state for compartment in movement.compartments for state in scope.stages[compartment]
+            ):
+                setting_out = graph.add("*", pace, scope.variables[state])
+                arriving = scope.mixing.along(axis, ("movement", name), movement.matrix.T, setting_out)
+                found.append(Travel(name, state, graph.add("*", pace, outward), arriving))
+    return found
+
+
+def _drains(transition: Transition) -> list[int]:
+    return [state for state, count in transition.changes if count < 0 and transition.source is None]
+
+
+def _drain_order(transitions: list[Transition]) -> tuple[tuple[int, ...], bool]:
+    """The states that totals take from, each after those that feed it; and whether a ring prevents that."""
+    feeders: dict[int, set[int]] = {state: set() for each in transitions for state in _drains(each)}
+    for each in transitions:
+        for state, count in each.changes:
+            if count > 0 and state in feeders:
+                feeders[state].update(_drains(each))
+    has_ring = False
+    while True:
+        try:
+            return tuple(TopologicalSorter(feeders).static_order()), has_ring
+        except CycleError as error:
+            feeder, fed, *_ = error.args[1]
+            feeders[fed].remove(feeder)
+            has_ring = True
+
+
+def _ring_sources(transitions: list[Transition]) -> list[int]:
+    """The sources of totals that lie on a ring or feed one."""
+    links = {
+        (source, state)
+        for each in transitions
+        for source in _drains(each)
+        for state, count in each.changes
+        if count > 0
+    }
+    sources = {source for source, _ in links}
+    while (feeding := {source for source, state in links if state in sources}) != sources:
+        sources = feeding
+    return sorted(sources)
+
+
+def _within_rings(scope: Scope, transitions: list[Transition], travels: list[Travel]) -> list[Transition]:
+    """The totals as their rings can serve them. Sweeps alone only approach that, and create people meanwhile."""
+    graph, add = scope.graph, scope.graph.add
+    sources = _ring_sources(transitions)
+    takers = {at: _drains(each) for at, each in enumerate(transitions) if {*_drains(each)} & {*sources}}
+    # The balances are linear only where each total has one source.
+    if len(sources) > _MOST_RING_SOURCES or any(len(drained) > 1 for drained in takers.values()):
+        return transitions
+    balances = {}
+    for state in sources:
+        demands = []
+        outside = [travel.arriving for travel in travels if travel.state == state]
+        fed: dict[int, int] = defaultdict(lambda: graph.zero)
+        for at, each in enumerate(transitions):
+            if not (count := dict(each.changes).get(state)):
+                continue
+            people = add("*", graph.const(abs(count)), each.people)
+            if state in _drains(each):
+                demands.append(people)
+            elif at in takers:
+                fed[takers[at][0]] = add("+", fed[takers[at][0]], people)
+            elif count > 0:
+                outside.append(people)
+        is_empty = add("==", scope.variables[state], graph.zero)
+        balances[state] = Balance(is_empty, graph.fold("+", demands), graph.fold("+", outside), fed)
+    served = served_shares(graph, balances)
+    return [
+        replace(each, people=add("*", served[takers[at][0]], each.people)) if at in takers else each
+        for at, each in enumerate(transitions)
+    ]
+
+
+def _limit(
+    scope: Scope,
+    transitions: list[Transition],
+    travels: list[Travel],
+    state: int,
+    exits: int,
+    step: int | None,
+) -> int:
+    """Scale the totals out of `state` down to what it can give. Returns the test of whether they take it all."""
+    graph, add = scope.graph, scope.graph.add
+    present = scope.variables[state]
+    flux = [
+        (at, count, each) for at, each in enumerate(transitions) for to, count in each.changes if to == state
+    ]
+    takers = [(at, -count, each) for at, count, each in flux if state in _drains(each)]
+    demand = graph.fold("+", (add("*", graph.const(count), each.people) for _, count, each in takers))
+    if step is None:
+        inflows = [add("*", graph.const(count), each.people) for _, count, each in flux if count > 0]
+        supply = graph.fold("+", inflows + [travel.arriving for travel in travels if travel.state == state])
+        # The solver stops where a source runs dry and sets it to exactly zero.
+        short = add("*", add("==", present, graph.zero), add("<", supply, demand))
+    else:
+        supply = add("max", add("*", present, add("-", add("/", graph.one, step), exits)), graph.zero)
+        short = add("<", supply, demand)
+    served = add("where", short, add("/", supply, demand), graph.one)
+    if step is None:
+        # A total may be written to take just what arrives, as those in our SBML are.
+        enough = add("*", graph.const(BEYOND_ROUNDING), demand)
+        short = add("*", add("==", present, graph.zero), add("<", supply, enough))
+    empty = add("==", present, graph.zero) if step is None else graph.one
+    room = add("where", empty, add("max", add("-", supply, demand), graph.zero), graph.zero)
+    for at, count, each in takers:
+        asked = each.people if each.asked is None else each.asked
+        transitions[at] = replace(each, people=add("*", served, each.people), asked=asked)
+        passing = scope.sharing.passed_on(each.shares)
+        # To take more would upset the limit of a second source.
+        if not passing or len(_drains(each)) > 1:
+            continue
+        extras = []
+        for share in passing:
+            unused = graph.fold("*", (graph.const(count), share.people, add("-", graph.one, served)))
+            # Empty groups come first, with whoever arrives in them, or they would fill and empty without end.
+            filled = allocation.fill(scope, share, unused, room)
+            room = add("-", room, filled.extra)
+            extras.append(filled.extra)
+            if step is None:
+                extras.append(allocation.by_size(scope, share, filled.left, add("-", graph.one, empty)))
+                short = add("max", short, add("*", empty, filled.is_full))
+        extra = add("/", graph.fold("+", extras), graph.const(count))
+        transitions[at] = replace(
+            transitions[at],
+            people=add("+", transitions[at].people, extra),
+            most=graph.fold("+", (scope.sharing.pooled(share.people, share.given) for share in each.shares)),
+            events=allocation.events(scope, each.shares, present, count) if step is None else None,
+        )
+    return short

@@ -1,0 +1,136 @@
+"""Where the states start, and how changes move people at once."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+
+from epiloop.compiler.lowering import allocation
+from epiloop.compiler.lowering.feedback_loops import Loop
+from epiloop.compiler.lowering.scope import Scope
+from epiloop.errors import InputError
+from epiloop.model.definition import Change, Move
+
+
+@dataclass(frozen=True)
+class Start:
+    states: list[int]
+    sizes: int
+    # The first compartment's share before rounding is forgiven, when it takes whoever is left.
+    remainder: int | None
+
+
+def starting(scope: Scope) -> Start:
+    graph, model = scope.graph, scope.model
+    population = scope.population()
+    people = {name: scope.seeded(name) for name in model.compartments}
+    remainder = scope.remainder()
+
+    # An initial value may read N and other compartments, which then mean their own initial values.
+    values = dict.fromkeys(scope.variables, graph.zero)
+    values |= {scope.variables[scope.stages[name][0]]: node for name, node in people.items()}
+    values[scope.size] = population if population is not None else graph.fold("+", scope.variables)
+    values |= dict.fromkeys(scope.signals([*values.values(), remainder or graph.zero]), graph.zero)
+    needs = {leaf: values.keys() & set(graph.reachable([node])) for leaf, node in values.items()}
+    try:
+        for leaf in TopologicalSorter(needs).static_order():
+            (values[leaf],) = graph.substitute(
+                [values[leaf]], {other: values[other] for other in needs[leaf]}
+            )
+    except CycleError:
+        place = model.document.place("initial")
+        raise InputError(
+            "M017", "the initial values are defined through each other, or through N", place
+        ) from None
+    states = [values[variable] for variable in scope.variables]
+    if remainder is None:
+        return Start(states, graph.fold("+", states), None)
+    return Start(states, values[scope.size], graph.substitute([remainder], values)[0])
+
+
+def jumped(scope: Scope, loops: Sequence[Loop]) -> tuple[list[int], list[int]]:
+    """The states after each change that falls in (previous, time] or has just been triggered; and those times."""
+    graph, add = scope.graph, scope.graph.add
+    signals = {id(loop.change): loop.signal for loop in loops}
+    states, times = list(scope.variables), []
+    for change in scope.model.changes:
+        if not (change.moves or change.assign):
+            continue
+        if change.when is None:
+            times.append(at := scope.schedule.begins(change))
+            if graph[at].grouped:
+                raise InputError("M020", "people are moved at one time for all groups", change.place)
+            happens = add("*", add("<", graph.previous, at), add("<=", at, graph.time))
+        else:
+            happens = signals[id(change)]
+        after = applied(scope, change, states)
+        states = [
+            old if new == old else add("where", happens, new, old)
+            for old, new in zip(states, after, strict=True)
+        ]
+    return states, times
+
+
+def applied(scope: Scope, change: Change, before: list[int]) -> list[int]:
+    graph = scope.graph
+    states = list(before)
+
+    def now(node: int) -> int:
+        present = dict(zip(scope.variables, states, strict=True)) | {scope.size: graph.fold("+", states)}
+        return graph.substitute([node], present)[0]
+
+    # All that one change assigns is computed from the states before it.
+    values = {name: _within(scope, scope.lower(value), math.inf) for name, value in change.assign.items()}
+    assigned = {name: now(scope.sharing.spread(change.assign[name], value)) for name, value in values.items()}
+    for name, value in assigned.items():
+        _assign(scope, scope.stages[name], value, states)
+    for move in change.moves:
+        amount = _within(scope, scope.stated(move.amount), 1.0 if move.is_share else math.inf)
+        if not move.is_share:
+            shares = scope.sharing.shares(move.amount, amount)
+            amount = graph.fold("+", (share.people for share in shares))
+            if move.source and scope.sharing.passed_on(shares) and not scope.model.signed:
+                amount = allocation.moved(scope, shares, scope.clamped([scope.name(move.source)])[0])
+        _move(scope, move, now(amount), states)
+    return states
+
+
+def _within(scope: Scope, amount: int, most: float) -> int:
+    """The amount, or NaN when it is out of range, which the engine reports as a failed change."""
+    graph, add = scope.graph, scope.graph.add
+    if scope.model.signed:
+        return amount
+    (amount,) = scope.clamped([amount])
+    allowed = add("*", add("<=", graph.zero, amount), add("<=", amount, graph.const(most)))
+    return add("where", allowed, amount, graph.const(math.nan))
+
+
+def _assign(scope: Scope, stages: list[int], value: int, states: list[int]) -> None:
+    """The stages keep their proportions, and an empty compartment fills from the first."""
+    graph, add = scope.graph, scope.graph.add
+    if len(stages) == 1:
+        states[stages[0]] = value
+        return
+    held = [
+        states[state] if scope.model.signed else add("max", states[state], graph.zero) for state in stages
+    ]
+    present = graph.fold("+", held)
+    for state, people in zip(stages, held, strict=True):
+        scaled = add("*", value, add("/", people, present))
+        states[state] = add("where", present, scaled, value if state == stages[0] else graph.zero)
+
+
+def _move(scope: Scope, move: Move, amount: int, states: list[int]) -> None:
+    graph, add = scope.graph, scope.graph.add
+    people = amount
+    if move.source:
+        stages = scope.stages[move.source]
+        present = graph.fold("+", (states[state] for state in stages))
+        share = amount if move.is_share else add("min", graph.ratio(amount, present), graph.one)
+        people = add("*", share, present) if move.is_share else add("min", amount, present)
+        for state in stages:
+            taken = people if len(stages) == 1 else add("*", share, states[state])
+            states[state] = add("-", states[state], taken)
+    if move.target:
+        first = scope.stages[move.target][0]
+        states[first] = add("+", states[first], people)

@@ -1,0 +1,85 @@
+"""What a goal measures: its cost, and by how much each condition is broken."""
+
+from epiloop.compiler.ir.graph import Level
+from epiloop.compiler.lowering.pooling import pooled
+from epiloop.compiler.lowering.scope import BUDGET_EXCESS, COST, EXCESS, FINAL_EXCESS, PRESENT_EXCESS, Scope
+from epiloop.model.definition import RESTRICTION, Budget, Condition, Region
+from epiloop.model.expressions.tree import Call, Expression, Name
+from epiloop.model.units import is_count
+
+# An excess up to this is rounding: a count that rests on its limit meets <=, and does not meet <.
+ROUNDING = 1e-9
+
+
+def cost(scope: Scope) -> int:
+    """The cost of a day, which is the restriction unless the goal names another, or only a peak."""
+    goal = scope.model.goal
+    if goal and goal.minimize:
+        return overall(scope, goal.minimize.value)
+    return scope.graph.zero if goal and goal.minimize_peak else overall(scope, Name(RESTRICTION))
+
+
+def peak(scope: Scope) -> int | None:
+    """The value whose peak adds to the cost."""
+    stated = scope.model.goal and scope.model.goal.minimize_peak
+    return pooled(scope, scope.lower(stated.value), None, stated.place) if stated else None
+
+
+def overspent(scope: Scope, budget: Budget, spent: int) -> int:
+    """A budget's excess, once `spent` has been used of it."""
+    add = scope.graph.add
+    limit = pooled(scope, scope.lower(budget.limit.value), None, budget.limit.place)
+    return add("/", add("-", spent, limit), add("where", limit, add("abs", limit), scope.graph.one))
+
+
+def overall(scope: Scope, tree: Expression) -> int:
+    """Where a value differs by group, people are summed, and anything else is averaged over the population."""
+    graph, node = scope.graph, scope.lower(tree)
+    if not graph[node].grouped:
+        return node
+    if is_count(scope.model, tree):
+        return graph.add("total", node)
+    return graph.ratio(graph.add("total", graph.add("*", node, scope.size)), graph.add("total", scope.size))
+
+
+def excesses(scope: Scope, condition: Condition) -> list[int]:
+    """For each region, how far the condition is broken, as a share of its limit: 0 or less where it holds."""
+    graph, add, goal = scope.graph, scope.graph.add, scope.model.goal
+
+    def excess(tree: Expression, region: Region) -> int:
+        assert isinstance(tree, Call)
+        if tree.op in ("and", "or"):
+            return graph.fold(
+                "max" if tree.op == "and" else "min", (excess(arg, region) for arg in tree.args)
+            )
+        left, right = (pooled(scope, scope.lower(arg), region, condition.place) for arg in tree.args)
+        over = add("-", left, right) if tree.op[0] == "<" else add("-", right, left)
+        limit = add("abs", left if not reads_epidemic(left) and reads_epidemic(right) else right)
+        share = add("/", over, add("where", limit, limit, graph.one))
+        return add("+", share, graph.const(0.0 if "=" in tree.op else 2 * ROUNDING))
+
+    def reads_epidemic(node: int) -> bool:
+        leaves = [each for each in graph.reachable([node]) if not graph[each].args]
+        return any(graph[leaf].level == Level.STATE and leaf != scope.size for leaf in leaves)
+
+    return [excess(condition.value, region) for region in (goal.regions if goal else (None,))]
+
+
+def name_measures(scope: Scope) -> None:
+    """Give a meaning to the measures that the report asks for."""
+    graph, goal = scope.graph, scope.model.goal
+    scope.define(COST, scope.signal(COST))
+    if goal is None:
+        return
+    if goal.minimize_peak:
+        scope.define(COST, graph.add("+", scope.signal(COST), scope.signal(COST, "peak")))
+    for at, budget in enumerate(goal.budgets):
+        if (name := BUDGET_EXCESS.format(at)) in scope.asked:
+            scope.define(name, overspent(scope, budget, scope.signal(name)))
+    for at in range(len(goal.always)):
+        if (name := EXCESS.format(at)) in scope.asked:
+            scope.define(name, graph.fold("max", (scope.signal(name, k) for k in range(len(goal.regions)))))
+    for spelling, conditions in ((PRESENT_EXCESS, goal.always), (FINAL_EXCESS, goal.final)):
+        for at, condition in enumerate(conditions):
+            if (name := spelling.format(at)) in scope.asked:
+                scope.define(name, graph.fold("max", excesses(scope, condition)))

@@ -1,0 +1,295 @@
+"""Names and expressions of a model to nodes of the graph."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiloop.compiler.ir.graph import Graph, Level
+from epiloop.compiler.lowering.actuation import driven, shown
+from epiloop.compiler.lowering.mixing import Mixing
+from epiloop.compiler.lowering.schedule import ChangeSchedule
+from epiloop.compiler.lowering.sharing import Sharing
+from epiloop.errors import InputError
+from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Model, Region
+from epiloop.model.expressions.tree import Call, Expression, Floats, Name, Number, PerGroup, TimeSeries
+from epiloop.model.sections.strata import shares
+
+_LONGEST_START_CHAIN = 30
+# Names for reports alone: no model can spell them.
+STATE = "(state {})"
+EFFORT = "(effort {})"
+COST = "(cost)"
+EXCESS = "(excess {})"
+PRESENT_EXCESS = "(present excess {})"
+FINAL_EXCESS = "(final excess {})"
+BUDGET_EXCESS = "(budget excess {})"
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A number that is given at run time. Those with a name can differ from run to run."""
+
+    node: int
+    default: Floats
+    name: str | None
+
+
+class Scope:
+    """Gives each name one node. Time is exact here; `switches` later prepares the nodes for a solver."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.graph = graph = Graph()
+        self.grouped = bool(model.strata)
+        self.inputs: list[Input] = []
+        self.mixing = Mixing(graph, model.strata)
+        self.schedule = ChangeSchedule(self)
+        self.sharing = Sharing(self)
+        self._names: dict[str, int] = {}
+        self._given: dict[object, int] = {}
+        self._declared: dict[str, int] = {}
+        self._starting: list[str] = []
+        # The node of each initial(X) that reads people, with the node of X.
+        self.initials: dict[int, int] = {}
+
+        stages = dict.fromkeys(model.compartments, 1)
+        stages |= {
+            flow.source: flow.stages for flow in model.flows.values() if flow.source and flow.stages > 1
+        }
+        self.states = [(name, stage) for name, count in stages.items() for stage in range(count)]
+        self.variables = [
+            graph.leaf("variable", at, Level.STATE, self.grouped) for at in range(len(self.states))
+        ]
+        self.stages: dict[str, list[int]] = {name: [] for name in stages}
+        for at, (name, _) in enumerate(self.states):
+            self.stages[name].append(at)
+        # What a flow's name means, and N, depend on the use; these leaves are replaced for each.
+        self.counts = {name: graph.leaf("count", name, Level.STATE, self.grouped) for name in model.flows}
+        self.size = graph.leaf("size", None, Level.STATE, self.grouped)
+        self.efforts = [self.signal("policy", at, 0) for at in range(len(model.policies))]
+        # The names that the system will report.
+        self.asked: tuple[str, ...] = ()
+        self._names |= {STATE.format(at): node for at, node in enumerate(self.variables)}
+        self._names |= {EFFORT.format(at): node for at, node in enumerate(self.efforts)}
+
+    def signal(self, *key: object) -> int:
+        """The leaf for what one loop gives."""
+        return self.graph.leaf("signal", key, Level.STATE)
+
+    def signals(self, nodes: Iterable[int]) -> list[int]:
+        return [node for node in self.graph.reachable(nodes) if self.graph[node].op == "signal"]
+
+    def inside(self, region: Region) -> int:
+        """1 in the region's groups, and 0 in all others."""
+        if region is None:
+            return self.graph.one
+        axis, index = region
+        indices = self.mixing.broadcast(axis, np.arange(float(self.model.shape[axis])))
+        return self.graph.add("==", self.input(indices, key=("axis", axis)), self.graph.const(index))
+
+    def define(self, name: str, node: int) -> None:
+        self._names[name] = node
+
+    def input(self, default: float | Floats, name: str | None = None, key: object = None) -> int:
+        key = key or name or object()
+        if key not in self._given:
+            value = np.asarray(default, dtype=float)
+            self._given[key] = self.graph.leaf("input", len(self.inputs), Level.RUN, value.ndim > 0)
+            self.inputs.append(Input(self._given[key], value, name))
+        return self._given[key]
+
+    def stated(self, value: Expression, name: str | None = None) -> int:
+        """A value as a file states it. A plain number is an input, so that changing it compiles nothing."""
+        return self.input(value.value, name) if isinstance(value, Number) else self.lower(value)
+
+    def population(self) -> int | None:
+        stated = self.model.population
+        if stated is None:
+            return None
+        node = self.stated(stated.value, POPULATION)
+        if self.graph.uses([node], [self.size]):
+            raise InputError("M017", "the population is defined through N", stated.place)
+        if not self.grouped:
+            return node
+        if not self.graph[node].grouped:
+            return self.graph.add("*", node, self.stated_shares())
+        return self.sharing.spread(stated.value, node, self.stated_shares())
+
+    def stated_shares(self) -> int:
+        return self.input(shares(self.model.strata), key="shares")
+
+    def remainder(self) -> int | None:
+        """The population less everyone else, when the first compartment takes whoever is left."""
+        population, (first, *others) = self.population(), self.model.compartments
+        if population is None or first in self.model.initial:
+            return None
+        return self.graph.add("-", population, self.graph.fold("+", map(self.seeded, others)))
+
+    def seeded(self, name: str) -> int:
+        """A compartment's initial value as stated, which may read N and other compartments."""
+        graph, model = self.graph, self.model
+        if name in model.initial:
+            value = model.initial[name].value
+            return self.sharing.spread(value, self.stated(value, name))
+        if name != model.compartments[0] or (remainder := self.remainder()) is None:
+            return graph.zero
+        return remainder if model.signed else graph.add("max", remainder, graph.zero)
+
+    def on_day_zero(self, node: int) -> int:
+        """A value before anything has moved and before any policy acts."""
+        graph = self.graph
+        if graph.uses([node], self.counts.values()):
+            raise InputError("M017", "initial() cannot count a flow", self.model.document.place())
+        if graph.uses([node], [self.size]):
+            (node,) = graph.substitute(
+                [node], {self.size: self.population() or graph.fold("+", self.variables)}
+            )
+        values = dict.fromkeys([graph.time, *self.signals([node]), *self.variables], graph.zero)
+        needed = set(graph.reachable([node]))
+        for name, (first, *_) in self.stages.items():
+            if self.variables[first] in needed:
+                if name in self._starting or len(self._starting) > _LONGEST_START_CHAIN:
+                    message = (
+                        f'the initial value of "{name}" rests on itself, or on too long a chain of others'
+                    )
+                    raise InputError("M017", message, self.model.document.place("initial", name))
+                self._starting.append(name)
+                values[self.variables[first]] = self.on_day_zero(self.seeded(name))
+                self._starting.pop()
+        return graph.substitute([node], values)[0]
+
+    def name(self, name: str) -> int:
+        if name not in self._names:
+            self._names[name] = self._define(name)
+        return self._names[name]
+
+    def _define(self, name: str) -> int:
+        model, graph = self.model, self.graph
+        if name in self.stages:
+            return graph.fold("+", (self.variables[at] for at in self.stages[name]))
+        if name in model.parameters:
+            return driven(self, name, self.scheduled(name), self.name)
+        if name in model.outputs:
+            return self.lower(model.outputs[name].value)
+        if name in model.flows:
+            return self.counts[name]
+        if name.startswith(POLICY):
+            return shown(self, name)
+        return {"t": graph.time, "N": self.size, "pi": graph.const(math.pi)}[name]
+
+    def scheduled(self, name: str) -> int:
+        """A parameter under its changes, before any policy acts."""
+        declared = self._declared[name] = self.stated(self.model.parameters[name].value, name)
+        return self.schedule.value(name, declared, lambda value: self._in_change(name, value))
+
+    def _in_change(self, name: str, value: Expression) -> int:
+        self._names[name] = self._declared[name]
+        try:
+            return self.stated(value)
+        finally:
+            del self._names[name]
+
+    def lower(self, expression: Expression) -> int:
+        if isinstance(expression, Number):
+            return self.graph.const(expression.value)
+        if isinstance(expression, Name):
+            return self.name(expression.name)
+        if isinstance(expression, PerGroup):
+            return self.input(expression.values, key=expression)
+        if isinstance(expression, TimeSeries):
+            return self._series(expression)
+        if expression.op == "+" and self.grouped and (joined := self._contacts_at_once(expression.args)):
+            return joined
+        return self._call(expression.op, [self.lower(arg) for arg in expression.args])
+
+    def _contacts_at_once(self, terms: Sequence[Expression]) -> int | None:
+        """a * contact(X) + b * contact(Y) with one pass over the matrix, if a and b are the same in all groups."""
+        pairs = []
+        for term in terms:
+            match term:
+                case Call("*", (weight, Call("contact", (people,)))):
+                    pairs.append((weight, people))
+                case Call("contact", (people,)):
+                    pairs.append((Number(1.0), people))
+                case _:
+                    return None
+        if not all(isinstance(weight, Name | Number) for weight, _ in pairs):
+            return None
+        graph, weights = self.graph, [self.lower(weight) for weight, _ in pairs]
+        if any(graph[weight].grouped for weight in weights):
+            return None
+        parts = (graph.add("*", w, self.lower(people)) for w, (_, people) in zip(weights, pairs, strict=True))
+        return self._contact(graph.fold("+", parts))
+
+    def _series(self, series: TimeSeries) -> int:
+        graph, days = self.graph, series.days
+        held = graph.lookup(days, series.values, graph.time)
+        if not series.linear:
+            return held
+        slopes = np.append(np.diff(series.values) / np.diff(days), 0.0)
+        elapsed = graph.add(
+            "max", graph.add("-", graph.time, graph.lookup(days, days, graph.time)), graph.zero
+        )
+        return graph.add("+", held, graph.add("*", graph.lookup(days, slopes, graph.time), elapsed))
+
+    def _call(self, op: str, args: list[int]) -> int:
+        graph, add = self.graph, self.graph.add
+        first = args[0]
+        match op:
+            case "+" | "min" | "max":
+                return graph.fold(op, args)
+            case ">" | ">=":
+                return add(op.replace(">", "<"), args[1], first)
+            case "and" | "or":
+                return graph.fold("min" if op == "and" else "max", map(self._truth, args))
+            case "not":
+                return add("==", first, graph.zero)
+            case "where":
+                return add(op, self._truth(first), *args[1:])
+            case "ceil":
+                return add("neg", add("floor", add("neg", first)))
+            case "mod":
+                return add("-", first, add("*", args[1], add("floor", add("/", first, args[1]))))
+            case "log10":
+                return add("/", add("log", first), graph.const(math.log(10)))
+            case "normal_cdf":
+                mean, spread = (*args[1:], *(graph.zero, graph.one)[len(args) - 1 :])
+                scaled = add("/", add("-", mean, first), add("*", spread, graph.const(math.sqrt(2))))
+                return add("*", graph.const(0.5), add("erfc", scaled))
+            case "sqrt" | "^" if not self.model.signed and args[1:] not in ([graph.one], [graph.const(2)]):
+                # A solver's trial step can take an emptying compartment just below zero.
+                return add(op, self.clamped([first])[0], *args[1:])
+            case "sum":
+                return add("total", first) if self.grouped else first
+            case "initial":
+                start = self.on_day_zero(first)
+                if graph[start].grouped and graph.uses([first], [*self.variables, self.size]):
+                    self.initials.setdefault(start, first)
+                return start
+            case "contact":
+                return self._contact(first)
+        return add(op, *args)
+
+    def _truth(self, node: int) -> int:
+        is_test = self.graph[node].op in ("<", "<=", "==", "!=")
+        return node if is_test else self.graph.add("!=", node, self.graph.zero)
+
+    def clamped(self, nodes: list[int]) -> list[int]:
+        """The same values, reading a compartment that rounding took below zero as zero."""
+        if self.model.signed:
+            return nodes
+        floors = {variable: self.graph.add("max", variable, self.graph.zero) for variable in self.variables}
+        return self.graph.substitute(nodes, floors)
+
+    def _contact(self, people: int) -> int:
+        graph = self.graph
+
+        def allowed(name: str) -> int:
+            return graph.add("-", graph.one, self.name(name))
+
+        met = self.mixing.contact(
+            people, self.size, lambda layer: allowed(f"{RESTRICTION}.{layer}"), self.lower
+        )
+        return graph.add("*", allowed(RESTRICTION), met)

@@ -1,0 +1,175 @@
+"""A model to a system: every value that an engine needs, as nodes of one graph."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from epiloop.compiler.ir.graph import Graph, Level
+from epiloop.compiler.lowering.actuation import shown_names
+from epiloop.compiler.lowering.counters import weighted_counts
+from epiloop.compiler.lowering.feedback_loops import Loop, loops
+from epiloop.compiler.lowering.flows import Dynamics, dynamics
+from epiloop.compiler.lowering.guards import Guard, guards
+from epiloop.compiler.lowering.jumps import jumped, starting
+from epiloop.compiler.lowering.objective import name_measures
+from epiloop.compiler.lowering.scope import EFFORT, STATE, Input, Scope
+from epiloop.compiler.lowering.switches import Switches, find_switches, jumps_with_state, one_sided
+from epiloop.errors import InputError
+from epiloop.model.definition import Model
+
+STEP = "(step)"
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The solver's variables are the states, then a counter for each flow in `counted`, then those of `weighted`.
+
+    `rates` gives the slope of each. It, `watched` and `guards` are one-sided (see `Graph`), and the
+    other nodes read the exact time.
+    """
+
+    model: Model
+    discrete: bool
+    graph: Graph
+    inputs: tuple[Input, ...]
+    states: tuple[tuple[str, int], ...]
+    variables: tuple[int, ...]
+    counted: tuple[str, ...]
+    # What each weighted counter gains, if the plain counters hold the people who have just moved. It is one-sided.
+    weighted: tuple[int, ...]
+    dynamics: Dynamics
+    initial: tuple[int, ...]
+    rates: tuple[int, ...]
+    jumps: tuple[int, ...]
+    loops: tuple[Loop, ...]
+    watched: tuple[int, ...]
+    guards: tuple[Guard, ...]
+    report: Mapping[str, int]
+    switches: Switches
+    longest_step: float
+    jumps_with_state: bool
+    # Puts a node of `dynamics` in terms of `variables`, `inputs` and the loops' signals alone.
+    size: Mapping[int, int]
+    # The times at which changes move people.
+    moved_at: tuple[int, ...] = ()
+
+    @property
+    def labels(self) -> list[str]:
+        """Each state's name: that of its compartment, with its stage where there are several."""
+        staged = {name for name, stage in self.states if stage}
+        return [f"{name} stage {stage + 1}" if name in staged else name for name, stage in self.states]
+
+    def leaves(self, values: Mapping[str, Any]) -> dict[int, Any]:
+        """Each input's value for `evaluate`: a column where `values` gives one for each run."""
+        given = {
+            name: value[:, None] if getattr(value, "ndim", 0) else value for name, value in values.items()
+        }
+        return {each.node: given.get(each.name or "", each.default) for each in self.inputs}
+
+
+def default_report(model: Model) -> tuple[str, ...]:
+    acting = [name for policy in model.policies for name in (*policy.driven, *shown_names(policy))]
+    return tuple(dict.fromkeys([*model.compartments, *model.outputs, *acting]))
+
+
+def state_names(model: Model) -> tuple[str, ...]:
+    """Names that report each of the solver's states, so each Erlang stage by itself."""
+    return tuple(STATE.format(at) for at in range(len(lower(model, discrete=model.discrete).states)))
+
+
+def effort_names(model: Model) -> tuple[str, ...]:
+    """Names that report how hard each policy acts, from 0 to 1."""
+    return tuple(EFFORT.format(at) for at in range(len(model.policies)))
+
+
+def lower(model: Model, report: Sequence[str] | None = None, discrete: bool = False) -> System:
+    """The system that reports the given names. It is built once for each model."""
+    names = default_report(model) if report is None else tuple(report)
+    if (key := ("system", names, discrete)) not in model.derived:
+        for feature, place in model.individuals.features.items():
+            hint = f"Simulate it with --engine {model.individuals.engine}."
+            raise InputError(
+                "S040", f"{feature} is about single people, whom only two engines follow", place, hint
+            )
+        model.derived[key] = lower_scope(Scope(model), names, discrete)
+    system: System = model.derived[key]
+    return system
+
+
+def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
+    model, graph = scope.model, scope.graph
+    step = scope.input(1.0, STEP) if discrete else None
+    flows = dynamics(scope, step)
+    start = starting(scope)
+    scope.asked = names
+    name_measures(scope)
+    feedback = loops(scope, flows)
+    after_jump, jump_times = jumped(scope, feedback)
+
+    size = {scope.size: _size(scope, flows, start.sizes)}
+    reported = graph.substitute(scope.clamped([scope.name(name) for name in names]), size)
+    reported, integrands = weighted_counts(graph, reported)
+    needed = set(graph.reachable([*reported, *integrands.values()]))
+    counted = [name for name, count in scope.counts.items() if count in needed]
+    counters = [
+        graph.leaf("variable", len(scope.states) + at, Level.STATE, scope.grouped)
+        for at in range(len(counted) + len(integrands))
+    ]
+    plain = {scope.counts[name]: node for name, node in zip(counted, counters, strict=False)}
+    people = {scope.counts[name]: flows.people(scope, name) for name in counted}
+    rates = [*flows.derivatives, *people.values(), *graph.substitute(integrands.values(), people)]
+    watched = [loop.watch for loop in feedback]
+    checked = guards(scope, flows, start, feedback, step)
+
+    counts = {
+        leaf: node if model.signed else graph.add("max", node, graph.zero) for leaf, node in plain.items()
+    }
+    counts |= dict(zip(integrands, counters[len(counted) :], strict=True))
+
+    def closed(nodes: Sequence[int]) -> list[int]:
+        return graph.substitute(nodes, size | counts)
+
+    rates, watched, values = closed(rates), closed(watched), closed([guard.node for guard in checked])
+    triggers = [node for loop, node in zip(feedback, watched, strict=True) if loop.change]
+    switches = find_switches(graph, triggers if discrete else [*rates, *watched])
+    rates, watched, values = one_sided(graph, rates), one_sided(graph, watched), one_sided(graph, values)
+    return System(
+        model=model,
+        discrete=discrete,
+        graph=graph,
+        inputs=tuple(scope.inputs),
+        states=tuple(scope.states),
+        variables=(*scope.variables, *counters),
+        counted=tuple(counted),
+        weighted=tuple(one_sided(graph, graph.substitute(integrands.values(), plain))),
+        dynamics=flows,
+        initial=tuple(start.states),
+        rates=tuple(rates),
+        jumps=tuple(closed(after_jump)),
+        loops=tuple(feedback),
+        watched=tuple(watched),
+        guards=tuple(guard.on(node) for guard, node in zip(checked, values, strict=True)),
+        report=dict(zip(names, closed(reported), strict=True)),
+        switches=replace(switches, times=(*switches.times, *jump_times)),
+        # A smooth bump in time has no switch to stop at, so steps stay short enough to sample it.
+        longest_step=1.0 if graph.uses([*rates, *watched], [graph.time]) else math.inf,
+        jumps_with_state=jumps_with_state(graph, [*rates, *watched]),
+        size=size,
+        moved_at=tuple(jump_times),
+    )
+
+
+def _size(scope: Scope, flows: Dynamics, at_start: int) -> int:
+    """N: everyone in the compartments, which in a closed model is a constant."""
+    model = scope.model
+    closed = (
+        not flows.travels
+        and all(math.fsum(count for _, count in each.changes) == 0 for each in flows.transitions)
+        and all(
+            not change.assign and all(m.source and m.target for m in change.moves) for change in model.changes
+        )
+    )
+    if closed and scope.graph[at_start].level == Level.RUN:
+        return at_start
+    return scope.graph.fold("+", scope.variables)

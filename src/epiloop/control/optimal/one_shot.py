@@ -1,0 +1,89 @@
+"""One intervention of a given length: the day on which to begin it, and the level of each control."""
+
+import dataclasses
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from scipy.optimize import differential_evolution
+
+from epiloop import progress
+from epiloop.compiler.lowering.scope import COST
+from epiloop.compiler.lowering.system import lower
+from epiloop.control.inputs import ControlInputs
+from epiloop.control.optimal.planning import TOLERANCE, Plan, checked
+from epiloop.engines.ode.ensemble import solve
+from epiloop.errors import InputError
+from epiloop.experiments.objective import conditions
+from epiloop.model.definition import Change, Model, Parameter
+from epiloop.model.expressions.tree import Floats, Name, Number, call
+from epiloop.model.loading.overrides import with_values
+
+MOST_CONTROLS = 12
+
+_BEGINS, _LEVEL = "(begins)", "(level {})"
+_ROUNDS = 300
+# Room for the solver's error, so that what holds in the search holds in the final run.
+_ROOM = 1e-7
+
+
+def plan_once(model: Model, days: int, length: float) -> Plan:
+    """A global search on the engine itself. Outside the intervention, each control has the model's own value."""
+    levers = ControlInputs(model, "optimize")
+    levers.check_they_act()
+    levers.check_cost()
+    if levers.size > MOST_CONTROLS:
+        message = f"one intervention may set {MOST_CONTROLS} values, and the controls have {levers.size}"
+        raise InputError("P010", message)
+    names = [_BEGINS, *map(_LEVEL.format, range(levers.size))]
+    stated, levels = levers.stated, levers.expressions(lambda at: Name(names[1 + at]))
+    searched = dataclasses.replace(
+        stated,
+        parameters=MappingProxyType({**stated.parameters, **dict.fromkeys(names, Parameter(Number(0.0)))}),
+        changes=(*stated.changes, Change(Name(_BEGINS), call("+", Name(_BEGINS), length), set=levels)),
+    )
+    named = list(conditions(model))
+    system, times = lower(searched, [COST, *named], model.discrete), np.array([days - 1.0, days])
+
+    def outcomes(points: Floats) -> tuple[Floats, Floats]:
+        values = dict(zip(names, points, strict=True))
+        columns = solve(system, values, times, tolerance=TOLERANCE, forgiving=True)
+        over = np.array([np.zeros(points.shape[1]), *(columns[name][:, -1] for name in named)])
+        return columns[COST][:, -1], np.where(over != 0, np.maximum(over + _ROOM, 0), 0).sum(axis=0)
+
+    bounds = np.array([(0.0, days - length), *zip(levers.low, levers.high, strict=True)])
+    sample = np.random.default_rng(0).uniform(bounds[:, 0], bounds[:, 1], (64, len(bounds))).T
+    unit = float(np.nan_to_num(np.abs(outcomes(sample)[0])).max()) or 1.0
+    rounds = iter(range(1, _ROUNDS + 2))
+
+    def score(points: Floats) -> Floats:
+        """A cost is squeezed into -1 to 1, so that whatever keeps the limits beats whatever does not."""
+        progress.report("searching", next(rounds), _ROUNDS)
+        cost, over = outcomes(points)
+        return np.asarray(np.nan_to_num(np.where(over > 0, 2 + over, cost / (unit + np.abs(cost))), nan=1e30))
+
+    search: Any = differential_evolution  # its stub does not know of `vectorized`
+    found = search(
+        score,
+        bounds.tolist(),
+        strategy="randtobest1bin",
+        maxiter=_ROUNDS,
+        popsize=48,
+        tol=1e-8,
+        rng=0,
+        polish=False,
+        updating="deferred",
+        vectorized=True,
+        integrality=[model.discrete, *[False] * levers.size],
+    )
+    begins, *values = found.x.tolist()
+    during = call("and", call(">=", Name("t"), begins), call("<", Name("t"), begins + length))
+    chosen = {
+        name: call("where", during, level, stated.parameters[name].value)
+        for name, level in levers.expressions(lambda at: Number(values[at])).items()
+    }
+    planned, whole = with_values(stated, chosen), np.arange(days + 1.0)
+    cost, excess, columns = checked(planned, whole, chosen, None)
+    return Plan(
+        np.array([begins, begins + length]), np.array([values]), cost, excess, planned, whole, columns
+    )

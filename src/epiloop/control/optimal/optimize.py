@@ -1,0 +1,202 @@
+"""`optimize`: the schedule of controls that meets a model's goal at the least cost."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epiloop import progress
+from epiloop.arguments import require
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.ir.graph import Level
+from epiloop.compiler.lowering.objective import ROUNDING
+from epiloop.compiler.lowering.scope import Scope
+from epiloop.control.inputs import ControlInputs, goal_of
+from epiloop.control.optimal.interrupts import interruptible
+from epiloop.control.optimal.one_shot import plan_once
+from epiloop.control.optimal.planning import Plan, Planner
+from epiloop.errors import ComputationError, InputError, collecting, warn
+from epiloop.experiments.datasets import as_dataset
+from epiloop.experiments.objective import conditions
+from epiloop.model.checks import reachable_names
+from epiloop.model.definition import Model
+from epiloop.model.expressions.tree import Call, Expression
+from epiloop.model.loading.build import ModelLike, load
+from epiloop.model.loading.overrides import with_given
+from epiloop.model.sections.goal import cost_name
+from epiloop.notebook import ShownAsText
+
+MOST_DAYS = 36_500
+# A trade-off looks no further than a limit that is this much tighter.
+_TIGHTEST = -0.75
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`excess` is a share of the limit: 0.1 is 10% beyond it, and 0 or less holds.
+
+    Where the condition compares with a plain number, that is `limit`, and `reached` is the worst value.
+    """
+
+    condition: str
+    holds: bool
+    excess: float
+    limit: float | None
+    reached: float | None
+
+
+@dataclass(frozen=True)
+class Tradeoff:
+    """The least cost with one limit moved to `limit`, which lies `excess` beyond the stated one."""
+
+    excess: float
+    limit: float | None
+    cost: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Schedule(ShownAsText):
+    """When the goal is not `feasible`, this is the schedule that comes nearest, and `limits` say how near.
+
+    `periods` has a row for each period, with its days `from` and `until`, and a column for each control. `cost`,
+    `limits` and `run` come from a simulation of `scenario`, the model with the schedule as its controls' values.
+    """
+
+    model: str
+    feasible: bool
+    cost: float
+    cost_of: str
+    limits: tuple[Limit, ...]
+    periods: pd.DataFrame
+    tradeoff: tuple[Tradeoff, ...]
+    run: xr.Dataset
+    scenario: Model = field(repr=False)
+
+    def __repr__(self) -> str:
+        days = f"{self.model}, {int(self.run['day'][-1])} days"
+        if self.feasible:
+            return f"{days}: the goal can be met at a cost of {self.cost:,.5g} ({self.cost_of})."
+        needs = [
+            f"  {each.condition}: "
+            + (f"{each.reached:,.5g} is reached, " if each.reached is not None else "")
+            + f"{100 * each.excess:.3g}% beyond the limit"
+            for each in self.limits
+            if not each.holds
+        ]
+        nearest = f"The nearest costs {self.cost:,.5g} ({self.cost_of}), and misses:"
+        return "\n".join([f"{days}: no schedule was found that meets the goal. {nearest}", *needs])
+
+
+@interruptible()
+def optimize(
+    model: ModelLike,
+    days: int = 365,
+    *,
+    step: int | None = None,
+    smooth: bool = False,
+    once: float | None = None,
+    tradeoff: int = 0,
+    parameters: Mapping[str, Any] | None = None,
+) -> Schedule:
+    """Find the values of the goal's controls, from day 0 to `days`, that meet its conditions at the least cost.
+
+    The controls change every `step` days, by default daily. `smooth` puts a price on changing them. With `once`,
+    there is a single intervention of that many days, whose start and strength are chosen. `tradeoff` is a number
+    of values of the goal's first limit at which to find the least cost too.
+    """
+    require("days", days, 1, MOST_DAYS, whole=True)
+    require("step", 1 if step is None else step, 1, MOST_DAYS, whole=True)
+    require("tradeoff", tradeoff, 0, 100, whole=True)
+    stated = with_given(load(model), parameters)
+    goal = goal_of(stated, "optimize")
+    if tradeoff and (tradeoff < 2 or not conditions(stated)):
+        raise InputError(
+            "U001", "a trade-off needs at least 2 points, and a goal with a condition or a budget"
+        )
+    if once is not None:
+        require("once", once, 1e-3, days, whole=stated.discrete)
+        if step is not None or smooth or tradeoff:
+            raise InputError(
+                "U001", "once plans a single intervention, so it takes no step, smooth or tradeoff"
+            )
+        plan, curve = plan_once(stated, int(days), float(once)), []
+    else:
+        planner = Planner(stated, int(days), int(min(step or 1, days)), smooth=smooth)
+        plan, curve = planner.plan(), _trace(planner, int(tradeoff))
+    with collecting():
+        names = ControlInputs(stated, "optimize").names()
+    table = np.c_[plan.edges[:-1], plan.edges[1:], plan.values]
+    limits = plain_limits(stated)
+
+    def moved(at: int, excess: float) -> float | None:
+        limit, side = limits[at]
+        return None if limit is None else limit + side * excess * (abs(limit) or 1.0)
+
+    found = zip(conditions(stated).values(), plan.excess.tolist(), strict=True)
+    engine = "discrete" if stated.discrete else "ode"
+    return Schedule(
+        model=stated.name,
+        feasible=plan.feasible,
+        cost=plan.cost,
+        cost_of=cost_name(goal) if goal.minimize_peak else f"{cost_name(goal)}, summed over the days",
+        limits=tuple(
+            Limit(text, over <= ROUNDING, over, limits[at][0], moved(at, over))
+            for at, (text, over) in enumerate(found)
+        ),
+        periods=pd.DataFrame(table, columns=["from", "until", *names]),
+        tradeoff=tuple(Tradeoff(over, moved(0, over), cost) for over, cost in curve),
+        run=as_dataset(plan.model, engine, plan.columns, plan.times, None),
+        scenario=plan.model,
+    )
+
+
+def _trace(planner: Planner, points: int) -> list[tuple[float, float]]:
+    """The first limit's excess and the cost, from the tightest that can be kept to where it no longer binds."""
+
+    def at(excess: float) -> Plan:
+        return planner.plan(np.r_[excess, np.zeros(planner.plant.conditions - 1)])
+
+    if not points:
+        return []
+    with progress.listening(None):
+        plans = [at(_TIGHTEST), at(1e6)]
+    ends = [max(float(plan.excess[0]), _TIGHTEST) for plan in plans]
+    for done, excess in enumerate(np.geomspace(1 + ends[0], 1 + ends[1], points)[1:-1] - 1):
+        progress.report("tracing the trade-off", done + 2, points)
+        try:
+            with progress.listening(None):
+                plans.append(at(excess))
+        except ComputationError as error:
+            warn(f"the trade-off lacks the point at {1 + excess:.3g} times the limit: {error.message}")
+    kept = [plan for plan in plans if (plan.excess[1:] <= ROUNDING).all()]
+    if len(kept) < len(plans):
+        warn(f"the trade-off lacks {len(plans) - len(kept)} points, at which another limit cannot be kept")
+    return sorted((float(plan.excess[0]), plan.cost) for plan in kept)
+
+
+def plain_limits(model: Model) -> list[tuple[float | None, int]]:
+    """For each condition, the number that it compares with, and 1 where that is a ceiling or -1 for a floor."""
+    goal, scope = goal_of(model, "optimize"), Scope(model)
+
+    def number(tree: Expression) -> float | None:
+        if reachable_names(model, tree) & {*goal.controls, *model.compartments, *model.flows}:
+            return None
+        if scope.graph[node := scope.lower(tree)].level > Level.RUN or scope.graph[node].grouped:
+            return None
+        known = {each.node: each.default for each in scope.inputs}
+        value = float(evaluate(scope.graph, [node], known, model.groups)[node][0])
+        return value if math.isfinite(value) else None
+
+    def of(tree: Expression) -> tuple[float | None, int]:
+        assert isinstance(tree, Call)
+        if tree.op in ("and", "or"):
+            return None, 1
+        side, right = 1 if tree.op[0] == "<" else -1, number(tree.args[1])
+        return (right, side) if right is not None else (number(tree.args[0]), -side)
+
+    budgets = [(number(each.limit.value), 1) for each in goal.budgets]
+    return [*(of(each.value) for each in goal.always), *budgets, *(of(each.value) for each in goal.final)]

@@ -1,0 +1,272 @@
+"""A model and its goal as CasADi functions of one short step. Plans are made of these, and checked elsewhere."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epiloop.compiler.backends.casadi import column, symbolic
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.ir.graph import Level
+from epiloop.compiler.lowering import allocation
+from epiloop.compiler.lowering.counters import weighted_counts
+from epiloop.compiler.lowering.objective import cost, excesses, overall, overspent, peak
+from epiloop.compiler.lowering.scope import Scope
+from epiloop.compiler.lowering.switches import find_switches, one_sided, search
+from epiloop.compiler.lowering.system import lower_scope
+from epiloop.control.inputs import ControlInputs
+from epiloop.errors import InputError
+from epiloop.model.definition import Condition
+from epiloop.model.expressions.tree import Call, Floats
+
+MOST_STATES = 400
+# A check's `condition` when it is the value whose peak is minimised.
+PEAK = -1
+# The numbers that describe one step of a `Grid`.
+TICK = 5
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A value that must stay at or under zero. `condition` is its place in `judging.conditions`."""
+
+    node: int
+    condition: int
+    counts_flows: bool
+    reads_controls: bool
+    # It counts a flow that a control drives other than through infection, such as doses.
+    is_supply: bool
+
+
+class Plant:
+    """Its state x holds the model's states on which anything depends, then a sum for each budget, then the cost.
+
+    `step(x, u, p, clock)` takes the shares u, the parameters named in `free`, and the step's start and length. It
+    gives the next x, each counted flow's people, and x before any change at the step's end moved people. `opening`
+    and `ending` read `(x, u, p, clock, flows a day)`.
+    """
+
+    def __init__(self, levers: ControlInputs, values: Mapping[str, Floats], free: Sequence[str] = ()) -> None:
+        self.levers, self.model, self.free = levers, levers.model, tuple(free)
+        model, goal = self.model, levers.goal
+        for change in model.changes:
+            if change.when is not None:
+                hint = 'Give the change a day with "at", or plan one intervention with --once.'
+                raise InputError("P010", 'a plan cannot foresee a change with "when"', change.place, hint)
+        scope = Scope(model)
+        self.system = system = lower_scope(scope, (), model.discrete)
+        self.graph = graph = scope.graph
+        sums = [*(overall(scope, budget.spent.value) for budget in goal.budgets), cost(scope)]
+        self._spent = [graph.leaf("spent", at, Level.STATE) for at in range(len(sums))]
+        always = [(node, at) for at, each in enumerate(goal.always) for node in _parts(scope, each)]
+        always += [(node, PEAK) for node in [peak(scope)] if node is not None]
+        final = [[overspent(scope, each, self._spent[at])] for at, each in enumerate(goal.budgets)]
+        final += [list(_parts(scope, each)) for each in goal.final]
+        self.conditions = len(goal.always) + len(final)
+        ends = [(node, len(goal.always) + at) for at, nodes in enumerate(final) for node in nodes]
+
+        self._inputs = {each.node: values.get(each.name or "", each.default) for each in scope.inputs}
+        self._u, self._p = ca.SX.sym("u", levers.size), ca.SX.sym("p", len(free))
+        self._controls = levers.bound(scope.inputs, self._u)
+        self._free = {each.node: self._p[free.index(each.name)] for each in scope.inputs if each.name in free}
+        people = {leaf: system.dynamics.people(scope, name) for name, leaf in scope.counts.items()}
+        spreading = {
+            scope.counts[name] for name, flow in model.flows.items() if flow.gives.keys() & {*model.infected}
+        }
+        self._supplies = [
+            leaf
+            for leaf, node in people.items()
+            if leaf not in spreading and graph.uses([node], self._controls)
+        ]
+        self.always = self._checks(always, people)
+        self.final = self._checks(ends, people)
+        read = set(graph.reachable(check.node for check in (*self.always, *self.final)))
+        self._counted = [leaf for leaf in people if leaf in read]
+        slopes = [*system.dynamics.derivatives, *graph.substitute(sums, people)]
+        slopes = graph.substitute([*slopes, *(people[leaf] for leaf in self._counted)], self._passing(scope))
+        self._slopes = self._emptying(graph.substitute(slopes, system.size))
+        self._timed = [*self._slopes, *(check.node for check in self.always)]
+        self._choose_states()
+        self._build()
+        self.path = cache(self._path)
+
+    def _checks(self, nodes: list[tuple[int, int]], people: dict[int, int]) -> list[Constraint]:
+        """`people` holds the slope of each count, and gains those of the checks' weighted counts."""
+        graph, found = self.graph, []
+        for node, condition in nodes:
+            (closed,), integrands = weighted_counts(
+                graph, graph.substitute([node], self.system.size), guarded=False
+            )
+            people |= dict(zip(integrands, graph.substitute(integrands.values(), people), strict=True))
+            reads = (graph.uses([node], leaves) for leaves in (people, self._controls, self._supplies))
+            found.append(Constraint(closed, condition, *reads))
+        return found
+
+    def _passing(self, scope: Scope) -> dict[int, int]:
+        """Each planned total that passes between groups, with a form of it that has no jump."""
+        found = {}
+        for each in () if self.system.discrete else self.system.dynamics.transitions:
+            if each.most is not None and self.graph.uses([each.most], self._controls):
+                state, count = next(change for change in each.changes if change[1] < 0)
+                found[each.people] = allocation.planned(scope, each.shares, scope.variables[state], -count)
+        return found
+
+    def _emptying(self, slopes: list[int]) -> list[int]:
+        """A total stops when its source is empty. A plan keeps those that it draws on from running out instead."""
+        graph, system, tests = self.graph, self.system, {}
+        self._drawn: list[int] = []
+        self._drained: list[int] = []
+        for state in () if system.discrete else system.dynamics.drainable:
+            variable, takers = system.variables[state], system.dynamics.transitions
+            asked = [each.asked for each in takers if each.asked and dict(each.changes).get(state, 0) < 0]
+            is_planned = graph.uses(asked, self._controls)
+            (self._drawn if is_planned else self._drained).append(state)
+            empty = graph.zero if is_planned else graph.add("<=", variable, graph.zero)
+            tests[graph.add("==", variable, graph.zero)] = empty
+        return graph.substitute(slopes, tests)
+
+    def _choose_states(self) -> None:
+        system, groups, count = self.system, self.model.groups, len(self.system.states)
+        roots = [*self._slopes[count:], *(check.node for check in (*self.always, *self.final))]
+        kept = {*self._drawn} | {at for at in range(count) if system.states[at][0] in self.model.infected}
+        # The transcription needs a state, even if the goal reads none.
+        kept = kept or {0}
+        while True:
+            read = set(
+                self.graph.reachable([*roots, *(n[at] for n in (self._slopes, system.jumps) for at in kept)])
+            )
+            if not (more := {at for at in range(count) if system.variables[at] in read} - kept):
+                break
+            kept |= more
+        self._kept = sorted(kept)
+        # Where each of the plant's states stands in a row of all the model's states.
+        self.rows = np.arange(count * groups).reshape(count, groups)[self._kept].ravel()
+        if len(self.rows) > MOST_STATES:
+            message = (
+                f"the plan would follow {len(self.rows):,} states over all groups, and takes {MOST_STATES}"
+            )
+            raise InputError("P010", message, hint="Use fewer groups, or `stabilize`, which takes many.")
+        self.states, self.size = len(self.rows), len(self.rows) + len(self._spent)
+        # These two marks cover all of x but the cost.
+        self.infected, self.drawn = np.zeros((2, self.size - 1), dtype=bool)
+        self.infected[: self.states] = np.repeat(
+            [system.states[at][0] in self.model.infected for at in self._kept], groups
+        )
+        self.drawn[: self.states] = np.repeat([at in self._drawn for at in self._kept], groups)
+
+    def _at(self, nodes: Sequence[int], x: Any, time: Any, side: Any, more: Mapping[int, Any]) -> list[Any]:
+        graph, groups = self.graph, self.model.groups
+        known = self._inputs | self._controls | self._free | {graph.time: time, graph.side: side}
+        for at, state in enumerate(self._kept):
+            known[self.system.variables[state]] = x[at * groups : (at + 1) * groups]
+        known |= {leaf: x[self.states + at] for at, leaf in enumerate(self._spent)}
+        return symbolic(graph, nodes, known | dict(more), groups)
+
+    def _build(self) -> None:
+        graph, system, groups = self.graph, self.system, self.model.groups
+        x, clock = ca.SX.sym("x", self.size), ca.SX.sym("clock", 2)
+        time, length = clock[0], clock[1]
+        side = time if system.discrete else time + length / 2
+        count, sums = len(system.states), len(self._spent)
+        nodes = one_sided(graph, [*(self._slopes[at] for at in self._kept), *self._slopes[count:]])
+
+        def slope(state: Any, when: Any) -> Any:
+            found = self._at(nodes, state, when, side, {})
+            single = range(len(self._kept), len(self._kept) + sums)
+            return ca.vertcat(
+                *(each if at in single else column(each, groups) for at, each in enumerate(found))
+            )
+
+        change = first = slope(x, time)
+        if not system.discrete:  # the classical Runge-Kutta step
+            second = slope(x + length / 2 * first[: self.size], side)
+            third = slope(x + length / 2 * second[: self.size], side)
+            change = (
+                first + 2 * (second + third) + slope(x + length * third[: self.size], time + length)
+            ) / 6
+        after = x + length * change[: self.size]
+        for at in np.flatnonzero(
+            np.repeat([state in self._drained for state in self._kept], groups)
+        ).tolist():
+            after[at] = ca.fmax(after[at], 0)
+        # A hair later, so that rounding cannot put a move on the wrong side of the step that ends on it.
+        jumps, later = [system.jumps[at] for at in self._kept], time + length + 1e-9
+        moved = self._at(jumps, after, later, later, {graph.previous: time + 1e-9})
+        unmoved = after
+        after = ca.vertcat(*(column(each, groups) for each in moved), after[self.states :])
+        given = [x, self._u, self._p, clock]
+        self.step = ca.Function(
+            "step", given, [after, length * change[self.size :, 0], unmoved], {"cse": True}
+        )
+        self.flow_rates = ca.Function("rates", given, [first[self.size :, 0]])
+
+        flows = ca.SX.sym("flows", len(self._counted) * groups)
+        counts = {leaf: flows[at * groups : (at + 1) * groups] for at, leaf in enumerate(self._counted)}
+
+        def read(checks: list[Constraint], state: Any, when: Any, at_side: Any) -> list[Any]:
+            return self._at(one_sided(graph, [check.node for check in checks]), state, when, at_side, counts)
+
+        def function(name: str, values: list[Any], *more: Any) -> Any:
+            return ca.Function(name, [*given, flows, *more], [ca.vertcat(ca.SX(0, 1), *values)])
+
+        end = time + length
+        self.opening = function("opening", read(self.always, x, time, side))
+        self.ending = function("ending", read(self.final, x, end, end))
+        before = ca.SX.sym("before", self.size)
+        goes_on = ca.SX.sym("goes_on")
+        lefts = read(self.always, before, end, side)
+        rights = read(self.always, x, end, end if system.discrete else later)
+        worst = [self._worse_side(*each, goes_on) for each in zip(self.always, lefts, rights, strict=True)]
+        self._closing = function("closing", worst, before, goes_on)
+        self.flows = flows.numel()
+
+    def _worse_side(self, check: Constraint, left: Any, right: Any, goes_on: Any) -> Any:
+        """A check at a step's end. Where its limit or the state jumps there, it must hold on both sides."""
+        graph = self.graph
+        jumps = self.system.moved_at or graph.uses(one_sided(graph, [check.node]), [graph.side])
+        if check.counts_flows or not jumps:
+            return left
+        both = right if self.system.discrete else ca.fmax(left, right)
+        # The next period's own controls answer for its start.
+        return ca.if_else(goes_on, both, left) if check.reads_controls else both
+
+    def switches(self, first: float, last: float) -> Floats:
+        """The times at which a rate jumps or bends, or people are moved."""
+        graph, groups = self.graph, self.model.groups
+        if self.system.discrete:
+            return np.empty(0)
+        found = find_switches(graph, self._timed)
+        nodes = [*found.times, *self.system.moved_at]
+        values = evaluate(graph, nodes, self._inputs, groups)
+        days = [found.days, *(values[node] for node in nodes)]
+        if found.searched:
+            days.append(search(graph, found.searched, self._inputs, groups, first, last))
+        times = np.unique(np.concatenate(days))
+        return np.asarray(times[(times > first) & (times < last)])
+
+    def advance(self, x: Any, counted: Any, u: Any, p: Any, tick: Any) -> tuple[Any, Any, Any]:
+        """One step of a `Grid`: the next state, the flows counted so far in the day, and the checks there."""
+        after, people, unmoved = self.step(x, u, p, tick[:2])
+        counted = counted * tick[2] + people
+        return after, counted, self._closing(after, u, p, tick[:2], counted * tick[3], unmoved, tick[4])
+
+    def _path(self, steps: int) -> Any:
+        """A function of (x and counts, u for each step, p, ticks) for the same after each step, and the checks."""
+        x, counted, tick = ca.SX.sym("x", self.size), ca.SX.sym("c", self.flows), ca.SX.sym("tick", TICK)
+        after, more, checks = self.advance(x, counted, self._u, self._p, tick)
+        ending = self.ending(after, self._u, self._p, tick[:2], more * tick[3])
+        given, found = [ca.vertcat(x, counted), self._u, self._p, tick], ca.vertcat(after, more)
+        return ca.Function("one", given, [found, checks, ending]).mapaccum(steps)
+
+
+def _parts(scope: Scope, condition: Condition) -> Iterator[int]:
+    """Each comparison that `and` joins is a constraint of its own, and so is each region."""
+    tree = condition.value
+    if isinstance(tree, Call) and tree.op == "and":
+        for part in tree.args:
+            yield from _parts(scope, replace(condition, value=part))
+    else:
+        yield from excesses(scope, condition)

@@ -1,0 +1,244 @@
+"""`stress`: does a policy meet its goal when reports are late, partial and noisy, and the model is uncertain?"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiloop.compiler.lowering.scope import PRESENT_EXCESS
+from epiloop.control.robustness.caveats import caveats
+from epiloop.control.robustness.evaluator import Bench, Outcomes, Points, set_up
+from epiloop.control.robustness.margins import delay_margin, least_seen
+from epiloop.control.robustness.uncertainty import targets
+from epiloop.errors import InputError, warn
+from epiloop.experiments.dask import Scheduler, on_scheduler
+from epiloop.experiments.objective import conditions
+from epiloop.experiments.ranges import axis, grid
+from epiloop.experiments.simulate import ENGINES
+from epiloop.interval import Interval, interval_of, wilson_interval
+from epiloop.model.expressions.tree import Floats, Number
+from epiloop.model.loading.build import ModelLike
+from epiloop.model.loading.overrides import setting
+from epiloop.model.sections.goal import cost_name
+from epiloop.model.sections.policy import sensor_settings
+from epiloop.notebook import ShownAsText
+
+RISK = 0.05
+_USUAL_MAP = {"delay": "0:28:2", "seen": "0.1:1:0.1"}
+_MOST_DAYS_DRAWN = 2000
+
+
+@dataclass(frozen=True)
+class Case:
+    """One run. `excess` is how far each condition is broken at its worst, as a share of its limit."""
+
+    values: Mapping[str, float]
+    run: int
+    excess: Mapping[str, float]
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class StressRun:
+    """A run day by day: each lasting condition's excess, and each driven parameter's mean over the groups."""
+
+    days: Floats
+    excess: Mapping[str, Floats]
+    driven: Mapping[str, Floats]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stress(ShownAsText):
+    """`holds`, `chance` and `cost` are at the model's own settings. A policy holds where the chance of meeting
+    every condition is at least 1 - `risk`.
+
+    `delay_margin` and `least_seen` are None where no delay, or no share, is good enough. `worst` is the run that
+    came nearest to failing or failed by most, anywhere on the map. `map` has `holds`, `chance`, the mean `cost`
+    and the greatest `excess`, over the values that vary.
+    """
+
+    model: str
+    holds: bool
+    chance: Interval
+    cost: Interval
+    excess: Mapping[str, float]
+    delay_margin: float | None
+    least_seen: float | None
+    worst: Case
+    days: float
+    runs: int
+    risk: float
+    uncertain: tuple[str, ...]
+    cost_of: str
+    map: xr.Dataset = field(repr=False)
+    _stated: Mapping[str, float] = field(repr=False)
+    _has_margins: bool = field(repr=False)
+    _courses: tuple[StressRun, StressRun] = field(repr=False)
+
+    def __repr__(self) -> str:
+        lines = [f"{self.model}: the goal is {'met' if self.holds else 'not met'} over {self.days:g} days."]
+        if self.chance.low < self.chance.high:
+            lines.append(f"chance of meeting it: {self.chance}")
+        lines += [f"{text}: {excess:+.1%} from the limit at worst" for text, excess in self.excess.items()]
+        lines.append(f"cost: {self.cost.estimate:.5g} ({self.cost_of})")
+        if self._has_margins:
+            margins = {"delay margin, in days": self.delay_margin, "least share seen": self.least_seen}
+            lines += [f"{name}: {'none' if each is None else f'{each:g}'}" for name, each in margins.items()]
+        if (holds := self.map["holds"]).dims:
+            lines.append(f"map: holds at {int(holds.sum()):,} of {holds.size:,} points")
+        return "\n".join(lines)
+
+
+@on_scheduler
+def stress(
+    model: ModelLike,
+    days: float = 365,
+    *,
+    vary: Mapping[str, Any] | None = None,
+    uncertain: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    runs: int | None = None,
+    risk: float = RISK,
+    margins: bool = True,
+    engine: str | None = None,
+    step: float | None = None,
+    overdispersion: float | None = None,
+    threshold: float | None = None,
+    network: Any = None,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: Scheduler = None,
+) -> Stress:
+    """Judge a model's policy by its goal, and find how much worse the reports could be.
+
+    `vary` gives the axes of the map: for each name its values, or text such as "0:21:1". By default they are
+    the delay and the share seen, where runs are quick. `uncertain` gives, for each name, a percentage such as
+    "20%", a range as a tuple, or an array of draws. Where anything is uncertain, noisy or left to chance, each
+    point has `runs` runs, 200 by default. `margins=False` saves the search for the two margins.
+    """
+    axes = read_axes(vary)
+    bench = set_up(
+        model,
+        days,
+        axes,
+        uncertain=uncertain,
+        parameters=parameters,
+        runs=runs,
+        risk=risk,
+        engine=engine,
+        options={"step": step, "overdispersion": overdispersion, "threshold": threshold, "network": network},
+        seed=seed,
+        workers=workers,
+    )
+    return stress_on(bench, usual_axes(bench) if vary is None else axes, margins)
+
+
+def read_axes(vary: Mapping[str, Any] | None) -> dict[str, Floats]:
+    if not isinstance(vary, Mapping | None):
+        raise InputError("U001", "vary maps names to their values", hint='Write vary={"delay": "0:21:1"}.')
+    for name in {"holds", "chance", "cost", "excess"} & {*(vary or ())}:
+        raise InputError("U001", f'"{name}" cannot vary, because the map has a column of that name')
+    return {name: np.sort(axis(name, raw)) for name, raw in (vary or {}).items()}
+
+
+def usual_axes(bench: Bench) -> dict[str, Floats]:
+    model = bench.model
+    drawn = {name for each in bench.unknowns for name in targets(model, each.label)}
+    taken = {key for key in _USUAL_MAP if drawn & {*sensor_settings(model, key)}}
+    taken |= {*model.parameters, *model.compartments}
+    usable = bench.is_quick and model.policies and model.groups <= 100
+    return read_axes({key: text for key, text in _USUAL_MAP.items() if usable and key not in taken})
+
+
+def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress:
+    model, own = bench.stated, bench.run({})
+    points = grid(axes) if axes else {}
+    mapped = bench.run(points) if axes else own
+    is_mapped_worse = mapped.worst.max() > own.worst.max()
+    worst, at = _worst(bench, *((points, mapped) if is_mapped_worse else ({}, own)))
+    typical = int(np.argsort(own.worst[0])[bench.runs // 2])
+    goal, course = model.goal, _course(bench, {}, typical)
+    for note in caveats(bench, course.excess, course.driven):
+        warn(note)
+    return Stress(
+        model=model.name,
+        holds=bool(bench.holds(own)[0]),
+        chance=_chance(float(own.chance[0]), bench),
+        cost=replace(interval_of(own.cost[0]), estimate=float(own.cost.mean())),
+        excess=dict(zip(conditions(model).values(), own.excess[0].max(axis=0).tolist(), strict=True)),
+        delay_margin=delay_margin(bench) if margins else None,
+        least_seen=least_seen(bench) if margins else None,
+        worst=worst,
+        days=bench.days,
+        runs=bench.runs,
+        risk=bench.risk,
+        uncertain=tuple(map(str, bench.unknowns)),
+        cost_of=cost_name(goal),
+        map=_map(bench, axes, mapped),
+        _stated=_stated(bench, axes),
+        _has_margins=margins and bool(sensor_settings(model, "delay")),
+        _courses=(course, _course(bench, at, worst.run)),
+    )
+
+
+def _chance(share: float, bench: Bench) -> Interval:
+    """With Wilson's interval, unless there was nothing to draw."""
+    return wilson_interval(share, bench.runs) if bench.is_random else Interval(share, share, share)
+
+
+def _worst(bench: Bench, points: Points, outcomes: Outcomes) -> tuple[Case, Points]:
+    point, run = map(int, np.unravel_index(np.argmax(outcomes.worst), outcomes.cost.shape))
+    values = {name: float(column[point]) for name, column in points.items()}
+    for each, drawn in zip(bench.unknowns, bench.draws, strict=True):
+        values[f"{each.label} times" if each.relative else each.label] = float(drawn[run])
+    excess = dict(zip(conditions(bench.model).values(), outcomes.excess[point, run].tolist(), strict=True))
+    at = {name: column[point : point + 1] for name, column in points.items()}
+    return Case(values, run, excess, float(outcomes.cost[point, run])), at
+
+
+def _map(bench: Bench, axes: Mapping[str, Floats], outcomes: Outcomes) -> xr.Dataset:
+    columns = {
+        "holds": bench.holds(outcomes),
+        "chance": outcomes.chance,
+        "cost": outcomes.cost.mean(axis=1),
+        "excess": outcomes.worst.max(axis=1),
+    }
+    shape = [len(values) for values in axes.values()]
+    return xr.Dataset(
+        {name: (tuple(axes), column.reshape(shape)) for name, column in columns.items()}, dict(axes)
+    )
+
+
+def _stated(bench: Bench, axes: Mapping[str, Floats]) -> dict[str, float]:
+    """Where the model's own settings lie on the map, if they are one number on each axis."""
+    found = {}
+    for label in axes:
+        first, *others = (setting(bench.stated, name).value for name in bench.inputs({label: axes[label]}))
+        if isinstance(first, Number) and all(other == first for other in others):
+            found[label] = first.value
+    return found
+
+
+def _course(bench: Bench, point: Points, run: int) -> StressRun:
+    model = bench.model
+    lasting = {
+        PRESENT_EXCESS.format(at): each.text
+        for at, each in enumerate(model.goal.always if model.goal else ())
+    }
+    driven = tuple(dict.fromkeys(name for policy in model.policies for name in policy.driven)) or (
+        "restriction",
+    )
+    days = np.append(np.arange(0, bench.days, math.ceil(bench.days / _MOST_DAYS_DRAWN)), bench.days)
+    request = replace(bench.request(point, np.array([run])), times=days, report=(*lasting, *driven))
+    columns = {
+        name: column[0].reshape(len(days), -1).mean(axis=1)
+        for name, column in ENGINES[bench.engine].run(request).items()
+    }
+    return StressRun(
+        days,
+        {text: columns[name] for name, text in lasting.items()},
+        {name: columns[name] for name in driven},
+    )

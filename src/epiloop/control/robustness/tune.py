@@ -1,0 +1,255 @@
+"""`tune`: the settings of a rule that meet the goal at the least cost, under a stated uncertainty."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import Bounds, differential_evolution
+from scipy.stats import binom
+
+from epiloop import progress
+from epiloop.arguments import require
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.ir.graph import Level
+from epiloop.control.robustness.evaluator import Bench, Points, set_up
+from epiloop.control.robustness.stress import RISK, Stress, read_axes, stress_on, usual_axes
+from epiloop.control.robustness.uncertainty import bounds
+from epiloop.errors import InputError, warn
+from epiloop.experiments.dask import Scheduler, on_scheduler
+from epiloop.experiments.ranges import grid
+from epiloop.model.definition import POLICY, Model
+from epiloop.model.expressions.tree import Floats, Name, Number
+from epiloop.model.loading.build import ModelLike, load
+from epiloop.model.loading.overrides import apply_once, resolve, setting, with_values
+from epiloop.model.rules import RULES
+from epiloop.notebook import ShownAsText
+
+ROUNDS = 30
+_REACH = 10.0
+_DIGITS = 4
+# Room for the solver's error, so that settings which hold here hold in any other run too.
+_ROOM = 1e-6
+# A count or a setting that rests on its limit has no such error.
+_EXACTLY = 1e-12
+# Scores: a cost is squeezed into -1 to 1, so that any setting that holds beats any that does not.
+_FAILS, _CANNOT_RUN = 2.0, 1000.0
+
+Free = str | Sequence[str] | Mapping[str, Any] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuning(ShownAsText):
+    """`holds` says whether `settings` met the goal in the search and again on fresh draws, which `stress` reports.
+
+    Where nothing held, they are the settings that came nearest. `model` is the model with them.
+    """
+
+    settings: Mapping[str, float]
+    holds: bool
+    searched: Mapping[str, tuple[float, float]]
+    stress: Stress
+    model: Model = field(repr=False)
+
+    def __repr__(self) -> str:
+        heading = "The mildest settings found that hold" if self.holds else "The nearest settings, which fail"
+        settings = ", ".join(f"{name} = {value:.5g}" for name, value in self.settings.items())
+        return f"{heading}: {settings}\n{self.stress!r}"
+
+
+@on_scheduler
+def tune(
+    model: ModelLike,
+    days: float = 365,
+    *,
+    free: Free = None,
+    vary: Mapping[str, Any] | None = None,
+    uncertain: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    runs: int | None = None,
+    risk: float = RISK,
+    rounds: int = ROUNDS,
+    engine: str | None = None,
+    step: float | None = None,
+    overdispersion: float | None = None,
+    threshold: float | None = None,
+    network: Any = None,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: Scheduler = None,
+) -> Tuning:
+    """Find the settings with the least mean cost that hold at every point of `vary`, under `uncertain`.
+
+    `free` names the settings, or maps each to the range to search; by default they are the rule's main ones.
+    `rounds` is the length of the search. The other arguments are those of `stress`.
+    """
+    require("rounds", rounds, 1, 100_000, whole=True)
+    source = load(model)
+    model, numbers = apply_once(source, parameters)
+    model = with_values(model, {name: Number(float(value)) for name, value in numbers.items()})
+    ranges, axes = _ranges(model, free), read_axes(vary)
+    if twice := {resolve(model, name) for name in ranges} & {*axes, *(POLICY + name for name in axes)}:
+        raise InputError("U001", f'"{twice.pop()}" cannot both vary and be tuned')
+    bench = set_up(
+        source,
+        days,
+        {name: np.array(ends) for name, ends in ranges.items()} | axes,
+        uncertain=uncertain,
+        parameters=parameters,
+        runs=runs,
+        risk=risk,
+        engine=engine,
+        options={"step": step, "overdispersion": overdispersion, "threshold": threshold, "network": network},
+        seed=seed,
+        workers=workers,
+    )
+    settings, held = _DifferentialEvolution(bench, ranges, grid(axes) if axes else {}).best(int(rounds))
+    fresh = replace(bench.with_values(settings), seed=bench.seed + 1)
+    checked = stress_on(fresh, axes or usual_axes(fresh), margins=fresh.is_quick)
+    holds = held and bool(checked.map["holds"].all() if axes else checked.holds)
+    for name, value in settings.items():
+        allowed = setting(model, resolve(model, name)).range
+        if any(math.isclose(value, end, rel_tol=0.03) and end not in allowed for end in ranges[name]):
+            warn(
+                f'"{name}" is {value:g}, at an end of the range that was searched; a wider range may do better'
+            )
+    return Tuning(settings, holds, ranges, checked, fresh.stated)
+
+
+def _ranges(model: Model, free: Free) -> dict[str, tuple[float, float]]:
+    if free is None:
+        names = (
+            name
+            for policy in model.policies
+            for name, path in policy.paths.items()
+            if path[0] in RULES[policy.kind].tuned
+        )
+        free = [
+            name.removeprefix(POLICY) if name.removeprefix(POLICY) not in model.parameters else name
+            for name in dict.fromkeys(names)
+            if _usual_range(model, name)
+        ]
+    if isinstance(free, str):
+        free = {
+            name.strip(): ends or None for name, _, ends in (part.partition("=") for part in free.split(","))
+        }
+    if not isinstance(free, Mapping | Sequence) or not all(isinstance(name, str) for name in free):
+        raise InputError("U001", "free names the settings to tune", hint='Write free=["on", "off"].')
+    found = {}
+    for name, raw in (free if isinstance(free, Mapping) else dict.fromkeys(free)).items():
+        usual = _usual_range(model, resolve(model, name))
+        if raw is None and usual is None:
+            raise InputError("U001", f'"{name}" needs a range to search', hint=f"Write {name}=LOW:HIGH.")
+        found[name] = bounds(name, usual if raw is None else raw)
+    if not found:
+        raise InputError(
+            "U001", "there is nothing to tune", hint="Name a setting, as in --free ceiling=0.01:0.2."
+        )
+    return found
+
+
+def _usual_range(model: Model, name: str) -> tuple[float, float] | None:
+    """All that is allowed, where that is a share; otherwise tenfold each way from the stated value."""
+    stated = setting(model, name)
+    low, high = stated.range
+    value = (
+        setting(model, stated.value.name).value
+        if isinstance(stated.value, Name) and stated.value.name in model.parameters
+        else stated.value
+    )
+    if (low, high) == (0, 1):
+        return low, high
+    if isinstance(value, Number) and value.value > 0:
+        return max(value.value / _REACH, low), min(value.value * _REACH, high)
+    return None
+
+
+@dataclass(frozen=True)
+class _DifferentialEvolution:
+    """Differential evolution, which needs no slopes, and tries a whole generation in one batch of runs."""
+
+    bench: Bench
+    ranges: Mapping[str, tuple[float, float]]
+    points: Points
+
+    def best(self, rounds: int) -> tuple[dict[str, float], bool]:
+        done = iter(range(rounds + 1))
+
+        def scores(units: Floats) -> Floats:
+            progress.report("tuning", next(done, rounds), rounds)
+            with progress.listening(None):
+                return self.scores(self.settings(units))
+
+        found = differential_evolution(
+            scores,  # type: ignore[arg-type]
+            Bounds(np.zeros(len(self.ranges)), np.ones(len(self.ranges))),
+            maxiter=rounds,
+            popsize=16 if self.bench.runs > 1 else 64,
+            tol=0,
+            rng=np.random.default_rng(self.bench.seed),
+            polish=False,
+            init="sobol",
+            updating="deferred",
+            vectorized=True,
+        )
+        settings = {name: float(values[0]) for name, values in self.settings(found.x[:, None]).items()}
+        return settings, bool(found.fun < _FAILS)
+
+    def settings(self, units: Floats) -> dict[str, Floats]:
+        """From 0 to 1 onto each range, by ratios where it is wide; rounded, so that what is shown is what ran."""
+        found = {}
+        for (name, (low, high)), unit in zip(self.ranges.items(), units, strict=True):
+            values = low * (high / low) ** unit if 0 < _REACH * low <= high else low + (high - low) * unit
+            found[name] = np.clip([float(f"{value:.{_DIGITS}g}") for value in values], low, high)
+        return found
+
+    def scores(self, candidates: Points) -> Floats:
+        allowed = self.allowed(candidates)
+        scores = np.full(len(allowed), _CANNOT_RUN)
+        if allowed.any():
+            scores[allowed] = self.judged({name: values[allowed] for name, values in candidates.items()})
+        return scores
+
+    def allowed(self, candidates: Points) -> NDArray[np.bool_]:
+        """Which candidates keep to the model's own rules, such as that "off" does not exceed "on"."""
+        values = self.bench.inputs(candidates)
+        system, model = self.bench.system(values), self.bench.model
+        guards = [guard for guard in system.guards if system.graph[guard.node].level == Level.RUN]
+        found = evaluate(system.graph, [guard.node for guard in guards], system.leaves(values), model.groups)
+        allowed = np.ones(len(next(iter(values.values()))), bool)
+        for guard in guards:
+            if found[guard.node].ndim == 2:
+                allowed &= (
+                    (guard.bounds[0] <= found[guard.node]) & (found[guard.node] <= guard.bounds[1])
+                ).all(axis=1)
+        return allowed
+
+    def judged(self, candidates: Points) -> Floats:
+        count, cells = len(next(iter(candidates.values()))), max(map(len, self.points.values()), default=1)
+        points = {name: np.repeat(values, cells) for name, values in candidates.items()}
+        try:
+            outcomes = self.bench.run(
+                points | {name: np.tile(values, count) for name, values in self.points.items()}
+            )
+        except InputError as error:
+            if error.code != "S004":  # a rule that switches without pause
+                raise
+            singly = (
+                {name: values[at : at + 1] for name, values in candidates.items()} for at in range(count)
+            )
+            return (
+                np.array([_CANNOT_RUN])
+                if count == 1
+                else np.concatenate([self.judged(each) for each in singly])
+            )
+        excess = np.sort(outcomes.worst)[:, -1 - self.forgiven()].reshape(count, cells).max(axis=1)
+        cost = np.arcsinh(outcomes.cost.reshape(count, -1).mean(axis=1)) / 1000
+        holds = (excess <= -_ROOM) | (np.abs(excess) <= _EXACTLY)
+        return np.asarray(np.where(holds, cost, _FAILS + np.log1p(np.maximum(excess, 0))))
+
+    def forgiven(self) -> int:
+        """How many runs may fail. The search favours lucky settings, so it asks for 95% confidence."""
+        runs = self.bench.runs
+        return max(int(np.sum(binom.cdf(np.arange(runs), runs, self.bench.risk) <= 0.05)) - 1, 0)

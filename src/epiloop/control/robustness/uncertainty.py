@@ -1,0 +1,144 @@
+"""What is not known about a model, as one draw for each run."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from epiloop.errors import InputError
+from epiloop.model.checks import check_range
+from epiloop.model.definition import POLICY, Change, Model, Parameter
+from epiloop.model.expressions.tree import Expression, Floats, Name, Number, call, names
+from epiloop.model.loading.overrides import resolve, setting, with_values
+from epiloop.model.sections.policy import SENSOR, sensor_settings
+
+_FACTOR = "(factor on {})"
+
+
+def targets(model: Model, spelt: str) -> list[str]:
+    """What a name sets. A bare `delay`, or another setting of sensors, sets that of every sensor."""
+    if (
+        spelt in SENSOR
+        and spelt not in model.parameters
+        and spelt not in model.compartments
+        and model.policies
+    ):
+        return sensor_settings(model, spelt)
+    return [resolve(model, spelt)]
+
+
+def bounds(name: str, raw: Any) -> tuple[float, float]:
+    """From a pair, or from text such as "0.2:0.4"."""
+    try:
+        low, high = map(float, raw.split(":") if isinstance(raw, str) else raw)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise InputError("U001", f'"{name}" needs a range, lowest first, such as {name}=0.2:0.4')
+    return low, high
+
+
+@dataclass(frozen=True, eq=False)
+class UncertainValue:
+    """Evenly likely from `low` to `high`, unless it has `draws`. A `relative` one multiplies the stated value."""
+
+    label: str
+    inputs: tuple[str, ...]
+    low: float
+    high: float
+    relative: bool = False
+    draws: Floats | None = None
+
+    def __str__(self) -> str:
+        if self.draws is not None:
+            return f"{self.label} as drawn"
+        if self.relative:
+            return f"{self.label} within {100 * (self.high - 1):.3g}%"
+        return f"{self.label} from {self.low:g} to {self.high:g}"
+
+
+def read_unknowns(model: Model, stated: Mapping[str, Any] | None) -> tuple[Model, list[UncertainValue]]:
+    """The model, with a factor on each value that is uncertain by a percentage; and the unknowns."""
+    if not isinstance(stated, Mapping | None):
+        raise InputError("U001", "uncertain maps names to ranges", hint='Write uncertain={"beta": "20%"}.')
+    found = []
+    for label, raw in (stated or {}).items():
+        named = targets(model, label)
+        if isinstance(raw, str) and raw.strip().endswith("%"):
+            share, factor = _percentage(label, raw), _FACTOR.format(label)
+            model = _with_factor(model, named, factor)
+            found.append(UncertainValue(label, (factor,), 1 - share, 1 + share, relative=True))
+            continue
+        draws = None if isinstance(raw, str | tuple) else _draws(label, raw)
+        low, high = bounds(label, raw) if draws is None else (draws.min(), draws.max())
+        for name in named:
+            check_range(name, [low, high], setting(model, name).range)
+        found.append(UncertainValue(label, tuple(named), low, high, draws=draws))
+    if len({len(each.draws) for each in found if each.draws is not None}) > 1:
+        raise InputError(
+            "U001", "draws are taken together, one of each for a run, so their lengths must agree"
+        )
+    return model, found
+
+
+def _percentage(label: str, text: str) -> float:
+    try:
+        share = float(text.strip().removeprefix("±").removesuffix("%")) / 100
+    except ValueError:
+        share = math.nan
+    if not 0 <= share <= 1:
+        raise InputError("U001", f'"{label}" can be uncertain by 0% to 100%, not by "{text}"')
+    return share
+
+
+def _draws(label: str, raw: Any) -> Floats:
+    try:
+        draws = np.asarray(raw, dtype=float)
+    except (TypeError, ValueError):
+        draws = np.empty(0)
+    if draws.ndim != 1 or len(draws) < 3 or not np.isfinite(draws).all():
+        hint = 'Give "20%", a range as the tuple (0.2, 0.4), or an array of three or more draws.'
+        raise InputError("U001", f'the uncertainty of "{label}" cannot be read', hint=hint)
+    return draws
+
+
+def _with_factor(model: Model, named: list[str], factor: str) -> Model:
+    """A value that is wrong by a factor stays so through every change that sets it anew."""
+
+    def scaled(value: Expression) -> Expression:
+        return call("*", value, Name(factor))
+
+    def rescaled(change: Change) -> Change:
+        new = {
+            name: scaled(v) if name in named and name not in names(v) else v for name, v in change.set.items()
+        }
+        return dataclasses.replace(change, set=MappingProxyType(new))
+
+    if model.compartments[0] in named and model.compartments[0] not in model.initial:
+        raise InputError(
+            "U001", f'"{model.compartments[0]}" takes whoever is left, so it cannot be uncertain'
+        )
+    is_changed = any(name in change.set for change in model.changes for name in named)
+    if not is_changed and all(setting(model, name).value == Number(0.0) for name in named):
+        message = f'"{named[0].removeprefix(POLICY)}" is 0, which no percentage changes'
+        raise InputError("U001", message, hint="Give a range, such as 0:0.2.")
+    parameters = MappingProxyType({**model.parameters, factor: Parameter(Number(1.0))})
+    model = dataclasses.replace(model, parameters=parameters, changes=tuple(map(rescaled, model.changes)))
+    return with_values(model, {name: scaled(setting(model, name).value) for name in named})
+
+
+def draw(unknowns: list[UncertainValue], runs: int, seed: int) -> list[Floats]:
+    """A Latin hypercube: each unknown's range is covered evenly. Given draws keep their pairing."""
+    random = np.random.default_rng(seed)
+    given = next((len(each.draws) for each in unknowns if each.draws is not None), 1)
+    rows = np.resize(random.permutation(given), runs)
+    return [
+        each.low + (each.high - each.low) * (random.permutation(runs) + random.random(runs)) / runs
+        if each.draws is None
+        else each.draws[rows]
+        for each in unknowns
+    ]

@@ -1,0 +1,1 @@
+"""Controls that stabilise the disease-free equilibrium."""

@@ -1,0 +1,80 @@
+"""State feedback as expressions of the compartments, so that any engine runs it."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from epiloop.control.inputs import ControlInputs
+from epiloop.model.definition import Model, Parameter
+from epiloop.model.expressions.tree import Expression, Floats, Name, Number, PerGroup, call
+from epiloop.model.loading.overrides import with_values
+
+# The shares of the susceptibles at which the controls are designed.
+SHARES = tuple(np.round(np.linspace(1, 0.05, 20), 2).tolist())
+
+
+def feedback_model(levers: ControlInputs, full: Mapping[str, Any], values: Floats) -> Model:
+    """`full` has each susceptible compartment before the epidemic, and `values` is over (`SHARES`, control).
+
+    The controls follow the group that has the largest share left. They are linear in its inverse, as a cut in
+    contacts exactly is.
+    """
+    model = levers.stated
+    taken = {*model.parameters, *model.compartments, *model.flows, *model.outputs}
+    added: dict[str, Parameter] = {}
+
+    def named(wanted: str, value: Expression, about: str = "") -> Name:
+        name = next(each for at in itertools.count() if (each := wanted + "_" * at) not in taken)
+        taken.add(name)
+        added[name] = Parameter(value, about=about)
+        return Name(name)
+
+    def stated(numbers: Floats, like: Expression | None = None) -> Expression:
+        """A file holds values by group only as a parameter's own. They are given by the strata of `like`."""
+        if isinstance(like, PerGroup):
+            return named(f"feedback_{len(added)}", PerGroup(numbers, like.given))
+        return (
+            named(f"feedback_{len(added)}", PerGroup(numbers))
+            if np.ptp(numbers)
+            else Number(float(numbers[0]))
+        )
+
+    shares = []
+    for compartment, people in full.items():
+        counts = np.ravel(people)
+        inverse = np.divide(1, counts, out=np.zeros(len(counts)), where=counts > 0)
+        shares.append(call("*", Name(compartment), stated(inverse)))
+    left: Expression = call("max", *shares, SHARES[-1])
+    if model.strata:
+        left = _largest(left)
+    left = named("susceptible_share", left, "the largest share of its susceptibles that any group has left")
+    per_share, edges = call("/", 1, left), 1 / np.array(SHARES)
+    controls: dict[str, Expression] = {}
+    for lever in levers:
+        rows = values[:, lever.part][:, lever.of_group]
+        terms = [stated(rows[0], lever.stand_in)]
+        for at in np.flatnonzero(np.abs(np.diff(rows, axis=0)).max(axis=1)):
+            ramp = call("/", call("+", per_share, -edges[at]), edges[at + 1] - edges[at])
+            terms.append(
+                call(
+                    "*", stated(rows[at + 1] - rows[at], lever.stand_in), call("min", call("max", ramp, 0), 1)
+                )
+            )
+        controls[lever.name] = call("min", call("max", call("+", *terms), lever.low), lever.high)
+    parameters = MappingProxyType({**model.parameters, **added})
+    return with_values(dataclasses.replace(model, parameters=parameters), controls)
+
+
+def _largest(share: Expression) -> Expression:
+    """Just above the largest over the groups, of a value from 0.05 to about 1. Expressions can only sum over them."""
+
+    def norm(value: Expression, power: int) -> Expression:
+        return call("^", call("sum", call("^", value, power)), 1 / power)
+
+    # The first norm scales the second, whose powers would otherwise vanish.
+    rough = norm(share, 64)
+    return call("*", rough, norm(call("/", share, rough), 2048))

@@ -1,0 +1,83 @@
+"""A design put to the test, on every later day and in the model's own run, and tightened if it fails."""
+
+import dataclasses
+from functools import cached_property
+
+from epiloop import progress
+from epiloop.analysis.analyze import certificate_for
+from epiloop.analysis.disease_free import with_lasting_immunity
+from epiloop.analysis.lyapunov.certificate import Certificate
+from epiloop.analysis.persistence import Fate, fate, worst_day
+from epiloop.analysis.threshold import Threshold, threshold
+from epiloop.analysis.vector_field import VectorField
+from epiloop.control.stabilization.design import Designer
+from epiloop.errors import ComputationError
+from epiloop.model.expressions.tree import Floats
+
+_HALVINGS = 8
+# How much further than needed a design is tightened: on the very edge, an outbreak lingers for years.
+_MARGIN = 1.1
+# A rate of decay, a day, that asks for all that the controls can give.
+_UNREACHABLE = 100.0
+
+
+class Candidate:
+    """One set of controls, judged by the analysis of the model with them in place, from `day` on."""
+
+    def __init__(self, designer: Designer, shares: Floats, day: float) -> None:
+        self.shares = shares
+        self.snapshot = VectorField(designer.model(shares), {}, day)
+        self.worst_day, self.growth = worst_day(self.snapshot)
+        self.shrinks = self.growth <= -designer.rate + 1e-7
+
+    @cached_property
+    def threshold(self) -> Threshold:
+        return threshold(self.snapshot, endless=True)
+
+    @cached_property
+    def proof(self) -> tuple[Certificate | None, str | None]:
+        state = with_lasting_immunity(self.snapshot)
+        stable = self.threshold.stable or self.growth < 0
+        return certificate_for(self.snapshot, dataclasses.replace(self.threshold, state=state, stable=stable))
+
+    @cached_property
+    def fate(self) -> Fate:
+        return Fate(dies_out=True, endemic=False) if self.proof[0] else fate(self.snapshot)
+
+    @property
+    def works(self) -> bool:
+        return self.shrinks and self.fate.dies_out is not False
+
+
+def tightened(designer: Designer, failed: Candidate) -> Candidate:
+    """Bisection from the failed controls towards the strongest, which come nearest if they fail too.
+
+    Where the strongest leave no endemic state, nor may the design: a larger outbreak would settle there.
+    """
+    try:
+        strongest = designer.design(-_UNREACHABLE)[0]
+    except ComputationError:
+        return failed
+
+    def at(step: float) -> Candidate:
+        shares = failed.shares + step * (strongest - failed.shares)
+        return Candidate(designer, shares, float(failed.snapshot.time))
+
+    best = at(1.0)
+    if not best.works:
+        # No control ends imports, so the cheapest that stops their spread is of more use than the strongest.
+        return failed if best.threshold.imports and failed.shrinks else best
+    may_be_bistable = best.fate.endemic
+    low = 0.0
+    high = 1.0
+    for done in range(_HALVINGS):
+        progress.report("tightening the design", done, _HALVINGS)
+        middle = (low + high) / 2
+        trial = at(middle)
+        if trial.works and (may_be_bistable or not trial.fate.endemic):
+            high = middle
+            best = trial
+        else:
+            low = middle
+    safer = at(min(_MARGIN * high, 1.0))
+    return safer if safer.works else best

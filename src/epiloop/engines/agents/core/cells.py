@@ -1,0 +1,146 @@
+"""Keeping people in their cells, and each cell's rate in the tree."""
+
+import math
+
+from epiloop.engines.agents.core.event_queue import begin_stay, rescale_stays
+from epiloop.engines.agents.core.state import NONE, Action, AgentState
+from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.model.expressions.tree import Floats
+
+_INFECT, _TOTAL, _DWELL = int(Action.INFECT), int(Action.TOTAL), int(Action.DWELL)
+
+
+@inlined
+def _reweigh(crowd: AgentState, cell: int) -> None:
+    tree, node = crowd.tree, crowd.head[0].leaves + cell
+    total = tree[node] = crowd.pace[cell] * (crowd.starts[cell + 1] - crowd.starts[cell])
+    while node > 1:
+        total += tree[node ^ 1]
+        node >>= 1
+        tree[node] = total
+
+
+@inlined
+def choose_leaf(tree: Floats, leaves: int, share: float) -> int:
+    rest, node = share * tree[1], 1
+    while node < leaves:
+        node *= 2
+        left = tree[node]
+        right = (rest >= left) & (tree[node + 1] > 0)
+        rest -= left * right
+        node += right
+    return node - leaves
+
+
+@inlined
+def relocate(crowd: AgentState, person: int, kind: int, state: int) -> None:
+    """Carry someone to another cell, by one swap at each border between the two."""
+    head, people, members, starts = crowd.head[0], crowd.people, crowd.members, crowd.starts
+    who, slots = people[person], head.states + 2
+    old, new, at = who.kind * slots + who.state, kind * slots + state, who.at
+    forward = new > old
+    for step in range(abs(new - old)):
+        border = old + 1 + step if forward else old - step
+        edge = starts[border] - forward
+        starts[border] += -1 if forward else 1
+        if edge != at:
+            other = members[at] = members[edge]
+            people[other].at, at = at, edge
+    members[at] = person
+    who.at, who.kind, who.state = at, kind, state
+    _reweigh(crowd, old)
+    _reweigh(crowd, new)
+
+
+@inlined
+def move(crowd: AgentState, person: int, group: int, state: int, time: float) -> None:
+    """Put someone in another state or, by travel, in another group."""
+    head, who = crowd.head[0], crowd.people[person]
+    before, left = who.state, who.kind // head.bins
+    relocate(crowd, person, who.kind + (group - left) * head.bins, state)
+    crowd.counts[before, left] -= 1
+    crowd.counts[state, group] += 1
+    if group != left:
+        width = head.bins * (head.states + 2)
+        head.cramped |= crowd.starts[(group + 1) * width] - crowd.starts[group * width] >= crowd.rooms[group]
+        return
+    who.ticket += 1
+    if head.watchful:
+        crowd.net[before] -= 1
+        crowd.net[state] += 1
+        head.drift = max(
+            abs(crowd.net[before]) / crowd.allowed[before], abs(crowd.net[state]) / crowd.allowed[state]
+        )
+    if before > head.states:
+        head.cramped |= crowd.counts[before, left] == 0
+    for line in range(len(crowd.lines)):
+        rank = crowd.ranks[line, person]
+        if state == crowd.lines[line, 0]:
+            crowd.in_line[line, rank >> 5] |= 1 << (rank & 31)
+            crowd.lines[line, 1] = min(crowd.lines[line, 1], rank >> 5)
+        elif before == crowd.lines[line, 0]:
+            crowd.in_line[line, rank >> 5] &= ~(1 << (rank & 31))
+    if head.has_dwell:
+        begin_stay(crowd, person, max(time, head.settles))
+
+
+@inner
+def refresh(crowd: AgentState, time: float) -> bool:
+    """Bring the bounds and the tree up to the rates. False if one of those is negative or not finite."""
+    head, rates, tree = crowd.head[0], crowd.rates, crowd.tree
+    groups, bins, slots = head.groups, head.bins, head.states + 2
+    for row in range(len(rates)):
+        for group in range(groups):
+            rates[row, group] *= crowd.scales[row, group]
+            if not 0 <= rates[row, group] < math.inf:
+                return False
+    for cell in range(len(crowd.pace)):
+        crowd.pace[cell] = 0.0
+    stays_changed = False
+    for at in range(len(crowd.terms)):
+        term, top = crowd.terms[at], 1.0
+        if term.action == _INFECT:
+            top, most = 0.0, 0.0
+            for group in range(groups):
+                top = max(top, rates[term.row + 1, group])
+            for part in range(bins):
+                most = max(most, crowd.tops[term.other, part])
+            top = term.top = top * most
+        for group in range(groups):
+            rate = rates[term.row, group] * top
+            if term.action == _DWELL:
+                stays_changed |= rate != crowd.stay_rates[at, group]
+                crowd.stay_rates[at, group] = rate
+            elif term.action < _TOTAL:
+                for part in range(bins):
+                    kind = group * bins + part
+                    crowd.bounds[at, kind] = rate * crowd.tops[term.factor, part]
+                    crowd.pace[kind * slots + term.state] += crowd.bounds[at, kind]
+    leaf = head.leaves
+    for cell in range(len(crowd.pace)):
+        tree[leaf] = crowd.pace[cell] * (crowd.starts[cell + 1] - crowd.starts[cell])
+        leaf += 1
+    for at in crowd.totals:
+        for group in range(groups):
+            tree[leaf] = rates[crowd.terms[at].row, group]
+            leaf += 1
+    for node in range(head.leaves - 1, 0, -1):
+        tree[node] = tree[2 * node] + tree[2 * node + 1]
+    if stays_changed:
+        rescale_stays(crowd, time)
+    return True
+
+
+@inner
+def first_in_line(crowd: AgentState, line: int) -> int:
+    """Whoever has the highest priority among those who wait."""
+    words, word = crowd.in_line[line], crowd.lines[line, 1]
+    while word < len(words) and words[word] == 0:
+        word += 1
+    crowd.lines[line, 1] = word
+    if word == len(words):
+        return NONE
+    bit = 0
+    while not (words[word] >> bit) & 1:
+        bit += 1
+    return int(crowd.order[line, word * 32 + bit])

@@ -1,0 +1,1 @@
+"""The people of day 0, and where they meet."""

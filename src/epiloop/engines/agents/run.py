@@ -1,0 +1,302 @@
+"""One run: the compiled core, and what it hands back to Python."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloop.compiler.backends.llvm.kernels import compile_system
+from epiloop.engines.agents import allocation as seating
+from epiloop.engines.agents.contacts.links import Links, Places, ordering
+from epiloop.engines.agents.contacts.network import Network, node_stratum
+from epiloop.engines.agents.core.state import PERSON, Action, Integers, Pause
+from epiloop.engines.agents.core.stepper import advance_people, start_block
+from epiloop.engines.agents.lowering.scope import MEAN
+from epiloop.engines.agents.lowering.system import AgentSystem
+from epiloop.engines.agents.population.people import Chance, Population
+from epiloop.engines.agents.population.places import places
+from epiloop.engines.agents.population.space import Walkers
+from epiloop.engines.agents.rounding import (
+    MOST_PEOPLE,
+    check_whole,
+    group_sizes,
+    starting_counts,
+    transfers,
+)
+from epiloop.engines.agents.synchronous import Step
+from epiloop.engines.agents.tables import AgentTables, layout_of
+from epiloop.engines.ode.ensemble import TOLERANCE, columns_of, new_output
+from epiloop.engines.runtime.block import Output, Span, Status, new_block
+from epiloop.engines.runtime.random_streams import new_streams
+from epiloop.engines.stepping.failures import explain_failure
+from epiloop.engines.stepping.switch_times import switch_days
+from epiloop.errors import ComputationError, EpiloopError, InputError
+from epiloop.model.agent_definition import NETWORK, SPACE
+from epiloop.model.expressions.tree import Floats
+
+_FIRST_HISTORY = 1024
+
+
+@dataclass
+class SharedSetup:
+    """What the runs of an ensemble share."""
+
+    plan: AgentSystem
+    network: Network | None
+    times: Floats
+    step: float | None
+    seed: int
+    reported: NDArray[np.bool_] | None = None
+    cancel: Integers = field(default_factory=lambda: np.zeros(1, np.int64))
+    history: int = _FIRST_HISTORY
+    _switches: tuple[Any, Floats] | None = None
+
+    def switch_days(self, values: Mapping[str, float], span: Span) -> Floats:
+        """Searched for again only when a run's values could move them. Steps need them only for a `when`."""
+        if self.step and not any(loop.change for loop in self.plan.system.loops):
+            return np.zeros(0)
+        key = [values.get(name) for name in self.plan.switch_inputs]
+        if (found := self._switches) is None or found[0] != key:
+            arrays = {name: np.asarray(value) for name, value in values.items()}
+            found = self._switches = (key, switch_days(self.plan.system, arrays, span))
+        return found[1]
+
+
+class Run:
+    """With `logged`, it keeps each move and, in space, the positions at each tick."""
+
+    def __init__(
+        self, setting: SharedSetup, values: Mapping[str, float], index: int, logged: bool = False
+    ) -> None:
+        self.setting = setting
+        self.plan = setting.plan
+        self.values = dict(values)
+        self.leaves = self.plan.system.leaves(values)
+        self.chance = Chance(setting.seed, index)
+        self.logged = logged
+        self.name = f" in run {index}" if index else ""
+        self.frames: list[tuple[float, Floats]] = []
+
+    def finish(self) -> dict[str, Floats]:
+        """Each reported column, over one run, time and, where it has them, group."""
+        setting, system = self.setting, self.plan.system
+        output = new_output(system, setting.times, 1, setting.reported)
+        history = setting.history
+        while (status := self._attempt(output, history)) == Status.HISTORY_FULL:
+            history = setting.history = history * 8
+        if status not in (Status.OK, Status.CANCELLED):
+            raise self._failure(status)
+        return columns_of(system, output, 1)
+
+    def _attempt(self, output: Output, history: int) -> int:
+        if (status := self._start_block(history)) != Status.OK:
+            return status
+        self._seat()
+        clock, last = self.block.clock[0], float(self.setting.times[-1])
+        space = self.plan.model.individuals.space
+        tick = max(space.tick, self.setting.step or 0) if space and space.speed else math.inf
+        if self.walkers and self.logged:
+            self.frames = [(0.0, self.walkers.positions)]
+        for ticks in range(1, max(1, math.ceil(last / tick - 1e-9)) + 1):
+            before = float(clock["t"])
+            clock["until"], clock["at_stop"] = min(ticks * tick, last), 1
+            if (status := self._advance(output)) != Status.OK:
+                return status
+            if tick < math.inf:
+                self._walk(clock["t"] - before)
+        return Status.OK
+
+    def _start_block(self, history: int) -> int:
+        setting, system = self.setting, self.plan.system
+        span = Span(0.0, float(setting.times[-1]), TOLERANCE, setting.step)
+        days = setting.switch_days(self.values, span)
+        self.native = compile_system(system, 1, self.plan.kernels)
+        self.block = new_block(system, self.native, span, days, setting.cancel, history)
+        self.block.clock["runs"] = 1
+        return self._restart()
+
+    def _restart(self) -> int:
+        scalars = [each for each in self.plan.system.inputs if not each.default.ndim]
+        given = [self.values.get(each.name or "", each.default) for each in scalars]
+        self.block.work[len(self.block.channels) :][: len(given)] = given
+        return start_block(self.block)
+
+    def _states(self) -> Floats:
+        return self.block.y[: self.block.clock["states"][0]].reshape(self.plan.gone, -1)
+
+    def _seat(self) -> None:
+        plan, network, model = self.plan, self.setting.network, self.plan.model
+        amounts = self._states().copy()
+        sizes = group_sizes(plan, amounts)
+        self.random = self.chance.of("moves")
+        self.sources = self.chance.of("sources") if self.logged else None
+        group = np.repeat(np.arange(model.groups, dtype=np.int32), sizes)
+        if network and model.groups > 1 and not node_stratum(model):
+            listed = network.groups(model)
+            group = self.chance.of("groups").permutation(group) if listed is None else listed.astype(np.int32)
+        self.population = population = Population(plan, self.leaves, group, self.chance, network)
+        self.lasting: dict[str, Links | Places] = {
+            name: places(population, name) for name, layer in model.individuals.layers.items() if layer.size
+        }
+        if network:
+            self.lasting[NETWORK] = network.links(len(group), self.chance.of(NETWORK))
+        space = model.individuals.space
+        self.walkers = Walkers(space, len(group), self.chance.of(SPACE)) if space else None
+        if self.walkers:
+            self.lasting[SPACE] = self.walkers.links()
+        self._check_people()
+        if plan.system.loops and (plan.structured or plan.scope.attributes):
+            self._tell_means()
+        self.first_states = state = self._starting_states(amounts, sizes)
+        self.layout = layout_of(population, self.lasting, self._rooms(sizes))
+        self.crowd = seating.new_crowd(
+            self.layout,
+            state,
+            self.native,
+            self.logged,
+            self.random,
+            stream=new_streams(self.chance.seed, self.chance.run, 1)[0],
+            cancel=self.setting.cancel,
+        )
+        self._states()[:] = self.crowd.counts[: plan.gone]
+        if plan.births:
+            self._regroup()
+        # A move to the same state starts a stay.
+        dwelling = {term.state for term in plan.terms if term.action == Action.DWELL}
+        self.crowd = seating.queued(
+            self.crowd, [seating.moves(np.flatnonzero(state == at), at) for at in sorted(dwelling)]
+        )
+        self.stays_begun = int(self.crowd.head["queued"][0])
+
+    def _check_people(self) -> None:
+        for guard in self.plan.personal_guards:
+            values, (low, high) = self.population.value(guard.node), guard.bounds
+            if (outside := ~((values >= low - 1e-12) & (values <= high + 1e-12))).any():
+                message = f"{guard.subject} is {values[outside][0]:.6g} for someone, and {guard.demand}"
+                raise InputError(guard.code, message, guard.place)
+
+    def _tell_means(self) -> None:
+        """Before day 0, a sensor of a flow sees its mean field."""
+        plan = self.plan
+        for node, values in self.population.attributes_in(plan.system.watched).items():
+            self.values[MEAN.format(plan.scope.attributes[node])] = float(values.mean())
+        for name, links in self.lasting.items():
+            self.values[MEAN.format(f"layer {name}")] = links.mean()
+        self._restart()
+
+    def _starting_states(self, amounts: Floats, sizes: Integers) -> Integers:
+        plan, group, network = self.plan, self.population.group, self.setting.network
+        state, free = np.zeros(len(group), np.int16), np.ones(len(group), bool)
+        for name, people in network.named(len(group)).items() if network else ():
+            state[people], free[people] = plan.scope.stages[name][0], False
+        room = sizes - np.bincount(group[~free], minlength=len(sizes))
+        random = self.chance.of("states")
+        if sizes.max() > 1:
+            check_whole(plan, amounts, network is not None, self.chance.run == 0)
+        counts = starting_counts(amounts, sizes, room, random)
+        counts[0] -= sizes - room
+        people = np.flatnonzero(free)
+        if plan.structured or plan.scope.attributes or plan.model.individuals.priority:
+            random.shuffle(people)
+        if len(sizes) > 1:
+            people = people[ordering(group[people])]
+        state[people] = np.repeat(np.tile(np.arange(plan.gone, dtype=np.int16), len(sizes)), counts.T.ravel())
+        return state
+
+    def _rooms(self, sizes: Integers) -> Integers:
+        """How many places each group has for contacts to fall on. Those who travel need spare ones."""
+        return np.asarray(sizes + (sizes // 8 + 8) * bool(self.plan.journeys))
+
+    def _advance(self, output: Output) -> int:
+        while True:
+            status = advance_people(self.block, output, self.crowd)
+            if status == Pause.CRAMPED:
+                if self.crowd.head["cramped"][0]:
+                    self._regroup()
+                self.crowd = seating.with_room(self.crowd)
+            elif status == Pause.JUMPED:
+                self._jump()
+            elif status == Pause.DRAW:
+                self._draw()
+            else:
+                return status
+
+    def _regroup(self, arriving: Any = 0) -> None:
+        """Make room in each group for those who will be born or will travel there."""
+        crowd, plan = self.crowd, self.plan
+        people, group = crowd.people, seating.groups_of(crowd)
+        if plan.births:
+            wanted = crowd.counts.sum(axis=0) // 8 + 16 + arriving
+            more = np.maximum(wanted - crowd.counts[plan.gone + 1], 0).astype(np.int64)
+            if len(people) + more.sum() > MOST_PEOPLE:
+                message = (
+                    f"by day {self.time:g}, more than {MOST_PEOPLE:,} people have lived: too many to hold"
+                )
+                raise InputError("S047", message, hint="Use --engine binomial or hybrid.")
+            unborn = np.zeros(more.sum(), PERSON)
+            unborn["state"] = plan.gone + 1
+            people = np.concatenate([people, unborn], dtype=PERSON)
+            group = np.append(group, np.repeat(np.arange(len(more), dtype=np.int32), more))
+        rooms = self._rooms(np.bincount(group, minlength=plan.model.groups))
+        self.layout = AgentTables(self.population, self.lasting, rooms)
+        self.crowd = seating.reseated(crowd, self.layout, people, group)
+
+    @property
+    def time(self) -> float:
+        return float(self.block.clock["t"][0]) if hasattr(self, "block") else 0.0
+
+    def _jump(self) -> None:
+        """The block has applied a change to the counts. Undo that, and move people instead."""
+        plan, before = self.plan, self.crowd.counts[: self.plan.gone]
+        found = transfers(plan, before, self._states(), self.random)
+        self._states()[:] = before
+        if arriving := [count for source, _, count in found if source > plan.gone]:
+            self._regroup(sum(arriving))
+        parts = []
+        for source in dict.fromkeys(source for source, _, _ in found):
+            targets = [to for each, to, _ in found if each == source]
+            counts = np.array([count for each, _, count in found if each == source])
+            people = seating.sample(self.crowd, source, counts.sum(axis=0), self.random)
+            parts.append(
+                seating.moves(people, np.repeat(np.tile(targets, counts.shape[1]), counts.T.ravel()))
+            )
+        self.crowd = seating.queued(self.crowd, parts)
+
+    def _draw(self) -> None:
+        signals = {loop.signal: self.block.work[at] for at, loop in enumerate(self.plan.system.loops)}
+        length = self.setting.step or 0.0
+        step, parts = Step(self.layout, self.crowd, self.leaves | signals, self.time, length), []
+        for way, queue in step.draw(self.random):
+            if self.sources:
+                step.attribute(way, queue, self.sources)
+            parts.append(queue)
+        self.crowd.head["drawn"], self.crowd.head["settles"] = 1, self.block.clock["stop"]
+        self.crowd = seating.queued(self.crowd, parts)
+
+    def _walk(self, days: float) -> None:
+        plan, walkers, crowd = self.plan, self.walkers, self.crowd
+        assert walkers is not None
+        still = [name in walkers.space.still for name, _ in plan.scope.states] + [True, True]
+        walkers.walk(days, ~np.array(still)[crowd.people["state"]] & (crowd.people["apart"] == 0))
+        self.lasting[SPACE] = walkers.links()
+        self.layout = AgentTables(self.population, self.lasting, crowd.rooms)
+        self.crowd = seating.reseated(crowd, self.layout, crowd.people, self.population.group)
+        if self.logged:
+            self.frames.append((self.time, walkers.positions))
+
+    def _failure(self, status: int) -> EpiloopError:
+        plan = self.plan
+        if status != Pause.BAD_RATE:
+            return explain_failure(plan.system, self.block, self.values, Status(status), self.name)
+        rates = self.crowd.rates
+        row = int(np.argmin(((rates >= 0) & (rates < math.inf)).all(axis=1)))
+        term = plan.terms[(row - plan.first_row) // 2] if row >= plan.first_row else None
+        subject = term.subject if term else "a setting of testing or tracing"
+        place, when = term.place if term else None, f" on day {self.time:.6g}{self.name}"
+        if not np.isfinite(rates[row]).all():
+            return ComputationError("S002", f"{subject} is not a finite number{when}", place)
+        hint = "Write it as a sum of terms that are each 0 or more, or give --step."
+        return InputError("S045", f"a term of {subject} is negative{when}", place, hint)

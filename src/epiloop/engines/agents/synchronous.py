@@ -1,0 +1,139 @@
+"""Synchronous steps: everyone's rates are read at the start of a step, and all move at once."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.engines.agents.allocation import groups_of, moves, sample
+from epiloop.engines.agents.contacts.links import pick, pick_columns
+from epiloop.engines.agents.core.state import AgentState, Integers, Records
+from epiloop.engines.agents.lowering.factorization import per_person
+from epiloop.engines.agents.lowering.system import Exit
+from epiloop.engines.agents.tables import AgentTables
+from epiloop.errors import InputError
+from epiloop.model.expressions.tree import Floats
+
+
+class Step:
+    """`leaves` holds the inputs and the loops' signals."""
+
+    def __init__(
+        self, layout: AgentTables, crowd: AgentState, leaves: Mapping[int, Any], time: float, length: float
+    ) -> None:
+        self.layout = layout
+        self.plan = plan = layout.plan
+        self.crowd = crowd
+        self.span = (time, time + length)
+        counts = crowd.counts[: plan.gone]
+        self.shared = {**leaves, plan.graph.time: time, plan.scope.size: counts.sum(axis=0)}
+        self.shared |= dict(zip(plan.scope.variables, counts, strict=True))
+        self._exposures: dict[int, list[tuple[Floats, Floats]]] = {}
+
+    def draw(self, random: np.random.Generator) -> Iterator[tuple[Exit, Records]]:
+        plan, crowd = self.plan, self.crowd
+        for state, exits in plan.exits.items():
+            nodes, present = [each.rate for each in exits], crowd.counts[state].astype(np.int64)
+            if not present.any():
+                continue
+            if state in plan.personal_exits:
+                people = np.flatnonzero(crowd.people["state"] == state)
+                chances = self._chances(state, self._per_person(nodes, people), len(people))
+                way = (random.random(len(people)) >= np.cumsum(chances, axis=0)).sum(axis=0)
+            else:
+                rates = [np.where(present > 0, rate, 0.0) for rate in self._by_group(nodes)]
+                chances = self._chances(state, rates, len(present))
+                drawn = random.multinomial(present, np.vstack([chances, 0 * present]).T)[:, :-1]
+                people = sample(crowd, state, drawn.sum(axis=1), random)
+                way = np.repeat(np.tile(np.arange(len(exits)), len(present)), drawn.ravel())
+            for at, each in enumerate(exits):
+                yield each, moves(people[way == at], each.to, each.flow)
+
+    def _chances(self, state: int, rates: Sequence[Floats], count: int) -> Floats:
+        plan, (time, end) = self.plan, self.span
+        scaled = np.array([np.broadcast_to(rate, count) for rate in rates]) * (end - time)
+        total, name = scaled.sum(axis=0), plan.scope.states[state][0]
+        if not (scaled.min() >= 0 and total.max() < np.inf):
+            message = f"a rate of leaving {name} is negative or not a number for someone on day {time:g}"
+            raise InputError("S001", message, plan.model.document.place("flows"))
+        if not plan.model.discrete:
+            return np.asarray(scaled * (-np.expm1(-total) / np.maximum(total, 1e-300)))
+        if total.max() > 1 + 1e-12:
+            message = f"someone's chance of leaving {name} is {total.max():.6g} on day {time:g}"
+            hint = "Chances cannot sum above 1. For many contacts, write 1 - exp(-rate)."
+            raise InputError("S006", message, plan.model.document.place("flows"), hint)
+        return np.asarray(scaled / np.maximum(total, 1))
+
+    def _by_group(self, nodes: Sequence[int]) -> list[Floats]:
+        groups = self.plan.model.groups
+        values = evaluate(self.plan.graph, nodes, self.shared, groups)
+        return [np.broadcast_to(values[node], groups) for node in nodes]
+
+    def _contacts_in(self, nodes: Sequence[int]) -> list[int]:
+        contacts = self.plan.scope.contacts
+        return [node for node in self.plan.graph.reachable(nodes, contacts) if node in contacts]
+
+    def _per_person(
+        self, nodes: Sequence[int], people: Any, own: Mapping[int, Any] | None = None
+    ) -> list[Floats]:
+        plan = self.plan
+        known = {node: values[people] for node, values in self.layout.population.attributes_in(nodes).items()}
+        for node in self._contacts_in(nodes) if plan.structured else ():
+            known[node] = np.sum([met[people] for _, met in self._exposure(node)], axis=0)
+        group = groups_of(self.crowd)[people]
+        return per_person(plan.graph, nodes, self.shared, {**known, **(own or {})}, group, plan.model.groups)
+
+    def _exposure(self, contact: int) -> list[tuple[Floats, Floats]]:
+        """For each route: what each person gives to one contact(), and what each gets from it."""
+        if contact in self._exposures:
+            return self._exposures[contact]
+        plan, people, group = self.plan, self.crowd.people, groups_of(self.crowd)
+        inside, graph = plan.scope.contacts[contact], plan.graph
+        # Within contact(), each person is a group of one, but a sum() is still over everyone.
+        used = graph.reachable([inside])
+        sums = [node for node in used if graph[node].op == "total"]
+        own: dict[int, Any] = {
+            node: value[:1] for node, value in zip(sums, self._by_group(sums), strict=True)
+        }
+        own |= {node: people["state"] == at for at, node in enumerate(plan.scope.variables) if node in used}
+        (values,) = self._per_person([inside], slice(None), own | {plan.scope.size: 1.0})
+        values = np.where(people["state"] < plan.gone, values, 0.0)
+        free: Any = 1.0
+        if testing := plan.model.individuals.testing:
+            free = 1 - people["apart"] * self._by_group([plan.node(testing.settings["effect"])])[0][group]
+        found = self._exposures[contact] = []
+        for route, links in zip(plan.routes, self.layout.links, strict=False):
+            weight, size = self._by_group([route.weight, route.size])
+            gives = values if route.home else values * free
+            if route.matrix is None:
+                met = links.met(gives, *self.span)
+            else:
+                gives = gives / np.maximum(size, 1)[group]
+                met = (route.matrix @ np.bincount(group, gives, plan.model.groups))[group]
+            found.append((gives, met * weight[group] * (1.0 if route.home else free)))
+        return found
+
+    def attribute(self, way: Exit, queue: Records, random: np.random.Generator) -> None:
+        """Name a source for each of those who took a flow with contact() in it, by what each source gave."""
+        plan, crowd = self.plan, self.crowd
+        parts = (
+            [part for node in self._contacts_in([way.rate]) for part in self._exposure(node)]
+            if len(queue)
+            else []
+        )
+        if not parts:
+            return
+        sums = np.cumsum([np.abs(met[queue["person"]]) for _, met in parts], axis=0)
+        chosen = (random.random(len(queue)) * sums[-1] >= sums).sum(axis=0)
+        for at, (gives, _) in enumerate(parts):
+            layer, gives = at % len(plan.routes), np.abs(gives)
+            people: Integers = queue["person"][chosen == at]
+            if (matrix := plan.routes[layer].matrix) is None:
+                sources = self.layout.links[layer].sources(gives, people, *self.span, random)
+            else:
+                group, edges = groups_of(crowd), crowd.starts[:: self.layout.bins * (plan.gone + 2)]
+                by_group = np.bincount(group, gives, plan.model.groups).astype(float)
+                met = pick_columns(matrix[group[people]], by_group, random)
+                sources = crowd.members[pick(gives[crowd.members], edges[met], edges[met + 1], random)]
+            queue["by"][chosen == at], queue["layer"][chosen == at] = sources, layer

@@ -1,0 +1,188 @@
+"""A plan and a population, as the tables that compiled code reads: terms, layers, factors and bins."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.engines.agents.contacts.links import Links, Places, Spells
+from epiloop.engines.agents.core.state import LAYER, NONE, TERM, Action, Integers, Shape
+from epiloop.engines.agents.lowering.system import AgentSystem, RateTerm
+from epiloop.engines.agents.population.people import Population, weibull_shape
+from epiloop.errors import InputError
+from epiloop.model.agent_definition import NETWORK
+from epiloop.model.expressions.tree import Floats
+
+# Bins spare the thinning of events, and cost time at each level of the tree and at each new window.
+_MOST_BINS, _MOST_KINDS = 24, 2000
+
+
+def layout_of(
+    population: Population, lasting: Mapping[str, Links | Places], rooms: Integers
+) -> "AgentTables":
+    """The plan's latest layout serves again when nothing in it was drawn, and nothing that it reads has changed."""
+    plan, network = population.plan, population.network
+    people = plan.model.individuals
+    personal = any(node != plan.graph.one for term in plan.terms for node in (term.own, term.other))
+    if personal or lasting.keys() - {NETWORK} or (network and network.is_random):
+        return AgentTables(population, lasting, rooms)
+    key = (
+        rooms.tobytes(),
+        lasting.get(NETWORK),
+        [_stay(plan, name, population.leaves) for name in people.dwell],
+    )
+    latest = plan.model.derived.get((AgentTables, plan))
+    if latest is None or latest[0] != key:
+        latest = plan.model.derived[AgentTables, plan] = (key, AgentTables(population, lasting, rooms))
+    layout: AgentTables = copy.copy(latest[1])
+    layout.population, layout.fields = population, layout.fields | {"terms": layout.fields["terms"].copy()}
+    return layout
+
+
+class AgentTables:
+    """`fields` are those of the crowd that depend on who meets whom, and `bin` is each person's."""
+
+    def __init__(
+        self, population: Population, lasting: Mapping[str, Links | Places], rooms: Integers
+    ) -> None:
+        self.plan = plan = population.plan
+        self.population = population
+        self.links = [
+            lasting[route.name] if route.matrix is None else _into(route.matrix, rooms)
+            for route in plan.routes
+        ] + [Links(matrix) for matrix in plan.journeys]
+        self._columns: list[Floats] = []
+        self._factors: dict[tuple[int, int], tuple[int, float]] = {}
+        self.scales = np.ones((plan.first_row + 2 * len(plan.terms), plan.model.groups))
+        terms = np.array([self._term(*each) for each in enumerate(plan.terms)], TERM)
+        factors = np.column_stack(self._columns) if self._columns else np.ones((1, 1), np.float32)
+        self.bin, tops = _bins(self._columns, min(_MOST_BINS, _MOST_KINDS // plan.model.groups))
+        self.bins = tops.shape[1]
+        self._columns.clear()
+        self.fields: dict[str, Any] = {
+            "terms": terms,
+            "factors": factors,
+            "tops": tops,
+            "scales": self.scales,
+            "rooms": rooms,
+            **self._layers(),
+        }
+        traced = [lasting[name].spans for name in plan.reach_rows]
+        self.margin = 4 + sum(int(np.diff(spans).max(initial=0)) for spans in traced)
+
+    def _factor(self, term: RateTerm, node: int, layer: int) -> tuple[int, float]:
+        """A column of personal factors or, where all are equal, NONE and that number."""
+        if layer == NONE and node == self.plan.graph.one:
+            return NONE, 1.0
+        if (node, layer) not in self._factors:
+            values = self.population.value(node)
+            low, high = values.min(), values.max()
+            if not 0 <= low <= high < 1e30:
+                message = f"a factor of {term.subject} is {high if low >= 0 else low:g} for someone"
+                raise InputError(
+                    "S045", message, term.place, "Keep each finite and 0 or more, or give --step."
+                )
+            values = values if layer == NONE else values * self.links[layer].strength
+            self._factors[node, layer] = (NONE, float(values[0]))
+            if np.ptp(values) > 0:
+                self._factors[node, layer] = (len(self._columns), float(values.max()))
+                self._columns.append((values / values.max()).astype(np.float32))
+        return self._factors[node, layer]
+
+    def _term(self, at: int, term: RateTerm) -> tuple[Any, ...]:
+        plan, row, other = self.plan, self.plan.first_row + 2 * at, NONE
+        infects = term.action == Action.INFECT
+        by_name = infects and plan.routes[term.layer].matrix is None
+        factor, self.scales[row] = self._factor(term, term.own, term.layer if by_name else NONE)
+        if infects:
+            other, self.scales[row + 1] = self._factor(term, term.other, NONE)
+            if not by_name:
+                self.scales[row] *= self.links[term.layer].strength
+        flow, lines = (
+            plan.flows[term.flow] if term.flow != NONE else "",
+            list(plan.model.individuals.priority),
+        )
+        shape, spread = _stay(plan, flow, self.population.leaves) if term.action == Action.DWELL else (0, 0.0)
+        fields = vars(term) | {"top": 0.0, "row": row, "factor": factor, "other": other}
+        fields |= {"shape": shape, "spread": spread, "line": lines.index(flow) if flow in lines else NONE}
+        return tuple(fields[name] for name in TERM.names or ())
+
+    def _layers(self) -> dict[str, Any]:
+        plan, spells = self.plan, Spells()
+        layers = np.zeros(len(self.links), LAYER)
+        spans, targets, weights = [np.zeros((0, 2), np.int32)], [np.zeros(0, np.int32)], [np.zeros(0)]
+        for at, (layer, links) in enumerate(zip(layers, self.links, strict=True)):
+            route = plan.routes[at] if at < len(plan.routes) else None
+            layer["spans"], layer["targets"] = sum(map(len, spans)), sum(map(len, targets))
+            layer["weights"] = NONE if links.sums is None else sum(map(len, weights))
+            layer["by_group"] = route is None or route.matrix is not None
+            layer["places"], layer["home"] = isinstance(links, Places), bool(route and route.home)
+            layer["reach"] = plan.reach_rows.get(route.name, NONE) if route else NONE
+            spans.append(links.spans)
+            targets.append(links.targets)
+            weights += [] if links.sums is None else [links.sums]
+            if links.spells is not None:
+                spells, layer["spells"], layer["period"] = links.spells, 1, links.spells.period
+        return {
+            "layers": layers,
+            "spans": np.ascontiguousarray(np.concatenate(spans, dtype=np.int32)),
+            "targets": np.concatenate(targets, dtype=np.int32),
+            "weights": np.concatenate(weights),
+            "spell_starts": spells.starts,
+            "spells": spells.times,
+        }
+
+
+def _into(matrix: sparse.csr_array, rooms: Integers) -> Links:
+    """From each group, the weight of all the places in each group that it meets."""
+    outward = sparse.csr_array(matrix.T.astype(float))
+    outward.data = outward.data * rooms[outward.indices]
+    outward.eliminate_zeros()
+    return Links(outward)
+
+
+def _stay(plan: AgentSystem, flow: str, leaves: Mapping[int, Any]) -> tuple[Shape, float]:
+    """The shape of a dwell time, and the one parameter that a draw with a mean of 1 needs."""
+    dwell = plan.model.individuals.dwell[flow]
+    node = plan.node(dwell.cv)
+    cv = float(evaluate(plan.graph, [node], leaves, plan.model.groups)[node][0])
+    if not 0 <= cv <= 100:
+        raise InputError(
+            "S043", f'the cv of "{flow}" is {cv:g}, and it must be from 0 to 100', dwell.cv.place
+        )
+    if cv < 1e-4:
+        return Shape.FIXED, 0.0
+    if dwell.distribution == "weibull":
+        return Shape.WEIBULL, weibull_shape(cv)
+    if dwell.distribution == "gamma":
+        return Shape.GAMMA, cv**-2
+    return Shape.LOGNORMAL, math.sqrt(math.log1p(cv**2))
+
+
+def _bins(columns: list[Floats], most: int) -> tuple[Integers | None, Floats]:
+    """Each person's bin, and each factor's top in each bin. The last row of tops is for no factor.
+
+    Factors are at most 1. People share a bin when each of theirs is within the same power of a base,
+    which is the finest that gives few enough bins.
+    """
+    if columns and most > 1:
+        halvings = [np.minimum(-np.log2(np.maximum(column, 1e-30)), 8) for column in columns]
+        for width in (1, 2, 4, 8):
+            key, count = np.zeros(len(columns[0]), np.int32), 1
+            for each in halvings:
+                key = key * 9 + (each / width).astype(np.int32)
+                used = np.bincount(key) > 0
+                key, count = (np.cumsum(used, dtype=np.int32) - 1)[key], int(used.sum())
+                if count > most:
+                    break
+            else:
+                tops = np.zeros((len(columns) + 1, count), np.float32)
+                for top, column in zip(tops, columns, strict=False):
+                    np.maximum.at(top, key, column)
+                tops[-1] = 1.0
+                return key, tops.astype(float)
+    return None, np.ones((len(columns) + 1, 1))

@@ -1,0 +1,1 @@
+"""Sensors and controllers in the loop."""

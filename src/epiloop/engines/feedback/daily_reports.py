@@ -1,0 +1,108 @@
+"""Daily reports: the watched value of each day, spread over later days, noisy, at times missing, and averaged."""
+
+import math
+
+import numpy as np
+
+from epiloop.compiler.loop_layout import LoopSetting
+from epiloop.engines.feedback.sensors import LEAN, reading
+from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.runtime.block import Block, ReportField
+from epiloop.engines.runtime.random_streams import normal, uniform
+
+_TRUE, _ARRIVED, _REPORTED, _WEIGHT = map(
+    int, (ReportField.TRUE, ReportField.ARRIVED, ReportField.REPORTED, ReportField.WEIGHT)
+)
+_KEY, _WINDOW, _MEAN_DELAY = map(int, (LoopSetting.KEY, LoopSetting.WINDOW, LoopSetting.MEAN_DELAY))
+_SPREAD, _NOISE, _MISSING = map(int, (LoopSetting.SPREAD, LoopSetting.NOISE, LoopSetting.MISSING))
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_NEGLIGIBLE = 1e-9
+
+
+@inner
+def open_sensor(block: Block, c: int) -> None:
+    """Seed the channel's stream from the run's key and the loop alone, by SplitMix64."""
+    now, controller, key = block.clock[0], block.controllers[c], block.settings[c, _KEY]
+    word = np.uint64(key if key >= 0 else now.run + c % now.lanes)
+    for at in range(-1, 4):
+        word += _GOLDEN
+        word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        word ^= word >> np.uint64(31)
+        if at < 0:
+            word ^= np.uint64(c // now.lanes)
+        else:
+            block.streams[c, at] = np.int64(word)
+    controller.report, controller.weighed, controller.weights = math.nan, 0.0, 0
+    controller.log_sd = math.sqrt(math.log1p(block.settings[c, _NOISE] ** 2))
+
+
+@inner
+def _shortfall(x: float, mean: float, sd: float) -> float:
+    """The mean of max(x - X, 0) for a gamma variable X."""
+    if x <= 0:
+        return 0.0
+    shape = (mean / sd) ** 2
+    z = x * shape / mean
+    if shape > 1e6 or z > shape + 12 * math.sqrt(shape) + 40:
+        return max(x - mean, 0.0)
+    # The series of the incomplete gamma function. Its first term is what that of shape + 1 lacks.
+    first = math.exp(shape * math.log(z) - z - math.lgamma(shape + 1))
+    term, below, n = first, first, 1
+    while term > 1e-17 * below:
+        term *= z / (shape + n)
+        below += term
+        n += 1
+    return (x - mean) * below + mean * first
+
+
+@inner
+def _spread_out(block: Block, c: int, day: int) -> float:
+    """Today's arrivals under a gamma delay. Each delay is shared between two days, which keeps the mean exact."""
+    controller, report_buffer, mask = block.controllers[c], block.report_buffer, len(block.report_buffer) - 1
+    mean, sd = block.settings[c, _MEAN_DELAY], block.settings[c, _SPREAD]
+    if controller.weighed < 1 - _NEGLIGIBLE and day <= mask:
+        through_today = _shortfall(day + 1.0, mean, sd) - _shortfall(float(day), mean, sd)
+        report_buffer[day, _WEIGHT, c] = through_today - controller.weighed
+        controller.weighed, controller.weights = through_today, day + 1
+    total = (1 - controller.weighed) * (controller.before if controller.weighed < 1 - _NEGLIGIBLE else 0.0)
+    for back in range(controller.weights):
+        total += report_buffer[back, _WEIGHT, c] * report_buffer[(day - back) & mask, _TRUE, c]
+    return float(total)
+
+
+@inlined
+def mean_of(block: Block, c: int, entry: int, day: int, days: float) -> float:
+    """Over the `days` that end with `day`, less those that are missing. Days before the first are like it."""
+    report_buffer, mask = block.report_buffer, len(block.report_buffer) - 1
+    total = count = 0.0
+    while days > 0 and day >= 0:
+        value, weight = report_buffer[day & mask, entry, c], min(days, 1.0)
+        if not math.isnan(value):
+            total += weight * value
+            count += weight
+        day, days = day - 1, days - weight
+    return float((total + days * block.controllers[c].before) / (count + days))
+
+
+@inner
+def record(block: Block, c: int, day: int) -> None:
+    """Enter the report that is due. `scratch` holds the watched values."""
+    controller, settings, slot = block.controllers[c], block.settings[c], day & (len(block.report_buffer) - 1)
+    value = block.report_buffer[slot, _TRUE, c] = reading(
+        block, c, block.clock[0].t, LEAN, block.scratch[c], 0.0
+    )
+    if day == 0:
+        controller.before = value
+    if settings[_SPREAD] > 0 and settings[_MEAN_DELAY] > 0:
+        value = _spread_out(block, c, day)
+    if settings[_NOISE] + settings[_MISSING] > 0:
+        value *= math.exp(controller.log_sd * (normal(block.streams[c]) - controller.log_sd / 2))
+        if uniform(block.streams[c]) < settings[_MISSING]:
+            value = math.nan
+    block.report_buffer[slot, _ARRIVED, c] = value
+    if settings[_WINDOW] > 1:
+        value = mean_of(block, c, _ARRIVED, day, settings[_WINDOW])
+    block.report_buffer[slot, _REPORTED, c] = value
+    if not math.isnan(value):
+        controller.report = value

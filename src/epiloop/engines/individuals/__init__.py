@@ -1,1 +1,0 @@
-"""The network and agents engines: one core, which follows each person."""

@@ -1,0 +1,1 @@
+"""Compiling the solvers with Numba, and keeping their machine code."""

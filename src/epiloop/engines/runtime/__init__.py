@@ -1,0 +1,1 @@
+"""The state, memory and random numbers that all engines share."""

@@ -1,0 +1,1 @@
+"""Time stepping and event handling, for all engines."""

@@ -1,0 +1,153 @@
+"""From a failed run's last state to an error that names the cause."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.ir.graph import Level
+from epiloop.compiler.lowering.switches import jumps_with_state
+from epiloop.compiler.lowering.system import System
+from epiloop.engines.feedback.callback import raise_from_rule
+from epiloop.engines.runtime.block import Block, Status
+from epiloop.engines.stepping.event_handling import ROUNDING
+from epiloop.errors import ComputationError, EpiloopError, InputError
+from epiloop.model.expressions.tree import Floats
+
+_SIGNS = ("+", "-", "*", "/", "^")
+_HUGE = 1e12
+
+
+def explain_failure(
+    system: System, block: Block, values: Mapping[str, float], status: Status, run: str
+) -> EpiloopError:
+    """`block` has one lane. `run` says which run it is, when there are several."""
+    raise_from_rule(block)
+    return _Autopsy(system, block, values, run).error(status)
+
+
+class _Autopsy:
+    def __init__(self, system: System, block: Block, values: Mapping[str, float], run: str) -> None:
+        self.system = system
+        self.block = block
+        self.now = block.clock[0]
+        self.inputs = system.leaves(values)
+        self.run = run
+        self.when = f" on day {self.now['t']:.6g}{run}"
+
+    def error(self, status: Status) -> EpiloopError:
+        model = self.system.model
+        if status == Status.CHATTER:
+            loop = self.system.loops[int(np.argmax(self.block.channels["flips"]))]
+            if loop.change:
+                message = f"the condition of a change turns true over and over{self.when}"
+                return InputError("S004", message, loop.change.place)
+            hint = 'Set "off" below "on", or give the policy a "hold" or a "review".'
+            return InputError(
+                "S004",
+                f"the policy switches on and off without pause{self.when}",
+                loop.policy.place if loop.policy else None,
+                hint,
+            )
+        if status == Status.BAD_JUMP:
+            message = (
+                f"a change moves or assigns an amount that is negative, too large or not a number{self.when}"
+            )
+            return InputError("M020", message, model.document.place("changes"))
+        return self._broken_guard() or self._not_finite() or self._runaway(status)
+
+    def _evaluate(self, nodes: list[int], ahead: float = 0.0) -> dict[int, Floats]:
+        """Values at the last state, or a little further along its slope."""
+        system, block, graph = self.system, self.block, self.system.graph
+        with np.errstate(all="ignore"):
+            y = block.y + ahead * np.nan_to_num(block.k[0]) if ahead else block.y
+        rows = y[: int(self.now["counters"])].reshape(len(system.variables), -1)
+        known = self.inputs | dict(zip(system.variables, rows, strict=True))
+        known |= {loop.signal: block.work[at] for at, loop in enumerate(system.loops)}
+        known |= {graph.time: self.now["t"] + ahead, graph.side: self.now["side"]}
+        return evaluate(graph, nodes, known, system.model.groups)
+
+    def _group(self, value: Floats, at: int) -> str:
+        model = self.system.model
+        if len(value) == 1:
+            return ""
+        places = np.unravel_index(at, model.shape)
+        return " in group " + ", ".join(f'"{s.groups[i]}"' for s, i in zip(model.strata, places, strict=True))
+
+    def _broken_guard(self) -> EpiloopError | None:
+        system = self.system
+        guards = [guard for guard in system.guards if not guard.at_start or self.now["fresh"]]
+        values = self._evaluate([guard.node for guard in guards])
+        for guard in guards:
+            value, (low, high) = values[guard.node], guard.bounds
+            when = self.run if guard.at_start or system.graph[guard.node].level == Level.RUN else self.when
+            if np.isnan(value).any():
+                return ComputationError(
+                    "S002",
+                    f"{guard.subject} is not a number{when}: {self._culprit(guard.node, values)}",
+                    guard.place,
+                )
+            if (outside := np.flatnonzero((value < low - ROUNDING) | (value > high + ROUNDING))).size:
+                found = f"{value[outside[0]]:.6g}{self._group(value, outside[0])}{when}"
+                return InputError(guard.code, f"{guard.subject} is {found}, and {guard.demand}", guard.place)
+        return None
+
+    def _not_finite(self) -> EpiloopError | None:
+        system, graph, model = self.system, self.system.graph, self.system.model
+        suspects = [
+            (
+                f'flow "{each.flow}"',
+                model.flows[each.flow].place,
+                graph.substitute([each.people], system.size)[0],
+            )
+            for each in system.dynamics.transitions
+            if each.flow
+        ]
+        for loop, node in zip(system.loops, system.watched, strict=True):
+            owner = loop.policy or loop.change
+            suspects.append(("the watched value", owner.place if owner else None, node))
+        for ahead in (0.0, *(10.0 ** np.arange(-12, -5) * max(abs(self.now["t"]), 1))):
+            values = self._evaluate([node for *_, node in suspects], ahead)
+            for subject, place, node in suspects:
+                if not np.isfinite(values[node]).all():
+                    message = f"{subject} is not a finite number{self.when}: {self._culprit(node, values)}"
+                    return ComputationError("S002", message, place)
+        return None
+
+    def _culprit(self, root: int, values: Mapping[int, Floats]) -> str:
+        """The operation at which the value stopped being finite."""
+        graph = self.system.graph
+        at = int(np.argmin(np.isfinite(values[root])))
+
+        def value(node: int) -> float:
+            return float(values[node][min(at, len(values[node]) - 1)])
+
+        node = root
+        while True:
+            op, args, *_ = graph[node]
+            if op == "where" and np.isfinite(value(args[0])):
+                args = (args[1] if value(args[0]) else args[2],)
+            if not (broken := [arg for arg in args if not np.isfinite(values[arg]).all()]):
+                break
+            node = broken[0]
+        shown = [f"{value(arg):.6g}" for arg in args]
+        if not shown:
+            return "it divides by zero or leaves a function's domain"
+        return "it computes " + (f" {op} ".join(shown) if op in _SIGNS else f"{op}({', '.join(shown)})")
+
+    def _runaway(self, status: Status) -> EpiloopError:
+        system, count = self.system, len(self.system.states)
+        y = np.abs(self.block.y[: int(self.now["states"])]).reshape(count, -1)
+        slope = np.abs(self.block.k[0, : y.size]).reshape(count, -1)
+        with np.errstate(all="ignore"):
+            name = system.states[int(np.argmax(np.nan_to_num(slope / (y + 1e-300)).max(axis=1)))][0]
+        if status == Status.NOT_FINITE or slope.max() > _HUGE:
+            return ComputationError("S003", f'"{name}" grows or changes without bound{self.when}')
+        message = f"the solver makes no progress{self.when}"
+        for each in system.dynamics.transitions:
+            if each.flow and jumps_with_state(system.graph, [each.people]):
+                message += (
+                    f': flow "{each.flow}" jumps with a compartment, and may be flipping back and forth'
+                )
+                return ComputationError("S003", message, system.model.flows[each.flow].place)
+        return ComputationError("S003", f'{message}; "{name}" changes fastest')

@@ -1,0 +1,172 @@
+"""One step of a block. A stepper leaves its length in `taken`, its change in `delta`, its polynomial in `dense`."""
+
+import math
+
+import numpy as np
+
+from epiloop.engines.feedback.continuous import update_continuous_signals
+from epiloop.engines.feedback.sensors import LEAN
+from epiloop.engines.jit.decorators import call_kernel, inlined, inner
+from epiloop.engines.runtime.block import Block, Status
+from epiloop.model.expressions.tree import Floats
+
+# Tsitouras's 5(4) pair (2011): nodes, stage weights, error weights, and the fourth power's weights in dense output.
+# fmt: off
+_C = np.array([0, 0.161, 0.327, 0.9, 0.9800255409045097, 1, 1])
+_A = np.array([
+    [0, 0, 0, 0, 0, 0],
+    [0.161, 0, 0, 0, 0, 0],
+    [-0.008480655492356989, 0.335480655492357, 0, 0, 0, 0],
+    [2.8971530571054935, -6.359448489975075, 4.3622954328695815, 0, 0, 0],
+    [5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525, 0, 0],
+    [5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383, 0],
+    [0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774],
+])
+_E = np.array([
+    -0.001780011052225777, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629,
+    0.5823571654525552, -0.45808210592918697, 1 / 66,
+])
+_D = np.array([
+    -1.0530884977290216, 0.1017, 2.490627285651253, -16.548102889244902, 47.37952196281928, -34.87065786149661, 2.5,
+])
+# fmt: on
+
+_MOST_FORCED_STEPS = 2000
+_PACE_WINDOW = 4000
+
+
+@inlined
+def evaluate_rates(block: Block, time: float, lean: float, variables: Floats, out: Floats) -> None:
+    now = block.clock[0]
+    if now.live:
+        update_continuous_signals(block, time, lean, variables)
+    call_kernel(now.rates, time, now.side, variables, out, block.work, block.tables)
+
+
+@inner
+def _stages(block: Block, h: float) -> None:
+    y, k, trial, delta, time = block.y, block.k, block.trial, block.delta, block.clock[0].t
+    k0, k1, k2, k3, k4, k5 = k[0], k[1], k[2], k[3], k[4], k[5]
+    for stage in range(1, 7):
+        a = _A[stage]
+        a0, a1, a2, a3, a4, a5 = h * a[0], h * a[1], h * a[2], h * a[3], h * a[4], h * a[5]
+        if stage == 1:
+            for i in range(len(y)):
+                trial[i] = y[i] + a0 * k0[i]
+        elif stage == 2:
+            for i in range(len(y)):
+                trial[i] = y[i] + (a0 * k0[i] + a1 * k1[i])
+        elif stage == 3:
+            for i in range(len(y)):
+                trial[i] = y[i] + (a0 * k0[i] + a1 * k1[i] + a2 * k2[i])
+        elif stage == 4:
+            for i in range(len(y)):
+                trial[i] = y[i] + (a0 * k0[i] + a1 * k1[i] + a2 * k2[i] + a3 * k3[i])
+        elif stage == 5:
+            for i in range(len(y)):
+                trial[i] = y[i] + (a0 * k0[i] + a1 * k1[i] + a2 * k2[i] + a3 * k3[i] + a4 * k4[i])
+        else:
+            for i in range(len(y)):
+                delta[i] = a0 * k0[i] + a1 * k1[i] + a2 * k2[i] + a3 * k3[i] + a4 * k4[i] + a5 * k5[i]
+            for i in range(len(y)):
+                trial[i] = y[i] + delta[i]
+        evaluate_rates(block, time + _C[stage] * h, -LEAN, trial, k[stage])
+
+
+@inner
+def _error(block: Block, h: float) -> float:
+    """The largest error over its allowance, in any variable of any lane; NaN if any is not finite."""
+    now, y, k, trial, floor = block.clock[0], block.y, block.k, block.trial, block.floor[0]
+    k0, k1, k2, k3, k4, k5, k6 = k[0], k[1], k[2], k[3], k[4], k[5], k[6]
+    sizes = block.dense[0]  # free until the step is accepted
+    for i in range(now.states):
+        sizes[i] = max(abs(y[i]), abs(trial[i])) + floor[i]
+    # A counter is judged by what it counts in some days, and a watched value by its own size.
+    for i in range(now.states, now.counters):
+        sizes[i] = 10 * max(abs(k0[i]), abs(k6[i])) + floor[i]
+    for c in range(len(block.channels)):
+        i = now.counters + c
+        sizes[i] = max(h, 0.01) * (max(abs(k0[i]), abs(k6[i])) + block.channels[c].scale) + 1e-300
+    # Sizes of floats order as their bits do, with NaN on top, and a maximum of integers vectorises.
+    worst = np.int64(0)
+    for i in range(len(y)):
+        error = _E[0] * k0[i] + _E[1] * k1[i] + _E[2] * k2[i] + _E[3] * k3[i]
+        error += _E[4] * k4[i] + _E[5] * k5[i] + _E[6] * k6[i]
+        worst = max(worst, np.float64(abs(error / sizes[i] + 0 * trial[i])).view(np.int64))
+    return float(np.int64(worst).view(np.float64) * h / now.tolerance)
+
+
+@inner
+def _interpolate(block: Block, h: float) -> None:
+    k, delta = block.k, block.delta
+    k0, k1, k2, k3, k4, k5, k6 = k[0], k[1], k[2], k[3], k[4], k[5], k[6]
+    linear, square, cube, fourth = block.dense[0], block.dense[1], block.dense[2], block.dense[3]
+    for i in range(len(delta)):
+        early = _D[0] * k0[i] + _D[1] * k1[i] + _D[2] * k2[i] + _D[3] * k3[i]
+        fourth[i] = h * (early + _D[4] * k4[i] + _D[5] * k5[i] + _D[6] * k6[i])
+    for i in range(len(delta)):
+        linear[i] = h * k0[i]
+    for i in range(len(delta)):
+        cube[i] = h * (k0[i] + k6[i]) - 2 * (delta[i] + fourth[i])
+    for i in range(len(delta)):
+        square[i] = delta[i] - linear[i] - cube[i] - fourth[i]
+
+
+@inner
+def tsitouras(block: Block) -> Status:
+    """The longest step towards the next stop that every lane can take within the tolerance."""
+    now = block.clock[0]
+    shortest = 1e-12 * max(abs(now.t), 1.0)
+    growth = 8.0
+    while True:
+        room = now.stop - now.t
+        h = min(now.h, now.longest, room)
+        _stages(block, h)
+        error = _error(block, h)
+        status = _pace(block) if h == now.h else Status.OK
+        if status != Status.OK:
+            return status
+        factor = 0.9 * error**-0.2 if math.isfinite(error) else 0.0
+        if error <= 1:
+            now.h = max(h * min(factor, growth), now.h if h < now.h else shortest)
+            break
+        if h <= shortest:
+            # A rate that jumps with the state cannot be resolved, but so short a step across it costs nothing.
+            now.forced += 1
+            if not math.isfinite(error):
+                return Status.NOT_FINITE
+            if now.forced > _MOST_FORCED_STEPS:
+                return Status.STALLED
+            break
+        now.h = max(h * max(factor, 0.1), shortest)
+        growth = 1.0
+    now.taken = h
+    _interpolate(block, h)
+    return Status.OK
+
+
+@inner
+def _pace(block: Block) -> Status:
+    """Notice when accuracy or stability holds the steps so short that an implicit solver would be faster."""
+    now = block.clock[0]
+    now.attempts += 1
+    if now.attempts % _PACE_WINDOW:
+        return Status.OK
+    mean_step = (now.t - now.checked_at) / _PACE_WINDOW
+    now.checked_at = now.t
+    remaining = (now.until - now.t) / max(mean_step, 1e-300)
+    if now.can_fall_back:
+        return Status.STIFF if mean_step < 0.002 and remaining > 5e5 else Status.OK
+    return Status.STALLED if remaining * now.size > 1e12 else Status.OK
+
+
+@inner
+def euler(block: Block) -> Status:
+    """One step of the discrete engine: each rate, times the step, is a chance."""
+    now = block.clock[0]
+    now.taken = h = now.stop - now.t
+    finite = True
+    for i in range(len(block.y)):
+        block.delta[i] = block.dense[0, i] = h * block.k[0, i]
+        finite &= math.isfinite(block.y[i] + block.delta[i])
+    return Status.OK if finite else Status.NOT_FINITE

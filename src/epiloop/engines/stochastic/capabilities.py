@@ -1,0 +1,139 @@
+"""Why a stochastic engine cannot run a model, or could not finish a run."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.lowering.system import lower
+from epiloop.engines.ode.ensemble import solve
+from epiloop.engines.runtime.block import Block, Status
+from epiloop.engines.stepping.failures import explain_failure
+from epiloop.engines.stochastic.chain import Chain, Fault
+from epiloop.engines.stochastic.rounding import MOST_PEOPLE
+from epiloop.engines.stochastic.transitions import TransitionSystem
+from epiloop.errors import ComputationError, EpiloopError, InputError
+from epiloop.model.definition import Model
+from epiloop.sbml import NOT_EVENTS
+
+MOST_SECONDS = 600.0
+_PILOT_INTERVALS = 200
+
+
+def check_capabilities(model: Model, engine: str) -> None:
+    stated = model.document.content.get("flows", {})
+    for name, flow in model.flows.items():
+        if (about := stated.get(name, {}).get("about")) in NOT_EVENTS:
+            message = f'flow "{name}" stands for a {about}, which the {engine} engine cannot read as events'
+            raise InputError("S008", message, flow.place, "Use the ODE engine, or write it as a reaction.")
+        for end, count in (*flow.takes.items(), *flow.gives.items()):
+            if count != round(count):
+                message = (
+                    f'flow "{name}" changes "{end}" by {count:g}, and the {engine} engine needs whole people'
+                )
+                hint = "Split it into flows that each move whole people, with the shares in their rates."
+                raise InputError("S020", message, flow.place, hint)
+
+
+def seconds_a_pass(plan: TransitionSystem) -> float:
+    """A rough figure that is the same on every machine, so that the same runs are refused everywhere."""
+    return (20 + plan.operations) * 1e-9
+
+
+def expected_seconds(
+    plan: TransitionSystem, block: Block, chain: Chain, values: Mapping[str, float]
+) -> float:
+    """How long the run in the block would take in all, from the work so far and the events that the ODE expects."""
+    model, now, own = plan.system.model, block.clock[0], chain.own[0]
+    times = np.linspace(0, now["until"], _PILOT_INTERVALS + 1)
+    given = {name: np.asarray(value) for name, value in values.items()}
+    flows = solve(lower(model, tuple(model.flows)), given, times, tolerance=1e-5, forgiving=True)
+    a_day = sum(np.abs(column[0, 1:]).reshape(_PILOT_INTERVALS, -1).sum(axis=1) for column in flows.values())
+    a_day, days = np.asarray(a_day) / times[1], times[1]
+    passes = own["passes"] / max(own["events"], 1.0)
+    if passes < 1:  # leaping, whose work grows with the square root of the events
+        a_day = np.minimum(a_day / passes, np.sqrt(a_day * chain.hazards.sum()))
+    seconds = float(a_day.sum() * days * passes * seconds_a_pass(plan))
+    return math.inf if math.isnan(seconds) else seconds
+
+
+def too_large(engine: str, reason: str) -> EpiloopError:
+    hint = (
+        "Use --engine hybrid, which is exact while counts are small, or --engine binomial."
+        if engine == "exact"
+        else "Use --engine binomial, or the ODE engine."
+    )
+    return InputError("S021", f"this is too large for the {engine} engine: {reason}", hint=hint)
+
+
+def spoken(seconds: float) -> str:
+    for unit, length in (("years", 3.15e7), ("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"about {float(f'{seconds / length:.1g}'):,.0f} {unit}" if seconds < 1e10 else "centuries"
+    return "about a minute"
+
+
+def failure(
+    plan: TransitionSystem,
+    engine: str,
+    block: Block,
+    chain: Chain,
+    values: Mapping[str, float],
+    status: int,
+    run: str,
+) -> EpiloopError:
+    if status == Fault.FRACTIONAL:
+        return _uncountable(plan, engine, block, chain, run)
+    if status == Fault.BAD_RATE and (negative := _negative_hazard(plan, block, values, run)):
+        return negative
+    known = Status.NOT_FINITE if status == Fault.BAD_RATE else Status(status)
+    return explain_failure(plan.system, block, values, known, run)
+
+
+def _uncountable(plan: TransitionSystem, engine: str, block: Block, chain: Chain, run: str) -> EpiloopError:
+    system, model = plan.system, plan.system.model
+    counts = block.y[: block.clock[0]["states"]].reshape(len(system.states), -1)
+    named = [
+        (name, row) for (name, _), row, whole in zip(system.states, counts, chain.whole, strict=True) if whole
+    ]
+    for name, row in named:
+        if row.min() < 0 or row.sum() > MOST_PEOPLE:
+            value = row.min() if row.min() < 0 else row.sum()
+            message = (
+                f'"{name}" is {value:g}{run}, and the {engine} engine counts from 0 to {MOST_PEOPLE:.0e}'
+            )
+            return ComputationError("S020", message) if block.clock[0]["t"] else InputError("S020", message)
+    # What the file states comes before the first compartment, which takes the rest.
+    name, row = max(
+        named, key=lambda pair: (abs(pair[1].sum() - pair[1].sum().round()) > 1e-7, pair[0] in model.initial)
+    )
+    message = f'"{name}" starts with {row.sum():.12g} people{run}, and the {engine} engine needs whole people'
+    hint = f"Give a whole number, as with --set {name}={max(round(row.sum()), 1)}, or wrap its formula in floor()."
+    place = model.initial[name].place if name in model.initial else model.document.place("population")
+    if counts.sum(axis=0).max() <= 1 + 1e-9:
+        hint = "This model works in fractions. Give the population and the initial values in people, as with --set."
+    elif name not in model.initial:
+        hint = "Make the population a whole number."
+    return InputError("S020", message, place, hint)
+
+
+def _negative_hazard(
+    plan: TransitionSystem, block: Block, values: Mapping[str, float], run: str
+) -> EpiloopError | None:
+    """Only a signed model has no guard that says so."""
+    system, now = plan.system, block.clock[0]
+    if not system.model.signed:
+        return None
+    rows = block.y[: now["counters"]].reshape(len(system.variables), -1)
+    known = system.leaves(values) | dict(zip(system.variables, rows, strict=True))
+    known |= {loop.signal: block.work[at] for at, loop in enumerate(system.loops)}
+    known |= {system.graph.time: now["t"], system.graph.side: now["side"]}
+    found = evaluate(system.graph, plan.hazards, known, system.model.groups)
+    for each, node in zip(plan.transitions, plan.hazards, strict=True):
+        if each.flow and (least := found[node].min()) < 0:
+            when = f"on day {now['t']:.6g}{run}"
+            message = f'the rate of flow "{each.flow}" is {least:.6g} {when}, and it cannot be negative'
+            hint = "Events go one way: write a reversible reaction as two."
+            return InputError("S001", message, system.model.flows[each.flow].place, hint)
+    return None

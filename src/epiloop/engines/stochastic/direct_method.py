@@ -1,0 +1,74 @@
+"""Events one at a time (Gillespie's direct method), in a stretch where only they change the hazards."""
+
+import math
+
+import numpy as np
+
+from epiloop.engines.jit.decorators import call_kernel, inlined, inner
+from epiloop.engines.runtime.block import Block
+from epiloop.engines.runtime.random_streams import exponential, uniform
+from epiloop.engines.stochastic.chain import Chain, move
+
+# A hazard may fall this far below zero by rounding.
+_ROUNDING = -1e-12
+_SCANNED_CELLS = 16
+
+
+@inlined
+def find_hazards(block: Block, chain: Chain, time: float) -> float:
+    """Each cell's events a day, and the running sums of those that jump. Returns their total, or NaN."""
+    hazards, sums, jumping = chain.hazards, chain.sums, chain.jumping
+    call_kernel(chain.head[0].hazards, time, block.clock[0].side, block.y, hazards, block.work, block.tables)
+    total = 0.0
+    for cell in range(len(hazards)):
+        if not hazards[cell] >= 0:
+            if not hazards[cell] >= _ROUNDING:
+                return math.nan
+            hazards[cell] = 0.0
+        total += hazards[cell] * jumping[cell]
+        sums[cell] = total
+    return total if total < math.inf else math.nan
+
+
+@inlined
+def choose(sums: np.ndarray, share: float) -> int:
+    """The first cell whose running sum is above `share`, which is below the last."""
+    low, high = 0, len(sums) - 1
+    while high - low > _SCANNED_CELLS:
+        middle = (low + high) // 2
+        low, high = (low, middle) if sums[np.uint64(middle)] > share else (middle + 1, high)
+    cell = low
+    for at in range(low, high):
+        cell += sums[np.uint64(at)] <= share
+    return cell
+
+
+@inlined
+def happen(block: Block, chain: Chain, cell: int, people: float) -> None:
+    groups = chain.head[0].groups
+    transition = cell if groups == 1 else int(np.int64(np.uint32(cell) // np.uint32(groups)))
+    move(chain, block.y, transition, cell - transition * groups, people)
+
+
+@inner
+def run_events(block: Block, chain: Chain, time: float, end: float, most: int) -> float:
+    """Up to `most` events from `time`. Returns the time reached, or NaN if a hazard is not valid."""
+    own, stream = chain.own[0], chain.stream
+    need, done = own.need, 0
+    while done < most:
+        total = find_hazards(block, chain, time)
+        if math.isnan(total):
+            block.clock[0].t = time
+            return math.nan
+        if total * (end - time) <= need:
+            need, time = need - total * (end - time), end
+            break
+        time += need / total
+        happen(block, chain, choose(chain.sums, uniform(stream) * total), 1.0)
+        need = exponential(stream)
+        done += 1
+    own.need = need
+    own.events += done
+    own.passes += done + 1
+    own.calm -= done
+    return time

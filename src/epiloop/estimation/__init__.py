@@ -1,1 +1,0 @@
-"""From reports to estimates: fits, filters, reproduction numbers, forecasts and scores."""

@@ -1,1 +1,0 @@
-"""Quantile forecasts, their scores, and backtests."""

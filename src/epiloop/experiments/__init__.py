@@ -1,0 +1,1 @@
+"""Simulations, ensembles, comparisons and sweeps."""

@@ -1,0 +1,157 @@
+"""`follow`: one run, person by person."""
+
+import math
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epiloop.arguments import require
+from epiloop.engines.agents.allocation import groups_of
+from epiloop.engines.agents.contacts.links import Places
+from epiloop.engines.agents.core.state import NONE
+from epiloop.engines.agents.population.people import along
+from epiloop.engines.agents.run import Run
+from epiloop.engines.agents.runs import execute, prepare, setting_of
+from epiloop.engines.ode.ensemble import check_size, values_a_report
+from epiloop.engines.request import Request
+from epiloop.experiments.datasets import as_dataset
+from epiloop.model.expressions.tree import Floats
+from epiloop.model.loading.build import ModelLike, load
+from epiloop.model.loading.overrides import apply_once
+
+
+@dataclass(frozen=True, eq=False)
+class TransmissionHistory:
+    """One run, person by person.
+
+    `counts` is what `simulate` gives. `events` has a row for each move between compartments: `day`, `person`,
+    `from`, `to`, `flow` and, for an infection, `by` whom and in which `layer`. `people` has each person's groups,
+    attributes and places, and their compartment `at_start` and `at_end`. `positions` is over day, person and axis,
+    in a space or on a lattice.
+    """
+
+    counts: xr.Dataset
+    events: pd.DataFrame
+    people: pd.DataFrame
+    positions: xr.DataArray | None
+
+    @property
+    def infections(self) -> pd.DataFrame:
+        """Who infected whom."""
+        return self.events[self.events["by"].notna()]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Outbreak {self.counts.attrs['model']!r}: {len(self.people):,} people, {len(self.events):,} events,"
+            f" {len(self.infections):,} infections with a known source>"
+        )
+
+
+def follow(
+    model: ModelLike,
+    days: float = 365,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    network: Any = None,
+    seed: int | None = None,
+    run: int = 0,
+    step: float | None = None,
+) -> TransmissionHistory:
+    """Follow every person through one run, and record who infected whom.
+
+    With the same `seed`, it is run number `run` of `simulate` on the network or agents engine.
+    """
+    loaded, given = apply_once(load(model), parameters)
+    seed = secrets.randbelow(10**9) if seed is None else seed
+    require("days", days, 0)
+    require("seed", seed, 0, whole=True)
+    require("run", run, 0, whole=True)
+    options: dict[str, Any] = {"network": network} | ({} if step is None else {"step": step})
+    loaded, values, system = prepare(loaded, given, options)
+    check_size(values_a_report(system) * (math.ceil(days) + 1), 1)
+    times = np.minimum(np.arange(math.ceil(days) + 1.0), days)
+    request = Request(loaded, values, times, 1, int(run), int(seed), options=options).completed()
+    setting = setting_of(request)
+    one = Run(setting, {name: value.item() for name, value in request.values.items()}, int(run), logged=True)
+    columns: dict[str, Floats] = {}
+    execute(setting, 1, 1, lambda _: one, lambda _, found: columns.update(found))
+
+    engine = loaded.individuals.engine or ("network" if setting.network else "agents")
+    counts = as_dataset(loaded, engine, columns, times, None)
+    count = len(one.crowd.people)
+    labels = pd.Index(setting.network.labels(count) if setting.network else range(count), name="person")
+    return TransmissionHistory(
+        counts.assign_attrs(seed=int(seed)),
+        _events(one, labels),
+        _people(one, labels),
+        _positions(one, labels),
+    )
+
+
+def _compartments(run: Run, states: Any) -> Any:
+    """Missing for those who are gone or not yet born."""
+    names = run.plan.model.compartments
+    codes = np.array([*(names.index(name) for name, _ in run.plan.scope.states), NONE, NONE])
+    return pd.Categorical.from_codes(codes[states], pd.Index(names))
+
+
+def _first_states(run: Run) -> Any:
+    later = len(run.crowd.people) - len(run.first_states)
+    return np.append(run.first_states, np.full(later, run.plan.gone + 1))
+
+
+def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
+    plan, log = run.plan, run.crowd.log[run.stays_begun : run.crowd.head["logged"][0]]
+    before = pd.Series(log["to"]).groupby(log["person"]).shift(fill_value=NONE).to_numpy()
+    before = np.where(before == NONE, _first_states(run)[log["person"]], before)
+    names = pd.Series(labels).convert_dtypes().array
+    layers = [*(route.name for route in plan.routes), None]
+    events = pd.DataFrame(
+        {
+            "day": log["time"],
+            "person": labels[log["person"]],
+            "from": _compartments(run, before),
+            "to": _compartments(run, log["to"]),
+            "flow": pd.Categorical.from_codes(log["flow"], pd.Index(plan.flows)).remove_unused_categories(),
+            "by": names.take(log["by"], allow_fill=True),
+            "layer": pd.Categorical(layers).take(np.where(log["by"] == NONE, NONE, log["layer"])),
+        }
+    )
+    # A step from one stage to the next is no move between compartments.
+    return events[events["from"].cat.codes != events["to"].cat.codes].reset_index(drop=True)
+
+
+def _people(run: Run, labels: pd.Index) -> pd.DataFrame:
+    model, group = run.plan.model, groups_of(run.crowd)
+    columns: dict[str, Any] = {name: run.population.attribute(name) for name in model.individuals.attributes}
+    for axis, stratum in enumerate(model.strata):
+        name = f"{stratum.name}_group" if stratum.name in columns else stratum.name
+        columns[name] = pd.Categorical.from_codes(along(model, axis, group), pd.Index(stratum.groups))
+    for name, links in run.lasting.items():
+        if isinstance(links, Places):
+            low, high = links.spans.T
+            numbers = np.unique(np.where(high > low, low, len(low)), return_inverse=True)[1]
+            columns[f"{name}_place" if name in columns else name] = pd.arrays.IntegerArray(
+                numbers, high == low
+            )
+    last = run.crowd.people["state"]
+    columns |= {"at_start": _compartments(run, _first_states(run)), "at_end": _compartments(run, last)}
+    return pd.DataFrame(columns, labels)[last <= run.plan.gone]
+
+
+def _positions(run: Run, labels: pd.Index) -> xr.DataArray | None:
+    frames, network = run.frames, run.setting.network
+    if not frames and network and network.table.generate == "lattice":
+        rows, columns = np.divmod(np.arange(len(labels)), network.table.columns or math.isqrt(len(labels)))
+        frames = [(0.0, np.column_stack([columns, rows]).astype(float))]
+    if not frames:
+        return None
+    days, places = zip(*frames, strict=True)
+    return xr.DataArray(
+        np.array(places), {"day": list(days), "person": labels, "axis": ["x", "y"]}, ("day", "person", "axis")
+    )

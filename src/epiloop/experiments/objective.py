@@ -1,0 +1,54 @@
+"""How runs fare against a model's goal. The engine measures as it goes, so no peak hides between two days."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloop.compiler.lowering.objective import ROUNDING
+from epiloop.compiler.lowering.scope import BUDGET_EXCESS, COST, EXCESS, FINAL_EXCESS
+from epiloop.engines.request import Request
+from epiloop.experiments.simulate import ENGINES
+from epiloop.model.definition import Model
+from epiloop.model.expressions.tree import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    """For each run, the goal's cost, and each condition's `excess` at its worst, by the condition's text.
+
+    An excess is a share of the condition's limit: 0.1 is 10% beyond it, and 0 or less holds.
+    """
+
+    cost: Floats
+    excess: Mapping[str, Floats]
+
+    @property
+    def worst(self) -> Floats:
+        return np.asarray(np.max([np.full(len(self.cost), -np.inf), *self.excess.values()], axis=0))
+
+    def holds(self, allowance: float = ROUNDING) -> NDArray[np.bool_]:
+        return self.worst <= allowance
+
+
+def conditions(model: Model) -> dict[str, str]:
+    """The name that reports each condition's excess, and the condition for a person."""
+    if model.goal is None:
+        return {}
+    always = {EXCESS.format(at): each.text for at, each in enumerate(model.goal.always)}
+    budgets = {BUDGET_EXCESS.format(at): each.text for at, each in enumerate(model.goal.budgets)}
+    return (
+        always
+        | budgets
+        | {FINAL_EXCESS.format(at): f"{each.text} at the end" for at, each in enumerate(model.goal.final)}
+    )
+
+
+def evaluate_goal(request: Request, engine: str) -> Judgement:
+    """Run the request to the last of its times. Without a goal, or its `minimize`, the cost is the restriction."""
+    named, end = conditions(request.model), float(request.times[-1])
+    # The first time only opens the last day, over which a final condition counts a flow.
+    times = np.array([max(end - 1, 0.0), end])
+    columns = ENGINES[engine].run(replace(request, times=times, report=(COST, *named)))
+    return Judgement(columns[COST][:, -1], {text: columns[name][:, -1] for name, text in named.items()})

@@ -1,0 +1,177 @@
+"""What sums up an epidemic: its peak, the day of that, the attack rate, the deaths and the duration."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from types import MappingProxyType
+
+import numpy as np
+import xarray as xr
+
+from epiloop.errors import InputError, suggest, warn
+from epiloop.model.checks import BUILT_IN, check_model
+from epiloop.model.definition import Flow, Formula, Model
+from epiloop.model.expressions.parser import parse
+from epiloop.model.expressions.tree import Call, Expression, Floats, Name, call, names
+from epiloop.model.reservoirs import counted_in, other_species, reservoirs
+from epiloop.model.units import counts_flows, counts_people
+
+MEASURES = ("peak", "peak_day", "attack_rate", "deaths", "duration")
+# An epidemic lasts while the watched value is above this share of its peak.
+NOTICEABLE = 0.01
+
+_DEATH = re.compile(r"death|mortal|dying|(\b|_)die[sd]?(\b|_)", re.IGNORECASE)
+_DEAD = re.compile(r"d|dead|deaths|deceased", re.IGNORECASE)
+
+
+class Gauge:
+    """A model with the further outputs that the measures need, and how to read them from its runs."""
+
+    def __init__(self, model: Model, watch: str | None) -> None:
+        self._taken = {*model.parameters, *model.compartments, *model.flows, *model.outputs, *BUILT_IN}
+        self._outputs: dict[str, Formula] = {}
+        self._original = model
+        self.watch = watch or " + ".join(model.infected)
+        if not self.watch:
+            warn(f'model "{model.name}" lists no `infected` compartments: name what to measure with --watch')
+        self._watched = self._add("watched", self._parsed(self.watch)) if self.watch else None
+        self._counted_on_leaving, passages = infection_counts(model)
+        if self._counted_on_leaving is None:
+            warn(
+                f'model "{model.name}" has changes that both add and remove the infected, so it has no attack rate'
+            )
+        if message := counted_in(model, "peak and attack rate"):
+            warn(message)
+        self._infections = self._count("infections", passages)
+        self._deaths, self.deaths = self._find_deaths()
+        self.model = dataclasses.replace(model, outputs=MappingProxyType({**model.outputs, **self._outputs}))
+        check_model(self.model)
+
+    def _parsed(self, watch: str) -> Expression:
+        if not isinstance(watch, str):
+            raise InputError("U001", f"watch is an expression, as text, not {watch!r}")
+        expression = parse(watch, "watch")
+        if not names(expression):
+            raise InputError("U001", f'watch is "{watch}", which names nothing in the model')
+        for name in names(expression):
+            if name not in self._taken:
+                message = f'model "{self._original.name}" has no "{name}" to watch'
+                raise InputError("M012", message, hint=suggest(name, sorted(self._taken)))
+        return expression
+
+    def _add(self, name: str, value: Expression) -> str:
+        while name in self._taken or name in (stratum.name for stratum in self._original.strata):
+            name += "_"
+        self._outputs[name] = Formula(value)
+        return name
+
+    def _count(self, name: str, flows: Mapping[str, float]) -> str | None:
+        terms = tuple(call("*", people, Name(flow)) for flow, people in flows.items())
+        return self._add(name, call("sum", Call("+", terms))) if terms else None
+
+    def _find_deaths(self) -> tuple[str | None, str]:
+        model = self._original
+        if "deaths" in model.outputs and counts_people(model, "deaths"):
+            return "deaths", 'the output "deaths"'
+        flows = _deaths(model)
+        return self._count(
+            "dying", flows
+        ), f"the flow{'s' * (len(flows) > 1)} {', '.join(flows)}" if flows else ""
+
+    def curve(self, runs: xr.Dataset) -> Floats:
+        """The watched value for all groups together, by run and day."""
+        if self._watched is None:
+            return np.full((runs.sizes.get("run", 1), runs.sizes["day"]), np.nan)
+        column = runs[self._watched]
+        if (groups := _groups(column)) and not counts_people(self.model, self._watched):
+            sizes = sum(runs[name] for name in self.model.compartments)
+            column = column * sizes / sum(runs[name].sum(groups) for name in self.model.compartments)
+        return _total(column)
+
+    def read(self, runs: xr.Dataset, each_day: xr.Dataset) -> dict[str, Floats]:
+        """Each measure in each run, and whether the epidemic is `ongoing` on the last day."""
+        model = self.model
+        # A flow's count is that of a reporting interval.
+        watched = runs if self._watched and counts_flows(model, self._watched) else each_day
+        days = watched["day"].to_numpy()
+        curve = self.curve(watched)
+        unknown = np.full(len(curve), np.nan)
+        peak = curve.max(axis=1)
+        noticeable = curve > NOTICEABLE * peak[:, None]
+        span = days[::-1][noticeable[:, ::-1].argmax(axis=1)] - days[noticeable.argmax(axis=1)]
+
+        def people(compartments: tuple[str, ...], day: int) -> Floats:
+            return np.asarray(sum(_total(runs[name].isel(day=[day]))[:, 0] for name in compartments))
+
+        attack_rate = deaths = unknown
+        if model.infected and self._counted_on_leaving is not None:
+            ever = people(model.infected, -1 if self._counted_on_leaving else 0)
+            ever = ever + (_total(runs[self._infections]).sum(axis=1) if self._infections else 0)
+            size = people(model.compartments, 0)
+            attack_rate = ever / np.where(size > 0, size, np.nan)
+            if (attack_rate > 1).any() and (others := {*other_species(model)} - {*reservoirs(model)}):
+                listed = " and ".join(f'"{name}"' for name in sorted(others))
+                warn(
+                    f'the attack rate of model "{model.name}" counts {listed}, of another population, as people'
+                )
+        if self._deaths:
+            dead = _total(runs[self._deaths])
+            deaths = dead.sum(axis=1) if counts_flows(model, self._deaths) else dead[:, -1] - dead[:, 0]
+        return {
+            "peak": peak,
+            "peak_day": np.where(np.isnan(peak), np.nan, days[curve.argmax(axis=1)]),
+            "attack_rate": attack_rate,
+            "deaths": deaths,
+            "duration": np.where(np.isnan(peak), np.nan, span * noticeable.any(axis=1)),
+            "ongoing": noticeable[:, -1].astype(float),
+        }
+
+    def without_extras(self, runs: xr.Dataset) -> xr.Dataset:
+        return runs.drop_vars(list(self._outputs))
+
+
+def _groups(column: xr.DataArray) -> list[str]:
+    return [str(name) for name in column.dims if name not in ("run", "day")]
+
+
+def _total(column: xr.DataArray) -> Floats:
+    return np.atleast_2d(column.sum(_groups(column), skipna=False).transpose(..., "day").to_numpy())
+
+
+def _gain(flow: Flow, compartments: tuple[str, ...]) -> float:
+    return sum(flow.gives.get(name, 0) - flow.takes.get(name, 0) for name in compartments)
+
+
+def infection_counts(model: Model) -> tuple[bool | None, dict[str, float]]:
+    """Whether infections are counted as they end or as they begin, and the flows that count them.
+
+    No flow counts the people that a change moves, so the side that no change touches is used: None if neither.
+    """
+    infected = set(model.infected)
+    ends = [(m.source in infected, m.target in infected) for change in model.changes for m in change.moves]
+    assigned = any(infected & change.assign.keys() for change in model.changes)
+    leaving = (True, False) not in ends
+    if assigned or not (leaving or (False, True) not in ends):
+        return None, {}
+    gains = {name: _gain(flow, model.infected) * (-1 if leaving else 1) for name, flow in model.flows.items()}
+    return leaving, {name: gain for name, gain in gains.items() if gain > 0}
+
+
+def _deaths(model: Model) -> dict[str, float]:
+    """Flows into a compartment of the dead; or else, where the uninfected do not die too, those named as deaths."""
+    flows = model.flows
+    named = {name: flow for name, flow in flows.items() if _DEATH.search(name)}
+    natural = {name for name, flow in named.items() if model.compartments[0] in flow.takes}
+    of_others = {target for name in natural for target in named[name].gives}
+    dead = tuple(
+        name
+        for name in model.compartments
+        if (_DEAD.fullmatch(name) or any(name in flow.gives for flow in named.values()))
+        and name not in of_others
+        and not any(name in flow.takes for flow in flows.values())
+    )
+    if dead:
+        return {name: gain for name, flow in flows.items() if (gain := _gain(flow, dead)) > 0}
+    return (
+        {} if natural else {name: sum(flow.takes.values()) for name, flow in named.items() if not flow.gives}
+    )

@@ -1,0 +1,272 @@
+"""`compare` and `sweep`: scenarios side by side, and a grid of values."""
+
+import os
+import re
+import secrets
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epiloop import progress
+from epiloop.arguments import require
+from epiloop.errors import EpiloopError, InputError, warn
+from epiloop.experiments.dask import Scheduler, distribute, on_scheduler
+from epiloop.experiments.outcomes import MEASURES, Gauge
+from epiloop.experiments.ranges import grid
+from epiloop.experiments.simulate import ENGINES, RunOptions, choose_engine, prepare_job, run_measured
+from epiloop.model.definition import Model
+from epiloop.model.expressions.tree import Floats
+from epiloop.model.loading.build import ModelLike, load
+from epiloop.model.loading.overrides import apply, apply_once, by_name, resolve
+
+# A sweep keeps only the measures, so its trajectories pass through memory this many values at a time.
+_BATCH_VALUES = 4_000_000
+_MOST_CURVES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Tabled:
+    """With several runs, `table` holds medians, and the range of 95% of runs in columns `_low` and `_high`."""
+
+    table: pd.DataFrame
+    days: float
+    runs: int
+    seed: int | None
+    # What the measures count in these models.
+    notes: tuple[str, ...]
+    watch: str
+    # The watched value by run and day, for the rows that a figure shows.
+    curves: Mapping[str, xr.DataArray] = field(repr=False)
+
+    def __str__(self) -> str:
+        return self.table.to_string(index=False)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(index=False, max_rows=60)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison(_Tabled):
+    """A row of `table` for each scenario, whose result from `simulate` is in `trajectories`."""
+
+    trajectories: Mapping[str, xr.Dataset] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep(_Tabled):
+    """A row of `table` for each combination of the `varied` values, which are its first columns."""
+
+    model: str
+    varied: tuple[str, ...]
+
+
+@on_scheduler
+def compare(
+    models: Sequence[ModelLike] | Mapping[str, ModelLike],
+    days: float = 365,
+    *,
+    watch: str | None = None,
+    scheduler: Scheduler = None,
+    **options: Unpack[RunOptions],
+) -> Comparison:
+    """Run several models or scenarios, as a list or by name, with the same seed, and measure each.
+
+    `watch` is the expression whose peak and duration are measured: by default, everyone who is infected.
+    The other arguments go to `simulate` for each scenario.
+    """
+    scenarios = _named(models)
+    options, parameters = _seeded(options), options.get("parameters")
+    gauges, rows, curves, trajectories = {}, [], {}, {}
+    for name, model in scenarios.items():
+        try:
+            gauges[name] = gauge = Gauge(apply(model, parameters)[0], watch)
+            result, measured = run_measured(prepare_job(gauge.model, days, **options), gauge.read)
+        except EpiloopError as error:
+            raise _within(f'in scenario "{name}"', error) from None
+        rows.append({"scenario": name} | _over_runs(measured))
+        curves[name] = _labelled(gauge.curve(result), result)
+        trajectories[name] = gauge.without_extras(result)
+        progress.report("comparing", len(rows), len(scenarios))
+    if len({model.start for model in scenarios.values()} - {None}) > 1:
+        warn("the scenarios start on different dates, and each counts its days from its own")
+    watched = {gauge.watch for gauge in gauges.values()}
+    return Comparison(
+        table=pd.DataFrame(rows),
+        days=days,
+        runs=result.sizes.get("run", 1),
+        seed=result.attrs.get("seed"),
+        notes=_notes(gauges),
+        watch=watched.pop() if len(watched) == 1 else "infected",
+        curves=curves,
+        trajectories=trajectories,
+    )
+
+
+@on_scheduler
+def sweep(
+    model: ModelLike,
+    vary: Mapping[str, Any],
+    days: float = 365,
+    *,
+    watch: str | None = None,
+    scheduler: Scheduler = None,
+    **options: Unpack[RunOptions],
+) -> Sweep:
+    """Measure a model at every combination of the values in `vary`: numbers, or text such as "0:1:0.1".
+
+    A random engine makes `runs` runs at each point, from the same seed. The rest is as for `compare`.
+    """
+    model, points, options = load(model), grid(vary), _seeded(options)
+    parameters, runs, every = options.pop("parameters", None), options.get("runs"), options.get("every", 1)
+    if twice := {resolve(model, name) for name in points} & {
+        resolve(model, name) for name in by_name(parameters)
+    }:
+        raise InputError("U001", f'"{twice.pop()}" is both set and varied')
+    model, fixed = apply_once(model, parameters)
+    gauge = Gauge(apply(model, points)[0], watch)
+    require("days", days, 0)
+    require("every", every, 1e-9)
+    require("runs", 1 if runs is None else runs, 1, whole=True)
+    random = ENGINES[choose_engine(model, options.get("engine"), options.get("network"))].random
+
+    count = len(next(iter(points.values())))
+    shown = set(np.linspace(0, count - 1, _MOST_CURVES).round().astype(int).tolist())
+    columns = len(gauge.model.compartments) + len(gauge.model.outputs)
+    batch = 1 if random else max(1, int(_BATCH_VALUES / (columns * model.groups * (days / every + 1))))
+    passed = {**options, "days": days, "runs": runs if random else None}
+    batches = [
+        _Batch(
+            {name: values[begin : begin + batch] for name, values in points.items()},
+            [at - begin for at in sorted(shown) if begin <= at < begin + batch],
+        )
+        for begin in range(0, count, batch)
+    ]
+    tables = []
+    curves: dict[Any, Any] = {}
+    for measured, drawn in distribute(_measure, (gauge, fixed, passed, random), batches):
+        tables.append(measured)
+        curves |= drawn
+        progress.report("sweeping", len(tables), len(batches))
+    table = pd.concat(tables, ignore_index=True)
+    varied = {f"{name} (varied)" if name in table else name: values for name, values in points.items()}
+    return Sweep(
+        table=pd.concat([pd.DataFrame(varied), table], axis=1),
+        days=days,
+        runs=int(runs or 1) if random else 1,
+        seed=options["seed"] if random else None,
+        notes=_notes({model.name: gauge}),
+        watch=gauge.watch,
+        curves=curves,
+        model=model.name,
+        varied=tuple(varied),
+    )
+
+
+def _seeded(options: RunOptions) -> RunOptions:
+    """With one seed for every scenario, so that they share their random numbers."""
+    seed = options.get("seed")
+    return {**options, "seed": secrets.randbelow(10**9) if seed is None else seed}
+
+
+class _Batch(NamedTuple):
+    points: Mapping[str, Floats]
+    shown: list[int]
+
+
+def _measure(
+    shared: tuple[Gauge, dict[str, Any], dict[str, Any], bool], batch: _Batch
+) -> tuple[pd.DataFrame, dict[str, xr.DataArray]]:
+    gauge, fixed, options, random = shared
+    part = {name: values[0] if random else values for name, values in batch.points.items()}
+    try:
+        result, measured = run_measured(
+            prepare_job(gauge.model, parameters=fixed | part, **options), gauge.read
+        )
+    except EpiloopError as error:
+        raise _at_point(error, batch.points, random) from None
+    curve = gauge.curve(result)
+    curves = {
+        _point(batch.points, at): _labelled(curve if random else curve[[at]], result) for at in batch.shown
+    }
+    return pd.DataFrame([_over_runs(measured)] if random else measured), curves
+
+
+def _named(models: Sequence[ModelLike] | Mapping[str, ModelLike]) -> dict[str, Model]:
+    is_one = isinstance(models, str) or (
+        isinstance(models, Mapping) and models.keys() & {"extends", "compartments"}
+    )
+    if is_one or not isinstance(models, Sequence | Mapping) or not models:
+        raise InputError("U001", "compare takes a list of models, or a dictionary from names to models")
+    if isinstance(models, Mapping):
+        return {str(name): load(model) for name, model in models.items()}
+    loaded = [load(model) for model in models]
+    labels = [_label(model, at) for at, model in enumerate(loaded, 1)]
+    # Copies of a file often keep its `name`; their paths tell them apart.
+    for fallback in (_paths(models, labels), [f"{label} ({at})" for at, label in enumerate(labels, 1)]):
+        counts = Counter(labels)
+        labels = [
+            other if counts[label] > 1 else label for label, other in zip(labels, fallback, strict=True)
+        ]
+    return dict(zip(labels, loaded, strict=True))
+
+
+def _paths(models: Sequence[ModelLike], labels: Sequence[str]) -> Iterator[str]:
+    for model, label in zip(models, labels, strict=True):
+        yield os.fspath(model) if isinstance(model, str | os.PathLike) else label
+
+
+def _label(model: Model, position: int) -> str:
+    """A name that a scenario only inherits is its base's."""
+    own = model.document.layers[-1]
+    if "name" in own.content:
+        return model.name
+    return Path(own.label).stem if own.text else f"scenario {position}"
+
+
+def _over_runs(measured: Mapping[str, Floats]) -> dict[str, float]:
+    row = {name: float(np.median(measured[name])) for name in MEASURES}
+    row["ongoing"] = float(measured["ongoing"].mean())
+    if len(measured["ongoing"]) > 1:
+        for name in MEASURES:
+            row[f"{name}_low"], row[f"{name}_high"] = np.quantile(measured[name], [0.025, 0.975]).tolist()
+    return row
+
+
+def _labelled(curve: Floats, result: xr.Dataset) -> xr.DataArray:
+    return xr.DataArray(curve, dims=("run", "day"), coords=result["day"].coords)
+
+
+def _notes(gauges: Mapping[str, Gauge]) -> tuple[str, ...]:
+    found = []
+    for lead, meanings in (
+        ("The peak and the duration are those of", {name: gauge.watch for name, gauge in gauges.items()}),
+        ("Deaths are", {name: gauge.deaths for name, gauge in gauges.items()}),
+    ):
+        distinct = set(meanings.values()) - {""}
+        each = "; ".join(f"{meaning} in {name}" for name, meaning in meanings.items() if meaning)
+        found += [f"{lead} {each if len(distinct) > 1 else distinct.pop()}."] if distinct else []
+    return tuple(found)
+
+
+def _point(points: Mapping[str, Floats], at: int) -> str:
+    return ", ".join(f"{name} = {values[at]:.10g}" for name, values in points.items())
+
+
+def _within(where: str, error: EpiloopError) -> EpiloopError:
+    if error.code == "U001":
+        return error
+    return type(error)(error.code, f"{where}: {error.message}", error.place, error.hint)
+
+
+def _at_point(error: EpiloopError, points: Mapping[str, Floats], random: bool) -> EpiloopError:
+    """In a batch, the engine names the run that failed; the user knows it by its values."""
+    if random or not (run := re.search(r" in run (\d+)", error.message)):
+        return _within(f"at {_point(points, 0)}", error) if len(next(iter(points.values()))) == 1 else error
+    error.message = error.message.replace(run[0], "")
+    return _within(f"at {_point(points, int(run[1]))}", error)

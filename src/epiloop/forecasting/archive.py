@@ -1,0 +1,188 @@
+"""A data file by location and version, which tells what was known on any day."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from epiloop.errors import InputError
+from epiloop.forecasting import targets
+from epiloop.forecasting.panel import Panel, align, spelled, when
+from epiloop.readers.formats.tables import Table, load_table
+from epiloop.readers.options import Kind, ReadOptions, Source, check_options
+from epiloop.readers.parsing import column_names as names
+from epiloop.readers.parsing.cells import Floats, Indices, as_code, normalized, some
+from epiloop.readers.series import hubs, layouts
+from epiloop.readers.series.layouts import Selection
+from epiloop.readers.series.read import Series, build_series
+from epiloop.readers.series.time_axis import bound
+from epiloop.readers.series.versions import find_dates
+
+EVERYWHERE = "all"  # the location of a file that names none
+_PANELS_KEPT = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Archive:
+    selection: Selection
+    column: str | None
+    options: ReadOptions
+    places: dict[str, Indices]  # the rows of each location
+    target: str | None = None  # where the file has a column of targets
+    _panels: dict[float, Panel | None] = field(default_factory=dict, init=False)
+
+    @property
+    def dated(self) -> bool:
+        return self.selection.timeline.dated
+
+    @cached_property
+    def version_days(self) -> Floats:
+        versions = self.selection.versions
+        return np.empty(0) if versions is None else np.unique(versions.days[self.selection.rows])
+
+    def day(self, option: str, value: object) -> float:
+        """A date or day number that the user gave."""
+        try:
+            return bound(self.selection.timeline, ReadOptions(until=str(value)), "until")
+        except InputError as error:
+            raise InputError(error.code, error.message.replace("--until", option)) from None
+
+    def known(self, day: float = math.inf) -> Panel:
+        """The data as they stood on `day`. Even their kind, period and repairs rest on nothing later."""
+        if panel := self.panel(day):
+            return panel
+        by = f" by {spelled(when(day, self.dated))}" if math.isfinite(day) else ""
+        hint = ""
+        if len(self.version_days) and day < self.version_days[0]:
+            hint = f"The first version is that of {spelled(when(self.version_days[0], self.dated))}."
+        raise InputError("F002", f"too few points: no count had been reported{by}", hint=hint)
+
+    def known_if_any(self, day: float) -> Panel | None:
+        """None if there were no data yet, or too few to tell their kind."""
+        try:
+            return self.panel(day)
+        except InputError as error:
+            if error.code != "D015":
+                raise
+            return None
+
+    def panel(self, day: float) -> Panel | None:
+        if day not in self._panels:
+            if len(self._panels) > _PANELS_KEPT:
+                del self._panels[next(iter(self._panels))]
+            found, notes = self.series(day)
+            self._panels[day] = align(found, day, notes)
+        return self._panels[day]
+
+    def series(self, day: float = math.inf) -> tuple[dict[str, Series], tuple[str, ...]]:
+        """Each location's series, all of one kind, and the notes on them."""
+        found = self._read(day, self.options)
+        kind = _common_kind(list(found.values()))
+        if kind:
+            found = self._read(day, {**self.options, "kind": kind})
+        concerned: dict[str, list[str]] = {}
+        for location, series in found.items():
+            for note in series.notes:
+                concerned.setdefault(note, []).append(location)
+        notes = [
+            note if len(where) == len(found) else f"{some(where)}: {note}"
+            for note, where in concerned.items()
+        ]
+        if kind:
+            notes.append(
+                f"The locations differ in shape, and all are taken as {kind}. Give --kind to be sure."
+            )
+        return found, tuple(notes)
+
+    def _read(self, day: float, options: ReadOptions) -> dict[str, Series]:
+        found = {}
+        for location, rows in self.places.items():
+            selection = replace(self.selection, rows=rows, undated=rows[:0]).as_of(day)
+            if not selection.has_data():
+                continue
+            try:
+                (found[location],) = build_series(
+                    selection, [layouts.entries(selection, self.column)], options, allow_open_kind=True
+                )
+            except InputError as error:
+                if error.code != "D007":  # a location without values yet is simply not there
+                    raise
+        return found
+
+
+def _common_kind(found: list[Series]) -> Kind | None:
+    """The kind of most locations, or None if each already has it. One whose own kind is open has no vote."""
+    kinds = [series.kind for series in found]
+    if undecided := [series for series in found if series.kind_open]:
+        kinds = [series.kind for series in found if not series.kind_open and _shows_its_kind(series)]
+        if not kinds:
+            undecided[0].require_kind()
+    elif len(set(kinds)) < 2:
+        return None
+    return max(kinds, key=kinds.count)
+
+
+def _shows_its_kind(series: Series) -> bool:
+    """A flat series is called incidence only for want of evidence."""
+    steps = np.diff(series.values[series.values > 0])
+    return series.kind == "cumulative" or bool((steps < 0).sum() > max(1, (steps > 0).sum() / 3))
+
+
+def open_archive(
+    source: Source, column: str | None, by: str | None, options: ReadOptions, target: str | None = None
+) -> Archive:
+    """`by` names the column of locations; the default is the column "location", if there is one.
+
+    `target` selects rows, in a file with a column of targets.
+    """
+    return archive_of(read_reports(source, column, by, options), column, by, options, target)
+
+
+def read_reports(source: Source, column: str | None, by: str | None, options: ReadOptions) -> Table:
+    check_options(options)
+    if not all(isinstance(name, str | None) for name in (column, by)):
+        raise InputError("U001", "a column is named by text")
+    return load_table(
+        source, options, tuple(name for name in (column, by, options.get("date_column")) if name)
+    )
+
+
+def archive_of(
+    table: Table, column: str | None, by: str | None, options: ReadOptions, target: str | None
+) -> Archive:
+    if not isinstance(target, str | None):
+        raise InputError("U001", "a target is named by text")
+    ends = hubs.column_named(table, "target end date")
+    if ends is not None and not options.get("date_column"):
+        options = {**options, "date_column": table.names[ends]}
+    timeline, _ = find_dates(table, options)
+    reading = options
+    if timeline.wide and column and names.matches(column, hubs.targets(table, table.rows)):
+        target = column  # the series of a wide table are its rows
+    if by is not None and table.column(by) == hubs.target_column(table):
+        target = None  # each target is forecast apart, as a location is
+    else:
+        target, reading = targets.chosen(table, reading, target)
+    selection = layouts.select(table, reading)
+    if column is None and not timeline.wide:
+        column = hubs.value_column(table) or _obvious_column(selection, by)
+    return Archive(selection, column, options, _places(table, selection.rows, by), target)
+
+
+def _obvious_column(selection: Selection, by: str | None) -> str | None:
+    table = selection.table
+    named = [table.column(by)] if by else names.matches("location", table.names)
+    numeric = [at for at in layouts.measures(selection) if at not in named]
+    numeric = [at for at in numeric if normalized(table.names[at]) in hubs.VALUES] or numeric
+    return table.names[numeric[0]] if named and len(numeric) == 1 else layouts.obvious_column(selection)
+
+
+def _places(table: Table, rows: Indices, by: str | None) -> dict[str, Indices]:
+    if by is None and not names.matches("location", table.names):
+        return {EVERYWHERE: rows}
+    codes, labels = table.grid.cells(table.column(by or "location"), rows).labels()
+    spellings: dict[str, list[int]] = {}
+    for at, label in enumerate(labels):
+        spellings.setdefault(as_code(label) or "unnamed", []).append(at)
+    return {name: rows[np.isin(codes, spellings[name])] for name in sorted(spellings)}

@@ -1,0 +1,65 @@
+"""Daily counts as weekly totals and a pattern over the weekdays."""
+
+import numpy as np
+
+from epiloop.readers.parsing.cells import Floats
+
+_FEWEST_DAYS = 4
+_FRESH_DAYS = 3
+_PATTERN_FADING = 0.75  # a week
+_PATTERN_WEEKS = 10
+_USUAL_NOISE = 0.15
+
+
+def by_week(days: Floats) -> Floats:
+    """Locations by weeks by weekdays, with the last week ending on the last day."""
+    padded = np.pad(days, ((0, 0), (-days.shape[1] % 7, 0)), constant_values=np.nan)
+    return padded.reshape(len(days), -1, 7)
+
+
+def totals(days: Floats) -> Floats:
+    """Weekly totals, scaled up where a few days are missing."""
+    weeks = by_week(days)
+    known = (~np.isnan(weeks)).sum(axis=2)
+    return np.where(known >= _FEWEST_DAYS, 7 * np.nansum(weeks, axis=2) / np.maximum(known, 1), np.nan)
+
+
+def freshness(days: Floats) -> Floats:
+    """By how much each week's last days outgrew the whole week, both against the week before."""
+    weeks = np.maximum(by_week(days), 0)
+    # The added counts keep small numbers from giving large ratios.
+    lead = np.log(weeks[..., -_FRESH_DAYS:].sum(axis=2) + 10 * _FRESH_DAYS) - np.log(weeks.sum(axis=2) + 70)
+    return np.asarray(np.clip(np.nan_to_num(np.diff(lead, prepend=np.nan)), -0.3, 0.3))
+
+
+def pattern(days: Floats) -> tuple[Floats, Floats]:
+    """For one location: each coming weekday's count relative to the mean day, and its noise on the log scale."""
+    recent = np.maximum(days[-7 * _PATTERN_WEEKS :], 0)
+    known = ~np.isnan(recent)
+    sums, seen = (np.convolve(part, np.ones(7), "valid") for part in (np.nan_to_num(recent), known))
+    # Each day is set against the week centred on it; the last three, against that week's trend carried on.
+    means = np.where(seen >= _FEWEST_DAYS, sums / np.maximum(seen, 1), np.nan)
+    growth = np.nan_to_num(np.log((means[-1] + 1) / (means[max(len(means) - 8, 0)] + 1)) / 7)
+    means = np.concatenate([np.full(3, np.nan), means, means[-1] * np.exp(growth * np.arange(1, 4))])
+    counts, expected = by_week(np.array([recent, means]))
+    weights = _PATTERN_FADING ** np.arange(len(counts))[::-1, None] * ~np.isnan(counts + expected)
+    weights = weights * (expected > 0)
+    counts, expected = np.nan_to_num(counts), np.nan_to_num(expected)
+    trust = weights / (1 + _USUAL_NOISE**2 * expected)  # large counts do not outvote other weeks
+    even = 0.05 + 6 / (1 + _USUAL_NOISE**2 * expected[-1].mean())  # the pull towards no pattern
+    shares = ((trust * counts).sum(axis=0) + even) / ((trust * expected).sum(axis=0) + even)
+    closed = (counts[-3:].sum(axis=0) == 0) & ((expected * (weights > 0))[-3:].sum(axis=0) > 20)
+    shares = np.where(closed, 0, shares)
+    shares = shares / shares.mean() if shares.any() else np.ones(7)
+
+    fitted = shares * expected
+    excess = np.minimum((np.log1p(counts) - np.log1p(fitted)) ** 2, 4) - counting_variance(fitted)
+    weights = weights * fitted / (fitted + 5)
+    overall = max(((weights * excess).sum() + 2 * _USUAL_NOISE**2) / (weights.sum() + 2), 0)
+    own = np.maximum(((weights * excess).sum(axis=0) + 4 * overall) / (weights.sum(axis=0) + 4), 0)
+    return shares, np.sqrt(own)
+
+
+def counting_variance(mean: Floats) -> Floats:
+    """About the variance of log(1 + count) for a Poisson count."""
+    return np.asarray(mean / (mean + 0.7) ** 2)

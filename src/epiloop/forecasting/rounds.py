@@ -1,0 +1,99 @@
+"""One round of forecasts. A task holds only what was known on its day, and can be pickled and run anywhere."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from epiloop.errors import InputError
+from epiloop.forecasting import revisions
+from epiloop.forecasting.archive import Archive
+from epiloop.forecasting.hubverse import Quantiles
+from epiloop.forecasting.members.baseline import flat_quantiles
+from epiloop.forecasting.members.local_trend import FURTHEST, predict
+from epiloop.forecasting.panel import Panel
+from epiloop.forecasting.wis import LEVELS
+from epiloop.readers.parsing.cells import Floats, normalized
+
+_HORIZONS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    panel: Panel  # as reported
+    completed: Floats  # its values with the revisions that are expected
+    doubt: Floats
+    as_of: float
+    horizons: int
+    target: str
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    forecasts: Quantiles
+    refusals: dict[str, tuple[str, str]]  # by location: an error code and the reason
+
+
+def horizon_count(horizons: int | None, period: float) -> int:
+    per_block = 7 if period == 1 else 1
+    if horizons is None:
+        return _HORIZONS * per_block
+    if not isinstance(horizons, Integral) or not 1 <= horizons <= FURTHEST * per_block:
+        raise InputError(
+            "U001", f"--horizons takes a whole number from 1 to {FURTHEST * per_block}, not {horizons}"
+        )
+    return int(horizons)
+
+
+def prepare_round(archive: Archive, as_of: float, horizons: int | None, target: str | None) -> Task:
+    panel = archive.known(as_of)
+    if panel.calendar.period < 1:
+        raise InputError("F003", "forecasts need reports that are at least a day apart")
+    earlier = [archive.known_if_any(day) for day in revisions.settled_versions(archive.version_days, as_of)]
+    values, doubt = revisions.completed(panel, [old for old in earlier if old])
+    # Where the name only selected rows, the file's own spelling of it is written.
+    if target is None or (archive.target and normalized(target) == normalized(archive.target)):
+        target = archive.target
+    count = horizon_count(horizons, panel.calendar.period)
+    return Task(panel, values, doubt, as_of, count, target or panel.name)
+
+
+def run(task: Task) -> Round:
+    panel, calendar = task.panel, task.panel.calendar
+    skip = calendar.last_by(task.as_of)
+    prediction = predict(task.completed, calendar.period, task.horizons, skip, panel.whole, task.doubt)
+    kept = [at for at in range(len(panel.locations)) if at not in prediction.refusals]
+    ends = calendar.ends(np.arange(skip + 1, skip + 1 + task.horizons, dtype=np.float64))
+    about = pd.DataFrame(
+        {
+            "reference_date": np.full(len(kept) * len(ends), ends[0]),
+            "location": np.repeat(np.array(panel.locations, object)[kept], len(ends)),
+            "target_end_date": np.tile(ends, len(kept)),
+            "horizon": np.tile(np.arange(len(ends)), len(kept)),
+        }
+    )
+    values = prediction.quantiles[kept].reshape(-1, len(LEVELS))
+    refusals = {panel.locations[at]: reason for at, reason in prediction.refusals.items()}
+    return Round(Quantiles(task.target, calendar.dated, about, values, LEVELS, calendar.period), refusals)
+
+
+def flat(panel: Panel, location: str, ends: Floats, as_of: float, levels: Floats = LEVELS) -> Floats:
+    """The baseline's quantiles for the periods with these ends, from the earlier periods that end by `as_of`."""
+    numbers = panel.calendar.nearest(ends).astype(int)
+    skip = min(int(numbers.min()) - 1, panel.calendar.last_by(as_of), 0)
+    known = panel.values.shape[1] + skip
+    if location not in panel.locations or known < 2 or numbers.max() - skip > 1000:
+        return np.full((len(ends), len(levels)), np.nan)
+    history = panel.values[panel.locations.index(location), :known]
+    cycle = 7 if panel.calendar.period == 1 and panel.kind != "prevalence" else 1
+    return np.asarray(flat_quantiles(history, int(numbers.max()) - skip, cycle, levels)[numbers - skip - 1])
+
+
+def run_with_baseline(task: Task) -> tuple[Round, Floats]:
+    issued = run(task)
+    parts = [
+        flat(task.panel, str(location), rows["target_end_date"].to_numpy(), task.as_of)
+        for location, rows in issued.forecasts.about.groupby("location", sort=False)
+    ]
+    return issued, np.vstack([np.empty((0, len(LEVELS))), *parts])

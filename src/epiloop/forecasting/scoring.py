@@ -1,0 +1,324 @@
+"""`score`: how good quantile forecasts were, in themselves and against a baseline."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from epiloop.errors import InputError, warn
+from epiloop.forecasting import rounds, targets
+from epiloop.forecasting.archive import EVERYWHERE, Archive, archive_of, read_reports
+from epiloop.forecasting.forecast import Forecast
+from epiloop.forecasting.hubverse import KEYS, Quantiles, read_quantiles
+from epiloop.forecasting.panel import Panel, When, observations, spelled, when
+from epiloop.forecasting.wis import covered, interval_scores
+from epiloop.notebook import ShownAsText
+from epiloop.readers.options import ReadOptions, Source, TableOptions
+from epiloop.readers.parsing import column_names as names
+from epiloop.readers.parsing.cells import Floats, count_of, normalized, quoted, some
+
+_INSTANT = 1e-6  # days
+
+
+@dataclass(frozen=True)
+class Score:
+    """Means over forecasts. Lower is better; a relative score below 1 beats the baseline."""
+
+    forecasts: int
+    wis: float
+    dispersion: float
+    overprediction: float
+    underprediction: float
+    log_wis: float  # on log(1 + x)
+    relative_wis: float
+    relative_log_wis: float
+    coverage_50: float
+    coverage_95: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scores(Score, ShownAsText):
+    """The score of all forecasts together, and by group."""
+
+    by_horizon: dict[int, Score]
+    by_location: dict[str, Score]
+    notes: tuple[str, ...]
+    _each: pd.DataFrame = field(repr=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each forecast that was scored."""
+        return self._each.copy()
+
+    def __repr__(self) -> str:
+        groups = {"all": self, **{f"horizon {horizon}": found for horizon, found in self.by_horizon.items()}}
+        rows = {
+            name: {key: getattr(found, key) for key in Score.__annotations__}
+            for name, found in groups.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").round(3).to_string()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Scores):
+    """Forecasts made on past dates, and their scores."""
+
+    as_of: tuple[When, ...]
+    vintages: bool  # whether each forecast saw the data as first published
+    _quantiles: Quantiles = field(repr=False)
+
+    def quantiles(self) -> pd.DataFrame:
+        """Every forecast, in hubverse columns."""
+        return self._quantiles.to_frame()
+
+
+def score(
+    forecasts: Source | Forecast | Backtest,
+    truth: Source,
+    column: str | None = None,
+    *,
+    baseline: Source | Forecast | Backtest | None = None,
+    by: str | None = None,
+    target: str | None = None,
+    **options: Unpack[TableOptions],
+) -> Scores:
+    """Score hubverse quantile forecasts against the reports in `truth`, to which the reading options apply.
+
+    `baseline` holds the forecasts to compare with; the default expects no change from the last report before the
+    reference date. `target` selects the forecasts, the baseline and the reports.
+    """
+    reading: ReadOptions = {**options, "target": None}  # the archive chooses it
+    if not isinstance(target, str | None):
+        raise InputError("U001", "a target is named by text")
+    quantiles, notes = _quantiles(forecasts, target, targets.in_filters(reading))
+    table = read_reports(truth, column, by, reading)
+    if targets.is_named(quantiles.target, column):
+        if target is not None and normalized(target) != normalized(quantiles.target):
+            raise InputError("F006", f"the forecasts are of {quoted(quantiles.target)}, not {quoted(target)}")
+        target = quantiles.target
+    elif target is not None and not targets.is_named(target, column):
+        target = None
+    # Forecasts that are labelled by a column of the reports came from a file without targets.
+    wanted = None if target and names.matches(target, table.names) else target
+    archive = archive_of(table, column, by, targets.with_strata(table, reading, quantiles.strata), wanted)
+    observed, more = outcomes(quantiles, archive)
+    if targets.names_totals(quantiles.target) and not options.get("kind"):
+        _check_not_totals(quantiles, archive, observed)
+    source = archive.target or (archive.column if wanted is None else None)
+    if (
+        target
+        and source
+        and normalized(target) != normalized(source)
+        and targets.is_named(target, archive.column)
+    ):
+        more.append(f"Forecasts of {quoted(target)} are scored against reports of {quoted(source)}.")
+    if baseline is None:
+        yardstick = _flat_from_truth(quantiles, archive)
+    else:
+        other, _ = _quantiles(baseline, None, target or archive.target or "")
+        _check_baseline(quantiles, other, archive, target)
+        yardstick = _matched(quantiles, other)
+    return summarise(quantiles, observed, yardstick, notes + more)
+
+
+def _quantiles(
+    source: Source | Forecast | Backtest, target: str | None, preferred: str = ""
+) -> tuple[Quantiles, list[str]]:
+    if isinstance(source, Forecast | Backtest):
+        return source._quantiles, []
+    return read_quantiles(source, target, preferred)
+
+
+def _check_not_totals(quantiles: Quantiles, archive: Archive, increases: Floats) -> None:
+    """Refuse to score forecasts of a running total against its increases.
+
+    The target cannot tell, since `forecast` labels the increases of a running total with that total's name.
+    """
+    if archive.known().kind != "cumulative":
+        return
+    totals, _ = outcomes(quantiles, replace(archive, options={**archive.options, "kind": "prevalence"}))
+    medians = np.log1p(np.maximum(np.median(quantiles.values, axis=1), 0))
+    # On the scale of logarithms, how much nearer each median is to the total than to the increase.
+    nearer = np.abs(medians - np.log1p(increases)) - np.abs(medians - np.log1p(totals))
+    if np.nansum(nearer) > 0:
+        message = f"the forecasts of {quoted(quantiles.target)} look like running totals, not like new counts"
+        hint = "Give --kind prevalence to score them against the totals, or --kind cumulative against the increases."
+        raise InputError("F007", message, hint=hint)
+
+
+def _check_baseline(quantiles: Quantiles, baseline: Quantiles, archive: Archive, target: str | None) -> None:
+    """Refuse a baseline that forecasts something else than the forecasts do, or than the reports hold."""
+    known = [name for name in (target, archive.target) if name and targets.is_named(name, archive.column)]
+    if (
+        known
+        and targets.is_named(baseline.target, archive.column)
+        and not names.matches(baseline.target, known)
+    ):
+        message = f"the baseline is of {quoted(baseline.target)}, but the forecasts of {quoted(known[0])}"
+        raise InputError("F007", message, hint="A baseline must forecast the same target.")
+    for name in sorted(quantiles.strata.keys() & baseline.strata.keys()):
+        own, other = quantiles.strata[name], baseline.strata[name]
+        # Only labels that the reports have too are strata; others, such as the model's name, may differ.
+        if normalized(own) != normalized(other) and names.matches(name, archive.selection.table.names):
+            message = f"the baseline is for the {name} {quoted(other)}, but the forecasts for {quoted(own)}"
+            raise InputError("F007", message)
+    reports = archive.known()
+    is_count = reports.kind != "prevalence" or "inc" in targets.words(quantiles.target)
+    period = reports.calendar.period if math.isnan(quantiles.period) else quantiles.period
+    if is_count and targets.periods_differ(baseline.period, period):
+        message = f"each forecast of the baseline covers {baseline.period:g} days, but the others {period:g}"
+        raise InputError("F007", message)
+
+
+def _counterparts(wanted: list[str], offered: list[str]) -> dict[str, str]:
+    """Pair locations by name. Case and leading zeros do not count, and a lone location may be unnamed."""
+    if len(wanted) == len(offered) == 1 and EVERYWHERE in wanted + offered:
+        return {wanted[0]: offered[0]}
+    loose = {name.casefold().lstrip("0"): name for name in offered}
+    pairs = {name: name if name in offered else loose.get(name.casefold().lstrip("0")) for name in wanted}
+    return {name: other for name, other in pairs.items() if other is not None}
+
+
+def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]:
+    """What was finally reported for each forecast's period; NaN where no report covers exactly that."""
+    about = quantiles.about
+    found, notes = archive.series()
+    if quantiles.dated != archive.dated:
+        raise InputError("F007", "of the forecasts and the reports, one has dates and the other day numbers")
+    wanted = list(about["location"].unique())
+    pairs = _counterparts(wanted, list(found))
+    if not pairs:
+        message = (
+            f"the forecasts are for {some(wanted)}, but the reports for {some(list(found)) or 'nowhere'}"
+        )
+        raise InputError("F007", message, hint="--by names the reports' column of locations.")
+    period = quantiles.period
+    # A count of people in hospital has no period, but a column's name alone does not make "inc" such a count.
+    is_incidence = "inc" in targets.words(quantiles.target)
+    observed = np.full(len(about), np.nan)
+    for location, counterpart in pairs.items():
+        series, rows = found[counterpart], (about["location"] == location).to_numpy()
+        slack = 3 if series.period >= 28 else 1e-6
+        has_period = series.kind != "prevalence" or (is_incidence and series.kind_guessed)
+        if has_period and targets.periods_differ(period, series.period):
+            message = f"each forecast covers {period:g} days, but each report {series.period:g}"
+            hint = "--repair weekdays sums days into weeks that end on --until." * (series.period == 1)
+            raise InputError("F007", message, hint=hint)
+        starts, ends, counts = observations(series)
+        exact = (np.abs(ends - starts - series.period) <= slack) | (series.kind == "prevalence")
+        observed[rows] = pd.Series(counts[exact], ends[exact]).reindex(about["target_end_date"][rows])
+    said = list(notes)
+    if any(series.kind == "cumulative" for series in found.values()):
+        said.append(
+            "The reports are read as running totals, so forecasts are scored against their increases."
+            + " If the forecasts are of the totals, give --kind prevalence."
+            * targets.names_totals(quantiles.target)
+        )
+    if math.isnan(period) and series.kind != "prevalence":
+        said.append(
+            "Neither the horizons nor the target tell the period of the forecasts, so it is taken to be that "
+            f"of the reports: {count_of(round(series.period), 'day')}."
+        )
+    if negative := int((observed < 0).sum()):
+        said.append(f"Left out {count_of(negative, 'forecast')} whose report is a negative correction.")
+    if lacking := int(np.isnan(observed).sum()):
+        said.append(f"Left out {count_of(lacking, 'forecast')} with no report for the period.")
+    return np.where(observed < 0, np.nan, observed), said
+
+
+def _flat_from_truth(quantiles: Quantiles, archive: Archive) -> Floats:
+    """The built-in baseline for each forecast, from the reports before its reference date."""
+    about, final = quantiles.about, archive.known()
+    pairs = _counterparts(list(about["location"].unique()), list(final.locations))
+    # The baseline must be of the quantity that is scored, whatever the early reports look like.
+    archive = replace(archive, options={**archive.options, "kind": final.kind})
+    found = np.full(quantiles.values.shape, np.nan)
+    # A nowcast's baseline starts before its own period, and so apart from the forecasts of its round.
+    for start, in_round in about.groupby(np.minimum(about["reference_date"], about["target_end_date"])):
+        as_of = float(np.asarray(start)) - _INSTANT
+        panel = _reports_by(archive, final, as_of)
+        for location, rows in in_round.groupby("location"):
+            ends = rows["target_end_date"].to_numpy()
+            found[rows.index] = rounds.flat(
+                panel, pairs.get(str(location), ""), ends, as_of, quantiles.levels
+            )
+    return found
+
+
+def _reports_by(archive: Archive, final: Panel, as_of: float) -> Panel:
+    """The reports as they stood on `as_of`, or `final` where that has the same earlier values or none is older."""
+    calendar = final.calendar
+    # Revisions, repairs and the filling of gaps in a running total carry later knowledge backwards.
+    fills_gaps = final.kind == "cumulative" or archive.options.get("covers") == "gap"
+    if archive.selection.versions is None and not fills_gaps and not archive.options.get("repair"):
+        return final
+    last_end = float(calendar.ends(np.array([float(calendar.last_by(as_of))]))[0])
+    # Days that are summed into weeks up to `as_of` would give other weeks than those that are scored.
+    for day in (as_of, last_end):
+        then = archive.known_if_any(day)
+        if then and not targets.periods_differ(then.calendar.period, calendar.period):
+            anchor = np.array([then.calendar.anchor])
+            if abs(calendar.ends(calendar.nearest(anchor)) - anchor)[0] <= 3 * calendar.monthly + _INSTANT:
+                return then
+    return final
+
+
+def _matched(quantiles: Quantiles, baseline: Quantiles) -> Floats:
+    """The baseline's forecast for each forecast; NaN where it has none."""
+    if not np.isin(quantiles.levels, baseline.levels).all():
+        raise InputError("F007", "the baseline lacks some of the forecasts' quantile levels")
+    pairs = _counterparts(*(list(part.about["location"].unique()) for part in (quantiles, baseline)))
+    wanted = quantiles.about.assign(
+        location=quantiles.about["location"].map(lambda name: pairs.get(name, ""))
+    )
+    at = pd.MultiIndex.from_frame(baseline.about[KEYS]).get_indexer(pd.MultiIndex.from_frame(wanted[KEYS]))
+    if (at < 0).all():
+        raise InputError(
+            "F007", "the baseline shares no reference date, location and period with the forecasts"
+        )
+    return np.where(
+        at[:, None] < 0, np.nan, baseline.values[at][:, np.isin(baseline.levels, quantiles.levels)]
+    )
+
+
+def summarise(quantiles: Quantiles, observed: Floats, baseline: Floats, notes: list[str]) -> Scores:
+    """`baseline` holds quantiles like the forecasts', and NaN where there are none."""
+    known, levels = ~np.isnan(observed), quantiles.levels
+    if not known.any():
+        first = spelled(when(quantiles.about["target_end_date"].min(), quantiles.dated))
+        raise InputError("F007", f"no forecast has a report to be scored against; the first is for {first}")
+    values, truth, baseline = quantiles.values[known], observed[known], baseline[known]
+
+    def on_logs(found: Floats) -> Floats:
+        return interval_scores(np.log1p(np.maximum(found, 0)), np.log1p(truth), levels).wis
+
+    about = quantiles.about[known].reset_index(drop=True)
+    each = about.assign(
+        **{name: [when(day, quantiles.dated) for day in about[name]] for name in KEYS if name != "location"},
+        observed=truth,
+        **asdict(interval_scores(values, truth, levels)),
+        log_wis=on_logs(values),
+        baseline_wis=interval_scores(baseline, truth, levels).wis,
+        baseline_log_wis=on_logs(baseline),
+        coverage_50=covered(values, truth, 0.5, levels),
+        coverage_95=covered(values, truth, 0.95, levels),
+    )
+    if alone := int(each["baseline_wis"].isna().sum()):
+        notes = [*notes, f"The relative scores leave out {count_of(alone, 'forecast')} without a baseline."]
+    for note in notes:
+        warn(note)
+    by_horizon = {int(rows["horizon"].iloc[0]): _mean(rows) for _, rows in each.groupby("horizon")}
+    by_location = {str(location): _mean(rows) for location, rows in each.groupby("location")}
+    return Scores(
+        **vars(_mean(each)), by_horizon=by_horizon, by_location=by_location, notes=tuple(notes), _each=each
+    )
+
+
+def _mean(each: pd.DataFrame) -> Score:
+    found = {name: float(each[name].mean()) for name in Score.__annotations__ if name in each}
+    paired = each[each["baseline_wis"].notna()]
+    for name in ("wis", "log_wis"):
+        reference = float(paired[f"baseline_{name}"].sum())
+        found[f"relative_{name}"] = float(paired[name].sum()) / reference if reference else math.nan
+    return Score(len(each), **found)

@@ -1,0 +1,55 @@
+"""A model with what an estimate needs added to it, under names that no model file can spell."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from types import MappingProxyType
+
+from epiloop.errors import InputError
+from epiloop.model.definition import Formula, Model, Parameter
+from epiloop.model.expressions.tree import Name, Number, PerGroup, call
+from epiloop.model.groups import group_mask, split_selection
+from epiloop.model.units import counts_people
+
+TRANSMISSION = "(transmission)"
+
+
+def infection_flows(model: Model) -> list[str]:
+    infected = set(model.infected)
+    found = [
+        name
+        for name, flow in model.flows.items()
+        if flow.takes.keys() - infected
+        and sum(flow.gives.get(each, 0) - flow.takes.get(each, 0) for each in infected) > 0
+    ]
+    if not found:
+        hint = "List the compartments that carry the infection as `infected`."
+        raise InputError("E010", f'model "{model.name}" has no flow that infects anyone', hint=hint)
+    return found
+
+
+def with_transmission(model: Model) -> Model:
+    """The model with every new infection multiplied by one parameter."""
+    flows = dict(model.flows)
+    for name in infection_flows(model):
+        flows[name] = replace(flows[name], value=call("*", Name(TRANSMISSION), flows[name].value))
+    parameters = {**model.parameters, TRANSMISSION: Parameter(Number(1.0))}
+    return replace(model, flows=MappingProxyType(flows), parameters=MappingProxyType(parameters))
+
+
+def with_parameters(model: Model, parameters: Mapping[str, Parameter]) -> Model:
+    return replace(model, parameters=MappingProxyType({**model.parameters, **parameters}))
+
+
+def with_selections(model: Model, names: Iterable[str]) -> Model:
+    """The model with an output for each name such as I[child]."""
+    outputs = {}
+    for name in names:
+        whole, selection = split_selection(name)
+        if selection is not None and name not in model.outputs:
+            mask = group_mask(model, selection)
+            if mask.sum() > 1 and not counts_people(model, whole):
+                raise InputError(
+                    "E001", f'"{name}" spans several groups, and is no count that could be summed'
+                )
+            outputs[name] = Formula(call("sum", call("*", Name(whole), PerGroup(mask))))
+    return replace(model, outputs=MappingProxyType({**model.outputs, **outputs})) if outputs else model

@@ -1,0 +1,275 @@
+"""The extended Kalman filter and its smoother, for any model, in square-root form.
+
+The estimate is `mean + root @ a` for standard normal a, so its covariance can never turn indefinite. Each step
+says how the old a follows from the new, which is all that the smoother needs: it inverts nothing.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epiloop.errors import ComputationError, InputError
+from epiloop.inference.extensions import with_selections
+from epiloop.inference.filters.random_walk import drifting
+from epiloop.inference.filters.transition import Propagator
+from epiloop.inference.filters.triggers import Triggers, margins
+from epiloop.model.definition import Model
+from epiloop.model.expressions.tree import Floats
+from epiloop.model.loading.overrides import apply_once, resolve, with_inputs, with_policy
+from epiloop.model.units import counts_flows
+from epiloop.observation.series import check_observable
+
+MOST_STATES = 600
+
+_DIFFERENCE = 1e-5
+# A population smaller than this is in shares, not in people.
+_FEWEST_PEOPLE = 20
+# One update leaves at least this share of a compartment, since an infection at zero could never return.
+_LEAST_KEPT = 0.01
+
+
+@dataclass(frozen=True)
+class Innovation:
+    """A report against what was expected of it. `variance` includes the report's own noise."""
+
+    expected: float
+    variance: float
+    reported: float
+
+    @property
+    def score(self) -> float:
+        return (self.reported - self.expected) / math.sqrt(self.variance) if self.variance else 0.0
+
+    @property
+    def log_density(self) -> float:
+        return -(self.score**2 + math.log(2 * math.pi * self.variance)) / 2 if self.variance else 0.0
+
+
+class KalmanFilter:
+    """Call `predict` and `update` in any order, from day 0.
+
+    `mean` and `covariance` cover the states (as `Propagator` orders them), then each drifting parameter on its
+    own scale, then each observed name. A name that counts flows holds its count since its last update.
+
+    `drift` maps parameters to their pace (see `Drift`), and `inputs` names the parameters that `predict` may
+    set. A policy in the model is left out: what was done is an input. `doubt` is the relative standard deviation
+    of the initial states, and `drift_doubt` that of each walk's start. The flows vary as counts of people do
+    when `chance`, and by the share `spread` over a day.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        observed: Sequence[str],
+        *,
+        drift: Mapping[str, float] | None = None,
+        inputs: Sequence[str] = (),
+        parameters: Mapping[str, Any] | None = None,
+        doubt: float = 0.5,
+        drift_doubt: Mapping[str, float] | None = None,
+        chance: bool = True,
+        spread: float = 0.0,
+        smoothing: bool = False,
+    ) -> None:
+        model, self.values = apply_once(model, parameters)
+        self.inputs = {name: resolve(model, name) for name in inputs}
+        model = with_inputs(with_policy(model, None) if model.policies else model, self.inputs.values())
+        for name in observed:
+            check_observable(model, name)
+        model, self.drifts = drifting(model, self.values, drift or {}, drift_doubt or {})
+        self.model = model = with_selections(model, observed)
+        start = Propagator(model, observed).initial(self.values)[0]
+        if len(start) > MOST_STATES:
+            message = (
+                f"the model has {len(start):,} states over its groups, and the filter takes {MOST_STATES}"
+            )
+            raise InputError("E005", message, hint="Use fewer groups or stages.")
+        self.in_people = not model.signed and start.sum() >= _FEWEST_PEOPLE
+        self.propagator = Propagator(model, observed, float(chance and self.in_people), spread)
+        self.size, self.hidden = len(start), len(start) + len(self.drifts)
+        self.rows = {name: self.hidden + at for at, name in enumerate(observed)}
+        self._counts = [row for name, row in self.rows.items() if counts_flows(model, name)]
+        self._pace = np.array([each.pace for each in self.drifts])
+        self._bounds = np.array([each.bounds for each in self.drifts]).reshape(-1, 2).T
+        self._smoothing = smoothing
+        self.restart(start, self.start_root(start, doubt))
+
+    def start_root(self, states: Floats, doubt: float) -> Floats:
+        """Independent errors in the states. The first compartment takes whoever is left, as in a model file."""
+        root, groups = np.diag(doubt * np.abs(states)), self.model.groups
+        if self.model.population is not None and not self.model.signed:
+            root[:groups] = -root[groups:].reshape(-1, groups, self.size).sum(axis=0)
+        return root
+
+    def restart(
+        self, states: Floats, root: Floats, time: float = 0.0, positions: Floats | None = None
+    ) -> None:
+        """Begin again from states with the covariance `root @ root.T`, and with the walks at `positions`."""
+        width = self.hidden + len(self.rows)
+        self.time = time
+        self.mean = np.zeros(width)
+        self.mean[: self.size] = states
+        starts = [each.position(each.start) for each in self.drifts]
+        self.mean[self.size : self.hidden] = starts if positions is None else positions
+        self.root = np.zeros((width, root.shape[1] + len(self.drifts)))
+        self.root[: self.size, : root.shape[1]] = root
+        self.root[self.size : self.hidden, root.shape[1] :] = np.diag([each.doubt for each in self.drifts])
+        self._links: list[tuple[Floats, Floats, bool]] = []
+        self._marks: list[tuple[int, Floats, Floats]] = []
+        self._triggers = Triggers(self._margins(self.mean, time) >= 0)
+        self._step(time, 1.0)
+
+    def _margins(self, mean: Floats, time: float) -> Floats:
+        drifting = {name: np.asarray(value) for name, value in self.parameters.items()}
+        return margins(self.model, self.values | drifting, time, mean[: self.size])
+
+    @property
+    def covariance(self) -> Floats:
+        return self.root @ self.root.T
+
+    @property
+    def states(self) -> Floats:
+        """Over (state, group), in the order of `lowering.state_names`."""
+        return self.mean[: self.size].reshape(-1, self.model.groups).copy()
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The drifting parameters' present values, by their names in `self.model`."""
+        positions = self.mean[self.size : self.hidden]
+        return {each.name: float(each.value(at)) for each, at in zip(self.drifts, positions, strict=True)}
+
+    def predict(self, until: float, inputs: Mapping[str, float] | None = None, haste: float = 1.0) -> None:
+        """Go on to day `until`. `inputs` hold from now until they are next given. `haste` multiplies each pace."""
+        self.values |= {self.inputs[name]: np.asarray(float(value)) for name, value in (inputs or {}).items()}
+        while self.time < until - 1e-9:
+            self._step(min(math.floor(self.time + 1e-9) + 1.0, until), haste)
+
+    def linearised(
+        self,
+        point: Floats,
+        scales: Floats,
+        first: float,
+        last: float,
+        inputs: Mapping[str, Floats] | None = None,
+    ) -> tuple[Floats, Floats]:
+        """The step from the states and walks at `point`, laid out as `mean`, and its Jacobian by forward differences.
+
+        The columns are those of `point`, whose typical sizes are `scales`, and then the noise of each flow.
+        """
+        size, hidden = self.size, self.hidden
+        centre = np.concatenate([point, np.zeros(self.propagator.noises if last > first else 0)])
+        steps = np.full(len(centre), _DIFFERENCE)
+        steps[:hidden] *= np.where(scales > 1e-200, scales, 1.0)
+        steps[size:hidden] *= np.where(centre[size:hidden] + steps[size:hidden] > self._bounds[1], -1, 1)
+        # Each nudged run lies next to the central one and shares its steps, so the solver's error cancels.
+        runs = np.tile(centre, (2 * len(centre), 1))
+        runs[1::2] += np.diag(steps)
+        values = self.values | {
+            each.name: each.value(runs[:, size + at]) for at, each in enumerate(self.drifts)
+        }
+        values |= inputs or {}
+        found = self.propagator.advance(np.hstack([runs[:, :size], runs[:, hidden:]]), values, first, last)
+        found = np.hstack([found[:, :size], runs[:, size:hidden], found[:, size:]])
+        if last == first:
+            found[:, self._counts] = 0
+        jacobian = (found[1::2] - found[::2]).T / steps
+        if not np.isfinite(jacobian).all():
+            hint = "An observed output may divide by zero there."
+            raise ComputationError(
+                "E006", f"the filter's estimate is not a number on day {last:g}", hint=hint
+            )
+        return found[0], jacobian
+
+    def _step(self, until: float, haste: float) -> None:
+        size, hidden, days = self.size, self.hidden, until - self.time
+        scales = np.abs(self.mean[:hidden]) + np.sqrt(np.square(self.root[:hidden]).sum(axis=1))
+        before = self._margins(self.mean, self.time)
+        mean, slopes = self.linearised(
+            self.mean[:hidden], scales, self.time, until, self._triggers.inputs(before)
+        )
+        self._triggers = self._triggers.stepped(before, self._margins(mean, until))
+        moved = slopes[:, :hidden] @ self.root[:hidden]
+        mean[self._counts] += self.mean[self._counts]
+        moved[self._counts] += self.root[self._counts]
+        wander = slopes[:, size:hidden] * (self._pace * haste * math.sqrt(days))
+        wide = np.hstack([moved, wander, slopes[:, hidden:] / math.sqrt(days or 1)])
+        turn, triangle = np.linalg.qr(wide.T)
+        self._link(np.zeros(moved.shape[1]), turn[: moved.shape[1]], forgets=True)
+        self.time, self.mean, self.root = until, mean, triangle.T
+
+    def expected(self, name: str) -> tuple[float, float]:
+        """The mean and the variance of an observed name, without a report's noise."""
+        row = self.rows[name]
+        return float(self.mean[row]), float(self.root[row] @ self.root[row])
+
+    def update(self, reports: Mapping[str, float], variances: Mapping[str, float]) -> dict[str, Innovation]:
+        """Take in reports of the present moment, each with the variance of its noise. NaN is a missing report."""
+        before, found = self.mean.copy(), {}
+        for name, reported in reports.items():
+            if math.isnan(reported):
+                continue
+            expected, variance = self.expected(name)
+            found[name] = Innovation(expected, variance + variances[name], reported)
+            if variance > 0:  # Potter's update
+                lean, total = self.root[self.rows[name]].copy(), found[name].variance
+                shrink = np.outer(lean, lean) / (total + math.sqrt(total * variances[name]))
+                self._move(lean * (reported - expected) / total, np.eye(len(lean)) - shrink)
+        self._constrain(before)
+        self.mark()
+        self.count_from_now(list(reports))
+        return found
+
+    def count_from_now(self, names: Sequence[str]) -> None:
+        """Drop what these names have counted so far, as after a gap in their reports."""
+        rows = [self.rows[name] for name in names if self.rows[name] in self._counts]
+        self.mean[rows], self.root[rows] = 0, 0
+
+    def _move(self, shift: Floats, matrix: Floats) -> None:
+        self.mean, self.root = self.mean + self.root @ shift, self.root @ matrix
+        self._link(shift, matrix, forgets=False)
+
+    def _constrain(self, before: Floats) -> None:
+        """Move to the likeliest point within the ranges, which keeps whatever the model conserves."""
+        floors = np.full(self.size, -np.inf) if self.model.signed else _LEAST_KEPT * before[: self.size]
+        low, high = np.r_[floors, self._bounds[0]], np.r_[np.full(self.size, np.inf), self._bounds[1]]
+        mean, root = self.mean[: self.hidden], self.root[: self.hidden]
+        if ((low <= mean) & (mean <= high)).all():
+            return
+        from scipy.optimize import nnls
+
+        # Lawson and Hanson's least-distance problem: the shortest shift with sides @ shift >= gaps.
+        sides, gaps = np.vstack([root, -root]), np.r_[low - mean, mean - high]
+        lengths = np.linalg.norm(sides, axis=1)
+        kept = np.isfinite(gaps) & (lengths > 0) & (gaps > -1e6 * lengths)
+        system = np.c_[sides, gaps][kept].T / lengths[kept]
+        target = np.eye(len(system))[-1]
+        residual = system @ nnls(system, target)[0] - target
+        if residual[-1] < 0:
+            self._move(-residual[:-1] / residual[-1], np.eye(root.shape[1]))
+        self.mean[: self.hidden] = np.clip(self.mean[: self.hidden], low, high)
+
+    def _link(self, shift: Floats, matrix: Floats, forgets: bool) -> None:
+        if self._smoothing:
+            self._links.append((shift, matrix, forgets))
+
+    def mark(self) -> None:
+        """Keep the present estimate for `history`. Each update does."""
+        if self._smoothing:
+            self._marks.append((len(self._links), self.mean.copy(), self.root.copy()))
+
+    def history(self, smoothed: bool) -> tuple[Floats, Floats]:
+        """The means and covariances at each mark: given the reports until then, or given all of them."""
+        shift, spread = np.zeros(self.root.shape[1]), np.eye(self.root.shape[1])
+        links, means, covariances = list(self._links), [], []
+        for position, mean, root in reversed(self._marks):
+            while smoothed and len(links) > position:
+                offset, matrix, forgets = links.pop()
+                shift, spread = offset + matrix @ shift, matrix @ spread @ matrix.T
+                if forgets:
+                    spread += np.eye(len(matrix)) - matrix @ matrix.T
+            means.append(mean + root @ shift if smoothed else mean)
+            covariances.append(root @ spread @ root.T if smoothed else root @ root.T)
+        return np.array(means[::-1]), np.array(covariances[::-1])

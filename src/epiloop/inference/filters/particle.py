@@ -1,0 +1,183 @@
+"""The bootstrap particle filter on the binomial engine."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import logsumexp
+
+from epiloop.analysis.vector_field import VectorField
+from epiloop.compiler.lowering.system import state_names
+from epiloop.engines.request import Request
+from epiloop.engines.stochastic.runs import STEP, Runs
+from epiloop.errors import ComputationError, InputError
+from epiloop.inference.filters.genealogy import Genealogy
+from epiloop.inference.filters.kalman import KalmanFilter
+from epiloop.inference.filters.observation_noise import Reports
+from epiloop.inference.filters.random_walk import Drift
+from epiloop.inference.filters.run import Alarm, Pass, compartment_sums, effective_r, moments
+from epiloop.interval import LEVEL
+from epiloop.model.expressions.tree import Floats
+from epiloop.observation.families import log_chances
+from epiloop.observation.series import total_over_groups
+
+_QUANTILES = (0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2)
+_FEWEST_EFFECTIVE = 10
+# The range of n independent draws holds (n - 1) / (n + 1) of a distribution, so fewer span under 90% of it.
+_FEWEST_ANCESTORS = 19
+_DRAWS_FOR_R = 400
+# A step of this share of a mean stay lengthens it by 7%.
+_LONGEST_STEP = 0.14
+_MOST_STEPS_A_DAY = 200
+
+
+def follow_particles(
+    start: KalmanFilter,
+    reports: Sequence[Reports],
+    times: Floats,
+    count: int,
+    seed: int,
+    when: Callable[[float], str],
+) -> Pass:
+    """The particles begin as draws from `start`. Reports are negative binomial about what each one holds."""
+    model, names = start.model, [each.series.name for each in reports]
+    if not start.in_people:
+        hint = "Give the population in people, or use --filter kalman."
+        raise InputError(
+            "E005", f'the particle filter needs whole people, and model "{model.name}" has none', hint=hint
+        )
+    random = np.random.default_rng(seed)
+    options, notes = ({}, []) if model.discrete else _step(start)
+    report = (*state_names(model), *names)
+    request = Request(model, start.values, times, count, seed=seed, report=report, options=options)
+    runs, sums = Runs("binomial", request, rounds_start=True), compartment_sums(start)
+    runs.advance(times[:1])
+    positions = _scatter(start, runs, random)
+    paces, bounds = (
+        [each.pace for each in start.drifts],
+        np.reshape([d.bounds for d in start.drifts], (-1, 2)).T,
+    )
+    logs, seen = np.full(count, -math.log(count)), np.zeros((len(reports), count))
+    innovations = [np.empty((len(each.factors), 3)) for each in reports]
+    paths, thin, likelihood, alarm = [], [], 0.0, Alarm(len(reports))
+
+    genealogy = Genealogy(count)
+    ancestry = []
+    walked = 0.0  # the days so far, each counted by the variance that it added to the walks
+
+    for time, due, beginning in moments(reports, times):
+        walked += alarm.haste**2 * (time - runs.time)
+        genealogy.begin_step(walked)
+        steps = random.normal(size=positions.shape) * paces * alarm.haste * math.sqrt(time - runs.time)
+        positions = np.clip(positions + steps, *bounds)
+        values = {
+            each.name: each.value(column) for each, column in zip(start.drifts, positions.T, strict=True)
+        }
+        columns = runs.advance(np.array([time]), values)
+        for row, each in zip(seen, reports, strict=True):
+            new = total_over_groups(model, each.series.name, columns[each.series.name])[:, 0]
+            row[:] = row + new if each.series.is_count else new
+
+        before = np.exp(logs)
+        for series, at in due:
+            each = reports[series]
+            means, reported = seen[series] * each.factors[at], each.series.values[at]
+            if reported > 0 and not (means > 0).any():
+                message = f'no particle can give the {reported:g} that "{each.series.column}" reports on {when(time)}'
+                raise ComputationError(
+                    "E006", message, hint="Use more --particles, or start with more infected."
+                )
+            mean = float(before @ means)
+            sd = math.sqrt(max(before @ ((means - mean) ** 2 + means + (each.noise * means) ** 2), 0.25))
+            innovations[series][at] = mean, sd, (reported - mean) / sd
+            alarm.hear(series, (reported - mean) / sd)
+            logs = logs + log_chances(np.asarray(reported), means, each.noise**2)
+        total = float(logsumexp(logs))
+        likelihood, logs = likelihood + total, logs - total
+        weights = np.exp(logs)
+
+        drifted = np.reshape([*values.values()], (-1, count)).T
+        path = np.quantile(
+            np.hstack([runs.states @ sums.T, drifted]), _QUANTILES, 0, method="inverted_cdf", weights=weights
+        )
+        chosen = _systematic(weights, min(count, _DRAWS_FOR_R), random)
+        numbers = effective_r(start, np.hstack([runs.states[chosen], positions[chosen]]), time)
+        paths.append(np.c_[path, np.quantile(numbers, _QUANTILES)])
+        seen[[name in beginning for name in names]] = 0
+        if (effective := 1 / (weights @ weights)) < _FEWEST_EFFECTIVE:
+            thin.append(when(time))
+        ancestry.append(
+            [
+                genealogy.effective_ancestors(weights, walked - _memory(each, column, weights))
+                for each, column in zip(start.drifts, positions.T, strict=True)
+            ]
+        )
+        if effective < count / 2:
+            runs.select(ancestors := _systematic(weights, count, random))
+            genealogy.resample(ancestors)
+            positions, seen, logs = positions[ancestors], seen[:, ancestors], np.full(count, -math.log(count))
+    note = (
+        f"Fewer than {_FEWEST_EFFECTIVE} particles explain the reports on {len(thin)} of the days, last on"
+        f" {thin[-1:] and thin[-1]}, so the intervals are too narrow there. Use more --particles, or more --noise."
+    )
+    notes += [note] * bool(thin) + _collapses(start.drifts, np.array(ancestry), [*map(when, times.tolist())])
+    return Pass(np.array(paths), None, innovations, likelihood, tuple(notes))
+
+
+def _step(start: KalmanFilter) -> tuple[dict[str, float], list[str]]:
+    """The engine's options, with a step that suits the fastest rate of leaving at the start; and any note."""
+    snapshot = VectorField(start.model, start.values)
+    exits = snapshot.evaluate(snapshot.system.dynamics.exits, snapshot.known(start.states[None]))
+    fastest = float(exits[np.isfinite(exits)].max(initial=0))
+    needed = math.ceil(fastest / _LONGEST_STEP)
+    note = (
+        f"A rate of {fastest:.3g} a day is too fast for the particle filter's steps, which lengthen that stay."
+        " Use --filter kalman."
+    )
+    step = min(1 / min(max(needed, 1), _MOST_STEPS_A_DAY), STEP)
+    return {"step": step}, [note] * (needed > _MOST_STEPS_A_DAY)
+
+
+def _memory(walk: Drift, positions: Floats, weights: Floats) -> float:
+    """The days that a random walk takes to renew the particles' variance. Until then they echo their ancestors."""
+    if not walk.pace:
+        return math.inf
+    return float(weights @ (positions - weights @ positions) ** 2) / walk.pace**2
+
+
+def _collapses(walks: Sequence[Drift], ancestry: Floats, days: Sequence[str]) -> list[str]:
+    """A note if an interval rests on too few ancestors, on the last day or on a tenth of all days."""
+    few = ancestry < _FEWEST_ANCESTORS
+    failing = (few[-1] | (few.mean(axis=0) > 0.1)) & np.array([bool(w.pace or w.doubt) for w in walks], bool)
+    if not failing.any():
+        return []
+    names = ", ".join(each.label for each, fails in zip(walks, failing, strict=True) if fails)
+    bad = np.flatnonzero(few[:, failing].any(axis=1))
+    return [
+        f"The particles have collapsed (particle degeneracy) on {len(bad)} of the days, last on {days[bad[-1]]}."
+        f" The values of {names} descend from as few as {ancestry[:, failing].min():.0f} in effect, so intervals"
+        " there are too narrow and depend on the seed."
+        " Use more --particles or a faster --drift, or estimate a constant with fit."
+    ]
+
+
+def _scatter(start: KalmanFilter, runs: Runs, random: np.random.Generator) -> Floats:
+    """Give each run its initial counts. Returns the positions of the walks."""
+    count, groups = len(runs.states), start.model.groups
+    draws = start.mean + random.normal(size=(count, start.root.shape[1])) @ start.root.T
+    # Drawn even if not needed, so that the later random numbers are the same with any doubt.
+    rounding = random.random((count, start.size))
+    if start.root[: start.size].any():
+        people = np.floor(np.abs(draws[:, : start.size]) + rounding)
+        people = people.reshape(count, -1, groups)
+        if start.model.population is not None:
+            sizes, others = runs.states.reshape(people.shape).sum(axis=1), people[:, 1:].sum(axis=1)
+            people[:, 1:] = np.floor(people[:, 1:] * np.minimum(sizes / np.maximum(others, 1), 1)[:, None])
+            people[:, 0] = sizes - people[:, 1:].sum(axis=1)
+        runs.states[:] = people.reshape(count, -1)
+    return np.asarray(draws[:, start.size : start.hidden])
+
+
+def _systematic(weights: Floats, count: int, random: np.random.Generator) -> np.ndarray:
+    totals = np.cumsum(weights)
+    return np.asarray(np.searchsorted(totals, (np.arange(count) + random.random()) / count * totals[-1]))

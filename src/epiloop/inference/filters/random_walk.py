@@ -1,0 +1,89 @@
+"""Parameters that wander: each is a random walk on a scale that keeps it within its range."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from epiloop.arguments import require
+from epiloop.errors import InputError
+from epiloop.inference.extensions import TRANSMISSION, with_transmission
+from epiloop.model.definition import Model
+from epiloop.model.expressions.tree import Floats, Number
+from epiloop.model.loading.overrides import resolve
+
+USUAL_PACE = 0.05
+USUAL_DOUBT = 0.5
+_FURTHEST = 12.0
+
+
+@dataclass(frozen=True)
+class Drift:
+    """`pace` is the walk's standard deviation over a day, and `doubt` that of its start.
+
+    The scale is the logarithm for a positive value, the logit for a share, and otherwise the value itself.
+    """
+
+    label: str
+    name: str
+    start: float
+    low: float
+    high: float
+    pace: float
+    doubt: float
+
+    @property
+    def scale(self) -> str:
+        if self.low < 0 or not 0 < self.start < self.high:
+            return "value"
+        return "logit" if self.high == 1 else "logarithm"
+
+    def position(self, value: float) -> float:
+        with np.errstate(divide="ignore"):
+            if self.scale == "value":
+                return value
+            return float(logit(value) if self.scale == "logit" else np.log(value))
+
+    def value(self, position: Floats) -> Floats:
+        if self.scale != "value":
+            position = np.clip(position, -600, 600)
+            position = expit(position) if self.scale == "logit" else np.exp(position)
+        return np.asarray(np.minimum(np.maximum(position, self.low), self.high))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """On the walk's scale. Far beyond these a value has no effect, so the data could never bring it back."""
+        reach = math.inf if self.scale == "value" else _FURTHEST
+        centre = self.position(self.start)
+        return max(self.position(self.low), centre - reach), min(self.position(self.high), centre + reach)
+
+
+def drifting(
+    model: Model, given: Mapping[str, Floats], paces: Mapping[str, float], doubts: Mapping[str, float]
+) -> tuple[Model, list[Drift]]:
+    """`transmission` stands for a factor on every new infection, unless the model has a value of that name."""
+    found = []
+    for label, pace in paces.items():
+        require(f"the drift of {label}", pace, 0)
+        if label == "transmission" and label not in model.parameters:
+            model, name = with_transmission(model), TRANSMISSION
+        else:
+            name = resolve(model, label)
+        entry = model.parameters.get(name)
+        if entry is None or not isinstance(entry.value, Number):
+            hint = "Multiply it by a new parameter of value 1, and let that drift."
+            hint = hint if entry else "Compartments are always tracked."
+            raise InputError(
+                "E002", f'"{label}" is not a parameter with a plain number, so it cannot drift', hint=hint
+            )
+        if replaced := next((change for change in model.changes if name in change.set), None):
+            hint = "Use `scale` in the change, or let transmission drift."
+            raise InputError("E002", f'a change sets "{label}", so it cannot drift', replaced.place, hint)
+        start = float(given.get(name, entry.value.value))
+        low, high = entry.range
+        if entry.range == (-math.inf, math.inf) and start > 0 and not model.signed:
+            low = 0.0
+        found.append(Drift(label, name, start, low, high, float(pace), doubts.get(label, USUAL_DOUBT)))
+    return model, found

@@ -1,0 +1,127 @@
+"""A model as a map from any state at one time to the state, and what is observed, at a later one."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epiloop.compiler.ir.graph import Level
+from epiloop.compiler.loop_layout import LoopSetting
+from epiloop.compiler.lowering.scope import Input
+from epiloop.compiler.lowering.switches import one_sided
+from epiloop.compiler.lowering.system import System, lower, state_names
+from epiloop.engines.ode.ensemble import solve
+from epiloop.model.definition import Model
+from epiloop.model.expressions.tree import Floats
+from epiloop.observation.series import total_over_groups
+
+# For each change with a `when`: it may happen at the first moment; it may not happen at all.
+ARMED = "(armed {})"
+SPENT = "(spent {})"
+
+_RESUMED, _STATE, _NOISE = "(resumed at)", "(start {})", "(noise {})"
+_CHANCE, _SPREAD = "(chance)", "(spread)"
+
+
+class Propagator:
+    """A row of states holds each of the solver's states for each group, the group varying fastest.
+
+    A row of noise holds a score for each transition and group. It adds that many standard deviations to the
+    people a day who take the transition, whose variance is `chance` * people + (`spread` * people)^2.
+    """
+
+    def __init__(
+        self, model: Model, observed: Sequence[str], chance: float = 0.0, spread: float = 0.0
+    ) -> None:
+        self.model, self.observed = model, tuple(observed)
+        self._states = state_names(model)
+        self.from_start = lower(model, [*self._states, *self.observed], model.discrete)
+        noisy = bool(chance or spread)
+        if (key := ("resumable", self.observed, noisy)) not in model.derived:
+            model.derived[key] = _resumable(self.from_start, noisy)
+        self.system: System = model.derived[key]
+        self.size = len(self._states) * model.groups
+        self.noises = len(self.system.dynamics.transitions) * model.groups * noisy
+        self._sizes = {_CHANCE: np.asarray(chance), _SPREAD: np.asarray(spread)}
+        self._names = [*map(_STATE.format, range(self.size)), *map(_NOISE.format, range(self.noises))]
+
+    def initial(self, values: Mapping[str, Floats]) -> Floats:
+        """The model's own states on day 0, after that day's changes."""
+        return self._rows(solve(self.from_start, values, np.zeros(1)))[:, : self.size]
+
+    def advance(self, rows: Floats, values: Mapping[str, Floats], first: float, last: float) -> Floats:
+        """Rows of states and noise to rows of states and observed values. Flows are counted from `first`."""
+        given = {**values, **self._sizes, _RESUMED: np.asarray(first)}
+        given |= dict(zip(self._names, rows.T, strict=False))
+        return self._rows(solve(self.system, given, np.array([last]), first=first, workers=1))
+
+    def paths(self, states: Floats, values: Mapping[str, Floats], times: Floats) -> dict[str, Floats]:
+        """Each observed name over run and `times`, from rows of states at the first. A run that fails is NaN."""
+        given = self.resumed(states, values, times[0])
+        columns = solve(self.system, given, times, first=times[0], tolerance=1e-5, forgiving=True)
+        return {name: total_over_groups(self.model, name, columns[name]) for name in self.observed}
+
+    def resumed(self, states: Floats, values: Mapping[str, Floats], first: float) -> dict[str, Floats]:
+        """The inputs with which `system` goes on from rows of states."""
+        return {**values, _RESUMED: np.asarray(first), **dict(zip(self._names, states.T, strict=False))}
+
+    def _rows(self, columns: Mapping[str, Floats]) -> Floats:
+        parts = [columns[name] for name in self._states]
+        parts += [total_over_groups(self.model, name, columns[name]) for name in self.observed]
+        return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+
+
+def _resumable(system: System, noisy: bool) -> System:
+    """The system that starts from given states, in which what happens at the first moment is already done."""
+    graph, add, groups = system.graph, system.graph.add, system.model.groups
+    inputs = list(system.inputs)
+
+    def given(name: str | None, default: Floats | float = 0.0) -> int:
+        value = np.asarray(default, dtype=float)
+        inputs.append(Input(graph.leaf("input", len(inputs), Level.RUN, value.ndim > 0), value, name))
+        return inputs[-1].node
+
+    # Only scalar inputs can differ from run to run, so a value by group is a sum of them.
+    units = [given(None, row) for row in np.eye(groups)] if system.model.strata else [graph.one]
+
+    def by_group(name: str, at: int) -> int:
+        parts = (add("*", unit, given(name.format(at * groups + group))) for group, unit in enumerate(units))
+        return graph.fold("+", parts)
+
+    initial = [by_group(_STATE, at) for at in range(len(system.states))]
+    resumed = given(_RESUMED, -math.inf)
+    jumps = graph.substitute(system.jumps, {graph.previous: add("max", graph.previous, resumed)})
+    loops = list(system.loops)
+    watched = list(system.watched)
+    for number, at in enumerate(at for at, loop in enumerate(loops) if loop.change):
+        armed = given(ARMED.format(number))
+        loops[at] = replace(loops[at], settings=loops[at].settings | {LoopSetting.AT_START: armed})
+        watched[at] = add("where", given(SPENT.format(number)), graph.one, watched[at])
+    rates = list(system.rates)
+    chance, spread = given(_CHANCE), given(_SPREAD)
+    weighted = len(system.states) + len(system.counted)
+    for at, each in enumerate(system.dynamics.transitions if noisy else ()):
+        (people,) = one_sided(graph, graph.substitute([each.people], system.size))
+        people = add("max", people, graph.zero)
+        variance = add("*", people, add("+", chance, add("*", people, add("*", spread, spread))))
+        extra = add("*", add("sqrt", variance), by_group(_NOISE, at))
+        changes = list(each.changes)
+        if each.flow in system.counted:
+            changes.append((len(system.states) + system.counted.index(each.flow), 1.0))
+        for variable, count in changes:
+            rates[variable] = add("+", rates[variable], add("*", graph.const(count), extra))
+    # A weighted count follows the plain ones, with their noise.
+    plain = slice(len(system.states), weighted)
+    rates[weighted:] = graph.substitute(
+        system.weighted, dict(zip(system.variables[plain], rates[plain], strict=True))
+    )
+    return replace(
+        system,
+        inputs=tuple(inputs),
+        initial=tuple(initial),
+        jumps=tuple(jumps),
+        loops=tuple(loops),
+        watched=tuple(watched),
+        rates=tuple(rates),
+    )

@@ -1,0 +1,169 @@
+"""Rates by least squares on the one-day changes of every compartment, with the design taken from the flows."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse, special
+from scipy.sparse.csgraph import connected_components
+
+from epiloop import progress
+from epiloop.analysis.vector_field import VectorField
+from epiloop.compiler.ir.derivatives import sparse_jacobians
+from epiloop.errors import ComputationError, InputError
+from epiloop.inference.free_parameters import Free, Unknowns
+from epiloop.inference.multistart import Deadline
+from epiloop.inference.wald import inverse_of
+from epiloop.interval import LEVEL
+from epiloop.model.definition import Model
+from epiloop.model.expressions.tree import Floats, Number
+
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Regression:
+    """`changes` and `fitted` are over (day, compartment, group), from each of `days` to the next day."""
+
+    values: Floats
+    ends: Floats
+    lost: list[int]
+    loss: float
+    rank: int
+    condition: float
+    converged: bool
+    days: Floats
+    changes: Floats
+    fitted: Floats
+
+
+def check_suits(model: Model) -> None:
+    problem = None
+    if any(flow.stages > 1 for flow in model.flows.values()):
+        problem = "stages, which no report shows"
+    elif model.policies:
+        problem = "a policy, whose actions no report shows"
+    elif any((each.moves or each.assign) and not isinstance(each.at, Number) for each in model.changes):
+        problem = "a change that moves people on no fixed day"
+    if problem:
+        raise InputError("E005", f'model "{model.name}" has {problem}', hint="Use another --method.")
+
+
+def regress(
+    unknowns: Unknowns,
+    free: Sequence[Free],
+    days: Floats,
+    states: Floats,
+    weights: Mapping[str, float],
+    deadline: Deadline,
+) -> Regression:
+    """`states` is over (day, compartment, group), with NaN where unknown.
+
+    Values that enter the rates linearly are found in one step. Products of free values take a few.
+    """
+    model = unknowns.model
+    whole = np.asarray(np.isfinite(states).all(axis=(1, 2)))
+    usable = whole[:-1] & whole[1:] & (np.diff(days) == 1)
+    for change in model.changes:
+        if (change.moves or change.assign) and isinstance(change.at, Number):
+            usable &= days[1:] != math.ceil(change.at.value)
+    before, changes, days = states[:-1][usable], np.diff(states, axis=0)[usable], days[:-1][usable]
+    if len(days) < 3 or (len(model.compartments) - 1 or 1) * model.groups * len(days) <= len(free):
+        message = f"{len(days)} one-day changes of every compartment are too few for {len(free)} free values"
+        raise InputError("E003", message, hint="Regression needs reports on consecutive days.")
+    if not changes.any():
+        raise InputError("E003", "every change is zero, so there is nothing to fit")
+    scale = np.sqrt([weights[name] for name in model.compartments])[:, None]
+
+    def at(values: Floats) -> tuple[VectorField, Floats, float]:
+        snapshot = VectorField(model, dict(zip(unknowns.inputs, map(np.asarray, values), strict=True)), days)
+        fitted = snapshot.evaluate(snapshot.system.dynamics.derivatives, _known(snapshot, before))
+        return snapshot, fitted, float(np.square((changes - fitted) * scale).sum())
+
+    low, high, values = (np.array([getattr(each, key) for each in free]) for key in ("low", "high", "start"))
+    snapshot, fitted, loss = at(values)
+    if not math.isfinite(loss):
+        raise ComputationError("E004", "the model's rates are not numbers in the reported states")
+    # Below this, a gain is rounding.
+    noise = 1e-28 * float(np.square(states[whole] * scale).sum())
+    for step in range(_MOST_STEPS):
+        progress.report("regressing", step, step + 3)
+        blocks = _blocks(snapshot, unknowns.inputs, before, scale)
+        residuals = ((changes - fitted) * scale).swapaxes(0, 1).ravel()
+        move = np.zeros(len(free))
+        for rows, columns, design in blocks:
+            lengths = np.linalg.norm(design, axis=0)
+            bounds = (low - values)[columns] * lengths, (high - values)[columns] * lengths
+            unit = np.linalg.norm(residuals[rows]) or 1.0
+            found = optimize.lsq_linear(
+                design / lengths, residuals[rows] / unit, (bounds[0] / unit, bounds[1] / unit), "bvls", 1e-14
+            )
+            move[columns] = found.x * unit / lengths
+        tried = ((moved := np.clip(values + move / 2**halved, low, high), at(moved)) for halved in range(12))
+        better = next((each for each in tried if each[1][2] < loss * (1 - 1e-12) - noise), None)
+        if better is None or (step and deadline.passed()):
+            break
+        values, (snapshot, fitted, loss) = better
+
+    ends, lost, singular = np.c_[low, high], set(range(len(free))), [np.zeros(0)]
+    for rows, columns, design in blocks:
+        inverse, flat, spectrum = inverse_of(design)
+        errors = _errors(
+            inverse * residuals[rows], rows // model.groups % len(days), int(np.count_nonzero(spectrum))
+        )
+        ends[columns] = values[columns, None] + np.outer(errors, [-1, 1])
+        lost -= set(np.delete(columns, flat).tolist()) if np.isfinite(errors).all() else set()
+        singular.append(spectrum)
+    rank = int(np.count_nonzero(np.concatenate(singular)))
+    condition = max(each[0] / each[-1] for each in singular[1:]) if rank == len(free) else math.inf
+    return Regression(
+        values, ends, sorted(lost), loss, rank, float(condition), not better, days, changes, fitted
+    )
+
+
+def _known(snapshot: VectorField, states: Floats) -> dict[int, Any]:
+    """N is everyone reported, whatever the model's own population."""
+    return snapshot.known(states) | dict.fromkeys(snapshot.system.size, states.sum(axis=1))
+
+
+def _blocks(
+    snapshot: VectorField, inputs: Sequence[str], states: Floats, scale: Floats
+) -> list[tuple[np.ndarray, np.ndarray, Floats]]:
+    """The design's independent parts, such as nodes and phases: rows, columns and entries."""
+    system = snapshot.system
+    nodes = {each.name: each.node for each in system.inputs}
+    parts = sparse_jacobians(
+        system.graph,
+        system.dynamics.derivatives,
+        [nodes[name] for name in inputs],
+        _known(snapshot, states),
+        system.model.groups,
+    )
+    design = sparse.csc_array(
+        sparse.vstack([part * size for part, size in zip(parts, scale[:, 0], strict=True)])
+    )
+    design.eliminate_zeros()
+    count, labels = connected_components(abs(design).T @ abs(design), directed=False)
+    found = []
+    for label in range(count):
+        columns = np.flatnonzero(labels == label)
+        part = sparse.csr_array(design[:, columns])
+        if (rows := np.flatnonzero(np.diff(part.indptr))).size:
+            found.append((rows, columns, part[rows].toarray()))
+    return found
+
+
+def _errors(influences: Floats, days: np.ndarray, rank: int) -> Floats:
+    """Half-widths from each day's influence, since one day's errors are related, and grow with the epidemic."""
+    distinct, position = np.unique(days, return_inverse=True)
+    count, rows = len(distinct), len(days)
+    if count < 3 or rows <= 2 * rank:
+        return np.full(len(influences), math.inf)
+    by_day = np.zeros((count, len(influences)))
+    np.add.at(by_day, position, influences.T)
+    inflation = count / (count - 1) * rows / (rows - rank)
+    return np.asarray(
+        special.stdtrit(count - 1, (1 + LEVEL) / 2) * np.sqrt(inflation * np.square(by_day).sum(axis=0))
+    )

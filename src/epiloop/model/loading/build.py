@@ -1,0 +1,234 @@
+"""A document to a checked model."""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+from epiloop.errors import InputError, suggest
+from epiloop.model.checks import check_model
+from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Model, Move, Parameter
+from epiloop.model.expressions.tree import Number
+from epiloop.model.loading.lint import check_slips
+from epiloop.model.loading.overrides import with_assumptions
+from epiloop.model.sections.agents import implied, read_individuals
+from epiloop.model.sections.goal import read_goal
+from epiloop.model.sections.policy import read_policies
+from epiloop.model.sections.strata import (
+    gather_restrictions,
+    read_population,
+    read_strata,
+    starts_with_counts,
+)
+from epiloop.model.sections.values import Values, as_date
+from epiloop.model.toml.document import Document, catalog_names, read_document
+from epiloop.model.toml.lines import KeyPath
+from epiloop.model.toml.schema import (
+    ChangeTable,
+    FlowTable,
+    ModelTable,
+    MoveTable,
+    ParameterTable,
+    PolicyTable,
+    validated,
+)
+
+ModelLike = Model | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load(source: ModelLike) -> Model:
+    """Load a model from a catalog name, a file, or a dictionary laid out like a file."""
+    if isinstance(source, Model):
+        return source
+    if not isinstance(source, str | os.PathLike | Mapping):
+        raise InputError("M001", f"a model is a name, a path or a dictionary, not {type(source).__name__}")
+    if isinstance(source, str) and source in catalog_names():
+        return _from_catalog(source)
+    return build(read_document(source))
+
+
+@functools.cache
+def _from_catalog(name: str) -> Model:
+    return build(read_document(name))
+
+
+def build(document: Document) -> Model:
+    content = dict(document.content)
+    if start := as_date(content.get("start")):
+        content["start"] = start
+    table = validated(ModelTable, content, document)
+    strata = read_strata(table, Values(document, table.start, {}))
+    values = Values(document, table.start, {stratum.name: stratum.groups for stratum in strata})
+    gather_restrictions(table, strata)
+    reader = _ModelReader(table, values)
+
+    parameters = {name: reader.parameter(name, entry) for name, entry in table.parameters.items()}
+    individuals = read_individuals(table, values)
+    built_in, tallies = implied(table, individuals)
+    parameters |= built_in
+    layers = [layer for stratum in strata for layer in stratum.contacts] + individuals.layer_names
+    for name in (RESTRICTION, *(f"{RESTRICTION}.{layer}" for layer in layers)):
+        stated = parameters.get(name, Parameter(Number(0.0)))
+        bounds = (max(stated.range[0], 0.0), min(stated.range[1], 1.0))
+        about = stated.about or "share of contacts that is cut"
+        parameters[name] = Parameter(stated.value, bounds, stated.plausible, about, stated.place)
+    flows = {name: reader.flow(name, entry) for name, entry in table.flows.items()} | tallies
+    tables: dict[KeyPath, PolicyTable] = {("policy",): table.policy} if table.policy else {}
+    tables |= {("policies", name): entry for name, entry in table.policies.items()}
+    goal = read_goal(table.goal, values, parameters) if table.goal else None
+    policies, settings = read_policies(tables, values, parameters, flows, goal)
+    parameters |= settings
+
+    model = Model(
+        name=table.name,
+        about=table.about,
+        compartments=tuple(table.compartments),
+        infected=tuple(reader.compartment(name, "infected", at) for at, name in enumerate(table.infected)),
+        start=table.start,
+        discrete=table.time == "discrete",
+        signed=table.signed,
+        population=read_population(table, strata, values),
+        parameters=MappingProxyType(parameters),
+        initial=MappingProxyType({name: reader.initial(name, raw) for name, raw in table.initial.items()}),
+        flows=MappingProxyType(flows),
+        outputs=MappingProxyType(
+            {name: reader.formula(raw, "outputs", name) for name, raw in table.outputs.items()}
+        ),
+        changes=tuple(reader.change(at, entry) for at, entry in enumerate(table.changes)),
+        strata=strata,
+        policies=policies,
+        goal=goal,
+        document=document,
+        individuals=individuals,
+    )
+    check_model(model)
+    has_only_shares = table.population is None and model.population and model.population.value == Number(1.0)
+    if has_only_shares and starts_with_counts(model):
+        model = dataclasses.replace(model, population=None)
+    check_slips(model)
+    return with_assumptions(model)
+
+
+class _ModelReader:
+    def __init__(self, table: ModelTable, values: Values) -> None:
+        self.table = table
+        self.values = values
+        self.place = values.document.place
+
+    def formula(self, raw: Any, *path: str | int) -> Formula:
+        return Formula(self.values.expression(raw, *path), self.place(*path))
+
+    def compartment(self, name: Any, *path: str | int) -> str:
+        if name not in self.table.compartments:
+            hint = suggest(str(name), self.table.compartments)
+            raise self.values.fault(path, f'names "{name}", which is not a compartment', hint, "M012")
+        return str(name)
+
+    def parameter(self, name: str, entry: ParameterTable) -> Parameter:
+        path = ("parameters", name)
+        low, high = entry.range or (-math.inf, math.inf)
+        if not low <= high:
+            raise self.values.fault((*path, "range"), "should be [lowest, highest]")
+        if entry.plausible and not low < entry.plausible[0] < entry.plausible[1] < high:
+            raise self.values.fault((*path, "plausible"), "should be [low, high], strictly inside the range")
+        plausible = (entry.plausible[0], entry.plausible[1]) if entry.plausible else None
+        value = self.values.value(entry.value, *path, "value")
+        return Parameter(value, (low, high), plausible, entry.about, self.place(*path, "value"))
+
+    def initial(self, name: str, raw: Any) -> Formula:
+        self.compartment(name, "initial", name)
+        return Formula(self.values.value(raw, "initial", name, absent=0.0), self.place("initial", name))
+
+    def flow(self, name: str, entry: FlowTable) -> Flow:
+        path = ("flows", name)
+        takes, gives = self._ends(entry.source, *path, "from"), self._ends(entry.target, *path, "to")
+        per_person = entry.rate is not None
+        if per_person == (entry.total is not None):
+            raise self.values.fault(
+                path, 'needs either "rate" (per person) or "total" (people a day)', code="M015"
+            )
+        if takes == gives:
+            raise self.values.fault(
+                path, 'changes nothing: it needs a "from" and a "to" that differ', code="M015"
+            )
+        if per_person and list(takes.values()) != [1]:
+            raise self.values.fault(
+                path, 'has a rate per person, so it needs one "from"', 'Use "total".', "M015"
+            )
+        if entry.stages > 1 and not per_person:
+            raise self.values.fault(path, 'has stages, so it needs a "rate"', code="M015")
+        key = "rate" if per_person else "total"
+        value = self.values.value(getattr(entry, key), *path, key, absent=None if per_person else 0.0)
+        return Flow(takes, gives, value, per_person, entry.stages, self.place(*path, key))
+
+    def _ends(self, raw: Any, *path: str | int) -> Mapping[str, float]:
+        counts = {} if raw is None else raw if isinstance(raw, Mapping) else {self.compartment(raw, *path): 1}
+        ends = {
+            self.compartment(name, *path): self.values.number(count, *path) for name, count in counts.items()
+        }
+        if any(count <= 0 for count in ends.values()):
+            raise self.values.fault(path, "needs counts above 0", code="M015")
+        return MappingProxyType(ends)
+
+    def change(self, index: int, entry: ChangeTable) -> Change:
+        path = ("changes", index)
+        values = self.values
+        if (entry.at is None) == (entry.when is None):
+            raise values.fault(path, 'needs either "at" (a day or date) or "when" (a condition)', code="M020")
+        lasting = bool(entry.set or entry.scale)
+        if not (lasting or entry.move or entry.assign):
+            raise values.fault(path, 'does nothing: it needs "set", "scale", "move" or "assign"', code="M020")
+        if entry.when is not None and lasting:
+            hint = "A [policy] changes a parameter in response to the epidemic."
+            raise values.fault(path, 'has "when", so it can only "move" or "assign" people', hint, "M020")
+        if entry.until is not None and not lasting:
+            raise values.fault((*path, "until"), 'ends only a "set" or a "scale"', code="M020")
+        at = None if entry.at is None else values.day(entry.at, *path, "at")
+        until = None if entry.until is None else values.day(entry.until, *path, "until")
+        if isinstance(at, Number) and isinstance(until, Number) and until.value <= at.value:
+            raise values.fault((*path, "until"), 'should come after "at"', code="M020")
+        if isinstance(entry.move, list):
+            moves = [self._move(raw, *path, "move", at) for at, raw in enumerate(entry.move)]
+        else:
+            moves = [self._move(entry.move, *path, "move")] if entry.move else []
+        for name in entry.assign:
+            self.compartment(name, *path, "assign", name)
+
+        def entries(key: str, absent: float | None = None) -> Mapping[str, Any]:
+            stated = getattr(entry, key).items()
+            return MappingProxyType(
+                {name: values.value(raw, *path, key, name, absent=absent) for name, raw in stated}
+            )
+
+        return Change(
+            at=at,
+            until=until,
+            when=None if entry.when is None else values.expression(entry.when, *path, "when"),
+            at_start=entry.at_start,
+            set=entries("set"),
+            scale=entries("scale", absent=1.0),
+            moves=tuple(moves),
+            assign=entries("assign"),
+            place=self.place(*path),
+        )
+
+    def _move(self, raw: Any, *path: str | int) -> Move:
+        entry = validated(MoveTable, raw, self.values.document, *path)
+        is_share = entry.share is not None
+        if (
+            is_share == (entry.people is not None)
+            or entry.source == entry.target
+            or (is_share and not entry.source)
+        ):
+            problem = 'needs "from" or "to", and either "people" or a "share" of those in "from"'
+            raise self.values.fault(path, problem, code="M020")
+        key = "share" if is_share else "people"
+        return Move(
+            None if entry.source is None else self.compartment(entry.source, *path, "from"),
+            None if entry.target is None else self.compartment(entry.target, *path, "to"),
+            self.values.value(getattr(entry, key), *path, key, absent=0.0),
+            is_share,
+        )

@@ -1,0 +1,72 @@
+"""`models` and `new`: what the catalog holds, and a file to start from."""
+
+import os
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomli_w
+
+from epiloop.errors import InputError, suggest
+from epiloop.files import PathLike, check_target, write_text
+from epiloop.model.toml.document import CATALOG, catalog_names
+
+_HEADER = """\
+# An epiloop model. Time is in days.
+# `epiloop show FILE` prints its equations, and `epiloop simulate FILE --days 200` runs it.
+"""
+_FLOWS = """\
+# A flow has a `rate` for each person in `from`, or a `total` of people a day.
+# contact(X) is the share of a person's contacts that are with X.
+"""
+_EXTRAS = """
+# Remove the # from what you need.
+
+# From day 30 to day 60, cut every contact by half.
+# [[changes]]
+# at = 30
+# until = 60
+# set = {{ restriction = 0.5 }}
+
+# Cut contacts as reports, which are a week late, approach a ceiling.
+# [policy]
+# kind = "smooth"
+# watch = "sum({infected}) / sum(N)"
+# ceiling = 0.05
+# sensor = {{ delay = 7 }}
+"""
+
+
+@dataclass(frozen=True)
+class CatalogEntry:
+    name: str
+    about: str
+
+
+def models() -> list[CatalogEntry]:
+    """The catalog. Each name works wherever a model is asked for."""
+    return [CatalogEntry(name, tomllib.loads(_text(name))["about"]) for name in catalog_names()]
+
+
+def new(name: PathLike, model: str = "sir") -> Path:
+    """Start the file NAME.toml as a commented copy of a catalog model. It never replaces a file."""
+    if model not in catalog_names():
+        raise InputError("M001", f'"{model}" is not a catalog model', hint=suggest(model, catalog_names()))
+    path = Path(name)
+    if path.name in ("", "..") or not path.name.isprintable():
+        raise InputError("U001", f'"{os.fspath(name)}" cannot name a file')
+    if path.suffix.lower() != ".toml":
+        path = path.with_name(f"{path.name}.toml")
+    if os.path.lexists(path):
+        raise InputError("U002", f'"{path}" already exists', hint="Choose another name, or remove the file.")
+    check_target(path, (".toml",))
+    text = re.sub(r"(?m)^name = .*\n", lambda _: tomli_w.dumps({"name": path.stem}), _text(model), count=1)
+    text = text.replace("[flows]\n", _FLOWS + "[flows]\n", 1)
+    extras = _EXTRAS.format(infected=" + ".join(tomllib.loads(text)["infected"]))
+    write_text(path, _HEADER + text + extras)
+    return path
+
+
+def _text(name: str) -> str:
+    return (CATALOG / f"{name}.toml").read_text(encoding="utf-8")

@@ -1,0 +1,296 @@
+"""Values given from outside the file: `--set`, `parameters=`, free parameters and sweeps."""
+
+import contextlib
+import dataclasses
+import math
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from epiloop.errors import InputError, suggest, warn
+from epiloop.model.checks import check_model, check_range, check_restriction_acts
+from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter, Policy
+from epiloop.model.expressions.tree import Expression, Floats, Name, Number, names
+from epiloop.model.loading.lint import check_given
+from epiloop.model.loading.parameter_parts import ParameterPart, find_piece, is_of_reports, with_pieces
+from epiloop.model.sections.policy import DAILY_SETTINGS, MPC, is_restriction, read_policies, sensor_settings
+from epiloop.model.sections.values import Values, is_number, is_timed
+from epiloop.model.toml.document import Document, Layer
+from epiloop.model.toml.schema import PolicyTable, validated
+
+_BY_GROUP = "Give values by group as in a model file: [0.2, 0.1] or {young = 0.2, old = 0.1}."
+
+
+def resolve(model: Model, name: str) -> str:
+    """The full name of a parameter, a policy's setting, a compartment (its initial value) or the population."""
+    for candidate in (name, POLICY + re.sub(r"^polic(y|ies)\.|\bsensor\.", "", name)):
+        if candidate in model.parameters or candidate in model.compartments:
+            return candidate
+    if name == POPULATION and model.population:
+        return name
+    valid = [*(full.removeprefix(POLICY) for full in model.parameters), *model.compartments, POPULATION]
+    whole, _, group = name.partition(".")
+    is_group = whole in valid and any(group in stratum.groups for stratum in model.strata)
+    hint = _BY_GROUP if is_group else suggest(name, valid)
+    raise InputError("M012", f'model "{model.name}" has nothing named "{name}" to set', hint=hint)
+
+
+def setting(model: Model, name: str) -> Parameter:
+    """Whatever `resolve` names, seen as a parameter."""
+    if name in model.parameters:
+        return model.parameters[name]
+    formula = model.initial.get(name) if name in model.compartments else model.population
+    bounds = (-np.inf if model.signed else 0.0, np.inf)
+    return Parameter(
+        formula.value if formula else Number(0.0), bounds, place=formula.place if formula else None
+    )
+
+
+def with_values(model: Model, values: Mapping[str, Expression]) -> Model:
+    """The model with other values or expressions for names that `resolve` gave."""
+    parameters, initial, population = dict(model.parameters), dict(model.initial), model.population
+    for name, value in values.items():
+        if name in parameters:
+            parameters[name] = dataclasses.replace(parameters[name], value=value, place=None)
+        elif name in model.compartments:
+            initial[name] = Formula(value)
+        else:
+            population = Formula(value)
+    changed = dataclasses.replace(
+        model,
+        parameters=MappingProxyType(parameters),
+        initial=MappingProxyType(initial),
+        population=population,
+    )
+    check_model(changed)
+    return changed
+
+
+def with_inputs(model: Model, names: Iterable[str]) -> Model:
+    """The model in which each of `names` is a plain number, so that each run can have its own."""
+    fixed = tuple(name for name in names if not _is_input(model, name))
+    if not fixed:
+        return model
+    if (key := ("inputs", fixed)) not in model.derived:
+        model.derived[key] = with_values(model, {name: _stand_in(model, name) for name in fixed})
+    prepared: Model = model.derived[key]
+    return prepared
+
+
+def _is_input(model: Model, name: str) -> bool:
+    if name in model.compartments and name not in model.initial:
+        return False
+    value = setting(model, name).value
+    return isinstance(value, Number) and not (
+        value.value == 0 and name in sensor_settings(model, *DAILY_SETTINGS)
+    )
+
+
+def _stand_in(model: Model, name: str) -> Expression:
+    if name in sensor_settings(model, *DAILY_SETTINGS):
+        return Number(math.ulp(0.0))  # at exactly zero, daily reports would not be compiled
+    low, high = setting(model, name).range
+    return Number(min(max(0.0, low), high))
+
+
+def by_name(given: Any) -> dict[str, Any]:
+    """Values from a dictionary, a pandas Series, or a DataFrame with a row for each run or date."""
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        raise InputError(
+            "U001", f"parameters must be a dictionary of names and values, not {type(given).__name__}"
+        )
+    if hasattr(given, "columns"):
+        return {
+            str(name): column if is_timed(column) else column.to_numpy() for name, column in given.items()
+        }
+    return {str(name): value for name, value in given.items()}
+
+
+def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[str, Floats]]:
+    """Split what a user gave into changes to the model, and numbers: one for all runs, or one for each."""
+    stated = model
+    structural: dict[str, Expression] = {}
+    numeric: dict[str, Floats] = {}
+    model, given = _apply_pieces(model, by_name(given))
+    for spelt, raw in given.items():
+        name = resolve(model, spelt)
+        if name in numeric or name in structural:
+            raise InputError("U001", f'"{spelt}" is set twice')
+        _warn_if_unknown_to_planner(model, name)
+        value = _read(model, name, raw)
+        if isinstance(value, np.ndarray):
+            check_range(name, value, setting(model, name).range)
+            if value.any():
+                check_restriction_acts(model, name)
+            numeric[name] = value
+        else:
+            structural[name] = value
+    if structural:
+        model = with_values(model, structural)
+    if len({len(value) for value in numeric.values() if value.ndim}) > 1:
+        counts = ", ".join(f"{name} has {len(value)}" for name, value in numeric.items() if value.ndim)
+        raise InputError("U001", f"arrays give one run for each value, so their lengths must agree: {counts}")
+    model = with_inputs(model, numeric)
+    check_given(stated, model, numeric)
+    return model, numeric
+
+
+def _apply_pieces(model: Model, given: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+    """Take in the names under which a fit gives its estimates. An array becomes a parameter of that name."""
+    pieces: dict[ParameterPart, Number | Name] = {}
+    added, rest = {}, dict(given)
+    for spelt, raw in given.items():
+        if piece := find_piece(model, spelt):
+            if piece in pieces or piece.name in given:
+                raise InputError("U001", f'"{spelt}" is set twice')
+            value = _read(model, spelt, raw)
+            if not isinstance(value, np.ndarray):
+                raise InputError("U001", f'"{spelt}" needs a number, or a flat array with one for each run')
+            bounds = setting(model, piece.name).range
+            check_range(spelt, value, bounds)
+            if value.any():
+                check_restriction_acts(model, piece.name)
+            if value.ndim:
+                pieces[piece] = Name(spelt)
+                added[spelt] = Parameter(Number(float(value[0])), bounds)
+            else:
+                pieces[piece] = Number(float(value))
+                del rest[spelt]
+        elif is_of_reports(model, spelt) and np.ndim(raw) == 1:
+            warn(f'"{spelt}" describes the reports, so the runs are not scaled or delayed by it')
+            added[spelt] = Parameter(Number(0.0))
+    if added or pieces:
+        model = dataclasses.replace(model, parameters=MappingProxyType({**model.parameters, **added}))
+        model = with_pieces(model, pieces)
+        check_model(model)
+    return model, rest
+
+
+def _warn_if_unknown_to_planner(model: Model, name: str) -> None:
+    if (goal := model.goal) and name in model.parameters and any(each.assumed for each in model.policies):
+        formulas = (
+            goal.minimize,
+            goal.minimize_peak,
+            *goal.always,
+            *goal.final,
+            *(b.limit for b in goal.budgets),
+        )
+        if name not in goal.controls and any(name in names(each.value) for each in formulas if each):
+            warn(f'the mpc policy still plans for the value of "{name}" in its file')
+
+
+def apply_once(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[str, Floats]]:
+    """`apply`, where there is no place for a value for each run."""
+    model, numeric = apply(model, given)
+    for name, value in numeric.items():
+        if value.ndim:
+            raise InputError("U001", f'"{name}" takes one value here, not an array')
+    return model, numeric
+
+
+def with_given(model: Model, given: Mapping[str, Any] | None) -> Model:
+    """The model with what a user gave as its own values."""
+    model, numeric = apply_once(model, given)
+    if POPULATION not in model.parameters and numeric.get(POPULATION, 1) <= 0:
+        raise InputError("M016", "population must be above 0")
+    return with_values(model, {name: Number(float(n)) for name, n in numeric.items()}) if numeric else model
+
+
+def with_policy(model: Model, table: Mapping[str, Any] | None) -> Model:
+    """The model under the policy that a `[policy]` table describes, in place of its own; or under none."""
+    parameters = {name: entry for name, entry in model.parameters.items() if not name.startswith(POLICY)}
+    policies: tuple[Policy, ...] = ()
+    if table is not None:
+        values = given_values(model)
+        stated = validated(PolicyTable, table, values.document, "policy")
+        policies, settings = read_policies({("policy",): stated}, values, parameters, model.flows, model.goal)
+        parameters |= settings
+    changed = dataclasses.replace(model, parameters=MappingProxyType(parameters), policies=policies)
+    check_model(changed)
+    return with_assumptions(changed)
+
+
+def with_assumptions(model: Model) -> Model:
+    """Give an mpc policy the model as it stands now to plan with, changed by the policy's `assumes`."""
+    planning = [policy for policy in model.policies if policy.kind == MPC]
+    if not planning:
+        return model
+    policy = planning[0]
+    if len(model.policies) > 1:
+        message = "an mpc policy must be the only policy, since its plans could not foresee another"
+        raise InputError("M021", message, policy.place, "List all that is decided under the goal's controls.")
+    for change in model.changes:
+        for name in {*change.set, *change.scale} & {*policy.driven}:
+            stated = (change.at, change.until or change.at, change.set.get(name))
+            is_plain = name not in change.scale and all(isinstance(each, Number) for each in stated)
+            if not (is_restriction(name) and is_plain) or (model.goal and model.goal.budgets):
+                hint = (
+                    "A change may set a restriction to one number on stated days, if the goal has no budget."
+                )
+                message = f'a change sets "{name}", which the mpc policy decides'
+                raise InputError("M021", message, change.place, hint)
+    assumed = with_given(model, policy.table.get("assumes"))
+    for name in policy.driven:
+        if not isinstance((entry := assumed.parameters[name]).value, Number):
+            raise InputError(
+                "M021", f'"{name}" must be one plain number for the mpc policy to decide it', entry.place
+            )
+    return dataclasses.replace(model, policies=(dataclasses.replace(policy, assumed=assumed),))
+
+
+def given_values(model: Model) -> Values:
+    document = Document({}, (Layer("the values given", Path.cwd(), {}),))
+    return Values(document, model.start, {stratum.name: stratum.groups for stratum in model.strata})
+
+
+def _by_group(name: str, text: str) -> Any:
+    """A list or table of numbers, written as in a model file."""
+
+    def is_numeric(item: Any) -> bool:
+        if isinstance(item, dict | list):
+            return all(map(is_numeric, item.values() if isinstance(item, dict) else item))
+        return is_number(item)
+
+    with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
+        if is_numeric(found := tomllib.loads(f"value = {text}")["value"]):
+            return found
+    raise InputError("U001", f'"{name}" has no list or table of numbers', hint=_BY_GROUP)
+
+
+def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
+    if type(raw).__name__ == "DataArray" and raw.ndim == 1 and is_timed(raw.to_series()):
+        raw = raw.to_series()
+    if type(raw).__name__ == "DataFrame" and raw.shape[1] == 1 and is_timed(raw.iloc[:, 0]):
+        raw = raw.iloc[:, 0]
+    if is_timed(raw):
+        return given_values(model).value(raw, name)
+    if type(raw).__name__ == "Series" and model.strata and raw.index.inferred_type == "string":
+        raw = raw.to_dict()  # labels name groups, where numbers count runs
+    if isinstance(raw, str | Mapping):
+        values = given_values(model)
+        absent = 0.0 if name in model.compartments else None
+        if isinstance(raw, str) and raw.lstrip().startswith(("[", "{")):
+            return values.value(_by_group(name, raw), name, absent=absent)
+        tree = (
+            values.day(raw, name)
+            if name.startswith(POLICY) and name.endswith((".at", ".until"))
+            else values.value(raw, name, absent=absent)
+        )
+        return np.asarray(tree.value) if isinstance(tree, Number) else tree
+    try:
+        array = np.asarray(raw, dtype=float)
+    except (TypeError, ValueError):
+        array = np.asarray(np.nan)
+    if array.ndim > 1 or not array.size or not np.isfinite(array).all():
+        hint = "Give values by group as a dictionary." if array.ndim > 1 else ""
+        raise InputError(
+            "U001", f'"{name}" needs a finite number, or a flat array with one for each run', hint=hint
+        )
+    return array

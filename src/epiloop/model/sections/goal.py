@@ -1,0 +1,82 @@
+"""Reads a [goal] table."""
+
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import Any
+
+from epiloop.errors import suggest
+from epiloop.model.definition import RESTRICTION, Budget, Condition, Formula, Goal, Parameter
+from epiloop.model.expressions.printer import as_text
+from epiloop.model.expressions.tree import Call, Expression
+from epiloop.model.sections.policy import regions
+from epiloop.model.sections.values import Values
+from epiloop.model.toml.schema import ControlTable, GoalTable, validated
+
+
+def read_goal(table: GoalTable, values: Values, parameters: Mapping[str, Parameter]) -> Goal:
+    place = values.document.place
+    controls = dict(_controls(table.controls, values))
+    for name, control in controls.items():
+        low, high = control.range
+        least, most = parameters[name].range if name in parameters else (low, high)
+        if not least <= low <= high <= most:
+            problem = f"should be [lowest, highest], within the range of {name}"
+            raise values.fault(("goal", "controls", name), problem, code="M022")
+
+    def conditions(key: str, texts: list[str]) -> tuple[Condition, ...]:
+        found = []
+        for at, text in enumerate(texts):
+            tree = values.expression(text, "goal", key, at)
+            if not _is_bound(tree):
+                problem = 'should compare two values by <= or >=, as in "I / N <= 0.05"'
+                raise values.fault(("goal", key, at), problem, code="M022")
+            found.append(Condition(tree, place("goal", key, at), text))
+        return tuple(found)
+
+    def formula(text: Any, *path: str) -> Formula:
+        return Formula(values.expression(text, "goal", *path), place("goal", *path))
+
+    def budget(text: str, limit: Any) -> Budget:
+        most = formula(limit, "budgets", text)
+        return Budget(formula(text, "budgets", text), most, f"{text} in all <= {as_text(most.value)}")
+
+    return Goal(
+        controls=MappingProxyType({name: (c.range[0], c.range[1]) for name, c in controls.items()}),
+        minimize=formula(table.minimize, "minimize") if table.minimize else None,
+        always=conditions("always", table.always),
+        final=conditions("finally", table.final),
+        regions=tuple(regions(values, table.each, "goal", "each")),
+        minimize_peak=formula(table.minimize_peak, "minimize_peak") if table.minimize_peak else None,
+        budgets=tuple(budget(text, limit) for text, limit in table.budgets.items()),
+        separate=MappingProxyType({name: tuple(c.each) for name, c in controls.items() if c.each}),
+    )
+
+
+def cost_name(goal: Goal | None) -> str:
+    parts = [as_text(goal.minimize.value)] if goal and goal.minimize else []
+    parts += [f"the peak of {as_text(goal.minimize_peak.value)}"] if goal and goal.minimize_peak else []
+    return ", plus ".join(parts) or RESTRICTION
+
+
+def _controls(stated: Mapping[str, Any], values: Values, *within: str) -> Iterator[tuple[str, ControlTable]]:
+    for key, raw in stated.items():
+        path = ("goal", "controls", *within, key)
+        if isinstance(raw, Mapping) and key == RESTRICTION and not raw.keys() & {"range", "each"}:
+            yield from _controls(raw, values, key)  # restriction.school, which TOML reads as a table
+            continue
+        if not isinstance(raw, Mapping | list | tuple):
+            raise values.fault(path, "should be [lowest, highest]", code="M022")
+        content = raw if isinstance(raw, Mapping) else {"range": raw}
+        control = validated(ControlTable, content, values.document, *path)
+        control.each = [control.each] if isinstance(control.each, str) else [*dict.fromkeys(control.each)]
+        for stratum in control.each:
+            if stratum not in values.axes:
+                problem = f'names "{stratum}", which is not a stratum'
+                raise values.fault((*path, "each"), problem, suggest(stratum, values.axes), "M030")
+        yield ".".join((*within, key)), control
+
+
+def _is_bound(tree: Expression) -> bool:
+    if not isinstance(tree, Call):
+        return False
+    return all(map(_is_bound, tree.args)) if tree.op in ("and", "or") else tree.op in ("<", "<=", ">", ">=")

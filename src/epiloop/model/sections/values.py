@@ -1,0 +1,312 @@
+"""The forms that a value may take in a model file: number, expression, date, per group, time series."""
+
+import datetime
+import math
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from epiloop.errors import InputError, suggest, warn
+from epiloop.model.expressions.parser import parse
+from epiloop.model.expressions.tree import Call, Expression, Floats, Number, PerGroup, TimeSeries, arithmetic
+from epiloop.model.toml.document import PARAMETER_KEYS, Document
+from epiloop.model.toml.schema import Section, dotted, validated
+
+Axes = Mapping[str, Sequence[str]]
+
+
+class LookupTable(Section):
+    file: Any
+    key: str | None = None
+    column: str | None = None
+    where: dict[str, Any] | None = None
+
+
+class SeriesTable(Section):
+    series: Any = None
+    column: str | None = None
+    where: dict[str, Any] | None = None
+    date_column: str | None = None
+    date_format: str | None = None
+    days: list[Any] | None = None
+    values: list[Any] | None = None
+    between: Literal["hold", "line"] = "hold"
+
+
+def is_number(raw: Any) -> bool:
+    return isinstance(raw, numbers.Real) and not isinstance(raw, bool)
+
+
+def by_label(raw: Any) -> Any:
+    """A pandas Series as a table by label, so that its order does not matter."""
+    return raw.to_dict() if type(raw).__name__ == "Series" else raw
+
+
+def is_timed(raw: Any) -> bool:
+    """Whether it is a pandas Series indexed by dates, periods or days, and so a time series."""
+    if type(raw).__name__ != "Series" or not len(raw):
+        return False
+    kind = raw.index.inferred_type
+    if kind == "string":
+        return all(map(as_date, raw.index))
+    if kind in ("integer", "floating"):
+        return bool(raw.index.name == "day")
+    return kind in ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
+
+
+def as_date(raw: Any) -> datetime.date | None:
+    """A date, or text in the form 2020-02-24, which as an expression would be a subtraction."""
+    if isinstance(raw, datetime.datetime):
+        return raw.date() if raw.time() == datetime.time() else None
+    if isinstance(raw, str) and raw.count("-") == 2:
+        try:
+            return datetime.datetime.strptime(raw.strip(), "%Y-%m-%d").date()
+        except ValueError:
+            return None
+    return raw if isinstance(raw, datetime.date) else None
+
+
+@dataclass(frozen=True)
+class Values:
+    """Reads the raw value that stands at a path in the document."""
+
+    document: Document
+    start: datetime.date | None
+    axes: Axes
+
+    def fault(
+        self, path: Sequence[str | int], problem: str, hint: str = "", code: str = "M004"
+    ) -> InputError:
+        return InputError(code, f"{dotted(tuple(path))} {problem}", self.document.place(*path), hint)
+
+    def number(self, raw: Any, *path: str | int) -> float:
+        if not is_number(raw) or not abs(raw) < 1e308:
+            raise self.fault(path, f"should be a finite number, not {raw!r}")
+        return float(raw)
+
+    def expression(self, raw: Any, *path: str | int) -> Expression:
+        if isinstance(raw, str):
+            tree = parse(raw, dotted(path), self.document.place(*path))
+            if isinstance(tree, Call) and tree.op == "neg" and isinstance(tree.args[0], Number):
+                return Number(-tree.args[0].value)
+            return tree
+        if not is_number(raw):
+            raise self.fault(path, "should be a number, or an expression in quotes")
+        return Number(self.number(raw, *path))
+
+    def day(self, raw: Any, *path: str | int) -> Expression:
+        if (date := as_date(raw)) is None:
+            if isinstance(raw, str) and re.fullmatch(r"\s*\d+[-/]\d+[-/]\d+\s*", raw):
+                raise self.fault(path, "looks like a date, but is not one", "Write it like 2020-02-24.")
+            return self.expression(raw, *path)
+        if self.start is None:
+            raise self.fault(
+                path, "is a date, but the model has no start", "Add `start`, the date of day 0.", "M020"
+            )
+        return Number(float((date - self.start).days))
+
+    def value(self, raw: Any, *path: str | int, absent: float | None = None) -> Expression:
+        """Any form. `absent` is the value of groups that a table leaves out, where that is allowed."""
+        if is_timed(raw):
+            return self._indexed_series(raw, path)
+        raw = by_label(raw)
+        if isinstance(raw, Mapping) and ("series" in raw or "days" in raw):
+            return self._series(raw, path)
+        if not isinstance(raw, Mapping | list | tuple | np.ndarray):
+            return self.expression(raw, *path)
+        if not self.axes:
+            if isinstance(raw, Mapping) and raw and path[0] == "parameters":
+                key = str(next(iter(raw)))
+                message = f'unknown key "{key}" in {dotted(path[:2])}'
+                raise InputError("M003", message, self.document.place(*path), suggest(key, PARAMETER_KEYS))
+            raise self.fault(path, "has a value for each group, but the model has no [strata]", code="M030")
+        return self._table(raw, path, absent)
+
+    def per_group(self, raw: Any, path: tuple[str | int, ...], absent: float | None = None) -> Floats:
+        return self._table(raw, path, absent).values.copy()
+
+    def _table(self, raw: Any, path: tuple[str | int, ...], absent: float | None) -> PerGroup:
+        shape = tuple(len(groups) for groups in self.axes.values())
+        values, given = np.broadcast_to(self._spread(raw, path, dict(self.axes), absent), (2, *shape))
+        values = values.flatten()
+        values.flags.writeable = False
+        return PerGroup(values, given.astype(np.int64).ravel() if np.ptp(given) else int(given.flat[0]))
+
+    def _bit(self, stratum: str) -> int:
+        return 1 << list(self.axes).index(stratum)
+
+    def lookup(self, raw: Any, *path: str | int) -> dict[str, float]:
+        """Labels and values from a file."""
+        from epiloop.readers.matrices.read import read_lookup
+
+        table = validated(
+            LookupTable, raw if isinstance(raw, Mapping) else {"file": raw}, self.document, *path
+        )
+        return read_lookup(self.document.file(str(table.file), *path), table.key, table.column, table.where)
+
+    def _spread(
+        self, raw: Any, path: tuple[str | int, ...], axes: dict[str, Sequence[str]], absent: float | None
+    ) -> Floats:
+        """The values and their `PerGroup.given`, stacked, to broadcast over all strata.
+
+        `axes` are the strata that `raw` may still vary by.
+        """
+        raw = by_label(raw)
+        if isinstance(raw, str | list | tuple):
+            raw = self._computed(raw, path)
+        if not axes or not isinstance(raw, Mapping | list | tuple | np.ndarray):
+            return np.reshape([self.number(raw, *path), 0.0], (2, *[1] * len(self.axes)))
+        if not isinstance(raw, Mapping):
+            return self._listed(raw, path, axes)
+        if "file" in raw:
+            found = self.lookup(raw, *path)
+            name = max(axes, key=lambda name: len(found.keys() & set(axes[name])))
+            return self._labelled(
+                {key: found[key] for key in axes[name] if key in found}, path, axes, name, None
+            )
+        if len(raw) == 1 and (name := next(iter(raw))) in axes:
+            inner = by_label(raw[name])
+            if isinstance(inner, Mapping) and "file" not in inner:
+                items = {str(key): item for key, item in inner.items()}
+                return self._labelled(items, (*path, name), axes, name, absent)
+            return self._spread(inner, (*path, name), {name: axes[name]}, absent)
+        labels = {str(key) for key in raw}
+        overlaps = {name: len(labels & set(groups)) for name, groups in axes.items()}
+        name = max(overlaps, key=overlaps.__getitem__)
+        fitting = [
+            other
+            for other, groups in axes.items()
+            if overlaps[other] == len(labels) > 0 and (absent is not None or len(groups) == len(labels))
+        ]
+        if len(fitting) > 1 and all(map(is_number, raw.values())):
+            hint = f"Name the stratum: {{ {name} = {{ ... }} }}."
+            raise self.fault(path, f"has labels of both {fitting[0]} and {fitting[1]}", hint, "M030")
+        name = fitting[0] if fitting else name
+        return self._labelled({str(key): item for key, item in raw.items()}, path, axes, name, absent)
+
+    def _computed(self, raw: Any, path: tuple[str | int, ...]) -> Any:
+        """Values by group with arithmetic such as "1 / 7" worked out."""
+        if isinstance(raw, bool):  # NumPy would take it for 0 or 1
+            return self.number(raw, *path)
+        if isinstance(raw, list | tuple):
+            return [item if type(item) is float else self._computed(item, path) for item in raw]
+        if not isinstance(raw, str):
+            return raw
+        if (found := arithmetic(self.expression(raw, *path))) is None:
+            hint = 'Give numbers by group to a parameter, and use it in one expression, as in "share * N".'
+            raise self.fault(path, f'should hold a number for each group, not "{raw}"', hint, "M030")
+        return found
+
+    def _labelled(
+        self,
+        raw: Mapping[str, Any],
+        path: tuple[str | int, ...],
+        axes: dict[str, Sequence[str]],
+        name: str,
+        absent: float | None,
+    ) -> Floats:
+        groups = axes[name]
+        known = set(groups)
+        for label in raw.keys() - known:
+            hint = suggest(label, [*groups, *PARAMETER_KEYS] if path[0] == "parameters" else groups)
+            raise self.fault((*path, label), f"names no group of {name}", hint, "M030")
+        if absent is None and (missing := [label for label in groups if label not in raw]):
+            raise self.fault(path, f'has no value for the group "{missing[0]}"', code="M030")
+        items = [raw.get(label, absent) for label in groups]
+        if all(is_number(item) for item in items):
+            return self._listed(items, path, {name: groups})
+        rest = {other: labels for other, labels in axes.items() if other != name}
+        parts = [
+            self._spread(item, (*path, label), rest, absent)
+            for label, item in zip(groups, items, strict=True)
+        ]
+        joined = np.concatenate(np.broadcast_arrays(*parts), axis=1 + list(self.axes).index(name))
+        joined[1] += self._bit(name)
+        return joined
+
+    def _listed(self, raw: Any, path: tuple[str | int, ...], axes: dict[str, Sequence[str]]) -> Floats:
+        try:
+            given = np.asarray(raw)
+        except ValueError:
+            raise self.fault(path, "has rows of different lengths", code="M030") from None
+        if given.dtype.kind not in "iuf" or not np.isfinite(given).all():
+            raise self.fault(path, "should hold finite numbers only", code="M030")
+        sizes = {name: len(groups) for name, groups in axes.items()}
+        if given.shape == tuple(sizes.values()):
+            by = list(sizes)
+        elif len(by := [name for name, size in sizes.items() if given.shape == (size,)]) != 1:
+            wanted = " by ".join(f"{size} ({name})" for name, size in sizes.items())
+            hint = f"Name the stratum: {{ {by[0]} = [...] }}." if by else ""
+            count = " by ".join(map(str, given.shape))
+            raise self.fault(path, f"has {count} values, and the groups number {wanted}", hint, "M030")
+        values = given.astype(float).reshape([sizes[name] if name in by else 1 for name in self.axes])
+        return np.stack([values, np.full(values.shape, sum(map(self._bit, by)))])
+
+    def _series(self, raw: Mapping[str, Any], path: tuple[str | int, ...]) -> TimeSeries:
+        table = validated(SeriesTable, raw, self.document, *path)
+        if table.series is not None:
+            days, values = self._series_file(table, path)
+        else:
+            times = [self.day(item, *path, "days", at) for at, item in enumerate(table.days or [])]
+            days = np.array([time.value if isinstance(time, Number) else math.nan for time in times])
+            values = np.array(
+                [self.number(item, *path, "values", at) for at, item in enumerate(table.values or [])]
+            )
+        if not len(days) or len(days) != len(values) or not (np.diff(days, prepend=-math.inf) > 0).all():
+            raise self.fault(
+                path, "needs one value for each day, and days or dates in rising order", code="M020"
+            )
+        return TimeSeries(days, values, table.between == "line", table.series is not None)
+
+    def _indexed_series(self, series: Any, path: tuple[str | int, ...]) -> TimeSeries:
+        import pandas as pd
+
+        index = series.index.to_timestamp() if isinstance(series.index, pd.PeriodIndex) else series.index
+        if index.inferred_type in ("integer", "floating"):
+            days = index.to_numpy(float)
+        elif index.inferred_type.startswith("timedelta"):
+            days = np.asarray(pd.to_timedelta(index) / pd.Timedelta(days=1))
+        elif self.start is None:
+            raise self._undated(path)
+        else:
+            moments = pd.DatetimeIndex([pd.Timestamp(each).tz_localize(None) for each in index])
+            days = np.asarray((moments - pd.Timestamp(self.start)) / pd.Timedelta(days=1))
+        known = series.notna().to_numpy()
+        if not known.all():
+            warn(
+                f"{dotted(path[:2])}: Skipped {(~known).sum():,} of {len(known):,} values, which are missing."
+            )
+        order = np.argsort(days[known])
+        days = days[known][order]
+        values = np.array([self.number(item, *path) for item in series[known].iloc[order]])
+        if not len(days) or not (np.diff(days, prepend=-math.inf) > 0).all():
+            raise self.fault(path, "needs values, each with a date or day of its own", code="M020")
+        return TimeSeries(days, values, linear=False, from_data=True)
+
+    def _undated(self, path: tuple[str | int, ...]) -> InputError:
+        hint = "Add `start`, the date of day 0."
+        return self.fault(path, "has dates, but the model has no start", hint, "M020")
+
+    def _series_file(self, table: SeriesTable, path: tuple[str | int, ...]) -> tuple[Floats, Floats]:
+        from epiloop.readers.series.read import read_series
+
+        source = self.document.file(table.series, *path) if isinstance(table.series, str) else table.series
+        (series,) = read_series(
+            source,
+            [table.column],
+            where=table.where,
+            kind="prevalence",
+            date_column=table.date_column,
+            date_format=table.date_format,
+        )
+        for note in series.notes:
+            warn(f"{dotted(path[:2])}: {note}")
+        if series.origin and not self.start:
+            raise self._undated(path)
+        shift = (series.origin - self.start).days if series.origin and self.start else 0
+        known = ~np.isnan(series.values)
+        return series.days[known] + shift, series.values[known]

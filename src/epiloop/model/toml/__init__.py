@@ -1,0 +1,1 @@
+"""The model file as text and nested tables, and its schema."""

@@ -1,0 +1,251 @@
+"""A model file as nested tables, merged with the files that it extends, and where each key came from."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+from epiloop.errors import InputError, Place, suggest
+from epiloop.files import supplied
+from epiloop.model.rules import RULES
+from epiloop.model.toml.lines import KeyPath, key_lines, quote_foreign_keys
+from epiloop.readers.formats.text import read_text
+
+FORMAT = 1
+CATALOG = Path(__file__).parents[1] / "catalog"
+LONGEST_EXTENDS = 32
+SBML_SUFFIXES = (".xml", ".sbml")
+
+# The keys of a parameter's table that describe it. A table with none of these is the value itself.
+PARAMETER_KEYS = ("value", "range", "plausible", "about")
+_SOURCE_KEYS = ("file", "series", "days", "values", "links", "grid")
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One file, or one dictionary, in a chain of `extends`."""
+
+    label: str
+    folder: Path
+    content: dict[str, Any]
+    text: str = ""
+
+    @cached_property
+    def _lines(self) -> tuple[dict[KeyPath, int], list[str]]:
+        return key_lines(self.text), self.text.split("\n")
+
+    def place(self, path: KeyPath) -> Place:
+        numbers, lines = self._lines
+        while path and path not in numbers:
+            path = path[:-1]
+        return Place(self.label, numbers[path], lines[numbers[path] - 1]) if path else Place(self.label)
+
+
+@dataclass(frozen=True)
+class Document:
+    """The merged content, and its layers from the base to the file that was asked for."""
+
+    content: dict[str, Any]
+    layers: tuple[Layer, ...]
+
+    def origin(self, path: KeyPath) -> tuple[int, KeyPath]:
+        """The last layer that states the most of `path`, and the path within that layer."""
+        if len(path) > 1 and path[0] == "changes" and isinstance(index := path[1], int):
+            index -= len(self.content.get("changes", ()))
+            for at, layer in reversed(list(enumerate(self.layers))):
+                index += len(layer.content.get("changes") or ())
+                if index >= 0:
+                    return at, ("changes", index, *path[2:])
+        return max((_reach(layer.content, path), at) for at, layer in enumerate(self.layers))[1], path
+
+    def place(self, *path: str | int) -> Place:
+        at, local = self.origin(path)
+        return self.layers[at].place(local)
+
+    def folder(self, *path: str | int) -> Path:
+        """That of the model file which states `path`."""
+        return self.layers[self.origin(path)[0]].folder
+
+    def file(self, name: str, *path: str | int) -> Path:
+        """A file named at `path`, relative to the model file that names it."""
+        file = self.folder(*path) / name
+        supplied(file, self.place(*path))  # a refusal from here can point at the line
+        return file
+
+
+@cache
+def catalog_names() -> tuple[str, ...]:
+    return tuple(sorted(path.stem for path in CATALOG.glob("*.toml")))
+
+
+def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> Document:
+    seen: list[Path] = []
+    if isinstance(source, Mapping):
+        layers = [_layer("the model", Path.cwd(), dict(source))]
+    else:
+        seen.append(_locate(source, Path(), None))
+        layers = [_read_layer(seen[0])]
+    while (parent := layers[0].content.get("extends")) is not None:
+        place = layers[0].place(("extends",))
+        if not isinstance(parent, str | os.PathLike):
+            raise InputError("M004", '"extends" takes a catalog name or a path', place)
+        path = _locate(parent, layers[0].folder, place)
+        if path.resolve() in [earlier.resolve() for earlier in seen]:
+            raise InputError("M006", f'"{parent}" extends itself, directly or through other files', place)
+        if len(layers) > LONGEST_EXTENDS:
+            raise InputError("M006", f'more than {LONGEST_EXTENDS} files are chained by "extends"', place)
+        seen.append(path)
+        layers.insert(0, _read_layer(path))
+    return merged(tuple(layers))
+
+
+def merged(layers: tuple[Layer, ...]) -> Document:
+    content: dict[str, Any] = {}
+    for layer in layers:
+        content = _merge(content, layer.content, ())
+    content.pop("extends", None)
+    return Document(content, layers)
+
+
+def _locate(source: str | os.PathLike[str], folder: Path, place: Place | None) -> Path:
+    if isinstance(source, str) and source in catalog_names():
+        return CATALOG / f"{source}.toml"
+    path = folder / source
+    # Path.exists raises on names that no file can have.
+    if supplied(path, place) is None and not os.path.exists(path):  # noqa: PTH110
+        hint = "" if path.suffix else suggest(os.fspath(source), catalog_names())
+        raise InputError("M001", f'"{os.fspath(source)}" is neither a catalog model nor a file', place, hint)
+    return path
+
+
+def _read_layer(path: Path) -> Layer:
+    label = path.name if path.parent == CATALOG else str(path)
+    text = read_text(path)
+    if text.lstrip().startswith("<") or path.suffix.lower() in SBML_SUFFIXES:
+        return _layer(label, path.parent, _from_sbml(label, text))
+    try:
+        content = tomllib.loads(quote_foreign_keys(text))
+    except RecursionError:
+        raise InputError("M002", "the file is nested too deeply", Place(label)) from None
+    except ValueError as error:
+        found = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", str(error))
+        lines = text.rstrip("\n").split("\n")
+        line = min(int(found.group(1)), len(lines)) if found and found.group(1) else len(lines)
+        problem = str(error)[: found.start() if found else None]
+        hint = "Expressions and names need straight quotes." if problem == "Invalid value" else ""
+        if re.search(r"=\s*[-\d._]+\s*[-+*/^]\s*[\w(]", lines[line - 1]):
+            hint = 'An expression needs quotes, as in "1 / 7". A date is written like 2020-02-24.'
+        if "\xa0" in lines[line - 1]:
+            hint = "The line holds a no-break space, as text copied from a page may: type its spaces again."
+        raise InputError(
+            "M002", f"not valid TOML: {problem}", Place(label, line, lines[line - 1]), hint
+        ) from None
+    return _layer(label, path.parent, content, text)
+
+
+def _from_sbml(label: str, text: str) -> dict[str, Any]:
+    from epiloop.sbml.importing.document import content
+    from epiloop.sbml.importing.source import Source, read
+
+    source = Source(label, text)
+    return content(source, read(source))
+
+
+def _layer(label: str, folder: Path, content: dict[str, Any], text: str = "") -> Layer:
+    if isinstance(parameters := content.get("parameters"), Mapping):
+        content["parameters"] = {name: _described(entry) for name, entry in _flat(parameters).items()}
+    if isinstance(changes := content.get("changes"), list):
+        content["changes"] = [_flat_within(change, ("set", "scale")) for change in changes]
+    if "goal" in content:
+        content["goal"] = _flat_within(content["goal"], ("controls",))
+    if "policy" in content:
+        content["policy"] = _flat_within(content["policy"], ("levels", "drives"))
+    if isinstance(policies := content.get("policies"), Mapping):
+        content["policies"] = {
+            name: _flat_within(each, ("levels", "drives")) for name, each in policies.items()
+        }
+    layer = Layer(label, folder, content, text)
+    if (stated := content.get("format", FORMAT)) != FORMAT:
+        message = f"the file has format {stated!r}, and this epiloop reads format {FORMAT}"
+        raise InputError("M005", message, layer.place(("format",)))
+    return layer
+
+
+def _flat(table: Mapping[str, Any]) -> Mapping[str, Any]:
+    """TOML reads `restriction.school = 0.5` as a table in a table; here it is one name."""
+    layers = table.get("restriction")
+    if not isinstance(layers, Mapping) or layers.keys() & {*PARAMETER_KEYS, "file", "series", "days"}:
+        return table
+    rest = {name: entry for name, entry in table.items() if name != "restriction"}
+    return rest | {f"restriction.{layer}": entry for layer, entry in layers.items()}
+
+
+def _flat_within(table: Any, keys: tuple[str, ...]) -> Any:
+    if not isinstance(table, Mapping):
+        return table
+    return {
+        key: _flat(item) if key in keys and isinstance(item, Mapping) else item for key, item in table.items()
+    }
+
+
+def _described(entry: Any) -> Any:
+    """Spell `beta = 0.3` as `beta = { value = 0.3 }`, so that overriding a value keeps its range."""
+    if entry is False or (isinstance(entry, Mapping) and any(key in entry for key in PARAMETER_KEYS)):
+        return entry
+    return {"value": entry}
+
+
+def _merge(base: Mapping[str, Any], extra: Mapping[str, Any], path: tuple[str, ...]) -> dict[str, Any]:
+    result = dict(base)
+    if path[:1] == ("flows",) and len(path) == 2 and ("rate" in extra or "total" in extra):
+        result = {key: item for key, item in base.items() if key not in ("rate", "total")}
+    is_policy = path == ("policy",) or (path[:1] == ("policies",) and len(path) == 2)
+    kind = extra.get("kind", "python" if "rule" in extra else base.get("kind"))
+    if is_policy and kind != base.get("kind"):
+        dropped = _dropped_by_change_of_kind(str(kind))
+        result = {key: item for key, item in base.items() if key not in dropped}
+    for key, item in extra.items():
+        here, old = (*path, key), result.get(key)
+        if item is False and old is not None and not isinstance(old, bool):
+            del result[key]
+        elif here == ("changes",) and isinstance(old, list) and isinstance(item, list):
+            result[key] = old + item
+        elif isinstance(old, Mapping) and isinstance(item, Mapping) and not _one_value(here, old, item):
+            result[key] = _merge(old, item, here)
+        else:
+            result[key] = item
+    return result
+
+
+def _dropped_by_change_of_kind(kind: str) -> set[str]:
+    """A scenario that changes a policy's kind keeps only those keys of the old rule that the new one shares."""
+    shared = RULES[kind].keys if kind in RULES else ()
+    of_rules = {key for rule in RULES.values() for key in rule.keys if key not in shared}
+    # Edges are on the scale of the old rule's score.
+    return {"kind", "edges", *of_rules}
+
+
+def _one_value(path: tuple[str, ...], *tables: Mapping[str, Any]) -> bool:
+    """Whether a table is replaced whole: a flow's end, or one that says where values come from."""
+    if path[0] == "flows" and path[-1] in ("from", "to") and len(path) == 3:
+        return True
+    # The first level holds the user's own names, and so do a stratum's tables of layers.
+    holds_names = len(path) == 1 or (len(path) == 3 and path[-1] in ("contacts", "movement"))
+    return not holds_names and any(key in table for table in tables for key in _SOURCE_KEYS)
+
+
+def _reach(content: Any, path: KeyPath) -> int:
+    for length, key in enumerate(path):
+        keys = (
+            content
+            if isinstance(content, Mapping)
+            else range(len(content) if isinstance(content, list) else 0)
+        )
+        if key not in keys:
+            return length
+        content = content[key]
+    return len(path)

@@ -1,0 +1,203 @@
+"""The keys of a model file and their types. Values that have several forms are read in `values`."""
+
+import datetime
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt, ValidationError
+
+from epiloop.errors import InputError, suggest
+from epiloop.model.toml.document import Document
+from epiloop.model.toml.lines import KeyPath
+
+MOST_STAGES = 200
+
+_Pair = Annotated[list[StrictFloat], Field(min_length=2, max_length=2)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+class ParameterTable(Section):
+    value: Any
+    range: _Pair | None = None
+    plausible: _Pair | None = None
+    about: str = ""
+
+
+class FlowTable(Section):
+    source: Any = Field(None, alias="from")
+    target: Any = Field(None, alias="to")
+    rate: Any = None
+    total: Any = None
+    stages: Annotated[StrictInt, Field(ge=1, le=MOST_STAGES)] = 1
+    dwell: Any = None
+    priority: Any = None
+    about: str = ""
+
+
+class MoveTable(Section):
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    people: Any = None
+    share: Any = None
+
+
+class ChangeTable(Section):
+    at: Any = None
+    until: Any = None
+    when: str | None = None
+    at_start: StrictBool = True
+    set: dict[str, Any] = {}
+    scale: dict[str, Any] = {}
+    move: Any = None
+    assign: dict[str, Any] = {}
+    about: str = ""
+
+
+class SensorTable(Section):
+    delay: Any = 0
+    spread: Any = 0
+    seen: Any = 1
+    average: Any = 0
+    noise: Any = 0
+    missing: Any = 0
+    false_negative: Any = 0
+    false_positive: Any = 0
+    among: Any = None
+
+
+class PolicyTable(Section):
+    """The settings of the rules are its extra keys, which the policy's reader checks."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: str | None = None
+    watch: Any = None
+    drives: Any = "restriction"
+    each: str | None = None
+    at: Any = 0
+    review: Any = 0
+    lag: Any = 0
+    level: Any = None
+    standing: Any = None
+    edges: list[Any] | None = None
+    levels: dict[str, list[Any]] = {}
+    seniors: list[str] | None = None
+    rule: Any = None
+    until: Any = None
+    assumes: dict[str, Any] = {}
+    sensor: SensorTable = Field(default_factory=SensorTable)
+
+
+class ControlTable(Section):
+    range: _Pair
+    each: str | list[str] = []
+
+
+class GoalTable(Section):
+    controls: dict[str, Any] = {}
+    minimize: str | None = None
+    minimize_peak: str | None = None
+    budgets: dict[str, Any] = {}
+    always: list[str] = []
+    final: list[str] = Field([], alias="finally")
+    each: str | None = None
+
+
+class MovementTable(Section):
+    matrix: Any
+    rate: Any = 1
+    compartments: list[str] | None = None
+
+
+class StratumTable(Section):
+    groups: Any = None
+    population: Any = None
+    contacts: dict[str, Any] = {}
+    mixing: Literal["even", "within"] | None = None
+    transmission: Any = None
+    movement: dict[str, MovementTable] = {}
+
+
+class ModelTable(Section):
+    format: StrictInt = 1
+    extends: str | None = None
+    name: str = "model"
+    about: str = ""
+    source: str = ""
+    notes: list[str] = []
+    time: Literal["continuous", "discrete"] = "continuous"
+    signed: StrictBool = False
+    population: Any = None
+    start: datetime.date | None = Field(None, strict=True)
+    compartments: Annotated[list[str], Field(min_length=1)]
+    infected: list[str] = []
+    parameters: dict[str, ParameterTable] = {}
+    initial: dict[str, Any] = {}
+    flows: dict[str, FlowTable] = {}
+    outputs: dict[str, Any] = {}
+    changes: list[ChangeTable] = []
+    strata: dict[str, StratumTable] = {}
+    network: dict[str, Any] | None = None
+    agents: dict[str, Any] | None = None
+    policy: PolicyTable | None = None
+    policies: dict[str, PolicyTable] = {}
+    goal: GoalTable | None = None
+
+
+# How to write what is often written otherwise, by the first and last key of its path.
+_FORMS: dict[KeyPath, str] = {
+    ("strata", "contacts"): "Name each layer, as in contacts.home = …",
+    ("changes", "changes"): "Begin each change with [[changes]], in double brackets.",
+    ("start", "start"): "Write it like 2020-02-24.",
+}
+
+_T = TypeVar("_T", bound=Section)
+
+
+def validated(kind: type[_T], content: Any, document: Document, *path: str | int) -> _T:
+    """Check `content`, which stands at `path` in the document, against a table's schema."""
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one; the misspelling is the cause.
+        fault = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    full = (*path, *fault["loc"])
+    place = document.place(*full)
+    inside = f" in {dotted(full[:-1])}" if full[:-1] else ""
+    if fault["type"] == "extra_forbidden":
+        raise unknown_key(document, full, _keys_at(kind, fault["loc"][:-1]))
+    if fault["type"] == "missing":
+        raise InputError("M004", f'"{full[-1]}" is missing{inside}', place)
+    problem = "should be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]
+    hint = _FORMS.get((full[0], full[-1]), "") if full else ""
+    raise InputError("M004", f"{dotted(full)}: {problem.removeprefix('Input ')}", place, hint)
+
+
+def unknown_key(document: Document, path: KeyPath, valid: Iterable[str]) -> InputError:
+    inside = f" in {dotted(path[:-1])}" if path[:-1] else ""
+    hint = suggest(str(path[-1]), valid)
+    if inside and hint.startswith("Choose") and path[-1] in ModelTable.model_fields:
+        hint = f'Move "{path[-1]}" above the first [table].'
+    return InputError("M003", f'unknown key "{path[-1]}"{inside}', document.place(*path), hint)
+
+
+def dotted(path: KeyPath) -> str:
+    return "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in path).removeprefix(".")
+
+
+def _keys_at(kind: type[Section], path: KeyPath) -> Mapping[str, Any]:
+    """The keys of the table at `path`."""
+    keys = {field.alias or name: field.annotation for name, field in kind.model_fields.items()}
+    if not path:
+        return keys
+    annotation = keys[str(path[0])]
+    inner = next(
+        option
+        for option in (annotation, *get_args(annotation))
+        if isinstance(option, type) and issubclass(option, Section)
+    )
+    is_collection = getattr(annotation, "__origin__", None) in (dict, list)
+    return _keys_at(inner, path[2 if is_collection else 1 :])

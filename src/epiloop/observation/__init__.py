@@ -1,0 +1,1 @@
+"""The observation model: from what happens to what is reported."""

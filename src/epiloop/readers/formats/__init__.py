@@ -1,0 +1,1 @@
+"""Sources of any format, as tables of cells."""

@@ -1,0 +1,146 @@
+"""The bytes of a path, a URL or standard input, unpacked and within the limits."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import zipfile
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+from epiloop.errors import InputError, warn
+from epiloop.files import check_input, check_piped, supplied
+from epiloop.readers import limits
+from epiloop.readers.formats.text import unreadable
+
+_CHUNK = 1 << 22
+_IMPLAUSIBLE_RATIO = 300  # a file that swells this fast is judged by its pace, without unpacking the rest
+_PACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError)
+
+
+def fetch(source: str | os.PathLike[str]) -> tuple[str, bytes]:
+    """A name for messages, and the content."""
+    name = os.fspath(source)
+    if (given := supplied(name)) is not None:
+        raw = given
+    elif source == "-":
+        name = "standard input"
+        raw = _read_standard_input(name)
+    elif re.match(r"https?://", name, re.IGNORECASE):
+        # Passwords and tokens must not end up in messages or reports.
+        url, name = name, re.sub(r"(?<=//)[^/]*@|[?#].*", "", name)
+        raw = _read_address(url, name)
+    elif re.match(r"[a-z]{2,}://", name, re.IGNORECASE):
+        raise InputError("D002", f"only http and https addresses can be read, not {name.split(':')[0]}")
+    else:
+        raw = _read_file(name)
+    try:
+        return name, _unpack(raw, name)
+    except _DAMAGE as error:
+        raise InputError("D004", f'"{name}" is damaged and cannot be unpacked: {error}') from None
+
+
+def _read_file(name: str) -> bytes:
+    try:
+        path = Path(os.path.expanduser(name))  # noqa: PTH111  (Path's version fails on "~lock.csv")
+        check_input(path)
+        with path.open("rb") as stream:
+            if not path.is_file():
+                return _read_pipe(stream, name)
+            if path.stat().st_size > limits.DATA_BYTES:
+                raise limits.too_large(name, limits.DATA_BYTES)
+            return stream.read()
+    except (OSError, ValueError) as error:
+        raise unreadable(name, error) from None
+
+
+def _read_standard_input(name: str) -> bytes:
+    if sys.stdin is None:
+        raise InputError("D001", "there is no standard input")
+    with suppress(OSError, ValueError):  # a stream in memory has no descriptor
+        check_input(sys.stdin.fileno())
+    try:
+        return _read_pipe(sys.stdin.buffer, name)
+    except (OSError, ValueError) as error:
+        raise unreadable(name, error) from None
+
+
+def _read_pipe(stream: IO[bytes], name: str) -> bytes:
+    raw = limits.spool(stream.read, name)
+    check_piped(raw)
+    return raw
+
+
+def _read_address(url: str, name: str) -> bytes:
+    from epiloop.readers.formats.downloads import download
+
+    raw, is_delimited = download(url, name)
+    # Packed and binary formats show by themselves that they were cut. In UTF-16 a zero byte may end the line.
+    is_text = not (_packer(raw) or is_workbook(raw) or raw.startswith(b"PAR1"))
+    if not is_delimited and is_text and raw and not raw.rstrip(b"\0").endswith((b"\n", b"\r")):
+        warn(
+            f'"{name}" may have been cut short: the server stated no length, and the text ends in mid-line. '
+            "Check its last value."
+        )
+    return raw
+
+
+def is_workbook(raw: bytes) -> bool:
+    """Whether unpacked content is a workbook: any other zip archive has been opened by now."""
+    return raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def _packer(raw: bytes) -> Callable[[io.BytesIO], Any] | None:
+    head = re.sub(rb"^BZh\d", b"BZh9", raw[:8])
+    return next((unpacker for mark, unpacker in _PACKERS.items() if head.startswith(mark)), None)
+
+
+def _unpack(raw: bytes, name: str) -> bytes:
+    for _ in range(2):  # a server may compress a file that is compressed already
+        if unpacker := _packer(raw):
+            packed = io.BytesIO(raw)
+            with unpacker(packed) as stream:
+                raw = _measure_then_read(stream, packed, len(raw), name)
+        if raw.startswith(b"PK\x03\x04"):
+            raw = _unzip(raw, name)
+    return raw
+
+
+def _measure_then_read(stream: IO[bytes], packed: IO[bytes], packed_size: int, name: str) -> bytes:
+    """Unpack twice: the first pass keeps nothing, so a file that swells past the limit takes no memory."""
+    size = 0
+    while chunk := stream.read(_CHUNK):
+        size += len(chunk)
+        ratio = size / packed.tell()
+        if size > limits.DATA_BYTES or (
+            ratio > _IMPLAUSIBLE_RATIO and ratio * packed_size > limits.DATA_BYTES
+        ):
+            raise limits.too_large(f"{name} (unpacked)", limits.DATA_BYTES)
+    stream.seek(0)
+    return stream.read(size)
+
+
+def _unzip(raw: bytes, name: str) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > limits.DATA_BYTES:
+            raise limits.too_large(f"{name} (unpacked)", limits.DATA_BYTES)
+        members = [member for member in archive.namelist() if not re.search(r"/$|^__MACOSX/", member)]
+        if {"[Content_Types].xml", "content.xml"} & set(members):
+            return raw
+        if len(members) != 1:
+            raise InputError(
+                "D004", f'"{name}" holds {len(members)} files', hint="Unpack it and name the one you want."
+            )
+        with archive.open(members[0]) as stream:
+            return stream.read(archive.getinfo(members[0]).file_size)

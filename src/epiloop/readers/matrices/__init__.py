@@ -1,0 +1,1 @@
+"""Contact matrices, mobility tables, networks and values by group."""

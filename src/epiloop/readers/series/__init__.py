@@ -1,0 +1,1 @@
+"""Surveillance time series from tables."""

@@ -1,0 +1,130 @@
+"""What an absent row means: for a whole date, and for one part of a sum."""
+
+import numpy as np
+
+from epiloop.readers.options import Kind
+from epiloop.readers.parsing.cells import Floats, count_of, quoted
+from epiloop.readers.parsing.column_names import suggests
+from epiloop.readers.series.aggregation import Sums
+from epiloop.readers.series.kinds import cadence, usual_spacing
+from epiloop.readers.series.layouts import Entries, Selection
+from epiloop.readers.series.periods import Periods, every_date, find_periods, unfinished
+
+_ENOUGH_REPORTS = 4  # to tell how often a part reports
+
+
+def with_absent_parts(
+    entries: Entries, sums: Sums, kind: Kind, absent: str | None
+) -> tuple[Floats, list[str]]:
+    """The sums, given that some parts have no row on some dates; and notes."""
+    if sums.part is None:
+        return sums.values, []
+    if absent == "zero":
+        return _totals_carried_forward(entries, sums) if kind == "cumulative" else sums.values, []
+    if absent == "missing":
+        known = ~np.isnan(entries.values)
+        when = np.searchsorted(sums.days, entries.days[known])
+        present = np.unique(sums.part[known].astype(np.int64) * len(sums.days) + when) % len(sums.days)
+        lacking = np.bincount(present, minlength=len(sums.days)) < len(np.unique(sums.part[known]))
+    elif kind != "incidence" and sums.incomplete.mean() < 0.5:
+        lacking = sums.incomplete
+    elif kind == "incidence" and (sums.incomplete | sums.partial).any():
+        return sums.values, _unequal_periods(entries, sums)
+    else:
+        return sums.values, []
+    count = count_of(int(lacking.sum()), "date")
+    notes = (
+        [f"The sum is left missing on {count} where a part has skipped a report."] if lacking.any() else []
+    )
+    if kind == "cumulative" and absent is None:
+        notes += _ended_totals(entries, sums)
+    return np.where(lacking, np.nan, sums.values), notes
+
+
+def _ended_totals(entries: Entries, sums: Sums) -> list[str]:
+    """A warning if a part's rows end early, which takes its whole running total out of the sum."""
+    assert sums.part is not None
+    last_days = np.full(int(sums.part.max()) + 1, -np.inf)
+    np.maximum.at(last_days, sums.part, entries.days)
+    lost = (entries.days == last_days[sums.part]) & (entries.days < sums.days[-1]) & (entries.values > 0)
+    if not lost.any():
+        return []
+    parts = count_of(len(np.unique(sums.part[lost])), "part")
+    return [
+        f"The rows of {parts} end early, which takes {entries.values[lost].sum():,.10g} out of the running total. "
+        "Unless other parts took that over, end sooner with --until, or keep it with --absent zero."
+    ]
+
+
+def unequal_weekdays(selection: Selection, entries: Entries) -> list[str]:
+    """A warning if every place reports weekly but not on the same day, so that their values alternate."""
+    if entries.rows is None or selection.timeline.wide or selection.timeline.unit != 1:
+        return []
+    for at in selection.other_columns:
+        name = selection.table.names[at]
+        if name == entries.name or not suggests(name, "place"):
+            continue
+        places = selection.table.grid.cells(at, entries.rows).labels()[0]
+        pairs = np.unique(places.astype(np.int64) * 7 + (entries.days % 7).astype(np.int64))
+        if len(np.unique(pairs % 7)) > 1 and len(pairs) == len(np.unique(places)) <= len(places) / 3:
+            return [
+                f"The places in {quoted(name)} report on different days of the week, so the series alternates "
+                "between them and is not their sum. Pick one with --where, or give them the same dates."
+            ]
+    return []
+
+
+def _unequal_periods(entries: Entries, sums: Sums) -> list[str]:
+    """A warning if the parts report regularly but not equally often, as when days are added to weeks."""
+    assert sums.part is not None
+    known = ~np.isnan(entries.values)
+    when = np.searchsorted(sums.days, entries.days[known])
+    cells = np.unique(sums.part[known].astype(np.int64) * len(sums.days) + when)
+    parts, dates = np.divmod(cells, len(sums.days))
+    periods = set()
+    for days in np.split(sums.days[dates], np.flatnonzero(np.diff(parts)) + 1):
+        if len(days) >= _ENOUGH_REPORTS:
+            periods.add(cadence(days, usual_spacing(days, 1)))
+    named = [name for name in ("daily", "weekly", "fortnightly", "monthly", "yearly") if name in periods]
+    if len(named) < 2:
+        return []
+    return [
+        f"Some parts report {named[0]} and others {named[-1]}, so the sum adds counts of different periods. "
+        "Pick one part with --where, or give --absent zero if a date with no row had no cases."
+    ]
+
+
+def _totals_carried_forward(entries: Entries, sums: Sums) -> Floats:
+    """The sum of running totals, each of which stays as it was on the dates when it has no row."""
+    assert sums.part is not None
+    known = ~np.isnan(entries.values)
+    when = np.searchsorted(sums.days, entries.days[known])
+    cells, cell = np.unique(sums.part[known].astype(np.int64) * len(sums.days) + when, return_inverse=True)
+    totals = np.bincount(cell, entries.values[known])
+    parts, dates = np.divmod(cells, len(sums.days))
+    is_first = np.diff(parts, prepend=-1) > 0
+    added = np.where(is_first, totals, np.diff(totals, prepend=0))
+    return np.where(np.isnan(sums.values), np.nan, np.bincount(dates, added, len(sums.days)).cumsum())
+
+
+def with_absent_dates(
+    selection: Selection, days: Floats, values: Floats, kind: Kind, absent: str
+) -> tuple[Floats, Floats, Periods, list[str]]:
+    """The series with a value on every date. "zero" adds no cases, so a running total stays as it was."""
+    dates, step = every_date(selection, days, extend=absent == "zero")
+    periods = find_periods(selection, dates, cover_gaps=False, length=step)
+    if kind == "cumulative":  # nothing says what the total was before its first row
+        dates = dates[dates >= days[0]]
+    dates = dates[np.isin(dates, days) | ~unfinished(selection, dates, periods)]
+    listed = np.isin(dates, days)
+    if absent == "zero" and kind == "cumulative":
+        filled = values[np.cumsum(listed) - 1]
+    else:
+        filled = np.full(len(dates), 0 if absent == "zero" else np.nan, float)
+        filled[listed] = values
+    notes = []
+    last_listed = selection.covered_days()[-1]
+    if beyond := int((dates > last_listed).sum()):
+        label = selection.timeline.label(last_listed)
+        notes.append(f"The rows end on {label}, and the {count_of(beyond, 'date')} after it add no cases.")
+    return dates, filled, periods, notes

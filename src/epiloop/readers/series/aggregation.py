@@ -1,0 +1,156 @@
+"""One value for each date, and what the user should know about the rows behind it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, quoted, some
+from epiloop.readers.parsing.column_names import suggests
+from epiloop.readers.series.layouts import Entries, Selection
+from epiloop.readers.series.parts import count_pairs, crossed, fewest_columns, label_columns
+
+_MOST_KEYS = 6
+
+
+@dataclass(frozen=True)
+class Sums:
+    days: Floats
+    values: Floats
+    incomplete: Mask  # dates that lack the row of a part which has rows before and after
+    partial: Mask  # dates on which some parts have a value and others a blank
+    notes: list[str]
+    part: Indices | None = None  # by entry, where some date has several
+
+
+def sum_by_date(selection: Selection, entries: Entries) -> Sums:
+    days = np.unique(entries.days)
+    if len(days) == len(entries.days) or entries.rows is None:
+        never = np.zeros(len(days), bool)
+        return Sums(days, entries.values[np.argsort(entries.days)], never, never, [])
+    when = np.searchsorted(days, entries.days).astype(np.int32)
+    known = ~np.isnan(entries.values)
+    amounts = np.where(known, entries.values, 0)
+    values = np.bincount(when, amounts).astype(float)
+    per_date = np.bincount(when)
+    shown = days >= selection.since
+
+    are_rates = suggests(entries.name, "ratio")
+    columns = label_columns(selection, entries.name, entries.rows, when)[:_MOST_KEYS]
+    part, keys, notes = _parts(selection, columns, entries.rows, when, amounts, are_rates)
+    if (
+        len(keys) > 1 and part.max() >= per_date.max()
+    ):  # more parts than any date has: a label may be changing
+        columns = fewest_columns(selection.table, columns, columns, entries.rows, when)
+        part, keys, notes = _parts(selection, columns, entries.rows, when, amounts, are_rates)
+    most = int(per_date[shown].max(initial=1))
+    if most > 1:
+        amount = f"{most:,}" if per_date[shown].min() == most else f"Up to {most:,}"
+        difference = f"; they differ in {some(keys)}" if keys else ""
+        notes.insert(0, f"{amount} rows are summed on each date{difference}.")
+        if are_rates:
+            notes.append(
+                "The name suggests a rate or share, whose sum means nothing: pick one part with --where."
+            )
+
+    # A part that never reports is not a gap in the others.
+    reporting = np.bincount(part, known) > 0
+    if not reporting.all():
+        notes.append(
+            f"The sum leaves out {count_of(int((~reporting).sum()), 'part')} with no value on any date."
+        )
+    reported = np.bincount(when, known)
+    partial = (np.bincount(when, ~known & reporting[part]) > 0) & (reported > 0)
+    values[partial | (reported == 0)] = math.nan
+    if (partial & shown).any():
+        first = selection.timeline.label(days[partial & shown][0])
+        count = count_of(int((partial & shown).sum()), "date")
+        notes.append(f"The sum is left missing on {count} where a part of it is missing, first on {first}.")
+
+    first_date, last_date = np.full(len(reporting), len(days)), np.zeros(len(reporting), np.int64)
+    np.minimum.at(first_date, part, when)
+    np.maximum.at(last_date, part, when)
+    begun = np.cumsum(np.bincount(first_date, minlength=len(days)))
+    ended = np.append(0, np.cumsum(np.bincount(last_date, minlength=len(days)))[:-1])
+    if (fewer := (per_date < len(reporting)) & shown).any():
+        notes.append(
+            f"On {count_of(int(fewer.sum()), 'date')} not all {len(reporting):,} parts have a row, "
+            f"last on {selection.timeline.label(days[fewer][-1])}."
+        )
+    return Sums(days, values, per_date < begun - ended, partial, list(dict.fromkeys(notes)), part)
+
+
+def _parts(
+    selection: Selection, columns: list[int], rows: Indices, when: Indices, amounts: Floats, are_rates: bool
+) -> tuple[Indices, list[str], list[str]]:
+    """Which part, such as a region, each entry belongs to; the columns that say so; and warnings."""
+    table = selection.table
+    part: Indices = np.zeros(len(when), np.int64)
+    told_apart = int(when.max()) + 1
+    keys, notes = [], []
+    for column in columns:
+        name = table.names[column]
+        codes, labels = table.grid.cells(column, rows).labels()
+        finer = crossed(part, codes)
+        if (count := count_pairs(finer, when)) == told_apart:
+            continue
+        part, told_apart = finer, count
+        keys.append(quoted(name))
+        if table.holds(column, rows) == "date":
+            notes.append(
+                f"The rows summed have different dates in {quoted(name)}. If those are versions of one "
+                "report, the sum counts them all: name the column as_of, or pick one with --where."
+            )
+        else:
+            notes += _total_among(name, codes, labels, when, amounts, are_rates)
+        if told_apart == len(when):
+            return part, keys, notes
+    notes.append(
+        f"No label tells {count_of(len(when) - told_apart, 'row')} from another of the same date. They are "
+        "summed, which is wrong if they are duplicates or later versions."
+    )
+    return part, keys, notes
+
+
+def may_be_total(label: str, at: int, amounts: Floats, are_rates: bool = False) -> bool:
+    """Whether the name of `amounts[at]` suggests a total of the others, and its size allows that.
+
+    The rate of a whole lies among those of its parts, so its size rules out nothing.
+    """
+    if not suggests(label, "whole"):
+        return False
+    others = np.sort(np.delete(amounts, at))
+    own = 1.02 * amounts[at]  # published totals and their parts may be rounded
+    if own >= others.sum():
+        return True
+    # A subtotal holds at least two parts. A total is the largest, even beside parts that overlap.
+    if suggests(label, "total") or "subtotal" in label.casefold():
+        return are_rates or bool(own >= others[:2].sum())
+    is_proper_name = " " in label and not label.casefold().startswith(("all ", "both "))
+    return not is_proper_name and (are_rates or bool(own >= others[-1]))
+
+
+def _total_among(
+    name: str, codes: Indices, labels: list[str], when: Indices, amounts: Floats, are_rates: bool
+) -> list[str]:
+    """A warning if one label seems to be the total of the others, by its name or by its numbers."""
+    totals = np.bincount(codes, amounts).astype(float)
+    largest = int(np.argmax(totals))
+    own = np.bincount(when, amounts * (codes == largest))
+    rest = np.bincount(when, amounts) - own
+    active = (own != 0) & (rest != 0)
+    named = [label for at, label in enumerate(labels[:5000]) if may_be_total(label, at, totals, are_rates)]
+    advice = "Use --where to keep either it or its parts."
+    equal = active.any() and np.mean(np.isclose(own, rest, rtol=0.02)[active]) >= 0.9
+    # With a country, its states and their towns in one table, each level holds the whole once.
+    if active.sum() > 3 and len(labels) > 2 and totals[largest] > 1.05 * np.sort(totals)[-2]:
+        ratios = (1 / 2, 1 / 3) if labels[largest] else (2, 3)
+        equal = equal or any(np.isclose(own, k * rest, rtol=0.002)[active].mean() >= 0.9 for k in ratios)
+    if named or (equal and len(labels) > 2):
+        label = named[0] if named and labels[largest] not in named else labels[largest]
+        verdict = f"{quoted(label) if label else 'The empty label'} in {quoted(name)} looks like a total"
+        return [f"{verdict}, so the sum counts its parts twice. {advice}"]
+    if len(labels) > 3 and labels[largest] and active.sum() > 3 and (own >= rest)[active].all():
+        verdict = f"{quoted(labels[largest])} in {quoted(name)} exceeds all the others together on every date"
+        return [f"{verdict}. If it is their total, the sum counts them twice. {advice}"]
+    return []

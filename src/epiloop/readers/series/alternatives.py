@@ -1,0 +1,160 @@
+"""Rows that are alternatives to one another, and so are never summed: targets, repeats and versions."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epiloop.errors import InputError
+from epiloop.readers.formats.tables import Table
+from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, normalized, quoted
+from epiloop.readers.series import hubs
+from epiloop.readers.series.parts import (
+    count_pairs,
+    crossed,
+    fewest_columns,
+    is_remark,
+    label_columns,
+    parts_by,
+)
+from epiloop.readers.series.versions import names_versions
+
+if TYPE_CHECKING:
+    from epiloop.readers.series.layouts import Selection
+
+_GROUP = re.compile(r"location|region|state|province|county|district|country|fips|geo value|age( group)?|sex")
+
+
+def one_of_each(
+    selection: "Selection", measure: str, rows: Indices, days: Floats, values: Floats
+) -> tuple[Mask, list[str]]:
+    """Which entries to keep, so that each part has one value on each date; and notes."""
+    _check_one_target(selection, rows)
+    _check_versions_have_dates(selection, measure, rows, days)
+    table = selection.table
+    repeats = _repeat_columns(selection, measure)
+    everything = np.ones(len(rows), bool)
+    if not (repeats or selection.versions):
+        return everything, []
+    times = selection.versions.times[rows] if selection.versions else np.zeros(len(rows))
+    copy: Indices = np.zeros(len(rows), np.int64)
+    for at in repeats:
+        copy = crossed(copy, table.grid.cells(at, rows).codes)
+    when = np.unique(days, return_inverse=True)[1]
+    edition = crossed(crossed(when, np.unique(times, return_inverse=True)[1]), copy)
+    if edition.max() == when.max():
+        return everything, []
+    others = [at for at in selection.other_columns if at not in repeats and table.names[at] != measure]
+    # A backtest comes here for each location and date, and judging a column is slow.
+    columns = [at for at in others if len(table.grid.cells(at, rows).distinct) > 1]
+    if columns:
+        columns = [at for at in label_columns(selection, measure, rows, when) if at in columns]
+    part, notes = _parts(table, columns, rows, when, edition)
+    cell = crossed(when, part)
+    if selection.timeline.wide:  # every version has a cell for every date, even those that it does not cover
+        times = np.where(np.isnan(values) & (_largest(cell, ~np.isnan(values)) > 0), -np.inf, times)
+    keep = times == _largest(cell, times)
+    older = keep & (times < _largest(when, times)) & ~np.isnan(values) & (days >= selection.since)
+    if older.any():
+        notes.append(
+            f"On {count_of(len(np.unique(days[older])), 'date')} the latest version lacks a part, which is "
+            f"taken from an earlier one, last on {selection.timeline.label(days[older].max())}."
+        )
+    if repeats:
+        keep[keep] = _one_copy(table, repeats, rows[keep], cell[keep], copy[keep], values[keep])
+    return keep, notes
+
+
+def _repeat_columns(selection: "Selection", measure: str) -> list[int]:
+    table = selection.table
+    has_rounds = hubs.column_named(table, "target end date") is not None
+    wanted = hubs.REPEATS + hubs.ROUNDS * has_rounds
+    return [
+        at
+        for at in selection.other_columns
+        if normalized(table.names[at]) in wanted and table.names[at] != measure
+    ]
+
+
+def _one_copy(
+    table: Table, repeats: list[int], rows: Indices, cell: Indices, copy: Indices, values: Floats
+) -> Mask:
+    """One copy of each observation, which has a value if any has. Copies must agree."""
+    each = crossed(cell, copy)
+    amounts = np.nan_to_num(np.bincount(each, values)[each], nan=-np.inf)
+    agrees = amounts == _largest(cell, amounts)
+    if (differs := ~agrees & np.isfinite(amounts)).any():
+        clashing = rows[cell == cell[np.argmax(differs)]]
+        name = next(table.names[at] for at in repeats if len(table.grid.cells(at, clashing).texts) > 1)
+        message = f"rows of one date differ in {quoted(name)} and in value, and cannot be summed"
+        hint = f"Choose with --where {name}=VALUE. If this is a table of forecasts, give the reports instead."
+        raise InputError("F009", message, table.grid.place(rows[np.argmax(differs)]), hint)
+    return np.asarray(copy == _largest(cell, np.where(agrees, copy, -1).astype(float)))
+
+
+def _check_one_target(selection: "Selection", rows: Indices) -> None:
+    """Targets are summed only if the user lists them."""
+    table = selection.table
+    if hubs.target_column(table) not in selection.filtered and len(found := hubs.targets(table, rows)) > 1:
+        raise hubs.several_targets(table, found)
+
+
+def _check_versions_have_dates(selection: "Selection", measure: str, rows: Indices, days: Floats) -> None:
+    """Nothing says when a version such as "v2" or "final" was published, or which is the latest."""
+    table = selection.table
+    for at in selection.other_columns:
+        name = table.names[at]
+        if not names_versions(name) or name == measure or at in selection.filtered:
+            continue
+        when = np.unique(days, return_inverse=True)[1]
+        columns = [other for other in label_columns(selection, measure, rows, when) if other != at]
+        edition = crossed(when, table.grid.cells(at, rows).labels()[0])
+        cell = crossed(when, _parts(table, columns, rows, when, edition)[0])
+        if count_pairs(cell, edition) > cell.max() + 1:
+            message = f"rows of one date are different versions, and {quoted(name)} does not say of which day"
+            hint = f"Choose one with --where {name}=VALUE, or give the dates of publication in that column."
+            raise InputError("D016", message, hint=hint)
+
+
+def _largest(group: Indices, values: Floats | Indices | Mask) -> Floats:
+    """For each entry, the largest value in its group."""
+    largest = np.full(int(group.max()) + 1, -np.inf)
+    np.maximum.at(largest, group, values)
+    return largest[group]
+
+
+def _parts(
+    table: Table, columns: list[int], rows: Indices, when: Indices, edition: Indices
+) -> tuple[Indices, list[str]]:
+    """The part, such as a region, of each entry, by the fewest columns that tell apart the rows of an edition.
+
+    An edition is one version of one date. A label that is not needed there may change between versions, as a
+    status does, and would then make two parts of one.
+    """
+    optional = [at for at in columns if not _GROUP.fullmatch(normalized(table.names[at]))]
+    part = parts_by(table, fewest_columns(table, columns, optional, rows, edition), rows)
+    notes = [
+        f"The label in {quoted(table.names[at])} changes between versions, and the later row replaces the "
+        "earlier. If the rows are parts of a sum, read each with --where."
+        for at in optional
+        if not is_remark(table, at)
+        and count_pairs(crossed(part, parts_by(table, [at], rows)), when) > count_pairs(part, when)
+    ]
+    return part, notes
+
+
+def listed_cases(selection: "Selection") -> tuple[Indices, list[str]]:
+    """The rows of a line list, whose versions are either copies of the whole list or additions to it."""
+    rows, versions = selection.rows, selection.versions
+    _check_one_target(selection, rows)
+    if versions is None or not np.ptp(versions.times[rows]):
+        return rows, []
+    days = selection.timeline.days
+    latest = rows[versions.times[rows] == versions.times[rows].max()]
+    earlier = np.setdiff1d(rows, latest)
+    if np.isin(np.unique(days[earlier]), days[latest]).mean() >= 0.9:
+        return latest, []
+    name = quoted(selection.table.names[versions.column])
+    return rows, [
+        f"The rows of every version in {name} are counted, as the latest does not repeat the others."
+    ]

@@ -1,0 +1,162 @@
+"""Marks that reporting leaves on a series. They are found and described here, never changed."""
+
+import calendar
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiloop.readers.options import Kind
+from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, some
+
+_NEIGHBOURS = 7
+_SMALLEST_BACKLOG = 20
+
+
+@dataclass(frozen=True)
+class Oddity:
+    """Something in a series that reporting, not the epidemic, may have put there."""
+
+    name: str  # also the name of its repair, where there is one
+    text: str
+    days: tuple[float, ...] = ()
+
+
+def false_zeros(values: Floats) -> Mask:
+    """Zeros in a running total that has been well above zero."""
+    return np.asarray((values == 0) & (np.fmax.accumulate(values) >= 5))
+
+
+def increments(values: Floats, kind: Kind) -> Floats:
+    """What each report adds: NaN where there is no report, and for the first of a running total."""
+    if kind != "cumulative":
+        return values.copy()
+    added = np.full(len(values), np.nan)
+    known = np.flatnonzero(~np.isnan(values))
+    added[known[1:]] = np.diff(values[known])
+    return added
+
+
+def backlogs(added: Floats, daily: bool) -> Indices:
+    """Reports that dwarf those on both sides, and those on the same weekday a week before and after."""
+    known = np.flatnonzero(~np.isnan(added))
+    if len(known) < _NEIGHBOURS:
+        return known[:0]
+    counts = added[known]
+    reach = _NEIGHBOURS if daily else 2
+    padded = np.pad(counts, reach)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
+    others = np.maximum(windows[:, :reach].max(axis=1), windows[:, reach + 1 :].max(axis=1))
+    factor = np.full(len(counts), 2.5)
+    factor[[0, -1]] = 4  # seen from one side only, fast growth looks the same
+    towering = counts > factor * others + 3 * np.sqrt(np.abs(others))
+    return np.asarray(known[towering & (counts >= _SMALLEST_BACKLOG)])
+
+
+def weekday_factors(days: Floats, added: Floats) -> Floats | None:
+    """Each weekday's reports relative to the average, Monday first, if they differ beyond chance."""
+    span = int(days[-1] - days[0]) + 1
+    if span < 28:
+        return None
+    daily = np.full(span, np.nan)
+    daily[(days - days[0]).astype(int)] = np.maximum(added, 0)
+    trend = np.convolve(daily, np.ones(7) / 7, "valid")
+    usable = trend >= 3
+    ratios = daily[3:-3][usable] / trend[usable]
+    weekday = ((np.arange(3, span - 3) + int(days[0]) - 1) % 7)[usable]
+    counts = np.bincount(weekday, minlength=7)
+    if counts.min() < 3:
+        return None
+    factors = np.bincount(weekday, ratios) / counts
+    within = ((ratios - factors[weekday]) ** 2).sum() / (len(ratios) - 7)
+    between = (counts * (factors - ratios.mean()) ** 2).sum() / 6
+    # An analysis of variance, with a strict threshold because the ratios are not independent.
+    return factors if between > 7 * within and np.ptp(factors) > 0.2 else None
+
+
+def find_oddities(
+    days: Floats,
+    values: Floats,
+    kind: Kind,
+    period: float,
+    dated: bool,
+    label: Callable[[float], str],
+    lengths: Floats | None = None,
+) -> list[Oddity]:
+    """`lengths` are the days in each count, where the user has said that counts cover the gaps between them."""
+    found = []
+
+    def add(name: str, where: Indices, text: str) -> None:
+        if len(where):
+            found.append(Oddity(name, text, tuple(days[where].tolist())))
+
+    def largest(where: Indices, amounts: Floats) -> str:
+        ranked = where[np.argsort(-np.abs(amounts[where]), kind="stable")]
+        return some([f"{amounts[at]:,.10g} on {label(days[at])}" for at in ranked])
+
+    missing = np.flatnonzero(np.isnan(values))
+    listing = some([label(day) for day in days[missing]])
+    add("missing", missing, f"No value on {count_of(len(missing), 'date')}: {listing}. Missing is not zero.")
+    if lengths is None:
+        found += _spacing(days, values, kind, period, label)
+
+    if kind == "cumulative":
+        zeros = np.flatnonzero(false_zeros(values))
+        if len(zeros):
+            first, count = label(days[zeros[0]]), count_of(len(zeros), "report")
+            text = f"The running total drops to zero on {first}, for {count} in all."
+            add("zeros", zeros, f"{text} --repair zeros makes them missing.")
+        values = np.where(false_zeros(values), np.nan, values)
+    added = increments(values, kind)
+    negative = np.flatnonzero(added < 0)
+    if kind == "prevalence":
+        add("corrections", negative, f"Negative values, which no stock can have: {largest(negative, added)}.")
+        return found
+    what = "Decreases in the running total" if kind == "cumulative" else "Negative counts"
+    repair = "--repair corrections takes them from earlier counts."
+    add("corrections", negative, f"{what}, probably corrections: {largest(negative, added)}. {repair}")
+
+    rates = added.copy() if lengths is None else added / np.maximum(lengths / period, 1)
+    if kind == "cumulative":  # the report after a gap rightly holds more
+        known = np.flatnonzero(~np.isnan(values))
+        rates[known[1:]] /= np.maximum(np.diff(days[known]) / period, 1)
+    dumps = backlogs(rates, period == 1)
+    repair = "--repair backlogs spreads them over earlier dates."
+    add("backlogs", dumps, f"Spikes, probably backlogs: {largest(dumps, added)}. {repair}")
+    if dated and period == 1:
+        rates[dumps] = np.nan
+        if (factors := weekday_factors(days, rates)) is not None:
+            high, low = (
+                f"{calendar.day_name[int(at)]}s {factors[at]:.0%}"
+                for at in (factors.argmax(), factors.argmin())
+            )
+            text = f"A weekday effect: {high} of the average, {low}. --repair weekdays sums whole weeks."
+            found.append(Oddity("weekdays", text))
+    return found
+
+
+def _spacing(
+    days: Floats, values: Floats, kind: Kind, period: float, label: Callable[[float], str]
+) -> list[Oddity]:
+    found = []
+    gaps = np.diff(days)
+    slack = 3 if period >= 28 else 1e-6
+    if len(uneven := np.flatnonzero(np.abs(gaps - period) > slack)):
+        listing = some([f"{gaps[at]:g} before {label(days[at + 1])}" for at in uneven])
+        text = f"Gaps other than the usual {period:g} in days between dates: {listing}."
+        if kind == "incidence":
+            text += " If a date with no row had no cases, give --absent zero;"
+            text += " if the next count holds them, --covers gap."
+        found.append(Oddity("gaps", text, tuple(days[uneven + 1].tolist())))
+    reported = days[~np.isnan(values)]
+    steps = np.diff(reported)
+    if kind == "incidence" and len(steps) >= 4:
+        runs = np.lib.stride_tricks.sliding_window_view(steps, 4)
+        if (slower := (np.ptp(runs, axis=1) == 0) & (runs[:, 0] > 1.5 * period + slack)).any():
+            at = int(np.argmax(slower))
+            text = (
+                f"From {label(reported[at])} values come every {steps[at]:g} days, yet each is taken to "
+                f"cover {period:g}. If each holds all the days since the one before, give --covers gap."
+            )
+            found.append(Oddity("cadence", text))
+    return found

@@ -1,0 +1,101 @@
+"""What a series measures, and how often."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epiloop.readers.options import KINDS, Kind
+from epiloop.readers.parsing.cells import Floats
+from epiloop.readers.parsing.column_names import suggests
+from epiloop.readers.series.running_totals import is_plainly_cumulative
+
+_CONVINCING_RISES = 20
+_LONG_CLIMB = 60  # rises
+
+
+def usual_spacing(days: Floats, default: float) -> float:
+    """The commonest gap between dates; of equally common ones, the shortest."""
+    if len(days) < 2:
+        return default
+    gaps, counts = np.unique(np.maximum(np.round(np.diff(days), 9), 1e-9), return_counts=True)
+    commonest = float(gaps[np.argmax(counts)])
+    # Dates that are sparse but share a step, such as every week bar the gaps, have that step.
+    if gaps[0] == default and not (gaps % default).any() and 3 * counts[0] >= counts.max() and commonest != 7:
+        return default
+    return commonest
+
+
+def cadence(days: Floats, period: float) -> str:
+    gaps = np.diff(days)
+    slack = 3 if period >= 28 else 1e-6
+    if len(gaps) and np.mean(np.abs(gaps - period) <= slack) < 0.6:
+        return "irregular"
+    named = {1: "daily", 7: "weekly", 14: "fortnightly", 365: "yearly", 366: "yearly"}
+    return (
+        "monthly"
+        if 28 <= period <= 31
+        else named.get(round(period) if period > 300 or period % 1 == 0 else 0, f"every {period:g} days")
+    )
+
+
+class Guess(NamedTuple):
+    kind: Kind
+    note: str = ""  # where some doubt remains
+    is_open: bool = False  # whether it may as well be cumulative as incidence
+    is_from_shape: bool = False  # whether only a short climb speaks for it
+
+
+def guess_kind(name: str, values: Floats, target: str = "") -> Guess:
+    """The kind that the column's name, the rows' target, such as "wk inc flu hosp", and the shape suggest."""
+    known = values[~np.isnan(values)]
+    # A running total that is reset to zero, or has zeros for days without a report, is still one.
+    positive = known[known > 0]
+    steps = np.diff(positive)
+    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    mostly_positive = len(positive) > 0 and 2 * len(positive) > int(np.ptp(np.flatnonzero(known > 0)))
+    climbs = rises >= 2 and falls <= rises / 8 and positive[-1] >= 0.8 * np.quantile(positive, 0.9)
+    climbs = climbs and mostly_positive and (falls < 3 or _falls_are_isolated(steps))
+    level = len(positive) > 7 and rises > 0 and not falls and (known[np.argmax(known > 0) :] > 0).all()
+    doubt = "from its {}, but its {} suggests otherwise. Give --kind to be sure."
+
+    named = _named_kind(name)
+    # A target says "hosp" of admissions too, so only its "inc" or "cum" is evidence.
+    if named in (None, "prevalence") and _named_kind(target) in ("incidence", "cumulative"):
+        named = _named_kind(target)
+    if named == "cumulative":
+        odd = falls > rises / 3 and falls > 2
+        return Guess(
+            named, "The series is taken as cumulative " + doubt.format("name", "shape") if odd else ""
+        )
+    if named:
+        odd = climbs and not falls and rises >= _LONG_CLIMB
+        return Guess(
+            named, f"The series is taken as {named} " + doubt.format("name", "steady climb") if odd else ""
+        )
+    if suggests(name, "total") and not falls:
+        return Guess("cumulative")
+    if climbs or level:
+        if not (suggests(name, "absorbing") and not falls) and not is_plainly_cumulative(positive):
+            note = "The series hardly ever falls: it may be cumulative, or the incidence of one rising wave."
+            return Guess(
+                "incidence", f"{note} Give --kind to estimate from it.", is_open=True, is_from_shape=True
+            )
+        doubtful = rises < _CONVINCING_RISES or rises < min(100, 30 * falls)
+        note = "The series is taken as cumulative because it hardly ever falls. Give --kind to be sure."
+        return Guess("cumulative", note if doubtful else "", is_from_shape=rises < _LONG_CLIMB)
+    if rises >= 2 and mostly_positive and (falls <= rises / 3 or -steps[steps < 0].sum() < steps.sum() / 4):
+        note = "The series is taken as incidence, though it falls so little that it may be cumulative."
+        return Guess("incidence", f"{note} Give --kind to be sure.")
+    return Guess("incidence")
+
+
+def _named_kind(name: str) -> Kind | None:
+    if suggests(name, "cumulative") and not suggests(name, "rolling"):
+        return "cumulative"
+    return next((kind for kind in KINDS if kind != "cumulative" and suggests(name, kind)), None)
+
+
+def _falls_are_isolated(steps: Floats) -> bool:
+    """Corrections come singly, whereas an epidemic that has turned keeps falling."""
+    falling = steps < 0
+    return bool((falling[1:] & falling[:-1]).sum() <= falling.sum() / 3)

@@ -1,0 +1,325 @@
+"""Long tables, wide tables and line lists, each to the same thing: values with a date and a source row."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiloop.errors import InputError, suggest
+from epiloop.readers import limits
+from epiloop.readers.formats.grid import content
+from epiloop.readers.formats.tables import Table
+from epiloop.readers.options import ReadOptions
+from epiloop.readers.parsing import column_names as names
+from epiloop.readers.parsing.cells import (
+    Floats,
+    Indices,
+    Mask,
+    count_of,
+    quoted,
+    some,
+)
+from epiloop.readers.parsing.column_names import suggests
+from epiloop.readers.parsing.numbers import readings
+from epiloop.readers.series import alternatives, hubs
+from epiloop.readers.series.time_axis import Timeline, bound, dated_rows
+from epiloop.readers.series.versions import Versions, find_dates, read_versions
+
+ROWS = "rows"  # the column to ask for when each row is one case
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that pass the filters, as known on `until`. Those before `since` are kept, as history."""
+
+    table: Table
+    timeline: Timeline
+    rows: Indices
+    undated: Indices
+    since: float
+    until: float
+    versions: Versions | None
+    filtered: frozenset[int]  # the columns in which the user has chosen the labels
+
+    @property
+    def other_columns(self) -> list[int]:
+        """All but those that date the rows or their versions."""
+        dating = [*self.timeline.columns, *([self.versions.column] if self.versions else [])]
+        return sorted(set(range(len(self.table.names))) - set(dating))
+
+    def as_of(self, day: float) -> "Selection":
+        """Without the rows that are dated or were published after `day`."""
+        rows = self.rows
+        if self.versions:
+            rows = rows[self.versions.days[rows] <= day]
+        if not self.timeline.wide:
+            rows = rows[self.timeline.days[rows] <= day]
+        return replace(self, rows=rows, until=min(day, self.until))
+
+    def has_data(self) -> bool:
+        days = self.timeline.days if self.timeline.wide else self.timeline.days[self.rows]
+        return len(self.rows) > 0 and bool(((days >= self.since) & (days <= self.until)).any())
+
+    def covered_days(self) -> Floats:
+        """The dates on which the file had a row by `until`, whether or not that row passes the filters."""
+        known = self.timeline.days <= self.until
+        if self.versions and not self.timeline.wide:
+            known &= self.versions.days <= self.until
+            known[self.rows] = True
+        return np.unique(self.timeline.days[known])
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Values as the file gives them, before those of one date are summed."""
+
+    name: str
+    layout: str
+    days: Floats
+    values: Floats
+    rows: Indices | None  # None for a line list, which has been counted already
+    notes: list[str]
+
+    def subset(self, keep: Mask) -> "Entries":
+        if keep.all():
+            return self
+        rows = None if self.rows is None else self.rows[keep]
+        return replace(self, days=self.days[keep], values=self.values[keep], rows=rows)
+
+
+def select(table: Table, options: ReadOptions) -> Selection:
+    timeline, version_column = find_dates(table, options)
+    since, until = bound(timeline, options, "since"), bound(timeline, options, "until")
+    where = dict(options.get("where") or {})
+    rows = table.select(where)
+    if (target := options.get("target")) is not None:
+        rows = replace(table, rows=rows).select({"target": target})
+        where["target"] = target
+    filtered = frozenset(table.column(name) for name in where)
+    if hubs.column_named(table, "output type") not in filtered:
+        rows = hubs.without_indicators(table, rows)
+    undated = rows[:0]
+    if not timeline.wide:
+        rows, undated = dated_rows(table, timeline, rows)
+    versions = None if version_column is None else read_versions(table, version_column, rows, options)
+    whole = Selection(table, timeline, rows, undated, since, math.inf, versions, filtered)
+    selection = replace(replace(whole, versions=None).as_of(until), versions=versions)
+    if not selection.has_data():
+        days = timeline.days if timeline.wide else timeline.days[rows]
+        span = f"{timeline.label(days.min())} to {timeline.label(days.max())}"
+        raise InputError("D007", f"no data lie between --since and --until: the rows run from {span}")
+    if versions:
+        selection = _published_by_until(selection, versions, np.unique(versions.days[rows]))
+    if not timeline.wide:
+        _check_labels_are_filled(table, selection.rows, options)
+    return selection
+
+
+def _published_by_until(selection: Selection, versions: Versions, published: Floats) -> Selection:
+    name = selection.table.names[versions.column]
+    first = selection.timeline.label(versions.days[selection.rows].min())
+    if len(published) == 1 and published[0] > selection.until:
+        # With no other version to take, the user can only mean to cut this one short.
+        if versions.column not in selection.filtered:
+            selection.table.notes.append(
+                f"The only version in {quoted(name)} is that of {first}, so it may hold revisions made "
+                "after --until."
+            )
+        return selection
+    known = selection.as_of(selection.until)
+    if not known.has_data():
+        hint = f"The first version is that of {first}. To cut a later one short, choose it with --where {name}=DATE."
+        raise InputError("D007", "none of the dates chosen had been published by --until", hint=hint)
+    return known
+
+
+def _check_labels_are_filled(table: Table, rows: Indices, options: ReadOptions) -> None:
+    """Reports often label only the first row of each group, and a filter would then keep that row alone."""
+    for name in options.get("where") or {} if len(rows) < 100 else ():
+        column = table.column(name)
+        following = table.rows[np.minimum(np.flatnonzero(np.isin(table.rows, rows)) + 1, len(table.rows) - 1)]
+        if all(table.grid.texts(column, rows)) and not any(table.grid.texts(column, following)):
+            table.notes.append(
+                f"The rows after those chosen have nothing in {quoted(table.names[column])}, and are left out. "
+                "If they belong to the label above them, fill it in."
+            )
+
+
+def measures(selection: Selection) -> list[int]:
+    """The numeric columns that may be a series, unlike codes, ages and coordinates."""
+    table = selection.table
+    return [
+        at
+        for at in selection.other_columns
+        if not _is_label(table.names[at])
+        and table.holds(at, selection.rows) == "number"
+        and not _numbers_the_rows(selection, at)
+    ]
+
+
+def _is_label(name: str) -> bool:
+    return suggests(name, "code", "age", "day", "month", "year", "week") and not suggests(
+        name, "count", "incidence"
+    )
+
+
+def _numbers_the_rows(selection: Selection, column: int) -> bool:
+    """Whether a column runs 1, 2, 3 down rows that share dates, as case numbers do."""
+    rows = selection.table.rows[:200]
+    texts = selection.table.grid.texts(column, rows)
+    counts_up = any(texts == [str(first + at) for at in range(len(rows))] for first in (0, 1))
+    return counts_up and len(rows) > 2 and _is_irregular(selection)
+
+
+def _is_irregular(selection: Selection) -> bool:
+    """A table of counts has about as many rows on each date, whereas cases come irregularly."""
+    per_day = np.unique(selection.timeline.days[selection.rows], return_counts=True)[1]
+    return bool(per_day.max() > 1 and np.bincount(per_day).max() <= 0.8 * len(per_day))
+
+
+def obvious_column(selection: Selection) -> str | None:
+    """The series meant when none is named, or None if the user must choose."""
+    table, others = selection.table, selection.other_columns
+    if declared := hubs.value_column(table):
+        return declared
+    found = measures(selection)
+    irregular = _is_irregular(selection)
+    counts = any(
+        suggests(table.names[at], "count")
+        and not suggests(table.names[at], "code")
+        and not _numbers_the_rows(selection, at)
+        for at in others
+    )
+    ages = any(
+        suggests(table.names[at], "age") and table.holds(at, selection.rows) == "number" for at in others
+    )
+    numbered = any(_numbers_the_rows(selection, at) for at in others)
+    if not counts and ((ages and numbered) if found else (ages or irregular)):
+        return ROWS
+    # A lone number on irregular rows may be a count, or the temperature of a case.
+    if len(found) == 1 and (counts or not irregular or selection.versions or _has_few_labels(selection)):
+        return table.names[found[0]]
+    return None
+
+
+def _has_few_labels(selection: Selection) -> bool:
+    """Whether one column, such as the region, tells apart all rows of a date."""
+    table, rows = selection.table, selection.rows[:100_000]
+    for at in selection.other_columns:
+        if table.holds(at, rows) == "text" or suggests(table.names[at], "code"):
+            cells = table.grid.cells(at, rows)
+            pairs = set(zip(selection.timeline.days[rows].tolist(), cells.codes.tolist(), strict=True))
+            if len(pairs) == len(rows) > 1.5 * len(cells.distinct):
+                return True
+    return False
+
+
+def entries(selection: Selection, column: str | None) -> Entries:
+    """The values of a column, with one for each part and date where the file offers alternatives."""
+    found = _wide(selection, column) if selection.timeline.wide else _long(selection, column)
+    if found.rows is None:
+        return found
+    keep, notes = alternatives.one_of_each(selection, found.name, found.rows, found.days, found.values)
+    if selection.timeline.wide and selection.versions and not np.isnan(found.values).all():
+        # The header also has the dates that only later versions cover.
+        keep &= found.days <= found.days[~np.isnan(found.values)].max()
+    return replace(found.subset(keep), notes=found.notes + notes)
+
+
+def _long(selection: Selection, column: str | None) -> Entries:
+    table = selection.table
+    name = column if column is not None else obvious_column(selection)
+    if name is None:
+        offered = [table.names[at] for at in measures(selection) or selection.other_columns]
+        hint = f'Choose with --column: {some(offered, 30)}. If each row is one case, give "{ROWS}".'
+        raise InputError("D006", f'"{table.file}" has no one obvious column of values', hint=hint)
+    if name == ROWS and not names.matches(ROWS, table.names):
+        return _counted(selection)
+    at = table.column(name)
+    if at in selection.timeline.columns:
+        raise InputError("D006", f"the column {quoted(table.names[at])} holds the dates, not values")
+    rows = selection.rows
+    values, notes = table.numbers(at, rows)
+    notes += table.short_rows(rows) + _left_out(selection, at)
+    return Entries(table.names[at], "long", selection.timeline.days[rows], values, rows, notes)
+
+
+def _left_out(selection: Selection, column: int | None) -> list[str]:
+    grid, rows = selection.table.grid, selection.undated
+    if not len(rows):
+        return []
+    note = f"Left out {count_of(len(rows), 'row')} with no date"
+    if column is not None:
+        cells = grid.cells(column, rows)
+        mark = selection.table.decimal or "."
+        amounts = [found.get(mark, found.get(",", 0)) for found in map(readings, cells.texts)]
+        if amount := np.array(amounts)[cells.codes].sum():
+            note += f", holding {amount:,.10g} in all"
+    first = grid.place(rows[0])
+    return [f"{note}; the first is line {first.line}: {quoted(first.text)}."]
+
+
+def _counted(selection: Selection) -> Entries:
+    timeline = selection.timeline
+    rows, notes = alternatives.listed_cases(selection)
+    days = timeline.days[rows]
+    covered = selection.covered_days()
+    if not timeline.dated and (covered % 1).any():
+        days, covered = np.ceil(days), np.unique(np.ceil(covered))
+    if covered[-1] - covered[0] > limits.LINE_LIST_DAYS:
+        raise limits.too_large(selection.table.file, limits.LINE_LIST_DAYS, "days in a line list")
+    if timeline.unit <= 7:
+        weekly = timeline.unit == 7 or (len(covered) > 5 and not (np.diff(covered) % 7).any())
+        covered = np.union1d(covered, np.arange(covered[0], covered[-1], 7 if weekly else 1))
+    values = np.bincount(np.searchsorted(covered, days), minlength=len(covered)).astype(float)
+    return Entries(ROWS, "line list", covered, values, None, [*notes, *_left_out(selection, None)])
+
+
+def _wide(selection: Selection, label: str | None) -> Entries:
+    table, timeline, rows = selection.table, selection.timeline, selection.rows
+    name = "value"
+    if label is not None and label.strip().lower() != name:
+        name, rows = label, _labelled_rows(selection, label)
+    wanted = timeline.days <= selection.until
+    columns = np.array(timeline.columns)[wanted].tolist()
+    notes = []
+    probes = columns[:3] + columns[-3:]
+    samples = zip(*(table.grid.texts(at, rows) for at in probes), strict=True)
+    is_note = np.array([not {"number", "missing"} & set(map(content, cells)) for cells in samples])
+    is_note &= np.isin(rows, table.grid.blank(rows, min(columns))) | _repeats_header(table, rows, columns[0])
+    if is_note.any() and not is_note.all():
+        first = table.grid.place(rows[is_note][0])
+        count = count_of(int(is_note.sum()), "row")
+        notes.append(
+            f"Left out {count} with no values; the first is line {first.line}: {quoted(first.text)}."
+        )
+        rows = rows[~is_note]
+    values, parse_notes = table.parse(table.grid.stacked(columns, rows), rows)
+    days = np.repeat(timeline.days[wanted], len(rows))
+    notes += parse_notes + table.short_rows(rows)
+    return Entries(name, "wide by date", days, values, np.tile(rows, len(columns)), notes)
+
+
+def _repeats_header(table: Table, rows: Indices, column: int) -> Mask:
+    return table.grid.cells(column, rows).where(lambda text: text == table.names[column])
+
+
+def _labelled_rows(selection: Selection, label: str) -> Indices:
+    """In a table that is wide by date the series are rows, so a "column" is a label that rows carry."""
+    table, known, found = selection.table, [], {}
+    for at in selection.other_columns:
+        cells = table.grid.cells(at, selection.rows)
+        known += [text for text in cells.texts if content(text) == "text"]
+        if hits := names.matches(label, cells.texts):
+            found[table.names[at]] = selection.rows[np.isin(cells.codes, hits)]
+    if not found:
+        message = f'"{table.file}" has a column for each date, and no row labelled {quoted(label)}'
+        raise InputError(
+            "D006",
+            message,
+            hint=f'Pick rows with --where, and call the series "value". {suggest(label, known)}',
+        )
+    if len({rows.tobytes() for rows in found.values()}) > 1:
+        message = f"{quoted(label)} stands in more than one column: {some(list(found))}"
+        raise InputError("D006", message, hint="Pick the rows with --where.")
+    return next(iter(found.values()))

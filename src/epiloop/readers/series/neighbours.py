@@ -1,0 +1,100 @@
+"""What the rest of a file shows of a series' kind: its other columns, and its other locations."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from epiloop.errors import InputError
+from epiloop.readers.options import ReadOptions
+from epiloop.readers.parsing.cells import Floats, quoted
+from epiloop.readers.parsing.column_names import suggests
+from epiloop.readers.series import hubs, layouts
+from epiloop.readers.series.aggregation import Sums, sum_by_date
+from epiloop.readers.series.kinds import Guess, guess_kind
+from epiloop.readers.series.layouts import Entries, Selection
+
+_MOST_COLUMNS = 30
+_MOST_LOCATIONS = 60
+_ENOUGH_VOTES = 16
+
+
+def settle_kind(
+    selection: Selection, entries: Entries, sums: Sums, guess: Guess, options: ReadOptions
+) -> Guess:
+    """A doubtful guess from the shape, or a better one. Nothing after `until` is looked at."""
+    if found := _from_columns(selection, entries, sums):
+        return found
+    if guess.is_open and _totals_elsewhere(selection, entries, options):
+        note = "The series is taken as cumulative, like those of the file's other locations."
+        return Guess("cumulative", f"{note} Give --kind to be sure.")
+    return guess
+
+
+def _from_columns(selection: Selection, entries: Entries, sums: Sums) -> Guess | None:
+    """The kind, if another column is this one's running sum or its differences."""
+    found = None
+    for at in [] if selection.timeline.wide else layouts.measures(selection)[:_MOST_COLUMNS]:
+        name = selection.table.names[at]
+        other = None if name == entries.name else _sums(selection, name)
+        if other is None or not np.isin(sums.days, other.days).all():
+            continue
+        values = other.values[np.searchsorted(other.days, sums.days)]
+        if _are_differences(sums.values, values):
+            return Guess("incidence")
+        # New counts have a "change" too, so the name must say that the differences are new counts.
+        is_new = suggests(name, "incidence") and not suggests(name, "difference")
+        if is_new and _are_differences(values, sums.values):
+            note = f"The series is taken as cumulative, since {quoted(name)} holds its increases."
+            found = Guess("cumulative", note)
+    return found
+
+
+def _are_differences(counts: Floats, totals: Floats) -> bool:
+    steps = np.diff(totals)
+    telling = np.abs(steps) + np.abs(counts[1:]) > 0
+    agree = np.isclose(steps, counts[1:])[telling]
+    return bool(agree.sum() >= max(3, 0.9 * len(agree)))
+
+
+def _totals_elsewhere(selection: Selection, entries: Entries, options: ReadOptions) -> bool:
+    """Whether nearly all other locations hardly ever fall, and a good share are plainly running totals."""
+    guesses = []
+    for values in _other_locations(selection, entries, options):
+        if np.count_nonzero(np.diff(values[values > 0])) >= 2:
+            guesses.append(guess_kind("", values))
+        if len(guesses) == _ENOUGH_VOTES:
+            break
+    plain = sum(guess.kind == "cumulative" for guess in guesses)
+    rising = plain + sum(guess.is_open for guess in guesses)
+    return plain >= max(1, len(guesses) / 4) and rising >= 0.85 * len(guesses)
+
+
+def _other_locations(selection: Selection, entries: Entries, options: ReadOptions) -> Iterator[Floats]:
+    """The same column with only the place changed: another filter may pick another quantity."""
+    table = selection.table
+    where = dict(options.get("where") or {})
+    places = [name for name in where if suggests(table.names[table.column(name)], "place")]
+    if not places:
+        return
+    rows = table.select({name: value for name, value in where.items() if name not in places})
+    if (target := options.get("target")) is not None:
+        rows = replace(table, rows=rows).select({"target": target})
+    if hubs.column_named(table, "output type") not in selection.filtered:
+        rows = hubs.without_indicators(table, rows)
+    everywhere = replace(selection, rows=rows, undated=rows[:0]).as_of(selection.until)
+    rows = np.setdiff1d(everywhere.rows, table.select({name: where[name] for name in places}))
+    if not len(rows):
+        return
+    labels = [table.grid.cells(table.column(name), rows).labels()[0] for name in places]
+    location = np.unique(np.column_stack(labels), axis=0, return_inverse=True)[1].ravel()
+    for at in np.unique(location)[:_MOST_LOCATIONS]:
+        if sums := _sums(replace(everywhere, rows=rows[location == at]), entries.name):
+            yield sums.values[~sums.incomplete]
+
+
+def _sums(selection: Selection, name: str) -> Sums | None:
+    try:
+        return sum_by_date(selection, layouts.entries(selection, name))
+    except InputError:  # a fault in cells that the user did not ask for
+        return None

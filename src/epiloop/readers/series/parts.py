@@ -1,0 +1,83 @@
+"""The labels, such as a region or an age group, that tell apart the rows of one date."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epiloop.readers.formats.grid import content, spread
+from epiloop.readers.formats.tables import Table
+from epiloop.readers.parsing.cells import Indices, normalized
+from epiloop.readers.parsing.column_names import suggests
+
+if TYPE_CHECKING:
+    from epiloop.readers.series.layouts import Selection
+
+_REMARK = re.compile(r"status|note|remark|comment|flag|provisional|preliminary|final|source|file")
+
+
+def crossed(first: Indices, second: Indices) -> Indices:
+    """A number, from 0 and without gaps, for each combination of two groupings."""
+    codes = first.astype(np.int64) * (int(second.max()) + 1) + second
+    if codes.max() > 4 * len(codes):
+        return np.asarray(np.unique(codes, return_inverse=True)[1])
+    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+
+def count_pairs(first: Indices, second: Indices) -> int:
+    return int(crossed(first, second).max()) + 1
+
+
+def parts_by(table: Table, columns: list[int], rows: Indices) -> Indices:
+    """A number for each combination of labels in these columns."""
+    part: Indices = np.zeros(len(rows), np.int64)
+    for at in columns:
+        part = crossed(part, table.grid.cells(at, rows).labels()[0])
+    return part
+
+
+def is_remark(table: Table, column: int) -> bool:
+    return table.holds(column) != "text" or bool(_REMARK.search(normalized(table.names[column])))
+
+
+def fewest_columns(
+    table: Table, columns: list[int], optional: list[int], rows: Indices, within: Indices
+) -> list[int]:
+    """Those of `columns` that are needed to tell apart the rows of each group in `within`.
+
+    Backward elimination among the `optional` ones, which drops first the column that multiplies the parts most:
+    a region keeps its name from date to date, whereas a status or a count changes.
+    """
+    told_apart = count_pairs(parts_by(table, columns, rows), within)
+    while True:
+        choices = []
+        for position, at in enumerate(columns):
+            if at in optional:
+                part = parts_by(table, columns[:position] + columns[position + 1 :], rows)
+                if count_pairs(part, within) == told_apart:
+                    choices.append((not is_remark(table, at), int(part.max()), -position, at))
+        if not choices:
+            return columns
+        columns = [at for at in columns if at != min(choices)[-1]]
+
+
+def label_columns(selection: "Selection", measure: str, rows: Indices, when: Indices) -> list[int]:
+    """The columns of labels. Names come before codes, as they make better notes; remarks come last."""
+    table = selection.table
+    busiest = spread(rows[when == np.argmax(np.bincount(when))], 5000)
+    found = []
+    for at in selection.other_columns:
+        name, holds = table.names[at], table.holds(at, selection.rows)
+        texts = table.grid.cells(at, busiest).texts
+        sample = table.grid.cells(at, spread(selection.rows, 1000))
+        # Unlike a measure, a numeric code has the same few values on every date.
+        recurs = 1 < len(texts) == len(sample.texts) <= len(sample.codes) / 2
+        is_label = holds in ("text", "date") or suggests(name, "code", "age") or (recurs and name != measure)
+        if is_label or (holds == "empty" and len(texts) > 1):
+            wordy = np.mean([len(text) > 5 and content(text) == "text" for text in texts]) > 0.5
+            sparse = sample.where(lambda text: not text).mean() > 0.5
+            # A column that numbers the rows would make each row a part of its own.
+            serial = len(sample.texts) == len(sample.codes) > 2 * len(busiest)
+            if not serial:
+                found.append((len(texts) == 1, holds == "number", sparse, not wordy, at))
+    return [at for *_, at in sorted(found)]

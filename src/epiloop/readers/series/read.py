@@ -1,0 +1,276 @@
+"""Time series from any data file: the one reader behind every command."""
+
+import datetime
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Unpack
+
+import numpy as np
+
+from epiloop.errors import InputError, suggest
+from epiloop.readers.formats.tables import load_table
+from epiloop.readers.options import KINDS, Kind, ReadOptions, Source, check_options, listed
+from epiloop.readers.parsing import column_names as names
+from epiloop.readers.parsing.cells import Floats, count_of, quoted
+from epiloop.readers.series import hubs, layouts
+from epiloop.readers.series.absences import unequal_weekdays, with_absent_dates, with_absent_parts
+from epiloop.readers.series.aggregation import Sums, sum_by_date
+from epiloop.readers.series.anomalies import Oddity, find_oddities
+from epiloop.readers.series.kinds import Guess, cadence, guess_kind
+from epiloop.readers.series.layouts import Entries, Selection
+from epiloop.readers.series.neighbours import settle_kind
+from epiloop.readers.series.periods import (
+    Periods,
+    every_date,
+    find_periods,
+    named_start,
+    own_rows,
+    unfinished,
+)
+from epiloop.readers.series.repairs import repair
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Values as reported, with NaN where missing, on ascending `days`."""
+
+    name: str
+    origin: datetime.date | None  # the date of day 0; None where the file has only day numbers
+    days: Floats
+    values: Floats
+    kind: Kind
+    kind_guessed: bool
+    period: float  # the usual spacing, in days
+    notes: tuple[str, ...]  # for the caller to show; they include the text of each oddity
+    oddities: tuple[Oddity, ...] = field(default=(), repr=False)
+    previous: tuple[float, float] | None = None  # the day and value of the last report before `since`
+    dated_by_start: bool = False  # whether a date is the first day of its period, as in "week starting"
+    covers_gaps: bool = False  # whether each count holds all the days since the report before
+    kind_open: bool = False  # whether it may as well be cumulative: see `require_kind`
+
+    @property
+    def is_gapless(self) -> bool:
+        """Whether the counts cover every day, however uneven the reports."""
+        return self.kind == "cumulative" or self.covers_gaps
+
+    def require_kind(self) -> None:
+        """Refuse a series that nothing marks as incidence or as cumulative."""
+        if self.kind_open:
+            message = (
+                f"{quoted(self.name)} hardly ever falls, so it may be cumulative, "
+                "or the incidence of one rising wave"
+            )
+            raise InputError("D015", message, hint="Give --kind incidence or --kind cumulative.")
+
+    def counts(self) -> tuple[Floats, Floats, Floats]:
+        """Starts, ends and counts: each observation with the interval (start, end] that it covers."""
+        known = ~np.isnan(self.values)
+        if self.kind == "cumulative":
+            days, totals = self.days[known], self.values[known]
+            if self.previous:
+                days, totals = np.append(self.previous[0], days), np.append(self.previous[1], totals)
+            return days[:-1], days[1:], np.diff(totals)
+        first = self.origin.toordinal() if self.origin else 0
+        periods = Periods(self.period, self.dated_by_start, self.origin is not None, self.covers_gaps)
+        days = self.days
+        if self.covers_gaps:  # a blank is then no report, and the first count reaches back to `previous`
+            days = np.append(self.previous[0] if self.previous else [], days[known])
+            known = days >= self.days[0]
+        starts, ends = periods.intervals(days + first)
+        return starts[known] - first, ends[known] - first, self.values[~np.isnan(self.values)]
+
+
+def read_series(
+    source: Source, columns: Sequence[str | None], **options: Unpack[ReadOptions]
+) -> list[Series]:
+    """One series for each of `columns`, on a common origin. None stands for the only or obvious series."""
+    selection = open_selection(source, columns, options)
+    return build_series(selection, [layouts.entries(selection, column) for column in columns], options)
+
+
+def open_selection(source: Source, columns: Sequence[str | None], options: ReadOptions) -> Selection:
+    check_options(options)
+    if not all(isinstance(column, str | None) for column in columns):
+        raise InputError("U001", "a column is named by text")
+    clues = tuple(name for name in (*columns, options.get("date_column")) if name)
+    table = load_table(source, options, clues)
+    return layouts.select(table, options)
+
+
+def build_series(
+    selection: Selection, found: Sequence[Entries], options: ReadOptions, *, allow_open_kind: bool = False
+) -> list[Series]:
+    kinds = _given_kinds(selection, [entries.name for entries in found], options)
+    built = [_series(selection, entries, kind, options) for entries, kind in zip(found, kinds, strict=True)]
+    if not allow_open_kind:
+        for series in built:
+            series.require_kind()
+    if not selection.timeline.dated or not built:
+        return built
+    first = min(series.days[0] for series in built)
+    return [
+        replace(
+            series,
+            origin=datetime.date.fromordinal(int(first)),
+            days=series.days - first,
+            oddities=tuple(
+                replace(odd, days=tuple(float(day - first) for day in odd.days)) for odd in series.oddities
+            ),
+            previous=series.previous and (float(series.previous[0] - first), series.previous[1]),
+        )
+        for series in built
+    ]
+
+
+def _given_kinds(selection: Selection, wanted: list[str], options: ReadOptions) -> list[Kind | None]:
+    given = options.get("kind")
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(wanted, given) if given else {}
+    kinds: list[Kind | None] = [None] * len(wanted)
+    for name, kind in given.items():
+        hits = names.matches(str(name), wanted)
+        if not hits and not names.matches(str(name), selection.table.names):
+            raise InputError(
+                "D006",
+                f"--kind names {quoted(str(name))}, which is no column",
+                hint=suggest(str(name), wanted),
+            )
+        for at in hits:
+            kinds[at] = next((valid for valid in KINDS if valid == kind), None)
+    return kinds
+
+
+def _series(selection: Selection, entries: Entries, given: Kind | None, options: ReadOptions) -> Series:
+    timeline = selection.timeline
+    entries = _ended_by_until(selection, entries, given, options)
+    sums = sum_by_date(selection, entries)
+    guess = _kind(selection, entries, sums, given, options)
+    kind = guess.kind
+    days, values, periods, filling = _reports(selection, entries, sums, kind, options)
+    notes = [*selection.table.notes, *timeline.notes, *filling, *entries.notes, *sums.notes]
+    if not options.get("absent"):
+        notes += unequal_weekdays(selection, entries)
+    if names.suggests(entries.name, "rolling"):
+        notes.append(
+            "The name suggests a rolling sum or average, whose values are not counts of single periods."
+        )
+    if repairs := listed(options.get("repair") or []):
+        days, values, length, done = repair(days, values, kind, periods.length, repairs)
+        periods = replace(periods, length=float(length))
+        notes += done
+    shown = days >= selection.since
+    if np.isnan(values[shown]).all():
+        hint = "A sum is missing where any part is; pick one part with --where." if sums.notes else ""
+        raise InputError(
+            "D007", f"{quoted(entries.name)} has no values in the rows and dates chosen", hint=hint
+        )
+    earlier = np.flatnonzero(~shown & ~np.isnan(values))
+    previous = (float(days[earlier[-1]]), float(values[earlier[-1]])) if len(earlier) else None
+
+    # The report before `since` is examined too, since the first count is a difference from it.
+    examined = shown.copy()
+    examined[earlier[-1:]] = kind == "cumulative"
+    starts, ends = periods.intervals(days)
+    lengths = (ends - starts)[examined] if periods.cover_gaps else None
+    oddities = find_oddities(
+        days[examined], values[examined], kind, periods.length, timeline.dated, timeline.label, lengths
+    )
+    if periods.length != 1 and kind == "incidence" and not periods.cover_gaps:
+        covers = f"the {periods.length:g} days" if not 28 <= periods.length <= 31 else "the month"
+        side = "from" if periods.by_start else "up to"
+        often = cadence(days[shown], periods.length)
+        notes.append(f"Reports are {often}: each count covers {covers} {side} its date.")
+    notes += [guess.note] if guess.note else []
+    return Series(
+        name=entries.name,
+        origin=None,
+        days=days[shown],
+        values=values[shown],
+        kind=kind,
+        kind_guessed=not given,
+        period=periods.length,
+        notes=(*notes, *(oddity.text for oddity in oddities)),
+        oddities=tuple(oddities),
+        previous=previous,
+        dated_by_start=periods.by_start and kind != "cumulative",
+        covers_gaps=periods.cover_gaps,
+        kind_open=guess.is_open,
+    )
+
+
+def _reports(
+    selection: Selection, entries: Entries, sums: Sums, kind: Kind, options: ReadOptions
+) -> tuple[Floats, Floats, Periods, list[str]]:
+    """The dates, values and periods of a series, once it is settled what each absent row means; and notes."""
+    absent = options.get("absent")
+    days = sums.days
+    values, notes = with_absent_parts(entries, sums, kind, absent)
+    if options.get("covers") == "gap" and kind == "incidence":
+        if named_start(selection):
+            message = "--covers gap needs the last day of each count, and these dates are named as the first"
+            raise InputError("U001", message, hint="Choose another column with --date-column, or rename it.")
+        if sums.incomplete.any() or sums.partial.any():
+            message = "--covers gap cannot sum parts that report on different dates"
+            raise InputError("U001", message, hint="Pick one part with --where.")
+        known = ~np.isnan(values)
+        if known.any():
+            return days[known], values[known], find_periods(selection, days[known], cover_gaps=True), notes
+    if entries.rows is None:
+        meaning = "missing" if absent == "missing" else "zero"
+        rows = count_of(int(values.sum()), "row")
+        notes.append(f"Each of {rows} is counted as one case, and dates without a row as {meaning}.")
+        if absent == "missing":
+            values = np.where(values == 0, np.nan, values)
+    own = own_rows(selection, days, values, kind == "incidence")
+    days, values = days[own], values[own]
+    if not absent:
+        return days, values, find_periods(selection, days, cover_gaps=False), notes
+    days, values, periods, filled = with_absent_dates(selection, days, values, kind, absent)
+    return days, values, periods, notes + filled
+
+
+def _ended_by_until(
+    selection: Selection, entries: Entries, given: Kind | None, options: ReadOptions
+) -> Entries:
+    """Without a last period that is dated by its start and runs on past `until`."""
+    known = ~np.isnan(entries.values)
+    if math.isinf(selection.until) or not known.any():
+        return entries
+    days = np.unique(entries.days[known])
+    periods = find_periods(selection, days, options.get("covers") == "gap")
+    if options.get("absent"):
+        periods = find_periods(selection, days, False, every_date(selection, days, extend=False)[1])
+    late = days[unfinished(selection, days, periods)]
+    if not len(late):
+        return entries
+    ended = entries.subset(entries.days < late[0])
+    if not len(ended.days):
+        raise InputError("D007", f"no period of {quoted(entries.name)} had ended by --until")
+    # A running total or a census on the first of a month is that of the day, unless its column says otherwise.
+    if named_start(selection):
+        return ended
+    kind = _kind(selection, ended, sum_by_date(selection, ended), given, options).kind
+    return ended if kind == "incidence" else entries
+
+
+def _kind(
+    selection: Selection, entries: Entries, sums: Sums, given: Kind | None, options: ReadOptions
+) -> Guess:
+    if entries.rows is None:
+        if given not in (None, "incidence"):
+            raise InputError("U001", f"the rows of a line list count as incidence, not as {given}")
+        return Guess("incidence")
+    complete = sums.values[~sums.incomplete] if sums.incomplete.mean() < 0.5 else sums.values
+    if given is None:
+        targets = hubs.targets(selection.table, entries.rows)
+        guess = guess_kind(entries.name, complete, targets[0] if targets else "")
+        if guess.is_from_shape:
+            guess = settle_kind(selection, entries, sums, guess, options)
+        # Only incidence can be said to cover a gap.
+        return Guess("incidence") if guess.is_open and options.get("covers") == "gap" else guess
+    steps = np.diff(complete[complete > 0])
+    if given == "cumulative" and (steps < 0).sum() > max(2, len(steps) / 4):
+        note = "The series is read as cumulative, as asked, but it falls too often to be a running total."
+        return Guess(given, note)
+    return Guess(given)

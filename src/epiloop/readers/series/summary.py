@@ -1,0 +1,156 @@
+"""How a file is read, for the user to check."""
+
+import datetime
+import html
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Unpack
+
+from epiloop.errors import InputError
+from epiloop.readers.formats.grid import spread
+from epiloop.readers.options import ReadOptions, Source
+from epiloop.readers.parsing.cells import Floats, some
+from epiloop.readers.series import layouts
+from epiloop.readers.series.kinds import cadence
+from epiloop.readers.series.layouts import Entries, Selection
+from epiloop.readers.series.read import Series, build_series, open_selection
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HOLDS = {"number": "numbers", "date": "dates"}
+_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class ColumnSummary:
+    name: str
+    holds: str  # "dates", "numbers", "text" or "empty"
+    examples: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class DataSummary:
+    """What was understood of a file. The fields from `column` on are empty until a series is chosen."""
+
+    file: str
+    format: str
+    layout: str  # "long", "wide by date" or "line list"
+    dates_from: str
+    rows: int  # those that pass the filters
+    columns: tuple[ColumnSummary, ...]
+    notes: tuple[str, ...]
+    column: str | None = None
+    kind: str | None = None
+    kind_guessed: bool | None = None
+    cadence: str | None = None
+    period: float | None = None  # the usual spacing, in days
+    dates: tuple[datetime.date, ...] | tuple[float, ...] = ()  # day numbers where the file has no dates
+    values: Floats | None = None  # NaN where missing
+    series: Series | None = field(default=None, repr=False)
+
+    def chosen(self) -> Series:
+        """The series, or an error that lists the columns to choose from."""
+        if self.series is None:
+            offered = some([column.name for column in self.columns if column.holds == "numbers"], 30)
+            hint = f"Choose with --column: {offered or layouts.ROWS}."
+            raise InputError("D006", f'"{self.file}" has no one obvious column of values', hint=hint)
+        return self.series
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The series as the columns `date` and `value`."""
+        import pandas as pd
+
+        return pd.DataFrame({"date": self.dates, "value": self.chosen().values})
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Headings and short statements, for display."""
+        facts = [
+            ("file", f"{self.file} ({self.format})"),
+            ("layout", f"{self.layout}, with dates from {self.dates_from}; rows used: {self.rows:,}"),
+        ]
+        if self.series:
+            first, last = (
+                f"day {day:g}" if isinstance(day, float) else day for day in (self.dates[0], self.dates[-1])
+            )
+            guess = " (guessed; set it with --kind)" if self.kind_guessed else ""
+            kind = (
+                "incidence or cumulative (set it with --kind)"
+                if self.series.kind_open
+                else f"{self.kind}{guess}"
+            )
+            facts.append(("series", f"{self.column}: {kind}"))
+            facts.append(("dates", f"{len(self.dates):,} from {first} to {last}, {self.cadence}"))
+        return facts
+
+    def __repr__(self) -> str:
+        lines = [f"{heading}: {text}" for heading, text in self.facts()]
+        return "\n".join(
+            [*lines, f"columns: {some([column.name for column in self.columns], 40)}", *self.notes]
+        )
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+
+
+def data(source: Source, column: str | None = None, **options: Unpack[ReadOptions]) -> DataSummary:
+    """Show how a path, URL or pandas object is read: its columns, the chosen series, and what is odd in it.
+
+    Without `column`, the series is the only or obvious one. If there is none, the result lists the columns.
+    """
+    selection = open_selection(source, [column], options)
+    table, timeline = selection.table, selection.timeline
+    rows = (
+        len(selection.rows)
+        if timeline.wide
+        else int((timeline.days[selection.rows] >= selection.since).sum())
+    )
+    about = timeline.about, rows, _columns(selection)
+    if not timeline.wide:
+        column = layouts.obvious_column(selection) if column is None else column
+        if column is None and layouts.measures(selection):
+            return DataSummary(table.file, table.grid.format, "long", *about, (*table.notes, *timeline.notes))
+    entries = layouts.entries(selection, column)
+    # Values are shown as reported whatever their kind, but a repair or a filled date depends on it.
+    as_reported = not options.get("repair") and options.get("absent") != "zero"
+    (series,) = build_series(selection, [entries], options, allow_open_kind=as_reported)
+    days, origin = series.days.tolist(), series.origin
+    return DataSummary(
+        table.file,
+        table.grid.format,
+        entries.layout,
+        *about,
+        (*_versions_used(selection, entries), *series.notes),
+        series.name,
+        series.kind,
+        series.kind_guessed,
+        cadence(series.days, series.period),
+        series.period,
+        tuple(origin + datetime.timedelta(day) for day in days) if origin else tuple(days),
+        series.values,
+        series,
+    )
+
+
+def _versions_used(selection: Selection, entries: Entries) -> list[str]:
+    if selection.versions is None or entries.rows is None:
+        return []
+    published = selection.versions.days[selection.rows]
+    if published.min() == published.max():
+        return []
+    last = selection.timeline.label(published.max())
+    return [f"Each date has the latest of its versions, up to that of {last}."]
+
+
+def _columns(selection: Selection) -> tuple[ColumnSummary, ...]:
+    table, timeline = selection.table, selection.timeline
+    sample = spread(selection.rows, 200)
+    summaries = []
+    for at in sorted(set(range(len(table.names))) - set(timeline.columns if timeline.wide else ())):
+        holds = "date" if at in timeline.columns else table.holds(at, selection.rows)
+        texts = [text for text in table.grid.cells(at, sample).texts if text]
+        examples = tuple(
+            dict.fromkeys(texts[at * (len(texts) - 1) // (_EXAMPLES - 1)] for at in range(_EXAMPLES) if texts)
+        )
+        if texts or table.names[at] != f"column {at + 1}":
+            summaries.append(ColumnSummary(table.names[at], _HOLDS.get(holds, holds), examples))
+    return tuple(summaries)

@@ -1,0 +1,52 @@
+"""What an exported file says about a model beyond SBML, so that importing it gives the model back."""
+
+import json
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from pydantic import BaseModel
+
+from epiloop.sbml.importing.source import Source
+
+NAMESPACE = "urn:epiloop:sbml"
+FORMAT = 1
+# The function that stands for contact(), as libSBML prints it.
+CONTACT = "lambda(people, size, cut, (1 - cut) * piecewise(people / size, size != 0, 0))"
+
+
+class Remarks(BaseModel):
+    format: int = FORMAT
+    about: str = ""
+    source: str = ""
+    start: str | None = None
+    signed: bool = True
+    infected: list[str] = []
+    # Ids of parameters that are reported; and outputs that count flows, which SBML cannot, as formulas.
+    outputs: list[str] = []
+    counts: dict[str, str] = {}
+    ranges: dict[str, dict[str, list[float]]] = {}
+    # The ids of the function that stands for contact(), and of the parameter that stands for N.
+    contact: str | None = None
+    size: str | None = None
+
+
+def as_annotation(remarks: Remarks) -> Element:
+    annotation, inner = Element("annotation"), Element("model", xmlns=NAMESPACE)
+    inner.text = json.dumps(remarks.model_dump(exclude_defaults=True) | {"format": FORMAT})
+    annotation.append(inner)
+    return annotation
+
+
+def read_remarks(source: Source, model: Any) -> Remarks | None:
+    annotation = model.getAnnotation()
+    for at in range(0 if annotation is None else annotation.getNumChildren()):
+        if (child := annotation.getChild(at)).getURI() == NAMESPACE:
+            text = "".join(child.getChild(part).getCharacters() for part in range(child.getNumChildren()))
+            try:
+                remarks = Remarks.model_validate(json.loads(text))
+            except (ValueError, RecursionError):
+                remarks = None
+            if remarks is None or remarks.format != FORMAT:
+                raise source.invalid("epiloop's annotation is damaged, or from a later version", model)
+            return remarks
+    return None

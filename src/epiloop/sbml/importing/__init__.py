@@ -1,0 +1,1 @@
+"""SBML to the content of a model file."""

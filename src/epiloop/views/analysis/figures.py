@@ -1,0 +1,142 @@
+"""The figure of an analysis: the parameters that were varied, or else the outbreak and its threshold."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epiloop.analysis.outbreak import Outbreak
+from epiloop.analysis.results import Analysis
+from epiloop.analysis.sensitivity.local import Locus
+from epiloop.analysis.sensitivity.sobol import Sobol
+from epiloop.views.style import COLOURS, INK, count_axis, panels
+
+_MOST_BARS = 12
+
+
+def figure(result: Analysis) -> Figure:
+    if result.sobol:
+        drawing, (axes,) = panels(width=8, height=1.8 + 0.35 * len(result.sobol.indices))
+        _sobol(axes, result.sobol)
+    elif result.loci:
+        drawing = _loci(result)
+    else:
+        drawing, grid = panels(2 if result.outbreak else 1, 2, width=11)
+        if result.outbreak:
+            _run(grid[0], grid[1], result.outbreak)
+        _eigenvalues(grid[-2], result)
+        _elasticities(grid[-1], result.elasticities or {})
+    # Matplotlib's own wrapping would read a $ in the name as mathematics.
+    title = textwrap.fill(f"{result.model}: {result.verdict[0]}", int(10 * drawing.get_figwidth()))
+    drawing.suptitle(title, x=0.01, ha="left")
+    return drawing
+
+
+def _run(people: Axes, numbers: Axes, run: Outbreak) -> None:
+    days, infected, effective = run.series["day"], run.series["infected"], run.series["effective_R"]
+    people.plot(days, infected, label="model")
+    people.plot(days, run.series["linearised"], "--", color=COLOURS[1], linewidth=1.2, label="linearised")
+    peaks = [peak for peak in run.peaks if peak.day <= days[-1]]
+    people.plot([peak.day for peak in peaks], [peak.infected for peak in peaks], "o", color=INK, markersize=4)
+    people.set(title="Infected", xlabel="day", ylim=(0, 1.15 * infected.max() or 1))
+    people.legend()
+    count_axis(people)
+    numbers.plot(days[np.isfinite(effective)], effective[np.isfinite(effective)])
+    numbers.axhline(1, color=INK, linewidth=0.8)
+    numbers.set(title="Effective R along the run", xlabel="day", ylim=(0, None))
+
+
+def _boundary(axes: Axes, discrete: bool) -> None:
+    """Where stability ends."""
+    if discrete:
+        turn = np.linspace(0, math.tau, 200)
+        axes.plot(np.cos(turn), np.sin(turn), "-", color=INK, linewidth=0.8)
+        axes.set_aspect("equal", adjustable="datalim")
+    else:
+        axes.axvline(0, color=INK, linewidth=0.8)
+
+
+def _absent(axes: Axes, text: str) -> None:
+    axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
+    axes.set_axis_off()
+
+
+def _eigenvalues(axes: Axes, result: Analysis) -> None:
+    axes.set_title("Eigenvalues")
+    if not result.disease_free.eigenvalues:
+        _absent(axes, f"The leading growth rate is {result.growth_rate:.4g} a day.")
+        return
+    axes.plot(*np.transpose(result.disease_free.eigenvalues), "o", label="disease-free (infected block)")
+    for at, each in enumerate(result.endemic[:4], 1):
+        if each.eigenvalues:
+            axes.plot(*np.transpose(each.eigenvalues), "x", label=f"endemic {at}")
+    _boundary(axes, result._discrete)
+    axes.set(xlabel="real part", ylabel="imaginary part")
+    # Inside the axes, the legend's markers would pass for eigenvalues.
+    axes.legend(fontsize=9, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3)
+
+
+def _elasticities(axes: Axes, values: Mapping[str, float]) -> None:
+    axes.set_title("Percent change in R0 for 1% more")
+    if not (names := list(values)[:_MOST_BARS][::-1]):
+        _absent(axes, "None was computed.")
+        return
+    axes.barh(
+        names, [values[name] for name in names], 0.6, color=[COLOURS[values[name] > 0] for name in names]
+    )
+    axes.axvline(0, color=INK, linewidth=0.8)
+
+
+def _sobol(axes: Axes, sobol: Sobol) -> None:
+    indices, places = list(sobol.indices.values()), -np.arange(len(sobol.indices))
+    total, first = [each.total for each in indices], [each.first for each in indices]
+    axes.barh(
+        places - 0.2, total, 0.4, xerr=[each.total_error for each in indices], label="with interactions"
+    )
+    axes.barh(places + 0.2, first, 0.4, xerr=[each.first_error for each in indices], label="alone")
+    axes.set_yticks(places, list(sobol.indices))
+    axes.set(title=f"Share of the variance of {sobol.outcome}")
+    axes.legend(loc="lower right")
+
+
+def _loci(result: Analysis) -> Figure:
+    across = 1 if len(result.loci) <= 3 else 2
+    drawing, grid = panels(math.ceil(len(result.loci) / across), 2 * across, width=2 + 7 * across, height=2.8)
+    for at, (name, locus) in enumerate(result.loci.items()):
+        _number(grid[2 * at], name, locus)
+        _locus(drawing, grid[2 * at + 1], name, locus, result._discrete)
+    for axes in grid[2 * len(result.loci) :]:
+        axes.set_axis_off()
+    return drawing
+
+
+def _number(axes: Axes, name: str, locus: Locus) -> None:
+    axes.plot(locus.values, locus.R0)
+    axes.axhline(1, color=INK, linewidth=0.8)
+    for value in locus.critical:
+        axes.plot(value, 1, "o", color=COLOURS[1], label=f"critical: {value:.4g}")
+    if locus.present is not None and locus.values[0] <= locus.present <= locus.values[-1]:
+        axes.axvline(locus.present, color=COLOURS[7], linestyle=":", label=f"now: {locus.present:.4g}")
+    finite = np.append(locus.R0[np.isfinite(locus.R0)], 1.0)
+    axes.set(
+        title=f"R0 against {name}", xlabel=name, ylim=(0, 1.15 * min(finite.max(), 1 + 3 * np.median(finite)))
+    )
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=9)
+
+
+def _locus(drawing: Figure, axes: Axes, name: str, locus: Locus, discrete: bool) -> None:
+    if locus.eigenvalues is None:
+        axes.plot(locus.values, locus.growth_rate)
+        axes.axhline(0, color=INK, linewidth=0.8)
+        axes.set(title="Growth rate", xlabel=name)
+        return
+    shades = np.repeat(locus.values, locus.eigenvalues.shape[1])
+    real, imaginary = locus.eigenvalues.reshape(-1, 2).T
+    dots = axes.scatter(real, imaginary, c=shades, s=9, linewidths=0)
+    _boundary(axes, discrete)
+    axes.set(title="Eigenvalues", xlabel="real part", ylabel="imaginary part")
+    drawing.colorbar(dots, ax=axes, label=name)

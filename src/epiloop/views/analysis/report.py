@@ -1,0 +1,236 @@
+"""An analysis for a terminal, a page and a file."""
+
+import html
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from epiloop.analysis.equilibria import Equilibrium
+from epiloop.analysis.results import Analysis
+from epiloop.errors import ComputationError
+from epiloop.files import PathLike, check_target, write_text
+from epiloop.views import terminal
+from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table, svg
+from epiloop.views.terminal import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = (*FIGURE_FORMATS, *TABLE_FORMATS, ".json")
+
+_STABILITY = {True: "stable", False: "unstable", None: "undecided"}
+_MOST_LISTED = 8
+_PAGE_STYLE = (
+    "body{font:16px/1.5 system-ui,sans-serif;max-width:60rem;margin:2rem auto;padding:0 1rem;color:#222}"
+    "svg{max-width:100%;height:auto}table{border-collapse:collapse}h2{font-size:1.1rem;margin-bottom:0}"
+    "td,th{padding:.2rem .8rem;border-bottom:1px solid #ddd;text-align:right}p{margin:.4rem 0}"
+    "td:first-child,th:first-child{text-align:left}"
+)
+
+
+class _Table(NamedTuple):
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str | float]]
+
+
+_Parts = Iterator[str | _Table]
+
+
+def _sections(result: Analysis) -> list[tuple[str, list[str | _Table]]]:
+    sections = {
+        "Keep in mind": iter(result.notes),
+        "Threshold": _threshold(result),
+        "Equilibria": _equilibria(result),
+        "Certificate": _certificate(result),
+        "The model's run": _outbreak(result),
+        "Parameters": _parameters(result),
+        "Observability": _observability(result),
+        "Structure": _structure(result),
+    }
+    return [(title, listed) for title, parts in sections.items() if (listed := list(parts))]
+
+
+def _some(items: Sequence[str]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _threshold(result: Analysis) -> _Parts:
+    if formula := result.formula:
+        yield f"R0 = {formula.text}"
+        for name, meaning in formula.meanings.items():
+            yield f"  {name} = {number(formula.values[name])} is {meaning}"
+    elif np.isfinite(result.R0):
+        yield "R0 is the spectral radius of the next-generation matrix; no closed form was found."
+    yield f"Growth rate {number(result.growth_rate)} a day, a growth factor of {number(result.growth_factor)}."
+    if result.herd_immunity:
+        where = " and ".join(result.herd_immunity_alone) or "the susceptible"
+        yield f"Herd immunity needs {result.herd_immunity:.1%} of {where} immune, spread evenly."
+        for name, share in result.herd_immunity_alone.items():
+            yield f"  In {name} alone, {'no share is enough' if share is None else f'it needs {share:.1%}'}."
+    elif result.herd_immunity is None and np.isfinite(result.R0):
+        yield "There is no herd immunity: the infection grows even if no susceptible catches it."
+    shares = {name: share for name, value in result.perron_vector.items() if (share := np.sum(value))}
+    if len(shares) > 1:
+        yield f"New infections fall in {_some([f'{name} ({share:.0%})' for name, share in shares.items()])}."
+    if result.phases:
+        yield f"R0 as the rates change: {_some([f'{number(p.R0, 3)} from day {p.day:g}' for p in result.phases])}."
+
+
+def _equilibria(result: Analysis) -> _Parts:
+    found: list[Equilibrium] = [result.disease_free, *result.endemic]
+    rows: list[list[str | float]] = [
+        [name, *(float(np.sum(each.state[name])) for each in found)] for name in found[0].state
+    ]
+    rows.append(["locally", *(_STABILITY[each.stable] for each in found)])
+    if any(each.period for each in found):
+        rows.append(["days a cycle", *(number(each.period) if each.period else "" for each in found)])
+    yield _Table(["", "disease-free", *["endemic"] * len(result.endemic)], rows)
+    yield result.search
+
+
+def _certificate(result: Analysis) -> _Parts:
+    if (certificate := result.certificate) is None:
+        yield f"None: {result.why_no_certificate}. The lack of a certificate proves nothing."
+        yield from filter(None, [result.epidemic_ends])
+        return
+    region = certificate.invariant_set
+    limits = [f"{name} at most {number(sum(caps))}" for name, caps in region.caps.items()]
+    limits += [f"N at most {number(sum(region.most_people))}"] if region.most_people else []
+    by_group = " (with a limit for each group)" if limits and len(region.least_people) > 1 else ""
+    yield certificate.linear.function
+    yield f"The set: {', '.join(['nothing negative', *limits])}{by_group}."
+    yield certificate.statement
+    if quadratic := certificate.quadratic:
+        yield f"A quadratic function holds too: {quadratic.function}"
+    yield "Checked in exact arithmetic. Save it with --out certificate.json, and check it again with epiloop verify."
+
+
+def _outbreak(result: Analysis) -> _Parts:
+    if (run := result.outbreak) is None:
+        return
+    if run.over and run.final_size is None:
+        yield f"Final size: {number(run.infections)} infections."
+    elif run.final_size is None:
+        yield f"{number(run.infections)} infections by day {run.days:g}, and the epidemic is not over."
+    else:
+        yield f"Final size: {number(run.infections)} infections, {number(100 * run.final_size)}% of the population."
+    if run.peaks:
+        peaks = _some([f"{number(peak.infected)} on day {peak.day:.1f}" for peak in run.peaks])
+        yield f"The infected peak at {peaks}."
+    if run.period:
+        yield f"Waves come about every {number(run.period)} days."
+
+
+def _parameters(result: Analysis) -> _Parts:
+    if result.elasticities:
+        listed = _some([f"{name} {value:+.3g}" for name, value in result.elasticities.items()])
+        yield f"Percent change in R0 for 1% more: {listed}."
+    if result.loci:
+        rows = [
+            (
+                name,
+                *locus.values[[0, -1]],
+                *locus.R0[[0, -1]],
+                ", ".join(map(number, locus.critical)) or "not in this range",
+            )
+            for name, locus in result.loci.items()
+        ]
+        yield _Table(("", "from", "to", "R0 from", "to", "R0 crosses 1 at"), rows)
+    if sobol := result.sobol:
+        span = f" over {sobol.days} days" if sobol.days else ""
+        yield f"Shares of the variance of {sobol.outcome}{span}, from {sobol.runs:,} runs:"
+        shares = [
+            (
+                name,
+                *each.range,
+                f"{each.first:.3f} ± {each.first_error:.3f}",
+                f"{each.total:.3f} ± {each.total_error:.3f}",
+            )
+            for name, each in sobol.indices.items()
+        ]
+        yield _Table(("", "from", "to", "alone", "with interactions"), shares)
+
+
+def _observability(result: Analysis) -> _Parts:
+    if (seen := result.observability) is None:
+        return
+    yield f"From perfect measurements of {', '.join(seen.outputs)}, with the initial state unknown:"
+    lists = {
+        "Observable states": seen.observable,
+        "Unobservable states": seen.unobservable,
+        "Identifiable parameters (locally at least)": seen.identifiable,
+        "Of those, only locally, as other values give the same output": seen.only_locally,
+        "Not identifiable": seen.unidentifiable,
+        **{f"Cannot be told apart from {names[0]}": names[1:] for names in seen.confounded},
+        "Identifiable combinations": seen.combinations,
+    }
+    yield from (f"  {title}: {', '.join(names)}" for title, names in lists.items() if names)
+    if seen.linear:
+        ranks = ", ".join(f"{each.rank} on day {each.day:g}" for each in seen.linear)
+        yield f"With every parameter known, the linear test's rank out of {seen.states} is {ranks}."
+
+
+def _structure(result: Analysis) -> _Parts:
+    form = result.structure
+    kind = f"{'Closed' if form.closed else 'Open'} and {'linear' if form.linear else 'nonlinear'}."
+    kept = f"Conserved: {'; '.join(form.conserved)}." if form.conserved else "No sum is conserved."
+    signs = "Proved: no" if form.non_negative else "Not proved: that no"
+    yield f"{kind} {kept} {signs} compartment goes below zero."
+
+
+def show(result: Analysis) -> None:
+    terminal.say(f"{result.model}: {' '.join(result.verdict)}", "bold")
+    for title, parts in _sections(result):
+        terminal.say()
+        terminal.say(title, "bold")
+        for part in parts:
+            if isinstance(part, str):
+                terminal.say(part)
+            else:
+                terminal.table(*part)
+
+
+def figure(result: Analysis) -> "Figure":
+    from epiloop.views.analysis import figures as analysis_figures
+
+    return analysis_figures.figure(result)
+
+
+def _element(part: str | _Table) -> str:
+    if isinstance(part, str):
+        return f"<p>{html.escape(part)}</p>"
+
+    def row(tag: str, cells: Sequence[str | float]) -> str:
+        texts = (html.escape(cell) if isinstance(cell, str) else number(cell) for cell in cells)
+        return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for text in texts)}</tr>"
+
+    return f"<table>{row('th', part.headings)}{''.join(row('td', cells) for cells in part.rows)}</table>"
+
+
+def save(result: Analysis, path: PathLike) -> None:
+    suffix = check_target(path, FORMATS)
+    if suffix == ".json":
+        if result.certificate is None:
+            message = f"there is no certificate to save: {result.why_no_certificate}"
+            raise ComputationError("A012", message, hint="--json prints the whole analysis.")
+        write_text(path, result.certificate.to_json())
+    elif suffix in TABLE_FORMATS:
+        import pandas as pd
+
+        if result.outbreak is None:
+            raise ComputationError("A012", "there is no run to save", hint="Give --days.")
+        save_table(pd.DataFrame(dict(result.outbreak.series)), path)
+    else:
+        from epiloop.views.plotting import plot
+
+        if suffix != ".html":
+            save_figure(plot(result), path)
+            return
+        title = html.escape(result.model)
+        page = [f'<!doctype html>\n<meta charset="utf-8"><title>{title}</title><style>{_PAGE_STYLE}</style>']
+        page += [f"<h1>{title}</h1><p><b>{html.escape(' '.join(result.verdict))}</b></p>", svg(plot(result))]
+        for heading, parts in _sections(result):
+            page += [f"<h2>{html.escape(heading)}</h2>", *map(_element, parts)]
+        write_text(path, "\n".join(page))

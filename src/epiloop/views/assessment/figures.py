@@ -1,0 +1,144 @@
+"""The figures of an assessment."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from epiloop.assessment.results import Assessment, Option
+from epiloop.assessment.wording import percent
+from epiloop.model.definition import RESTRICTION
+from epiloop.model.expressions.tree import Floats
+from epiloop.views.inference.fit import on_calendar
+from epiloop.views.style import COLOURS, INK, count_axis, date_axis, panels
+
+_BLUE, _RED, _GREEN = COLOURS[:3]
+_NEAR = 35
+
+
+def _time(assessment: Assessment, days: Any) -> Any:
+    """Positions for the model's days."""
+    return on_calendar(assessment.as_of, days - assessment._now) if assessment.as_of else days
+
+
+def _finish(assessment: Assessment, panel: Axes) -> None:
+    panel.margins(x=0.01)
+    if assessment.as_of:
+        date_axis(panel)
+    else:
+        panel.set_xlabel("day")
+
+
+def _bands(panel: Axes, time: Any, bands: Floats, colour: str, label: str) -> None:
+    panel.fill_between(time, bands[0], bands[4], color=colour, alpha=0.15, linewidth=0)
+    panel.fill_between(time, bands[1], bands[3], color=colour, alpha=0.25, linewidth=0)
+    panel.plot(time, bands[2], color=colour, label=label)
+
+
+def fit(assessment: Assessment) -> Figure:
+    count = len(assessment._fitted) + 1
+    columns = 3 if count % 3 == 0 else 2
+    drawing, axes = panels(-(-count // columns), columns, width=11, height=3.3)
+    for panel, series in zip(axes, assessment._fitted, strict=False):
+        observed = series.observed
+        time = _time(assessment, observed.ends)
+        panel.fill_between(time, series.band[1], series.band[2], color=_BLUE, alpha=0.2, linewidth=0)
+        panel.plot(time, series.band[0], color=_BLUE, linewidth=1.2, label="fit, with 95% of reports")
+        panel.plot(time, observed.values, "o", color=INK, markersize=2.5, label="reported")
+        panel.set(
+            title=observed.name,
+            ylabel="new in each period" if observed.is_count else "people",
+            ylim=(0, None),
+        )
+        count_axis(panel)
+    axes[0].legend()
+    days, band = assessment._rt_path
+    panel = axes[count - 1]
+    panel.fill_between(_time(assessment, days), band[1], band[2], color=_BLUE, alpha=0.2, linewidth=0)
+    panel.plot(_time(assessment, days), band[0], color=_BLUE)
+    panel.axhline(1, color=INK, linewidth=1, linestyle="--")
+    panel.set(title="Rt", ylabel="infections per infection")
+    for panel in axes[:count]:
+        _finish(assessment, panel)
+    for unused in axes[count:]:
+        unused.set_visible(False)
+    return drawing
+
+
+def _against_capacity(
+    assessment: Assessment, panel: Axes, name: str, shown: list[Option], days: int, history: int
+) -> None:
+    time, limit = _time(assessment, assessment._now + np.arange(days + 1)), assessment.capacity[name]
+    for option in shown:
+        colour = _RED if option is assessment.options[0] else _BLUE
+        _bands(panel, time, option._bands[name][:, : days + 1], colour, option.name)
+    top = limit * 1.6
+    for series in assessment._fitted:
+        if (observed := series.observed).name == name and (
+            recent := observed.ends >= assessment._now - history
+        ).any():
+            daily = observed.values / (observed.ends - observed.starts if observed.is_count else 1)
+            panel.plot(
+                _time(assessment, observed.ends[recent]),
+                daily[recent],
+                "o",
+                color=INK,
+                markersize=2.5,
+                label="reported",
+            )
+            top = max(top, daily[recent].max() * 1.2)
+    panel.axhline(limit, color=INK, linewidth=1.2, linestyle="--", label="capacity")
+    # Unchecked growth would flatten everything that matters, so the scale follows the capacity and the rules.
+    mildest = min(option._bands[name][3].max() for option in assessment.options)
+    panel.set(ylim=(0, max(top, mildest * 1.2)), ylabel=name)
+    count_axis(panel)
+    _finish(assessment, panel)
+
+
+def outlook(assessment: Assessment) -> Figure:
+    """No change against the recommended rule or, when there is none, the one that comes nearest."""
+    options = assessment.options
+    nearest = min(options, key=lambda option: (option.chance_over_capacity, option.peak.estimate))
+    best = next((option for option in options if option.name == assessment.recommended), nearest)
+    shown = list(dict.fromkeys([options[0], best]))
+    near = min(_NEAR, assessment.days)
+    drawing, axes = panels(len(assessment.capacity), 2, width=11, height=3.9)
+    for name, soon, whole in zip(assessment.capacity, axes[::2], axes[1::2], strict=True):
+        _against_capacity(assessment, soon, name, shown, near, 28)
+        _against_capacity(assessment, whole, name, shown, assessment.days, 91)
+        soon.set_title(f"The next {near} days")
+        whole.set_title(f"All {assessment.days} days")
+    handles, labels = axes[0].get_legend_handles_labels()
+    drawing.legend(
+        handles,
+        labels,
+        loc="outside lower center",
+        ncols=len(labels),
+        title="Lines are medians; bands hold 50% and 95% of futures",
+    )
+    return drawing
+
+
+def rules(assessment: Assessment) -> Figure:
+    options, name = assessment.options[1:], next(iter(assessment.capacity))
+    drawing, axes = panels(len(options) + bool(assessment.optimal), 2, width=11, height=2.3)
+    time = _time(assessment, assessment._now + np.arange(assessment.days + 1))
+    for option, load, cut in zip(options, axes[::2], axes[1::2], strict=False):
+        _against_capacity(assessment, load, name, [option], assessment.days, 14)
+        load.set_title(f"{option.name}: {percent(option.chance_over_capacity)} go over")
+        _bands(cut, time, option._bands[RESTRICTION], _GREEN, "")
+        cut.set_title(f"{option.restriction_days:.0f} restriction days")
+    if optimal := assessment.optimal:
+        load, cut = axes[-2:]
+        load.plot(time, optimal._path, color=_BLUE)
+        _against_capacity(assessment, load, name, [], assessment.days, 14)
+        load.set_title(f"the {'optimal' if optimal.feasible else 'nearest'} schedule, for the middle course")
+        cut.step(time, optimal.restriction, where="post", color=_GREEN)
+        cut.set_title(f"{optimal.restriction_days:.0f} restriction days")
+    for cut in axes[1::2]:
+        cut.set(ylabel="contacts cut", ylim=(-0.02, 1))
+        cut.yaxis.set_major_formatter(PercentFormatter(1))
+        _finish(assessment, cut)
+    return drawing

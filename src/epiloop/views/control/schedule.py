@@ -1,0 +1,157 @@
+"""An optimal schedule in words, as JSON, as a file and as a figure."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiloop.control.optimal.optimize import Schedule
+from epiloop.experiments.datasets import whole_population
+from epiloop.files import PathLike, check_target
+from epiloop.model.expressions.tree import names
+from epiloop.views import terminal
+from epiloop.views.export import FIGURE_FORMATS, save_figure
+from epiloop.views.simulation import trajectories
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+FORMATS = trajectories.FORMATS
+
+_MOST_ROWS = 16
+_MOST_COLUMNS = 8
+
+
+def show(result: Schedule) -> None:
+    for at, line in enumerate(repr(result).splitlines()):
+        terminal.say(line, "" if at else "bold")
+    if result.limits:
+        terminal.say()
+        rows = [
+            (
+                each.condition,
+                np.nan if each.reached is None else each.reached,
+                f"{each.excess:+.2%}",
+                "yes" if each.holds else "no",
+            )
+            for each in result.limits
+        ]
+        terminal.table(("", "at worst", "from the limit", "holds"), rows, numbers_from=1)
+    terminal.say()
+    _show_periods(result)
+    if result.tradeoff:
+        terminal.say()
+        terminal.say(f"With other limits in {result.limits[0].condition}", "bold")
+        points = [
+            (f"{p.excess:+.1%}", np.nan if p.limit is None else p.limit, p.cost) for p in result.tradeoff
+        ]
+        terminal.table(("moved by", "limit", "cost"), points, numbers_from=0)
+
+
+def _show_periods(result: Schedule) -> None:
+    """Periods with the same values are one row. If there are still too many, neighbours are averaged."""
+    table = result.periods.to_numpy()
+    values, lengths = table[:, 2 : 2 + _MOST_COLUMNS], table[:, 1] - table[:, 0]
+    scale = np.abs(values).max(axis=0) + 1e-300
+    rounded = np.round(values / scale, 3)
+    starts = np.flatnonzero(np.r_[True, (rounded[1:] != rounded[:-1]).any(axis=1)])
+    if is_averaged := len(starts) > _MOST_ROWS:
+        starts = starts[np.linspace(0, len(starts) - 1, _MOST_ROWS).round().astype(int)]
+    means = np.add.reduceat(values * lengths[:, None], starts) / np.add.reduceat(lengths, starts)[:, None]
+    means[np.abs(means) < 5e-4 * scale] = 0
+    rows = np.c_[table[starts, 0], np.r_[table[starts[1:], 0], table[-1, 1]], means]
+    terminal.table(["from day", "until", *result.periods.columns[2 : 2 + _MOST_COLUMNS]], rows.tolist())
+    if is_averaged or table.shape[1] > 2 + _MOST_COLUMNS:
+        terminal.say("This is a summary, with means over several periods. --out writes every value.")
+
+
+def as_json(result: Schedule) -> dict[str, Any]:
+    return {
+        **{
+            key: getattr(result, key)
+            for key in ("model", "feasible", "cost", "cost_of", "limits", "tradeoff")
+        },
+        "periods": result.periods.to_dict("records"),
+        "columns": trajectories.summary(result.run)["columns"],
+    }
+
+
+def save(result: Schedule, path: PathLike) -> None:
+    if check_target(path, FORMATS) in FIGURE_FORMATS:
+        save_figure(figure(result), path)
+    else:
+        trajectories.save(result.run, path)
+
+
+def figure(result: Schedule) -> "Figure":
+    from epiloop.views.style import panels
+
+    goal = result.scenario.goal
+    assert goal is not None
+    count = len(goal.controls) + 1 + bool(goal.always) + bool(result.tradeoff)
+    drawing, axes = panels(-(-count // 2), 2, width=11, height=3.4)
+    free = iter(axes)
+    for name in goal.controls:
+        _draw_control(next(free), result, name)
+    _draw_epidemic(next(free), result)
+    if goal.always:
+        _draw_limits(next(free), result)
+    if result.tradeoff:
+        _draw_tradeoff(next(free), result)
+    for unused in free:
+        unused.set_visible(False)
+    verdict = "the cheapest schedule" if result.feasible else "the goal is not met; the nearest schedule"
+    drawing.suptitle(f"{result.model}: {verdict} costs {terminal.number(result.cost)}", x=0.01, ha="left")
+    return drawing
+
+
+def _draw_control(panel: "Axes", result: Schedule, name: str) -> None:
+    periods = result.periods
+    edges = np.r_[periods["from"], periods["until"].iloc[-1]]
+    columns = [each for each in periods.columns[2:] if each.partition("[")[0] == name]
+    steps = [
+        panel.stairs(periods[each], edges, baseline=0, color=f"C{at % 8}", linewidth=1.8)
+        for at, each in enumerate(columns)
+    ]
+    if 1 < len(columns) <= _MOST_COLUMNS:
+        panel.legend(steps, [each[len(name) + 1 : -1] for each in columns])
+    panel.set(title=name, xlabel="day", ylabel="value", xlim=(0, float(result.run["day"][-1])))
+
+
+def _draw_epidemic(panel: "Axes", result: Schedule) -> None:
+    from epiloop.views.style import count_axis
+
+    model, run = result.scenario, whole_population(result.run)
+    assert model.goal is not None
+    limited = {name for each in model.goal.always for name in names(each.value)}
+    shown = [name for name in model.compartments if name in (*model.infected, *limited)] or [
+        *model.compartments
+    ]
+    panel.legend([panel.plot(run["day"], run[name])[0] for name in shown], shown)
+    panel.set(title="The epidemic under the schedule", xlabel="day", ylabel="people")
+    count_axis(panel)
+
+
+def _draw_limits(panel: "Axes", result: Schedule) -> None:
+    from epiloop.compiler.lowering.scope import PRESENT_EXCESS
+    from epiloop.compiler.lowering.system import lower
+    from epiloop.engines.ode.ensemble import solve
+
+    model, days = result.scenario, result.run["day"].values.astype(float)
+    assert model.goal is not None
+    asked = [PRESENT_EXCESS.format(at) for at in range(len(model.goal.always))]
+    columns = solve(lower(model, asked, model.discrete), {}, days)
+    lines = [panel.plot(days[1:], 100 * (1 + columns[name][0, 1:]))[0] for name in asked]
+    panel.axhline(100, color="#222222", linestyle="--", linewidth=1)
+    panel.legend(lines, [each.text for each in model.goal.always])
+    panel.set(title="How near each limit is", xlabel="day", ylabel="% of the limit")
+
+
+def _draw_tradeoff(panel: "Axes", result: Schedule) -> None:
+    stated = result.limits[0]
+    is_plain = stated.limit is not None
+    limits = [each.limit if is_plain else 100 * (1 + each.excess) for each in result.tradeoff]
+    panel.plot(np.array(limits), [each.cost for each in result.tradeoff], marker="o")
+    panel.axvline(100 if stated.limit is None else stated.limit, color="#222222", linestyle="--", linewidth=1)
+    label = f"the limit in {stated.condition}" + ("" if is_plain else ", % of that stated")
+    panel.set(title="What the limit costs", xlabel=label, ylabel="cost")

@@ -1,0 +1,99 @@
+"""A stress test in words, as JSON and as a file."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from epiloop.compiler.lowering.objective import ROUNDING
+from epiloop.control.robustness.stress import Stress
+from epiloop.files import PathLike, check_target
+from epiloop.views import terminal
+from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS)
+
+
+def verdict(result: Stress) -> str:
+    return f"{result.model}: the goal is {'met' if result.holds else 'not met'} over {result.days:g} days"
+
+
+def listed(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {terminal.number(value)}" for name, value in values.items())
+
+
+def _against_limit(excess: float) -> str:
+    if abs(excess) < 3 * ROUNDING:
+        return "on the limit"
+    return f"{terminal.number(100 * abs(excess), 3)}% {'beyond' if excess > 0 else 'within'} the limit"
+
+
+def show(result: Stress) -> None:
+    terminal.say(verdict(result), "bold")
+    chance, cost = result.chance, result.cost
+    rows = []
+    if result.runs > 1:
+        under = f", with {' and '.join(result.uncertain)}" * bool(result.uncertain)
+        terminal.say(
+            f"{result.runs:,} runs at each point{under}. The goal must be met in {1 - result.risk:.1%} of them."
+        )
+        rows.append(
+            ("chance of meeting it", f"{chance.estimate:.1%} ({chance.low:.1%} to {chance.high:.1%})")
+        )
+    rows += [(text, _against_limit(excess) + " at worst") for text, excess in result.excess.items()]
+    spread = f" on average ({terminal.number(cost.low)} to {terminal.number(cost.high)})" * (result.runs > 1)
+    rows.append((f"{result.cost_of}, summed over the days", terminal.number(cost.estimate) + spread))
+    if result._has_margins:
+        delay, seen = result.delay_margin, result.least_seen
+        in_days = "any delay will do" if delay == result.days else f"{terminal.number(delay or 0)} days"
+        rows.append(("delay margin", "none: it fails even with no delay" if delay is None else in_days))
+        rows.append(
+            (
+                "least share seen",
+                "none: it fails even with all seen" if seen is None else terminal.number(seen, 5),
+            )
+        )
+    if result.map.dims:
+        holds = result.map["holds"]
+        rows.append(
+            (
+                f"map of {' by '.join(map(str, holds.dims))}",
+                f"holds at {int(holds.sum()):,} of {holds.size:,} points",
+            )
+        )
+    if result.map.dims or result.runs > 1:
+        worst = result.worst
+        text = max(worst.excess, key=worst.excess.__getitem__)
+        where = listed(worst.values) or (f"run {worst.run}" if result.runs > 1 else "as stated")
+        rows.append(("worst case found", f"{where}: {text} is {_against_limit(worst.excess[text])}"))
+    terminal.table(("measure", "result"), rows)
+
+
+def points(result: Stress) -> pd.DataFrame:
+    if not result.map.dims:
+        return pd.DataFrame([{name: value.item() for name, value in result.map.items()}])
+    return result.map.to_dataframe().reset_index()
+
+
+def as_json(result: Stress) -> dict[str, Any]:
+    shown = {each.name: getattr(result, each.name) for each in dataclasses.fields(result) if each.repr}
+    return shown | {"map": points(result).to_dict("records")}
+
+
+def figure(result: Stress) -> "Figure":
+    from epiloop.views.control.stress_figure import draw
+
+    return draw(result, verdict(result), listed(result.worst.values))
+
+
+def save(result: Stress, path: PathLike) -> None:
+    if check_target(path, FORMATS) in FIGURE_FORMATS:
+        from epiloop.views.plotting import plot
+
+        save_figure(plot(result), path)
+    else:
+        save_table(points(result), path)

@@ -1,0 +1,84 @@
+"""A forecast: in the terminal, as a hubverse table and as fan charts."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epiloop.forecasting.archive import EVERYWHERE
+from epiloop.forecasting.forecast import Forecast
+from epiloop.forecasting.panel import spelled, when
+from epiloop.forecasting.wis import quantile_at
+from epiloop.views import terminal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ROWS = 40
+_PANELS = 60
+
+
+def table(result: Forecast) -> pd.DataFrame:
+    return result.to_frame()
+
+
+def _title(result: Forecast) -> str:
+    unit = {1: "by day", 7: "by week"}.get(round(result.period), f"by periods of {result.period:.0f} days")
+    return f"{result.target} {unit}, as of {spelled(result.as_of)}"
+
+
+def show(result: Forecast) -> None:
+    rows = list(result.forecasts)
+    if len(rows) > _ROWS and result.period == 1:
+        rows = [row for row in rows if row.horizon % 7 == 6] or rows
+    rows = rows[:_ROWS]
+    terminal.say(f"{_title(result)}\n")
+    terminal.table(
+        ["location", "horizon", "period ends", "median", "2.5%", "97.5%"],
+        [(row.location, row.horizon, spelled(row.date), row.estimate, row.low, row.high) for row in rows],
+    )
+    if len(rows) < len(result.forecasts):
+        terminal.say(f"\n{len(rows)} of {len(result.forecasts):,} forecasts; --out writes them all.")
+
+
+def figure(result: Forecast) -> "Figure":
+    from epiloop.views import style
+
+    reports, quantiles = result._reports, result._quantiles
+    groups = list(quantiles.about.groupby("location", sort=False))
+    more = f" (the first {_PANELS} of {len(groups)} locations)" * (len(groups) > _PANELS)
+    groups = groups[:_PANELS]
+    columns = 1 if len(groups) == 1 else 2 if len(groups) <= 6 else 3
+    drawing, panels = style.panels(
+        math.ceil(len(groups) / columns), columns, 7 + 1.5 * columns, 2.6 + (columns == 1)
+    )
+    drawing.suptitle(terminal.printable(_title(result) + more), x=0.01, ha="left", fontweight="bold")
+
+    def along(days: Any) -> Any:
+        return [when(day, quantiles.dated) for day in days]
+
+    for axes, (location, rows) in zip(panels, groups, strict=False):
+        past = slice(-max(3 * len(rows), 20), None)
+        history = reports.values[reports.locations.index(str(location)), past]
+        axes.plot(along(reports.days[past]), history, ".-", color=style.INK, lw=0.8, ms=4, label="reported")
+        ends, values = rows["target_end_date"].to_numpy(), quantiles.values[rows.index]
+        if len(ends) == 1:  # a band needs a width
+            ends, values = ends + np.array([-result.period / 3, 0]), values[[0, 0]]
+        for share, alpha in ((0.95, 0.18), (0.5, 0.35)):
+            low, high = (quantile_at(values, 0.5 + side * share / 2) for side in (-1, 1))
+            axes.fill_between(
+                along(ends), low, high, color="C0", alpha=alpha, lw=0, label=f"{share:.0%} interval"
+            )
+        axes.plot(along(ends), quantile_at(values, 0.5), color="C0", ls="-", label="median")
+        axes.set_title("" if location == EVERYWHERE else terminal.printable(str(location)))
+        axes.set_ylim(bottom=0)
+        style.count_axis(axes)
+        if quantiles.dated:
+            style.date_axis(axes)
+        else:
+            axes.set_xlabel("day")
+    for axes in panels[len(groups) :]:
+        axes.remove()
+    drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return drawing

@@ -1,0 +1,152 @@
+"""A fit as a table, a figure and a file."""
+
+import datetime
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epiloop.errors import InputError
+from epiloop.files import PathLike, check_target, write_text
+from epiloop.inference.fit_result import Fit
+from epiloop.inference.free_parameters import FreeParameter
+from epiloop.model.expressions.tree import Floats
+from epiloop.views import terminal
+from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS, ".toml", ".nc")
+
+_MOST_PANELS, _MOST_READINGS, _MOST_CURVES = 12, 6, 8
+
+
+def on_calendar(origin: datetime.date | None, days: Floats) -> Any:
+    return (
+        days
+        if origin is None
+        else np.datetime64(origin, "s") + np.round(days * 86_400).astype("timedelta64[s]")
+    )
+
+
+def time_axis(panel: "Axes", origin: datetime.date | None) -> None:
+    from epiloop.views.style import date_axis
+
+    if origin:
+        date_axis(panel)
+    else:
+        panel.set_xlabel("day")
+
+
+def say_readings(readings: tuple[str, ...]) -> None:
+    for reading in readings[:_MOST_READINGS]:
+        terminal.say(reading)
+    if len(readings) > _MOST_READINGS:
+        terminal.say(f"And so on for {len(readings) - _MOST_READINGS} more series.")
+
+
+def show(fit: Fit) -> None:
+    state = "" if fit.complete else ", NOT COMPLETE"
+    terminal.say(f"{fit.model}: {fit.loss_name} fit to {fit.observations:,} observations{state}", "bold")
+    say_readings(fit.readings)
+    rows = [
+        (name, *(terminal.number(x, 6) for x in (v.estimate, v.low, v.high)))
+        + ((f"{fit.rhat[name]:.3f}", f"{fit.ess[name]:,.0f}") if fit.rhat else ())
+        for name, v in fit.parameters.items()
+    ]
+    terminal.table(
+        ("", "estimate", "95% from", "to", *(("R-hat", "effective draws") if fit.rhat else ())), rows
+    )
+    measure = "Sum of squares" if fit.loss_name == "least-squares" else "Negative log-likelihood"
+    if fit.condition is not None:
+        design = f"rank {fit.rank} of {len(rows)} and condition number {terminal.number(fit.condition, 3)}"
+        terminal.say(f"{measure} {fit.loss:.6g}. The design has {design}.")
+    else:
+        reached = f"reached from {fit.starts_agreeing} of {fit.starts} starts"
+        terminal.say(f"{measure} {fit.loss:.6g}, {reached}. Intervals by {fit.method}.")
+    for name, dispersion in fit.dispersion.items():
+        terminal.say(f"Variance of {name}: mean + {dispersion:.3g} × mean².")
+
+
+def figure(fit: Fit) -> "Figure":
+    from epiloop.views.style import INK, count_axis, panels
+
+    varying = [target for target in fit._targets if len(target.days) > 1][: _MOST_PANELS // 2]
+    shown = fit._series[: _MOST_PANELS - len(varying)]
+    count = len(shown) + len(varying)
+    columns = 1 if count < 3 else 2 if count < 9 else 3
+    drawing, axes = panels(
+        math.ceil(count / columns), columns, width=5 + 3 * columns, height=3.8 - 0.4 * columns
+    )
+    for panel, (series, means) in zip(axes, shown, strict=False):
+        time, values = on_calendar(fit._origin, series.ends), series.values
+        title = series.name if series.name == series.column else f"{series.name} against {series.column}"
+        panel.plot(time, values, "o", color=INK, markersize=3.5 if len(time) < 60 else 2, label="reported")
+        panel.plot(time, means, label="fit", linewidth=1.8 if len(time) < 60 else 1.2)
+        measure = "new in each period" if series.is_count else "number"
+        panel.set(title=title, ylabel="change in a day" if fit.method == "regression" else measure)
+        count_axis(panel)
+    axes[0].legend()
+    for panel, target in zip(axes[len(shown) :], varying, strict=False):
+        _course(panel, fit, target)
+    for panel in axes[:count]:
+        time_axis(panel, fit._origin)
+    for panel in axes[count:]:
+        panel.remove()
+    if len(shown) < len(fit._series):
+        drawing.suptitle(f"The first {len(shown)} of {len(fit._series)} series")
+    return drawing
+
+
+def _course(panel: "Axes", fit: Fit, target: FreeParameter) -> None:
+    last = max(series.ends.max() for series, _ in fit._series)
+    days = target.days if target.smooth else np.repeat(np.r_[target.days, last], 2)[1:-1]
+    for label, (_, names) in list(target.parts.items())[:_MOST_CURVES]:
+        rows = np.array(
+            [(each.estimate, each.low, each.high) for each in map(fit.parameters.__getitem__, names)]
+        )
+        rows = np.repeat(rows, 1 if target.smooth else 2, axis=0)
+        rows[:, 2] = np.minimum(rows[:, 2], 4 * np.abs(rows[:, 0]).max() or 1)
+        (line,) = panel.plot(time := on_calendar(fit._origin, days), rows[:, 0], label=label)
+        panel.fill_between(time, rows[:, 1], rows[:, 2], color=line.get_color(), alpha=0.2, linewidth=0)
+    panel.set(title=f"{target.name}, with its 95% interval")
+    if len(target.parts) > 1:
+        panel.legend()
+
+
+def check_out(path: PathLike, method: str) -> None:
+    if check_target(path, FORMATS) == ".nc" and method != "posterior":
+        raise InputError("U002", f'"{path}" would hold draws, which only --method posterior makes')
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    suffix = check_target(path, FORMATS)
+    if suffix in FIGURE_FORMATS:
+        from epiloop.views.plotting import plot
+
+        save_figure(plot(fit), path)
+    elif suffix == ".toml":
+        write_text(path, _model_file(fit))
+    elif suffix == ".nc" and fit.posterior is not None:
+        # NetCDF reads a slash as a folder.
+        named = fit.posterior.rename({name: str(name).replace("/", ",") for name in fit.posterior})
+        save_dataset(named, path, group="posterior")
+    else:
+        rows = [(name, each.estimate, each.low, each.high) for name, each in fit.parameters.items()]
+        save_table(pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"]), path)
+
+
+def _model_file(fit: Fit) -> str:
+    """The fit's intervals and doubts travel with its values, in place of notes on the values that they replace."""
+    from epiloop.model.writing import to_toml
+
+    notes = [
+        f"Fitted ({fit.loss_name}, {fit.method}): {name} = {each}." for name, each in fit.parameters.items()
+    ]
+    document = fit.fitted.document
+    content = document.content | {"notes": [*notes, *fit.notes]}
+    return to_toml(replace(fit.fitted, document=replace(document, content=content)))

@@ -1,1 +1,0 @@
-"""Models as SBML level 3 version 2."""

@@ -1,0 +1,105 @@
+"""The spread of an ensemble: quantile bands, and how its outbreaks turned out."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from epiloop.experiments.datasets import LEVELS
+from epiloop.experiments.outbreak_sizes import EXTINCT, ONGOING, PEAK, SIZE
+from epiloop.interval import Interval, interval_of, wilson_interval
+from epiloop.model.expressions.tree import Floats
+from epiloop.views import terminal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS = 40
+
+
+def bands(pooled: xr.Dataset) -> dict[str, Any]:
+    """Each column's quantiles, over level and day."""
+    columns = {
+        name: np.quantile(column.transpose("run", "day").to_numpy(), LEVELS, axis=0)
+        for name, column in pooled.data_vars.items()
+    }
+    return {"levels": LEVELS, "day": pooled["day"].to_numpy(), "columns": columns}
+
+
+def has_outbreaks(result: xr.Dataset) -> bool:
+    return SIZE in result.coords and result.sizes.get("run", 1) > 1
+
+
+def _edges(values: Floats) -> Floats:
+    """Bins that each hold equally many whole numbers."""
+    low, span = values.min(), np.ptp(values) + 1
+    width = np.ceil(span / _BINS)
+    return np.asarray(low - 0.5 + width * np.arange(np.ceil(span / width) + 1))
+
+
+def outbreaks(result: xr.Dataset) -> dict[str, Any]:
+    extinct = result[EXTINCT].to_numpy()
+    chance = wilson_interval(float(extinct.mean()), len(extinct))
+    found: dict[str, Any] = {"early_extinction": chance, "ongoing": int(result[ONGOING].sum())}
+    for key, name in (("final_size", SIZE), ("peak", PEAK)):
+        values = result[name].to_numpy()
+        found[key] = None
+        if not np.isnan(values).any():
+            counts, edges = np.histogram(values, _edges(values))
+            found[key] = {
+                "all": interval_of(values),
+                "unless_extinct": None if extinct.all() else interval_of(values[~extinct]),
+                "histogram": {"edges": edges, "runs": counts},
+            }
+    return found
+
+
+def span(interval: Interval) -> str:
+    return f"{terminal.number(interval.low)} to {terminal.number(interval.high)}"
+
+
+def print_outbreaks(found: dict[str, Any]) -> None:
+    chance = found["early_extinction"]
+    terminal.say()
+    terminal.say(
+        f"Chance of early extinction: {chance.estimate:.1%} (95% interval {chance.low:.1%} to {chance.high:.1%})"
+    )
+    kinds = {"all": "", "unless_extinct": ", unless extinct early"} if chance.estimate else {"all": ""}
+    rows = [
+        (title + note, interval.estimate, span(interval))
+        for key, title in (("final_size", "infections in all"), ("peak", "most infected at once"))
+        for kind, note in kinds.items()
+        if found[key] and (interval := found[key][kind])
+    ]
+    terminal.table(("", "median", "95% of runs"), rows, numbers_from=1)
+    if count := found["ongoing"]:
+        terminal.say(f"Infection is still present on the last day in {count:,} run{'s' * (count > 1)}.")
+
+
+def draw_outbreaks(panels: "list[Axes]", result: xr.Dataset) -> None:
+    """The distributions of final size and peak, in two panels."""
+    from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+
+    extinct = result[EXTINCT].to_numpy()
+    for panel, name, title in zip(
+        panels, (SIZE, PEAK), ("Infections in all", "Most infected at once"), strict=True
+    ):
+        values = result[name].to_numpy()
+        if np.isnan(values).any():
+            panel.set_visible(False)
+            continue
+        parts = [values[extinct], values[~extinct]]
+        panel.hist(
+            parts,
+            _edges(values).tolist(),
+            weights=[np.full(len(part), 1 / len(values)) for part in parts],
+            stacked=True,
+            color=["C7", "C1"],
+            label=[f"extinct early: {extinct.mean():.1%}", "the rest"],
+        )
+        panel.set(title=title, xlabel="people", ylabel="share of runs")
+        panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        panel.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+        panel.yaxis.set_major_formatter(PercentFormatter(1))
+        if extinct.any():
+            panel.legend()

@@ -1,0 +1,122 @@
+"""The summary of a large ensemble in the terminal, in figures and in files."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from epiloop.experiments.summarize import Summary
+from epiloop.files import PathLike, check_target
+from epiloop.interval import interval_of
+from epiloop.views import terminal
+from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
+from epiloop.views.simulation.ensembles import span
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = (*TABLE_FORMATS, ".nc", *FIGURE_FORMATS)
+_MEASURES = ("peak", "peak_day", "final", "total")
+
+
+def _caps(summary: Summary) -> dict[str, float]:
+    runs = summary.runs
+    return (
+        dict(zip(runs["capped"].values.tolist(), runs["cap"].values.tolist(), strict=True))
+        if "cap" in runs.coords
+        else {}
+    )
+
+
+def outline(summary: Summary) -> dict[str, Any]:
+    """Each measure's median and the range of 95% of runs."""
+    runs, days, names = summary.runs, summary.days, summary.runs["column"].values.tolist()
+    columns = {
+        name: {measure: interval_of(runs[measure].sel(column=name).values) for measure in _MEASURES}
+        for name in names
+    }
+    caps = {
+        name: {
+            "cap": cap,
+            "chance": float((runs["peak"].sel(column=name) > cap).mean()),
+            "days_over": interval_of(runs["days_over"].sel(capped=name).values),
+        }
+        for name, cap in _caps(summary).items()
+    }
+    bands = {name: days["bands"].sel(column=name).values for name in names}
+    return {
+        **runs.attrs,
+        "days": days["day"].values[-1],
+        "runs": runs.sizes["run"],
+        "columns": columns,
+        "caps": caps,
+        "bands": {"levels": days["level"].values, "day": days["day"].values, "columns": bands},
+    }
+
+
+def show(summary: Summary) -> None:
+    found = outline(summary)
+    seed = f", seed {found['seed']}" if "seed" in found else ""
+    title = f"{found['model']}: {found['days']:g} days on the {found['engine']} engine"
+    terminal.say(f"{title}, median of {found['runs']:,} runs{seed}", "bold")
+    rows = [
+        (
+            name,
+            of["peak"].estimate,
+            span(of["peak"]),
+            of["peak_day"].estimate,
+            of["final"].estimate,
+            span(of["final"]),
+        )
+        for name, of in found["columns"].items()
+    ]
+    headings = ("", "peak", "95% of runs", "on day", f"day {found['days']:g}", "95% of runs")
+    terminal.table(headings, rows, numbers_from=1)
+    for name, over in found["caps"].items():
+        days = f"{terminal.number(over['days_over'].estimate)} ({span(over['days_over'])})"
+        terminal.say(
+            f"{name} passes {over['cap']:,.10g} in {over['chance']:.1%} of runs. Days over it: {days}."
+        )
+
+
+def figure(summary: Summary) -> "Figure":
+    from epiloop.views.simulation.curves import draw_bands, time_axis
+    from epiloop.views.style import INK, count_axis, panels
+
+    days, caps = summary.days, _caps(summary)
+    names = days["column"].values.tolist()
+    columns = min(len(names), 2)
+    drawing, axes = panels(-(-len(names) // columns), columns, width=5 + 3 * columns, height=3.3)
+    for panel, name in zip(axes, names, strict=False):
+        draw_bands(
+            panel, days, days["bands"].sel(column=name, level=[0.05, 0.25, 0.5, 0.75, 0.95]).values, name, 0
+        )
+        if name in caps:
+            panel.legend([panel.axhline(caps[name], color=INK, linewidth=1.2, linestyle="--")], ["cap"])
+        panel.set(title=name, ylabel="value")
+        count_axis(panel)
+        time_axis(panel, days)
+    for unused in axes[len(names) :]:
+        unused.set_visible(False)
+    title = f"{days.attrs['model']} (median, 50% and 90% of {summary.runs.sizes['run']:,} runs)"
+    drawing.suptitle(title, x=0.01, ha="left")
+    return drawing
+
+
+def save(summary: Summary, path: PathLike) -> None:
+    """A table has a row for each run; NetCDF holds the bands too."""
+    runs, suffix = summary.runs, check_target(path, FORMATS)
+    if suffix in TABLE_FORMATS:
+        table = {"run": range(runs.sizes["run"])} | {
+            f"{name}.{measure}": runs[measure].sel(column=name).values
+            for name in runs["column"].values
+            for measure in _MEASURES
+        }
+        table |= {f"{name}.days_over": runs["days_over"].sel(capped=name).values for name in _caps(summary)}
+        save_table(pd.DataFrame(table), path)
+    elif suffix == ".nc":
+        save_dataset(xr.merge([runs, summary.days], compat="equals"), path)
+    else:
+        from epiloop.views.plotting import plot
+
+        save_figure(plot(summary), path)
