@@ -35,6 +35,8 @@ def interval_of(draws: Floats) -> Interval:
 def wilson_interval(share: float, trials: int) -> Interval:
     """Wilson's interval for a chance, which stays honest when no trial or every trial has the outcome."""
     pull = NormalDist().inv_cdf((1 + LEVEL) / 2) ** 2 / trials
-    centre, half = share + pull / 2, math.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    low, high = max((centre - half) / (1 + pull), 0.0), min((centre + half) / (1 + pull), 1.0)
+    centre = share + pull / 2
+    half = math.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    low = max((centre - half) / (1 + pull), 0.0)
+    high = min((centre + half) / (1 + pull), 1.0)
     return Interval(share, min(low, share), max(high, share))

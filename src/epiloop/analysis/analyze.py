@@ -75,7 +75,8 @@ def analyze(
     )
 
     progress.report("analysing", 0, 3)
-    notes, run = wording.caveats(snapshot, found), None
+    notes = wording.caveats(snapshot, found)
+    run = None
     if days or found.state.size <= MOST_STATES:
         try:
             run = outbreak(snapshot, found, int(days or DAYS), whole=bool(days))
@@ -93,7 +94,9 @@ def analyze(
 
     from epiloop.analysis.r0_formula import formula  # SymPy is slow to import
 
-    number, growth, small = found.R0, found.growth_rate, found.block.size <= MOST_DENSE
+    number = found.R0
+    growth = found.growth_rate
+    small = found.block.size <= MOST_DENSE
     finite = math.isfinite(number)
     effective, first_growth = at_start(snapshot)
     result = Analysis(

@@ -40,7 +40,8 @@ def _settle(snapshot: VectorField, states: Floats) -> tuple[Floats, NDArray[np.b
         resting = settled(snapshot.of_runs(one), states[one])
         first = snapshot.susceptible[:1]
         if resting is not None and (resting[0, first] >= 1e-9 * states[run, first]).all():
-            states[one], at_rest[run] = resting, True
+            states[one] = resting
+            at_rest[run] = True
     return states, at_rest
 
 
@@ -52,7 +53,8 @@ def aftermath(snapshot: VectorField) -> list[int]:
 
 def before_infection(snapshot: VectorField) -> Floats:
     """The initial states, with the infected, the recovered and the dead susceptible again."""
-    model, states = snapshot.model, snapshot.system.states
+    model = snapshot.model
+    states = snapshot.system.states
     kept = {states[at][0] for at in snapshot.susceptible}
     undone = [at for at in aftermath(snapshot) if states[at][0] not in kept]
     kinds = snapshot.kinds
@@ -74,7 +76,8 @@ def _made_susceptible(snapshot: VectorField, states: Floats, undone: list[int]) 
     for kind in np.unique(kinds):
         leaving = [at for at in undone if kinds[at] == kind]
         taking = [at for at in snapshot.susceptible if kinds[at] == kind]
-        people, present = start[:, leaving].sum(axis=1), start[:, taking].sum(axis=1)
+        people = start[:, leaving].sum(axis=1)
+        present = start[:, taking].sum(axis=1)
         start[:, taking] *= 1 + (people / np.where(present > 0, present, np.inf))[:, None]
         if taking and (model.population or present.any()):
             start[:, taking[0]] += np.where(present > 0, 0.0, people)
@@ -92,11 +95,16 @@ def settled(snapshot: VectorField, states: Floats) -> Floats | None:
     free = [at for at in range(states.shape[1]) if at not in snapshot.infected]
     if not free:
         return states.copy()
-    roots, leaves = [snapshot.slopes[at] for at in free], [snapshot.variables[at] for at in free]
-    graph, groups = snapshot.system.graph, snapshot.model.groups
-    states, step, refused = states.copy(), 1.0, 0
+    roots = [snapshot.slopes[at] for at in free]
+    leaves = [snapshot.variables[at] for at in free]
+    graph = snapshot.system.graph
+    groups = snapshot.model.groups
+    states = states.copy()
+    step = 1.0
+    refused = 0
     for _ in range(80):
-        known, scale = snapshot.known(states), np.abs(states).max()
+        known = snapshot.known(states)
+        scale = np.abs(states).max()
         jacobian = sparse.vstack(sparse_jacobians(graph, roots, leaves, known, groups), format="csr")
         net = snapshot.evaluate(roots, known).ravel()
         try:
@@ -106,7 +114,8 @@ def settled(snapshot: VectorField, states: Floats) -> Floats | None:
             change = np.full(len(net), np.nan)
         after = states[0, free] + change.reshape(-1, groups)
         if not (np.isfinite(after) & (after >= -1e-13 * scale)).all():
-            step, refused = step / 20, refused + 1
+            step = step / 20
+            refused = refused + 1
             if refused > 8:
                 return None
             continue
@@ -119,7 +128,8 @@ def settled(snapshot: VectorField, states: Floats) -> Floats | None:
 
 def check_determined(snapshot: VectorField, states: Floats) -> None:
     """Refuse a state with no one to infect, and infection that the infected compartments do not account for."""
-    model, labels = snapshot.model, snapshot.labels
+    model = snapshot.model
+    labels = snapshot.labels
     if snapshot.susceptible and not states[:, snapshot.susceptible].any():
         names = ", ".join(labels[at] for at in snapshot.susceptible)
         message = f"the disease-free state is not determined: without the infection, no one is in {names}"
@@ -130,7 +140,8 @@ def check_determined(snapshot: VectorField, states: Floats) -> None:
     # A flow with its own source to draw on is relapse, even if it is the only way in.
     suspects += [at for at in snapshot.susceptible[:1] if not states[:, at].any()]
     nodes = [each.people if each.asked is None else each.asked for each in snapshot.infections]
-    known, groups = snapshot.known(emptied), model.groups
+    known = snapshot.known(emptied)
+    groups = model.groups
     leaves = [snapshot.variables[at] for at in suspects]
     slopes = sparse_jacobians(snapshot.system.graph, nodes, leaves, known, groups)
     for each, people, matrix in zip(
@@ -144,7 +155,8 @@ def check_determined(snapshot: VectorField, states: Floats) -> None:
 
 def check_latent(snapshot: VectorField) -> None:
     """Refuse an unlisted compartment that people enter only while others are infected, and leave by falling ill."""
-    system, transitions = snapshot.system, snapshot.system.dynamics.transitions
+    system = snapshot.system
+    transitions = snapshot.system.dynamics.transitions
     everywhere = np.abs(snapshot.initial()).mean(axis=1, keepdims=True).repeat(len(system.states), axis=1)
     cleared = everywhere.copy()
     cleared[:, snapshot.infected] = 0.0

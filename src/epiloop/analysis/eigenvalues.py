@@ -22,7 +22,8 @@ def leading(block: InfectedSubsystem, discrete: bool) -> tuple[Floats, Floats]:
 
     The first is NaN where some of the infected never leave, and both are where a rate is not a number.
     """
-    numbers, growth = np.full(block.runs, np.nan), np.full(block.runs, np.nan)
+    numbers = np.full(block.runs, np.nan)
+    growth = np.full(block.runs, np.nan)
     sound = np.isfinite((block.new - block.moves).sum(axis=1).reshape(block.runs, -1)).all(axis=1)
     regular = sound & ~trapped(block).any(axis=1)
     if block.size <= MOST_DENSE:
@@ -48,7 +49,8 @@ def leading(block: InfectedSubsystem, discrete: bool) -> tuple[Floats, Floats]:
 
 def trapped(block: InfectedSubsystem) -> Any:
     """Over (run, state), whether people stay there or circle back for ever, which makes V singular."""
-    moves, count = block.moves.tocoo(), block.runs * block.size
+    moves = block.moves.tocoo()
+    count = block.runs * block.size
     origins = moves.row // block.size * block.size + moves.col
     links = sparse.csr_array((np.ones(moves.nnz), (moves.row, origins)), shape=(count, count))
     cycles = csgraph.connected_components(links, connection="strong")[1]
@@ -152,7 +154,8 @@ def _noda(
     new: sparse.csr_array, moves: sparse.csr_array, solve: Callable[[Floats], Floats]
 ) -> tuple[float, Floats]:
     """Inverse iteration from above. Rings and grids need it, and their factors stay sparse."""
-    shares, upper = np.ones(new.shape[0]), np.inf
+    shares = np.ones(new.shape[0])
+    upper = np.inf
     for _ in range(100):
         before, upper = upper, float((new @ solve(shares) / shares).max())
         if before - upper <= _TOLERANCE * upper:

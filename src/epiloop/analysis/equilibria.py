@@ -62,7 +62,8 @@ def endemic(snapshot: VectorField, start: Floats, guesses: Floats) -> tuple[list
     found, starts, continuum = _searched(snapshot, start, people, guesses, [])
     if tallies := _tallies(snapshot):
         beside, _, neutral = _searched(snapshot, start, people, guesses, tallies)
-        found, continuum = found + beside, continuum or neutral
+        found = found + beside
+        continuum = continuum or neutral
     return found, starts, continuum
 
 
@@ -122,11 +123,14 @@ def _searched(
 
 class _NewtonSearch:
     def __init__(self, snapshot: VectorField, start: Floats, people: Floats, held: list[int]) -> None:
-        self.snapshot, self.start, self.held = snapshot, start, held
+        self.snapshot = snapshot
+        self.start = start
+        self.held = held
         self.size = start.size
         self.scale = float(people.sum()) or 1.0
         self.spread = np.broadcast_to(people / len(start), start.shape)
-        graph, groups = snapshot.system.graph, snapshot.model.groups
+        graph = snapshot.system.graph
+        groups = snapshot.model.groups
         self.slopes = [graph.zero if at in held else slope for at, slope in enumerate(snapshot.slopes)]
         self._jacobian = DenseJacobian(graph, self.slopes, snapshot.variables, groups)
         # A rate of change that is the same in all groups, such as zero, has one row for them all.
@@ -182,7 +186,8 @@ class _NewtonSearch:
         found: list[Floats] = []
         with np.errstate(all="ignore"):
             for iteration in range(_ITERATIONS):
-                before, points = points, self._stepped(points, iteration)
+                before = points
+                points = self._stepped(points, iteration)
                 prevalence = points[:, self.infected].sum(axis=1)
                 alive = (prevalence > 1e-13 * self.scale) & (points.sum(axis=1) < 1e9 * self.scale)
                 moved = np.abs(points - before) / np.maximum(points, 1e-4 * prevalence[:, None])
@@ -203,9 +208,11 @@ class _NewtonSearch:
         return [state for state in results if np.isfinite(state).all()]
 
     def _stepped(self, points: Floats, iteration: int) -> Floats:
-        snapshot, infected = self.snapshot, self.infected
+        snapshot = self.snapshot
+        infected = self.infected
         known = snapshot.known(points.reshape(-1, *self.start.shape))
-        net, jacobian = snapshot.evaluate(self.slopes, known).reshape(points.shape), self.jacobian(known)
+        net = snapshot.evaluate(self.slopes, known).reshape(points.shape)
+        jacobian = self.jacobian(known)
         # The infected's equations are per infected person, so the disease-free state solves nothing.
         prevalence = points[:, infected].sum(axis=1)
         jacobian[:, infected] -= (net[:, infected] / prevalence[:, None])[:, :, None] * infected
@@ -214,7 +221,8 @@ class _NewtonSearch:
         matrix = np.concatenate([jacobian, laws], axis=1) * units[:, None, :]
         errors = np.concatenate([net, (points - self.start.ravel()) @ self.laws.T], axis=1)
         norms = np.abs(matrix).max(axis=2) + np.abs(errors) * 1e-3 + 1e-300
-        matrix, errors = np.nan_to_num(matrix / norms[..., None]), errors / norms
+        matrix = np.nan_to_num(matrix / norms[..., None])
+        errors = errors / norms
         normal = matrix.mT @ matrix + 1e-13 * np.eye(self.size)
         steps = -np.linalg.solve(normal, matrix.mT @ errors[..., None])[..., 0] * units
         # Short steps at first keep each start near the equilibrium that it is meant to find.
@@ -228,7 +236,8 @@ class _NewtonSearch:
         if not (jacobian.size and np.isfinite(jacobian).all()):
             return Equilibrium(self.snapshot.by_compartment(state), None, ()), False
         rates = np.linalg.eigvals(jacobian)
-        values, rounding = ordered(rates, discrete), 1e-10 * np.abs(rates).max()
+        values = ordered(rates, discrete)
+        rounding = 1e-10 * np.abs(rates).max()
         margin = abs(values[0]) - 1 if discrete else values[0].real
         turns = np.abs(np.angle(values) if discrete else values.imag)
         period = next((math.tau / float(turn) for turn in itertools.islice(turns, 3) if turn > 1e-7), None)

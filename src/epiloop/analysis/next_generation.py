@@ -82,7 +82,8 @@ def _at_trace(snapshot: VectorField, states: Floats) -> list[sparse.csr_array]:
 
 def check_linear(snapshot: VectorField, states: Floats) -> None:
     """Refuse a flow whose slope at one disease-free state depends on how that state is approached."""
-    listed, near = terms(snapshot), traced(snapshot, states)
+    listed = terms(snapshot)
+    near = traced(snapshot, states)
     other = traced(snapshot, states, 1e10 * TRACE * np.sqrt(np.arange(2.0, len(snapshot.infected) + 2)))
     people = snapshot.evaluate([term.people for term in listed], snapshot.known(near))[0]
     for term, flow, one, two in zip(
@@ -115,7 +116,8 @@ def frozen(snapshot: VectorField, states: Floats) -> InfectedSubsystem:
     Every rate per infected person keeps its present value, so (F - V) x is the true rate of change less any
     imports, also where care saturates or people grow careful.
     """
-    infected, (runs, _, groups) = snapshot.infected, states.shape
+    infected = snapshot.infected
+    (runs, _, groups) = states.shape
     states = np.maximum(states, 0.0)
     # Far below one person, but far enough above the trace to divide by.
     states[:, infected] = np.maximum(states[:, infected], traced(snapshot, states, 1e-40)[:, infected])
@@ -124,7 +126,8 @@ def frozen(snapshot: VectorField, states: Floats) -> InfectedSubsystem:
     none = now | {snapshot.variables[at]: np.zeros((runs, groups)) for at in infected}
     listed = terms(snapshot)
     nodes = [term.people for term in listed]
-    people, imports = snapshot.evaluate(nodes, now), snapshot.evaluate(nodes, none)
+    people = snapshot.evaluate(nodes, now)
+    imports = snapshot.evaluate(nodes, none)
     sources = [next((at for at, count in term.changes if count < 0), None) for term in listed]
     inflows = [node for node, source in zip(nodes, sources, strict=True) if source is None]
     slopes = dict(zip(inflows, _slopes(snapshot, inflows, near), strict=True))
@@ -132,7 +135,8 @@ def frozen(snapshot: VectorField, states: Floats) -> InfectedSubsystem:
     matrices = []
     for at, (node, source) in enumerate(zip(nodes, sources, strict=True)):
         if source is None:
-            matrix, actual = slopes[node], (people - imports)[:, at].ravel()
+            matrix = slopes[node]
+            actual = (people - imports)[:, at].ravel()
         else:
             (matrix,) = _slopes(snapshot, [snapshot.variables[infected[source]]], near)
             actual = people[:, at].ravel()
@@ -153,7 +157,8 @@ def frozen(snapshot: VectorField, states: Floats) -> InfectedSubsystem:
 
 def terms(snapshot: VectorField, new: Sequence[Transition] | None = None) -> list[InfectedTerm]:
     new = snapshot.new_cases if new is None else new
-    graph, dynamics = snapshot.system.graph, snapshot.system.dynamics
+    graph = snapshot.system.graph
+    dynamics = snapshot.system.dynamics
     found = [
         InfectedTerm(each.flow or "a stage", each.people, changes, each in new)
         for each in dynamics.transitions

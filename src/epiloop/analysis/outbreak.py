@@ -64,12 +64,14 @@ def run_states(
 
 def outbreak(snapshot: VectorField, found: Threshold, days: int, whole: bool) -> Outbreak:
     """Unless `whole`, the series stop where little is left to see."""
-    model, infected = snapshot.model, snapshot.infected
+    model = snapshot.model
+    infected = snapshot.infected
     times = np.arange(days + 1.0)
     flows = tuple(dict.fromkeys(each.flow for each in snapshot.new_cases if each.flow))
     extra = (*effort_names(model), *flows)
     states, columns = run_states(snapshot, times, extra)
-    efforts, counts = columns[: len(model.policies)], columns[len(model.policies) :]
+    efforts = columns[: len(model.policies)]
+    counts = columns[len(model.policies) :]
     prevalence = states[:, snapshot.carriers].sum(axis=(1, 2))
     infections = float(
         prevalence[0]
@@ -111,7 +113,8 @@ def outbreak(snapshot: VectorField, found: Threshold, days: int, whole: bool) ->
 
 def _cannot_return(snapshot: VectorField, state: Floats, day: int) -> bool:
     """A trough between waves is no end: waning, births or a later change must not let the infection grow again."""
-    later, cleared = replace(snapshot, time=float(day)), state.copy()
+    later = replace(snapshot, time=float(day))
+    cleared = state.copy()
     cleared[:, snapshot.infected] = 0.0
     if (snapshot.switch_days() > day).any() or (resting := settled(later, cleared)) is None:
         return False
@@ -128,7 +131,10 @@ def _gain(snapshot: VectorField, flow: str) -> float:
 
 def _peaks(snapshot: VectorField, prevalence: Floats, extra: tuple[str, ...]) -> tuple[Peak, ...]:
     """Each rise of over 1% that is followed by such a fall, and is not lost beside the highest."""
-    found, low, high, rising = [], prevalence[0], 0, False
+    found = []
+    low = prevalence[0]
+    high = 0
+    rising = False
     for day, value in enumerate(prevalence.tolist()):
         if not rising:
             low, high, rising = min(low, value), day, value > 1.01 * low
@@ -136,7 +142,8 @@ def _peaks(snapshot: VectorField, prevalence: Floats, extra: tuple[str, ...]) ->
             high = day
         elif value < prevalence[high] / 1.01:
             found += [high] * bool(prevalence[high] > 1e-5 * prevalence.max())
-            low, rising = value, False
+            low = value
+            rising = False
     days = np.array(found[:_MOST_PEAKS], dtype=float)
     if snapshot.model.discrete or not found:
         return tuple(Peak(day, float(prevalence[int(day)])) for day in days.tolist())

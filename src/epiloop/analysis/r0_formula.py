@@ -60,7 +60,9 @@ def formula(snapshot: VectorField, found: Threshold, seconds: float = SECONDS) -
 @contextmanager
 def _time_limit(seconds: float) -> Iterator[None]:
     """Counts this thread's processor time, so a busy machine gives the same answer. Signals need the main thread."""
-    end, before, calls = time.thread_time() + seconds, sys.gettrace(), 0
+    end = time.thread_time() + seconds
+    before = sys.gettrace()
+    calls = 0
 
     def watch(*_: Any) -> None:
         nonlocal calls
@@ -83,7 +85,9 @@ def _number(value: float) -> Any:
 
 class _Symbolic:
     def __init__(self, snapshot: VectorField, found: Threshold) -> None:
-        self.snapshot, self.found, system = snapshot, found, snapshot.system
+        self.snapshot = snapshot
+        self.found = found
+        system = snapshot.system
         self.graph = system.graph
         self.values: dict[Any, float] = {}
         self.meanings: dict[str, str] = {}
@@ -100,7 +104,8 @@ class _Symbolic:
         for label, leaf, shares in zip(snapshot.labels, snapshot.variables, state / people, strict=True):
             if np.ptp(shares) > 1e-12:
                 raise _NoFormula
-            share, meaning = float(shares[0]), f"the share in {label} in the disease-free state"
+            share = float(shares[0])
+            meaning = f"the share in {label} in the disease-free state"
             name = f"share_{label.replace(' ', '_')}"
             self.known[leaf] = size * (int(share) if share in (0, 1) else self._symbol(name, share, meaning))
 
@@ -150,8 +155,10 @@ class _Symbolic:
         return (_OPERATIONS.get(node.op) or getattr(sp, node.op))(*args)
 
     def _matrices(self) -> tuple[Any, Any]:
-        snapshot, size = self.snapshot, len(self.snapshot.infected)
-        new, moves = sp.zeros(size), sp.zeros(size)
+        snapshot = self.snapshot
+        size = len(self.snapshot.infected)
+        new = sp.zeros(size)
+        moves = sp.zeros(size)
         listed = terms(snapshot)
         for column, state in enumerate(snapshot.infected):
             slopes = derivative(

@@ -21,7 +21,8 @@ class Structure:
 
 
 def structure(snapshot: VectorField) -> Structure:
-    system, names = snapshot.system, snapshot.model.compartments
+    system = snapshot.system
+    names = snapshot.model.compartments
     counts = _counts(snapshot)
     pace = dict.fromkeys(snapshot.variables, system.graph.one)
     gradients = [

@@ -42,13 +42,17 @@ def threshold(snapshot: VectorField, endless: bool = False) -> Threshold:
     snapshot.check_guards(state)
     check_determined(snapshot, state)
     check_linear(snapshot, state)
-    block, model = linearised(snapshot, state), snapshot.model
+    block = linearised(snapshot, state)
+    model = snapshot.model
     stuck = trapped(block).reshape(len(snapshot.infected), -1).any(axis=1)
-    number, growth, shares = np.nan, 0.0, np.zeros(block.size)
+    number = np.nan
+    growth = 0.0
+    shares = np.zeros(block.size)
     if not stuck.any():
         number, growth, shares = perron(block, model.discrete)
     if np.isnan(number):
-        number, growth = np.inf, float(leading(block, model.discrete)[1][0])
+        number = np.inf
+        growth = float(leading(block, model.discrete)[1][0])
         if not endless:
             raise _endless(snapshot, stuck, growth)
     imported = imports(snapshot, state)

@@ -133,7 +133,8 @@ class VectorField:
     @cached_property
     def varies(self) -> bool:
         """Whether any rate depends on time. What has begun by day 0 does not."""
-        graph, roots = self.system.graph, self.system.dynamics.derivatives
+        graph = self.system.graph
+        roots = self.system.dynamics.derivatives
         begun = [
             index
             for index in graph.reachable(roots)
@@ -253,7 +254,8 @@ class VectorField:
 
     def balance(self, states: Floats) -> tuple[Floats, Floats]:
         """Each state's net rate of change, and the sum of all that enters and leaves it."""
-        dynamics, known = self.system.dynamics, self.known(states)
+        dynamics = self.system.dynamics
+        known = self.known(states)
         people = np.abs(self.evaluate([each.people for each in dynamics.transitions], known))
         gross = np.zeros_like(states)
         for at, each in enumerate(dynamics.transitions):

@@ -36,7 +36,8 @@ from epiloop.model.loading.build import ModelLike, load
 from epiloop.observation.series import Observations, check_observable, read_observations
 from epiloop.readers.options import ReadOptions, Source
 
-DRAWS, FUTURES_A_DRAW = 500, 2
+DRAWS = 500
+FUTURES_A_DRAW = 2
 # The data have told us little about a value whose interval they leave this wide, against what it was.
 _HARDLY_NARROWED = 0.7
 _WEEKS_BACK = (3, 2, 1)
@@ -101,7 +102,8 @@ def assess(
     chosen = offered[trials.index(best)] if best.holds else None
 
     rt_days, rt_draws, growth_draws = _reproduction(futures)
-    rt, growth = interval_of(rt_draws[:, -1]), interval_of(growth_draws)
+    rt = interval_of(rt_draws[:, -1])
+    growth = interval_of(growth_draws)
     estimates = _estimates(posterior)
     checks = _hindsight(epidemic, whole, list(capacity), futures.setup.now, random)
     try:
@@ -178,7 +180,8 @@ def _option(trial: Trial, planner: OptionSearch, data: Observations) -> Option:
 def _reproduction(futures: Futures) -> tuple[Floats, Floats, Floats]:
     """The last day of each past stretch of constant transmission, Rt on each, and the growth rate on the last."""
     setup = futures.setup
-    model, days = setup.model, setup.knots[: setup.past] + PIECE
+    model = setup.model
+    days = setup.knots[: setup.past] + PIECE
     values = {name: each[::FUTURES_A_DRAW] for name, each in futures.values.items()}
     system = lower(model, state_names(model), model.discrete)
     columns = solve(system, values, days, first=setup.first, tolerance=1e-6).values()

@@ -11,7 +11,8 @@ from epiloop.forecasting.wis import LEVELS, interval_scores
 from epiloop.interval import interval_of
 from epiloop.observation.series import Observations, Observed
 
-_DRAWS, _FUTURES_A_DRAW = 60, 10
+_DRAWS = 60
+_FUTURES_A_DRAW = 10
 
 
 def project_from(

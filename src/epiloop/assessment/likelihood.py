@@ -61,7 +61,8 @@ class Likelihood:
         self.dynamic = len(setup.unknowns) + setup.past
         steps = slice(len(setup.unknowns), self.dynamic)
         self.variations = [Variation("transmission", None, steps, USUAL["transmission"])]
-        effects, self.width = [], self.dynamic
+        effects = []
+        self.width = self.dynamic
         for at, each in enumerate(data.series):
             age = setup.now - each.ends
             weeks = np.arange(max(math.ceil(age.max() / _WEEK), 1))

@@ -34,10 +34,14 @@ def _under(course: Futures, model: Model, cuts: Floats, name: str) -> Floats:
 def optimal(planner: OptionSearch, best: Trial) -> Optimal:
     """Weekly cuts on the days on which the rules decide, for the middle course of the epidemic."""
     course = _middle_course(planner)
-    setup, on_course = course.setup, replace(planner, futures=course)
-    unchanged, ruled = on_course.trial(NO_CHANGE, None), on_course.trial(best.name, best.policy)
-    name, days = next(iter(planner.capacity)), course.times[1:]
-    path, cuts = unchanged.paths[name][0], np.zeros(len(days))
+    setup = course.setup
+    on_course = replace(planner, futures=course)
+    unchanged = on_course.trial(NO_CHANGE, None)
+    ruled = on_course.trial(best.name, best.policy)
+    name = next(iter(planner.capacity))
+    days = course.times[1:]
+    path = unchanged.paths[name][0]
+    cuts = np.zeros(len(days))
     feasible = unchanged.holds
 
     first = setup.now + np.ceil(planner.delay)

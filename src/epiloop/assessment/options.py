@@ -17,7 +17,9 @@ from epiloop.model.units import counts_flows
 
 NO_CHANGE = "no change"
 ACCEPTED_RISK = 0.10
-REVIEW, AVERAGE, HOLD = 7, 7, 14
+REVIEW = 7
+AVERAGE = 7
+HOLD = 14
 LONGEST_DELAY = 42
 
 # Triggers tried, as multiples of the value that goes with full capacity; and levels, as shares of the most allowed.
@@ -25,7 +27,8 @@ _CEILINGS = (4, 2.8, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
 _THRESHOLDS = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05, 0.02)
 _LEVELS = (0.5, 0.75, 1.0)
 _EASINGS = (1.2, 1.1)
-_STRESS_DELAYS, _STRESS_SEEN = (0.0, 3.0, 7.0, 10.0, 14.0, 21.0), (1.0, 0.75, 0.5, 0.25)
+_STRESS_DELAYS = (0.0, 3.0, 7.0, 10.0, 14.0, 21.0)
+_STRESS_SEEN = (1.0, 0.75, 0.5, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +149,8 @@ class OptionSearch:
     def stress(self, trial: Trial) -> StressMap | None:
         if trial.policy is None:
             return None
-        delays, rows = tuple(sorted({*_STRESS_DELAYS, float(self.delay)})), []
+        delays = tuple(sorted({*_STRESS_DELAYS, float(self.delay)}))
+        rows = []
         for at, seen in enumerate(_STRESS_SEEN):
             progress.report(f"stressing the {trial.name}", at, len(_STRESS_SEEN))
             policy = {**trial.policy, "sensor": {**trial.policy["sensor"], "seen": seen}}

@@ -36,8 +36,10 @@ class Posterior:
 
 
 def sample(likelihood: Likelihood, draws: int, random: np.random.Generator) -> Posterior:
-    width, count = likelihood.width, len(likelihood.observed)
-    centre, exact = np.zeros((1, width)), np.zeros((1, count))
+    width = likelihood.width
+    count = len(likelihood.observed)
+    centre = np.zeros((1, width))
+    exact = np.zeros((1, count))
     best, _ = _descend(likelihood, centre, centre, exact, 200, rough=True)
     for _ in range(_LEARNING_ROUNDS):
         best, _ = _descend(likelihood, best, centre, exact, 30)
@@ -51,11 +53,13 @@ def sample(likelihood: Likelihood, draws: int, random: np.random.Generator) -> P
             hint = "Check what each column is observed as. After a change in reporting, start later with --since."
             raise ComputationError("E011", f"the model and the reports do not agree: {drift}", hint=hint)
 
-    priors, noises = random.standard_normal((draws, width)), random.standard_normal((draws, count))
+    priors = random.standard_normal((draws, width))
+    noises = random.standard_normal((draws, count))
     found = []
     for at in range(0, draws, _BATCH):
         progress.report("fitting", at, draws)
-        prior, noise = priors[at : at + _BATCH], noises[at : at + _BATCH]
+        prior = priors[at : at + _BATCH]
+        noise = noises[at : at + _BATCH]
         found.append(_descend(likelihood, np.repeat(best, len(prior), axis=0), prior, noise, 25))
     scores, costs = (np.concatenate(part) for part in zip(*found, strict=True))
     # A draw's cost is the best fit's plus a noncentral chi-square; one far beyond that is stuck, not rare.
@@ -95,7 +99,8 @@ def _descend(
         gradient = transposed @ (residuals - noise[active])[..., None] + (scores - prior)[active, :, None]
         step = -np.linalg.solve(curvature, gradient)[..., 0]
         promised = -(step * gradient[..., 0]).sum(axis=1)
-        before, waiting = costs[active], np.arange(len(active))
+        before = costs[active]
+        waiting = np.arange(len(active))
         for length in 0.4 ** np.arange(8):
             rows = active[waiting]
             trial = scores[rows] + length * step[waiting]
@@ -134,7 +139,9 @@ def _learn_sizes(likelihood: Likelihood, best: Floats) -> Floats:
 
     for at in range(len(likelihood.dispersions)):
         rows = likelihood.series_of == at
-        observed, mean, weights = likelihood.observed[rows], means[0, rows], likelihood.weights[rows]
+        observed = likelihood.observed[rows]
+        mean = means[0, rows]
+        weights = likelihood.weights[rows]
         spare = max((1 - leverage[rows]).sum(), 1.0)
         likelihood.dispersions[at] = dispersion = _dispersion(observed, mean, weights, spare)
         squares = deviance_residuals(observed, mean, dispersion)[0] ** 2

@@ -26,7 +26,9 @@ from epiloop.observation.series import Observations, Observed, observables
 # The days of data that are fitted, and those that the model runs before them for its state to settle.
 WINDOW = 91
 RUN_IN = 21
-FEWEST_DAYS, FEWEST_REPORTS, FEWEST_PEOPLE = 13, 4, 20
+FEWEST_DAYS = 13
+FEWEST_REPORTS = 4
+FEWEST_PEOPLE = 20
 # Between reports of this many, chance alone gives no zero.
 _NEVER_ZERO = 30
 
@@ -114,7 +116,9 @@ def prepare(
 
 def usable(model: Model, data: Observations, until: float = np.inf) -> Observations:
     """The latest stretch of the data, less negative corrections. Whatever is left out is noted."""
-    series, notes, known = [], list(data.notes), []
+    series = []
+    notes = list(data.notes)
+    known = []
     for each in data.series:
         each = each.subset(each.ends <= until)
         known.append(merged := _without_silent_days(each))

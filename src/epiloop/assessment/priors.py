@@ -19,11 +19,15 @@ from epiloop.observation.series import Observations
 PIECE = 4
 WANDERING = 16
 
-INFECTED, IMMUNE, LEVEL = "(infected)", "(immune)", "(level)"
+INFECTED = "(infected)"
+IMMUNE = "(immune)"
+LEVEL = "(level)"
 _Z95 = 1.959964
 # 95% ranges where the model states none: a factor on a parameter, and on first guesses; and the immune share.
 _PARAMETER_FACTOR = 1.4
-_LEVEL_FACTOR, _SEED_FACTOR, _STOCK_FACTOR = 4.0, 300.0, 5.0
+_LEVEL_FACTOR = 4.0
+_SEED_FACTOR = 300.0
+_STOCK_FACTOR = 5.0
 _IMMUNE_SHARE = (0.01, 0.4)
 _MOST_INFECTED = 0.25
 
@@ -39,7 +43,8 @@ class UncertainInput:
     ceiling: float = math.inf
 
     def value(self, score: Floats) -> Floats:
-        ends, width = np.array(self.plausible) - self.floor, self.ceiling - self.floor
+        ends = np.array(self.plausible) - self.floor
+        width = self.ceiling - self.floor
         low, high = np.log(ends) if math.isinf(width) else logit(ends / width)
         scaled = (low + high) / 2 + score * (high - low) / (2 * _Z95)
         return np.asarray(self.floor + (np.exp(scaled) if math.isinf(width) else width * expit(scaled)))
@@ -48,7 +53,8 @@ class UncertainInput:
 def _around(
     name: str, about: str, value: float, factor: float, floor: float = 0.0, ceiling: float = math.inf
 ) -> UncertainInput:
-    above, width = value - floor, ceiling - floor
+    above = value - floor
+    width = ceiling - floor
     shifts = np.array([1 / factor, factor])
     ends = above * shifts if math.isinf(width) else width * expit(logit(above / width) + np.log(shifts))
     return UncertainInput(name, about, (floor + float(ends[0]), floor + float(ends[1])), floor, ceiling)
@@ -124,7 +130,8 @@ def _parameters(model: Model, fixed: Collection[str]) -> list[UncertainInput]:
     absorbed = set.intersection(*(set(factors(model.flows[name].value)) for name in infection_flows(model)))
     found = []
     for name, parameter in model.parameters.items():
-        value, (low, high) = parameter.value, parameter.range
+        value = parameter.value
+        (low, high) = parameter.range
         if name not in used or name in fixed or name.startswith(RESTRICTION) or not isinstance(value, Number):
             continue
         if parameter.plausible and (low > -math.inf or parameter.plausible[0] > 0):

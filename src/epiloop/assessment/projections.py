@@ -49,7 +49,8 @@ class Futures:
 
     def only(self, run: int) -> "Futures":
         one = copy.copy(self)
-        one.runs, one.scores = 1, self.scores[[run]]
+        one.runs = 1
+        one.scores = self.scores[[run]]
         one.values = {name: each[[run]] for name, each in self.values.items()}
         one._drifts = {name: each[[run]] for name, each in self._drifts.items()}
         return one
@@ -70,7 +71,9 @@ class Futures:
 
     def paths(self, names: Sequence[str], policy: Mapping[str, Any] | None = None) -> dict[str, Floats]:
         """Each of `names`, and the restriction, over run and day from now."""
-        setup, model, values = self.setup, self.setup.model, dict(self.values)
+        setup = self.setup
+        model = self.setup.model
+        values = dict(self.values)
         if policy:
             if (key := (policy["kind"], policy["watch"])) not in self._models:
                 self._models[key] = with_policy(model, policy)

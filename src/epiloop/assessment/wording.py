@@ -34,7 +34,8 @@ def percent(chance: float) -> str:
 def rule(model: Model, policy: Mapping[str, Any] | None) -> str:
     if policy is None:
         return "Transmission stays about as it is now."
-    signal, level = policy["watch"], f"{policy['level']:.0%}"
+    signal = policy["watch"]
+    level = f"{policy['level']:.0%}"
     if counts_flows(model, signal):
         signal = f"daily {signal} ({policy['sensor']['average']}-day mean)"
     if policy["kind"] == "smooth":
@@ -77,7 +78,8 @@ def outlook(unchanged: Option, trial: Trial, planner: OptionSearch, data: Observ
 
 
 def _first_cut(chosen: Option, planner: OptionSearch, data: Observations) -> str:
-    cuts, now = chosen._bands[RESTRICTION][2], planner.futures.setup.now
+    cuts = chosen._bands[RESTRICTION][2]
+    now = planner.futures.setup.now
     if not (days := np.flatnonzero(cuts >= 0.005)).size:
         return "It calls for no cut now, and most likely for none later."
     cut = f"a cut of {cuts[days[0]]:.0%}"
@@ -157,7 +159,8 @@ def unobserved(
 
 def doubts(posterior: Posterior) -> list[str]:
     """Signs that the model does not describe the data."""
-    likelihood, found = posterior.likelihood, []
+    likelihood = posterior.likelihood
+    found = []
     for series, dispersion in zip(likelihood.data.series, likelihood.dispersions, strict=True):
         if dispersion > _NOISY**2:
             found.append(
@@ -194,7 +197,8 @@ def assumptions(
     model: Model, planner: OptionSearch, data: Observations, given: Mapping[str, float]
 ) -> list[str]:
     futures = planner.futures
-    setup, likelihood = futures.setup, futures.posterior.likelihood
+    setup = futures.setup
+    likelihood = futures.posterior.likelihood
     weekly = {(each.kind, each.series): each.size * math.sqrt(7) for each in likelihood.variations}
     drifts = ", ".join(f"{each.name} by {weekly['reporting', each.name]:.0%}" for each in data.series)
     begin = min(each.ends[0] for each in data.series)

@@ -24,7 +24,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 Out = Annotated[Path | None, typer.Option(help="A file to write; its extension picks the format.")]
 
 _P = ParamSpec("_P")
-_QUIET_SECONDS, _BRIEF_SECONDS = 2.0, 0.3
+_QUIET_SECONDS = 2.0
+_BRIEF_SECONDS = 0.3
 _SHORTAGES = (errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 

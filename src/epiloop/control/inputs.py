@@ -58,7 +58,8 @@ class ControlInputs:
         for axis in axes:
             of_group = of_group * model.shape[axis] + np.indices(model.shape)[axis].ravel()
         labels = tuple(map("/".join, itertools.product(*(model.strata[axis].groups for axis in axes))))
-        part, strata = slice(self.size, self.size + len(labels)), tuple(model.strata[a].name for a in axes)
+        part = slice(self.size, self.size + len(labels))
+        strata = tuple(model.strata[a].name for a in axes)
         stand_in = (
             PerGroup(np.full(model.groups, float(low)), sum(1 << at for at in axes)) if axes else Number(low)
         )
@@ -135,7 +136,8 @@ class ControlInputs:
         goal = self.goal
         if not (goal.minimize or goal.minimize_peak) and set(goal.controls) != {"restriction"}:
             example = " + ".join(goal.controls)
-            place, hint = self.model.document.place("goal"), f'Add minimize = "{example}", or another cost.'
+            place = self.model.document.place("goal")
+            hint = f'Add minimize = "{example}", or another cost.'
             raise InputError("M022", "the goal does not say what its controls cost", place, hint)
 
 

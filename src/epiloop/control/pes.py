@@ -127,7 +127,8 @@ def _daily(series: Mapping[str, Series], from_counts: bool) -> pd.DataFrame:
                 "counts for each day; say which kind they are" if each.period == 1 else "a value for each day"
             )
             raise InputError("P002", f'the index needs {wanted}, and "{each.name}" is not read as that')
-        days, values = each.days, each.values
+        days = each.days
+        values = each.values
         if from_counts:
             starts, days, values = each.counts()
             values = np.where(days - starts == 1, values, np.nan)
@@ -150,7 +151,8 @@ def _check_people(name: str, people: float | None, cases: "pd.Series[float]") ->
 def _indicators(counts: pd.DataFrame, population: float | None, seniors: float | None) -> pd.DataFrame:
     _check_people("population", population, counts["cases"])
     assert population is not None
-    week, incidence = counts["cases"].rolling(7).sum(), counts["cases"].rolling(14).sum() * _PER / population
+    week = counts["cases"].rolling(7).sum()
+    incidence = counts["cases"].rolling(14).sum() * _PER / population
     if seniors is None:
         warn("there are no cases among seniors, so the incidence among everyone stands in for theirs")
         among_seniors = incidence
@@ -188,6 +190,7 @@ def _scored(table: pd.DataFrame) -> pd.DataFrame:
     bands = 1 + np.searchsorted(EDGES, found["index"].ffill().to_numpy(float), side="right")
     levels = [int(bands[0])]
     for end in range(2, len(bands) + 1):
-        reached, passed = bands[max(end - DAYS_UP, 0) : end].min(), bands[max(end - DAYS_DOWN, 0) : end].max()
+        reached = bands[max(end - DAYS_UP, 0) : end].min()
+        passed = bands[max(end - DAYS_DOWN, 0) : end].max()
         levels.append(int(reached if reached > levels[-1] else min(passed, levels[-1])))
     return found.assign(level=levels)

@@ -24,7 +24,8 @@ _Arguments = ParamSpec("_Arguments")
 
 # An address such as "tcp://host:8786", or a `distributed.Client`.
 Scheduler = Any
-_CONNECT_SECONDS, _SECONDS_WITHOUT_WORKERS = 3, 20
+_CONNECT_SECONDS = 3
+_SECONDS_WITHOUT_WORKERS = 20
 _client: ContextVar[Any] = ContextVar("client", default=None)
 
 

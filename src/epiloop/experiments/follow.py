@@ -106,7 +106,8 @@ def _first_states(run: Run) -> Any:
 
 
 def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
-    plan, log = run.plan, run.crowd.log[run.stays_begun : run.crowd.head["logged"][0]]
+    plan = run.plan
+    log = run.crowd.log[run.stays_begun : run.crowd.head["logged"][0]]
     before = pd.Series(log["to"]).groupby(log["person"]).shift(fill_value=NONE).to_numpy()
     before = np.where(before == NONE, _first_states(run)[log["person"]], before)
     names = pd.Series(labels).convert_dtypes().array
@@ -127,7 +128,8 @@ def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
 
 
 def _people(run: Run, labels: pd.Index) -> pd.DataFrame:
-    model, group = run.plan.model, groups_of(run.crowd)
+    model = run.plan.model
+    group = groups_of(run.crowd)
     columns: dict[str, Any] = {name: run.population.attribute(name) for name in model.individuals.attributes}
     for axis, stratum in enumerate(model.strata):
         name = f"{stratum.name}_group" if stratum.name in columns else stratum.name
@@ -145,7 +147,8 @@ def _people(run: Run, labels: pd.Index) -> pd.DataFrame:
 
 
 def _positions(run: Run, labels: pd.Index) -> xr.DataArray | None:
-    frames, network = run.frames, run.setting.network
+    frames = run.frames
+    network = run.setting.network
     if not frames and network and network.table.generate == "lattice":
         rows, columns = np.divmod(np.arange(len(labels)), network.table.columns or math.isqrt(len(labels)))
         frames = [(0.0, np.column_stack([columns, rows]).astype(float))]

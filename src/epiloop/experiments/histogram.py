@@ -10,7 +10,8 @@ from epiloop.model.expressions.tree import Floats
 
 # Bins follow the bits of a value's distance from a day's `origin`: 32 to each doubling of that distance.
 _SHIFT = 52 - 5
-_DOUBLINGS_WITHIN, _DOUBLINGS_BEYOND = 14, 2
+_DOUBLINGS_WITHIN = 14
+_DOUBLINGS_BEYOND = 2
 BINS = (_DOUBLINGS_WITHIN + _DOUBLINGS_BEYOND) * 32 + 2
 _ONE = 1023 << 5
 _FARTHEST = 2.0 ** (_DOUBLINGS_WITHIN + _DOUBLINGS_BEYOND)
@@ -30,7 +31,8 @@ class Ruler:
     @classmethod
     def spanning(cls, sample: Floats) -> "Ruler":
         finite = np.where(np.isfinite(sample), sample, np.nan)
-        low, high = np.nan_to_num(np.fmin.reduce(finite)), np.nan_to_num(np.fmax.reduce(finite))
+        low = np.nan_to_num(np.fmin.reduce(finite))
+        high = np.nan_to_num(np.fmax.reduce(finite))
         return cls(low, np.maximum(high - low, 1e-9 * np.abs(low) + 1e-290) / 2**_DOUBLINGS_WITHIN)
 
     def quantiles(self, counts: Counts, least: Floats, most: Floats, levels: Floats) -> Floats:
@@ -40,7 +42,8 @@ class Ruler:
         for day, row in enumerate(counts):
             inner = np.clip(self.origin[day] + self.unit[day] * steps, least[day], most[day])
             ranks = np.r_[0, np.cumsum(row, dtype=np.int64)]
-            edges, wanted = np.r_[least[day], inner, most[day]], np.maximum(levels * ranks[-1], 1e-9)
+            edges = np.r_[least[day], inner, most[day]]
+            wanted = np.maximum(levels * ranks[-1], 1e-9)
             at = np.searchsorted(ranks, wanted) - 1
             found[:, day] = edges[at] + (edges[at + 1] - edges[at]) * (wanted - ranks[at]) / row[at]
         return found
@@ -49,15 +52,20 @@ class Ruler:
 @entry
 def find_bins(paths: Floats, origin: Floats, scale: Floats, bins: Bins, ends: Floats) -> None:
     """Give each value its bin, and add it to `ends`: each day's least, greatest, and sum."""
-    least, most, total = ends[0], ends[1], ends[2]
+    least = ends[0]
+    most = ends[1]
+    total = ends[2]
     for run in range(len(paths)):
-        path, found = paths[run], bins[run]
+        path = paths[run]
+        found = bins[run]
         for day in range(len(path)):
             distance = (path[day] - origin[day]) * scale[day]
             bits = np.float64((distance if distance < _FARTHEST else _FARTHEST) + 1).view(np.uint64)
             found[day] = (bits >> np.uint64(_SHIFT)) - np.uint64(_ONE - 1) if distance > 0 else np.uint64(0)
         for day in range(len(path)):
-            value, low, high = path[day], least[day], most[day]
+            value = path[day]
+            low = least[day]
+            high = most[day]
             least[day] = value if value < low else low
             most[day] = value if value > high else high
             total[day] += value
@@ -82,9 +90,11 @@ def count_bins(bins: Bins, counts: Counts) -> None:
 def time_over(paths: Floats, times: Floats, cap: float, days: Floats) -> None:
     """The days above `cap`, along straight lines between reports."""
     for run in range(len(paths)):
-        path, total = paths[run], 0.0
+        path = paths[run]
+        total = 0.0
         for day in range(1, len(path)):
             if path[day - 1] > cap or path[day] > cap:
-                high, low = max(path[day - 1], path[day]), min(path[day - 1], path[day])
+                high = max(path[day - 1], path[day])
+                low = min(path[day - 1], path[day])
                 total += (times[day] - times[day - 1]) * (1.0 if low >= cap else (high - cap) / (high - low))
         days[run] = total

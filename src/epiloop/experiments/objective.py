@@ -47,7 +47,8 @@ def conditions(model: Model) -> dict[str, str]:
 
 def evaluate_goal(request: Request, engine: str) -> Judgement:
     """Run the request to the last of its times. Without a goal, or its `minimize`, the cost is the restriction."""
-    named, end = conditions(request.model), float(request.times[-1])
+    named = conditions(request.model)
+    end = float(request.times[-1])
     # The first time only opens the last day, over which a final condition counts a flow.
     times = np.array([max(end - 1, 0.0), end])
     columns = ENGINES[engine].run(replace(request, times=times, report=(COST, *named)))

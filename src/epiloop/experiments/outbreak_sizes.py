@@ -40,7 +40,8 @@ def outcomes(model: Model, columns: Mapping[str, Floats]) -> dict[str, NDArray[n
     size = infected[:, -1 if on_leaving else 0] + sum(
         count * total(name).sum(axis=1) for name, count in flows.items()
     )
-    peak, ongoing = infected.max(axis=1), infected[:, -1] > 0
+    peak = infected.max(axis=1)
+    ongoing = infected[:, -1] > 0
     return {
         SIZE: size * (np.nan if on_leaving is None else 1),
         PEAK: peak,

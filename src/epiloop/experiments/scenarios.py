@@ -82,7 +82,10 @@ def compare(
     """
     scenarios = _named(models)
     options, parameters = _seeded(options), options.get("parameters")
-    gauges, rows, curves, trajectories = {}, [], {}, {}
+    gauges = {}
+    rows = []
+    curves = {}
+    trajectories = {}
     for name, model in scenarios.items():
         try:
             gauges[name] = gauge = Gauge(apply(model, parameters)[0], watch)
@@ -122,8 +125,12 @@ def sweep(
 
     A random engine makes `runs` runs at each point, from the same seed. The rest is as for `compare`.
     """
-    model, points, options = load(model), grid(vary), _seeded(options)
-    parameters, runs, every = options.pop("parameters", None), options.get("runs"), options.get("every", 1)
+    model = load(model)
+    points = grid(vary)
+    options = _seeded(options)
+    parameters = options.pop("parameters", None)
+    runs = options.get("runs")
+    every = options.get("every", 1)
     if twice := {resolve(model, name) for name in points} & {
         resolve(model, name) for name in by_name(parameters)
     }:

@@ -177,7 +177,9 @@ def run_job(job: Job) -> xr.Dataset:
 
 def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[str, Floats]]:
     """The result, and what `measure` finds in each run."""
-    request, model, engine = job.request, job.request.model, ENGINES[job.engine]
+    request = job.request
+    model = job.request.model
+    engine = ENGINES[job.engine]
     check_size(job.values_a_run, request.runs)
     shown = default_report(model)
     if tells_outcomes := engine.random and job.has_runs and bool(model.infected):

@@ -76,7 +76,8 @@ def stream_job(job: Job, out: PathLike, seeded: bool) -> Streamed:
         progress.report("simulating in chunks", done, len(parts))
 
     about = {"epiloop": json.dumps(job.attributes)}
-    schema, rows = pq.read_schema(files[0]).with_metadata(about), 0
+    schema = pq.read_schema(files[0]).with_metadata(about)
+    rows = 0
     with atomic(out) as draft, pq.ParquetWriter(draft, schema, use_dictionary=_labels(schema)) as writer:
         for done, file in enumerate(files.values(), 1):
             # Another version of pandas may have written the chunk, with dates in another unit.
@@ -92,7 +93,8 @@ def stream_job(job: Job, out: PathLike, seeded: bool) -> Streamed:
 
 def _claim(folder: Path, job: Job, seeded: bool) -> Job:
     """Make the folder for this job, or take up the one that it left, with the seed that it drew."""
-    note, digest = folder / "job.json", _digest(job)
+    note = folder / "job.json"
+    digest = _digest(job)
     try:
         folder.mkdir(exist_ok=True)
         if not any(not file.name.startswith(".") for file in folder.iterdir()):
@@ -110,7 +112,8 @@ def _claim(folder: Path, job: Job, seeded: bool) -> Job:
 
 
 def _digest(job: Job) -> str:
-    request, options = job.request, dict(job.request.options)
+    request = job.request
+    options = dict(job.request.options)
     if any(policy.in_python for policy in request.model.policies):
         return secrets.token_hex()  # nothing shows whether a Python rule is still the same
     network = options.pop("network", None)
@@ -154,6 +157,7 @@ def _chunk(job: Job, piece: Chunk) -> bytes:
     warn_of_gaps(request.model, columns, request.times)
     result = as_dataset(request.model, job.engine, columns, request.times, piece.runs)
     frame = as_frame(result.assign_coords(run=piece.first_run + np.arange(piece.runs)))
-    table, sink = pa.Table.from_pandas(frame, preserve_index=False), pa.BufferOutputStream()
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    sink = pa.BufferOutputStream()
     pq.write_table(table, sink, use_dictionary=_labels(table.schema), compression="none")
     return bytes(sink.getvalue())

@@ -30,7 +30,8 @@ _KEPT = 512
 # Values that the engine hands over at a time, few enough to stay in the processor's cache.
 _CHUNK_VALUES = 1_000_000
 _SAMPLE_VALUES = 20_000_000
-_PIECES, _PIECE_VALUES = 32, 20_000_000
+_PIECES = 32
+_PIECE_VALUES = 20_000_000
 MOST_CELLS = 100_000
 # Finer than the bands can show.
 TOLERANCE = 1e-6
@@ -69,8 +70,10 @@ def summarize(
     """
     if options.get("tolerance") is None:
         options["tolerance"] = TOLERANCE
-    job, caps = prepare_job(model, days, **options), dict(caps or {})
-    request, names = job.request, _chosen(job, columns, caps)
+    job = prepare_job(model, days, **options)
+    caps = dict(caps or {})
+    request = job.request
+    names = _chosen(job, columns, caps)
     if len(names) * len(request.times) > MOST_CELLS:
         message = f"a summary of {len(names)} columns on {len(request.times):,} days is too large"
         raise InputError("S007", message, hint="Ask for fewer columns, or report less often.")
@@ -141,11 +144,13 @@ class _Reducer:
 
     @property
     def report_times(self) -> Floats:
-        times, reported = self.request.times, self.request.reported
+        times = self.request.times
+        reported = self.request.reported
         return times if reported is None else times[reported]
 
     def empty(self, runs: int) -> _Tally:
-        columns, times = len(self.rulers), len(self.report_times)
+        columns = len(self.rulers)
+        times = len(self.report_times)
         ends = np.zeros((columns, 3, times)) + np.array([np.inf, -np.inf, 0.0])[:, None]
         counts = np.zeros((columns, times, tally.BINS), np.uint32)
         return _Tally(np.empty((4, columns, runs)), np.empty((len(self.caps), runs)), counts, ends)
@@ -154,9 +159,11 @@ class _Reducer:
         reports = at_reports(self.request, paths)
         for at, (name, ruler) in enumerate(self.rulers.items()):
             path = reports[name]
-            course, times = paths[name], self.request.times
+            course = paths[name]
+            times = self.request.times
             if self.request.reported is not None and is_of_interval(self.request.model, name):
-                course, times = path, self.report_times
+                course = path
+                times = self.report_times
             rows = slice(first, first + len(path))
             peak, day, final, total = into.each[:, at, rows]
             final[:], total[:] = path[:, -1], path.sum(axis=1)
@@ -184,7 +191,8 @@ def _reduce(reducer: _Reducer, piece: Chunk) -> _Tally:
 
 
 def _in_pieces(reducer: _Reducer) -> _Tally:
-    engine, request = ENGINES[reducer.engine], reducer.request
+    engine = ENGINES[reducer.engine]
+    request = reducer.request
     # The cut decides the order of the sums, so it follows from the job alone.
     length = min(math.ceil(request.runs / _PIECES), _PIECE_VALUES // request.values_a_run)
     pieces = request.cut(length, engine.lanes(request))
@@ -197,7 +205,8 @@ def _in_pieces(reducer: _Reducer) -> _Tally:
         pieces, distribute(_reduce, replace(reducer, request=bare), pieces, threads), strict=True
     ):
         rows = slice(piece.first_run, piece.first_run + piece.runs)
-        whole.each[..., rows], whole.over[:, rows] = found.each, found.over
+        whole.each[..., rows] = found.each
+        whole.over[:, rows] = found.over
         whole.counts += found.counts
         for at, merge in enumerate((np.minimum, np.maximum, np.add)):
             whole.ends[:, at] = merge(whole.ends[:, at], found.ends[:, at])

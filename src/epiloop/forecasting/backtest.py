@@ -65,7 +65,8 @@ def backtest(
     days = _as_of_days(archive, first, last, every)
     skipped: Counter[str] = Counter()
     issued: list[Quantiles] = []
-    baselines, dates = [], []
+    baselines = []
+    dates = []
     for as_of, found, baseline in distribute(
         _play, None, plan_rounds(archive, days, horizons, target, skipped)
     ):

@@ -73,7 +73,8 @@ def forecast(
         task = rounds.prepare_round(archive, float(archive.version_days.max(initial=day)), horizons, target)
     else:
         task = rounds.prepare_round(archive, archive.day("--as-of", as_of), horizons, target)
-    issued, panel = rounds.run(task), task.panel
+    issued = rounds.run(task)
+    panel = task.panel
     quantiles = issued.forecasts
     if not len(quantiles.values):
         location, (code, reason) = next(iter(issued.refusals.items()))
@@ -92,12 +93,14 @@ def forecast(
         about["horizon"],
         [when(day, archive.dated) for day in about["target_end_date"]],
     )
-    moment, period = when(task.as_of, archive.dated), panel.calendar.period
+    moment = when(task.as_of, archive.dated)
+    period = panel.calendar.period
     return Forecast(task.target, moment, period, tuple(prospects), skipped, tuple(notes), quantiles, panel)
 
 
 def _cautions(task: rounds.Task, skipped: set[str]) -> list[str]:
-    panel, calendar = task.panel, task.panel.calendar
+    panel = task.panel
+    calendar = task.panel.calendar
     notes = ["The column is read as a running total, so its increases are forecast."] * (
         panel.kind == "cumulative"
     )
@@ -126,7 +129,8 @@ def _cautions(task: rounds.Task, skipped: set[str]) -> list[str]:
             found.append(
                 "The history is short, so the intervals rest on other epidemics more than on this one."
             )
-        last, before = np.nansum(row[-per_block:]), np.nansum(row[-2 * per_block : -per_block])
+        last = np.nansum(row[-per_block:])
+        before = np.nansum(row[-2 * per_block : -per_block])
         if before >= 50 and last < before / 5 and not math.isnan(row[-1]):
             found.append(
                 "The latest reports fall very steeply. If they are incomplete, use an earlier --as-of."

@@ -116,7 +116,8 @@ def align(found: dict[str, Series], until: float, notes: tuple[str, ...] = ()) -
     calendar = Calendar(max(last[location] for location in usual), period, first.origin is not None)
     placed = {}
     for location, end in last.items():
-        series, number = found[location], calendar.nearest(np.array([end]))
+        series = found[location]
+        number = calendar.nearest(np.array([end]))
         in_step = abs(calendar.ends(number)[0] - end) <= 3 * calendar.monthly + 1e-6
         alike = abs(series.period - period) <= 3 * calendar.monthly
         if series.is_gapless or (in_step and alike):

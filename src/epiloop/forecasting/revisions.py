@@ -20,7 +20,8 @@ def settled_versions(version_days: Floats, day: float) -> list[float]:
 def completed(panel: Panel, earlier: Sequence[Panel]) -> tuple[Floats, Floats]:
     """The values with their expected revisions, and the log-scale error left in each location's last week."""
     depth = min(int(np.ceil(_OPEN_DAYS / panel.calendar.period)), panel.values.shape[1])
-    values, doubt = panel.values.copy(), np.zeros(len(panel.locations))
+    values = panel.values.copy()
+    doubt = np.zeros(len(panel.locations))
     ratios = np.full((len(earlier), len(values), depth), np.nan)
     offset = 1.0 if panel.whole else 1e-9
     for version, old in zip(ratios, earlier, strict=True):

@@ -60,7 +60,8 @@ def prepare_round(archive: Archive, as_of: float, horizons: int | None, target: 
 
 
 def run(task: Task) -> Round:
-    panel, calendar = task.panel, task.panel.calendar
+    panel = task.panel
+    calendar = task.panel.calendar
     skip = calendar.last_by(task.as_of)
     prediction = predict(task.completed, calendar.period, task.horizons, skip, panel.whole, task.doubt)
     kept = [at for at in range(len(panel.locations)) if at not in prediction.refusals]

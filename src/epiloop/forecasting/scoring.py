@@ -158,7 +158,8 @@ def _check_baseline(quantiles: Quantiles, baseline: Quantiles, archive: Archive,
         message = f"the baseline is of {quoted(baseline.target)}, but the forecasts of {quoted(known[0])}"
         raise InputError("F007", message, hint="A baseline must forecast the same target.")
     for name in sorted(quantiles.strata.keys() & baseline.strata.keys()):
-        own, other = quantiles.strata[name], baseline.strata[name]
+        own = quantiles.strata[name]
+        other = baseline.strata[name]
         # Only labels that the reports have too are strata; others, such as the model's name, may differ.
         if normalized(own) != normalized(other) and names.matches(name, archive.selection.table.names):
             message = f"the baseline is for the {name} {quoted(other)}, but the forecasts for {quoted(own)}"
@@ -198,7 +199,8 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
     is_incidence = "inc" in targets.words(quantiles.target)
     observed = np.full(len(about), np.nan)
     for location, counterpart in pairs.items():
-        series, rows = found[counterpart], (about["location"] == location).to_numpy()
+        series = found[counterpart]
+        rows = (about["location"] == location).to_numpy()
         slack = 3 if series.period >= 28 else 1e-6
         has_period = series.kind != "prevalence" or (is_incidence and series.kind_guessed)
         if has_period and targets.periods_differ(period, series.period):
@@ -229,7 +231,8 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
 
 def _flat_from_truth(quantiles: Quantiles, archive: Archive) -> Floats:
     """The built-in baseline for each forecast, from the reports before its reference date."""
-    about, final = quantiles.about, archive.known()
+    about = quantiles.about
+    final = archive.known()
     pairs = _counterparts(list(about["location"].unique()), list(final.locations))
     # The baseline must be of the quantity that is scored, whatever the early reports look like.
     archive = replace(archive, options={**archive.options, "kind": final.kind})
@@ -284,11 +287,14 @@ def _matched(quantiles: Quantiles, baseline: Quantiles) -> Floats:
 
 def summarise(quantiles: Quantiles, observed: Floats, baseline: Floats, notes: list[str]) -> Scores:
     """`baseline` holds quantiles like the forecasts', and NaN where there are none."""
-    known, levels = ~np.isnan(observed), quantiles.levels
+    known = ~np.isnan(observed)
+    levels = quantiles.levels
     if not known.any():
         first = spelled(when(quantiles.about["target_end_date"].min(), quantiles.dated))
         raise InputError("F007", f"no forecast has a report to be scored against; the first is for {first}")
-    values, truth, baseline = quantiles.values[known], observed[known], baseline[known]
+    values = quantiles.values[known]
+    truth = observed[known]
+    baseline = baseline[known]
 
     def on_logs(found: Floats) -> Floats:
         return interval_scores(np.log1p(np.maximum(found, 0)), np.log1p(truth), levels).wis

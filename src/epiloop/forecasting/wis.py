@@ -38,7 +38,8 @@ def interval_scores(quantiles: ArrayLike, observed: ArrayLike, levels: Floats = 
 
 def quantile_at(quantiles: ArrayLike, level: float, levels: Floats = LEVELS) -> Floats:
     """The quantile at one level; NaN if the forecasts lack it."""
-    values, at = np.asarray(quantiles, float), np.flatnonzero(np.isclose(levels, level))
+    values = np.asarray(quantiles, float)
+    at = np.flatnonzero(np.isclose(levels, level))
     return values[..., at[0]] if len(at) else np.full(values.shape[:-1], np.nan)
 
 

@@ -85,7 +85,8 @@ def fit(
     for name, count in (("latent", latent), ("ill", ill), ("workers", workers)):
         if count is not None:
             require(name, count, 1, 10_000, whole=True)
-    deadline, regressing = Deadline(time_limit), method == "regression"
+    deadline = Deadline(time_limit)
+    regressing = method == "regression"
     _check_options(regressing, loss, observe, column, priors, smooth, latent, ill)
     model = load(model)
     of_reports = {name: value for name, value in by_name(parameters).items() if _of_reports(model, name)}

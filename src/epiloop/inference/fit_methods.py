@@ -47,7 +47,8 @@ def by_trajectory(
         raise ComputationError(
             "E004", f"the fit did not converge from any of its {len(optima)} starts", hint=hint
         )
-    values, names = problem.values(best.point), [each.name for each in problem.data.series]
+    values = problem.values(best.point)
+    names = [each.name for each in problem.data.series]
     dispersed = problem.loss == "negative-binomial"
     fields: dict[str, Any] = {
         "loss": float(problem.misfit(best.means, best.noise.dispersions)),
@@ -66,7 +67,10 @@ def by_trajectory(
         ]
 
     shape = curvature(problem, best)
-    limits, lost, unsure, notes = ends(problem, best, shape), shape.lost, [], list(shape.notes)
+    limits = ends(problem, best, shape)
+    lost = shape.lost
+    unsure = []
+    notes = list(shape.notes)
     notes = [*_misfits(fields["_series"]), *notes]
     allowed = "The intervals allow for it." if method == "curvature" else "The intervals do not allow for it."
     notes += [f"{each} {allowed} --loss negative-binomial suits counts better." for each in shape.unevenness]
@@ -94,7 +98,8 @@ def by_trajectory(
         )
         fields |= {"posterior": drawn.draws, "rhat": drawn.rhat, "ess": drawn.ess}
         # Medians of values that stand in for each other need not fit together, as the optimum does.
-        limits, values = summary[:, 1:], values if lost else summary[:, 0]
+        limits = summary[:, 1:]
+        values = values if lost else summary[:, 0]
         if unsure := drawn.unmixed():
             notes.append(
                 f"The chains have not mixed for {', '.join(unsure)}: see R-hat and the effective size."
@@ -114,7 +119,8 @@ def by_trajectory(
 def _misfits(series: Sequence[tuple[Observed, Floats]]) -> Iterator[str]:
     """Series for which the best fit is no estimate at all."""
     for each, means in series:
-        values, miss = each.values, np.square(each.values - means).sum()
+        values = each.values
+        miss = np.square(each.values - means).sum()
         if miss > 2 * len(values) * values.var() and miss > 0.25 * values @ values > 0:
             yield (
                 f"{each.column}: the best fit is much further from the reports than their mean is. It begins at"
@@ -134,7 +140,8 @@ def by_regression(
     weights: Mapping[str, float],
     deadline: Deadline,
 ) -> tuple[dict[str, Any], list[str]]:
-    model, result = unknowns.base, regress(unknowns, free, days, states, weights, deadline)
+    model = unknowns.base
+    result = regress(unknowns, free, days, states, weights, deadline)
     if not result.converged and not deadline.missed:
         raise ComputationError("E004", "the regression did not converge", hint="Free fewer values.")
     found = _intervals(
@@ -146,7 +153,8 @@ def by_regression(
             "Regression gives rates for steps of a day, as --engine discrete takes them."
             " In continuous time they are right only where they are small."
         )
-    series, changes = [], result.changes
+    series = []
+    changes = result.changes
     for at, name in enumerate(model.compartments):
         for group, label in enumerate(group_labels(model)):
             full = f"{name}[{label}]" if model.strata else name
@@ -175,7 +183,8 @@ def _intervals(
 def _doubts(
     free: Sequence[Free], found: Mapping[str, Interval], lost: Sequence[int], edges: bool
 ) -> list[str]:
-    notes, names = [], [free[at].name for at in lost]
+    notes = []
+    names = [free[at].name for at in lost]
     if names:
         notes.append(
             f"The data do not determine {', '.join(names)}: other values fit as well. Fix one, or observe more."

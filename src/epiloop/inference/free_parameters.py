@@ -79,7 +79,8 @@ class FreeParameter:
             return _put(model, self.name, series if len(table) > 1 else Number(float(table[0, 0])))
         if len(table) == 1:
             return _put(model, self.name, PerGroup(table[0], self.given))
-        stem, taken = self.name.replace(".", "_"), {*model.parameters, *model.compartments, *model.flows}
+        stem = self.name.replace(".", "_")
+        taken = {*model.parameters, *model.compartments, *model.flows}
         while any(name.startswith(f"{stem}_") for name in (*taken, *model.outputs)):
             stem += "_fit"
         pieces = {f"{stem}_{at}": Parameter(PerGroup(row, self.given)) for at, row in enumerate(table, 1)}
@@ -135,7 +136,8 @@ class Unknowns:
     def _target(
         self, name: str, chosen: list[str | None], days: Floats, smooth: bool, when: Callable[[float], str]
     ) -> FreeParameter:
-        model, entry = self.base, setting(self.base, name)
+        model = self.base
+        entry = setting(self.base, name)
         stated = _stated(model, name, by_group=chosen != [None])
         if chosen == [None] and len(stated) > 1:
             chosen = ["/".join(each.name for each in model.strata)]
@@ -159,7 +161,8 @@ class Unknowns:
             covered += 1.0 if mask is None else mask
             if mask is not None and name in model.compartments:  # people are shared out as they were
                 shares = mask * stated if start else mask
-                start, mask = float(mask @ stated), shares / shares.sum()
+                start = float(mask @ stated)
+                mask = shares / shares.sum()
             word = "on" if smooth else "from"
             names = [f"{family} {word} {when(day)}" for day in days] if len(days) > 1 else [family]
             self.free += [Free(each, start, low, high, family, name.removeprefix(POLICY)) for each in names]

@@ -14,7 +14,8 @@ from epiloop.observation.families import log_chances
 
 LOG_DISPERSIONS = (math.log(1e-7), math.log(100))
 
-_STEPS_A_VALUE, _MOST_ROUNDS = 100, 40
+_STEPS_A_VALUE = 100
+_MOST_ROUNDS = 40
 _PACES = (0.002, 1.0)
 # A descent that comes this near to a known optimum is on its way there.
 _SAME_POINT = 3e-3
@@ -102,14 +103,17 @@ def descend(
         full, means, _ = at(x)
         return Optimum(full, means, noise, float(problem.cost(full, means, noise)), converged)
 
-    x, success, settled = point[moving], True, False
+    x = point[moving]
+    success = True
+    settled = False
     with np.errstate(over="ignore"):
         is_finite = np.isfinite(np.square(residuals(x)).sum())
     if not is_finite:
         return outcome(x, False)
     for _ in range(_MOST_ROUNDS):
         if len(x):
-            bounds, most = (problem.low[moving], problem.high[moving]), _STEPS_A_VALUE * len(x)
+            bounds = (problem.low[moving], problem.high[moving])
+            most = _STEPS_A_VALUE * len(x)
             try:
                 result = optimize.least_squares(
                     residuals, x, jacobian, bounds=bounds, ftol=1e-10, xtol=1e-9, gtol=1e-12, max_nfev=most
@@ -117,7 +121,8 @@ def descend(
             except _Stopped as stop:
                 early: Optimum = stop.args[0]
                 return early
-            x, success = result.x, result.success
+            x = result.x
+            success = result.success
         earlier, noise = noise, _learnt(problem, *at(x)[:2], noise, held is None)
         if settled := _same(problem, noise, earlier):
             break

@@ -15,9 +15,12 @@ from epiloop.inference.problem import Problem
 from epiloop.inference.wald import Curvature
 from epiloop.model.expressions.tree import Floats
 
-MOST_RHAT, LEAST_ESS = 1.02, 400
+MOST_RHAT = 1.02
+LEAST_ESS = 400
 
-_FIRST_STEPS, _MOST_STEPS, _KEPT = 600, 20_000, 1000
+_FIRST_STEPS = 600
+_MOST_STEPS = 20_000
+_KEPT = 1000
 # An unbounded value stays within about a millionfold of its optimum, which makes its prior proper.
 _FURTHEST = 14.0
 
@@ -38,23 +41,27 @@ class Sample:
 
 def sample(problem: Problem, best: Optimum, shape: Curvature, seed: int, deadline: Deadline) -> Sample:
     """Runs until the later half of the chains has mixed."""
-    free, dispersed = len(best.point), len(best.noise.dispersions) * (problem.loss == "negative-binomial")
+    free = len(best.point)
+    dispersed = len(best.noise.dispersions) * (problem.loss == "negative-binomial")
     low = np.r_[np.maximum(problem.low, best.point - _FURTHEST), [LOG_DISPERSIONS[0]] * dispersed]
     high = np.r_[np.minimum(problem.high, best.point + _FURTHEST), [LOG_DISPERSIONS[1]] * dispersed]
     # With no prior, a bounded value is even over its range, and any other is even in its logarithm.
     even = np.isfinite(problem.high - problem.low) & ~problem.on_curve & [not f.prior for f in problem.free]
 
     def log_density(rows: Floats) -> Floats:
-        found, inside = np.full(len(rows), -math.inf), ((low <= rows) & (rows <= high)).all(axis=1)
+        found = np.full(len(rows), -math.inf)
+        inside = ((low <= rows) & (rows <= high)).all(axis=1)
         if inside.any():
-            points, logs = rows[inside, :free], rows[inside, free:]
+            points = rows[inside, :free]
+            logs = rows[inside, free:]
             noise = replace(best.noise, dispersions=np.exp(logs)) if dispersed else best.noise
             # The root of a dispersion is exponential with mean 1.
             prior = np.log(np.cosh(points[:, even])).sum(axis=1) + (logs / 2 - np.exp(logs / 2)).sum(axis=1)
             found[inside] = prior - problem.cost(points, problem.predict(points), noise)
         return found
 
-    random, width = np.random.default_rng(seed), free + dispersed
+    random = np.random.default_rng(seed)
+    width = free + dispersed
     walkers = 32 * math.ceil(3 * width / 32)
     near = shape.root / np.maximum(shape.errors, 1)[:, None]
     centre = np.r_[best.point, np.log(best.noise.dispersions[:dispersed])]
@@ -71,7 +78,8 @@ def sample(problem: Problem, best: Optimum, shape: Curvature, seed: int, deadlin
     state = emcee.State(start, random_state=np.random.RandomState(np.random.MT19937(seed)).get_state())
     names = [each.name for each in problem.free]
     names += [f"{each.name}.dispersion" for each in problem.data.series][:dispersed]
-    chain, wanted = [start], _FIRST_STEPS
+    chain = [start]
+    wanted = _FIRST_STEPS
     with np.errstate(invalid="ignore"):
         for step in sampler.sample(state, iterations=_MOST_STEPS, store=False, skip_initial_state_check=True):
             chain.append(step.coords.copy())
@@ -79,7 +87,8 @@ def sample(problem: Problem, best: Optimum, shape: Curvature, seed: int, deadlin
             if (late := len(chain) >= 16 and deadline.passed()) or len(chain) > min(wanted, _MOST_STEPS):
                 kept = np.array(chain[len(chain) // 2 :: math.ceil(len(chain) / 2 / _KEPT)]).swapaxes(0, 1)
                 values = np.concatenate([problem.values(kept[..., :free]), np.exp(kept[..., free:])], axis=2)
-                found, wanted = _judged(names, values), round(1.5 * wanted)
+                found = _judged(names, values)
+                wanted = round(1.5 * wanted)
                 if late or not found.unmixed():
                     break
     return found
@@ -108,7 +117,8 @@ def _scores(halves: Floats) -> Floats:
 
 def _variances(scores: Floats) -> tuple[float, float]:
     """Within the chains, and over all."""
-    length, within = scores.shape[1], scores.var(axis=1, ddof=1).mean()
+    length = scores.shape[1]
+    within = scores.var(axis=1, ddof=1).mean()
     return within, within * (length - 1) / length + scores.mean(axis=1).var(ddof=1)
 
 
@@ -122,7 +132,8 @@ def rhat(chains: Floats) -> float:
 def ess(chains: Floats) -> float:
     """The bulk effective sample size, by Geyer's monotone sequence."""
     scores = _scores(_halves(chains))
-    length, (within, total) = scores.shape[1], _variances(scores)
+    length = scores.shape[1]
+    (within, total) = _variances(scores)
     if not within:
         return 0.0
     spectrum = np.fft.rfft(scores - scores.mean(axis=1, keepdims=True), 2 * length)

@@ -8,12 +8,17 @@ import numpy as np
 from epiloop.inference.problem import Problem
 from epiloop.model.expressions.tree import Floats
 
-_SCOUTS_A_START, _SCREENED_A_SCOUT = 6, 4
-_MOST_RUNS_A_STEP, _STEPS = 256, 20
+_SCOUTS_A_START = 6
+_SCREENED_A_SCOUT = 4
+_MOST_RUNS_A_STEP = 256
+_STEPS = 20
 # In the optimiser's coordinates: draws lie within a factor of ten, and a step within a factor of three.
-_SPREAD, _LONGEST_STEP, _DISTINCT = 2.3, 1.1, 0.3
+_SPREAD = 2.3
+_LONGEST_STEP = 1.1
+_DISTINCT = 0.3
 _HOPELESS = 10
-_DIFFERENCE, _TOLERANCE = 1e-4, 1e-5
+_DIFFERENCE = 1e-4
+_TOLERANCE = 1e-5
 
 
 class Deadline:
@@ -54,7 +59,8 @@ def scouted(problem: Problem, count: int, seed: int, deadline: Deadline) -> list
 
 
 def _residuals(problem: Problem, points: Floats) -> Floats:
-    means, noise = problem.predict(points, tolerance=_TOLERANCE), problem.first_noise
+    means = problem.predict(points, tolerance=_TOLERANCE)
+    noise = problem.first_noise
     return np.hstack([problem.residuals(means, noise)[0], problem.penalties(points, noise)[0]])
 
 
@@ -68,8 +74,12 @@ def _costs(problem: Problem, points: Floats) -> Floats:
 def _downhill(problem: Problem, points: Floats, deadline: Deadline) -> tuple[Floats, Floats]:
     """Levenberg and Marquardt's steps for every point at once."""
     count, width = points.shape
-    costs, damping, moving = np.full(count, np.inf), np.full(count, 1e-2), np.arange(count)
-    trials, normal, gradient = points.copy(), np.zeros((count, width, width)), np.zeros((count, width))
+    costs = np.full(count, np.inf)
+    damping = np.full(count, 1e-2)
+    moving = np.arange(count)
+    trials = points.copy()
+    normal = np.zeros((count, width, width))
+    gradient = np.zeros((count, width))
     for _ in range(_STEPS):
         nudges = np.where(trials[moving] + _DIFFERENCE > problem.high, -_DIFFERENCE, _DIFFERENCE)
         runs = np.repeat(trials[moving, None], 2 * width, axis=1)
@@ -77,7 +87,8 @@ def _downhill(problem: Problem, points: Floats, deadline: Deadline) -> tuple[Flo
         found = _residuals(problem, runs.reshape(-1, width)).reshape(len(moving), 2 * width, -1)
         with np.errstate(all="ignore"):
             slopes = (found[:, 1::2] - found[:, ::2]) / nudges[..., None]
-            now, squares = np.square(found[:, 0]).sum(axis=1), slopes @ slopes.swapaxes(1, 2)
+            now = np.square(found[:, 0]).sum(axis=1)
+            squares = slopes @ slopes.swapaxes(1, 2)
         better = (now < costs[moving]) & np.isfinite(squares).all(axis=(1, 2))
         settled = better & (now > (1 - 1e-3) * costs[moving])
         kept = moving[better]

@@ -21,7 +21,8 @@ LOSSES = ("least-squares", "poisson", "negative-binomial")
 
 _TOLERANCE = 1e-9
 _DIFFERENCE = 1e-5
-_FIRST_DISPERSION, _FIRST_PACE = 0.1, 0.05
+_FIRST_DISPERSION = 0.1
+_FIRST_PACE = 0.05
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,10 @@ class Problem:
         workers: int | None,
     ) -> None:
         self.data = data = reporting.data
-        self.free, self.loss, self.reporting, self.workers = free, loss, reporting, workers
+        self.free = free
+        self.loss = loss
+        self.reporting = reporting
+        self.workers = workers
         self._inputs = unknowns.inputs
         names = [each.name for each in data.series]
         self.model = with_selections(unknowns.model, names)
@@ -66,8 +70,11 @@ class Problem:
         self.least_variance = 1e-20 * float(np.mean(self.weights * self.observed**2))
 
         # Each penalty is a row that should be standard normal: a prior, or a step between two knots of a curve.
-        rows, centres, walks = [], [], []
-        unit, place = np.eye(len(free)), {each.name: at for at, each in enumerate(free)}
+        rows = []
+        centres = []
+        walks = []
+        unit = np.eye(len(free))
+        place = {each.name: at for at, each in enumerate(free)}
         for at, each in enumerate(free):
             if each.prior:
                 low, high = np.arcsinh(np.array(each.prior) / each.knee)
@@ -82,7 +89,8 @@ class Problem:
             ]
             centres += [0.0] * (len(days) - 1)
             walks += [walk] * (len(days) - 1)
-        self._rows, self._centres = np.reshape(rows, (-1, len(free))), np.array(centres)
+        self._rows = np.reshape(rows, (-1, len(free)))
+        self._centres = np.array(centres)
         self.walk_of = np.array(walks, dtype=int)
         self.first_noise = Noise(
             variance=1e18 * self.least_variance,
@@ -102,7 +110,8 @@ class Problem:
 
     def predict(self, points: Floats, forgiving: bool = True, tolerance: float = _TOLERANCE) -> Floats:
         """The mean of each observation. A run that fails is NaN."""
-        values, count = self.values(points).T, len(self._inputs)
+        values = self.values(points).T
+        count = len(self._inputs)
         columns = solve(
             self.system,
             dict(zip(self._inputs, values, strict=False)),
@@ -122,7 +131,8 @@ class Problem:
     def linearised(self, point: Floats) -> tuple[Floats, Floats]:
         """The means and their Jacobian. Each pair of runs shares its steps, so the solver's error cancels."""
         steps = _DIFFERENCE * np.eye(len(point))
-        above, below = np.minimum(point + steps, self.high), np.maximum(point - steps, self.low)
+        above = np.minimum(point + steps, self.high)
+        below = np.maximum(point - steps, self.low)
         points = np.empty((2 * len(point) + 1, len(point)))
         points[:-1:2], points[1::2], points[-1] = above, below, point
         found = self.predict(points)
@@ -152,7 +162,8 @@ class Problem:
 
     def cost(self, points: Floats, means: Floats, noise: Noise) -> Floats:
         """The negative log of likelihood times prior, up to a constant. Least squares take their best variance."""
-        misfit, count = self.misfit(means, noise.dispersions), len(self.observed)
+        misfit = self.misfit(means, noise.dispersions)
+        count = len(self.observed)
         if self.loss == "least-squares":
             misfit = count / 2 * np.log(misfit / count + self.least_variance)
         found = misfit + np.square(self.penalties(points, noise)[0]).sum(axis=-1) / 2

@@ -24,7 +24,9 @@ def profile(
     count = len(problem.observed)
     # With estimated noise this is the F test, which is exact for a linear model.
     rise = shape.reach**2 / 2 if problem.loss == "poisson" else count / 2 * math.log1p(shape.reach**2 / count)
-    ends, lowest, failed = np.empty((len(best.point), 2)), best.cost, []
+    ends = np.empty((len(best.point), 2))
+    lowest = best.cost
+    failed = []
     for at, each in enumerate(problem.free):
         for side, sign in enumerate((-1, 1)):
             progress.report("profiling", 2 * at + side, ends.size)
@@ -48,7 +50,8 @@ def _end(
     problem: Problem, best: Optimum, at: int, step: float, rise: float, deadline: Deadline
 ) -> tuple[float | None, list[Optimum]]:
     """Where the cost has risen by `rise`, in the direction of `step`, and the optima on the way."""
-    visited, centre = [best], float(best.point[at])
+    visited = [best]
+    centre = float(best.point[at])
 
     def excess(position: float) -> float:
         """The root of the rise is nearly linear, so it is found in few steps."""
@@ -59,7 +62,8 @@ def _end(
         visited.append(descend(problem, point, near.noise, deadline, held=at))
         return math.sqrt(min(max(visited[-1].cost - best.cost, 0), 1e6)) - math.sqrt(rise)
 
-    low, high = max(problem.low[at], centre - _FURTHEST), min(problem.high[at], centre + _FURTHEST)
+    low = max(problem.low[at], centre - _FURTHEST)
+    high = min(problem.high[at], centre + _FURTHEST)
     inner = centre
     while not deadline.passed() and (outer := min(max(inner + step, low), high)) != inner:
         if excess(outer) > 0:
@@ -67,5 +71,6 @@ def _end(
                 return inner, visited
             end = optimize.brentq(excess, inner, outer, xtol=1e-4 * abs(outer - centre), disp=False)
             return None if deadline.missed else float(end), visited
-        inner, step = outer, math.copysign(min(1.5 * abs(step), 1.5), step)
+        inner = outer
+        step = math.copysign(min(1.5 * abs(step), 1.5), step)
     return None, visited

@@ -69,7 +69,9 @@ def regress(
     for change in model.changes:
         if (change.moves or change.assign) and isinstance(change.at, Number):
             usable &= days[1:] != math.ceil(change.at.value)
-    before, changes, days = states[:-1][usable], np.diff(states, axis=0)[usable], days[:-1][usable]
+    before = states[:-1][usable]
+    changes = np.diff(states, axis=0)[usable]
+    days = days[:-1][usable]
     if len(days) < 3 or (len(model.compartments) - 1 or 1) * model.groups * len(days) <= len(free):
         message = f"{len(days)} one-day changes of every compartment are too few for {len(free)} free values"
         raise InputError("E003", message, hint="Regression needs reports on consecutive days.")
@@ -107,7 +109,9 @@ def regress(
             break
         values, (snapshot, fitted, loss) = better
 
-    ends, lost, singular = np.c_[low, high], set(range(len(free))), [np.zeros(0)]
+    ends = np.c_[low, high]
+    lost = set(range(len(free)))
+    singular = [np.zeros(0)]
     for rows, columns, design in blocks:
         inverse, flat, spectrum = inverse_of(design)
         errors = _errors(
@@ -158,7 +162,8 @@ def _blocks(
 def _errors(influences: Floats, days: np.ndarray, rank: int) -> Floats:
     """Half-widths from each day's influence, since one day's errors are related, and grow with the epidemic."""
     distinct, position = np.unique(days, return_inverse=True)
-    count, rows = len(distinct), len(days)
+    count = len(distinct)
+    rows = len(days)
     if count < 3 or rows <= 2 * rank:
         return np.full(len(influences), math.inf)
     by_day = np.zeros((count, len(influences)))

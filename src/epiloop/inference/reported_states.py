@@ -83,7 +83,8 @@ def next_day_states(
         others[0]: total(-1 - ill),
     }
     states = np.stack([built.get(name, totals * np.nan) for name in model.compartments], axis=1)
-    first, last = min(each.ends[0] for each in found.series), max(each.ends[-1] for each in found.series)
+    first = min(each.ends[0] for each in found.series)
+    last = max(each.ends[-1] for each in found.series)
     chosen = (first <= days) & (days <= last)
     reading = (
         f'"{found.series[0].column}" is read as confirmed cases: each spends {latent} days in {early} and'

@@ -18,7 +18,8 @@ from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.cells import Floats, count_of
 from epiloop.readers.series.read import Series, read_series
 
-_PRIOR_SHAPE, _PRIOR_RATE = 1.0, 0.2
+_PRIOR_SHAPE = 1.0
+_PRIOR_RATE = 0.2
 _TAILS = np.array([[0.025], [0.975]])
 _ASSUMED_INTERVAL = 5.0, 3.0
 _LONGEST_INTERVAL = 3650
@@ -78,7 +79,8 @@ def serial_interval(mean: float, sd: float) -> Floats:
             f"--si-mean must be above 1 day and --si-sd at least 0.01, both up to 365, not {mean} and {sd}"
         )
         raise InputError("U001", message)
-    shape, scale = ((mean - 1) / sd) ** 2, sd**2 / (mean - 1)
+    shape = ((mean - 1) / sd) ** 2
+    scale = sd**2 / (mean - 1)
     longest = min(gammaincinv(shape, 1 - 1e-13) * scale, _LONGEST_INTERVAL)
     days = np.maximum(np.arange(-2.0, longest + 4), 0)
     # Triangular weights are second differences of the integrated distribution function.
@@ -128,7 +130,8 @@ def rt(
     due = reported & (np.arange(len(days)) >= max(window, math.floor(mean))) & (2 * seen >= window)
     # With less infection pressure than the prior's own weight, the answer would be the prior.
     measured = due & (infecting >= _PRIOR_RATE)
-    shape, rate = _PRIOR_SHAPE + infected, _PRIOR_RATE + infecting
+    shape = _PRIOR_SHAPE + infected
+    rate = _PRIOR_RATE + infecting
     # Once the cases have stopped, only the prior's mean of 5 can lift the estimate above 1.
     ended = measured & (shape > rate) & ((infected == 0) | _has_stopped(cases, known, weights))
     shown = measured & ~ended
@@ -189,7 +192,8 @@ def _interval(
         raise InputError("U001", "give the serial interval either by both --si-mean and --si-sd, or by --si")
     source = pd.Series(given) if isinstance(given, list | tuple | np.ndarray) else given
     (series,) = read_series(source, [None], kind="incidence")  # type: ignore[arg-type]
-    days, chances = series.days, series.values
+    days = series.days
+    chances = series.values
     by_day = series.origin is None and not (days % 1).any() and days[0] >= 0 and days[-1] <= _LONGEST_INTERVAL
     if not (
         by_day and (chances >= 0).all() and abs(chances.sum() - 1) <= 0.01 and not chances[days == 0].any()
@@ -218,7 +222,8 @@ def _daily(series: Series) -> tuple[Floats, Floats, np.ndarray, np.ndarray, list
     starts = np.round(starts)
     days = np.arange(starts[0] + 1, ends[-1] + 1)
     starts, ends, counts = (part[counts >= 0] for part in (starts, ends, counts))
-    cases, lengths = np.full(len(days), np.nan), ends - starts
+    cases = np.full(len(days), np.nan)
+    lengths = ends - starts
     growth = np.zeros(len(counts))
     if (lengths > 1).any() and len(counts) > 1:
         growth = np.gradient(np.log((counts + 0.5) / lengths), (starts + ends) / 2)
@@ -250,12 +255,15 @@ def _growth(
 ) -> tuple[WindowEstimate, ...]:
     """The daily rate from each window's total against the one before, with Jeffreys' interval for the ratio."""
     at = np.arange(len(days))
-    totals, earlier = _summed(cases, window), np.maximum(at - window, 0)
+    totals = _summed(cases, window)
+    earlier = np.maximum(at - window, 0)
     before = totals[earlier]
     shown = complete & complete[earlier] & (at >= window) & (totals > 0) & (before > 0)
-    now, before = np.where(shown, totals, 1), np.where(shown, before, 1)
+    now = np.where(shown, totals, 1)
+    before = np.where(shown, before, 1)
     # Pearson's statistic over the pairs of days a window apart tells how much noisier than Poisson they are.
-    pairs, share = cases + cases[earlier], now / (now + before)
+    pairs = cases + cases[earlier]
+    share = now / (now + before)
     squares = _summed(cases**2 / np.where(pairs > 0, pairs, 1), window)
     pearson = (squares - now * share) / (share * (1 - share))
     freedom = max(window - 1, 1)

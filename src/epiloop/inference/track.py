@@ -43,10 +43,14 @@ FILTERS = ("kalman", "particle")
 BOUNDS = ("estimate", "low", "high")
 RT = "effective R"
 
-_FEWEST_REPORTS, _RECENT = 5, 14
-_SUSPECT, _TRIAL = 8, 120
+_FEWEST_REPORTS = 5
+_RECENT = 14
+_SUSPECT = 8
+_TRIAL = 120
 _MOST_COVARIANCES = 60_000_000
-_RUNAWAY, _BLIND, _FEW = 1000, 5, 25
+_RUNAWAY = 1000
+_BLIND = 5
+_FEW = 25
 _DECISIVE = 10.0  # a gain in log-likelihood
 _ADVICE = "Check the population and the columns, or let more drift, or faster, with --drift NAME=0.1."
 
@@ -119,7 +123,8 @@ def track(
         raise InputError(
             "E003", f"reports of {count} days are too few to track; {_FEWEST_REPORTS} is the least"
         )
-    names, times = [each.name for each in found.series], found.times(0.0)
+    names = [each.name for each in found.series]
+    times = found.times(0.0)
     noise = by_series(names, noise or {}, "noise", 1e-300 if model.signed else 0)
 
     def attempt(paces: Mapping[str, float], sizes: Mapping[str, float], as_stated: bool = False) -> _Attempt:
@@ -140,7 +145,8 @@ def track(
         if others and (best.is_hopeless or best.loss or best.failing or best.blind_spell):
             wider = attempt(more := {**paces, **dict.fromkeys(others, USUAL_PACE)}, noise)
             if best.is_hopeless or best.loss or (not wider.loss and wider.likelihood > best.likelihood):
-                best, paces = wider, more
+                best = wider
+                paces = more
                 best.notes.append(
                     f"Transmission alone cannot explain the reports, so these drift too: {', '.join(others)}."
                 )
@@ -160,7 +166,9 @@ def track(
         result = Pass(
             filtered, smoothed, best.outcome[0], likelihood, doubts, is_blind=bool(best.blind_spell)
         )
-    kalman, reports, notes = best.kalman, best.reports, best.notes
+    kalman = best.kalman
+    reports = best.reports
+    notes = best.notes
     notes += out_of_scale(model, found, float(kalman.states.sum()))
     if model.policies:
         notes.append("The model's policy is left out: what was really done shows in the drifting parameters.")
@@ -223,7 +231,8 @@ class _Attempt:
     @cached_property
     def blind_spell(self) -> tuple[str, ...]:
         """A note if the doubt about the infected dwarfs their number, where linear steps no longer hold."""
-        kalman, times = self.kalman, self.found.times(0.0)
+        kalman = self.kalman
+        times = self.found.times(0.0)
         infected = np.isin(kalman.model.compartments, kalman.model.infected).repeat(kalman.model.groups)
         weights = infected @ compartment_sums(kalman)
         means, covariances = kalman.history(False)
@@ -300,7 +309,8 @@ def _others(model: Model, parameters: Mapping[str, Any] | None, observed: Sequen
     """What may drift beside transmission: the shares reported, and the rates of flows other than infection and
     its progress, which reports cannot tell from transmission. One series supports only the first kind."""
     model, given = apply_once(model, parameters)
-    infections, infected = infection_flows(model) if model.infected else [], set(model.infected)
+    infections = infection_flows(model) if model.infected else []
+    infected = set(model.infected)
     fixed = ["transmission", *(name for each in model.changes for name in each.set)]
     movable = [
         name
@@ -333,7 +343,9 @@ def _track(
     result: Pass,
     notes: list[str],
 ) -> Track:
-    model, times, monitors = kalman.model, found.times(0.0), _monitors(found, reports, result.innovations)
+    model = kalman.model
+    times = found.times(0.0)
+    monitors = _monitors(found, reports, result.innovations)
     for each, rows in zip(found.series, result.innovations, strict=True):
         if np.median(np.abs(rows[-_RECENT:, 2])) > 2 * SURPRISE:
             message = f'the filter cannot follow "{each.column}" to its end: it expects {rows[-1, 0]:,.4g}'
@@ -395,7 +407,8 @@ def _track(
 
 
 def _dataset(model: Model, drifting: Sequence[str], found: Observations, paths: Floats) -> xr.Dataset:
-    times, strata = found.times(0.0), [each.name for each in model.strata]
+    times = found.times(0.0)
+    strata = [each.name for each in model.strata]
     coordinates: dict[str, Any] = {
         "day": times if (times % 1).any() else times.astype(int),
         "bound": list(BOUNDS),

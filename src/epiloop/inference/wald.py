@@ -14,7 +14,8 @@ from epiloop.observation.families import LEAST_MEAN
 
 # A direction with a singular value this far below the largest is lost in the Jacobian's own error.
 _FLAT = 1e-6
-_TWINS, _VAGUE = 0.995, 0.1
+_TWINS = 0.995
+_VAGUE = 0.1
 _UNLIKELY = 0.01
 
 
@@ -54,7 +55,8 @@ def inverse_of(jacobian: Floats) -> tuple[Floats, list[int], Floats]:
 
 
 def curvature(problem: Problem, optimum: Optimum) -> Curvature:
-    count, noise = len(problem.observed), optimum.noise
+    count = len(problem.observed)
+    noise = optimum.noise
     means = np.maximum(optimum.means, LEAST_MEAN)
     stated = means + noise.dispersions[problem.series_of] * means**2
     if problem.loss == "least-squares":
@@ -69,7 +71,9 @@ def curvature(problem: Problem, optimum: Optimum) -> Curvature:
     reach = special.ndtri(quantile) if problem.loss == "poisson" else reach
 
     residuals = (problem.observed - optimum.means) * scale
-    spreads, unevenness, notes = np.ones(inverse.shape[1]), [], []
+    spreads = np.ones(inverse.shape[1])
+    unevenness = []
+    notes = []
     is_exact = np.abs(problem.observed - optimum.means).max() <= 1e-5 * np.abs(problem.observed).max()
     for at, series in enumerate(() if is_exact else problem.data.series):
         rows = np.flatnonzero(problem.series_of == at)
@@ -86,7 +90,8 @@ def curvature(problem: Problem, optimum: Optimum) -> Curvature:
 
 def _spread(problem: Problem, residuals: Floats, means: Floats, left: float) -> tuple[Floats | float, str]:
     """The residuals' standard deviation, and a sentence where it is not what the loss assumes."""
-    squares, count = np.square(residuals), len(residuals)
+    squares = np.square(residuals)
+    count = len(residuals)
     if problem.loss == "poisson":
         # Rare events would swamp Pearson's statistic.
         common = squares[means > 0.5]
@@ -128,7 +133,8 @@ def _twins(problem: Problem, root: Floats, lost: list[int]) -> list[str]:
 
 def ends(problem: Problem, optimum: Optimum, found: Curvature) -> Floats:
     """Each value's interval."""
-    values, errors = problem.values(optimum.point), found.errors * found.reach
+    values = problem.values(optimum.point)
+    errors = found.errors * found.reach
     # The optimiser's coordinates suit a well-measured value, and blow up for one that may be zero.
     linear = errors * problem.value_slopes(optimum.point)
     sides = np.array([[-1.0], [1.0]])

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from epiloop.model.toml.agent_schema import NetworkTable
 
 WEEKEND = "weekend"
-NETWORK, SPACE = "network", "space"
+NETWORK = "network"
+SPACE = "space"
 HOMES = ("household", "home")
 # Counted like flows, although they move no one.
 TALLIES = ("tests", "positives", "traced", "days_apart")

@@ -69,7 +69,8 @@ class Description:
 def show(model: ModelLike) -> Description:
     """A model's equations, parameters and notes, and what it changes in the model that it extends."""
     model = load(model)
-    content, layers = model.document.content, model.document.layers
+    content = model.document.content
+    layers = model.document.layers
     found = equations(model)
     extends = layers[-1].content.get("extends")
     return Description(

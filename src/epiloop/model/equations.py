@@ -22,10 +22,12 @@ def equations(model: Model) -> tuple[Equation, ...]:
         state = Name(name)
         if model.discrete:
             right = _sum([state, *terms])
-            text, latex = f"{name}(t+1)", f"{as_latex(state)}(t+1)"
+            text = f"{name}(t+1)"
+            latex = f"{as_latex(state)}(t+1)"
         else:
             right = _sum(terms)
-            text, latex = f"d{name}/dt", rf"\frac{{d{as_latex(state)}}}{{dt}}"
+            text = f"d{name}/dt"
+            latex = rf"\frac{{d{as_latex(state)}}}{{dt}}"
         found.append(Equation(name, f"{text} = {as_text(right)}", f"{latex} &= {as_latex(right)}"))
     for name, formula in model.outputs.items():
         latex = f"{as_latex(Name(name))} &= {as_latex(formula.value)}"
@@ -53,7 +55,8 @@ def _people(flow: Flow) -> Expression:
 
 
 def _slopes(model: Model) -> Iterator[tuple[str, list[Expression]]]:
-    flows, counts = list(model.flows.values()), stage_counts(model)
+    flows = list(model.flows.values())
+    counts = stage_counts(model)
     for name in model.compartments:
         if name not in counts:
             net = [(flow.gives.get(name, 0) - flow.takes.get(name, 0), _people(flow)) for flow in flows]

@@ -31,7 +31,8 @@ def adds_over_time(model: Model, name: str) -> bool:
 def _degree(model: Model, expression: Expression, known: dict[str, float]) -> float:
     """The power of the number of people that the value grows with, given that of the `known` names."""
     if isinstance(expression, Name):
-        name, defined = expression.name, definitions(model)
+        name = expression.name
+        defined = definitions(model)
         if name not in known:
             known[name] = (
                 _degree(model, defined[name], known) if name in defined else float(name not in ("t", "pi"))
@@ -39,7 +40,8 @@ def _degree(model: Model, expression: Expression, known: dict[str, float]) -> fl
         return known[name]
     if not isinstance(expression, Call):
         return 0
-    op, degrees = expression.op, [_degree(model, arg, known) for arg in expression.args]
+    op = expression.op
+    degrees = [_degree(model, arg, known) for arg in expression.args]
     if op in ("*", "/"):
         return degrees[0] + (degrees[1] if op == "*" else -degrees[1])
     if op == "^":

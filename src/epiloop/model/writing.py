@@ -37,7 +37,8 @@ class _Writer:
         self.stated = model.document.content
 
     def content(self) -> dict[str, Any]:
-        model, stated = self.model, self.stated
+        model = self.model
+        stated = self.stated
         own = {
             "format": FORMAT,
             "start": model.start,
@@ -88,7 +89,8 @@ class _Writer:
         return {stratum.name: dict(zip(stratum.groups, parts, strict=True))}
 
     def parameters(self) -> dict[str, Any]:
-        stated, found = self.stated.get("parameters", {}), {}
+        stated = self.stated.get("parameters", {})
+        found = {}
         for name, parameter in self.model.parameters.items():
             is_unstated_default = name not in stated and parameter.value == Number(0.0)
             if not name.startswith(POLICY) and not (is_unstated_default and name.startswith("restriction")):

@@ -110,7 +110,8 @@ def _delayed(path: Floats, mean: Floats, sd: Floats, is_count: bool) -> Floats:
     integral = lags * gammainc(shape, scaled) - mean * gammainc(shape + 1, scaled)
     weights = np.diff(np.diff(integral), prepend=0)
     before = 0.0 if is_count else path[:, :1]
-    above, late = path - before, np.zeros_like(path)
+    above = path - before
+    late = np.zeros_like(path)
     for lag in range(weights.shape[1]):
         late[:, lag:] += weights[:, lag, None] * above[:, : path.shape[1] - lag]
     return np.asarray(late + before)

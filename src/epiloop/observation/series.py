@@ -227,7 +227,9 @@ def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Obser
         meaning = "running totals, turned into new counts" if series.kind == "cumulative" else "new counts"
     else:
         known = ~np.isnan(series.values)
-        starts, ends, values = series.days[known], series.days[known], series.values[known]
+        starts = series.days[known]
+        ends = series.days[known]
+        values = series.values[known]
         meaning = "the number at that time"
     cadence = {1.0: "daily", 7.0: "weekly"}.get(round(series.period, 6), f"every {series.period:g} days")
     guess = " (a guess: --kind overrides it)" if is_count and series.kind_guessed else ""
@@ -263,7 +265,8 @@ def out_of_scale(model: Model, found: Observations, people: float) -> list[str]:
     is_closed = all(flow.source and flow.target for flow in model.flows.values())
     notes = []
     for each in () if model.signed else found.series:
-        whole, most = split_selection(each.name)[0], each.values.max(initial=0)
+        whole = split_selection(each.name)[0]
+        most = each.values.max(initial=0)
         if whole in model.compartments and is_closed and most > 1.1 * people:
             notes.append(
                 f"{each.column} reaches {most:,.6g}, but the model's whole population is {people:,.6g}."

@@ -31,7 +31,8 @@ class Remarks(BaseModel):
 
 
 def as_annotation(remarks: Remarks) -> Element:
-    annotation, inner = Element("annotation"), Element("model", xmlns=NAMESPACE)
+    annotation = Element("annotation")
+    inner = Element("model", xmlns=NAMESPACE)
     inner.text = json.dumps(remarks.model_dump(exclude_defaults=True) | {"format": FORMAT})
     annotation.append(inner)
     return annotation

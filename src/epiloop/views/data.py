@@ -54,7 +54,8 @@ def _shortened(text: str, width: int) -> str:
 def _sketch(series: "Series") -> str:
     """The series in one line of bars, blank where there is no value."""
     known = ~np.isnan(series.values)
-    days, values = series.days[known], series.values[known]
+    days = series.days[known]
+    values = series.values[known]
     width = min(_SKETCH_WIDTH, len(series.days))
     slots = np.round((days - days[0]) / (np.ptp(days) or 1) * (width - 1)).astype(int)
     counts = np.bincount(slots)

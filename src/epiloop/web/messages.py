@@ -10,7 +10,9 @@ from epiloop.errors import EpiloopError, InputError
 from epiloop.views.plain import plain
 
 MODEL_FILE = "model.toml"
-MOST_DAYS, MOST_RUNS, MOST_SERIES = 3650, 1000, 8
+MOST_DAYS = 3650
+MOST_RUNS = 1000
+MOST_SERIES = 8
 
 
 @dataclass(frozen=True)

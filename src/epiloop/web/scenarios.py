@@ -90,13 +90,16 @@ def sliders(model: Model) -> Iterator[Slider]:
 
 
 def _slider(model: Model, name: str, section: str, about: str, shown: float | str) -> Slider:
-    stated, label = setting(model, name), name.removeprefix(POLICY)
+    stated = setting(model, name)
+    label = name.removeprefix(POLICY)
     if not isinstance(stated.value, Number):
         return Slider(name, label, section, about, str(shown).removeprefix(POLICY))
-    value, (least, most) = stated.value.value, stated.range
+    value = stated.value.value
+    (least, most) = stated.range
     usual = _REACH.get(name.rpartition(".")[2]) if section == "policy" else None
     reach = max(usual, abs(value)) if usual else 3 * abs(value) or 1.0
-    low, high = max(least, -reach if value < 0 else 0.0), min(most, max(reach, least + reach))
+    low = max(least, -reach if value < 0 else 0.0)
+    high = min(most, max(reach, least + reach))
     step = 10.0 ** math.floor(math.log10(max(high - low, 1e-300) / 25))
     if section == "start" and value >= 1 and value.is_integer():
         step = max(step, 1.0)

@@ -78,7 +78,8 @@ class Explorer:
         self._socket.close()
 
     async def _serve(self, host: str, limits: Limits) -> None:
-        quick, long = Pool(_WORKERS_A_POOL, limits), Pool(_WORKERS_A_POOL, limits)
+        quick = Pool(_WORKERS_A_POOL, limits)
+        long = Pool(_WORKERS_A_POOL, limits)
         app = OriginGuard(_routes(dict.fromkeys(_QUICK, quick) | dict.fromkeys(_LONG, long), limits), host)
         config = uvicorn.Config(
             app, log_config=None, lifespan="off", ws="none", proxy_headers=False, timeout_graceful_shutdown=2
@@ -105,7 +106,8 @@ class _Events(Response):
 
         headers = [(b"content-type", b"application/x-ndjson")]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
-        working, leaving = asyncio.ensure_future(self.work(tell)), asyncio.ensure_future(receive())
+        working = asyncio.ensure_future(self.work(tell))
+        leaving = asyncio.ensure_future(receive())
         either: list[asyncio.Future[Any]] = [working, leaving]
         try:
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)

@@ -19,7 +19,8 @@ from epiloop.errors import ComputationError, EpiloopError, collecting
 from epiloop.web import assessing, exploring
 from epiloop.web.messages import Assessing, Question, Reading, Scenario, event, failure, understood
 
-_SECONDS_BETWEEN_EVENTS, _BRIEF_SECONDS = 0.1, 0.2
+_SECONDS_BETWEEN_EVENTS = 0.1
+_BRIEF_SECONDS = 0.2
 _STD_INPUT_HANDLE = -10
 
 _TASKS: dict[str, tuple[type[Question], Callable[..., dict[str, Any]]]] = {

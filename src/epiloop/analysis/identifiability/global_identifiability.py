@@ -11,12 +11,15 @@ from epiloop.analysis.identifiability.taylor_series import TaylorSeries
 
 MOST_UNKNOWNS = 14
 
-_ITERATIONS, _STATES_ALONE = 70, 10
+_ITERATIONS = 70
+_STATES_ALONE = 10
 
 
 def ambiguous(problem: ObservedSystem, candidates: list[int], orders: int) -> list[int]:
     """Those of the locally identifiable `candidates` that differ in a second solution."""
-    random, size, states = np.random.default_rng(0), len(problem.names), problem.states
+    random = np.random.default_rng(0)
+    size = len(problem.names)
+    states = problem.states
     truth = np.concatenate(
         [random.uniform(0.6, 1.4, states), random.permutation(np.linspace(0.3, 0.7, size - states))]
     )
@@ -37,13 +40,17 @@ def ambiguous(problem: ObservedSystem, candidates: list[int], orders: int) -> li
     with np.errstate(all="ignore"):
         (target,), (slopes,) = observed(truth[None])
         weights = 1 / np.maximum(np.abs(slopes).max(axis=1), 1e-12)
-        points, trial = np.array(starts), np.array(starts)
-        misfit, damping = np.full(len(points), np.inf), np.full(len(points), 1e-3)
-        errors, jacobian = np.zeros((len(points), len(target))), np.zeros((len(points), *slopes.shape))
+        points = np.array(starts)
+        trial = np.array(starts)
+        misfit = np.full(len(points), np.inf)
+        damping = np.full(len(points), 1e-3)
+        errors = np.zeros((len(points), len(target)))
+        jacobian = np.zeros((len(points), *slopes.shape))
         # Levenberg-Marquardt on every start at once. The states go first, so that a swap is not undone.
         for iteration in range(_ITERATIONS):
             values, slopes = observed(trial)
-            residuals, slopes = (values - target) * weights, slopes * weights[:, None]
+            residuals = (values - target) * weights
+            slopes = slopes * weights[:, None]
             norms = np.linalg.norm(residuals, axis=1)
             better = (norms < misfit) & np.isfinite(slopes).all(axis=(1, 2))
             for kept, tried in ((points, trial), (misfit, norms), (errors, residuals), (jacobian, slopes)):

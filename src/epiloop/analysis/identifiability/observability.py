@@ -59,7 +59,8 @@ class Observability:
 
 def observability(snapshot: VectorField, observe: Sequence[str], known: Sequence[str] = ()) -> Observability:
     posed = problem(snapshot, observe, known)
-    numbers, size = Modular(), len(posed.names)
+    numbers = Modular()
+    size = len(posed.names)
     series = TaylorSeries(posed, numbers)
     orders = _orders(series, numbers)
 
@@ -70,8 +71,10 @@ def observability(snapshot: VectorField, observe: Sequence[str], known: Sequence
     # An unlucky point can only lower the rank.
     directions = min(unseen(numbers.draw((2, size))), key=len)
     hidden = directions.any(axis=0)
-    states, parameters = range(posed.states), range(posed.states, size)
-    lost, found = [at for at in parameters if hidden[at]], [at for at in parameters if not hidden[at]]
+    states = range(posed.states)
+    parameters = range(posed.states, size)
+    lost = [at for at in parameters if hidden[at]]
+    found = [at for at in parameters if not hidden[at]]
     combinations: list[str] = []
     if len(lost) > rank(directions[:, lost]):
         points = numbers.draw((min(len(lost), 12) + 1, size))
@@ -101,7 +104,8 @@ def observability(snapshot: VectorField, observe: Sequence[str], known: Sequence
 def _orders(series: TaylorSeries, numbers: Modular) -> int:
     """How many derivatives tell all there is: once one adds nothing to the rank, no later one does."""
     size = len(series.problem.names)
-    point, orders = numbers.draw((1, size)), size // (len(series.problem.outputs) * series.groups) + 2
+    point = numbers.draw((1, size))
+    orders = size // (len(series.problem.outputs) * series.groups) + 2
     while True:
         (slopes,) = series(point, orders)[1]
         if orders > size or rank(slopes.reshape(-1, size)) == rank(slopes[:-1].reshape(-1, size)):
@@ -113,7 +117,8 @@ def _combinations(names: list[str], points: Any, spaces: list[Any]) -> list[str]
     """Sums and products of powers that no unseen direction changes, at any of the points."""
     inverses = Modular().inverse(points)
     relative = [space * inverse % PRIME for space, inverse in zip(spaces, inverses, strict=True)]
-    found, gradients = [], np.zeros((0, len(names)), dtype=np.int64)
+    found = []
+    gradients = np.zeros((0, len(names)), dtype=np.int64)
     for is_product, constraints in ((True, relative), (False, spaces)):
         for row in null_space(np.concatenate(constraints)):
             fractions = [each for residue in row.tolist() if (each := small_fraction(residue)) is not None]
@@ -150,7 +155,8 @@ def _linear_ranks(snapshot: VectorField, posed: ObservedSystem) -> tuple[LinearR
     except EpiloopError as error:
         warn(f"the linear rank test needs a run, which failed: {error.message}")
         return ()
-    graph, variables = posed.system.graph, posed.system.variables[: len(posed.rates)]
+    graph = posed.system.graph
+    variables = posed.system.variables[: len(posed.rates)]
     known = (
         posed.values | {leaf: states[:, at] for at, leaf in enumerate(variables)} | {graph.time: posed.time}
     )

@@ -59,7 +59,8 @@ def problem(snapshot: VectorField, observe: Sequence[str], known: Sequence[str])
     model = plain.model
     unknown = [name for name in stated if name not in known and name.partition(".")[0] != RESTRICTION]
     system = lower(model, [*asked, *unknown], model.discrete)
-    graph, count = system.graph, len(system.states)
+    graph = system.graph
+    count = len(system.states)
     variables = system.variables[:count]
 
     # A flow's count tells what its rate does, and N is the sum of the states even where that is constant.
@@ -74,7 +75,8 @@ def problem(snapshot: VectorField, observe: Sequence[str], known: Sequence[str])
     near = values | dict(zip(variables, interior, strict=True)) | {graph.time: snapshot.time}
     roots = _smooth(graph, roots, evaluate(graph, roots, near, model.groups))
 
-    used, suffixes = set(graph.reachable(roots)), group_suffixes(model)
+    used = set(graph.reachable(roots))
+    suffixes = group_suffixes(model)
     leaves = dict(zip(variables, system.labels, strict=True))
     leaves |= {system.report[name]: name for name in unknown if system.report[name] in used}
     names: list[str] = []
@@ -111,7 +113,8 @@ def _smooth(graph: Graph, roots: list[int], values: dict[int, Any]) -> list[int]
     new: dict[int, int] = {}
 
     def rewritten(index: int) -> int:
-        op, args = graph[index].op, graph[index].args
+        op = graph[index].op
+        args = graph[index].args
         if op in JUMPS:
             return graph.const(common(values[index]))
         if op == "where":

@@ -20,7 +20,8 @@ class TaylorSeries:
     """Values are over (order, point, group), and slopes have one more axis, the unknown."""
 
     def __init__(self, problem: ObservedSystem, numbers: Real) -> None:
-        self.problem, self.numbers = problem, numbers
+        self.problem = problem
+        self.numbers = numbers
         self.graph = graph = problem.system.graph
         self.groups = problem.system.model.groups
         self.variables = problem.system.variables[: len(problem.rates)]
@@ -43,7 +44,8 @@ class TaylorSeries:
 
     def _slopes(self, index: int) -> tuple[int, ...]:
         """A power's slopes are written through its own value, which keeps its scaling among residues."""
-        graph, (op, args, *_) = self.graph, self.graph[index]
+        graph = self.graph
+        (op, args, *_) = self.graph[index]
         if op not in ("^", "sqrt"):
             return partial_derivatives(graph, index)
         power = args[1] if op == "^" else graph.const(0.5)
@@ -71,7 +73,8 @@ class TaylorSeries:
     def _expanded(
         self, start: dict[int, tuple[Any, Any]], orders: int, time: float
     ) -> tuple[dict[int, Any], ...]:
-        graph, numbers = self.graph, self.numbers
+        graph = self.graph
+        numbers = self.numbers
         shape = (orders, *next(iter(start.values()))[1].shape)
         values = {index: np.zeros(shape[:-1], numbers.dtype) for index in self.nodes}
         gradients = {
@@ -81,7 +84,8 @@ class TaylorSeries:
             if index in start:
                 values[index][0], gradients[index][0] = start[index]
             elif index == graph.time:
-                values[index][0], values[index][1:2] = numbers.number(time), 1
+                values[index][0] = numbers.number(time)
+                values[index][1:2] = 1
             elif not graph[index].args:
                 values[index][0] = numbers.number(self.problem.values.get(index, graph[index].data))
         for order in range(orders):
@@ -101,7 +105,8 @@ class TaylorSeries:
         return reduced(reduced(a * b[::-1]).sum(axis=0))
 
     def _linear(self, index: int, args: list[Any]) -> Any:
-        node, reduced = self.graph[index], self.numbers.reduced
+        node = self.graph[index]
+        reduced = self.numbers.reduced
         if node.op == "mix":
             columns = self.matrices[node.data].T.reshape(self.groups, self.groups, *[1] * (args[0].ndim - 2))
             return reduced(reduced(args[0][:, :, None] * columns).sum(axis=1))
@@ -110,7 +115,8 @@ class TaylorSeries:
         return reduced(-args[0] if node.op == "neg" else args[0] + (args[1] if node.op == "+" else -args[1]))
 
     def _value(self, index: int, order: int, values: dict[int, Any]) -> Any:
-        node, numbers = self.graph[index], self.numbers
+        node = self.graph[index]
+        numbers = self.numbers
         args = [values[arg][: order + 1] for arg in node.args]
         if node.op in _LINEAR:
             return self._linear(index, [arg[order] for arg in args])
@@ -132,7 +138,8 @@ class TaylorSeries:
         return numbers.reduced(numbers.reduced(total) * numbers.inverse(numbers.number(order)))
 
     def _gradient(self, index: int, order: int, values: dict[int, Any], gradients: dict[int, Any]) -> Any:
-        graph, node = self.graph, self.graph[index]
+        graph = self.graph
+        node = self.graph[index]
         if node.op in _LINEAR:
             return self._linear(index, [gradients[arg][order] for arg in node.args])
         total = 0

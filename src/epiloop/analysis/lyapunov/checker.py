@@ -42,16 +42,21 @@ Matrix = Mapping[tuple[Cell, Cell], Fraction]
 
 # Any multiple of the distance to a face may be added to a rate on that face. A large one loses nothing.
 _ON_THE_FACE = Fraction(10**30)
-_LEAST, _MOST = "least_people", "most_people"
+_LEAST = "least_people"
+_MOST = "most_people"
 
 
 class Proof:
     """Each method raises `Unproved` unless what it names holds on the region from `day` on."""
 
     def __init__(self, model: Model, values: Mapping[str, Any], region: Region, day: float) -> None:
-        self.model, self.values, self.region, self.day = model, values, region, day
+        self.model = model
+        self.values = values
+        self.region = region
+        self.day = day
         self.system = system = lower(model, discrete=model.discrete)
-        self.labels, self.groups = system.labels, range(model.groups)
+        self.labels = system.labels
+        self.groups = range(model.groups)
         self.infected = [at for at, (name, _) in enumerate(system.states) if name in model.infected]
         if model.signed and (model.discrete or model.strata or any(map(_jumps, model.changes))):
             raise Unproved(
@@ -130,7 +135,8 @@ class Proof:
 
     def _quadratic(self, function: Lyapunov) -> None:
         """A symmetric matrix with nothing negative off its diagonal, and Q v <= 0 for a v > 0, is negative."""
-        (rate, weights), witness = self._claimed(function), self._positive(function.witness)
+        (rate, weights) = self._claimed(function)
+        witness = self._positive(function.witness)
         level = {cell: weights[cell] * witness[cell] for cell in weights}
         ahead = {cell: weights[cell] * value for cell, value in _product(self.matrix, witness).items()}
         # One step changes V by x'(PM + M'P + M'PM)x. With I + M not negative, that too has the sign pattern.
@@ -156,7 +162,8 @@ class Proof:
     @cached_property
     def _flows(self) -> list[tuple[Transition, list[Bound]]]:
         """Each transition with its rate or its total, once no flow can take a state below zero."""
-        system, bounds = self.system, self.bounds
+        system = self.system
+        bounds = self.bounds
         flows = []
         for each in system.dynamics.transitions:
             node = next(node for node in (each.rate, each.asked, each.people) if node is not None)
@@ -213,7 +220,8 @@ class Proof:
         """The limits of the region that a run is not shown to keep, from day 0 whatever `day` is."""
         if self.day > 0:
             return Proof(self.model, self.values, self.region, 0.0).leaks
-        everyone, weight = range(len(self.labels)), Fraction(1) if self.model.discrete else _ON_THE_FACE
+        everyone = range(len(self.labels))
+        weight = Fraction(1) if self.model.discrete else _ON_THE_FACE
 
         def kept(states: Sequence[int], group: int, limit: End, sign: int = 1) -> bool:
             if limit == (math.inf if sign > 0 else 0):
@@ -262,7 +270,8 @@ class Proof:
         matrix = {}
         for state in self.infected:
             for group in self.groups:
-                row, entries = (state, group), self._infections(state, group)
+                row = (state, group)
+                entries = self._infections(state, group)
                 for cell, coefficient in self._change([state], group, infections=False).items():
                     entries[cell] += coefficient.high
                 entries[row] = max(entries[row], Fraction(-1)) if self.model.discrete else entries[row]

@@ -54,7 +54,9 @@ class Box(NamedTuple):
             taken = min(self.caps[state][group], room, math.inf if price > 0 else max(least, NIL))
             if taken == math.inf:
                 return math.inf
-            value, room, least = value + product(price, taken), room - taken, least - taken
+            value = value + product(price, taken)
+            room = room - taken
+            least = least - taken
         return value
 
     def highest(self, terms: Terms) -> End:
@@ -185,7 +187,9 @@ class Enclosure:
         ]
 
     def _mixed(self, matrix: Any, bounds: list[Bound]) -> list[Bound]:
-        edges, columns, weights = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
+        edges = matrix.indptr.tolist()
+        columns = matrix.indices.tolist()
+        weights = matrix.data.tolist()
         plain = [bound._replace(scaled=None) for bound in bounds]  # another group has another N
         return [
             _sum(
@@ -316,7 +320,8 @@ class Enclosure:
 
 def without_factor(graph: Graph, index: int, leaf: int) -> int | None:
     """A node divided by a leaf, where the leaf is a factor of each of its terms."""
-    op, args = graph[index].op, graph[index].args
+    op = graph[index].op
+    args = graph[index].args
     if op not in ("*", "/", "+"):
         return graph.one if index == leaf else None
     left, right = (without_factor(graph, arg, leaf) for arg in args)
@@ -328,7 +333,8 @@ def without_factor(graph: Graph, index: int, leaf: int) -> int | None:
 
 
 def _looked_up(days: list[float], values: list[float], when: ExactInterval) -> ExactInterval:
-    starts, ends = [-math.inf, *days[1:]], [*days[1:], math.inf]
+    starts = [-math.inf, *days[1:]]
+    ends = [*days[1:], math.inf]
     held = [
         value
         for value, start, end in zip(values, starts, ends, strict=True)

@@ -58,7 +58,8 @@ def product(a: End, b: End) -> End:
 
 
 NIL = Fraction(0)
-ZERO, ONE = point(0.0), point(1.0)
+ZERO = point(0.0)
+ONE = point(1.0)
 UNIT = ZERO.hull(ONE)
 ANY = ExactInterval(-math.inf, math.inf)
 
@@ -101,7 +102,8 @@ def _around(name: str, at: Fraction) -> ExactInterval:
 def _monotone(name: str, over: ExactInterval) -> ExactInterval:
     if name in ("log", "sqrt") and over.low < 0:
         raise Unproved(f"{name}() may be given a negative value")
-    limits, reach = _MONOTONE[name], 10**300 if name in ("log", "sqrt") else 500
+    limits = _MONOTONE[name]
+    reach = 10**300 if name in ("log", "sqrt") else 500
     ends = []
     for end in over:
         if name == "log" and end == 0:
@@ -129,7 +131,8 @@ def _test(holds: bool, fails: bool) -> ExactInterval:
 
 def image(op: str, a: ExactInterval, b: ExactInterval = ZERO) -> ExactInterval:
     """Every value that an operation can give for arguments in these intervals."""
-    same, apart = a.low == a.high == b.low == b.high, a.high < b.low or b.high < a.low
+    same = a.low == a.high == b.low == b.high
+    apart = a.high < b.low or b.high < a.low
     match op:
         case "<":
             return _test(a.high < b.low, a.low >= b.high)

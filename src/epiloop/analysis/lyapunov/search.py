@@ -108,9 +108,11 @@ def _tightest(snapshot: VectorField, inside: Floats, capped: bool) -> Region:
     if terms > MOST_TERMS:
         raise Unproved(f"the model has over {MOST_TERMS:,} terms, too many to check in exact arithmetic")
     # A source fed by births in proportion to N needs more room than N has.
-    people, highest = inside.sum(axis=1), inside.max(axis=0) * (1 + 2 * _ROOM)
+    people = inside.sum(axis=1)
+    highest = inside.max(axis=0) * (1 + 2 * _ROOM)
     caps = {snapshot.labels[at]: tuple(highest[at].tolist()) for at in snapshot.susceptible if capped}
-    least, most = people.min(axis=0) * (1 - _ROOM), people.max(axis=0) * (1 + _ROOM)
+    least = people.min(axis=0) * (1 - _ROOM)
+    most = people.max(axis=0) * (1 + _ROOM)
     if not (snapshot.susceptible or most.all()):
         # In reduced form a start with no one infected is all zeros, and a proof about that alone says nothing.
         return Region(caps, tuple(least.tolist()), None)
@@ -146,7 +148,8 @@ def _corners(snapshot: VectorField, region: Region, inside: Floats) -> Iterator[
 
 def _days(snapshot: VectorField) -> Floats:
     """Days that show each value which a rate takes from now on."""
-    system, first = snapshot.system, float(snapshot.time)
+    system = snapshot.system
+    first = float(snapshot.time)
     if not snapshot.varies:
         return np.array([first])
     count = int(np.clip(2000 // snapshot.model.groups, 8, 200))

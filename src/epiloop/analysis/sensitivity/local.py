@@ -48,7 +48,8 @@ class Locus:
 
 def elasticities(snapshot: VectorField, number: float) -> dict[str, float]:
     """The percent change in R0 for 1% more of each parameter that has an effect, the strongest first."""
-    model, day = snapshot.model, float(snapshot.time)
+    model = snapshot.model
+    day = float(snapshot.time)
     names = [name for name, value in in_force(snapshot).items() if value.any()]
     if not (names and 0 < number < math.inf):
         return {}
@@ -80,7 +81,8 @@ def ranges(snapshot: VectorField, vary: Ranges, narrow: bool) -> dict[str, tuple
     found = {}
     for spelt, given in asked.items():
         name = resolve(model, spelt)
-        declared, value = setting(model, name), present.get(name)
+        declared = setting(model, name)
+        value = present.get(name)
         if given is not None:
             if not (
                 np.ndim(given) == 1
@@ -104,7 +106,8 @@ def ranges(snapshot: VectorField, vary: Ranges, narrow: bool) -> dict[str, tuple
 
 
 def loci(snapshot: VectorField, spans: Mapping[str, tuple[float, float]]) -> dict[str, Locus]:
-    present, found = in_force(snapshot), {}
+    present = in_force(snapshot)
+    found = {}
     for done, (name, span) in enumerate(spans.items()):
         progress.report("varying parameters", done, len(spans))
         value = present.get(name, np.empty(0))
@@ -113,7 +116,8 @@ def loci(snapshot: VectorField, spans: Mapping[str, tuple[float, float]]) -> dic
 
 
 def _locus(snapshot: VectorField, name: str, span: tuple[float, float], present: float | None) -> Locus:
-    size, day = len(snapshot.infected) * snapshot.model.groups, snapshot.time
+    size = len(snapshot.infected) * snapshot.model.groups
+    day = snapshot.time
     values = np.linspace(*span, 121 if size <= _MOST_LOCI else 11)
     model, _ = apply(snapshot.model, {name: values})
 
@@ -124,7 +128,8 @@ def _locus(snapshot: VectorField, name: str, span: tuple[float, float], present:
     varied = VectorField(model, at(values), day)
     states = disease_free(varied)[0]
     allowed = varied.within_guards(states) & varied.within_guards(varied.initial())
-    numbers, growth = np.where(allowed, numbers, np.nan), np.where(allowed, growth, np.nan)
+    numbers = np.where(allowed, numbers, np.nan)
+    growth = np.where(allowed, growth, np.nan)
     signs = np.sign(np.where(np.abs(growth) < 1e-14, 0.0, growth))
     sided = np.flatnonzero(signs)
     critical = [

@@ -93,8 +93,10 @@ def sobol_indices(
 def _outcomes(varied: VectorField, summary: str, expression: str, days: int) -> Floats:
     """A summary of each run on whole days. Groups are summed."""
     model, (name,) = with_outputs(varied.model, [expression])
-    system, times = lower(model, [name], model.discrete), np.arange(days + 1.0)
-    length, parts = max(1, _VALUES_AT_ONCE // (len(times) * model.groups)), []
+    system = lower(model, [name], model.discrete)
+    times = np.arange(days + 1.0)
+    length = max(1, _VALUES_AT_ONCE // (len(times) * model.groups))
+    parts = []
     for first in range(0, varied.runs, length):
         progress.report("running the samples", first, varied.runs)
         column = solve(system, varied.of_runs(slice(first, first + length)).values, times)[name]

@@ -25,7 +25,9 @@ def bounds(graph: Graph, roots: Sequence[int], ranges: Mapping[int, Range]) -> l
 
 
 def _bound(graph: Graph, node: int, args: list[Range]) -> Range:
-    add, op, nan = graph.add, graph[node].op, graph.const(math.nan)
+    add = graph.add
+    op = graph[node].op
+    nan = graph.const(math.nan)
     lows, highs = zip(*args, strict=True)
     if op in _RISING:
         return add(op, *lows, data=graph[node].data), add(op, *highs, data=graph[node].data)
@@ -36,18 +38,21 @@ def _bound(graph: Graph, node: int, args: list[Range]) -> Range:
         return rising if op == "-" else (rising[1], rising[0])
     if op in ("*", "/", "^"):
         corners = [add(op, *pair) for pair in dict.fromkeys(itertools.product(*args))]
-        least, most = graph.fold("min", corners), graph.fold("max", corners)
+        least = graph.fold("min", corners)
+        most = graph.fold("max", corners)
         if op == "*":
             return least, most
         is_valid = _never_zero(graph, args[1]) if op == "/" else add("<=", graph.zero, lows[0])
         return least, add("where", is_valid, most, nan)
     if op in ("==", "!="):
         gap = add("-", lows[0], highs[1]), add("-", highs[0], lows[1])
-        apart, same = _never_zero(graph, gap), _always_zero(graph, gap)
+        apart = _never_zero(graph, gap)
+        same = _always_zero(graph, gap)
         surely, never = (same, apart) if op == "==" else (apart, same)
         return surely, add("-", graph.one, never)
     if op == "where":
-        yes, no = _never_zero(graph, args[0]), _always_zero(graph, args[0])
+        yes = _never_zero(graph, args[0])
+        no = _always_zero(graph, args[0])
         least, most = (
             add("where", yes, ends[1], add("where", no, ends[2], add(either, *ends[1:])))
             for either, ends in (("min", lows), ("max", highs))

@@ -26,11 +26,15 @@ _CHOICES = ("where", "min", "max")
 
 def partial_derivatives(graph: Graph, index: int) -> tuple[int, ...]:
     """The derivative of an elementwise node by each of its arguments."""
-    op, args = graph[index].op, graph[index].args
-    add, zero, one = graph.add, graph.zero, graph.one
+    op = graph[index].op
+    args = graph[index].args
+    add = graph.add
+    zero = graph.zero
+    one = graph.one
     if op in JUMPS:
         return (zero,) * len(args)
-    a, b = args[0], args[-1]
+    a = args[0]
+    b = args[-1]
     match op:
         case "+":
             return one, one
@@ -53,7 +57,9 @@ def partial_derivatives(graph: Graph, index: int) -> tuple[int, ...]:
 
 
 def _slope(graph: Graph, op: str, a: int, value: int) -> int:
-    add, const, one = graph.add, graph.const, graph.one
+    add = graph.add
+    const = graph.const
+    one = graph.one
     match op:
         case "neg":
             return const(-1)
@@ -113,9 +119,11 @@ class DenseJacobian:
     """
 
     def __init__(self, graph: Graph, roots: Sequence[int], leaves: Sequence[int], groups: int) -> None:
-        self.graph, self.groups = graph, groups
+        self.graph = graph
+        self.groups = groups
         self._unit = graph.leaf("direction", None, Level.STATE, True)
-        self._rows, self._columns = _edges(graph, roots, groups), _edges(graph, leaves, groups)
+        self._rows = _edges(graph, roots, groups)
+        self._columns = _edges(graph, leaves, groups)
         self._entries = {
             (row, column): node
             for column, leaf in enumerate(leaves)
@@ -126,7 +134,9 @@ class DenseJacobian:
         }
 
     def __call__(self, known: Mapping[int, Any]) -> Floats:
-        rows, columns, runs = self._rows, self._columns, _runs(known)
+        rows = self._rows
+        columns = self._columns
+        runs = _runs(known)
         units = {self._unit: np.eye(self.groups)[:, None, :]}
         values = evaluate(self.graph, self._entries.values(), {**known, **units}, self.groups)
         result = np.zeros((columns[-1], runs, rows[-1]))
@@ -155,13 +165,15 @@ def sparse_jacobians(
 
     A slope no larger than `negligible` counts as zero, which keeps the matrices sparse.
     """
-    runs, edges = _runs(known), _edges(graph, leaves, groups)
+    runs = _runs(known)
+    edges = _edges(graph, leaves, groups)
     shape = (runs * groups, edges[-1])
     moving: dict[int, sparse.csr_array] = {}
     for leaf, first in zip(leaves, edges, strict=False):
         columns = first + np.tile(np.arange(groups) * graph[leaf].grouped, runs)
         moving[leaf] = sparse.csr_array((np.ones(shape[0]), columns, np.arange(shape[0] + 1)), shape=shape)
-    steps, moved = [], set(leaves)
+    steps = []
+    moved = set(leaves)
     for index in graph.reachable(roots, known):
         node = graph[index]
         if index not in known and node.op not in JUMPS and not moved.isdisjoint(node.args):

@@ -20,7 +20,8 @@ def driven(scope: "Scope", name: str, value: int, setting: Callable[[str], int])
 
     `setting` gives the node of each value that a policy states for the parameter.
     """
-    graph, policies = scope.graph, scope.model.policies
+    graph = scope.graph
+    policies = scope.model.policies
     for prefix in dict.fromkeys(policy.prefix for policy in policies if name in policy.driven):
         policy = next(each for each in policies if each.prefix == prefix)
 
@@ -68,7 +69,8 @@ def shown(scope: "Scope", name: str) -> int:
 
 def _signal(scope: "Scope", prefix: str, part: int) -> int:
     """One signal of a policy: in each group, that of the group's region."""
-    graph, found = scope.graph, scope.graph.zero
+    graph = scope.graph
+    found = scope.graph.zero
     for at, policy in enumerate(scope.model.policies):
         if policy.prefix == prefix:
             found = graph.add("where", scope.inside(policy.region), scope.signal("policy", at, part), found)

@@ -23,7 +23,8 @@ class Filled(NamedTuple):
 
 def fill(scope: Scope, share: Share, unused: int, room: int) -> Filled:
     """Hand what is `unused` in each pool to its groups, in proportion to their `room` and never beyond it."""
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     room = add("*", share.eligible, room)
     offered = scope.sharing.pooled(unused, share.given)
     all_room = scope.sharing.pooled(room, share.given)
@@ -47,7 +48,8 @@ def _in_proportion(scope: Scope, share: Share, pooled: int, weight: int) -> int:
 
 def moved(scope: Scope, shares: Sequence[Share], present: int) -> int:
     """The people that a change takes at once from those `present` in each group."""
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     wanted = graph.fold("+", (share.people for share in shares))
     people = add("min", wanted, present)
     lacking = graph.ratio(add("-", wanted, people), wanted)
@@ -62,7 +64,9 @@ def planned(scope: Scope, shares: Sequence[Share], source: int, count: float) ->
 
     Nothing stops the total, so the source falls below zero once its whole pool has run out.
     """
-    graph, add, sharing = scope.graph, scope.graph.add, scope.sharing
+    graph = scope.graph
+    add = scope.graph.add
+    sharing = scope.sharing
     most = add("/", add("max", source, graph.zero), graph.const(count))
     found = []
     for share in shares:
@@ -83,7 +87,9 @@ def events(scope: Scope, shares: Sequence[Share], source: int, count: float) -> 
 
     Rates are held for a step, so a group is asked for no more than it has for that long.
     """
-    graph, add, sharing = scope.graph, scope.graph.add, scope.sharing
+    graph = scope.graph
+    add = scope.graph.add
+    sharing = scope.sharing
     has_people = add("<=", graph.const(count), source)
     most = add("/", source, add("*", graph.const(count), scope.input(_RESERVE_DAYS, RESERVE)))
     found = []

@@ -18,10 +18,12 @@ def margin(scope: Scope, condition: Expression, place: Place | None) -> int:
 
     Each comparison is relative to the size of what it compares, so that one dead band suits them all.
     """
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     test = scope.lower(condition)
     if isinstance(condition, Call) and graph[test].level == Level.STATE:
-        op, args = condition.op, condition.args
+        op = condition.op
+        args = condition.args
         if op in ("and", "or"):
             return graph.fold("min" if op == "and" else "max", (margin(scope, arg, place) for arg in args))
         if op == "not":
@@ -37,7 +39,8 @@ def margin(scope: Scope, condition: Expression, place: Place | None) -> int:
 
 def _size(scope: Scope, *sides: int) -> int:
     """On day 0, that of the threshold; failing that the larger side; failing that 1."""
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     thresholds = [add("abs", side) for side in sides if not graph.uses([side], scope.variables)]
     larger = graph.fold("max", (add("abs", side) for side in sides))
     size = graph.one

@@ -58,7 +58,8 @@ class Loop:
 
 def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
     """Each policy's first loop, in order, then all others."""
-    graph, model = scope.graph, scope.model
+    graph = scope.graph
+    model = scope.model
     rates = {count: flows.people(scope, name) for name, count in scope.counts.items()}
     first: list[Loop] = []
     others: list[Loop] = []
@@ -80,7 +81,9 @@ def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
 
 
 def _meters(scope: Scope, rates: dict[int, int]) -> list[Loop]:
-    graph, goal, found = scope.graph, scope.model.goal, []
+    graph = scope.graph
+    goal = scope.model.goal
+    found = []
 
     def meter(watch: int, signal: int, mode: LoopMode) -> Loop:
         settings = dict.fromkeys((LoopSetting.SEEN, LoopSetting.ON), graph.one) | {
@@ -109,12 +112,16 @@ def _meters(scope: Scope, rates: dict[int, int]) -> list[Loop]:
 
 class _Wiring:
     def __init__(self, scope: Scope, rates: dict[int, int], at: int) -> None:
-        self.scope, self.rates, self.at = scope, rates, at
-        self.graph, self.policy = scope.graph, scope.model.policies[at]
+        self.scope = scope
+        self.rates = rates
+        self.at = at
+        self.graph = scope.graph
+        self.policy = scope.model.policies[at]
         self.rule = RULES[self.policy.kind]
 
     def loops(self, next_free: int) -> list[Loop]:
-        policy, graph = self.policy, self.graph
+        policy = self.policy
+        graph = self.graph
         series = [(name, self.measured(name, tree)) for name, tree in policy.watched.items()]
         if self.rule.risk_index:
             ((name, tree),) = policy.watched.items()
@@ -140,7 +147,8 @@ class _Wiring:
         return found
 
     def is_daily(self) -> bool:
-        model, policy = self.scope.model, self.policy
+        model = self.scope.model
+        policy = self.policy
         names = (setting_of(policy, *each) for each in itertools.product(DAILY_SETTINGS, policy.watched))
         return not self.rule.continuous or any(
             name and model.parameters[name].value != Number(0.0) for name in names
@@ -150,13 +158,16 @@ class _Wiring:
         scope = self.scope
         if (name := setting_of(self.policy, key, series)) is None:
             return None
-        node, place = scope.name(name), scope.model.parameters[name].place
+        node = scope.name(name)
+        place = scope.model.parameters[name].place
         if self.graph[node].level > Level.RUN or (self.graph[node].grouped and self.policy.region is None):
             raise InputError("M021", f'"{name}" must be one number for the whole run', place)
         return in_region(scope, node, self.policy.region, place)
 
     def settings(self, series: str, counts_flows: bool) -> dict[LoopSetting, int]:
-        graph, add, policy = self.graph, self.graph.add, self.policy
+        graph = self.graph
+        add = self.graph.add
+        policy = self.policy
         keys = [*_ROWS.items()]
         keys += [(key, LoopSetting(LoopSetting.OWN_1 + at)) for at, key in enumerate(self.rule.settings)]
         if self.rule.setpoint:
@@ -196,7 +207,9 @@ class _Wiring:
 
     def measured(self, series: str, tree: Expression, mark: int | None = None) -> int:
         """The watched value as imperfect tests would find it."""
-        scope, add, policy = self.scope, self.graph.add, self.policy
+        scope = self.scope
+        add = self.graph.add
+        policy = self.policy
         missed, mistaken = (
             self.setting(key, series) or self.graph.zero for key in ("false_negative", "false_positive")
         )
@@ -208,7 +221,9 @@ class _Wiring:
         return add("+", found, add("*", mistaken, rest))
 
     def incidence(self, series: str, tree: Expression, mark: int | None) -> int:
-        scope, graph, policy = self.scope, self.graph, self.policy
+        scope = self.scope
+        graph = self.graph
+        policy = self.policy
         if not is_count(scope.model, tree):
             raise InputError("M021", "the pes rule watches a number of new cases, not a share", policy.place)
         people = pooled(scope, scope.size, policy.region, policy.place, mark)

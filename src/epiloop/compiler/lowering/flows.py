@@ -127,7 +127,8 @@ def _transitions(scope: Scope, name: str, flow: Flow) -> list[Transition]:
 
 
 def _stage_steps(scope: Scope) -> list[Transition]:
-    graph, found = scope.graph, []
+    graph = scope.graph
+    found = []
     for name, stages in scope.stages.items():
         if len(stages) > 1:
             staged = [flow for flow in scope.model.flows.values() if flow.source == name and flow.stages > 1]
@@ -141,7 +142,8 @@ def _stage_steps(scope: Scope) -> list[Transition]:
 
 
 def _travels(scope: Scope) -> list[Travel]:
-    graph, found = scope.graph, []
+    graph = scope.graph
+    found = []
     for axis, stratum in enumerate(scope.model.strata):
         for name, movement in stratum.movement.items():
             pace = scope.lower(movement.rate.value)
@@ -193,7 +195,8 @@ def _ring_sources(transitions: list[Transition]) -> list[int]:
 
 def _within_rings(scope: Scope, transitions: list[Transition], travels: list[Travel]) -> list[Transition]:
     """The totals as their rings can serve them. Sweeps alone only approach that, and create people meanwhile."""
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     sources = _ring_sources(transitions)
     takers = {at: _drains(each) for at, each in enumerate(transitions) if {*_drains(each)} & {*sources}}
     # The balances are linear only where each total has one source.
@@ -232,7 +235,8 @@ def _limit(
     step: int | None,
 ) -> int:
     """Scale the totals out of `state` down to what it can give. Returns the test of whether they take it all."""
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     present = scope.variables[state]
     flux = [
         (at, count, each) for at, each in enumerate(transitions) for to, count in each.changes if to == state

@@ -73,7 +73,8 @@ def _parameter_guards(scope: Scope) -> list[Guard]:
 
 
 def _start_guards(scope: Scope, start: Start) -> list[Guard]:
-    model, graph = scope.model, scope.graph
+    model = scope.model
+    graph = scope.graph
     bounds = (-math.inf, math.inf) if model.signed else _FROM_ZERO
     found = [
         Guard(
@@ -89,7 +90,8 @@ def _start_guards(scope: Scope, start: Start) -> list[Guard]:
     ]
     if model.signed or model.population is None:
         return found
-    population, place = scope.population() or graph.zero, model.document.place("initial")
+    population = scope.population() or graph.zero
+    place = model.document.place("initial")
     found.append(
         Guard(
             population,
@@ -115,7 +117,8 @@ def _start_guards(scope: Scope, start: Start) -> list[Guard]:
         share = graph.add(
             "where", population, graph.add("/", taken, population), graph.add("*", taken, graph.const(1e300))
         )
-        demand, bounds = "they cannot exceed it", (-math.inf, 1 + 1e-12)
+        demand = "they cannot exceed it"
+        bounds = (-math.inf, 1 + 1e-12)
     return [
         *found,
         Guard(
@@ -125,11 +128,13 @@ def _start_guards(scope: Scope, start: Start) -> list[Guard]:
 
 
 def _loop_guards(scope: Scope, loops: Sequence[Loop]) -> list[Guard]:
-    graph, found = scope.graph, []
+    graph = scope.graph
+    found = []
     for loop in loops:
         if loop.policy is None:
             continue
-        settings, place = loop.settings, loop.policy.place
+        settings = loop.settings
+        place = loop.policy.place
         if LoopSetting.OFF in settings:
             gap = graph.add("-", settings[LoopSetting.ON], settings[LoopSetting.OFF])
             found.append(
@@ -137,7 +142,8 @@ def _loop_guards(scope: Scope, loops: Sequence[Loop]) -> list[Guard]:
             )
         edges = [settings[row] for row in LoopSetting if row.name.startswith("EDGE_") and row in settings]
         for low, high in itertools.pairwise(edges):
-            subject, demand = "the rise from one edge to the next", "edges cannot fall"
+            subject = "the rise from one edge to the next"
+            demand = "edges cannot fall"
             found.append(Guard(graph.add("-", high, low), _FROM_ZERO, "M021", subject, demand, place, True))
         among = loop.policy.among
         if among is not None and not reachable_names(scope.model, among) & scope.model.flows.keys():
@@ -162,7 +168,8 @@ def _loop_guards(scope: Scope, loops: Sequence[Loop]) -> list[Guard]:
 
 
 def _amount_guards(scope: Scope) -> list[Guard]:
-    model, found = scope.model, []
+    model = scope.model
+    found = []
     demand = "it cannot be negative"
     for name, flow in model.flows.items():
         subject = f'the {"rate" if flow.per_person else "total"} of flow "{name}"'

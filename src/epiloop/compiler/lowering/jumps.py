@@ -21,7 +21,8 @@ class Start:
 
 
 def starting(scope: Scope) -> Start:
-    graph, model = scope.graph, scope.model
+    graph = scope.graph
+    model = scope.model
     population = scope.population()
     people = {name: scope.seeded(name) for name in model.compartments}
     remainder = scope.remainder()
@@ -50,9 +51,11 @@ def starting(scope: Scope) -> Start:
 
 def jumped(scope: Scope, loops: Sequence[Loop]) -> tuple[list[int], list[int]]:
     """The states after each change that falls in (previous, time] or has just been triggered; and those times."""
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     signals = {id(loop.change): loop.signal for loop in loops}
-    states, times = list(scope.variables), []
+    states = list(scope.variables)
+    times = []
     for change in scope.model.changes:
         if not (change.moves or change.assign):
             continue
@@ -97,7 +100,8 @@ def applied(scope: Scope, change: Change, before: list[int]) -> list[int]:
 
 def _within(scope: Scope, amount: int, most: float) -> int:
     """The amount, or NaN when it is out of range, which the engine reports as a failed change."""
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     if scope.model.signed:
         return amount
     (amount,) = scope.clamped([amount])
@@ -107,7 +111,8 @@ def _within(scope: Scope, amount: int, most: float) -> int:
 
 def _assign(scope: Scope, stages: list[int], value: int, states: list[int]) -> None:
     """The stages keep their proportions, and an empty compartment fills from the first."""
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     if len(stages) == 1:
         states[stages[0]] = value
         return
@@ -121,7 +126,8 @@ def _assign(scope: Scope, stages: list[int], value: int, states: list[int]) -> N
 
 
 def _move(scope: Scope, move: Move, amount: int, states: list[int]) -> None:
-    graph, add = scope.graph, scope.graph.add
+    graph = scope.graph
+    add = scope.graph.add
     people = amount
     if move.source:
         stages = scope.stages[move.source]

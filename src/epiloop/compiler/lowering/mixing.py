@@ -31,7 +31,8 @@ class Mixing:
         graph = self.graph
         for axis, stratum in enumerate(self.strata):
             if not stratum.contacts and not stratum.separate:
-                people, size = self.pooled(axis, people), self.pooled(axis, size)
+                people = self.pooled(axis, people)
+                size = self.pooled(axis, size)
         share = graph.ratio(people, size)
         for axis, stratum in enumerate(self.strata):
             weights: list[tuple[int, Any]] = [

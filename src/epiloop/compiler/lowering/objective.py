@@ -34,7 +34,8 @@ def overspent(scope: Scope, budget: Budget, spent: int) -> int:
 
 def overall(scope: Scope, tree: Expression) -> int:
     """Where a value differs by group, people are summed, and anything else is averaged over the population."""
-    graph, node = scope.graph, scope.lower(tree)
+    graph = scope.graph
+    node = scope.lower(tree)
     if not graph[node].grouped:
         return node
     if is_count(scope.model, tree):
@@ -44,7 +45,9 @@ def overall(scope: Scope, tree: Expression) -> int:
 
 def excesses(scope: Scope, condition: Condition) -> list[int]:
     """For each region, how far the condition is broken, as a share of its limit: 0 or less where it holds."""
-    graph, add, goal = scope.graph, scope.graph.add, scope.model.goal
+    graph = scope.graph
+    add = scope.graph.add
+    goal = scope.model.goal
 
     def excess(tree: Expression, region: Region) -> int:
         assert isinstance(tree, Call)
@@ -67,7 +70,8 @@ def excesses(scope: Scope, condition: Condition) -> list[int]:
 
 def name_measures(scope: Scope) -> None:
     """Give a meaning to the measures that the report asks for."""
-    graph, goal = scope.graph, scope.model.goal
+    graph = scope.graph
+    goal = scope.model.goal
     scope.define(COST, scope.signal(COST))
     if goal is None:
         return

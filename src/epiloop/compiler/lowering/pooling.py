@@ -37,7 +37,8 @@ def in_region(scope: Scope, value: int, region: Region, place: Place | None) -> 
     graph = scope.graph
     if region is None or not graph[value].grouped:
         return value
-    model, (axis, index) = scope.model, region
+    model = scope.model
+    (axis, index) = region
     stated = evaluate(graph, [value], {each.node: each.default for each in scope.inputs}, model.groups)
     within = np.take(stated[value].reshape(model.shape), index, axis)
     if np.ptp(within) > 0:

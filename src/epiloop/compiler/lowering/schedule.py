@@ -71,7 +71,8 @@ class ChangeSchedule:
         return self._moment(change, "at")
 
     def _applies(self, change: Change, since: int) -> int:
-        add, time = self.graph.add, self.graph.time
+        add = self.graph.add
+        time = self.graph.time
         in_force = add("<=", self.begins(change), time)
         if change.until is not None:
             in_force = add("*", in_force, add("<", time, self._moment(change, "until")))

@@ -122,14 +122,16 @@ class Scope:
 
     def remainder(self) -> int | None:
         """The population less everyone else, when the first compartment takes whoever is left."""
-        population, (first, *others) = self.population(), self.model.compartments
+        population = self.population()
+        (first, *others) = self.model.compartments
         if population is None or first in self.model.initial:
             return None
         return self.graph.add("-", population, self.graph.fold("+", map(self.seeded, others)))
 
     def seeded(self, name: str) -> int:
         """A compartment's initial value as stated, which may read N and other compartments."""
-        graph, model = self.graph, self.model
+        graph = self.graph
+        model = self.model
         if name in model.initial:
             value = model.initial[name].value
             return self.sharing.spread(value, self.stated(value, name))
@@ -166,7 +168,8 @@ class Scope:
         return self._names[name]
 
     def _define(self, name: str) -> int:
-        model, graph = self.model, self.graph
+        model = self.model
+        graph = self.graph
         if name in self.stages:
             return graph.fold("+", (self.variables[at] for at in self.stages[name]))
         if name in model.parameters:
@@ -217,14 +220,16 @@ class Scope:
                     return None
         if not all(isinstance(weight, Name | Number) for weight, _ in pairs):
             return None
-        graph, weights = self.graph, [self.lower(weight) for weight, _ in pairs]
+        graph = self.graph
+        weights = [self.lower(weight) for weight, _ in pairs]
         if any(graph[weight].grouped for weight in weights):
             return None
         parts = (graph.add("*", w, self.lower(people)) for w, (_, people) in zip(weights, pairs, strict=True))
         return self._contact(graph.fold("+", parts))
 
     def _series(self, series: TimeSeries) -> int:
-        graph, days = self.graph, series.days
+        graph = self.graph
+        days = series.days
         held = graph.lookup(days, series.values, graph.time)
         if not series.linear:
             return held
@@ -235,7 +240,8 @@ class Scope:
         return graph.add("+", held, graph.add("*", graph.lookup(days, slopes, graph.time), elapsed))
 
     def _call(self, op: str, args: list[int]) -> int:
-        graph, add = self.graph, self.graph.add
+        graph = self.graph
+        add = self.graph.add
         first = args[0]
         match op:
             case "+" | "min" | "max":

@@ -81,7 +81,8 @@ class Sharing:
         return [axis for axis in range(len(self.scope.model.strata)) if not given >> axis & 1]
 
     def _weight(self, given: int, sizes: int | None) -> int:
-        graph, scope = self.graph, self.scope
+        graph = self.graph
+        scope = self.scope
         if given == self.all_strata:
             return graph.one
         sizes = sizes or scope.population() or scope.stated_shares()
@@ -120,7 +121,8 @@ class Sharing:
         return {given: self.scope.input(1.0 * (masks == given), key=(table, given)) for given in kinds}
 
     def _of_name(self, name: str) -> Basis:
-        scope, model = self.scope, self.scope.model
+        scope = self.scope
+        model = self.scope.model
         if name in model.outputs:
             return self.basis(model.outputs[name].value)
         if name not in model.parameters:
@@ -148,7 +150,8 @@ class Sharing:
 
     def _under_policies(self, name: str, own: Basis) -> Basis:
         """A policy blends stated values, and each keeps its own basis however the effort differs by group."""
-        scope, graph = self.scope, self.graph
+        scope = self.scope
+        graph = self.graph
         if not any(name in policy.driven for policy in scope.model.policies):
             return own
         value = scope.scheduled(name)

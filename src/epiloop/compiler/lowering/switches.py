@@ -47,7 +47,9 @@ def jumps_with_state(graph: Graph, roots: Sequence[int]) -> bool:
 
 
 def find_switches(graph: Graph, roots: Sequence[int]) -> Switches:
-    times, days, searched = [], [np.empty(0)], []
+    times = []
+    days = [np.empty(0)]
+    searched = []
     lines = _lines(graph, roots)
     nodes = graph.reachable(roots)
     # All at once, since one by one a long chain of changes would be walked for each of its links.
@@ -61,7 +63,8 @@ def find_switches(graph: Graph, roots: Sequence[int]) -> Switches:
             continue
         left, right = (*node.args, graph.zero)[:2]
         if node.op != "floor" and left in lines and right in lines and not node.grouped:
-            (start, slope), (other_start, other_slope) = lines[left], lines[right]
+            (start, slope) = lines[left]
+            (other_start, other_slope) = lines[right]
             times.append(
                 graph.add("/", graph.add("-", other_start, start), graph.add("-", slope, other_slope))
             )
@@ -88,7 +91,8 @@ def drifts(graph: Graph, node: int) -> bool:
 
 def _lines(graph: Graph, roots: Sequence[int]) -> dict[int, tuple[int, int]]:
     """Start and slope of each node that is a straight line in time."""
-    add, zero = graph.add, graph.zero
+    add = graph.add
+    zero = graph.zero
     lines = {zero: (zero, zero), graph.time: (zero, graph.one)}
     for index in graph.reachable(roots):
         op, args, _, level, _ = graph[index]
@@ -116,7 +120,9 @@ def search(
     resolution = 4 * math.ulp(max(abs(first), abs(last), 1.0))
     found = []
     for node in nodes:
-        run, low, high = np.arange(runs), np.full(runs, first), np.full(runs, last)
+        run = np.arange(runs)
+        low = np.full(runs, first)
+        high = np.full(runs, last)
         while len(run) and high[0] - low[0] > resolution:
             if len(run) > MOST_SWITCHES * 2:
                 hint = "Rewrite the condition on t, or give the values as a time series."
@@ -124,11 +130,15 @@ def search(
                     "S005", f"a condition on time has over {MOST_SWITCHES:,} switches", hint=hint
                 )
             middle = (low + high) / 2
-            run, low, high = np.repeat(run, 2), np.c_[low, middle].ravel(), np.c_[middle, high].ravel()
+            run = np.repeat(run, 2)
+            low = np.c_[low, middle].ravel()
+            high = np.c_[middle, high].ravel()
             known = {leaf: value[run] if np.ndim(value) == 2 else value for leaf, value in inputs.items()}
             least, most = enclose(graph, node, known, (low[:, None], high[:, None]), groups)
             changing = np.broadcast_to((least < most).any(axis=-1), run.shape)
-            run, low, high = run[changing], low[changing], high[changing]
+            run = run[changing]
+            low = low[changing]
+            high = high[changing]
         found.append(high)
     # Rounding lands a switch that was meant for a whole day on that day.
     return np.unique(np.round(np.concatenate(found), 10))

@@ -98,7 +98,8 @@ def lower(model: Model, report: Sequence[str] | None = None, discrete: bool = Fa
 
 
 def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
-    model, graph = scope.model, scope.graph
+    model = scope.model
+    graph = scope.graph
     step = scope.input(1.0, STEP) if discrete else None
     flows = dynamics(scope, step)
     start = starting(scope)
@@ -133,7 +134,9 @@ def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
     rates, watched, values = closed(rates), closed(watched), closed([guard.node for guard in checked])
     triggers = [node for loop, node in zip(feedback, watched, strict=True) if loop.change]
     switches = find_switches(graph, triggers if discrete else [*rates, *watched])
-    rates, watched, values = one_sided(graph, rates), one_sided(graph, watched), one_sided(graph, values)
+    rates = one_sided(graph, rates)
+    watched = one_sided(graph, watched)
+    values = one_sided(graph, values)
     return System(
         model=model,
         discrete=discrete,

@@ -108,7 +108,9 @@ class PredictiveController:
     def decide(
         self, review: Review, *, period: float, horizon: float, until: float, caution: float
     ) -> dict[str, float]:
-        day, period, plant = review.day, period or 1.0, self.plant
+        day = review.day
+        period = period or 1.0
+        plant = self.plant
         if until and day >= until - 1e-6:
             return dict(zip(self.own, self.levers.values(self._idle).tolist(), strict=True))
         if until:
@@ -132,7 +134,8 @@ class PredictiveController:
         shares = self._plan(
             on, course.roll_out(plant, on, start, shares, worse), worse, memory.present, receding=not until
         )
-        memory.present, memory.rest = shares[0], shares[1:]
+        memory.present = shares[0]
+        memory.rest = shares[1:]
         if self.budgets:
             memory.spent = course.roll_out(plant, on, likeliest, shares, transmission).states[
                 1, plant.states : -1
@@ -155,7 +158,8 @@ class PredictiveController:
         self, estimate: KalmanFilter, spent: Floats, on: TimeGrid, shares: Floats, caution: float
     ) -> tuple[Floats, Floats]:
         """The state and the transmission, `caution` standard deviations off, that most threaten a limit."""
-        mean, root = estimate.mean, estimate.root
+        mean = estimate.mean
+        root = estimate.root
         near = int(np.searchsorted(on.edges, on.edges[0] + _NEAR).clip(min(2, on.periods), on.periods))
         soon = TimeGrid(on.edges[: near + 1], on.ticks[:near], on.closes[:near])
 
@@ -172,7 +176,8 @@ class PredictiveController:
         spread = np.linalg.norm(slopes, axis=0)
         at = int(np.where(spread > 0, central[applies] + caution * spread, -np.inf).argmax())
         shift = root @ slopes[:, at] * (caution / (spread[at] or 1.0))
-        hidden, size = mean + shift, estimate.size
+        hidden = mean + shift
+        size = estimate.size
         if not self.plant.model.signed:  # by a factor, which keeps every state positive
             logs = np.divide(shift[:size], mean[:size], out=np.zeros(size), where=mean[:size] > 0)
             hidden[:size] = mean[:size] * np.exp(np.sign(logs) * np.minimum(np.abs(logs), caution))

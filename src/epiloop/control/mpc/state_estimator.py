@@ -36,7 +36,8 @@ class WatchedSeries:
 
 def observer(assumed: Model, doubt: float, drift: float) -> tuple[KalmanFilter, list[WatchedSeries]]:
     """The filter on day 0. A moving average counts as half its length in delay, and a spread delay as its mean."""
-    (policy,), scope = assumed.policies, Scope(assumed)
+    (policy,) = assumed.policies
+    scope = Scope(assumed)
 
     def stated(key: str, series: str) -> float:
         node = scope.name(str(setting_of(policy, key, series)))
@@ -44,7 +45,8 @@ def observer(assumed: Model, doubt: float, drift: float) -> tuple[KalmanFilter, 
             evaluate(scope.graph, [node], {e.node: e.default for e in scope.inputs}, assumed.groups)[node][0]
         )
 
-    sensors, texts = {name: {key: stated(key, name) for key in SENSOR} for name in policy.watched}, []
+    sensors = {name: {key: stated(key, name) for key in SENSOR} for name in policy.watched}
+    texts = []
     for name, tree in policy.watched.items():
         seen, missed, mistaken = (sensors[name][key] for key in ("seen", "false_negative", "false_positive"))
         found = call("*", seen * (1 - missed), tree)
@@ -62,7 +64,8 @@ def observer(assumed: Model, doubt: float, drift: float) -> tuple[KalmanFilter, 
         )
         for (name, sensor), output in zip(sensors.items(), outputs, strict=True)
     ]
-    paces, doubts = {"transmission": drift}, {"transmission": doubt}
+    paces = {"transmission": drift}
+    doubts = {"transmission": doubt}
     return KalmanFilter(
         model, outputs, drift=paces, drift_doubt=doubts, inputs=policy.driven, spread=_MISFIT
     ), series
@@ -82,7 +85,9 @@ def _for_everyone(model: Model, tree: Expression) -> Expression:
 
 def _copied(kalman: KalmanFilter) -> KalmanFilter:
     twin = copy.copy(kalman)
-    twin.mean, twin.root, twin.values = kalman.mean.copy(), kalman.root.copy(), dict(kalman.values)
+    twin.mean = kalman.mean.copy()
+    twin.root = kalman.root.copy()
+    twin.values = dict(kalman.values)
     return twin
 
 
@@ -90,7 +95,8 @@ class StateEstimator:
     """One run's filter. It rests on the last day of which every series has told, and a copy goes on from there."""
 
     def __init__(self, start: KalmanFilter, series: list[WatchedSeries]) -> None:
-        self.kalman, self.series = _copied(start), series
+        self.kalman = _copied(start)
+        self.series = series
         self.decisions: list[tuple[float, Mapping[str, float]]] = []
         self._settled = -math.inf
 

@@ -51,16 +51,25 @@ class Program:
     def __init__(
         self, plant: Plant, on: TimeGrid, by_period: bool = False, expand: bool = False, **options: Any
     ) -> None:
-        self.plant, self.periods = plant, on.periods
-        periods, size, count = on.periods, plant.size - 1, plant.conditions
+        self.plant = plant
+        self.periods = on.periods
+        periods = on.periods
+        size = plant.size - 1
+        count = plant.conditions
         self.has_peak = any(check.condition == PEAK for check in plant.always)
-        z, u = ca.MX.sym("z", size, periods), ca.MX.sym("u", plant.levers.size, periods)
+        z = ca.MX.sym("z", size, periods)
+        u = ca.MX.sym("u", plant.levers.size, periods)
         self.slacks = periods if by_period else 1
-        slack, top = ca.MX.sym("slack", count, self.slacks), ca.MX.sym("top", int(self.has_peak))
-        start, scale = ca.MX.sym("start", plant.size), ca.MX.sym("scale", size)
-        p, ticks = ca.MX.sym("p", len(plant.free)), ca.MX.sym("ticks", TICK * on.steps, periods)
-        weights, unit = ca.MX.sym("weights", 1 + count), ca.MX.sym("unit")
-        smoothing, worth = ca.MX.sym("smoothing", 2), ca.MX.sym("worth", periods)
+        slack = ca.MX.sym("slack", count, self.slacks)
+        top = ca.MX.sym("top", int(self.has_peak))
+        start = ca.MX.sym("start", plant.size)
+        scale = ca.MX.sym("scale", size)
+        p = ca.MX.sym("p", len(plant.free))
+        ticks = ca.MX.sym("ticks", TICK * on.steps, periods)
+        weights = ca.MX.sym("weights", 1 + count)
+        unit = ca.MX.sym("unit")
+        smoothing = ca.MX.sym("smoothing", 2)
+        worth = ca.MX.sym("worth", periods)
         previous = ca.MX.sym("previous", plant.levers.size)
 
         before = ca.horzcat(ca.asinh(start[:size] / scale), z[:, :-1])
@@ -114,10 +123,13 @@ class Program:
 
     def _period(self, steps: int) -> Any:
         plant = self.plant
-        z, scale = ca.SX.sym("z", plant.size - 1), ca.SX.sym("scale", plant.size - 1)
-        u, p = ca.SX.sym("u", plant.levers.size), ca.SX.sym("p", len(plant.free))
+        z = ca.SX.sym("z", plant.size - 1)
+        scale = ca.SX.sym("scale", plant.size - 1)
+        u = ca.SX.sym("u", plant.levers.size)
+        p = ca.SX.sym("p", len(plant.free))
         ticks = ca.SX.sym("ticks", TICK * steps)
-        x, counted = ca.vertcat(scale * ca.sinh(z), 0), ca.SX.zeros(plant.flows)
+        x = ca.vertcat(scale * ca.sinh(z), 0)
+        counted = ca.SX.zeros(plant.flows)
         checks = [plant.opening(x, u, p, ticks[:2], plant.flow_rates(x, u, p, ticks[:2]))]
         for tick in ca.vertsplit(ticks, TICK):
             x, counted, found = plant.advance(x, counted, u, p, tick)
@@ -156,20 +168,21 @@ class Program:
         `smoothing` is the price of each squared change of a share, also from `previous`. `discount` is a day's.
         With `near`, the search goes on from that solution, and a larger `barrier` lets it move further.
         """
-        plant, periods = self.plant, self.periods
+        plant = self.plant
+        periods = self.periods
         if near is None:  # IPOPT starts inside the bounds, and the states must belong to that start
             guess = roll_out(plant, on, guess.states[0], np.clip(guess.shares, 0.01, 0.99), parameters)
         z = np.arcsinh(guess.states[1:, :-1] / scale)
-        slacks, tops = plant.conditions * self.slacks, int(self.has_peak)
+        slacks = plant.conditions * self.slacks
+        tops = int(self.has_peak)
         first = np.r_[z.ravel(), guess.shares.ravel(), np.full(slacks, min(guess.excess, 1e3)), np.ones(tops)]
-        least, most = np.zeros(guess.shares.size), np.ones(guess.shares.size)
+        least = np.zeros(guess.shares.size)
+        most = np.ones(guess.shares.size)
         floors = np.tile(np.where(plant.drawn, 0.0, -np.inf if plant.model.signed else -0.5), periods)
         floors.reshape(periods, -1)[:, plant.states :] = -np.inf
         weights = np.r_[weight, price * self.prices]
-        changes, worth = (
-            [smoothing, smoothing * (previous is not None)],
-            np.exp(-discount * (on.edges[:-1] - on.edges[0])),
-        )
+        changes = [smoothing, smoothing * (previous is not None)]
+        worth = np.exp(-discount * (on.edges[:-1] - on.edges[0]))
         before = np.zeros(plant.levers.size) if previous is None else previous
         solver = self._resuming(barrier) if near else self.solver
         found = solver(

@@ -21,7 +21,8 @@ from epiloop.model.loading.overrides import with_values
 
 MOST_CONTROLS = 12
 
-_BEGINS, _LEVEL = "(begins)", "(level {})"
+_BEGINS = "(begins)"
+_LEVEL = "(level {})"
 _ROUNDS = 300
 # Room for the solver's error, so that what holds in the search holds in the final run.
 _ROOM = 1e-7
@@ -36,14 +37,16 @@ def plan_once(model: Model, days: int, length: float) -> Plan:
         message = f"one intervention may set {MOST_CONTROLS} values, and the controls have {levers.size}"
         raise InputError("P010", message)
     names = [_BEGINS, *map(_LEVEL.format, range(levers.size))]
-    stated, levels = levers.stated, levers.expressions(lambda at: Name(names[1 + at]))
+    stated = levers.stated
+    levels = levers.expressions(lambda at: Name(names[1 + at]))
     searched = dataclasses.replace(
         stated,
         parameters=MappingProxyType({**stated.parameters, **dict.fromkeys(names, Parameter(Number(0.0)))}),
         changes=(*stated.changes, Change(Name(_BEGINS), call("+", Name(_BEGINS), length), set=levels)),
     )
     named = list(conditions(model))
-    system, times = lower(searched, [COST, *named], model.discrete), np.array([days - 1.0, days])
+    system = lower(searched, [COST, *named], model.discrete)
+    times = np.array([days - 1.0, days])
 
     def outcomes(points: Floats) -> tuple[Floats, Floats]:
         values = dict(zip(names, points, strict=True))
@@ -82,7 +85,8 @@ def plan_once(model: Model, days: int, length: float) -> Plan:
         name: call("where", during, level, stated.parameters[name].value)
         for name, level in levers.expressions(lambda at: Number(values[at])).items()
     }
-    planned, whole = with_values(stated, chosen), np.arange(days + 1.0)
+    planned = with_values(stated, chosen)
+    whole = np.arange(days + 1.0)
     cost, excess, columns = checked(planned, whole, chosen, None)
     return Plan(
         np.array([begins, begins + length]), np.array([values]), cost, excess, planned, whole, columns

@@ -123,10 +123,12 @@ def optimize(
             raise InputError(
                 "U001", "once plans a single intervention, so it takes no step, smooth or tradeoff"
             )
-        plan, curve = plan_once(stated, int(days), float(once)), []
+        plan = plan_once(stated, int(days), float(once))
+        curve = []
     else:
         planner = Planner(stated, int(days), int(min(step or 1, days)), smooth=smooth)
-        plan, curve = planner.plan(), _trace(planner, int(tradeoff))
+        plan = planner.plan()
+        curve = _trace(planner, int(tradeoff))
     with collecting():
         names = ControlInputs(stated, "optimize").names()
     table = np.c_[plan.edges[:-1], plan.edges[1:], plan.values]
@@ -180,7 +182,8 @@ def _trace(planner: Planner, points: int) -> list[tuple[float, float]]:
 
 def plain_limits(model: Model) -> list[tuple[float | None, int]]:
     """For each condition, the number that it compares with, and 1 where that is a ceiling or -1 for a floor."""
-    goal, scope = goal_of(model, "optimize"), Scope(model)
+    goal = goal_of(model, "optimize")
+    scope = Scope(model)
 
     def number(tree: Expression) -> float | None:
         if reachable_names(model, tree) & {*goal.controls, *model.compartments, *model.flows}:

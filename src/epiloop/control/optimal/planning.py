@@ -28,7 +28,8 @@ TOLERANCE = 1e-10
 
 _NONE = np.empty(0)
 # What breaking a limit by all of its size costs, over the cost of the first guess.
-_PRICE, _LAST_PRICE = 10.0, 1e4
+_PRICE = 10.0
+_LAST_PRICE = 1e4
 # Slack below this is the solver's tolerance.
 _TIGHT = 1e-6
 _ROUNDS = 8
@@ -60,7 +61,8 @@ def checked(
     model: Model, times: Floats, controls: Mapping[str, object], start: Floats | None
 ) -> tuple[float, Floats, dict[str, Floats]]:
     """The engine's cost, excesses and columns for a model that needs no more decisions."""
-    named, shown = list(conditions(model)), list(dict.fromkeys([*default_report(model), *controls]))
+    named = list(conditions(model))
+    shown = list(dict.fromkeys([*default_report(model), *controls]))
     if start is None:
         columns = solve(lower(model, [*shown, COST, *named], model.discrete), {}, times, tolerance=TOLERANCE)
     else:
@@ -94,7 +96,9 @@ class Planner:
         levers.check_cost()
         self.plant = plant = Plant(levers, {})
         self.smooth = smooth
-        self.given, self.step, self.times = start, step, first + np.arange(days + 1.0)
+        self.given = start
+        self.step = step
+        self.times = first + np.arange(days + 1.0)
         if (unknowns := -(-days // step) * (plant.states + levers.size)) > MOST_UNKNOWNS:
             message = f"the plan has {unknowns:,} unknowns, and the limit is {MOST_UNKNOWNS:,}"
             raise InputError("P010", message, hint="Take longer steps or fewer days.")
@@ -123,7 +127,8 @@ class Planner:
         (found, allowed), margin = self._first(allowed), np.zeros_like(allowed)
         for done in range(_ROUNDS):
             progress.report("planning", done + 1, _ROUNDS)
-            plan, foreseen = self._run(found.shares), self._follow(found.shares)
+            plan = self._run(found.shares)
+            foreseen = self._follow(found.shares)
             over = plan.excess - allowed
             agrees = abs(plan.cost - foreseen.cost) <= 1e-3 * max(abs(plan.cost), 1e-3 * self.unit)
             if agrees and (over <= ROUNDING).all():
@@ -204,7 +209,8 @@ class Planner:
         return course.roll_out(self.plant, self.grid, self.start, shares, _NONE)
 
     def _run(self, shares: Floats) -> Plan:
-        levers, edges = self.levers, self.grid.edges
+        levers = self.levers
+        edges = self.grid.edges
         # An interior-point method stops just short of a bound.
         values = levers.values(np.where(np.abs(shares - np.round(shares)) < 1e-5, np.round(shares), shares))
         series = levers.expressions(lambda at: TimeSeries(edges[:-1], values[:, at].copy(), False))

@@ -50,8 +50,11 @@ class Plant:
     """
 
     def __init__(self, levers: ControlInputs, values: Mapping[str, Floats], free: Sequence[str] = ()) -> None:
-        self.levers, self.model, self.free = levers, levers.model, tuple(free)
-        model, goal = self.model, levers.goal
+        self.levers = levers
+        self.model = levers.model
+        self.free = tuple(free)
+        model = self.model
+        goal = levers.goal
         for change in model.changes:
             if change.when is not None:
                 hint = 'Give the change a day with "at", or plan one intervention with --once.'
@@ -69,7 +72,8 @@ class Plant:
         ends = [(node, len(goal.always) + at) for at, nodes in enumerate(final) for node in nodes]
 
         self._inputs = {each.node: values.get(each.name or "", each.default) for each in scope.inputs}
-        self._u, self._p = ca.SX.sym("u", levers.size), ca.SX.sym("p", len(free))
+        self._u = ca.SX.sym("u", levers.size)
+        self._p = ca.SX.sym("p", len(free))
         self._controls = levers.bound(scope.inputs, self._u)
         self._free = {each.node: self._p[free.index(each.name)] for each in scope.inputs if each.name in free}
         people = {leaf: system.dynamics.people(scope, name) for name, leaf in scope.counts.items()}
@@ -95,7 +99,8 @@ class Plant:
 
     def _checks(self, nodes: list[tuple[int, int]], people: dict[int, int]) -> list[Constraint]:
         """`people` holds the slope of each count, and gains those of the checks' weighted counts."""
-        graph, found = self.graph, []
+        graph = self.graph
+        found = []
         for node, condition in nodes:
             (closed,), integrands = weighted_counts(
                 graph, graph.substitute([node], self.system.size), guarded=False
@@ -116,11 +121,14 @@ class Plant:
 
     def _emptying(self, slopes: list[int]) -> list[int]:
         """A total stops when its source is empty. A plan keeps those that it draws on from running out instead."""
-        graph, system, tests = self.graph, self.system, {}
+        graph = self.graph
+        system = self.system
+        tests = {}
         self._drawn: list[int] = []
         self._drained: list[int] = []
         for state in () if system.discrete else system.dynamics.drainable:
-            variable, takers = system.variables[state], system.dynamics.transitions
+            variable = system.variables[state]
+            takers = system.dynamics.transitions
             asked = [each.asked for each in takers if each.asked and dict(each.changes).get(state, 0) < 0]
             is_planned = graph.uses(asked, self._controls)
             (self._drawn if is_planned else self._drained).append(state)
@@ -129,7 +137,9 @@ class Plant:
         return graph.substitute(slopes, tests)
 
     def _choose_states(self) -> None:
-        system, groups, count = self.system, self.model.groups, len(self.system.states)
+        system = self.system
+        groups = self.model.groups
+        count = len(self.system.states)
         roots = [*self._slopes[count:], *(check.node for check in (*self.always, *self.final))]
         kept = {*self._drawn} | {at for at in range(count) if system.states[at][0] in self.model.infected}
         # The transcription needs a state, even if the goal reads none.
@@ -149,7 +159,8 @@ class Plant:
                 f"the plan would follow {len(self.rows):,} states over all groups, and takes {MOST_STATES}"
             )
             raise InputError("P010", message, hint="Use fewer groups, or `stabilize`, which takes many.")
-        self.states, self.size = len(self.rows), len(self.rows) + len(self._spent)
+        self.states = len(self.rows)
+        self.size = len(self.rows) + len(self._spent)
         # These two marks cover all of x but the cost.
         self.infected, self.drawn = np.zeros((2, self.size - 1), dtype=bool)
         self.infected[: self.states] = np.repeat(
@@ -158,7 +169,8 @@ class Plant:
         self.drawn[: self.states] = np.repeat([at in self._drawn for at in self._kept], groups)
 
     def _at(self, nodes: Sequence[int], x: Any, time: Any, side: Any, more: Mapping[int, Any]) -> list[Any]:
-        graph, groups = self.graph, self.model.groups
+        graph = self.graph
+        groups = self.model.groups
         known = self._inputs | self._controls | self._free | {graph.time: time, graph.side: side}
         for at, state in enumerate(self._kept):
             known[self.system.variables[state]] = x[at * groups : (at + 1) * groups]
@@ -166,11 +178,16 @@ class Plant:
         return symbolic(graph, nodes, known | dict(more), groups)
 
     def _build(self) -> None:
-        graph, system, groups = self.graph, self.system, self.model.groups
-        x, clock = ca.SX.sym("x", self.size), ca.SX.sym("clock", 2)
-        time, length = clock[0], clock[1]
+        graph = self.graph
+        system = self.system
+        groups = self.model.groups
+        x = ca.SX.sym("x", self.size)
+        clock = ca.SX.sym("clock", 2)
+        time = clock[0]
+        length = clock[1]
         side = time if system.discrete else time + length / 2
-        count, sums = len(system.states), len(self._spent)
+        count = len(system.states)
+        sums = len(self._spent)
         nodes = one_sided(graph, [*(self._slopes[at] for at in self._kept), *self._slopes[count:]])
 
         def slope(state: Any, when: Any) -> Any:
@@ -193,7 +210,8 @@ class Plant:
         ).tolist():
             after[at] = ca.fmax(after[at], 0)
         # A hair later, so that rounding cannot put a move on the wrong side of the step that ends on it.
-        jumps, later = [system.jumps[at] for at in self._kept], time + length + 1e-9
+        jumps = [system.jumps[at] for at in self._kept]
+        later = time + length + 1e-9
         moved = self._at(jumps, after, later, later, {graph.previous: time + 1e-9})
         unmoved = after
         after = ca.vertcat(*(column(each, groups) for each in moved), after[self.states :])
@@ -235,7 +253,8 @@ class Plant:
 
     def switches(self, first: float, last: float) -> Floats:
         """The times at which a rate jumps or bends, or people are moved."""
-        graph, groups = self.graph, self.model.groups
+        graph = self.graph
+        groups = self.model.groups
         if self.system.discrete:
             return np.empty(0)
         found = find_switches(graph, self._timed)
@@ -255,10 +274,13 @@ class Plant:
 
     def _path(self, steps: int) -> Any:
         """A function of (x and counts, u for each step, p, ticks) for the same after each step, and the checks."""
-        x, counted, tick = ca.SX.sym("x", self.size), ca.SX.sym("c", self.flows), ca.SX.sym("tick", TICK)
+        x = ca.SX.sym("x", self.size)
+        counted = ca.SX.sym("c", self.flows)
+        tick = ca.SX.sym("tick", TICK)
         after, more, checks = self.advance(x, counted, self._u, self._p, tick)
         ending = self.ending(after, self._u, self._p, tick[:2], more * tick[3])
-        given, found = [ca.vertcat(x, counted), self._u, self._p, tick], ca.vertcat(after, more)
+        given = [ca.vertcat(x, counted), self._u, self._p, tick]
+        found = ca.vertcat(after, more)
         return ca.Function("one", given, [found, checks, ending]).mapaccum(steps)
 
 

@@ -114,7 +114,8 @@ def steady(plant: Plant, on: TimeGrid, start: Floats, parameters: Floats) -> lis
     def infected(shares: Floats) -> float:
         return float(roll_out(plant, on, start, shares, parameters).states[:, :-1][:, plant.infected].sum())
 
-    middle, mildest = np.full(plant.levers.size, 0.1), np.zeros(plant.levers.size)
+    middle = np.full(plant.levers.size, 0.1)
+    mildest = np.zeros(plant.levers.size)
     for lever in plant.levers:
         raised = middle.copy()
         raised[lever.part] = 0.9
@@ -131,7 +132,8 @@ def fineness_for(plant: Plant, first: float, last: float, start: Floats, values:
     """The fewest steps a day at which halving them moves no state by 0.5% of its peak."""
     if plant.system.discrete:
         return 1
-    parameters, fineness = np.array([values[name] for name in plant.free]), 1
+    parameters = np.array([values[name] for name in plant.free])
+    fineness = 1
 
     def states(parts: int) -> Floats:
         on = time_grid(plant, first, last, 1.0, parts)
@@ -147,6 +149,7 @@ def fineness_for(plant: Plant, first: float, last: float, start: Floats, values:
             scale = np.abs(fine).max(axis=(0, 1)) + 1e-9 * np.abs(start).sum()
             if (np.abs(fine - coarse) <= 5e-3 * scale).all():
                 return fineness
-        coarse, fineness = fine, 2 * fineness
+        coarse = fine
+        fineness = 2 * fineness
     hint = "Narrow the controls' bounds, slow the fastest rate, or smooth a where() on the state."
     raise ComputationError("P011", f"{MOST_FINENESS} steps a day are too few to follow this model", hint=hint)

@@ -95,13 +95,15 @@ class Bench:
         model = with_inputs(self.model, values)
         if is_noisy(model):
             values[NOISE_KEY] = np.tile(noise_keys(self.seed, 0, self.runs)[runs], count)
-        times, first = np.array([self.days]), int(runs[0])
+        times = np.array([self.days])
+        first = int(runs[0])
         return Request(
             model, values, times, count * len(runs), first, self.seed, self.workers, None, self.options
         )
 
     def run(self, points: Points, task: str = "stressing") -> Outcomes:
-        count, runs = _count(points), np.arange(self.runs)
+        count = _count(points)
+        runs = np.arange(self.runs)
         if count * self.runs > MOST_RUNS:
             message = f"{count:,} points by {self.runs:,} runs is over the limit of {MOST_RUNS:,} runs"
             raise InputError("S007", message, hint="Vary fewer values, or ask for fewer runs.")

@@ -33,7 +33,8 @@ def _edge(bench: Bench, key: str, worsening: Floats, resolution: float) -> float
     names = sensor_settings(bench.model, key)
     if not names:
         return None
-    batch, sign = max(_LANES // bench.runs, 1) if bench.is_quick else 1, np.sign(worsening[-1] - worsening[0])
+    batch = max(_LANES // bench.runs, 1) if bench.is_quick else 1
+    sign = np.sign(worsening[-1] - worsening[0])
 
     def first_failing(values: Floats) -> int:
         for at in range(0, len(values), batch):

@@ -154,13 +154,15 @@ def usual_axes(bench: Bench) -> dict[str, Floats]:
 
 
 def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress:
-    model, own = bench.stated, bench.run({})
+    model = bench.stated
+    own = bench.run({})
     points = grid(axes) if axes else {}
     mapped = bench.run(points) if axes else own
     is_mapped_worse = mapped.worst.max() > own.worst.max()
     worst, at = _worst(bench, *((points, mapped) if is_mapped_worse else ({}, own)))
     typical = int(np.argsort(own.worst[0])[bench.runs // 2])
-    goal, course = model.goal, _course(bench, {}, typical)
+    goal = model.goal
+    course = _course(bench, {}, typical)
     for note in caveats(bench, course.excess, course.driven):
         warn(note)
     return Stress(

@@ -35,7 +35,8 @@ _ROOM = 1e-6
 # A count or a setting that rests on its limit has no such error.
 _EXACTLY = 1e-12
 # Scores: a cost is squeezed into -1 to 1, so that any setting that holds beats any that does not.
-_FAILS, _CANNOT_RUN = 2.0, 1000.0
+_FAILS = 2.0
+_CANNOT_RUN = 1000.0
 
 Free = str | Sequence[str] | Mapping[str, Any] | None
 
@@ -89,7 +90,8 @@ def tune(
     source = load(model)
     model, numbers = apply_once(source, parameters)
     model = with_values(model, {name: Number(float(value)) for name, value in numbers.items()})
-    ranges, axes = _ranges(model, free), read_axes(vary)
+    ranges = _ranges(model, free)
+    axes = read_axes(vary)
     if twice := {resolve(model, name) for name in ranges} & {*axes, *(POLICY + name for name in axes)}:
         raise InputError("U001", f'"{twice.pop()}" cannot both vary and be tuned')
     bench = set_up(
@@ -215,7 +217,8 @@ class _DifferentialEvolution:
     def allowed(self, candidates: Points) -> NDArray[np.bool_]:
         """Which candidates keep to the model's own rules, such as that "off" does not exceed "on"."""
         values = self.bench.inputs(candidates)
-        system, model = self.bench.system(values), self.bench.model
+        system = self.bench.system(values)
+        model = self.bench.model
         guards = [guard for guard in system.guards if system.graph[guard.node].level == Level.RUN]
         found = evaluate(system.graph, [guard.node for guard in guards], system.leaves(values), model.groups)
         allowed = np.ones(len(next(iter(values.values()))), bool)
@@ -227,7 +230,8 @@ class _DifferentialEvolution:
         return allowed
 
     def judged(self, candidates: Points) -> Floats:
-        count, cells = len(next(iter(candidates.values()))), max(map(len, self.points.values()), default=1)
+        count = len(next(iter(candidates.values())))
+        cells = max(map(len, self.points.values()), default=1)
         points = {name: np.repeat(values, cells) for name, values in candidates.items()}
         try:
             outcomes = self.bench.run(

@@ -69,7 +69,8 @@ def read_unknowns(model: Model, stated: Mapping[str, Any] | None) -> tuple[Model
     for label, raw in (stated or {}).items():
         named = targets(model, label)
         if isinstance(raw, str) and raw.strip().endswith("%"):
-            share, factor = _percentage(label, raw), _FACTOR.format(label)
+            share = _percentage(label, raw)
+            factor = _FACTOR.format(label)
             model = _with_factor(model, named, factor)
             found.append(UncertainValue(label, (factor,), 1 - share, 1 + share, relative=True))
             continue

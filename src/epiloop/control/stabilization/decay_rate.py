@@ -42,8 +42,11 @@ class Decay:
     """With `moving`, the disease-free state depends on the controls, and is taken as linear in them."""
 
     def __init__(self, levers: ControlInputs, cost: Expression, day: float, moving: bool) -> None:
-        model, scope = levers.model, Scope(levers.model)
-        system, graph, groups = lower_scope(scope, (), model.discrete), scope.graph, model.groups
+        model = levers.model
+        scope = Scope(levers.model)
+        system = lower_scope(scope, (), model.discrete)
+        graph = scope.graph
+        groups = model.groups
         count = len(system.states)
         infected = [at for at in range(count) if system.states[at][0] in model.infected]
         people = {leaf: system.dynamics.people(scope, name) for name, leaf in scope.counts.items()}
@@ -57,14 +60,13 @@ class Decay:
             node for node in nodes[1:] if graph.uses([node], controls) and not graph.uses([node], course)
         ]
 
-        rest, around = ca.SX.sym("rest", count * groups), ca.SX.sym("around", levers.size * moving)
+        rest = ca.SX.sym("rest", count * groups)
+        around = ca.SX.sym("around", levers.size * moving)
         slopes = ca.SX.sym("slopes", count * groups, levers.size * moving)
         state = rest + slopes @ (u - around) if moving else rest
-        y, v, growth = (
-            ca.SX.sym("y", len(infected) * groups),
-            ca.SX.sym("v", len(infected) * groups),
-            ca.SX.sym("g"),
-        )
+        y = ca.SX.sym("y", len(infected) * groups)
+        v = ca.SX.sym("v", len(infected) * groups)
+        growth = ca.SX.sym("g")
         known: dict[int, Any] = {each.node: each.default for each in scope.inputs} | controls
         known |= dict.fromkeys((graph.time, graph.side), day)
         known |= {system.variables[at]: state[at * groups : (at + 1) * groups] for at in range(count)}
@@ -88,7 +90,9 @@ class Decay:
         settings = QUIET | {f"ipopt.{name}": value for name, value in _OPTIONS.items()}
         self._solver = ca.nlpsol("decay", "ipopt", problem, settings)
         self._cost = ca.Function("cost", [u, given], [price])
-        self._size, self._weights, self._moving = levers.size, v.numel(), moving
+        self._size = levers.size
+        self._weights = v.numel()
+        self._moving = moving
 
     def _given(self, base: Base) -> Floats:
         moves = [base.shares, base.slopes.ravel()] if self._moving else []
@@ -121,7 +125,8 @@ class Decay:
     def _solve(
         self, base: Base, weights: tuple[float, float], growth: tuple[float, float], widest: float = _WIDEST
     ) -> tuple[Floats, float]:
-        size, wide = self._size, np.full(self._weights, widest)
+        size = self._size
+        wide = np.full(self._weights, widest)
         found = self._solver(
             x0=np.r_[np.full(size, 0.5), 0 * wide, np.clip(1.0, *growth)],
             p=matrix(np.r_[weights, self._given(base)][:, None]),

@@ -29,11 +29,14 @@ _MOST_MOVING = 50
 
 class Designer:
     def __init__(self, levers: ControlInputs, day: float, rate: float, cost_is_given: bool) -> None:
-        self.levers, self.day, self.rate = levers, day, rate
+        self.levers = levers
+        self.day = day
+        self.rate = rate
         self.growth = (math.expm1(-rate) if levers.model.discrete else -rate) - _ROOM
         self.susceptible = VectorField(levers.model, {}, day).susceptible
         one, other = (self._rest(np.full(levers.size, share)) for share in (0.25, 0.75))
-        self.moving, self._fixed = not np.allclose(one, other, rtol=1e-9, atol=0), one
+        self.moving = not np.allclose(one, other, rtol=1e-9, atol=0)
+        self._fixed = one
         if self.moving and levers.size > _MOST_MOVING:
             message = f"the controls move the disease-free state, and then there may be {_MOST_MOVING} values"
             raise InputError("P010", f"{message}, not {levers.size:,}")
@@ -52,8 +55,10 @@ class Designer:
         levers = self.levers
         terms: list[Expression] = []
         for lever in levers:
-            low, high = np.full(levers.size, 0.5), np.full(levers.size, 0.5)
-            low[lever.part], high[lever.part] = 0.25, 0.75
+            low = np.full(levers.size, 0.5)
+            high = np.full(levers.size, 0.5)
+            low[lever.part] = 0.25
+            high[lever.part] = 0.75
             if self._growth(high, self._rest(high)) > self._growth(low, self._rest(low)) + 1e-12:
                 terms.append(call("+", lever.high, call("neg", Name(lever.name))))
             else:
@@ -76,7 +81,8 @@ class Designer:
     def _base(self, shares: Floats) -> Base:
         if not self.moving:
             return Base(self._fixed, shares, np.empty(0))
-        state, steps = self._rest(shares), np.where(shares > 0.5, -1e-6, 1e-6)
+        state = self._rest(shares)
+        steps = np.where(shares > 0.5, -1e-6, 1e-6)
         slopes = [(self._rest(shares + nudge) - state) / nudge.sum() for nudge in np.diag(steps)]
         return Base(state, shares, np.array(slopes))
 
@@ -98,7 +104,8 @@ class Designer:
 
     def relaxed(self, shares: Floats, base: Base) -> tuple[pd.DataFrame, Model]:
         """The design again for each of `SHARES` of the susceptibles. The others count as immune."""
-        levers, snapshot = self.levers, VectorField(self.model(shares), {}, self.day)
+        levers = self.levers
+        snapshot = VectorField(self.model(shares), {}, self.day)
         if self.moving:
             message = "feedback relaxes as the susceptibles fall, and these controls themselves move them"
             raise InputError("P010", message, hint="Design it for controls on contacts, testing or recovery.")

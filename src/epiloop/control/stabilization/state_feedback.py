@@ -52,7 +52,8 @@ def feedback_model(levers: ControlInputs, full: Mapping[str, Any], values: Float
     if model.strata:
         left = _largest(left)
     left = named("susceptible_share", left, "the largest share of its susceptibles that any group has left")
-    per_share, edges = call("/", 1, left), 1 / np.array(SHARES)
+    per_share = call("/", 1, left)
+    edges = 1 / np.array(SHARES)
     controls: dict[str, Expression] = {}
     for lever in levers:
         rows = values[:, lever.part][:, lever.of_group]

@@ -35,9 +35,13 @@ def new_crowd(
     **given: Any,
 ) -> AgentState:
     """`given` holds the random stream and the flag that cancels."""
-    plan, group = layout.plan, layout.population.group
-    model, count, slots = plan.model, len(state), plan.gone + 2
-    groups, testing = model.groups, model.individuals.testing
+    plan = layout.plan
+    group = layout.population.group
+    model = plan.model
+    count = len(state)
+    slots = plan.gone + 2
+    groups = model.groups
+    testing = model.individuals.testing
     head = np.zeros(1, HEAD)
     for name, value in {
         "groups": groups,
@@ -94,8 +98,10 @@ def groups_of(crowd: AgentState) -> Integers:
 
 
 def _seats(layout: AgentTables, head: Records, people: Records, group: Integers) -> dict[str, Any]:
-    plan, bins = layout.plan, layout.bins
-    groups, slots = plan.model.groups, plan.gone + 2
+    plan = layout.plan
+    bins = layout.bins
+    groups = plan.model.groups
+    slots = plan.gone + 2
     kind = group if layout.bin is None else group * np.int32(bins) + layout.bin
     cell = kind * np.int32(slots) + people["state"]
     members = ordering(cell)
@@ -104,7 +110,10 @@ def _seats(layout: AgentTables, head: Records, people: Records, group: Integers)
     sizes = np.bincount(cell, minlength=groups * bins * slots)
     totals = sum(term.action == Action.TOTAL for term in plan.terms)
     leaves = 1 << (len(sizes) + totals * groups - 1).bit_length()
-    head["bins"], head["leaves"], head["margin"], head["cramped"] = bins, leaves, layout.margin, 0
+    head["bins"] = bins
+    head["leaves"] = leaves
+    head["margin"] = layout.margin
+    head["cramped"] = 0
     head["looks_ahead"] = (
         len(layout.fields["targets"]) > _EDGES_IN_CACHE and not layout.fields["layers"]["by_group"].all()
     )
@@ -121,8 +130,10 @@ def _seats(layout: AgentTables, head: Records, people: Records, group: Integers)
 
 def _lines(layout: AgentTables, state: Integers) -> dict[str, Integers]:
     """For each flow with a priority, everyone in order, and a bit for each who is in its source. Ties are drawn."""
-    plan, population = layout.plan, layout.population
-    priorities, count = plan.model.individuals.priority, len(state)
+    plan = layout.plan
+    population = layout.population
+    priorities = plan.model.individuals.priority
+    count = len(state)
     lines = np.zeros((len(priorities), 2), np.int64)
     ranks, order = np.zeros((2, len(priorities), count), np.int32)
     in_line = np.zeros((len(priorities), -(-count // 32)), np.int64)
@@ -154,7 +165,9 @@ def with_room(crowd: AgentState) -> AgentState:
 
 def moves(people: Integers, to: Any, flow: Any = NONE) -> Records:
     queue = np.full(len(people), NONE, MOVE)
-    queue["person"], queue["to"], queue["flow"] = people, to, flow
+    queue["person"] = people
+    queue["to"] = to
+    queue["flow"] = flow
     return queue
 
 

@@ -27,8 +27,10 @@ def rounded(amounts: Floats, room: Floats, random: np.random.Generator) -> Integ
 
 def group_sizes(plan: AgentSystem, amounts: Floats) -> Integers:
     """The same in every run: the groups with the largest remainders are rounded up."""
-    sizes, stated = amounts.sum(axis=0), plan.model.population
-    total, place = float(sizes.sum()), stated.place if stated else plan.model.document.place("initial")
+    sizes = amounts.sum(axis=0)
+    stated = plan.model.population
+    total = float(sizes.sum())
+    place = stated.place if stated else plan.model.document.place("initial")
     in_fractions = total <= 1 + _ROUNDING and np.abs(amounts - np.round(amounts)).max() > 0
     if in_fractions or abs(total - round(total)) > _ROUNDING or total < 1:
         hint = "State the population in people, as in --set population=10000, and the initial values too."
@@ -62,7 +64,8 @@ def starting_counts(
     amounts: Floats, sizes: Integers, room: Integers, random: np.random.Generator
 ) -> Integers:
     """By state and group. Where a group is one person, their amounts are the chances of each state."""
-    counts, room = np.zeros(amounts.shape, np.int64), room.copy()
+    counts = np.zeros(amounts.shape, np.int64)
+    room = room.copy()
     for state in range(1, len(amounts)):
         counts[state] = rounded(amounts[state], room, random)
         room -= counts[state]
@@ -77,7 +80,8 @@ def transfers(
 
     Only the difference is known, so it is matched first along the moves that the model states.
     """
-    stages, gone = plan.scope.stages, plan.gone
+    stages = plan.scope.stages
+    gone = plan.gone
     spare = np.vstack(
         [np.maximum(before - after, 0), np.zeros_like(before[:1]), np.full_like(before[:1], np.inf)]
     )

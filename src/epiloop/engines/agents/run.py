@@ -82,7 +82,8 @@ class Run:
 
     def finish(self) -> dict[str, Floats]:
         """Each reported column, over one run, time and, where it has them, group."""
-        setting, system = self.setting, self.plan.system
+        setting = self.setting
+        system = self.plan.system
         output = new_output(system, setting.times, 1, setting.reported)
         history = setting.history
         while (status := self._attempt(output, history)) == Status.HISTORY_FULL:
@@ -95,14 +96,16 @@ class Run:
         if (status := self._start_block(history)) != Status.OK:
             return status
         self._seat()
-        clock, last = self.block.clock[0], float(self.setting.times[-1])
+        clock = self.block.clock[0]
+        last = float(self.setting.times[-1])
         space = self.plan.model.individuals.space
         tick = max(space.tick, self.setting.step or 0) if space and space.speed else math.inf
         if self.walkers and self.logged:
             self.frames = [(0.0, self.walkers.positions)]
         for ticks in range(1, max(1, math.ceil(last / tick - 1e-9)) + 1):
             before = float(clock["t"])
-            clock["until"], clock["at_stop"] = min(ticks * tick, last), 1
+            clock["until"] = min(ticks * tick, last)
+            clock["at_stop"] = 1
             if (status := self._advance(output)) != Status.OK:
                 return status
             if tick < math.inf:
@@ -110,7 +113,8 @@ class Run:
         return Status.OK
 
     def _start_block(self, history: int) -> int:
-        setting, system = self.setting, self.plan.system
+        setting = self.setting
+        system = self.plan.system
         span = Span(0.0, float(setting.times[-1]), TOLERANCE, setting.step)
         days = setting.switch_days(self.values, span)
         self.native = compile_system(system, 1, self.plan.kernels)
@@ -128,7 +132,9 @@ class Run:
         return self.block.y[: self.block.clock["states"][0]].reshape(self.plan.gone, -1)
 
     def _seat(self) -> None:
-        plan, network, model = self.plan, self.setting.network, self.plan.model
+        plan = self.plan
+        network = self.setting.network
+        model = self.plan.model
         amounts = self._states().copy()
         sizes = group_sizes(plan, amounts)
         self.random = self.chance.of("moves")
@@ -173,7 +179,8 @@ class Run:
 
     def _check_people(self) -> None:
         for guard in self.plan.personal_guards:
-            values, (low, high) = self.population.value(guard.node), guard.bounds
+            values = self.population.value(guard.node)
+            (low, high) = guard.bounds
             if (outside := ~((values >= low - 1e-12) & (values <= high + 1e-12))).any():
                 message = f"{guard.subject} is {values[outside][0]:.6g} for someone, and {guard.demand}"
                 raise InputError(guard.code, message, guard.place)
@@ -188,10 +195,14 @@ class Run:
         self._restart()
 
     def _starting_states(self, amounts: Floats, sizes: Integers) -> Integers:
-        plan, group, network = self.plan, self.population.group, self.setting.network
-        state, free = np.zeros(len(group), np.int16), np.ones(len(group), bool)
+        plan = self.plan
+        group = self.population.group
+        network = self.setting.network
+        state = np.zeros(len(group), np.int16)
+        free = np.ones(len(group), bool)
         for name, people in network.named(len(group)).items() if network else ():
-            state[people], free[people] = plan.scope.stages[name][0], False
+            state[people] = plan.scope.stages[name][0]
+            free[people] = False
         room = sizes - np.bincount(group[~free], minlength=len(sizes))
         random = self.chance.of("states")
         if sizes.max() > 1:
@@ -226,8 +237,10 @@ class Run:
 
     def _regroup(self, arriving: Any = 0) -> None:
         """Make room in each group for those who will be born or will travel there."""
-        crowd, plan = self.crowd, self.plan
-        people, group = crowd.people, seating.groups_of(crowd)
+        crowd = self.crowd
+        plan = self.plan
+        people = crowd.people
+        group = seating.groups_of(crowd)
         if plan.births:
             wanted = crowd.counts.sum(axis=0) // 8 + 16 + arriving
             more = np.maximum(wanted - crowd.counts[plan.gone + 1], 0).astype(np.int64)
@@ -250,7 +263,8 @@ class Run:
 
     def _jump(self) -> None:
         """The block has applied a change to the counts. Undo that, and move people instead."""
-        plan, before = self.plan, self.crowd.counts[: self.plan.gone]
+        plan = self.plan
+        before = self.crowd.counts[: self.plan.gone]
         found = transfers(plan, before, self._states(), self.random)
         self._states()[:] = before
         if arriving := [count for source, _, count in found if source > plan.gone]:
@@ -268,7 +282,8 @@ class Run:
     def _draw(self) -> None:
         signals = {loop.signal: self.block.work[at] for at, loop in enumerate(self.plan.system.loops)}
         length = self.setting.step or 0.0
-        step, parts = Step(self.layout, self.crowd, self.leaves | signals, self.time, length), []
+        step = Step(self.layout, self.crowd, self.leaves | signals, self.time, length)
+        parts = []
         for way, queue in step.draw(self.random):
             if self.sources:
                 step.attribute(way, queue, self.sources)
@@ -277,7 +292,9 @@ class Run:
         self.crowd = seating.queued(self.crowd, parts)
 
     def _walk(self, days: float) -> None:
-        plan, walkers, crowd = self.plan, self.walkers, self.crowd
+        plan = self.plan
+        walkers = self.walkers
+        crowd = self.crowd
         assert walkers is not None
         still = [name in walkers.space.still for name, _ in plan.scope.states] + [True, True]
         walkers.walk(days, ~np.array(still)[crowd.people["state"]] & (crowd.people["apart"] == 0))
@@ -295,7 +312,8 @@ class Run:
         row = int(np.argmin(((rates >= 0) & (rates < math.inf)).all(axis=1)))
         term = plan.terms[(row - plan.first_row) // 2] if row >= plan.first_row else None
         subject = term.subject if term else "a setting of testing or tracing"
-        place, when = term.place if term else None, f" on day {self.time:.6g}{self.name}"
+        place = term.place if term else None
+        when = f" on day {self.time:.6g}{self.name}"
         if not np.isfinite(rates[row]).all():
             return ComputationError("S002", f"{subject} is not a finite number{when}", place)
         hint = "Write it as a sum of terms that are each 0 or more, or give --step."

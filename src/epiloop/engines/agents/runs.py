@@ -58,7 +58,8 @@ def run_people(request: Request) -> dict[str, Floats]:
         model, values, _ = prepare(request.model, dict(request.values), options)
         request = replace(request, model=model, values=values, options=options)
     setting = setting_of(request)
-    system, groups = setting.plan.system, request.model.groups
+    system = setting.plan.system
+    groups = request.model.groups
     columns = {
         name: np.empty((request.runs, len(request.times), *[groups] * system.graph[node].grouped))
         for name, node in system.report.items()
@@ -90,9 +91,11 @@ def execute(
     keep: Callable[[int, dict[str, Floats]], None],
 ) -> None:
     """Even one worker is a thread, which leaves this one free to report progress and to notice Ctrl-C."""
-    waiting, lock = itertools.count(), threading.Lock()
+    waiting = itertools.count()
+    lock = threading.Lock()
     running: dict[int, Run] = {}
-    done, days = [0] * threads, max(float(setting.times[-1]), 1e-9)
+    done = [0] * threads
+    days = max(float(setting.times[-1]), 1e-9)
 
     def work(thread: int) -> None:
         while not setting.cancel[0]:

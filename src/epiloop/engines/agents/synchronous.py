@@ -32,9 +32,11 @@ class Step:
         self._exposures: dict[int, list[tuple[Floats, Floats]]] = {}
 
     def draw(self, random: np.random.Generator) -> Iterator[tuple[Exit, Records]]:
-        plan, crowd = self.plan, self.crowd
+        plan = self.plan
+        crowd = self.crowd
         for state, exits in plan.exits.items():
-            nodes, present = [each.rate for each in exits], crowd.counts[state].astype(np.int64)
+            nodes = [each.rate for each in exits]
+            present = crowd.counts[state].astype(np.int64)
             if not present.any():
                 continue
             if state in plan.personal_exits:
@@ -51,9 +53,11 @@ class Step:
                 yield each, moves(people[way == at], each.to, each.flow)
 
     def _chances(self, state: int, rates: Sequence[Floats], count: int) -> Floats:
-        plan, (time, end) = self.plan, self.span
+        plan = self.plan
+        (time, end) = self.span
         scaled = np.array([np.broadcast_to(rate, count) for rate in rates]) * (end - time)
-        total, name = scaled.sum(axis=0), plan.scope.states[state][0]
+        total = scaled.sum(axis=0)
+        name = plan.scope.states[state][0]
         if not (scaled.min() >= 0 and total.max() < np.inf):
             message = f"a rate of leaving {name} is negative or not a number for someone on day {time:g}"
             raise InputError("S001", message, plan.model.document.place("flows"))
@@ -88,8 +92,11 @@ class Step:
         """For each route: what each person gives to one contact(), and what each gets from it."""
         if contact in self._exposures:
             return self._exposures[contact]
-        plan, people, group = self.plan, self.crowd.people, groups_of(self.crowd)
-        inside, graph = plan.scope.contacts[contact], plan.graph
+        plan = self.plan
+        people = self.crowd.people
+        group = groups_of(self.crowd)
+        inside = plan.scope.contacts[contact]
+        graph = plan.graph
         # Within contact(), each person is a group of one, but a sum() is still over everyone.
         used = graph.reachable([inside])
         sums = [node for node in used if graph[node].op == "total"]
@@ -116,7 +123,8 @@ class Step:
 
     def attribute(self, way: Exit, queue: Records, random: np.random.Generator) -> None:
         """Name a source for each of those who took a flow with contact() in it, by what each source gave."""
-        plan, crowd = self.plan, self.crowd
+        plan = self.plan
+        crowd = self.crowd
         parts = (
             [part for node in self._contacts_in([way.rate]) for part in self._exposure(node)]
             if len(queue)
@@ -127,13 +135,16 @@ class Step:
         sums = np.cumsum([np.abs(met[queue["person"]]) for _, met in parts], axis=0)
         chosen = (random.random(len(queue)) * sums[-1] >= sums).sum(axis=0)
         for at, (gives, _) in enumerate(parts):
-            layer, gives = at % len(plan.routes), np.abs(gives)
+            layer = at % len(plan.routes)
+            gives = np.abs(gives)
             people: Integers = queue["person"][chosen == at]
             if (matrix := plan.routes[layer].matrix) is None:
                 sources = self.layout.links[layer].sources(gives, people, *self.span, random)
             else:
-                group, edges = groups_of(crowd), crowd.starts[:: self.layout.bins * (plan.gone + 2)]
+                group = groups_of(crowd)
+                edges = crowd.starts[:: self.layout.bins * (plan.gone + 2)]
                 by_group = np.bincount(group, gives, plan.model.groups).astype(float)
                 met = pick_columns(matrix[group[people]], by_group, random)
                 sources = crowd.members[pick(gives[crowd.members], edges[met], edges[met + 1], random)]
-            queue["by"][chosen == at], queue["layer"][chosen == at] = sources, layer
+            queue["by"][chosen == at] = sources
+            queue["layer"][chosen == at] = layer

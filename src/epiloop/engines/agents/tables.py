@@ -18,14 +18,16 @@ from epiloop.model.agent_definition import NETWORK
 from epiloop.model.expressions.tree import Floats
 
 # Bins spare the thinning of events, and cost time at each level of the tree and at each new window.
-_MOST_BINS, _MOST_KINDS = 24, 2000
+_MOST_BINS = 24
+_MOST_KINDS = 2000
 
 
 def layout_of(
     population: Population, lasting: Mapping[str, Links | Places], rooms: Integers
 ) -> "AgentTables":
     """The plan's latest layout serves again when nothing in it was drawn, and nothing that it reads has changed."""
-    plan, network = population.plan, population.network
+    plan = population.plan
+    network = population.network
     people = plan.model.individuals
     personal = any(node != plan.graph.one for term in plan.terms for node in (term.own, term.other))
     if personal or lasting.keys() - {NETWORK} or (network and network.is_random):
@@ -80,7 +82,8 @@ class AgentTables:
             return NONE, 1.0
         if (node, layer) not in self._factors:
             values = self.population.value(node)
-            low, high = values.min(), values.max()
+            low = values.min()
+            high = values.max()
             if not 0 <= low <= high < 1e30:
                 message = f"a factor of {term.subject} is {high if low >= 0 else low:g} for someone"
                 raise InputError(
@@ -94,7 +97,9 @@ class AgentTables:
         return self._factors[node, layer]
 
     def _term(self, at: int, term: RateTerm) -> tuple[Any, ...]:
-        plan, row, other = self.plan, self.plan.first_row + 2 * at, NONE
+        plan = self.plan
+        row = self.plan.first_row + 2 * at
+        other = NONE
         infects = term.action == Action.INFECT
         by_name = infects and plan.routes[term.layer].matrix is None
         factor, self.scales[row] = self._factor(term, term.own, term.layer if by_name else NONE)
@@ -102,31 +107,35 @@ class AgentTables:
             other, self.scales[row + 1] = self._factor(term, term.other, NONE)
             if not by_name:
                 self.scales[row] *= self.links[term.layer].strength
-        flow, lines = (
-            plan.flows[term.flow] if term.flow != NONE else "",
-            list(plan.model.individuals.priority),
-        )
+        flow = plan.flows[term.flow] if term.flow != NONE else ""
+        lines = list(plan.model.individuals.priority)
         shape, spread = _stay(plan, flow, self.population.leaves) if term.action == Action.DWELL else (0, 0.0)
         fields = vars(term) | {"top": 0.0, "row": row, "factor": factor, "other": other}
         fields |= {"shape": shape, "spread": spread, "line": lines.index(flow) if flow in lines else NONE}
         return tuple(fields[name] for name in TERM.names or ())
 
     def _layers(self) -> dict[str, Any]:
-        plan, spells = self.plan, Spells()
+        plan = self.plan
+        spells = Spells()
         layers = np.zeros(len(self.links), LAYER)
-        spans, targets, weights = [np.zeros((0, 2), np.int32)], [np.zeros(0, np.int32)], [np.zeros(0)]
+        spans = [np.zeros((0, 2), np.int32)]
+        targets = [np.zeros(0, np.int32)]
+        weights = [np.zeros(0)]
         for at, (layer, links) in enumerate(zip(layers, self.links, strict=True)):
             route = plan.routes[at] if at < len(plan.routes) else None
             layer["spans"], layer["targets"] = sum(map(len, spans)), sum(map(len, targets))
             layer["weights"] = NONE if links.sums is None else sum(map(len, weights))
             layer["by_group"] = route is None or route.matrix is not None
-            layer["places"], layer["home"] = isinstance(links, Places), bool(route and route.home)
+            layer["places"] = isinstance(links, Places)
+            layer["home"] = bool(route and route.home)
             layer["reach"] = plan.reach_rows.get(route.name, NONE) if route else NONE
             spans.append(links.spans)
             targets.append(links.targets)
             weights += [] if links.sums is None else [links.sums]
             if links.spells is not None:
-                spells, layer["spells"], layer["period"] = links.spells, 1, links.spells.period
+                spells = links.spells
+                layer["spells"] = 1
+                layer["period"] = links.spells.period
         return {
             "layers": layers,
             "spans": np.ascontiguousarray(np.concatenate(spans, dtype=np.int32)),
@@ -172,11 +181,13 @@ def _bins(columns: list[Floats], most: int) -> tuple[Integers | None, Floats]:
     if columns and most > 1:
         halvings = [np.minimum(-np.log2(np.maximum(column, 1e-30)), 8) for column in columns]
         for width in (1, 2, 4, 8):
-            key, count = np.zeros(len(columns[0]), np.int32), 1
+            key = np.zeros(len(columns[0]), np.int32)
+            count = 1
             for each in halvings:
                 key = key * 9 + (each / width).astype(np.int32)
                 used = np.bincount(key) > 0
-                key, count = (np.cumsum(used, dtype=np.int32) - 1)[key], int(used.sum())
+                key = (np.cumsum(used, dtype=np.int32) - 1)[key]
+                count = int(used.sum())
                 if count > most:
                     break
             else:

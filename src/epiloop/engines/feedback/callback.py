@@ -49,13 +49,12 @@ class _Session:
     """Serves one block. It holds the arrays that it needs, and not the clock, whose end is its own."""
 
     def __init__(self, system: System, block: Block) -> None:
-        self.system, self.lanes = system, int(block.clock[0]["lanes"])
-        self.work, self.controllers, self.settings, self.report_buffer = (
-            block.work,
-            block.controllers,
-            block.settings,
-            block.report_buffer,
-        )
+        self.system = system
+        self.lanes = int(block.clock[0]["lanes"])
+        self.work = block.work
+        self.controllers = block.controllers
+        self.settings = block.settings
+        self.report_buffer = block.report_buffer
         self.memories: dict[int, dict[Any, Any]] = {}
         self.raised: BaseException | None = None
         self.callback = _KERNEL(self.answer)
@@ -68,7 +67,9 @@ class _Session:
             self.controllers[int(channel)]["failed"] = 1
 
     def decide(self, day: float, c: int) -> None:
-        model, lanes, controller = self.system.model, self.lanes, self.controllers[c]
+        model = self.system.model
+        lanes = self.lanes
+        controller = self.controllers[c]
         policy = model.policies[c // lanes]
         others = int(self.settings[c, LoopSetting.OTHERS]) * lanes + c % lanes
         parts = [c, *range(others, others + (int(self.settings[c, LoopSetting.PARTS]) - 1) * lanes, lanes)]

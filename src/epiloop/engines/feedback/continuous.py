@@ -12,11 +12,14 @@ from epiloop.engines.runtime.block import Block, ControllerCall, Status
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.rules.smooth import smooth_effort
 
-_SMOOTH, _THRESHOLD, _TRIGGER = int(LoopMode.SMOOTH), int(LoopMode.THRESHOLD), int(LoopMode.TRIGGER)
+_SMOOTH = int(LoopMode.SMOOTH)
+_THRESHOLD = int(LoopMode.THRESHOLD)
+_TRIGGER = int(LoopMode.TRIGGER)
 _MODE, _DELAY, _SEEN, _AVERAGE, _REVIEW, _AT, _ON, _OFF, _HOLD, _POWER, _AT_START = range(
     LoopSetting.DAILY_PEAK
 )
-_OPEN, _STOP = int(ControllerCall.OPEN), int(ControllerCall.STOP)
+_OPEN = int(ControllerCall.OPEN)
+_STOP = int(ControllerCall.STOP)
 # A crossing is known only as well as the solution. To switch back, the report must return by this many tolerances.
 _DEAD_BAND = 1000.0
 # A change's condition is relative to its threshold, so its scale lies between this and 1.
@@ -29,19 +32,27 @@ smooth = inlined(smooth_effort)
 
 @inner
 def configure(block: Block, settings: Floats) -> None:
-    now, count = block.clock[0], len(block.channels)
-    now.live, now.reach = 0, 0.0
+    now = block.clock[0]
+    count = len(block.channels)
+    now.live = 0
+    now.reach = 0.0
     for c in range(count):
         channel = block.channels[c]
         channel.mode = int(settings[_MODE * count + c])
-        channel.delay, channel.seen = settings[_DELAY * count + c], settings[_SEEN * count + c]
-        channel.average, channel.review = settings[_AVERAGE * count + c], settings[_REVIEW * count + c]
-        channel.on, channel.off = settings[_ON * count + c], settings[_OFF * count + c]
-        channel.hold, channel.power = settings[_HOLD * count + c], settings[_POWER * count + c]
-        channel.at, channel.at_start = settings[_AT * count + c], settings[_AT_START * count + c]
+        channel.delay = settings[_DELAY * count + c]
+        channel.seen = settings[_SEEN * count + c]
+        channel.average = settings[_AVERAGE * count + c]
+        channel.review = settings[_REVIEW * count + c]
+        channel.on = settings[_ON * count + c]
+        channel.off = settings[_OFF * count + c]
+        channel.hold = settings[_HOLD * count + c]
+        channel.power = settings[_POWER * count + c]
+        channel.at = settings[_AT * count + c]
+        channel.at_start = settings[_AT_START * count + c]
         channel.total = 0.0
         channel.active = channel.near = channel.far = channel.flips = 0
-        channel.due, channel.crossing = channel.at, math.inf
+        channel.due = channel.at
+        channel.crossing = math.inf
         channel.held_until = channel.switched_at = -math.inf
         channel.scale = abs(channel.on) / max(channel.seen, 1e-3)
         if channel.mode == _TRIGGER:
@@ -66,7 +77,8 @@ def is_live(block: Block, c: int) -> bool:
 @inner
 def update_continuous_signals(block: Block, time: float, lean: float, variables: Floats) -> None:
     """Bring the signals that vary within a step up to `time`."""
-    now, watched = block.clock[0], block.scratch
+    now = block.clock[0]
+    watched = block.scratch
     call_kernel(now.watch, time, now.side, variables, watched, block.work, block.tables)
     for c in range(len(block.channels)):
         channel = block.channels[c]
@@ -77,7 +89,8 @@ def update_continuous_signals(block: Block, time: float, lean: float, variables:
 
 @inner
 def _release_level(block: Block, c: int) -> float:
-    channel, now = block.channels[c], block.clock[0]
+    channel = block.channels[c]
+    now = block.clock[0]
     if channel.review > 0 or now.steps_a_day > 0:
         return float(channel.off)
     band = _DEAD_BAND * min(now.tolerance, 1e-6) * channel.scale * channel.seen
@@ -86,7 +99,8 @@ def _release_level(block: Block, c: int) -> float:
 
 @inner
 def _flip(block: Block, c: int) -> Status:
-    channel, time = block.channels[c], block.clock[0].t
+    channel = block.channels[c]
+    time = block.clock[0].t
     channel.active = 1 - channel.active
     block.work[c] = channel.active + (block.work[c] if channel.mode == _TRIGGER else 0.0)
     if channel.active:
@@ -99,7 +113,8 @@ def _flip(block: Block, c: int) -> Status:
 @inner
 def read_conditions(block: Block, is_first: bool) -> Status:
     """Read the watched values into `scratch`, and raise the signal of each change whose condition has turned true."""
-    now, watched = block.clock[0], block.scratch
+    now = block.clock[0]
+    watched = block.scratch
     call_kernel(now.watch, now.t, now.side, block.y, watched, block.work, block.tables)
     for c in range(len(block.channels)):
         channel = block.channels[c]
@@ -127,7 +142,8 @@ def _rests(margin: float) -> bool:
 
 @inner
 def _switch_if_due(block: Block, c: int, report: float) -> Status:
-    now, channel = block.clock[0], block.channels[c]
+    now = block.clock[0]
+    channel = block.channels[c]
     if channel.crossing == now.t:
         return Status.OK
     released = report < _release_level(block, c) and now.t >= channel.held_until - LEAN
@@ -137,7 +153,8 @@ def _switch_if_due(block: Block, c: int, report: float) -> Status:
 @inner
 def decide(block: Block) -> Status:
     """After `read_conditions`, take each policy's decision that is due, and bring the next stop forward to the next."""
-    now, watched = block.clock[0], block.scratch
+    now = block.clock[0]
+    watched = block.scratch
     for c in range(len(block.channels)):
         channel = block.channels[c]
         if channel.mode == _TRIGGER:
@@ -190,7 +207,8 @@ def any_fired(block: Block, clear: bool) -> bool:
 @inner
 def earliest_switch(block: Block, end: float) -> float:
     """When a rule that watches continuously first switches in the step just remembered, or infinity."""
-    now, earliest = block.clock[0], math.inf
+    now = block.clock[0]
+    earliest = math.inf
     for c in range(len(block.channels)):
         channel = block.channels[c]
         channel.crossing = math.inf

@@ -22,7 +22,9 @@ _NEGLIGIBLE = 1e-9
 @inner
 def open_sensor(block: Block, c: int) -> None:
     """Seed the channel's stream from the run's key and the loop alone, by SplitMix64."""
-    now, controller, key = block.clock[0], block.controllers[c], block.settings[c, _KEY]
+    now = block.clock[0]
+    controller = block.controllers[c]
+    key = block.settings[c, _KEY]
     word = np.uint64(key if key >= 0 else now.run + c % now.lanes)
     for at in range(-1, 4):
         word += _GOLDEN
@@ -33,7 +35,9 @@ def open_sensor(block: Block, c: int) -> None:
             word ^= np.uint64(c // now.lanes)
         else:
             block.streams[c, at] = np.int64(word)
-    controller.report, controller.weighed, controller.weights = math.nan, 0.0, 0
+    controller.report = math.nan
+    controller.weighed = 0.0
+    controller.weights = 0
     controller.log_sd = math.sqrt(math.log1p(block.settings[c, _NOISE] ** 2))
 
 
@@ -48,7 +52,9 @@ def _shortfall(x: float, mean: float, sd: float) -> float:
         return max(x - mean, 0.0)
     # The series of the incomplete gamma function. Its first term is what that of shape + 1 lacks.
     first = math.exp(shape * math.log(z) - z - math.lgamma(shape + 1))
-    term, below, n = first, first, 1
+    term = first
+    below = first
+    n = 1
     while term > 1e-17 * below:
         term *= z / (shape + n)
         below += term
@@ -59,12 +65,16 @@ def _shortfall(x: float, mean: float, sd: float) -> float:
 @inner
 def _spread_out(block: Block, c: int, day: int) -> float:
     """Today's arrivals under a gamma delay. Each delay is shared between two days, which keeps the mean exact."""
-    controller, report_buffer, mask = block.controllers[c], block.report_buffer, len(block.report_buffer) - 1
-    mean, sd = block.settings[c, _MEAN_DELAY], block.settings[c, _SPREAD]
+    controller = block.controllers[c]
+    report_buffer = block.report_buffer
+    mask = len(block.report_buffer) - 1
+    mean = block.settings[c, _MEAN_DELAY]
+    sd = block.settings[c, _SPREAD]
     if controller.weighed < 1 - _NEGLIGIBLE and day <= mask:
         through_today = _shortfall(day + 1.0, mean, sd) - _shortfall(float(day), mean, sd)
         report_buffer[day, _WEIGHT, c] = through_today - controller.weighed
-        controller.weighed, controller.weights = through_today, day + 1
+        controller.weighed = through_today
+        controller.weights = day + 1
     total = (1 - controller.weighed) * (controller.before if controller.weighed < 1 - _NEGLIGIBLE else 0.0)
     for back in range(controller.weights):
         total += report_buffer[back, _WEIGHT, c] * report_buffer[(day - back) & mask, _TRUE, c]
@@ -74,21 +84,26 @@ def _spread_out(block: Block, c: int, day: int) -> float:
 @inlined
 def mean_of(block: Block, c: int, entry: int, day: int, days: float) -> float:
     """Over the `days` that end with `day`, less those that are missing. Days before the first are like it."""
-    report_buffer, mask = block.report_buffer, len(block.report_buffer) - 1
+    report_buffer = block.report_buffer
+    mask = len(block.report_buffer) - 1
     total = count = 0.0
     while days > 0 and day >= 0:
-        value, weight = report_buffer[day & mask, entry, c], min(days, 1.0)
+        value = report_buffer[day & mask, entry, c]
+        weight = min(days, 1.0)
         if not math.isnan(value):
             total += weight * value
             count += weight
-        day, days = day - 1, days - weight
+        day = day - 1
+        days = days - weight
     return float((total + days * block.controllers[c].before) / (count + days))
 
 
 @inner
 def record(block: Block, c: int, day: int) -> None:
     """Enter the report that is due. `scratch` holds the watched values."""
-    controller, settings, slot = block.controllers[c], block.settings[c], day & (len(block.report_buffer) - 1)
+    controller = block.controllers[c]
+    settings = block.settings[c]
+    slot = day & (len(block.report_buffer) - 1)
     value = block.report_buffer[slot, _TRUE, c] = reading(
         block, c, block.clock[0].t, LEAN, block.scratch[c], 0.0
     )

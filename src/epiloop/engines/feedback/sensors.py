@@ -19,7 +19,8 @@ _STEP = int(ControllerCall.STEP)
 @inner
 def remember(block: Block) -> bool:
     """Add the step just taken to the history. False when that would overwrite one still needed."""
-    now, mask = block.clock[0], len(block.past_times) - 1
+    now = block.clock[0]
+    mask = len(block.past_times) - 1
     if (
         now.remembered > mask
         and block.past_times[(now.remembered + 1) & mask, 0] > now.t - now.reach - 2 * LEAN
@@ -28,7 +29,8 @@ def remember(block: Block) -> bool:
     if now.meters:
         call_address(now.desk, block, _STEP)
     slot = now.remembered & mask
-    block.past_times[slot, 0], block.past_times[slot, 1] = now.t, now.taken
+    block.past_times[slot, 0] = now.t
+    block.past_times[slot, 1] = now.taken
     for c in range(len(block.channels)):
         block.past[slot, c, 0] = block.channels[c].total
         for power in range(4):
@@ -39,7 +41,8 @@ def remember(block: Block) -> bool:
 
 @inlined
 def _locate(block: Block, time: float, hint: int) -> int:
-    count, mask = block.clock[0].remembered, len(block.past_times) - 1
+    count = block.clock[0].remembered
+    mask = len(block.past_times) - 1
     if count == 0 or time < block.clock[0].first:
         return -1
     oldest = max(count - mask - 1, 0)
@@ -55,7 +58,8 @@ def _locate(block: Block, time: float, hint: int) -> int:
 def _integral(block: Block, c: int, step: int, time: float) -> float:
     if step < 0:
         return float(block.channels[c].initial * (time - block.clock[0].first))
-    slot, past = step & (len(block.past_times) - 1), block.past
+    slot = step & (len(block.past_times) - 1)
+    past = block.past
     x = (time - block.past_times[slot, 0]) / block.past_times[slot, 1]
     return float(
         past[slot, c, 0]
@@ -67,7 +71,8 @@ def _integral(block: Block, c: int, step: int, time: float) -> float:
 def _value(block: Block, c: int, step: int, time: float) -> float:
     if step < 0:
         return float(block.channels[c].initial)
-    slot, past = step & (len(block.past_times) - 1), block.past
+    slot = step & (len(block.past_times) - 1)
+    past = block.past
     length = block.past_times[slot, 1]
     x = (time - block.past_times[slot, 0]) / length
     return float(
@@ -112,8 +117,10 @@ def first_reaching(block: Block, c: int, level: float, sign: float, end: float) 
 
     Between the joins of the history the report is a quartic, so five samples give it exactly.
     """
-    channel, samples = block.channels[c], block.scratch
-    delay, average = channel.delay, channel.average
+    channel = block.channels[c]
+    samples = block.scratch
+    delay = channel.delay
+    average = channel.average
     begin = block.clock[0].t
     while begin < end:
         near = channel.near = _locate(block, begin - delay + LEAN, channel.near)

@@ -60,7 +60,8 @@ class DiskCache(NullCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:
             return  # it holds addresses of this process
-        data, path = dumps(compiled._reduce()), self._path(signature, compiled.codegen)
+        data = dumps(compiled._reduce())
+        path = self._path(signature, compiled.codegen)
         with contextlib.suppress(OSError, InputError):
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
             with atomic(path) as draft:

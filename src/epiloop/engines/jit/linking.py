@@ -27,4 +27,6 @@ def _set_aside(library: Any) -> None:
             function.linkage = "linkonce_odr"
     variables = [str(each) for each in whole.global_variables if each.linkage == llvm.Linkage.common]
     rest = library._final_module = llvm.parse_assembly("\n".join(variables))
-    rest.name, rest.triple, rest.data_layout = whole.name, whole.triple, whole.data_layout
+    rest.name = whole.name
+    rest.triple = whole.triple
+    rest.data_layout = whole.data_layout

@@ -158,7 +158,8 @@ class _Job:
         return switch_days(self.system, self._of(runs), self.span)
 
     def _run(self, begin: int, end: int, lanes: int) -> None:
-        system, history = self.system, _FIRST_HISTORY
+        system = self.system
+        history = _FIRST_HISTORY
         native = compile_system(system, lanes)
         days = self._switch_days(slice(begin, end)) if self.shared_days is None else self.shared_days
         while begin < end:
@@ -168,7 +169,8 @@ class _Job:
                 row[:] = given.get(each.name or "", each.default)
             block = new_block(system, native, self.span, days, self.cancel, history)
             done, code = run_blocks(block, self.output, inputs, begin, system.longest_step)
-            begin, status = begin + done, Status(code)
+            begin = begin + done
+            status = Status(code)
             if status == Status.STIFF and lanes == 1:
                 from epiloop.engines.ode.radau import finish
 

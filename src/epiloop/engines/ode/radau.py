@@ -47,7 +47,9 @@ def finish(block: Block, output: Output) -> Status:
         _slopes(block, time, y - offset, out)
         return out
 
-    radau, steps, checked_at = None, 0, float(now["t"])
+    radau = None
+    steps = 0
+    checked_at = float(now["t"])
     while now["t"] < now["until"]:
         if block.cancel[0]:
             return Status.CANCELLED

@@ -154,7 +154,8 @@ def new_block(
     cancel: NDArray[np.int64],
     history: int,
 ) -> Block:
-    model, lanes = system.model, native.lanes
+    model = system.model
+    lanes = native.lanes
     row = model.groups * lanes
     channels = len(system.loops) * lanes
     size = len(system.variables) * row + channels

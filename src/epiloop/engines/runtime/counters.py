@@ -25,7 +25,10 @@ def after_moves(block: Block, time: float, progress: float) -> None:
 
 @inner
 def _add_moves(block: Block, time: float, progress: float) -> None:
-    now, y, moves, added = block.clock[0], block.y, block.k[1], block.k[2]
+    now = block.clock[0]
+    y = block.y
+    moves = block.k[1]
+    added = block.k[2]
     for i in range(now.states):
         moves[i] += progress * (y[i] - moves[i])
     for i in range(now.states, now.weighted):
@@ -38,7 +41,8 @@ def _add_moves(block: Block, time: float, progress: float) -> None:
 @inner
 def weigh_step(block: Block, time: float) -> None:
     """Complete `delta`, which holds a step's change in the states and in the plain counts."""
-    now, moves = block.clock[0], block.k[1]
+    now = block.clock[0]
+    moves = block.k[1]
     for i in range(now.weighted):
         moves[i] = block.y[i] if i < now.states else block.delta[i]
     call_kernel(now.weigh, time, now.side, moves, block.delta[now.weighted :], block.work, block.tables)

@@ -10,7 +10,8 @@ import numpy as np
 from epiloop.model.expressions.tree import Floats
 
 # Below this the C library keeps freed memory itself.
-_LEAST_BYTES, _MOST_BYTES = 2**24, 2**30
+_LEAST_BYTES = 2**24
+_MOST_BYTES = 2**30
 # A loop still holds its last result while it makes the next, so two take turns.
 _spare: deque[mmap.mmap] = deque(maxlen=2)
 

@@ -42,7 +42,10 @@ def _rotated(word: np.uint64, places: int) -> np.uint64:
 
 @inlined
 def _bits(stream: Stream) -> np.uint64:
-    a, b, c, d = np.uint64(stream[0]), np.uint64(stream[1]), np.uint64(stream[2]), np.uint64(stream[3])
+    a = np.uint64(stream[0])
+    b = np.uint64(stream[1])
+    c = np.uint64(stream[2])
+    d = np.uint64(stream[3])
     drawn = _rotated(a + d, 23) + a
     c ^= a
     d ^= b
@@ -90,7 +93,8 @@ def exponential(stream: Stream) -> float:
 def normal(stream: Stream) -> float:
     """With mean 0 and variance 1, by the polar method."""
     while True:
-        x, y = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
+        x = 2 * uniform(stream) - 1
+        y = 2 * uniform(stream) - 1
         square = x * x + y * y
         if 0 < square < 1:
             return x * math.sqrt(-2 * math.log(square) / square)
@@ -108,7 +112,8 @@ def gamma(stream: Stream, shape: float) -> float:
         x = normal(stream)
         root = 1 + c * x
         if root > 0:
-            v, u = root * root * root, 1 - uniform(stream)
+            v = root * root * root
+            u = 1 - uniform(stream)
             if u < 1 - 0.0331 * x * x * x * x or math.log(u) < x * x / 2 + d * (1 - v + math.log(v)):
                 return d * v * shrink
 
@@ -132,15 +137,19 @@ def _binomial_by_rejection(stream: Stream, n: float, p: float) -> float:
     """BTRS (Hörmann 1993), for p up to a half and a mean of 10 or more."""
     spread = math.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
-    a, centre, safe = -0.0873 + 0.0248 * b + 0.01 * p, n * p + 0.5, 0.92 - 4.2 / b
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    centre = n * p + 0.5
+    safe = 0.92 - 4.2 / b
     while True:
-        u, v = uniform(stream) - 0.5, uniform(stream)
+        u = uniform(stream) - 0.5
+        v = uniform(stream)
         edge = 0.5 - abs(u)
         k = np.floor((2 * a / edge + b) * u + centre)
         if edge >= 0.07 and v <= safe:
             return float(k)
         if 0 <= k <= n:
-            mode, odds = np.floor((n + 1) * p), p / (1 - p)
+            mode = np.floor((n + 1) * p)
+            odds = p / (1 - p)
             # The log of the chance of k over that of the mode, in terms that stay exact for huge n.
             bound = (
                 (mode + 0.5) * math.log1p((mode - k) / (k + 1))
@@ -164,9 +173,11 @@ def binomial(stream: Stream, n: float, p: float) -> float:
     if n * rare >= _SEARCHED_MEAN:
         k = _binomial_by_rejection(stream, n, rare)
     else:
-        k, rest = 0.0, uniform(stream)
+        k = 0.0
+        rest = uniform(stream)
         if rest > 1 - n * rare:  # or else surely none, with no need to know the chance of that
-            chance, odds = math.exp(n * math.log1p(-rare)), rare / (1 - rare)
+            chance = math.exp(n * math.log1p(-rare))
+            odds = rare / (1 - rare)
             while rest > chance > 1e-18 * (k > n * rare) and k < n:
                 rest -= chance
                 k += 1
@@ -180,16 +191,20 @@ def poisson(stream: Stream, mean: float) -> float:
     if not 0 < mean < math.inf:
         return mean
     if mean < _SEARCHED_MEAN:
-        k, rest, chance = 0.0, uniform(stream), math.exp(-mean)
+        k = 0.0
+        rest = uniform(stream)
+        chance = math.exp(-mean)
         while rest > chance > 1e-18:
             rest -= chance
             k += 1
             chance *= mean / k
         return k
     b = 0.931 + 2.53 * math.sqrt(mean)
-    a, safe = -0.059 + 0.02483 * b, 0.9277 - 3.6224 / (b - 2)
+    a = -0.059 + 0.02483 * b
+    safe = 0.9277 - 3.6224 / (b - 2)
     while True:
-        u, v = uniform(stream) - 0.5, uniform(stream)
+        u = uniform(stream) - 0.5
+        v = uniform(stream)
         edge = 0.5 - abs(u)
         k = np.floor((2 * a / edge + b) * u + mean + 0.43)
         if edge >= 0.07 and v <= safe:

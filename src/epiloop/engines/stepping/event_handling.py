@@ -19,7 +19,8 @@ from epiloop.model.expressions.tree import Floats
 
 _SETTINGS = len(LoopSetting)
 # How far a guard may fail: by rounding where values are exact, and by the solver's error elsewhere.
-ROUNDING, SOLVER_ERROR = 1e-12, 1e-6
+ROUNDING = 1e-12
+SOLVER_ERROR = 1e-6
 _MOST_CASCADING_CHANGES = 100
 
 
@@ -34,10 +35,13 @@ def within_guards(slacks: Floats, count: int, allowance: float) -> bool:
 @inner
 def start(block: Block, longest: float) -> Status:
     """Put the block at its first time, from the inputs that are in `work`."""
-    now, y, scratch = block.clock[0], block.y, block.scratch
+    now = block.clock[0]
+    y = block.y
+    scratch = block.scratch
     now.t = now.side = now.scheduled = now.checked_at = now.first
     now.previous = now.first - LEAN
-    now.h, now.longest = 0.01, longest
+    now.h = 0.01
+    now.longest = longest
     now.at_stop = now.fresh = 1
     now.remembered = now.attempts = now.forced = now.output = 0
     call_kernel(now.setup, now.t, now.t, y, scratch, block.work, block.tables)
@@ -50,7 +54,8 @@ def start(block: Block, longest: float) -> Status:
         block.switch_times[i] = settings[_SETTINGS * len(block.channels) + i]
     # The absolute tolerance follows the size of the seed, so that units do not matter and no seed is lost.
     for lane in range(now.lanes):
-        total, seed = 0.0, math.inf
+        total = 0.0
+        seed = math.inf
         for i in range(lane, now.states, now.lanes):
             total += abs(y[i])
             if y[i] != 0:
@@ -64,8 +69,10 @@ def start(block: Block, longest: float) -> Status:
 @inner
 def _next_switch(block: Block, lane: int, shift: float, after: float) -> float:
     """The first switch that, `shift` days later, lies beyond `after`."""
-    now, days = block.clock[0], block.switch_days
-    low, high = 0, len(days)
+    now = block.clock[0]
+    days = block.switch_days
+    low = 0
+    high = len(days)
     while low < high:
         middle = (low + high) // 2
         low, high = (low, middle) if days[middle] + shift > after else (middle + 1, high)
@@ -89,7 +96,8 @@ def _next_in_any_lane(block: Block, after: float) -> float:
 @inner
 def trigger_within_step(block: Block, end: float) -> None:
     """Read the changes' conditions between the switches of a fixed step. Those that turn true act at its end."""
-    now, watched = block.clock[0], block.scratch
+    now = block.clock[0]
+    watched = block.scratch
     begin = now.t
     if _next_in_any_lane(block, begin - LEAN) >= end:
         return
@@ -124,7 +132,8 @@ def _schedule(block: Block) -> None:
 
 @inner
 def _jump(block: Block) -> bool:
-    now, after = block.clock[0], block.trial
+    now = block.clock[0]
+    after = block.trial
     call_kernel(now.jump, now.t, now.previous, block.y, after, block.work, block.tables)
     for i in range(now.states):
         if not math.isfinite(after[i]):

@@ -58,7 +58,9 @@ class _Autopsy:
 
     def _evaluate(self, nodes: list[int], ahead: float = 0.0) -> dict[int, Floats]:
         """Values at the last state, or a little further along its slope."""
-        system, block, graph = self.system, self.block, self.system.graph
+        system = self.system
+        block = self.block
+        graph = self.system.graph
         with np.errstate(all="ignore"):
             y = block.y + ahead * np.nan_to_num(block.k[0]) if ahead else block.y
         rows = y[: int(self.now["counters"])].reshape(len(system.variables), -1)
@@ -79,7 +81,8 @@ class _Autopsy:
         guards = [guard for guard in system.guards if not guard.at_start or self.now["fresh"]]
         values = self._evaluate([guard.node for guard in guards])
         for guard in guards:
-            value, (low, high) = values[guard.node], guard.bounds
+            value = values[guard.node]
+            (low, high) = guard.bounds
             when = self.run if guard.at_start or system.graph[guard.node].level == Level.RUN else self.when
             if np.isnan(value).any():
                 return ComputationError(
@@ -93,7 +96,9 @@ class _Autopsy:
         return None
 
     def _not_finite(self) -> EpiloopError | None:
-        system, graph, model = self.system, self.system.graph, self.system.model
+        system = self.system
+        graph = self.system.graph
+        model = self.system.model
         suspects = [
             (
                 f'flow "{each.flow}"',
@@ -136,7 +141,8 @@ class _Autopsy:
         return "it computes " + (f" {op} ".join(shown) if op in _SIGNS else f"{op}({', '.join(shown)})")
 
     def _runaway(self, status: Status) -> EpiloopError:
-        system, count = self.system, len(self.system.states)
+        system = self.system
+        count = len(self.system.states)
         y = np.abs(self.block.y[: int(self.now["states"])]).reshape(count, -1)
         slope = np.abs(self.block.k[0, : y.size]).reshape(count, -1)
         with np.errstate(all="ignore"):

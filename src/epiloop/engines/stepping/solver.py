@@ -22,7 +22,11 @@ from epiloop.model.expressions.tree import Floats
 
 @inner
 def _state_at(block: Block, x: float, out: Floats) -> None:
-    y, linear, square, cube, fourth = block.y, block.dense[0], block.dense[1], block.dense[2], block.dense[3]
+    y = block.y
+    linear = block.dense[0]
+    square = block.dense[1]
+    cube = block.dense[2]
+    fourth = block.dense[3]
     for i in range(len(y)):
         out[i] = y[i] + x * (linear[i] + x * (square[i] + x * (cube[i] + x * fourth[i])))
 
@@ -30,13 +34,18 @@ def _state_at(block: Block, x: float, out: Floats) -> None:
 @inlined
 def _file_report(block: Block, output: Output) -> None:
     """From the kernel's rows of lanes to each run's place. Unsigned indices spare the test for negative ones."""
-    now, columns, values = block.clock[0], block.scratch, output.values
-    times, row = len(output.times), 0
+    now = block.clock[0]
+    columns = block.scratch
+    values = output.values
+    times = len(output.times)
+    row = 0
     for column in range(len(output.starts)):
         width = output.widths[column]
-        first, stride = output.starts[column] + (now.run * times + now.output) * width, times * width
+        first = output.starts[column] + (now.run * times + now.output) * width
+        stride = times * width
         for lane in range(now.runs):
-            source, target = row + lane, first + lane * stride
+            source = row + lane
+            target = first + lane * stride
             if width == 1:
                 values[np.uint64(target)] = columns[np.uint64(source)]
             else:
@@ -48,7 +57,9 @@ def _file_report(block: Block, output: Output) -> None:
 @inner
 def emit(block: Block, output: Output, before: float) -> None:
     """Report at each output time from now until `before`."""
-    now, variables, columns = block.clock[0], block.trial, block.scratch
+    now = block.clock[0]
+    variables = block.trial
+    columns = block.scratch
     times = len(output.times)
     while now.output < times and output.times[now.output] < before:
         time = output.times[now.output]
@@ -79,7 +90,9 @@ def _emptying(block: Block, i: int) -> float:
 @inner
 def close_step(block: Block, output: Output) -> Status:
     """Accept the step that `dense` describes, as far as the first thing that happens within it."""
-    now, y, after = block.clock[0], block.y, block.trial
+    now = block.clock[0]
+    y = block.y
+    after = block.trial
     row = now.groups * now.lanes
     whole = end = now.stop if now.taken >= now.stop - now.t else now.t + now.taken
     cut = math.inf
@@ -107,9 +120,13 @@ def close_step(block: Block, output: Output) -> Status:
         for i in range(state * row, (state + 1) * row):
             x = _emptying(block, i) if cut == end else NEVER
             if after[i] < 0 or (x != NEVER and now.t + x * now.taken <= end):
-                after[i], now.at_stop = 0.0, 1
+                after[i] = 0.0
+                now.at_stop = 1
                 block.floor[0, i] = block.floor[1, i] / block.deep[i]
-    floor, deepest, first, last = block.floor[0], block.floor[1], block.k[0], block.k[6]
+    floor = block.floor[0]
+    deepest = block.floor[1]
+    first = block.k[0]
+    last = block.k[6]
     for i in range(len(y)):
         y[i] = after[i]
     for i in range(len(y)):
@@ -154,9 +171,11 @@ def run_blocks(
 
     Returns how many runs are done and, if the next block failed, its status. The block stays as it failed.
     """
-    now, runs = block.clock[0], inputs.shape[1]
+    now = block.clock[0]
+    runs = inputs.shape[1]
     for done in range(0, runs, now.lanes):
-        now.run, now.runs = first_run + done, min(now.lanes, runs - done)
+        now.run = first_run + done
+        now.runs = min(now.lanes, runs - done)
         for row in range(inputs.shape[0]):
             for lane in range(now.lanes):
                 # Spare lanes repeat the last run.

@@ -43,7 +43,8 @@ def _unread(at: float, until: float, step: float) -> bool:
 
 def _pulses(system: System, values: Mapping[str, Floats], step: float, days: float) -> Iterator[str]:
     """Where a rate lies outside its values at both ends of a step, or peaks smoothly as one begins."""
-    graph, groups = system.graph, system.model.groups
+    graph = system.graph
+    groups = system.model.groups
     rates = [each.rate or each.asked or each.people for each in system.dynamics.transitions]
     rates += [each.rate for each in system.dynamics.travels]
     if not graph.uses(rates, [graph.time]):

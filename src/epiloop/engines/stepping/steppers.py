@@ -45,11 +45,25 @@ def evaluate_rates(block: Block, time: float, lean: float, variables: Floats, ou
 
 @inner
 def _stages(block: Block, h: float) -> None:
-    y, k, trial, delta, time = block.y, block.k, block.trial, block.delta, block.clock[0].t
-    k0, k1, k2, k3, k4, k5 = k[0], k[1], k[2], k[3], k[4], k[5]
+    y = block.y
+    k = block.k
+    trial = block.trial
+    delta = block.delta
+    time = block.clock[0].t
+    k0 = k[0]
+    k1 = k[1]
+    k2 = k[2]
+    k3 = k[3]
+    k4 = k[4]
+    k5 = k[5]
     for stage in range(1, 7):
         a = _A[stage]
-        a0, a1, a2, a3, a4, a5 = h * a[0], h * a[1], h * a[2], h * a[3], h * a[4], h * a[5]
+        a0 = h * a[0]
+        a1 = h * a[1]
+        a2 = h * a[2]
+        a3 = h * a[3]
+        a4 = h * a[4]
+        a5 = h * a[5]
         if stage == 1:
             for i in range(len(y)):
                 trial[i] = y[i] + a0 * k0[i]
@@ -76,8 +90,18 @@ def _stages(block: Block, h: float) -> None:
 @inner
 def _error(block: Block, h: float) -> float:
     """The largest error over its allowance, in any variable of any lane; NaN if any is not finite."""
-    now, y, k, trial, floor = block.clock[0], block.y, block.k, block.trial, block.floor[0]
-    k0, k1, k2, k3, k4, k5, k6 = k[0], k[1], k[2], k[3], k[4], k[5], k[6]
+    now = block.clock[0]
+    y = block.y
+    k = block.k
+    trial = block.trial
+    floor = block.floor[0]
+    k0 = k[0]
+    k1 = k[1]
+    k2 = k[2]
+    k3 = k[3]
+    k4 = k[4]
+    k5 = k[5]
+    k6 = k[6]
     sizes = block.dense[0]  # free until the step is accepted
     for i in range(now.states):
         sizes[i] = max(abs(y[i]), abs(trial[i])) + floor[i]
@@ -98,9 +122,19 @@ def _error(block: Block, h: float) -> float:
 
 @inner
 def _interpolate(block: Block, h: float) -> None:
-    k, delta = block.k, block.delta
-    k0, k1, k2, k3, k4, k5, k6 = k[0], k[1], k[2], k[3], k[4], k[5], k[6]
-    linear, square, cube, fourth = block.dense[0], block.dense[1], block.dense[2], block.dense[3]
+    k = block.k
+    delta = block.delta
+    k0 = k[0]
+    k1 = k[1]
+    k2 = k[2]
+    k3 = k[3]
+    k4 = k[4]
+    k5 = k[5]
+    k6 = k[6]
+    linear = block.dense[0]
+    square = block.dense[1]
+    cube = block.dense[2]
+    fourth = block.dense[3]
     for i in range(len(delta)):
         early = _D[0] * k0[i] + _D[1] * k1[i] + _D[2] * k2[i] + _D[3] * k3[i]
         fourth[i] = h * (early + _D[4] * k4[i] + _D[5] * k5[i] + _D[6] * k6[i])

@@ -48,7 +48,8 @@ def switch_days(system: System, values: Mapping[str, Floats], span: Span) -> Flo
 
 def sharp_days(system: System, values: Mapping[str, Floats], span: Span) -> Floats:
     """The stops that resolve sharp functions of time. Fixed steps take none."""
-    nodes, derived = system.switches.smooth, system.model.derived
+    nodes = system.switches.smooth
+    derived = system.model.derived
     if span.step or not nodes:
         return np.zeros(0)
     given = {name: _sample(value) for name, value in _inputs_of(system, nodes, values).items()}
@@ -56,7 +57,8 @@ def sharp_days(system: System, values: Mapping[str, Floats], span: Span) -> Floa
     kept, found = derived.get(("sharp days", system), (None, None))
     if kept != key:
         last = max(span.last + 1, span.first + _LEAST_DAYS)
-        inputs, groups = system.leaves(given), system.model.groups
+        inputs = system.leaves(given)
+        groups = system.model.groups
         parts = [refine(system.graph, node, inputs, groups, span.first, last) for node in nodes]
         found = np.unique(np.concatenate(parts))
         derived["sharp days", system] = key, found

@@ -15,7 +15,9 @@ from epiloop.engines.stochastic.rounding import settle
 
 @inner
 def _find_rates(block: Block, chain: Chain, length: float) -> bool:
-    now, head, rates = block.clock[0], chain.head[0], chain.hazards
+    now = block.clock[0]
+    head = chain.head[0]
+    rates = chain.hazards
     time = now.t if now.steps_a_day else now.t + length / 2
     call_kernel(head.hazards, time, now.side, block.y, rates, block.work, block.tables)
     valid = True
@@ -35,22 +37,29 @@ def _find_rates(block: Block, chain: Chain, length: float) -> bool:
 
 @inner
 def _draw_exits(block: Block, chain: Chain, length: float) -> None:
-    head, rates, sums = chain.head[0], chain.hazards, chain.sums
-    groups, are_chances = head.groups, block.clock[0].steps_a_day > 0
+    head = chain.head[0]
+    rates = chain.hazards
+    sums = chain.sums
+    groups = head.groups
+    are_chances = block.clock[0].steps_a_day > 0
     for state in range(len(chain.exits) - 1):
-        first, end = chain.exits[state], chain.exits[state + 1]
+        first = chain.exits[state]
+        end = chain.exits[state + 1]
         for group in range(groups if end > first else 0):
-            total, present = 0.0, block.y[state * groups + group]
+            total = 0.0
+            present = block.y[state * groups + group]
             for transition in range(first, end):
                 total += rates[transition * groups + group]
                 sums[transition] = total
-            leaving, pace = 0.0, total * length
+            leaving = 0.0
+            pace = total * length
             if present > 0 and total > 0:
                 leaving = binomial(chain.stream, present, pace if are_chances else -math.expm1(-pace))
                 head.leavers += leaving
                 head.haste += leaving * pace
             for transition in range(end - 1, first - 1, -1):
-                cell, taking = transition * groups + group, leaving
+                cell = transition * groups + group
+                taking = leaving
                 if leaving > 0:
                     if transition > first:
                         taking = binomial(chain.stream, leaving, rates[cell] / sums[transition])
@@ -62,8 +71,12 @@ def _draw_exits(block: Block, chain: Chain, length: float) -> None:
 @inner
 def _draw_totals(chain: Chain, length: float) -> None:
     """Totals take from those who remain. Where they want more than that, they share them in proportion."""
-    head, counts, moved, wanted = chain.head[0], chain.after, chain.moved, chain.box
-    groups, transitions = head.groups, len(chain.routes)
+    head = chain.head[0]
+    counts = chain.after
+    moved = chain.moved
+    wanted = chain.box
+    groups = head.groups
+    transitions = len(chain.routes)
     for i in range(len(chain.whole) * groups):
         wanted[i] = 0.0
     for transition in range(head.totals, transitions):
@@ -75,7 +88,8 @@ def _draw_totals(chain: Chain, length: float) -> None:
                     wanted[chain.rows[k] + group] -= moved[cell] * chain.amounts[k]
     for transition in range(head.totals, transitions):
         for group in range(groups):
-            cell, share = transition * groups + group, 1.0
+            cell = transition * groups + group
+            share = 1.0
             for k in range(chain.starts[transition], chain.starts[transition + 1]):
                 if chain.amounts[k] < 0 and moved[cell] > 0:
                     i = chain.rows[k] + group
@@ -100,7 +114,8 @@ def _draw(block: Block, chain: Chain, length: float) -> None:
 
 @inner
 def _step(block: Block, output: Output, chain: Chain, limit: float) -> int:
-    now, head = block.clock[0], chain.head[0]
+    now = block.clock[0]
+    head = chain.head[0]
     begin = now.t
     end = min(
         now.first + (np.floor((begin - now.first) / head.step + 1e-6) + 1) * head.step, begin + now.longest

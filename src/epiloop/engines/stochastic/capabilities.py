@@ -45,12 +45,15 @@ def expected_seconds(
     plan: TransitionSystem, block: Block, chain: Chain, values: Mapping[str, float]
 ) -> float:
     """How long the run in the block would take in all, from the work so far and the events that the ODE expects."""
-    model, now, own = plan.system.model, block.clock[0], chain.own[0]
+    model = plan.system.model
+    now = block.clock[0]
+    own = chain.own[0]
     times = np.linspace(0, now["until"], _PILOT_INTERVALS + 1)
     given = {name: np.asarray(value) for name, value in values.items()}
     flows = solve(lower(model, tuple(model.flows)), given, times, tolerance=1e-5, forgiving=True)
     a_day = sum(np.abs(column[0, 1:]).reshape(_PILOT_INTERVALS, -1).sum(axis=1) for column in flows.values())
-    a_day, days = np.asarray(a_day) / times[1], times[1]
+    a_day = np.asarray(a_day) / times[1]
+    days = times[1]
     passes = own["passes"] / max(own["events"], 1.0)
     if passes < 1:  # leaping, whose work grows with the square root of the events
         a_day = np.minimum(a_day / passes, np.sqrt(a_day * chain.hazards.sum()))
@@ -92,7 +95,8 @@ def failure(
 
 
 def _uncountable(plan: TransitionSystem, engine: str, block: Block, chain: Chain, run: str) -> EpiloopError:
-    system, model = plan.system, plan.system.model
+    system = plan.system
+    model = plan.system.model
     counts = block.y[: block.clock[0]["states"]].reshape(len(system.states), -1)
     named = [
         (name, row) for (name, _), row, whole in zip(system.states, counts, chain.whole, strict=True) if whole
@@ -122,7 +126,8 @@ def _negative_hazard(
     plan: TransitionSystem, block: Block, values: Mapping[str, float], run: str
 ) -> EpiloopError | None:
     """Only a signed model has no guard that says so."""
-    system, now = plan.system, block.clock[0]
+    system = plan.system
+    now = block.clock[0]
     if not system.model.signed:
         return None
     rows = block.y[: now["counters"]].reshape(len(system.variables), -1)

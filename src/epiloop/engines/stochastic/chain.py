@@ -81,12 +81,11 @@ class Chain(NamedTuple):
 
 @inner
 def _arrive(chain: Chain, counts: Floats, transition: int, group: int, people: float) -> None:
-    row, route, sums = (
-        chain.rows[chain.starts[transition]],
-        chain.routes[transition] + group,
-        chain.route_sums,
-    )
-    first, last = chain.route_starts[route], chain.route_starts[route + 1] - 1
+    row = chain.rows[chain.starts[transition]]
+    route = chain.routes[transition] + group
+    sums = chain.route_sums
+    first = chain.route_starts[route]
+    last = chain.route_starts[route + 1] - 1
     while people > 0 and people * 4 > last - first > 0:
         arrived = binomial(chain.stream, people, 1 - sums[last - 1] / sums[last])
         counts[row + chain.destinations[last]] += arrived
@@ -96,7 +95,9 @@ def _arrive(chain: Chain, counts: Floats, transition: int, group: int, people: f
         counts[row + chain.destinations[last]] += people
         return
     for _ in range(int(people)):
-        low, high, share = first, last, uniform(chain.stream) * sums[last]
+        low = first
+        high = last
+        share = uniform(chain.stream) * sums[last]
         while low < high:
             middle = (low + high) // 2
             low, high = (low, middle) if sums[middle] > share else (middle + 1, high)
@@ -145,16 +146,20 @@ def pass_time(block: Block, output: Output, chain: Chain, end: float, span: floa
 
     A channel's integral is `span` times the polynomial in `curve`, of the time gone over `span`.
     """
-    now, curve = block.clock[0], chain.curve
+    now = block.clock[0]
+    curve = chain.curve
     x = (end - now.t) / span
     for c in range(len(block.channels)):
         for power in range(4):
             block.dense[power, now.counters + c] = span * curve[power, c]
         mean = curve[0, c] + x * (curve[1, c] + x * (curve[2, c] + x * curve[3, c]))
         block.delta[now.counters + c] = (end - now.t) * mean
-    stop, now.stop, now.taken = now.stop, end, span
+    stop = now.stop
+    now.stop = end
+    now.taken = span
     status = close_step(block, output)
-    now.stop, now.at_stop = stop, now.t >= stop or len(block.channels) > 0
+    now.stop = stop
+    now.at_stop = now.t >= stop or len(block.channels) > 0
     chain.own[0].passes += 6
     return int(status.value)
 

@@ -48,7 +48,8 @@ def _copy(_: Any, target: Any, source: Any, size: Any) -> Any:
 def _transfer(cohort: Checkpoints, run: int, saving: bool) -> None:
     kept = numba.int64(cohort.saved[run].ctypes.data)
     for at in range(len(cohort.spans)):
-        address, size = cohort.spans[at, 0], cohort.spans[at, 1]
+        address = cohort.spans[at, 0]
+        size = cohort.spans[at, 1]
         _copy(kept if saving else address, address if saving else kept, size)
         kept += size
 
@@ -56,14 +57,20 @@ def _transfer(cohort: Checkpoints, run: int, saving: bool) -> None:
 @inner
 def enter(block: Block, chain: Chain, cohort: Checkpoints, run: int, until: float) -> int:
     """Put a run in the block: at its start, or where it paused."""
-    now, own, is_paused = block.clock[0], chain.own[0], cohort.phases[run] == PAUSED
+    now = block.clock[0]
+    own = chain.own[0]
+    is_paused = cohort.phases[run] == PAUSED
     if is_paused:
         _transfer(cohort, run, False)
     for word in range(4):
         chain.stream[word] = cohort.streams[run, word]
     for row in range(len(cohort.inputs)):
         block.work[len(block.channels) + row] = cohort.inputs[row, run]
-    now.run, now.runs, now.until, now.output, now.at_stop = run, 1, until, 0, 1
+    now.run = run
+    now.runs = 1
+    now.until = until
+    now.output = 0
+    now.at_stop = 1
     own.passes = own.events = 0.0
     if is_paused:
         call_kernel(now.setup, now.t, now.t, block.y, block.scratch, block.work, block.tables)
@@ -72,7 +79,9 @@ def enter(block: Block, chain: Chain, cohort: Checkpoints, run: int, until: floa
         status = start(block, math.inf)
         if status != Status.OK:
             return int(status.value)
-        own.need, own.batch, own.calm = exponential(chain.stream), 0.0, 64.0
+        own.need = exponential(chain.stream)
+        own.batch = 0.0
+        own.calm = 64.0
         for cell in range(len(chain.owed)):
             chain.owed[cell] = 0.5
     if first_uncountable(block, chain) >= 0:

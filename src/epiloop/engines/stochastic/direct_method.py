@@ -17,7 +17,9 @@ _SCANNED_CELLS = 16
 @inlined
 def find_hazards(block: Block, chain: Chain, time: float) -> float:
     """Each cell's events a day, and the running sums of those that jump. Returns their total, or NaN."""
-    hazards, sums, jumping = chain.hazards, chain.sums, chain.jumping
+    hazards = chain.hazards
+    sums = chain.sums
+    jumping = chain.jumping
     call_kernel(chain.head[0].hazards, time, block.clock[0].side, block.y, hazards, block.work, block.tables)
     total = 0.0
     for cell in range(len(hazards)):
@@ -33,7 +35,8 @@ def find_hazards(block: Block, chain: Chain, time: float) -> float:
 @inlined
 def choose(sums: np.ndarray, share: float) -> int:
     """The first cell whose running sum is above `share`, which is below the last."""
-    low, high = 0, len(sums) - 1
+    low = 0
+    high = len(sums) - 1
     while high - low > _SCANNED_CELLS:
         middle = (low + high) // 2
         low, high = (low, middle) if sums[np.uint64(middle)] > share else (middle + 1, high)
@@ -53,15 +56,18 @@ def happen(block: Block, chain: Chain, cell: int, people: float) -> None:
 @inner
 def run_events(block: Block, chain: Chain, time: float, end: float, most: int) -> float:
     """Up to `most` events from `time`. Returns the time reached, or NaN if a hazard is not valid."""
-    own, stream = chain.own[0], chain.stream
-    need, done = own.need, 0
+    own = chain.own[0]
+    stream = chain.stream
+    need = own.need
+    done = 0
     while done < most:
         total = find_hazards(block, chain, time)
         if math.isnan(total):
             block.clock[0].t = time
             return math.nan
         if total * (end - time) <= need:
-            need, time = need - total * (end - time), end
+            need = need - total * (end - time)
+            time = end
             break
         time += need / total
         happen(block, chain, choose(chain.sums, uniform(stream) * total), 1.0)

@@ -16,7 +16,9 @@ from epiloop.engines.stochastic.rounding import settle
 @inner
 def jump_until(block: Block, output: Output, chain: Chain, end: float) -> int:
     """Go on to `end`, before which there is no report, and no switch that is known in advance."""
-    now, head, own = block.clock[0], chain.head[0], chain.own[0]
+    now = block.clock[0]
+    head = chain.head[0]
+    own = chain.own[0]
     time = now.t
     while time < end:
         if block.cancel[0]:

@@ -24,7 +24,8 @@ _CUBIC = np.linalg.inv(np.vander(_NODES[:4], increasing=True))
 _INTEGRAL = _CUBIC / np.arange(1, 5)[:, None]
 _MIDDLE = 0.5 ** np.arange(4) @ _CUBIC
 # The cubic's error at its worst point, as a share of the step's events and in events. The integral's is far less.
-_RELATIVE, _ABSOLUTE = 1e-4, 1e-7
+_RELATIVE = 1e-4
+_ABSOLUTE = 1e-7
 _SENSOR_TOLERANCE = 1e-7
 # Over so short a wait, hazards that end nearly as they began have not been elsewhere.
 _BRIEF = 0.01
@@ -33,7 +34,8 @@ _BRIEF = 0.01
 @inner
 def _look(block: Block, chain: Chain, time: float) -> float:
     """The total hazard at a time within the step, and what sensors would see then."""
-    now, y = block.clock[0], block.y
+    now = block.clock[0]
+    y = block.y
     if now.live:
         for c in range(len(block.channels)):
             y[now.counters + c] = chain.sensed[c] * (time - now.t)
@@ -54,7 +56,9 @@ def _look(block: Block, chain: Chain, time: float) -> float:
 @inner
 def _fit(block: Block, chain: Chain, span: float) -> float:
     """Fill `curve` for each channel and, last, the total hazard. Returns the error over its allowance."""
-    count, curve, worst = len(block.channels), chain.curve, 0.0
+    count = len(block.channels)
+    curve = chain.curve
+    worst = 0.0
     samples = curve[4:]
     for node in range(5):
         samples[node, count] = _look(block, chain, block.clock[0].t + _NODES[node] * span)
@@ -68,7 +72,8 @@ def _fit(block: Block, chain: Chain, span: float) -> float:
             curve[power, c] = samples[0, c] if power == 0 else 0.0
         for node in range(1, 4):
             rise = samples[node, c] - samples[0, c]
-            miss, size = miss + _MIDDLE[node] * rise, max(size, abs(samples[node, c]))
+            miss = miss + _MIDDLE[node] * rise
+            size = max(size, abs(samples[node, c]))
             for power in range(1, 4):
                 curve[power, c] += _INTEGRAL[power, node] * rise
         allowed = _RELATIVE * size + _ABSOLUTE / span
@@ -80,7 +85,9 @@ def _fit(block: Block, chain: Chain, span: float) -> float:
 
 @inner
 def _wait_varying(block: Block, output: Output, chain: Chain, end: float, guess: float) -> int:
-    now, own, begin = block.clock[0], chain.own[0], block.clock[0].t
+    now = block.clock[0]
+    own = chain.own[0]
+    begin = block.clock[0].t
     shortest = 1e-10 * max(abs(begin), 1.0)
     while True:
         span = min(end - begin, max(min(now.h, 2 * guess), shortest))
@@ -92,7 +99,10 @@ def _wait_varying(block: Block, output: Output, chain: Chain, end: float, guess:
         now.h = span * max(0.8 / math.sqrt(math.sqrt(error)), 0.1)
     now.h = max(now.h, span * (4.0 if error < 0.003 else 1.2))
     curve = chain.curve[:4, len(block.channels)]
-    a, b, c, d = span * curve[0], span * curve[1], span * curve[2], span * curve[3]
+    a = span * curve[0]
+    b = span * curve[1]
+    c = span * curve[2]
+    d = span * curve[3]
     x = first_crossing(-own.need, a, b, c, d)
     time = end if x == NEVER and span == end - begin else min(begin + min(x, 1.0) * span, end)
     status = pass_time(block, output, chain, time, span) if time > begin else 0
@@ -106,7 +116,8 @@ def _wait_varying(block: Block, output: Output, chain: Chain, end: float, guess:
 
 @inner
 def _fire(block: Block, chain: Chain, total: float) -> None:
-    now, own = block.clock[0], chain.own[0]
+    now = block.clock[0]
+    own = chain.own[0]
     own.need = exponential(chain.stream)
     if total == 0:
         return
@@ -130,7 +141,10 @@ def _fire(block: Block, chain: Chain, total: float) -> None:
 @inner
 def wait(block: Block, output: Output, chain: Chain, end: float) -> int:
     """Go on to the next event, but no further than `end` or than a rule's switch."""
-    now, head, own, begin = block.clock[0], chain.head[0], chain.own[0], block.clock[0].t
+    now = block.clock[0]
+    head = chain.head[0]
+    own = chain.own[0]
+    begin = block.clock[0].t
     varies = head.timed or now.live
     end = min(end, begin + min(now.longest, 1.0 if varies else math.inf))
     mean = total = _look(block, chain, begin)
@@ -138,7 +152,8 @@ def wait(block: Block, output: Output, chain: Chain, end: float) -> int:
     is_steady = not varies
     if varies and not head.sensed_timed and guess < min(_BRIEF, end - begin):
         total = _look(block, chain, begin + guess)
-        is_steady, mean = abs(total - mean) <= _RELATIVE * total, (mean + total) / 2
+        is_steady = abs(total - mean) <= _RELATIVE * total
+        mean = (mean + total) / 2
     if math.isnan(total):
         return int(Fault.BAD_RATE.value)
     if is_steady:

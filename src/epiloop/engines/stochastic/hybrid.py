@@ -22,13 +22,17 @@ from epiloop.engines.stochastic.rounding import settle
 # In one window, at most this share of a count comes and goes.
 _TURNOVER = 0.2
 # The classical Runge-Kutta method.
-_NODES, _WEIGHTS = np.array([0, 0.5, 0.5, 1]), np.array([1, 2, 2, 1]) / 6
+_NODES = np.array([0, 0.5, 0.5, 1])
+_WEIGHTS = np.array([1, 2, 2, 1]) / 6
 
 
 @inner
 def _partition(block: Block, chain: Chain) -> tuple[float, bool]:
     """Choose which cells jump. Returns the longest window, or NaN, and whether any cell flows."""
-    now, head, y, traffic = block.clock[0], chain.head[0], block.y, chain.box
+    now = block.clock[0]
+    head = chain.head[0]
+    y = block.y
+    traffic = chain.box
     if math.isnan(find_hazards(block, chain, now.t)):
         return math.nan, False
     for i in range(now.states):
@@ -36,7 +40,8 @@ def _partition(block: Block, chain: Chain) -> tuple[float, bool]:
     flows = False
     for transition in range(len(chain.routes)):
         for group in range(head.groups):
-            cell, least = transition * head.groups + group, math.inf
+            cell = transition * head.groups + group
+            least = math.inf
             for k in range(chain.starts[transition], chain.starts[transition + 1]):
                 i = chain.rows[k] + group
                 if i < now.states:
@@ -53,7 +58,9 @@ def _partition(block: Block, chain: Chain) -> tuple[float, bool]:
 @inner
 def _drift(block: Block, chain: Chain, length: float) -> None:
     """Put in `after` the counts that the present hazards would leave after `length`."""
-    groups, after, sums = chain.head[0].groups, chain.after, chain.route_sums
+    groups = chain.head[0].groups
+    after = chain.after
+    sums = chain.route_sums
     for i in range(len(after)):
         after[i] = block.y[i]
     for transition in range(len(chain.routes) if length else 0):
@@ -65,7 +72,8 @@ def _drift(block: Block, chain: Chain, length: float) -> None:
                 for k in range(first, chain.starts[transition + 1]):
                     after[chain.rows[k] + group] += people * chain.amounts[k]
                 if chain.routes[transition] >= 0:
-                    route, before = chain.routes[transition] + group, 0.0
+                    route = chain.routes[transition] + group
+                    before = 0.0
                     people /= sums[chain.route_starts[route + 1] - 1]
                     for at in range(chain.route_starts[route], chain.route_starts[route + 1]):
                         after[chain.rows[first] + chain.destinations[at]] += people * (sums[at] - before)
@@ -74,7 +82,10 @@ def _drift(block: Block, chain: Chain, length: float) -> None:
 
 @inner
 def _flow(block: Block, chain: Chain, time: float, length: float) -> int:
-    now, head, hazards, owed = block.clock[0], chain.head[0], chain.hazards, chain.owed
+    now = block.clock[0]
+    head = chain.head[0]
+    hazards = chain.hazards
+    owed = chain.owed
     for stage in range(4):
         _drift(block, chain, _NODES[stage] * length)
         if now.live:

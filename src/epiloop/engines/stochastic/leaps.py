@@ -17,7 +17,8 @@ from epiloop.engines.stochastic.chain import Chain
 from epiloop.engines.stochastic.direct_method import choose, happen
 
 # Below this batch single events are faster, so some of them pass before the next try.
-_LEAST_BATCH, _CALM = 32.0, 256.0
+_LEAST_BATCH = 32.0
+_CALM = 256.0
 _MOST_BATCH = 1e12
 # The batch is sized for this many candidates in doubt.
 _DOUBTFUL = 1.5
@@ -26,9 +27,13 @@ _DOUBTFUL = 1.5
 @inner
 def _bound(block: Block, chain: Chain, batch: float) -> bool:
     """Fill the rows of `limits`: lower and upper bounds, then running sums of the first and of the gap."""
-    now, head, box, limits = block.clock[0], chain.head[0], chain.box, chain.limits
+    now = block.clock[0]
+    head = chain.head[0]
+    box = chain.box
+    limits = chain.limits
     for state in range(len(chain.whole)):
-        fall, rise = batch * chain.reach[0, state], batch * chain.reach[1, state]
+        fall = batch * chain.reach[0, state]
+        rise = batch * chain.reach[1, state]
         for i in range(state * head.groups, (state + 1) * head.groups):
             box[i], box[now.states + i] = block.y[i] - min(fall, abs(block.y[i])), block.y[i] + rise
     call_kernel(head.bounds, now.t, now.side, box, limits, block.work, block.tables)
@@ -38,7 +43,8 @@ def _bound(block: Block, chain: Chain, batch: float) -> bool:
         valid &= 0 <= limits[0, cell] <= limits[1, cell] < math.inf
         sure += limits[0, cell] * chain.jumping[cell]
         doubt += (limits[1, cell] - limits[0, cell]) * chain.jumping[cell]
-        limits[2, cell], limits[3, cell] = sure, doubt
+        limits[2, cell] = sure
+        limits[3, cell] = doubt
     return valid and sure > 0
 
 
@@ -57,10 +63,14 @@ def _take_streak(block: Block, chain: Chain, count: float) -> None:
 @inner
 def leap(block: Block, chain: Chain, time: float, end: float) -> float:
     """One batch from `time`, if it is worth it. Returns the time reached."""
-    now, own, stream, limits = block.clock[0], chain.own[0], chain.stream, chain.limits
+    now = block.clock[0]
+    own = chain.own[0]
+    stream = chain.stream
+    limits = chain.limits
     batch = np.floor(max(own.batch, _LEAST_BATCH))
     valid = _bound(block, chain, batch)
-    total, doubt = limits[2, -1] + limits[3, -1], limits[3, -1]
+    total = limits[2, -1] + limits[3, -1]
+    doubt = limits[3, -1]
     doubtful = batch * doubt / total if valid else math.inf
     own.batch = min(batch * min(max(math.sqrt(_DOUBTFUL / doubtful), 0.25), 2.0), _MOST_BATCH)
     own.calm = _CALM if own.batch < _LEAST_BATCH else 0.0
@@ -71,7 +81,8 @@ def leap(block: Block, chain: Chain, time: float, end: float) -> float:
     if time + elapsed < end:
         time += elapsed
     else:  # given the last candidate's time, the others are uniform before it
-        batch, time = binomial(stream, batch - 1, (end - time) / elapsed), end
+        batch = binomial(stream, batch - 1, (end - time) / elapsed)
+        time = end
     decay = -math.log1p(-doubt / total)
     while batch > 0:
         streak = min(np.floor(exponential(stream) / decay), batch) if doubt > 0 else batch

@@ -24,7 +24,8 @@ def first_uncountable(block: Block, chain: Chain) -> int:
     for state in range(len(chain.whole)):
         total = least = 0.0
         for i in range(state * head.groups, (state + 1) * head.groups):
-            total, least = total + block.y[i], min(least, block.y[i])
+            total = total + block.y[i]
+            least = min(least, block.y[i])
         if chain.whole[state] and (
             least < 0 or total > MOST_PEOPLE or not (head.rounds_start or _is_whole(total))
         ):
@@ -35,8 +36,12 @@ def first_uncountable(block: Block, chain: Chain) -> int:
 @inner
 def make_whole(block: Block, chain: Chain, at_start: bool) -> bool:
     """Round at random and without bias. Any whole total, of a group or of a state, stays as it is."""
-    y, groups, room = block.y, chain.head[0].groups, chain.room
-    broken, largest, most = chain.box, -1, -1.0
+    y = block.y
+    groups = chain.head[0].groups
+    room = chain.room
+    broken = chain.box
+    largest = -1
+    most = -1.0
     for state in range(len(chain.whole)):
         total = broken[state] = 0.0
         for i in range(state * groups, (state + chain.whole[state]) * groups):
@@ -46,11 +51,13 @@ def make_whole(block: Block, chain: Chain, at_start: bool) -> bool:
                 broken[state] = 1.0
             total += y[i]
         if broken[state] and total > most:
-            largest, most = state, total
+            largest = state
+            most = total
     if largest < 0:
         return False
     # Groups have the same sizes in every run.
-    due, given = 0.5 if at_start else uniform(chain.stream), 0.0
+    due = 0.5 if at_start else uniform(chain.stream)
+    given = 0.0
     for group in range(groups):
         for state in range(len(chain.whole)):
             due += broken[state] * y[state * groups + group]
@@ -58,13 +65,15 @@ def make_whole(block: Block, chain: Chain, at_start: bool) -> bool:
         given += room[group]
     for state in range(len(chain.whole)):
         if broken[state] and state != largest:
-            due, given = uniform(chain.stream), 0.0
+            due = uniform(chain.stream)
+            given = 0.0
             # The second round places those for whom their own group had no room.
             for at in range(2 * groups):
                 group = at % groups
                 i = state * groups + group
                 if at < groups:
-                    due, y[i] = due + y[i], 0.0
+                    due = due + y[i]
+                    y[i] = 0.0
                 placed = min(np.floor(due) - given, room[group])
                 y[i] += placed
                 room[group] -= placed

@@ -50,7 +50,8 @@ _UNSAVED = (
     "drainable",
     "cancel",
 )
-_FIRST, _LAST = ("y", "clock"), ("past_times", "past")
+_FIRST = ("y", "clock")
+_LAST = ("past_times", "past")
 _NO_FAULT_OF_THE_RUN = (Status.OK, Status.CANCELLED, Status.HISTORY_FULL, Fault.TOO_LONG, Fault.FRACTIONAL)
 
 
@@ -85,16 +86,21 @@ class Runs:
             raise InputError(
                 "S008", "a rule written in Python keeps a memory that cannot be paused with its run"
             )
-        self.engine, self.request, self.forgiving = engine, request, forgiving
+        self.engine = engine
+        self.request = request
+        self.forgiving = forgiving
         self.system = lower(model, request.report, model.discrete)
-        self.values, self.time = dict(request.completed().values), 0.0
+        self.values = dict(request.completed().values)
+        self.time = 0.0
         self._plan = transition_system(self.system, engine == "binomial")
         self._settings = self._options() | {"rounds_start": rounds_start}
         self._settings["budget"] = _TRIAL_SECONDS / refusals.seconds_a_pass(self._plan)
         self._advance = import_module(f"epiloop.engines.stochastic.{engine}").advance_runs
         self._span = Span(0.0, float(request.times[-1]), 0.0, 1.0 if model.discrete else None)
         self._cancel = np.zeros(1, dtype=np.int64)
-        self._history, self._resumable, self._is_judged = _FIRST_HISTORY, resumable, False
+        self._history = _FIRST_HISTORY
+        self._resumable = resumable
+        self._is_judged = False
         self._streams = new_streams(request.seed, request.first_run, request.runs)
         self._phases = np.full(request.runs, NEW, dtype=np.int64)
         self._saved = np.zeros((request.runs, self._spans(*self._fresh(np.zeros(0)))[:, 1].sum() // 8))
@@ -102,9 +108,11 @@ class Runs:
         self._leavers: list[tuple[float, float]] = []
 
     def _options(self) -> dict[str, float]:
-        request, options = self.request, self.request.options
+        request = self.request
+        options = self.request.options
         step = request.step() if request.model.discrete else options.get("step", STEP)
-        overdispersion, threshold = options.get("overdispersion", 0.0), options.get("threshold", THRESHOLD)
+        overdispersion = options.get("overdispersion", 0.0)
+        threshold = options.get("threshold", THRESHOLD)
         require("step", step, 1e-6)
         require("overdispersion", overdispersion, 0, 1e6)
         require("threshold", threshold, 10)
@@ -119,7 +127,8 @@ class Runs:
 
     def select(self, ancestors: NDArray[np.integer[Any]]) -> None:
         """Make run i a copy of run `ancestors[i]`, values included. It keeps its own random stream."""
-        self._saved, self._phases = self._saved[ancestors], self._phases[ancestors]
+        self._saved = self._saved[ancestors]
+        self._phases = self._phases[ancestors]
         self.values = {
             name: value[ancestors] if np.ndim(value) else value for name, value in self.values.items()
         }
@@ -212,7 +221,8 @@ class Runs:
         cohort = Checkpoints(
             self._inputs, self._streams, self._phases, self._saved, self._spans(block, chain)
         )
-        self._working[runs.start], at = block, runs.start
+        self._working[runs.start] = block
+        at = runs.start
         while True:
             at, status = self._advance(block, output, chain, cohort, at, runs.stop)
             if not self.forgiving or status in _NO_FAULT_OF_THE_RUN:
@@ -252,7 +262,8 @@ class Runs:
         self._is_judged, self._settings["budget"] = True, 2 * most / refusals.seconds_a_pass(self._plan)
 
     def _lengthen_history(self, block: Block) -> None:
-        old, kept = self._history, len(self._saved) if self._resumable else 1
+        old = self._history
+        kept = len(self._saved) if self._resumable else 1
         self._history = new = 4 * old
         if 4 * (block.past.size + block.past_times.size) * kept > _MOST_HISTORY_VALUES:
             reason = f"its sensors would have to remember over {old:,} events"

@@ -32,9 +32,12 @@ class TransitionSystem:
     operations: int
 
     def new_chain(self, settings: Mapping[str, float], size: int) -> Chain:
-        system, fields = self.system, {**self.head, **settings}
-        groups, channels = system.model.groups, len(system.loops)
-        cells, states = len(self.transitions) * groups, len(system.states) * groups
+        system = self.system
+        fields = {**self.head, **settings}
+        groups = system.model.groups
+        channels = len(system.loops)
+        cells = len(self.transitions) * groups
+        states = len(system.states) * groups
         return Chain(
             head=np.array([tuple(fields.get(name, 0) for name in HEAD.names or ())], HEAD),
             own=np.zeros(1, OWN),
@@ -63,7 +66,8 @@ def transition_system(system: System, in_steps: bool) -> TransitionSystem:
 
 
 def _plan(system: System, in_steps: bool) -> TransitionSystem:
-    graph, states = system.graph, len(system.states)
+    graph = system.graph
+    states = len(system.states)
     listed: list[tuple[Transition, Any]] = [(each, None) for each in system.dynamics.transitions]
     for travel in system.dynamics.travels:
         people = graph.add("*", travel.rate, system.variables[travel.state])
@@ -115,7 +119,8 @@ def _rows_after_states(system: System, count: int) -> list[int]:
 
 
 def _hazard(system: System, transition: Transition, in_steps: bool) -> int:
-    graph, hazard = system.graph, transition.events or transition.people
+    graph = system.graph
+    hazard = transition.events or transition.people
     if transition.rate is not None:
         return transition.rate if in_steps else hazard
     for state, count in () if in_steps else transition.changes:
@@ -129,7 +134,8 @@ def _sensed(system: System, transitions: tuple[Transition, ...]) -> list[int]:
 
     An event is an instant, so only a value that is linear in the flows has a meaning. Any other keeps the rates.
     """
-    graph, flowing = system.graph, _rows_after_states(system, len(transitions))
+    graph = system.graph
+    flowing = _rows_after_states(system, len(transitions))
     found = list(system.watched)
     for at, loop in enumerate(system.loops):
         if loop.counting is not None and _degree_in_flows(graph, loop.counting) == 1:
@@ -153,7 +159,8 @@ def _degree_in_flows(graph: Graph, root: int) -> int:
     """0 for none, 1 for linear, and more for anything else."""
     degree: dict[int, int] = {}
     for node in graph.reachable([root]):
-        op, parts = graph[node].op, [degree[arg] for arg in graph[node].args]
+        op = graph[node].op
+        parts = [degree[arg] for arg in graph[node].args]
         if op in ("+", "-", "neg", "total", "mix"):
             degree[node] = max(parts)
         elif op == "where":
@@ -201,7 +208,10 @@ def _changes(
 
 
 def _routes(matrices: tuple[Any, ...]) -> dict[str, Any]:
-    routes, starts, destinations, sums = [], [0], [np.zeros(0, np.int64)], [np.zeros(0)]
+    routes = []
+    starts = [0]
+    destinations = [np.zeros(0, np.int64)]
+    sums = [np.zeros(0)]
     for matrix in matrices:
         routes.append(-1 if matrix is None else len(starts) - 1)
         if matrix is not None:

@@ -20,7 +20,8 @@ def flat_quantiles(values: Floats, ahead: int, cycle: int = 1, levels: Floats = 
         return found
     known = np.flatnonzero(~np.isnan(values))
     evenly = np.quantile(np.append(changes, -changes), (np.arange(_PATHS) + 0.5) / _PATHS)
-    random, walk = np.random.default_rng(0), np.zeros(_PATHS)
+    random = np.random.default_rng(0)
+    walk = np.zeros(_PATHS)
     spreads: list[Floats] = []
     for step in range(ahead):
         target = len(values) + step

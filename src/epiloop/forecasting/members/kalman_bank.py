@@ -33,12 +33,17 @@ def filter_trend(counts: Floats, damping: float, forgetting: float) -> Trend:
     logs = np.log1p(counts)
     shape = len(counts), len(_DRIFT)
     first = logs[np.arange(len(logs)), np.argmax(~np.isnan(logs), axis=1)]
-    level, growth = np.full(shape, first[:, None]), np.zeros(shape)
-    p_level, p_both, p_growth = np.full(shape, 100.0), np.zeros(shape), np.full(shape, _FIRST_GROWTH_VARIANCE)
-    evidence, begun = np.zeros(shape), np.zeros((len(counts), 1), bool)
+    level = np.full(shape, first[:, None])
+    growth = np.zeros(shape)
+    p_level = np.full(shape, 100.0)
+    p_both = np.zeros(shape)
+    p_growth = np.full(shape, _FIRST_GROWTH_VARIANCE)
+    evidence = np.zeros(shape)
+    begun = np.zeros((len(counts), 1), bool)
     found = np.empty((5, *counts.shape))
     for at in range(counts.shape[1]):
-        level, growth = level + damping * growth, damping * growth
+        level = level + damping * growth
+        growth = damping * growth
         p_level = p_level + 2 * damping * p_both + damping**2 * p_growth + 1.5 * _DRIFT**2
         p_both = damping * p_both + damping**2 * p_growth + _DRIFT**2
         p_growth = damping**2 * p_growth + _DRIFT**2
@@ -50,16 +55,20 @@ def filter_trend(counts: Floats, damping: float, forgetting: float) -> Trend:
         variance = p_level + _NOISE**2 + counting_noise(level + surprise / 2)
         fit = -0.5 * np.log(variance) - 3 * np.log1p(surprise**2 / variance / 5)  # Student's t
         evidence = np.where(known, forgetting * evidence + fit, evidence)
-        gain, growth_gain = known * p_level / variance, known * p_both / variance
-        level, growth = level + gain * surprise, growth + growth_gain * surprise
+        gain = known * p_level / variance
+        growth_gain = known * p_both / variance
+        level = level + gain * surprise
+        growth = growth + growth_gain * surprise
         p_growth = p_growth - growth_gain * p_both
-        p_level, p_both = (1 - gain) * p_level, (1 - gain) * p_both
+        p_level = (1 - gain) * p_level
+        p_both = (1 - gain) * p_both
 
         weights = np.exp(evidence - evidence.max(axis=1, keepdims=True))
         weights /= weights.sum(axis=1, keepdims=True)
         found[:3, :, at] = (weights * np.array([level, growth, p_level])).sum(axis=2)
         found[3:, :, at] = weights @ _DRIFT, weights @ _NOISE
         # A location that has not begun to report stays as it started.
-        p_level, p_both = np.where(begun, p_level, 100.0), begun * p_both
+        p_level = np.where(begun, p_level, 100.0)
+        p_both = begun * p_both
         p_growth = np.where(begun, p_growth, _FIRST_GROWTH_VARIANCE)
     return Trend(*found)

@@ -102,7 +102,8 @@ def _by_day(weekly: Outlook, days: Floats, periods: Floats) -> Outlook:
 
 
 def _refusal(blocks: Floats, furthest: float, daily: bool) -> tuple[str, str] | None:
-    known, unit = blocks[~np.isnan(blocks)], "weeks" if daily else "periods"
+    known = blocks[~np.isnan(blocks)]
+    unit = "weeks" if daily else "periods"
     if len(known) < FEWEST_POINTS:
         return "F002", f"too few points: a forecast needs {FEWEST_POINTS} {unit} of counts, not {len(known)}"
     if not known.any():

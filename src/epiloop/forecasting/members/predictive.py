@@ -59,14 +59,18 @@ def _shifted(values: Floats, periods: int) -> Floats:
 
 def read_signals(counts: Floats, fresh: Floats, settings: Settings) -> Signals:
     """`fresh` is how much faster the last days of each period grew than the whole; 0 where unknown."""
-    logs, trend = np.log1p(counts), filter_trend(counts, settings.damping, settings.forgetting)
-    level, growth = np.where(np.isnan(logs), np.nan, trend.level), np.clip(trend.growth, -1, 1)
+    logs = np.log1p(counts)
+    trend = filter_trend(counts, settings.damping, settings.forgetting)
+    level = np.where(np.isnan(logs), np.nan, trend.level)
+    growth = np.clip(trend.growth, -1, 1)
     fading = settings.peak_fading * np.arange(counts.shape[1])
     # Susceptibles are used up in proportion to incidence, for which earlier peaks give the scale.
     load = np.exp(level - (np.fmax.accumulate(level + fading, axis=1) - fading))
     height = np.clip(level - _fading_mean(level, settings.usual_periods), -3, 3)
     turn = np.nan_to_num(growth - _shifted(growth, -1))
-    rise, fall, one = np.maximum(growth, 0), np.minimum(growth, 0), np.ones_like(growth)
+    rise = np.maximum(growth, 0)
+    fall = np.minimum(growth, 0)
+    one = np.ones_like(growth)
     own = [np.clip(logs - level, -1, 1), rise, fall, turn, height / 5, load / 3, load * rise, one / 10, fresh]
     jolts = np.log(_fading_mean(np.abs(turn), 4) + 0.02)
     sparse = np.exp(-np.maximum(level, 0))  # outbreaks start from few cases
@@ -97,7 +101,8 @@ def _mean_known(values: Floats, weights: Floats | float = 1.0, doubt: float = 1e
 
 def _shared_signals(signals: Signals, steps: int, year: float) -> Floats:
     """How the other locations are moving, and what followed at this time in earlier years."""
-    logs, trend = signals.logs, signals.trend
+    logs = signals.logs
+    trend = signals.trend
     precision = 1 / (trend.level_variance + 0.01)
     growth = np.where(np.isnan(logs), np.nan, np.clip(trend.growth, -1, 1))
     apart = [growth, signals.own[..., 3] + 0 * logs, signals.own[..., 4]]
@@ -130,8 +135,10 @@ def learnt_rule(signals: Signals, steps: int, year: float, settings: Settings) -
     if not usable.any():
         return rule
     location, period = np.nonzero(usable)
-    rows, errors = terms[usable], errors[usable]
-    below, above = rule.below[usable], rule.above[usable]
+    rows = terms[usable]
+    errors = errors[usable]
+    below = rule.below[usable]
+    above = rule.above[usable]
     # Locations move together and forecasts overlap, so each error is worth less than an independent one.
     worth = 1 / np.sqrt(usable.sum(axis=0)[period] * steps)
     freedom = np.repeat(
@@ -161,7 +168,8 @@ def outlooks(signals: Signals, furthest: int, year: float, settings: Settings) -
     lasting = np.cumsum(settings.steady_damping ** np.arange(1, furthest + 1))
     growth = np.clip(_fading_mean(signals.logs - _shifted(signals.logs, -1), _STEADY_WINDOW), -1, 1)
     steady = signals.logs + np.multiply.outer(lasting, growth)
-    first, following = rules[0], _shifted(signals.logs, 1)
+    first = rules[0]
+    following = _shifted(signals.logs, 1)
     gain = (
         (np.abs(following - first.centre) - np.abs(following - steady[0])) * 2 / (first.below + first.above)
     )

@@ -44,7 +44,8 @@ def pattern(days: Floats) -> tuple[Floats, Floats]:
     counts, expected = by_week(np.array([recent, means]))
     weights = _PATTERN_FADING ** np.arange(len(counts))[::-1, None] * ~np.isnan(counts + expected)
     weights = weights * (expected > 0)
-    counts, expected = np.nan_to_num(counts), np.nan_to_num(expected)
+    counts = np.nan_to_num(counts)
+    expected = np.nan_to_num(expected)
     trust = weights / (1 + _USUAL_NOISE**2 * expected)  # large counts do not outvote other weeks
     even = 0.05 + 6 / (1 + _USUAL_NOISE**2 * expected[-1].mean())  # the pull towards no pattern
     shares = ((trust * counts).sum(axis=0) + even) / ((trust * expected).sum(axis=0) + even)

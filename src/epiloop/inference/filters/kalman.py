@@ -89,7 +89,8 @@ class KalmanFilter:
             raise InputError("E005", message, hint="Use fewer groups or stages.")
         self.in_people = not model.signed and start.sum() >= _FEWEST_PEOPLE
         self.propagator = Propagator(model, observed, float(chance and self.in_people), spread)
-        self.size, self.hidden = len(start), len(start) + len(self.drifts)
+        self.size = len(start)
+        self.hidden = len(start) + len(self.drifts)
         self.rows = {name: self.hidden + at for at, name in enumerate(observed)}
         self._counts = [row for name, row in self.rows.items() if counts_flows(model, name)]
         self._pace = np.array([each.pace for each in self.drifts])
@@ -99,7 +100,8 @@ class KalmanFilter:
 
     def start_root(self, states: Floats, doubt: float) -> Floats:
         """Independent errors in the states. The first compartment takes whoever is left, as in a model file."""
-        root, groups = np.diag(doubt * np.abs(states)), self.model.groups
+        root = np.diag(doubt * np.abs(states))
+        groups = self.model.groups
         if self.model.population is not None and not self.model.signed:
             root[:groups] = -root[groups:].reshape(-1, groups, self.size).sum(axis=0)
         return root
@@ -159,7 +161,8 @@ class KalmanFilter:
 
         The columns are those of `point`, whose typical sizes are `scales`, and then the noise of each flow.
         """
-        size, hidden = self.size, self.hidden
+        size = self.size
+        hidden = self.hidden
         centre = np.concatenate([point, np.zeros(self.propagator.noises if last > first else 0)])
         steps = np.full(len(centre), _DIFFERENCE)
         steps[:hidden] *= np.where(scales > 1e-200, scales, 1.0)
@@ -184,7 +187,9 @@ class KalmanFilter:
         return found[0], jacobian
 
     def _step(self, until: float, haste: float) -> None:
-        size, hidden, days = self.size, self.hidden, until - self.time
+        size = self.size
+        hidden = self.hidden
+        days = until - self.time
         scales = np.abs(self.mean[:hidden]) + np.sqrt(np.square(self.root[:hidden]).sum(axis=1))
         before = self._margins(self.mean, self.time)
         mean, slopes = self.linearised(
@@ -198,7 +203,9 @@ class KalmanFilter:
         wide = np.hstack([moved, wander, slopes[:, hidden:] / math.sqrt(days or 1)])
         turn, triangle = np.linalg.qr(wide.T)
         self._link(np.zeros(moved.shape[1]), turn[: moved.shape[1]], forgets=True)
-        self.time, self.mean, self.root = until, mean, triangle.T
+        self.time = until
+        self.mean = mean
+        self.root = triangle.T
 
     def expected(self, name: str) -> tuple[float, float]:
         """The mean and the variance of an observed name, without a report's noise."""
@@ -207,14 +214,16 @@ class KalmanFilter:
 
     def update(self, reports: Mapping[str, float], variances: Mapping[str, float]) -> dict[str, Innovation]:
         """Take in reports of the present moment, each with the variance of its noise. NaN is a missing report."""
-        before, found = self.mean.copy(), {}
+        before = self.mean.copy()
+        found = {}
         for name, reported in reports.items():
             if math.isnan(reported):
                 continue
             expected, variance = self.expected(name)
             found[name] = Innovation(expected, variance + variances[name], reported)
             if variance > 0:  # Potter's update
-                lean, total = self.root[self.rows[name]].copy(), found[name].variance
+                lean = self.root[self.rows[name]].copy()
+                total = found[name].variance
                 shrink = np.outer(lean, lean) / (total + math.sqrt(total * variances[name]))
                 self._move(lean * (reported - expected) / total, np.eye(len(lean)) - shrink)
         self._constrain(before)
@@ -225,23 +234,28 @@ class KalmanFilter:
     def count_from_now(self, names: Sequence[str]) -> None:
         """Drop what these names have counted so far, as after a gap in their reports."""
         rows = [self.rows[name] for name in names if self.rows[name] in self._counts]
-        self.mean[rows], self.root[rows] = 0, 0
+        self.mean[rows] = 0
+        self.root[rows] = 0
 
     def _move(self, shift: Floats, matrix: Floats) -> None:
-        self.mean, self.root = self.mean + self.root @ shift, self.root @ matrix
+        self.mean = self.mean + self.root @ shift
+        self.root = self.root @ matrix
         self._link(shift, matrix, forgets=False)
 
     def _constrain(self, before: Floats) -> None:
         """Move to the likeliest point within the ranges, which keeps whatever the model conserves."""
         floors = np.full(self.size, -np.inf) if self.model.signed else _LEAST_KEPT * before[: self.size]
-        low, high = np.r_[floors, self._bounds[0]], np.r_[np.full(self.size, np.inf), self._bounds[1]]
-        mean, root = self.mean[: self.hidden], self.root[: self.hidden]
+        low = np.r_[floors, self._bounds[0]]
+        high = np.r_[np.full(self.size, np.inf), self._bounds[1]]
+        mean = self.mean[: self.hidden]
+        root = self.root[: self.hidden]
         if ((low <= mean) & (mean <= high)).all():
             return
         from scipy.optimize import nnls
 
         # Lawson and Hanson's least-distance problem: the shortest shift with sides @ shift >= gaps.
-        sides, gaps = np.vstack([root, -root]), np.r_[low - mean, mean - high]
+        sides = np.vstack([root, -root])
+        gaps = np.r_[low - mean, mean - high]
         lengths = np.linalg.norm(sides, axis=1)
         kept = np.isfinite(gaps) & (lengths > 0) & (gaps > -1e6 * lengths)
         system = np.c_[sides, gaps][kept].T / lengths[kept]
@@ -262,12 +276,16 @@ class KalmanFilter:
 
     def history(self, smoothed: bool) -> tuple[Floats, Floats]:
         """The means and covariances at each mark: given the reports until then, or given all of them."""
-        shift, spread = np.zeros(self.root.shape[1]), np.eye(self.root.shape[1])
-        links, means, covariances = list(self._links), [], []
+        shift = np.zeros(self.root.shape[1])
+        spread = np.eye(self.root.shape[1])
+        links = list(self._links)
+        means = []
+        covariances = []
         for position, mean, root in reversed(self._marks):
             while smoothed and len(links) > position:
                 offset, matrix, forgets = links.pop()
-                shift, spread = offset + matrix @ shift, matrix @ spread @ matrix.T
+                shift = offset + matrix @ shift
+                spread = matrix @ spread @ matrix.T
                 if forgets:
                     spread += np.eye(len(matrix)) - matrix @ matrix.T
             means.append(mean + root @ shift if smoothed else mean)

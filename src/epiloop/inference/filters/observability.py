@@ -32,12 +32,14 @@ def undetermined(kalman: KalmanFilter, reports: Sequence[Reports], times: Floats
     """
     if sum(each.pace > 0 for each in kalman.drifts) < 2:
         return []
-    model, size = kalman.model, kalman.size
+    model = kalman.model
+    size = kalman.size
     means, covariances = kalman.history(smoothed=False)
     sums = compartment_sums(kalman)
     infected = np.isin(model.compartments, model.infected).repeat(model.groups)
     first = np.searchsorted(times, max(each.series.ends[0] for each in reports))
-    harmful, affected = [], []
+    harmful = []
+    affected = []
     for at in np.unique(np.linspace(first, len(times) - 1, _DAYS_CHECKED + 1)[1:].astype(int)):
         covariance = covariances[at]
         stated = np.sqrt(np.maximum(np.sum(sums @ covariance[:size, :size] * sums, axis=1), 0))
@@ -71,7 +73,8 @@ def _bound(
     The random walks give u the covariance Q = day diag(pace²), and n reports of variance R the information
     n Gᵀ R⁻¹ G. So the states' covariance is at least X (Q⁻¹ + n Gᵀ R⁻¹ G)⁻¹ Xᵀ.
     """
-    size, hidden = kalman.size, kalman.hidden
+    size = kalman.size
+    hidden = kalman.hidden
     after, jacobian = kalman.linearised(mean[:hidden], scales[:hidden], day, day + 1)
     states = slice(size)
     walks = slice(size, hidden)

@@ -13,7 +13,8 @@ from epiloop.observation.series import Observed
 # A report further than this many standard deviations from what was expected is a surprise.
 SURPRISE = 4.0
 
-_USUAL_NOISE, _LEAST_NOISE = 0.1, 0.005
+_USUAL_NOISE = 0.1
+_LEAST_NOISE = 0.005
 _THIRD_DIFFERENCE = np.array([1, -3, 3, -1]) / math.sqrt(20)
 _CLIP = 9.0
 _WEEKS_REMEMBERED = 5
@@ -49,7 +50,8 @@ def learn_reports(series: Observed, noise: float | None, in_people: bool, signed
 
 def _weekday_factors(series: Observed) -> Floats:
     """From the weeks before each report, since the pattern changes; all ones where there is none."""
-    factors, daily = np.ones(len(series.values)), (series.ends - series.starts == 1) & (series.ends % 1 == 0)
+    factors = np.ones(len(series.values))
+    daily = (series.ends - series.starts == 1) & (series.ends % 1 == 0)
     if not series.is_count or daily.sum() < 21:
         return factors
     days = (series.ends[daily] - series.ends[daily][0]).astype(int)
@@ -57,12 +59,14 @@ def _weekday_factors(series: Observed) -> Floats:
     values[days] = np.maximum(series.values[daily], 0)
     level = np.pad(sliding_window_view(values, 7).mean(axis=1), 3, constant_values=np.nan)
     known = level > 0
-    ratios, weekday = values[known] / level[known], np.flatnonzero(known) % 7
+    ratios = values[known] / level[known]
+    weekday = np.flatnonzero(known) % 7
     counts = np.bincount(weekday, minlength=7)
     if counts.min() < 2:
         return factors
     means = np.bincount(weekday, ratios) / counts
-    between, within = counts @ (means - ratios.mean()) ** 2 / 6, np.square(ratios - means[weekday]).sum()
+    between = counts @ (means - ratios.mean()) ** 2 / 6
+    within = np.square(ratios - means[weekday]).sum()
     freedom = len(ratios) - 7
     if np.ptp(means) < 0.05 or special.fdtrc(6, freedom, between * freedom / max(within, 1e-300)) > 1e-4:
         return factors
@@ -122,8 +126,10 @@ class Monitor:
 
 
 def monitor(reports: Reports, scores: Floats, labels: list[str]) -> Monitor:
-    clipped, slack = np.clip(scores, -SURPRISE, SURPRISE), 3 / math.sqrt(len(scores))
-    bias, size = float(clipped.mean()), float(np.sqrt(np.mean(clipped**2)))
+    clipped = np.clip(scores, -SURPRISE, SURPRISE)
+    slack = 3 / math.sqrt(len(scores))
+    bias = float(clipped.mean())
+    size = float(np.sqrt(np.mean(clipped**2)))
     memory = float(clipped[1:] @ clipped[:-1] / (clipped @ clipped)) if size else 0.0
     return Monitor(
         noise=reports.noise,

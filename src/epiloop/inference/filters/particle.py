@@ -40,7 +40,8 @@ def follow_particles(
     when: Callable[[float], str],
 ) -> Pass:
     """The particles begin as draws from `start`. Reports are negative binomial about what each one holds."""
-    model, names = start.model, [each.series.name for each in reports]
+    model = start.model
+    names = [each.series.name for each in reports]
     if not start.in_people:
         hint = "Give the population in people, or use --filter kalman."
         raise InputError(
@@ -50,16 +51,19 @@ def follow_particles(
     options, notes = ({}, []) if model.discrete else _step(start)
     report = (*state_names(model), *names)
     request = Request(model, start.values, times, count, seed=seed, report=report, options=options)
-    runs, sums = Runs("binomial", request, rounds_start=True), compartment_sums(start)
+    runs = Runs("binomial", request, rounds_start=True)
+    sums = compartment_sums(start)
     runs.advance(times[:1])
     positions = _scatter(start, runs, random)
-    paces, bounds = (
-        [each.pace for each in start.drifts],
-        np.reshape([d.bounds for d in start.drifts], (-1, 2)).T,
-    )
-    logs, seen = np.full(count, -math.log(count)), np.zeros((len(reports), count))
+    paces = [each.pace for each in start.drifts]
+    bounds = np.reshape([d.bounds for d in start.drifts], (-1, 2)).T
+    logs = np.full(count, -math.log(count))
+    seen = np.zeros((len(reports), count))
     innovations = [np.empty((len(each.factors), 3)) for each in reports]
-    paths, thin, likelihood, alarm = [], [], 0.0, Alarm(len(reports))
+    paths = []
+    thin = []
+    likelihood = 0.0
+    alarm = Alarm(len(reports))
 
     genealogy = Genealogy(count)
     ancestry = []
@@ -81,7 +85,8 @@ def follow_particles(
         before = np.exp(logs)
         for series, at in due:
             each = reports[series]
-            means, reported = seen[series] * each.factors[at], each.series.values[at]
+            means = seen[series] * each.factors[at]
+            reported = each.series.values[at]
             if reported > 0 and not (means > 0).any():
                 message = f'no particle can give the {reported:g} that "{each.series.column}" reports on {when(time)}'
                 raise ComputationError(
@@ -93,7 +98,8 @@ def follow_particles(
             alarm.hear(series, (reported - mean) / sd)
             logs = logs + log_chances(np.asarray(reported), means, each.noise**2)
         total = float(logsumexp(logs))
-        likelihood, logs = likelihood + total, logs - total
+        likelihood = likelihood + total
+        logs = logs - total
         weights = np.exp(logs)
 
         drifted = np.reshape([*values.values()], (-1, count)).T
@@ -115,7 +121,9 @@ def follow_particles(
         if effective < count / 2:
             runs.select(ancestors := _systematic(weights, count, random))
             genealogy.resample(ancestors)
-            positions, seen, logs = positions[ancestors], seen[:, ancestors], np.full(count, -math.log(count))
+            positions = positions[ancestors]
+            seen = seen[:, ancestors]
+            logs = np.full(count, -math.log(count))
     note = (
         f"Fewer than {_FEWEST_EFFECTIVE} particles explain the reports on {len(thin)} of the days, last on"
         f" {thin[-1:] and thin[-1]}, so the intervals are too narrow there. Use more --particles, or more --noise."
@@ -163,7 +171,8 @@ def _collapses(walks: Sequence[Drift], ancestry: Floats, days: Sequence[str]) ->
 
 def _scatter(start: KalmanFilter, runs: Runs, random: np.random.Generator) -> Floats:
     """Give each run its initial counts. Returns the positions of the walks."""
-    count, groups = len(runs.states), start.model.groups
+    count = len(runs.states)
+    groups = start.model.groups
     draws = start.mean + random.normal(size=(count, start.root.shape[1])) @ start.root.T
     # Drawn even if not needed, so that the later random numbers are the same with any doubt.
     rounding = random.random((count, start.size))
@@ -171,7 +180,8 @@ def _scatter(start: KalmanFilter, runs: Runs, random: np.random.Generator) -> Fl
         people = np.floor(np.abs(draws[:, : start.size]) + rounding)
         people = people.reshape(count, -1, groups)
         if start.model.population is not None:
-            sizes, others = runs.states.reshape(people.shape).sum(axis=1), people[:, 1:].sum(axis=1)
+            sizes = runs.states.reshape(people.shape).sum(axis=1)
+            others = people[:, 1:].sum(axis=1)
             people[:, 1:] = np.floor(people[:, 1:] * np.minimum(sizes / np.maximum(others, 1), 1)[:, None])
             people[:, 0] = sizes - people[:, 1:].sum(axis=1)
         runs.states[:] = people.reshape(count, -1)

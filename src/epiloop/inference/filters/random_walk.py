@@ -68,7 +68,8 @@ def drifting(
     for label, pace in paces.items():
         require(f"the drift of {label}", pace, 0)
         if label == "transmission" and label not in model.parameters:
-            model, name = with_transmission(model), TRANSMISSION
+            model = with_transmission(model)
+            name = TRANSMISSION
         else:
             name = resolve(model, label)
         entry = model.parameters.get(name)

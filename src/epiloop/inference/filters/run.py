@@ -16,13 +16,18 @@ from epiloop.interval import LEVEL
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.groups import group_mask, split_selection
 
-_MEMORY, _ALARM, _HASTE = 0.7, 3.0, 3.0
-_OPENING_DAYS, _OPENING_REPORTS = 14, 3
+_MEMORY = 0.7
+_ALARM = 3.0
+_HASTE = 3.0
+_OPENING_DAYS = 14
+_OPENING_REPORTS = 3
 # How far a start may be from the model's: the SD of the logarithm of each factor, as a multiple of the doubt.
-_SEED_SD, _LEVEL_SD = 6.0, 2.0
+_SEED_SD = 6.0
+_LEVEL_SD = 2.0
 # The variance of the logarithm of a large report about a run without noise.
 _OPENING_VARIANCE = 0.04
-_SEED_FACTORS, _LEVEL_FACTORS = np.exp(np.arange(-12, 16, 0.35)), np.exp(np.arange(-2.4, 2.41, 0.15))
+_SEED_FACTORS = np.exp(np.arange(-12, 16, 0.35))
+_LEVEL_FACTORS = np.exp(np.arange(-2.4, 2.41, 0.15))
 
 
 @dataclass(frozen=True)
@@ -76,15 +81,20 @@ def run_filter(
 ) -> Iterator[tuple[list[Floats], float]]:
     """After each time, the innovations so far, as in `Pass`, and the log-likelihood."""
     innovations = [np.zeros((len(each.factors), 3)) for each in reports]
-    alarm, likelihood = Alarm(len(reports)), 0.0
+    alarm = Alarm(len(reports))
+    likelihood = 0.0
     for time, due, beginning in moments(reports, times):
         kalman.predict(time, haste=alarm.haste)
-        values, variances = {}, {}
+        values = {}
+        variances = {}
         for series, at in due:
-            each, factor = reports[series], reports[series].factors[at]
-            name, reported = each.series.name, each.series.values[at]
+            each = reports[series]
+            factor = reports[series].factors[at]
+            name = each.series.name
+            reported = each.series.values[at]
             mean, doubt = kalman.expected(name)
-            mean, doubt = factor * mean, factor**2 * doubt
+            mean = factor * mean
+            doubt = factor**2 * doubt
             total = doubt + each.variance(mean, doubt)
             score = (reported - mean) / math.sqrt(total)
             innovations[series][at] = mean, math.sqrt(total), score
@@ -101,7 +111,9 @@ def run_filter(
 
 def kalman_paths(kalman: KalmanFilter, times: Floats, smoothed: bool) -> Floats:
     means, covariances = kalman.history(smoothed)
-    size, hidden, model = kalman.size, kalman.hidden, kalman.model
+    size = kalman.size
+    hidden = kalman.hidden
+    model = kalman.model
     sums = compartment_sums(kalman)
     centres = np.hstack([means[:, :size] @ sums.T, means[:, size:hidden]])
     variances = np.hstack(
@@ -142,7 +154,8 @@ def compartment_sums(kalman: KalmanFilter) -> Floats:
 
 def effective_r(kalman: KalmanFilter, rows: Floats, times: Floats | float) -> Floats:
     """For rows of states and of the walks' positions. NaN in a model without infection."""
-    model, size = kalman.model, kalman.size
+    model = kalman.model
+    size = kalman.size
     if not model.infected:
         return np.full(len(rows), np.nan)
     values = kalman.values | {
@@ -157,11 +170,14 @@ def meet_the_data(kalman: KalmanFilter, reports: Sequence[Reports], doubt: float
 
     The start goes to the mode of a prior several times wider than `doubt`, so it stays put as that goes to 0.
     """
-    model, states, notes = kalman.model, kalman.states, []
+    model = kalman.model
+    states = kalman.states
+    notes = []
     if model.signed or not doubt:
         return []
     owners = np.array([name for name, _ in kalman.propagator.system.states])
-    infected, pinned = np.isin(owners, model.infected), np.zeros(len(owners), bool)
+    infected = np.isin(owners, model.infected)
+    pinned = np.zeros(len(owners), bool)
     people = states.sum(axis=0)
     for each in (each.series for each in reports):
         whole, selection = split_selection(each.name)
@@ -169,7 +185,8 @@ def meet_the_data(kalman: KalmanFilter, reports: Sequence[Reports], doubt: float
             cells = np.outer(
                 owners == whole, group_mask(model, selection) if selection else np.ones(model.groups)
             )
-            present, pinned = float(np.sum(cells * states)), pinned | (owners == whole)
+            present = float(np.sum(cells * states))
+            pinned = pinned | (owners == whole)
             first = each.values[0]
             # Of the report and the prior, the more precise one wins.
             is_precise = (

@@ -20,8 +20,11 @@ from epiloop.observation.series import total_over_groups
 ARMED = "(armed {})"
 SPENT = "(spent {})"
 
-_RESUMED, _STATE, _NOISE = "(resumed at)", "(start {})", "(noise {})"
-_CHANCE, _SPREAD = "(chance)", "(spread)"
+_RESUMED = "(resumed at)"
+_STATE = "(start {})"
+_NOISE = "(noise {})"
+_CHANCE = "(chance)"
+_SPREAD = "(spread)"
 
 
 class Propagator:
@@ -34,7 +37,8 @@ class Propagator:
     def __init__(
         self, model: Model, observed: Sequence[str], chance: float = 0.0, spread: float = 0.0
     ) -> None:
-        self.model, self.observed = model, tuple(observed)
+        self.model = model
+        self.observed = tuple(observed)
         self._states = state_names(model)
         self.from_start = lower(model, [*self._states, *self.observed], model.discrete)
         noisy = bool(chance or spread)
@@ -74,7 +78,9 @@ class Propagator:
 
 def _resumable(system: System, noisy: bool) -> System:
     """The system that starts from given states, in which what happens at the first moment is already done."""
-    graph, add, groups = system.graph, system.graph.add, system.model.groups
+    graph = system.graph
+    add = system.graph.add
+    groups = system.model.groups
     inputs = list(system.inputs)
 
     def given(name: str | None, default: Floats | float = 0.0) -> int:

@@ -65,7 +65,8 @@ class _Parser:
             self.take()
 
     def comparison(self) -> Expression:
-        operands, signs = [self.sum()], []
+        operands = [self.sum()]
+        signs = []
         while self.token in COMPARISONS:
             signs.append(self.take())
             operands.append(self.sum())

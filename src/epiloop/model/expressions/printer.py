@@ -30,17 +30,22 @@ class _Text:
     def show(self, node: Expression, least: int = _OR) -> str:
         """Print `node`, in brackets unless it binds at least as tightly as `least`."""
         if isinstance(node, Number):
-            text, binding = self.number(node.value), _SIGN if node.value < 0 else _ATOM
+            text = self.number(node.value)
+            binding = _SIGN if node.value < 0 else _ATOM
         elif isinstance(node, Name):
-            text, binding = self.name(node.name), _ATOM
+            text = self.name(node.name)
+            binding = _ATOM
         elif isinstance(node, Call):
-            text, binding = self.call(node), _BINDING.get(node.op, _ATOM)
+            text = self.call(node)
+            binding = _BINDING.get(node.op, _ATOM)
         else:
-            text, binding = "by group" if isinstance(node, PerGroup) else "time series", _ATOM
+            text = "by group" if isinstance(node, PerGroup) else "time series"
+            binding = _ATOM
         return text if binding >= least else self.bracket(text)
 
     def call(self, node: Call) -> str:
-        op, args = node.op, node.args
+        op = node.op
+        args = node.args
         if op == "neg":
             return "-" + self.show(args[0], _PRODUCT)
         if op == "+":

@@ -144,7 +144,8 @@ class _ModelReader:
 
     def flow(self, name: str, entry: FlowTable) -> Flow:
         path = ("flows", name)
-        takes, gives = self._ends(entry.source, *path, "from"), self._ends(entry.target, *path, "to")
+        takes = self._ends(entry.source, *path, "from")
+        gives = self._ends(entry.target, *path, "to")
         per_person = entry.rate is not None
         if per_person == (entry.total is not None):
             raise self.values.fault(

@@ -165,7 +165,8 @@ class _Terms:
         return declared.union(*(self.of(each) for each in later if not only_scales(model, name, each)))
 
     def _of_call(self, value: Call) -> set[_Term]:
-        op, args = value.op, value.args
+        op = value.op
+        args = value.args
         if op == "where":
             tests = {term.by_group for term in self.of(args[0])}
             branches = {term for arg in args[1:] if arg != Number(0.0) for term in self.of(arg)}

@@ -67,7 +67,8 @@ def _check_unused_parameters(model: Model) -> None:
         stated = [at for at, layer in enumerate(layers) if name in layer]
         if name in used or name.partition(".")[0] == RESTRICTION or not stated:
             continue
-        place, message = parameter.place, f'nothing uses the parameter "{name}"'
+        place = parameter.place
+        message = f'nothing uses the parameter "{name}"'
         if stated[0] > 0:
             if name == POPULATION:
                 raise InputError("M003", message, place, f'Move "{name}" above the first [table].')

@@ -53,7 +53,9 @@ def setting(model: Model, name: str) -> Parameter:
 
 def with_values(model: Model, values: Mapping[str, Expression]) -> Model:
     """The model with other values or expressions for names that `resolve` gave."""
-    parameters, initial, population = dict(model.parameters), dict(model.initial), model.population
+    parameters = dict(model.parameters)
+    initial = dict(model.initial)
+    population = model.population
     for name, value in values.items():
         if name in parameters:
             parameters[name] = dataclasses.replace(parameters[name], value=value, place=None)
@@ -145,7 +147,8 @@ def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[st
 def _apply_pieces(model: Model, given: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
     """Take in the names under which a fit gives its estimates. An array becomes a parameter of that name."""
     pieces: dict[ParameterPart, Number | Name] = {}
-    added, rest = {}, dict(given)
+    added = {}
+    rest = dict(given)
     for spelt, raw in given.items():
         if piece := find_piece(model, spelt):
             if piece in pieces or piece.name in given:

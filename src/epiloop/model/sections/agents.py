@@ -102,7 +102,8 @@ class _AgentsReader:
         self.taken = {*table.compartments, *table.flows, *table.outputs, *table.parameters, *BUILT_IN}
 
     def read(self) -> Individuals:
-        table, values = self.table, self.values
+        table = self.table
+        values = self.values
         agents = validated(AgentsTable, table.agents or {}, values.document, "agents")
         network = None if table.network is None else read_network(table.network, values, table.compartments)
         for key in ("agents", NETWORK):
@@ -192,7 +193,9 @@ class _AgentsReader:
         return Space(entry.side, entry.radius, entry.speed, entry.tick, contacts, tuple(entry.still))
 
     def _testing(self, agents: AgentsTable) -> Testing | None:
-        entry, tracing, path = agents.testing, agents.tracing, ("agents", "testing")
+        entry = agents.testing
+        tracing = agents.tracing
+        path = ("agents", "testing")
         if entry is None:
             if tracing:
                 problem = "starts from positive tests, so it needs [agents.testing]"
@@ -208,7 +211,8 @@ class _AgentsReader:
         }
         keys = ("sensitivity", "specificity", "delay", "isolation", "effect")
         settings = {key: self._formula(getattr(entry, key), *path, key) for key in keys}
-        reach, path = {}, ("agents", "tracing")
+        reach = {}
+        path = ("agents", "tracing")
         if tracing:
             settings["tracing_delay"] = self._formula(tracing.delay, *path, "delay")
             settings["quarantine"] = self._formula(tracing.quarantine, *path, "quarantine")
@@ -218,7 +222,8 @@ class _AgentsReader:
     def _dwells(self) -> dict[str, Dwell]:
         found: dict[str, Dwell] = {}
         shared: dict[str, tuple[Any, ...]] = {}
-        flows, values = self.table.flows, self.values
+        flows = self.table.flows
+        values = self.values
         for name, flow in flows.items():
             if flow.dwell is None:
                 continue

@@ -60,7 +60,8 @@ def is_whole(labels: Sequence[str]) -> bool:
 
 def regrouping(fine: Sequence[str], coarse: Sequence[str]) -> Floats:
     """The 0/1 matrix, coarse by fine, that sums bands. Raises ValueError with the reason when they do not nest."""
-    small, large = bands(fine), bands(coarse)
+    small = bands(fine)
+    large = bands(coarse)
     if small is None or large is None:
         known = set(fine)
         raise ValueError(f'has no value for the group "{next(g for g in (*coarse, "") if g not in known)}"')

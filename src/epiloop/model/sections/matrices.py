@@ -54,7 +54,8 @@ def read(
         from epiloop.readers.matrices.read import read_matrix
 
         found = read_matrix(values.document.file(str(table.file), *path), groups)
-        labels, matrix = found.labels, found.values
+        labels = found.labels
+        matrix = found.values
     elif table.links is not None:
         labels, matrix = _linked(table.links, groups, values, path)
     elif table.grid:

@@ -110,8 +110,11 @@ class _PolicyReader:
         parameters: Mapping[str, Parameter],
         flows: Mapping[str, Flow],
     ) -> None:
-        self.table, self.path, self.values = table, path, values
-        self.parameters, self.flows = parameters, flows
+        self.table = table
+        self.path = path
+        self.values = values
+        self.parameters = parameters
+        self.flows = flows
         self.prefix = POLICY + "".join(f"{name}." for name in path[1:])
         self.settings: dict[str, Parameter] = {}
         self.paths: dict[str, KeyPath] = {}
@@ -205,7 +208,8 @@ class _PolicyReader:
 
     def graded(self) -> tuple[str, ...]:
         """A rule whose effort takes one parameter from its standing value to its level."""
-        table, name = self.table, self.table.drives
+        table = self.table
+        name = self.table.drives
         if not isinstance(name, str):
             raise self.fault(
                 ("drives",), "takes one parameter", "Give each of several its own [policies.NAME]."

@@ -18,7 +18,8 @@ def warn_of_orientation(name: str, matrix: Any, population: Floats | None, sourc
             " destination to origin. State symmetric = true if each link is listed once, or false to keep it as it is."
         )
     elif population is not None:
-        stated, transposed = _imbalance(matrix, population), _imbalance(matrix.T, population)
+        stated = _imbalance(matrix, population)
+        transposed = _imbalance(matrix.T, population)
         if stated > 0.1 and stated > 3 * transposed:
             warn(
                 f"{name} may be transposed: contacts are {stated:.0%} from reciprocal, and"

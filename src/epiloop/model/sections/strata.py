@@ -154,7 +154,9 @@ class _StratumReader:
         self.census_is_file = from_file
 
     def read(self) -> Stratum:
-        entry, path, values = self.entry, self.path, self.values
+        entry = self.entry
+        path = self.path
+        values = self.values
         for name in (self.name, *entry.contacts):
             if not NAME.fullmatch(name) or name in RESULT_AXES:
                 raise values.fault(path, f'cannot use the name "{name}"', code="M014")
@@ -213,7 +215,8 @@ class _StratumReader:
         sources += [(move.matrix, ("movement", name, "matrix")) for name, move in self.entry.movement.items()]
         if not sources:
             raise self.values.fault(self.path, 'needs "groups"', code="M030")
-        raw, path = sources[0][0], (*self.path, *sources[0][1])
+        raw = sources[0][0]
+        path = (*self.path, *sources[0][1])
         labels, matrix = matrices.read(matrices.matrix_table(raw, self.values, path), None, self.values, path)
         self.labelling[path] = matrix
         return tuple(labels) if labels else self._labels(matrix.shape[0], *path)
@@ -308,7 +311,8 @@ class _StratumReader:
 
         from epiloop.model.sections import matrices
 
-        raw, path = self.entry.transmission, (*self.path, "transmission")
+        raw = self.entry.transmission
+        path = (*self.path, "transmission")
         place = self.values.document.place(*path)
         if raw is None:
             return ()
@@ -335,7 +339,8 @@ class _StratumReader:
     def _movement(self, name: str, groups: Sequence[str], population: Floats | None) -> Movement:
         from scipy import sparse
 
-        entry, path = self.entry.movement[name], (*self.path, "movement", name)
+        entry = self.entry.movement[name]
+        path = (*self.path, "movement", name)
         for compartment in entry.compartments or ():
             if compartment not in self.compartments:
                 problem = f'names "{compartment}", which is not a compartment'

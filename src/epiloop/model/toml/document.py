@@ -209,7 +209,8 @@ def _merge(base: Mapping[str, Any], extra: Mapping[str, Any], path: tuple[str, .
         dropped = _dropped_by_change_of_kind(str(kind))
         result = {key: item for key, item in base.items() if key not in dropped}
     for key, item in extra.items():
-        here, old = (*path, key), result.get(key)
+        here = (*path, key)
+        old = result.get(key)
         if item is False and old is not None and not isinstance(old, bool):
             del result[key]
         elif here == ("changes",) and isinstance(old, list) and isinstance(item, list):

@@ -39,7 +39,8 @@ def key_lines(text: str) -> dict[KeyPath, int]:
             if word == end:
                 break
             words.append(word)
-        parsed, parts = tomllib.loads("".join(words) + "=0"), []
+        parsed = tomllib.loads("".join(words) + "=0")
+        parts = []
         while isinstance(parsed, dict):
             ((part, parsed),) = parsed.items()
             parts.append(part)
@@ -57,12 +58,14 @@ def key_lines(text: str) -> dict[KeyPath, int]:
     def value(path: KeyPath, first: str) -> None:
         if first not in ("[", "{"):
             return
-        index, expecting = 0, True
+        index = 0
+        expecting = True
         for word, line in tokens:
             if word in ("]", "}"):
                 return
             if word == ",":
-                index, expecting = index + 1, True
+                index = index + 1
+                expecting = True
             elif word != "\n" and expecting:
                 expecting = False
                 if first == "{":

@@ -87,7 +87,8 @@ def _split(text: str, separator: str) -> list[list[str]]:
 def _dialect(sample: str) -> tuple[str, int]:
     """The separator that gives most rows one width and most cells a meaning, and that width."""
     declared = re.match(r'"?sep=([\t;|,])', sample, re.IGNORECASE)
-    best, best_score = (",", 1), 0.0
+    best = (",", 1)
+    best_score = 0.0
     for separator in [declared[1]] if declared else _SEPARATORS:
         if separator not in sample or (separator == " " and best_score):
             continue
@@ -105,7 +106,8 @@ def _dialect(sample: str) -> tuple[str, int]:
         cells = [cell.strip() for row in regular[-20:] for cell in row[:50]]
         score = share + sum(content(cell) in ("number", "date") for cell in cells) / len(cells) / 2
         if score > best_score:
-            best, best_score = (separator, width), score
+            best = (separator, width)
+            best_score = score
     return best
 
 
@@ -148,7 +150,8 @@ def _parse(data: bytes, file: str, separator: str, width: int) -> Grid:
         raise InputError("D005", f'"{file}" is not a table: {cause}') from None
 
     # Titles, notes and other rows of another width are stored after the regular ones.
-    count, widest = table.num_rows + len(extra), max([width, *map(len, extra)])
+    count = table.num_rows + len(extra)
+    widest = max([width, *map(len, extra)])
     if widest > limits.COLUMNS:
         raise limits.too_large(file, limits.COLUMNS, "columns")
     if widest * count > limits.CELLS:

@@ -39,7 +39,8 @@ def _stored_columns(table: Arrow) -> tuple[list[str], list[Arrow]]:
     """Names and cells, with what pandas keeps only in the metadata: types of period, and a range as an index."""
     about = table.schema.pandas_metadata or {}
     dtypes = {each.get("field_name"): str(each.get("numpy_type")) for each in about.get("columns", [])}
-    names, columns = list(table.column_names), []
+    names = list(table.column_names)
+    columns = []
     for field, column in zip(table.schema, table.columns, strict=True):
         metadata = field.metadata or {}
         period = re.fullmatch(r"period\[(.+)\]", dtypes.get(field.name, ""))

@@ -107,7 +107,8 @@ def _names_periods(texts: tuple[str, ...], row: list[Content]) -> bool:
 def column_names(header: list[str], above: list[str] | None) -> list[str]:
     """Names for all columns. A repeated name takes the group name above it, where there is one."""
     counts = Counter(header)
-    names, group = [], ""
+    names = []
+    group = ""
     for at, name in enumerate(header):
         over = above[at] if above else ""
         group = over or group

@@ -81,10 +81,13 @@ def find_shape(grid: Grid, labels: Sequence[str] | None) -> Square | Pairs:
 
 def _check_sides_match(block: _Block) -> None:
     """Name the row or column of a labelled matrix that has no partner, such as one of totals or remarks."""
-    grid, rows, columns = block.grid, block.rows, block.columns
+    grid = block.grid
+    rows = block.rows
+    columns = block.columns
     if len(rows) == len(columns) or len(columns) < 3 or len(rows) > 2 * len(columns):
         return
-    side, above = grid.texts(columns[0], rows[1:]), block.top[1:]
+    side = grid.texts(columns[0], rows[1:])
+    above = block.top[1:]
     both = set(side) & set(above)
     labelled = content(block.top[0]) != "number" or not block.top[0]
     if not labelled or len(both) < 2 or len(set(side)) < len(side) or block.top[0] in side:
@@ -101,8 +104,11 @@ def _check_sides_match(block: _Block) -> None:
 
 
 def _labelled_square(block: _Block) -> Square | None:
-    rows, columns, top = block.rows, block.columns, block.top
-    height, width = len(rows), len(columns)
+    rows = block.rows
+    columns = block.columns
+    top = block.top
+    height = len(rows)
+    width = len(columns)
     if width < 2:
         return None
     side = block.column(0)
@@ -129,8 +135,11 @@ def _labelled_square(block: _Block) -> Square | None:
 
 def _bare_shape(block: _Block) -> Square | Pairs | None:
     """A matrix without labels, or a list whose columns are told apart by position."""
-    rows, columns, top = block.rows, block.columns, block.top
-    height, width = len(rows), len(columns)
+    rows = block.rows
+    columns = block.columns
+    top = block.top
+    height = len(rows)
+    width = len(columns)
     ends = [text for at in range(min(2, width)) for text in block.column(at, min(1, height - 1))]
     fractions = any(content(text) == "number" and not as_code(text).isdigit() for text in ends)
     could_be_list = width in (2, 3) and (not fractions or block.are_groups(ends))
@@ -177,7 +186,8 @@ def _table_rows(grid: Grid) -> Indices:
         )
     rows = rows[~matching(take(grid.columns[0], rows), r"^\s*[#%]([^0-9]|$)")]
     alone = np.isin(rows, grid.blank(rows, 1))
-    start, end = 0, len(rows)
+    start = 0
+    end = len(rows)
     if not alone.all():
         while alone[start] and content(grid.row(rows[start], 1)[0]) != "number":
             start += 1
@@ -192,7 +202,10 @@ def _table_rows(grid: Grid) -> Indices:
 
 def _named_pairs(block: _Block) -> Pairs | None:
     """A list whose header says which column is which."""
-    grid, rows, columns, top = block.grid, block.rows, block.columns, block.top
+    grid = block.grid
+    rows = block.rows
+    columns = block.columns
+    top = block.top
     names = dict(zip(columns, top, strict=True))
     weights = [at for at in columns if suggests(names[at], "weight")]
     origins, destinations = (
@@ -245,7 +258,8 @@ def _warn_of_doubtful_weight(grid: Grid, column: int, name: str, rows: Indices) 
 
 def _has_header(block: _Block, ends: list[str]) -> bool:
     """Whether the first row of a list names its columns, in words that are not known here."""
-    grid, top = block.grid, block.top
+    grid = block.grid
+    top = block.top
     if len(block.rows) == 1 or any(content(text) == "number" or block.are_groups([text]) for text in top):
         return False
     if any(set(top[:2]) & set(grid.cells(at, block.rows[1:]).texts) for at in block.columns[:2]):

@@ -139,7 +139,8 @@ def _starts_with_time(grid: Grid, rows: Indices) -> bool:
 
 
 def _contacts(table: Table, time: int, names: list[str]) -> Edges:
-    grid, rows = table.grid, table.rows
+    grid = table.grid
+    rows = table.rows
     end = next((at for at, name in enumerate(names) if name in (*_ENDS, "duration")), None)
     rest = [at for at in range(len(names)) if at not in (time, end) and table.names[at]]
     if weights := [at for at in rest if names[at] in _WEIGHTS]:
@@ -158,7 +159,8 @@ def _contacts(table: Table, time: int, names: list[str]) -> Edges:
 
     dated = content(grid.row(rows[0])[time]) == "date"
     read = _moments if dated else _numbers
-    starts, ends = read(table, time), None
+    starts = read(table, time)
+    ends = None
     if end is not None:
         ends = starts + _numbers(table, end) if names[end] == "duration" else read(table, end)
         if (bad := np.flatnonzero(ends < starts)).size:

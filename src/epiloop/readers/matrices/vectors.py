@@ -29,7 +29,8 @@ def read_lookup(
     for at, code in enumerate(cells.codes.tolist()):
         groups.setdefault(labels[code], []).append(at)
 
-    found, lacking = {}, groups.pop("", [])
+    found = {}
+    lacking = groups.pop("", [])
     for label, members in groups.items():
         if np.isnan(values[members]).all():
             lacking += members

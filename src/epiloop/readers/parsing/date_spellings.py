@@ -114,7 +114,8 @@ def spelling(text: str) -> Spelling | None:
             return Spelling("date", numbers)
         return Spelling("unordered", numbers, separator) if len(first) <= 2 and len(third) in (2, 4) else None
     if found := _YEAR_WEEK.fullmatch(text):
-        year, week = int(found[1]), int(found[3])
+        year = int(found[1])
+        week = int(found[3])
         if not found[4]:
             return Spelling("week", (year, week), found[2])
         try:
@@ -124,7 +125,8 @@ def spelling(text: str) -> Spelling | None:
     if found := _WEEK_YEAR.fullmatch(text):
         return Spelling("week", (int(found[3]), int(found[2])), found[1])
     if found := _PAIR.fullmatch(text):
-        year, part = int(found[1] or found[4]), int(found[2] or found[3])
+        year = int(found[1] or found[4])
+        part = int(found[2] or found[3])
         return Spelling("pair", (year, part)) if 1500 <= year <= 2200 else None
     return _with_words(text)
 

@@ -19,7 +19,8 @@ from epiloop.readers.parsing.date_spellings import Spelling, full_year, spelling
 MONTH = 365.25 / 12
 YEAR = 365.25
 _YEARS = range(1000, 2201)
-_BUDDHIST_YEARS, _HIJRI_YEARS = range(2443, 2700), range(1300, 1500)
+_BUDDHIST_YEARS = range(2443, 2700)
+_HIJRI_YEARS = range(1300, 1500)
 _LATE_IN_UTC = re.compile(r"[T ](1[3-689]|2[1-3]):[03]0(:00(\.0+)?)? ?(Z|UTC|\+00(:?00)?)$")
 _SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()
 _UNIX_ZERO = datetime.date(1970, 1, 1).toordinal()
@@ -50,7 +51,8 @@ def number_spelling(text: str) -> Spelling | None:
     """A date written as one number: 20200301, 01032020, a spreadsheet serial, Unix time, 202010 or 202003."""
     if not (found := re.fullmatch(r"([0-9]{5,13})(?:[.,][0-9]*)?", text)):
         return None
-    digits, number = len(found[1]), int(found[1])
+    digits = len(found[1])
+    number = int(found[1])
     if digits == 8 and not math.isnan(ordinal(number // 10_000, number // 100 % 100, number % 100)):
         return Spelling("date", (number // 10_000, number // 100 % 100, number % 100))
     if digits in (7, 8) and 1900 <= number % 10_000 <= 2100:  # 14032020, or 1032020 without its first zero
@@ -176,7 +178,8 @@ def _settle_order(
             styles.setdefault(found.style, {})[at] = found
     hint = "Give --date-format %d/%m/%Y or --date-format %m/%d/%Y."
     certain = ordinals[~np.isnan(ordinals)]
-    open_styles, years_first = [], []
+    open_styles = []
+    years_first = []
     for members in styles.values():
         rows = np.array(list(members))
         by_order = {
@@ -186,7 +189,8 @@ def _settle_order(
         years_first.append(by_order["%y/%m/%d"])
         if not possible:
             day, month = (np.isnan(by_order[order]) for order in list(_ORDERS)[:2])
-            first, second = rows[np.argmax(month & ~day)], rows[np.argmax(day & ~month)]
+            first = rows[np.argmax(month & ~day)]
+            second = rows[np.argmax(day & ~month)]
             message = f"{quoted(texts[first])} has the day first, but {quoted(texts[second])} the month"
             raise InputError("D009", message, place(int(second)), "Spell all dates in one order.")
         if len(possible) == 1:

@@ -93,14 +93,16 @@ def parse(cells: Cells, context: Context, place: Callable[[int], Place]) -> tupl
     pointed = matching(cells.distinct, _WITH_POINT) & ~matching(cells.distinct, _DOUBTFUL)
     pointed &= context.given != ","
     values = np.full(len(whole), math.nan)
-    simple, rest = np.flatnonzero(whole | pointed), np.flatnonzero(~(whole | pointed))
+    simple = np.flatnonzero(whole | pointed)
+    rest = np.flatnonzero(~(whole | pointed))
     values[simple] = to_numpy(pc.cast(take(cells.distinct, simple), pa.float64()), np.float64)
     if (huge := np.abs(values) >= _LARGEST).any():
         raise fail("D010", int(np.argmax(huge)), "is not a usable number")
 
     proofs = {".": int(np.argmax(pointed))} if pointed.any() else {}
     doubtful: dict[int, tuple[str, dict[str, float]]] = {}
-    missing, flagged = [], []
+    missing = []
+    flagged = []
     for at, text in zip(rest.tolist(), map(clean, take(cells.distinct, rest).to_pylist()), strict=True):
         found = readings(text)
         flagged += [text] if found and _FLAG.search(text) else []

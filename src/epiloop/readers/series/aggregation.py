@@ -67,7 +67,8 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
         count = count_of(int((partial & shown).sum()), "date")
         notes.append(f"The sum is left missing on {count} where a part of it is missing, first on {first}.")
 
-    first_date, last_date = np.full(len(reporting), len(days)), np.zeros(len(reporting), np.int64)
+    first_date = np.full(len(reporting), len(days))
+    last_date = np.zeros(len(reporting), np.int64)
     np.minimum.at(first_date, part, when)
     np.maximum.at(last_date, part, when)
     begun = np.cumsum(np.bincount(first_date, minlength=len(days)))
@@ -87,14 +88,16 @@ def _parts(
     table = selection.table
     part: Indices = np.zeros(len(when), np.int64)
     told_apart = int(when.max()) + 1
-    keys, notes = [], []
+    keys = []
+    notes = []
     for column in columns:
         name = table.names[column]
         codes, labels = table.grid.cells(column, rows).labels()
         finer = crossed(part, codes)
         if (count := count_pairs(finer, when)) == told_apart:
             continue
-        part, told_apart = finer, count
+        part = finer
+        told_apart = count
         keys.append(quoted(name))
         if table.holds(column, rows) == "date":
             notes.append(

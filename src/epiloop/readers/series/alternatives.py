@@ -145,7 +145,8 @@ def _parts(
 
 def listed_cases(selection: "Selection") -> tuple[Indices, list[str]]:
     """The rows of a line list, whose versions are either copies of the whole list or additions to it."""
-    rows, versions = selection.rows, selection.versions
+    rows = selection.rows
+    versions = selection.versions
     _check_one_target(selection, rows)
     if versions is None or not np.ptp(versions.times[rows]):
         return rows, []

@@ -103,7 +103,8 @@ def find_oddities(
     if kind == "cumulative":
         zeros = np.flatnonzero(false_zeros(values))
         if len(zeros):
-            first, count = label(days[zeros[0]]), count_of(len(zeros), "report")
+            first = label(days[zeros[0]])
+            count = count_of(len(zeros), "report")
             text = f"The running total drops to zero on {first}, for {count} in all."
             add("zeros", zeros, f"{text} --repair zeros makes them missing.")
         values = np.where(false_zeros(values), np.nan, values)

@@ -51,7 +51,8 @@ def guess_kind(name: str, values: Floats, target: str = "") -> Guess:
     # A running total that is reset to zero, or has zeros for days without a report, is still one.
     positive = known[known > 0]
     steps = np.diff(positive)
-    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    rises = int((steps > 0).sum())
+    falls = int((steps < 0).sum())
     mostly_positive = len(positive) > 0 and 2 * len(positive) > int(np.ptp(np.flatnonzero(known > 0)))
     climbs = rises >= 2 and falls <= rises / 8 and positive[-1] >= 0.8 * np.quantile(positive, 0.9)
     climbs = climbs and mostly_positive and (falls < 3 or _falls_are_isolated(steps))

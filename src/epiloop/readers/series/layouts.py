@@ -89,7 +89,8 @@ class Entries:
 
 def select(table: Table, options: ReadOptions) -> Selection:
     timeline, version_column = find_dates(table, options)
-    since, until = bound(timeline, options, "since"), bound(timeline, options, "until")
+    since = bound(timeline, options, "since")
+    until = bound(timeline, options, "until")
     where = dict(options.get("where") or {})
     rows = table.select(where)
     if (target := options.get("target")) is not None:
@@ -179,7 +180,8 @@ def _is_irregular(selection: Selection) -> bool:
 
 def obvious_column(selection: Selection) -> str | None:
     """The series meant when none is named, or None if the user must choose."""
-    table, others = selection.table, selection.other_columns
+    table = selection.table
+    others = selection.other_columns
     if declared := hubs.value_column(table):
         return declared
     found = measures(selection)
@@ -204,7 +206,8 @@ def obvious_column(selection: Selection) -> str | None:
 
 def _has_few_labels(selection: Selection) -> bool:
     """Whether one column, such as the region, tells apart all rows of a date."""
-    table, rows = selection.table, selection.rows[:100_000]
+    table = selection.table
+    rows = selection.rows[:100_000]
     for at in selection.other_columns:
         if table.holds(at, rows) == "text" or suggests(table.names[at], "code"):
             cells = table.grid.cells(at, rows)
@@ -245,7 +248,8 @@ def _long(selection: Selection, column: str | None) -> Entries:
 
 
 def _left_out(selection: Selection, column: int | None) -> list[str]:
-    grid, rows = selection.table.grid, selection.undated
+    grid = selection.table.grid
+    rows = selection.undated
     if not len(rows):
         return []
     note = f"Left out {count_of(len(rows), 'row')} with no date"
@@ -265,7 +269,8 @@ def _counted(selection: Selection) -> Entries:
     days = timeline.days[rows]
     covered = selection.covered_days()
     if not timeline.dated and (covered % 1).any():
-        days, covered = np.ceil(days), np.unique(np.ceil(covered))
+        days = np.ceil(days)
+        covered = np.unique(np.ceil(covered))
     if covered[-1] - covered[0] > limits.LINE_LIST_DAYS:
         raise limits.too_large(selection.table.file, limits.LINE_LIST_DAYS, "days in a line list")
     if timeline.unit <= 7:
@@ -276,10 +281,13 @@ def _counted(selection: Selection) -> Entries:
 
 
 def _wide(selection: Selection, label: str | None) -> Entries:
-    table, timeline, rows = selection.table, selection.timeline, selection.rows
+    table = selection.table
+    timeline = selection.timeline
+    rows = selection.rows
     name = "value"
     if label is not None and label.strip().lower() != name:
-        name, rows = label, _labelled_rows(selection, label)
+        name = label
+        rows = _labelled_rows(selection, label)
     wanted = timeline.days <= selection.until
     columns = np.array(timeline.columns)[wanted].tolist()
     notes = []
@@ -306,7 +314,9 @@ def _repeats_header(table: Table, rows: Indices, column: int) -> Mask:
 
 def _labelled_rows(selection: Selection, label: str) -> Indices:
     """In a table that is wide by date the series are rows, so a "column" is a label that rows carry."""
-    table, known, found = selection.table, [], {}
+    table = selection.table
+    known = []
+    found = {}
     for at in selection.other_columns:
         cells = table.grid.cells(at, selection.rows)
         known += [text for text in cells.texts if content(text) == "text"]

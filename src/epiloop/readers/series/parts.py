@@ -67,7 +67,8 @@ def label_columns(selection: "Selection", measure: str, rows: Indices, when: Ind
     busiest = spread(rows[when == np.argmax(np.bincount(when))], 5000)
     found = []
     for at in selection.other_columns:
-        name, holds = table.names[at], table.holds(at, selection.rows)
+        name = table.names[at]
+        holds = table.holds(at, selection.rows)
         texts = table.grid.cells(at, busiest).texts
         sample = table.grid.cells(at, spread(selection.rows, 1000))
         # Unlike a measure, a numeric code has the same few values on every date.

@@ -67,9 +67,11 @@ class Series:
         """Starts, ends and counts: each observation with the interval (start, end] that it covers."""
         known = ~np.isnan(self.values)
         if self.kind == "cumulative":
-            days, totals = self.days[known], self.values[known]
+            days = self.days[known]
+            totals = self.values[known]
             if self.previous:
-                days, totals = np.append(self.previous[0], days), np.append(self.previous[1], totals)
+                days = np.append(self.previous[0], days)
+                totals = np.append(self.previous[1], totals)
             return days[:-1], days[1:], np.diff(totals)
         first = self.origin.toordinal() if self.origin else 0
         periods = Periods(self.period, self.dated_by_start, self.origin is not None, self.covers_gaps)
@@ -223,7 +225,8 @@ def _reports(
         if absent == "missing":
             values = np.where(values == 0, np.nan, values)
     own = own_rows(selection, days, values, kind == "incidence")
-    days, values = days[own], values[own]
+    days = days[own]
+    values = values[own]
     if not absent:
         return days, values, find_periods(selection, days, cover_gaps=False), notes
     days, values, periods, filled = with_absent_dates(selection, days, values, kind, absent)

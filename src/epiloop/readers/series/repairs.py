@@ -62,7 +62,8 @@ def _without_backlogs(values: Floats, kind: Kind, period: float) -> Floats:
     """Share a spike with the zeros just before it, or else its excess with the reports before it."""
     added = increments(values, kind)
     known = np.flatnonzero(~np.isnan(added))
-    before, counts = added[known], added[known]
+    before = added[known]
+    counts = added[known]
     for at in np.searchsorted(known, backlogs(added, period == 1)).tolist():
         silent = at - 1 - max(np.flatnonzero(counts[:at]), default=-1)
         earlier = slice(max(at - _BACKLOG_REPORTS, 0), at)

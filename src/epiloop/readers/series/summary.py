@@ -98,7 +98,8 @@ def data(source: Source, column: str | None = None, **options: Unpack[ReadOption
     Without `column`, the series is the only or obvious one. If there is none, the result lists the columns.
     """
     selection = open_selection(source, [column], options)
-    table, timeline = selection.table, selection.timeline
+    table = selection.table
+    timeline = selection.timeline
     rows = (
         len(selection.rows)
         if timeline.wide
@@ -113,7 +114,8 @@ def data(source: Source, column: str | None = None, **options: Unpack[ReadOption
     # Values are shown as reported whatever their kind, but a repair or a filled date depends on it.
     as_reported = not options.get("repair") and options.get("absent") != "zero"
     (series,) = build_series(selection, [entries], options, allow_open_kind=as_reported)
-    days, origin = series.days.tolist(), series.origin
+    days = series.days.tolist()
+    origin = series.origin
     return DataSummary(
         table.file,
         table.grid.format,
@@ -142,7 +144,8 @@ def _versions_used(selection: Selection, entries: Entries) -> list[str]:
 
 
 def _columns(selection: Selection) -> tuple[ColumnSummary, ...]:
-    table, timeline = selection.table, selection.timeline
+    table = selection.table
+    timeline = selection.timeline
     sample = spread(selection.rows, 200)
     summaries = []
     for at in sorted(set(range(len(table.names))) - set(timeline.columns if timeline.wide else ())):

@@ -105,7 +105,8 @@ def _whole(text: str) -> int | None:
 
 def _counts_time(table: Table, column: int, role: str) -> bool:
     """Whether a column holds what its name suggests, unlike "cases per week"."""
-    texts, name = _sample(table, column), table.names[column]
+    texts = _sample(table, column)
+    name = table.names[column]
     if role in ("day", "time"):
         return _mostly(texts, lambda text: readings(text) or _whole(text) is not None)
     if suggests(name.lower().replace("number", ""), "count", "incidence", "cumulative"):
@@ -146,7 +147,8 @@ def _by_row(table: Table, values: Floats) -> Floats:
 
 
 def _from_column(table: Table, column: int, options: ReadOptions) -> Timeline:
-    name, sample = table.names[column], _sample(table, column)
+    name = table.names[column]
+    sample = _sample(table, column)
     about = f"column {quoted(name)}"
     numeric = _mostly(sample, lambda text: readings(text) or _whole(text) is not None)
     if numeric and not options.get("date_format"):
@@ -180,7 +182,8 @@ def _check_not_packed_dates(table: Table, column: int, sample: list[str]) -> Non
 
 
 def _from_numbers(table: Table, column: int, about: str) -> Timeline:
-    name, cells = table.names[column], table.grid.cells(column, table.rows)
+    name = table.names[column]
+    cells = table.grid.cells(column, table.rows)
 
     def number(text: str) -> float:
         found = readings(text)
@@ -197,7 +200,8 @@ def _from_numbers(table: Table, column: int, about: str) -> Timeline:
         return Timeline(
             _by_row(table, np.array(ends)[cells.codes]), True, [column], about, dates.YEAR, [note]
         )
-    unit, notes = 1.0, []
+    unit = 1.0
+    notes = []
     if suggests(name, "week", "month"):
         unit, word = (7, "week") if suggests(name, "week") else (dates.MONTH, "month")
         notes = [

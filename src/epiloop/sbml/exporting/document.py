@@ -16,7 +16,8 @@ from epiloop.sbml.exporting.formulas import FormulaWriter, NamingScope
 from epiloop.sbml.exporting.markup import element, listing, symbol, with_math
 from epiloop.sbml.importing.source import Source, read
 
-MOST_SPECIES, MOST_LINKS = 2000, 50_000
+MOST_SPECIES = 2000
+MOST_LINKS = 50_000
 
 
 def to_sbml(model: Model) -> str:
@@ -37,7 +38,9 @@ def to_sbml(model: Model) -> str:
 
 class _Exporter:
     def __init__(self, scope: NamingScope) -> None:
-        self.scope, self.model, self.graph = scope, scope.model, scope.graph
+        self.scope = scope
+        self.model = scope.model
+        self.graph = scope.graph
         self.flows = dynamics(scope, self.graph.one if self.model.discrete else None)
         if sum(matrix.nnz for matrix in self.graph.matrices) > MOST_LINKS:
             raise InputError("B005", f"the model's matrices have over {MOST_LINKS:,} entries to write out")
@@ -46,7 +49,8 @@ class _Exporter:
         self.space = formulas.new_id("everyone")
 
     def document(self) -> str:
-        model, formulas = self.model, self.formulas
+        model = self.model
+        formulas = self.formulas
         events = self._events()
         reactions = [] if model.discrete else [*self._reactions(), *self._journeys()]
         remarks = self._remarks()
@@ -82,7 +86,8 @@ class _Exporter:
         return self.graph.uses([node], self.scope.counts.values())
 
     def _events(self) -> Events:
-        formulas, events = self.formulas, Events(self.formulas)
+        formulas = self.formulas
+        events = Events(self.formulas)
         for policy in self.model.policies:
             check_policy(self.scope, policy)
         feedback = loops(self.scope, self.flows)
@@ -118,7 +123,8 @@ class _Exporter:
         )
 
     def _reactions(self) -> list[str]:
-        formulas, found = self.formulas, []
+        formulas = self.formulas
+        found = []
         for each in self.flows.transitions:
             name = each.flow or "{}_{}_onward".format(*self._stage(each.changes[0][0]))
             for group in range(self.model.groups):
@@ -132,7 +138,8 @@ class _Exporter:
         return name, stage + 1
 
     def _journeys(self) -> list[str]:
-        formulas, found = self.formulas, []
+        formulas = self.formulas
+        found = []
         for travel in self.flows.travels:
             ids = formulas.species[travel.state]
             for group, target in enumerate(ids):
@@ -143,7 +150,8 @@ class _Exporter:
 
     def _species(self) -> list[str]:
         """Comes last, so that no rule reads a seed as its species."""
-        formulas, starts = self.formulas, starting(self.scope).states
+        formulas = self.formulas
+        starts = starting(self.scope).states
         formulas.seeds = {node: state for state, node in enumerate(starts) if self.graph[node].op == "input"}
         species = []
         for ids, start in zip(formulas.species, starts, strict=True):
@@ -167,7 +175,9 @@ class _Exporter:
 
     def _remarks(self) -> Remarks:
         """Declares every parameter and output, whether or not a flow reads it."""
-        model, scope, formulas = self.model, self.scope, self.formulas
+        model = self.model
+        scope = self.scope
+        formulas = self.formulas
 
         def ids(name: str) -> list[str]:
             node = scope.name(name)

@@ -34,7 +34,8 @@ class Events:
     """Of events that coincide, the one added first happens first."""
 
     def __init__(self, formulas: FormulaWriter) -> None:
-        self.formulas, self.scope = formulas, formulas.scope
+        self.formulas = formulas
+        self.scope = formulas.scope
         self._events: list[_Event] = []
 
     def add(
@@ -73,7 +74,8 @@ class Events:
         ]
 
     def steps(self, flows: Dynamics, clock: str) -> None:
-        formulas, following = self.formulas, apply("plus", symbol(clock), number(1))
+        formulas = self.formulas
+        following = apply("plus", symbol(clock), number(1))
         values = {
             key: apply("plus", symbol(key), formulas.value(slope, group))
             for ids, slope in zip(formulas.species, flows.derivatives, strict=True)
@@ -86,7 +88,8 @@ class Events:
 
     def changes(self) -> None:
         """Changes at a time come first, since they apply before any condition is tested."""
-        formulas, scope = self.formulas, self.scope
+        formulas = self.formulas
+        scope = self.scope
         jumps = []
         conditional = []
         for at, change in enumerate(scope.model.changes, 1):
@@ -138,7 +141,8 @@ class Events:
         self.add("release_changes", is_marked, released | {begun: number(1)})
 
     def policy(self, policy: Policy, loop: Loop) -> None:
-        formulas, scope = self.formulas, self.scope
+        formulas = self.formulas
+        scope = self.scope
 
         def setting(name: str) -> str:
             return formulas.value(scope.name(policy.prefix + name))
@@ -179,7 +183,8 @@ def check_policy(scope: Scope, policy: Policy) -> None:
     if policy.region is not None:
         raise InputError("B005", 'SBML cannot hold a policy with "each"', policy.place)
     for name, path in policy.paths.items():
-        parameter, key = scope.model.parameters[name], path[path[0] == "sensor"]
+        parameter = scope.model.parameters[name]
+        key = path[path[0] == "sensor"]
         starts_early = key == "at" and isinstance(parameter.value, Number) and parameter.value.value < 0
         is_known = key in (*_SETTINGS[policy.kind], *_COMMON_SETTINGS)
         if starts_early or not (is_known or parameter.value == Number(0.0)):

@@ -57,7 +57,9 @@ class FormulaWriter:
     """Collects the parameters, rules and functions that the formulas asked of it rest on."""
 
     def __init__(self, scope: NamingScope) -> None:
-        self.scope, self.graph, model = scope, scope.graph, scope.model
+        self.scope = scope
+        self.graph = scope.graph
+        model = scope.model
         self.suffixes = ["".join(f"_{label}" for label in labels) for labels in _groups(model)]
         self.own_names = {*model.compartments, *model.parameters, *model.flows, *model.outputs}
         self._taken = set(self.own_names)
@@ -179,7 +181,8 @@ class FormulaWriter:
 
     def terms(self, node: int, group: int) -> list[tuple[int, str]]:
         """What each group adds to one row of a matrix product."""
-        matrix, (arg,) = self.graph.matrices[self.graph[node].data], self.graph[node].args
+        matrix = self.graph.matrices[self.graph[node].data]
+        (arg,) = self.graph[node].args
         row = slice(matrix.indptr[group], matrix.indptr[group + 1])
         return [
             (at, self.value(arg, at) if weight == 1 else apply("times", number(weight), self.value(arg, at)))

@@ -80,7 +80,8 @@ def contact_function(name: str) -> str:
 
 def erfc_function(name: str) -> str:
     """MathML has no erfc. This is the midpoint rule for its integral, with the residue of the pole: good to 1e-15."""
-    x, step = symbol("x"), 0.5
+    x = symbol("x")
+    step = 0.5
     square = apply("times", x, x)
     points = [((n + 0.5) * step) ** 2 for n in range(12)]
     terms = [apply("divide", number(math.exp(-p)), apply("plus", number(p), square)) for p in points]

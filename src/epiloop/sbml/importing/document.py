@@ -33,7 +33,8 @@ def content(source: Source, document: Any) -> dict[str, Any]:
 
 class _Importer:
     def __init__(self, source: Source, model: Any) -> None:
-        self.source, self.model = source, model
+        self.source = source
+        self.model = model
         remarks = read_remarks(source, model)
         self.remarks = remarks or Remarks()
         keeps_restriction = remarks is not None and model.getNumReactions() > 0
@@ -116,7 +117,8 @@ class _Importer:
         return "N" if is_sum else None
 
     def _restore_contact(self) -> None:
-        formulas, name = self.symbols.formulas, self.remarks.contact or ""
+        formulas = self.symbols.formulas
+        name = self.remarks.contact or ""
         if (
             name in formulas.functions
             and libsbml.formulaToL3String(formulas.functions[name].getMath()) == CONTACT
@@ -126,7 +128,9 @@ class _Importer:
 
     def _starts(self) -> dict[str, Expression]:
         """The value on day 0 of everything that no rule defines."""
-        symbols, found, unknown = self.symbols, {}, []
+        symbols = self.symbols
+        found = {}
+        unknown = []
         for key in symbols.quantities:
             if key in symbols.started:
                 found[symbols.names[key]] = symbols.amount(key, symbols.started[key])
@@ -154,7 +158,8 @@ class _Importer:
                 raise self.source.unsupported(feature, rule, "State the rule for its amount.")
 
     def content(self) -> dict[str, Any]:
-        symbols, remarks = self.symbols, self.remarks
+        symbols = self.symbols
+        remarks = self.remarks
         reported = [key for key in symbols.assigned if key in symbols.species or key in remarks.outputs]
         outputs = {symbols.names[key]: self.rules[symbols.names[key]] for key in reported if key != self.size}
         parameters = {

@@ -47,7 +47,8 @@ class Event:
 
 
 def read_events(symbols: Symbols, model: Any) -> list[Event]:
-    found, read = [], symbols.formulas.read
+    found = []
+    read = symbols.formulas.read
     for element in model.getListOfEvents():
         assignments = {
             each.getVariable(): each for each in element.getListOfEventAssignments() if each.isSetMath()

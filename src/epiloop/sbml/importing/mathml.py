@@ -12,12 +12,17 @@ from epiloop.errors import InputError
 from epiloop.model.expressions.tree import Call, Expression, Name, Number, call, depth, walk
 from epiloop.sbml.importing.source import Source
 
-ZERO, ONE, TIME = Number(0.0), Number(1.0), Name("t")
+ZERO = Number(0.0)
+ONE = Number(1.0)
+TIME = Name("t")
 UNDEFINED = call("/", 0, 0)
 AVOGADRO = 6.02214179e23  # as SBML level 3 fixes it
 
 # Beyond these a part of a formula gets a name of its own, to stay within what a model file may hold.
-_DEEPEST_PART, _LARGEST_PART, _LARGEST_ARGUMENT, _WIDEST = 24, 300, 12, 8
+_DEEPEST_PART = 24
+_LARGEST_PART = 300
+_LARGEST_ARGUMENT = 12
+_WIDEST = 8
 _MOST_STEPS = 300_000
 
 
@@ -155,7 +160,8 @@ class FormulaReader:
     ) -> None:
         self.source = source
         self.functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
-        self.symbol, self.slope = symbol, slope
+        self.symbol = symbol
+        self.slope = slope
         self.name_part = name_part
         # Functions that stand for one of epiloop's own. Each returns None for a call that does not.
         self.own: dict[str, Callable[[list[Expression]], Expression | None]] = {}
@@ -235,7 +241,8 @@ class FormulaReader:
             return reduce(
                 lambda rest, piece: self._bounded(call("where", *piece, rest)), pieces[::-1], otherwise
             )
-        early, late = pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]
+        early = pieces[: len(pieces) // 2]
+        late = pieces[len(pieces) // 2 :]
         is_early = self._joined("or", [test for test, _ in early])
         halves = self._pieces(early[:-1], early[-1][1]), self._pieces(late, otherwise)
         return self._bounded(call("where", is_early, *halves))
@@ -270,7 +277,8 @@ def _size(tree: Expression) -> int:
 
 def _operands(node: Any) -> list[Any]:
     """A node's children. libSBML stores a long sum or product as a chain of pairs, which is undone here."""
-    kind, found = node.getType(), []
+    kind = node.getType()
+    found = []
     pending = [node.getChild(at) for at in reversed(range(node.getNumChildren()))]
     while pending:
         child = pending.pop()

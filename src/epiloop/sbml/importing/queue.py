@@ -57,7 +57,8 @@ class Queue:
         busy = self._state(events[0], "busy")
         raised = {busy.name: call("max", busy, _TRIGGERED)}
         written = {name for event in events for name in event.values}
-        triggers, executions = [], []
+        triggers = []
+        executions = []
         ahead: list[Expression] = [busy]
         settled: dict[str, Expression] = {busy.name: ZERO}
         for event in events:

@@ -23,12 +23,15 @@ class Flux:
 
 def fluxes(symbols: Symbols, model: Any) -> tuple[dict[str, Flux], dict[str, Expression]]:
     """The flows by name, and each reaction's kinetic law by id."""
-    found, laws = {}, {}
+    found = {}
+    laws = {}
     for key, reaction in symbols.reactions.items():
         if reaction.isSetFast() and reaction.getFast():
             raise symbols.source.unsupported(f'the fast reaction "{key}"', reaction)
-        name, law = symbols.names[key], _law(symbols, reaction)
-        laws[key], counts = law, {}
+        name = symbols.names[key]
+        law = _law(symbols, reaction)
+        laws[key] = law
+        counts = {}
         for species, count in _net_counts(symbols, reaction, model.getConversionFactor()).items():
             if not isinstance(count, Number):
                 found[symbols.new_name(f"{name}_{species}")] = Flux(
@@ -39,7 +42,8 @@ def fluxes(symbols: Symbols, model: Any) -> tuple[dict[str, Flux], dict[str, Exp
         if counts:
             found[name] = Flux(counts, law, reaction.getName() if reaction.getName() != key else "")
     for key, rule in symbols.drifting.items():
-        name, slope = symbols.names[key], symbols.amount(key, rule)
+        name = symbols.names[key]
+        slope = symbols.amount(key, rule)
         if (volume := symbols.volume(key)) != ONE:
             # The rule is for the concentration, so the amount also grows with the compartment.
             space = symbols.species[key].getCompartment()
@@ -51,7 +55,8 @@ def fluxes(symbols: Symbols, model: Any) -> tuple[dict[str, Flux], dict[str, Exp
 
 
 def _law(symbols: Symbols, reaction: Any) -> Expression:
-    key, law = reaction.getId(), reaction.getKineticLaw()
+    key = reaction.getId()
+    law = reaction.getKineticLaw()
     if law is None or not law.isSetMath():
         raise symbols.source.invalid(f'reaction "{key}" has no kinetic law', reaction)
     local = {}

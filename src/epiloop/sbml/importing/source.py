@@ -108,7 +108,8 @@ def _scan(source: Source) -> None:
     def doctype(*_: Any) -> None:
         raise fault("B001", "the file has a DOCTYPE, which SBML files do not")
 
-    parser.StartElementHandler, parser.EndElementHandler = begin, end
+    parser.StartElementHandler = begin
+    parser.EndElementHandler = end
     parser.StartDoctypeDeclHandler = doctype
     text = source.text.lstrip()
     try:

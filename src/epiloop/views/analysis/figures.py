@@ -36,7 +36,9 @@ def figure(result: Analysis) -> Figure:
 
 
 def _run(people: Axes, numbers: Axes, run: Outbreak) -> None:
-    days, infected, effective = run.series["day"], run.series["infected"], run.series["effective_R"]
+    days = run.series["day"]
+    infected = run.series["infected"]
+    effective = run.series["effective_R"]
     people.plot(days, infected, label="model")
     people.plot(days, run.series["linearised"], "--", color=COLOURS[1], linewidth=1.2, label="linearised")
     peaks = [peak for peak in run.peaks if peak.day <= days[-1]]
@@ -91,8 +93,10 @@ def _elasticities(axes: Axes, values: Mapping[str, float]) -> None:
 
 
 def _sobol(axes: Axes, sobol: Sobol) -> None:
-    indices, places = list(sobol.indices.values()), -np.arange(len(sobol.indices))
-    total, first = [each.total for each in indices], [each.first for each in indices]
+    indices = list(sobol.indices.values())
+    places = -np.arange(len(sobol.indices))
+    total = [each.total for each in indices]
+    first = [each.first for each in indices]
     axes.barh(
         places - 0.2, total, 0.4, xerr=[each.total_error for each in indices], label="with interactions"
     )

@@ -70,7 +70,8 @@ def fit(assessment: Assessment) -> Figure:
 def _against_capacity(
     assessment: Assessment, panel: Axes, name: str, shown: list[Option], days: int, history: int
 ) -> None:
-    time, limit = _time(assessment, assessment._now + np.arange(days + 1)), assessment.capacity[name]
+    time = _time(assessment, assessment._now + np.arange(days + 1))
+    limit = assessment.capacity[name]
     for option in shown:
         colour = _RED if option is assessment.options[0] else _BLUE
         _bands(panel, time, option._bands[name][:, : days + 1], colour, option.name)
@@ -122,7 +123,8 @@ def outlook(assessment: Assessment) -> Figure:
 
 
 def rules(assessment: Assessment) -> Figure:
-    options, name = assessment.options[1:], next(iter(assessment.capacity))
+    options = assessment.options[1:]
+    name = next(iter(assessment.capacity))
     drawing, axes = panels(len(options) + bool(assessment.optimal), 2, width=11, height=2.3)
     time = _time(assessment, assessment._now + np.arange(assessment.days + 1))
     for option, load, cut in zip(options, axes[::2], axes[1::2], strict=False):

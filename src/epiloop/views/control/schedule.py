@@ -51,7 +51,8 @@ def show(result: Schedule) -> None:
 def _show_periods(result: Schedule) -> None:
     """Periods with the same values are one row. If there are still too many, neighbours are averaged."""
     table = result.periods.to_numpy()
-    values, lengths = table[:, 2 : 2 + _MOST_COLUMNS], table[:, 1] - table[:, 0]
+    values = table[:, 2 : 2 + _MOST_COLUMNS]
+    lengths = table[:, 1] - table[:, 0]
     scale = np.abs(values).max(axis=0) + 1e-300
     rounded = np.round(values / scale, 3)
     starts = np.flatnonzero(np.r_[True, (rounded[1:] != rounded[:-1]).any(axis=1)])
@@ -121,7 +122,8 @@ def _draw_control(panel: "Axes", result: Schedule, name: str) -> None:
 def _draw_epidemic(panel: "Axes", result: Schedule) -> None:
     from epiloop.views.style import count_axis
 
-    model, run = result.scenario, whole_population(result.run)
+    model = result.scenario
+    run = whole_population(result.run)
     assert model.goal is not None
     limited = {name for each in model.goal.always for name in names(each.value)}
     shown = [name for name in model.compartments if name in (*model.infected, *limited)] or [
@@ -137,7 +139,8 @@ def _draw_limits(panel: "Axes", result: Schedule) -> None:
     from epiloop.compiler.lowering.system import lower
     from epiloop.engines.ode.ensemble import solve
 
-    model, days = result.scenario, result.run["day"].values.astype(float)
+    model = result.scenario
+    days = result.run["day"].values.astype(float)
     assert model.goal is not None
     asked = [PRESENT_EXCESS.format(at) for at in range(len(model.goal.always))]
     columns = solve(lower(model, asked, model.discrete), {}, days)

@@ -34,7 +34,8 @@ def _against_limit(excess: float) -> str:
 
 def show(result: Stress) -> None:
     terminal.say(verdict(result), "bold")
-    chance, cost = result.chance, result.cost
+    chance = result.chance
+    cost = result.cost
     rows = []
     if result.runs > 1:
         under = f", with {' and '.join(result.uncertain)}" * bool(result.uncertain)
@@ -48,7 +49,8 @@ def show(result: Stress) -> None:
     spread = f" on average ({terminal.number(cost.low)} to {terminal.number(cost.high)})" * (result.runs > 1)
     rows.append((f"{result.cost_of}, summed over the days", terminal.number(cost.estimate) + spread))
     if result._has_margins:
-        delay, seen = result.delay_margin, result.least_seen
+        delay = result.delay_margin
+        seen = result.least_seen
         in_days = "any delay will do" if delay == result.days else f"{terminal.number(delay or 0)} days"
         rows.append(("delay margin", "none: it fails even with no delay" if delay is None else in_days))
         rows.append(

@@ -101,7 +101,9 @@ def _cells(
     panel: Axes, result: Stress, shown: xr.Dataset, column: xr.DataArray, measure: str, **colours: Any
 ) -> Axes:
     across, up = map(str, column.dims)
-    x, y, holds = _edges(shown[across].to_numpy()), _edges(shown[up].to_numpy()), shown["holds"].to_numpy()
+    x = _edges(shown[across].to_numpy())
+    y = _edges(shown[up].to_numpy())
+    holds = shown["holds"].to_numpy()
     mesh = panel.pcolormesh(x, y, column.to_numpy().T, rasterized=True, **colours)
     i, j = np.nonzero(holds[1:] != holds[:-1])
     panel.vlines(x[i + 1], y[j], y[j + 1], color=INK, linewidth=1.4)

@@ -45,7 +45,8 @@ def show(result: Forecast) -> None:
 def figure(result: Forecast) -> "Figure":
     from epiloop.views import style
 
-    reports, quantiles = result._reports, result._quantiles
+    reports = result._reports
+    quantiles = result._quantiles
     groups = list(quantiles.about.groupby("location", sort=False))
     more = f" (the first {_PANELS} of {len(groups)} locations)" * (len(groups) > _PANELS)
     groups = groups[:_PANELS]
@@ -62,9 +63,11 @@ def figure(result: Forecast) -> "Figure":
         past = slice(-max(3 * len(rows), 20), None)
         history = reports.values[reports.locations.index(str(location)), past]
         axes.plot(along(reports.days[past]), history, ".-", color=style.INK, lw=0.8, ms=4, label="reported")
-        ends, values = rows["target_end_date"].to_numpy(), quantiles.values[rows.index]
+        ends = rows["target_end_date"].to_numpy()
+        values = quantiles.values[rows.index]
         if len(ends) == 1:  # a band needs a width
-            ends, values = ends + np.array([-result.period / 3, 0]), values[[0, 0]]
+            ends = ends + np.array([-result.period / 3, 0])
+            values = values[[0, 0]]
         for share, alpha in ((0.95, 0.18), (0.5, 0.35)):
             low, high = (quantile_at(values, 0.5 + side * share / 2) for side in (-1, 1))
             axes.fill_between(

@@ -25,7 +25,8 @@ def table(result: Scores) -> pd.DataFrame:
 def show(result: Scores) -> None:
     if isinstance(result, Backtest):
         data = "as published then" if result.vintages else "cut at each date"
-        first, last = spelled(result.as_of[0]), spelled(result.as_of[-1])
+        first = spelled(result.as_of[0])
+        last = spelled(result.as_of[-1])
         terminal.say(
             f"{count_of(len(result.as_of), 'round')} as of {first} to {last}, from the data {data}\n"
         )

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS, ".toml", ".nc")
 
-_MOST_PANELS, _MOST_READINGS, _MOST_CURVES = 12, 6, 8
+_MOST_PANELS = 12
+_MOST_READINGS = 6
+_MOST_CURVES = 8
 
 
 def on_calendar(origin: datetime.date | None, days: Floats) -> Any:
@@ -83,7 +85,8 @@ def figure(fit: Fit) -> "Figure":
         math.ceil(count / columns), columns, width=5 + 3 * columns, height=3.8 - 0.4 * columns
     )
     for panel, (series, means) in zip(axes, shown, strict=False):
-        time, values = on_calendar(fit._origin, series.ends), series.values
+        time = on_calendar(fit._origin, series.ends)
+        values = series.values
         title = series.name if series.name == series.column else f"{series.name} against {series.column}"
         panel.plot(time, values, "o", color=INK, markersize=3.5 if len(time) < 60 else 2, label="reported")
         panel.plot(time, means, label="fit", linewidth=1.8 if len(time) < 60 else 1.2)

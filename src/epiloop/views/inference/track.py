@@ -21,7 +21,8 @@ _MOST_OF_A_KIND = 4
 
 
 def show(track: Track) -> None:
-    when, state = track.date or f"day {track.day:g}", "" if track.follows else ", NOT FOLLOWING THE REPORTS"
+    when = track.date or f"day {track.day:g}"
+    state = "" if track.follows else ", NOT FOLLOWING THE REPORTS"
     terminal.say(f"{track.model} on {when}, by the {track.filter} filter{state}", "bold")
     say_readings(track.readings)
     latest = {**track.states, **track.parameters, **({RT: track.rt} if track.rt else {})}

@@ -47,7 +47,8 @@ def figure(description: Description) -> Figure:
 
     points = np.vstack([*centres.values(), *curves])
     margin = np.array([half[0] + 0.6, 0.45])
-    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin + (0, 0.3)
+    low = points.min(axis=0) - margin
+    high = points.max(axis=0) + margin + (0, 0.3)
     drawing = Figure(figsize=tuple(high - low))
     axes = drawing.add_axes((0, 0, 1, 1), xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.set_axis_off()
@@ -63,7 +64,8 @@ def figure(description: Description) -> Figure:
 
 
 def _box(axes: Axes, name: str, centre: Floats, half: Floats, colour: str) -> None:
-    (left, bottom), (width, height) = centre - half, 2 * half
+    (left, bottom) = centre - half
+    (width, height) = 2 * half
     shape = "round,pad=0,rounding_size=0.08"
     axes.add_patch(FancyBboxPatch((left, bottom), width, height, shape, fc=(colour, 0.15), ec=colour, lw=1.6))
     axes.text(centre[0], centre[1], name, ha="center", va="center", fontsize=12, weight="bold", color=INK)
@@ -114,7 +116,8 @@ def _curves(arrows: list[_Arrow], centres: dict[str, Floats], half: Floats) -> l
         return float(np.hypot(*(centres[ends[0]] - centres[ends[1]]))) if ends[0] and ends[1] else np.inf
 
     for at in sorted(range(len(arrows)), key=length):
-        arrow, drawn = arrows[at], np.vstack(curves)
+        arrow = arrows[at]
+        drawn = np.vstack(curves)
         ends = np.array([centres[end] for end in (arrow.source, arrow.target) if end])
         options = []
         for rank, path in enumerate(_paths(arrow, ends)):

@@ -32,7 +32,8 @@ def has_outbreaks(result: xr.Dataset) -> bool:
 
 def _edges(values: Floats) -> Floats:
     """Bins that each hold equally many whole numbers."""
-    low, span = values.min(), np.ptp(values) + 1
+    low = values.min()
+    span = np.ptp(values) + 1
     width = np.ceil(span / _BINS)
     return np.asarray(low - 0.5 + width * np.arange(np.ceil(span / width) + 1))
 

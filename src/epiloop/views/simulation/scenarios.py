@@ -24,7 +24,9 @@ FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS)
 
 _TITLES = dict(zip(MEASURES, ("peak", "on day", "attack rate", "deaths", "duration"), strict=True))
 _PANELS = _TITLES | {"peak_day": "day of the peak", "duration": "duration in days"}
-_MOST_ROWS, _MOST_PANELS, _COLUMNS = 60, 12, 3
+_MOST_ROWS = 60
+_MOST_PANELS = 12
+_COLUMNS = 3
 
 
 def _measures(result: Comparison | Sweep) -> list[str]:
@@ -47,7 +49,8 @@ def save(result: Comparison | Sweep, path: PathLike) -> None:
 
 
 def print_table(result: Comparison | Sweep) -> None:
-    table, measures = result.table, _measures(result)
+    table = result.table
+    measures = _measures(result)
     keys = result.varied if isinstance(result, Sweep) else ("scenario",)
     runs = f", median and 95% of {result.runs:,} runs" if result.runs > 1 else ""
     seed = "" if result.seed is None else f", seed {result.seed}"
@@ -135,7 +138,8 @@ def _comparison(result: Comparison) -> Figure:
 
 def _sweep(result: Sweep) -> Figure:
     """Each measure against one value, or as a map over two; over more, the median of the others' points."""
-    table, measures = result.table, _measures(result)
+    table = result.table
+    measures = _measures(result)
     moving = [name for name in result.varied if table[name].nunique() > 1] or list(result.varied[:1])
     drawing, axes = _grid(len(measures) + (len(moving) == 1))
     if len(moving) == 1:

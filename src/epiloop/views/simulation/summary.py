@@ -30,7 +30,9 @@ def _caps(summary: Summary) -> dict[str, float]:
 
 def outline(summary: Summary) -> dict[str, Any]:
     """Each measure's median and the range of 95% of runs."""
-    runs, days, names = summary.runs, summary.days, summary.runs["column"].values.tolist()
+    runs = summary.runs
+    days = summary.days
+    names = summary.runs["column"].values.tolist()
     columns = {
         name: {measure: interval_of(runs[measure].sel(column=name).values) for measure in _MEASURES}
         for name in names
@@ -83,7 +85,8 @@ def figure(summary: Summary) -> "Figure":
     from epiloop.views.simulation.curves import draw_bands, time_axis
     from epiloop.views.style import INK, count_axis, panels
 
-    days, caps = summary.days, _caps(summary)
+    days = summary.days
+    caps = _caps(summary)
     names = days["column"].values.tolist()
     columns = min(len(names), 2)
     drawing, axes = panels(-(-len(names) // columns), columns, width=5 + 3 * columns, height=3.3)
@@ -105,7 +108,8 @@ def figure(summary: Summary) -> "Figure":
 
 def save(summary: Summary, path: PathLike) -> None:
     """A table has a row for each run; NetCDF holds the bands too."""
-    runs, suffix = summary.runs, check_target(path, FORMATS)
+    runs = summary.runs
+    suffix = check_target(path, FORMATS)
     if suffix in TABLE_FORMATS:
         table = {"run": range(runs.sizes["run"])} | {
             f"{name}.{measure}": runs[measure].sel(column=name).values

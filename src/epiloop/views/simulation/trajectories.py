@@ -42,7 +42,10 @@ def summary(
     result: xr.Dataset, bands: bool = True, peaks: Mapping[str, Floats] | None = None
 ) -> dict[str, Any]:
     """The start, peak and end of each column; over several runs, their medians and their spread."""
-    days, pooled, columns, intervals = result["day"].values, whole_population(result), {}, {}
+    days = result["day"].values
+    pooled = whole_population(result)
+    columns = {}
+    intervals = {}
     for name, column in pooled.data_vars.items():
         values = np.atleast_2d(column.values)
         peak = peaks[str(name)] if peaks and name in peaks else _peak(column)

@@ -21,7 +21,9 @@ from epiloop.views.simulation import trajectories
 from epiloop.views.style import COLOURS, INK, count_axis, panels, styled
 
 FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS, ".gif")
-_MOST_FRAMES, _MOST_DOTS, _MOST_OFFSPRING = 120, 40_000, 15
+_MOST_FRAMES = 120
+_MOST_DOTS = 40_000
+_MOST_OFFSPRING = 15
 
 
 def offspring(outbreak: TransmissionHistory) -> pd.Series:
@@ -69,7 +71,8 @@ def save(outbreak: TransmissionHistory, path: PathLike) -> None:
 def figure(outbreak: TransmissionHistory) -> Figure:
     drawing, (curves, layers, spread, last) = panels(2, 2, width=11, height=3.8)
     _curves(curves, outbreak)
-    infections, days = outbreak.infections, outbreak.counts["day"].to_numpy()
+    infections = outbreak.infections
+    days = outbreak.counts["day"].to_numpy()
     by_layer = {str(name): rows["day"] for name, rows in infections.groupby("layer", observed=True)}
     if by_layer and len(days) > 1:
         daily = [np.histogram(each - 1e-9, days)[0] for each in by_layer.values()]
@@ -96,7 +99,8 @@ def _names(outbreak: TransmissionHistory) -> list[str]:
 
 
 def _curves(panel: Axes, outbreak: TransmissionHistory) -> None:
-    counts, names = whole_population(outbreak.counts), _names(outbreak)
+    counts = whole_population(outbreak.counts)
+    names = _names(outbreak)
     for name in names:
         panel.plot(counts["day"], counts[name])
     panel.legend(panel.get_lines(), names, ncols=1 + len(names) // 7)
@@ -120,7 +124,8 @@ def _intervals(panel: Axes, infections: pd.DataFrame) -> None:
 class _Map:
     def __init__(self, panel: Axes, outbreak: TransmissionHistory) -> None:
         assert outbreak.positions is not None
-        self.panel, self.outbreak = panel, outbreak
+        self.panel = panel
+        self.outbreak = outbreak
         self.positions = outbreak.positions[:, :_MOST_DOTS]
         self.who = outbreak.people.index.get_indexer(pd.Index(outbreak.events["person"]))
         count = len(_names(outbreak))

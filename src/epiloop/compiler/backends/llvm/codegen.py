@@ -102,7 +102,8 @@ class _Function:
         self.vector = f"<{width} x double>"
         self.lines: list[str] = []
         self.label = "entry"
-        self.groups, self.group = "1", "0"
+        self.groups = "1"
+        self.group = "0"
         self.scalar_rows = ""
         self.scalars: dict[int, str] = {}
         self.in_loop: dict[int, str] = {}
@@ -245,7 +246,8 @@ class _Function:
 
     def _compute(self, node: int) -> str:
         op, args, data, _, _ = self.graph[node]
-        vector, emit = self.vector, self._emit
+        vector = self.vector
+        emit = self._emit
         if node in self.block_starts:
             self._close(self._open("0", "1"))
         if op in _ACROSS_GROUPS:
@@ -259,7 +261,9 @@ class _Function:
             )
 
         a, b = (*values, "")[:2]
-        zero, one, nan = self._constant(0.0), self._constant(1.0), self._constant(float("nan"))
+        zero = self._constant(0.0)
+        one = self._constant(1.0)
+        nan = self._constant(float("nan"))
         if op in _ARITHMETIC:
             return emit(f"{_ARITHMETIC[op]} {vector} {a}, {b}")
         if op == "neg":
@@ -278,7 +282,8 @@ class _Function:
             return select("uno", a, a, a, select("one", a, zero, b, values[2]))
         if op == "lookup":
             first = 2 + 5 * len(self.graph.matrices) + 3 * data
-            days, entries = self._table(first, "ptr"), self._table(first + 1, "ptr")
+            days = self._table(first, "ptr")
+            entries = self._table(first + 1, "ptr")
             table = f"ptr {days}, ptr {entries}, i64 {self._table(first + 2)}"
             return self._splat(
                 emit(f"call double @lookup({table}, double {emit(f'extractelement {vector} {a}, i32 0')})")
@@ -304,7 +309,9 @@ class _Function:
 
     def _product_by_bands(self, node: int) -> None:
         """Leave a matrix times its argument in the node's row of `work`."""
-        emit, (arg,), matrix = self._emit, self.graph[node].args, self.graph[node].data
+        emit = self._emit
+        (arg,) = self.graph[node].args
+        matrix = self.graph[node].data
         clearing = self._open("0", self.groups)
         self._store(self._constant(0.0), "%work", self._work_row(node, clearing.index))
         self._close(clearing)

@@ -28,7 +28,9 @@ class SparseLayout(NamedTuple):
 
 def lay_out(matrix: Any, lanes: int) -> SparseLayout:
     """Several lanes sum one row at a time in registers. One lane takes a band, and so has no short loops."""
-    size, lengths, weights = matrix.shape[0], np.diff(matrix.indptr), matrix.data.astype(float)
+    size = matrix.shape[0]
+    lengths = np.diff(matrix.indptr)
+    weights = matrix.data.astype(float)
     firsts = np.append(weights, 0.0)[matrix.indptr[:-1]]
     by_row = np.array_equal(np.repeat(firsts, lengths), weights)
     bits = min(_ROW_BITS, 32 - size.bit_length()) if lanes == 1 else 0

@@ -57,7 +57,8 @@ def as_links(edges: Edges, positions: Integers, count: int, table: NetworkTable)
     """`positions` gives the person that each label of `edges` names."""
     directed = bool(edges.directed if table.directed is None else table.directed)
     kept = (edges.sources != edges.targets) & (edges.weights > 0)
-    first, second = positions[edges.sources[kept]], positions[edges.targets[kept]]
+    first = positions[edges.sources[kept]]
+    second = positions[edges.targets[kept]]
     if edges.starts is not None:
         return _timed(edges, kept, first, second, count, directed, table)
     matrix = sparse.coo_array((edges.weights[kept], (first, second)), shape=(count, count)).tocsr()
@@ -80,7 +81,9 @@ def _mirrored(matrix: sparse.csr_array, origin: str, assumed: bool) -> sparse.cs
 def _in_days(edges: Edges, table: NetworkTable) -> tuple[Any, Any, float]:
     """The starts, the ends and the period. A clock finer than days starts at the midnight before."""
     assert edges.starts is not None
-    starts, ends, unit = edges.starts, edges.ends, table.time_unit or edges.time_unit
+    starts = edges.starts
+    ends = edges.ends
+    unit = table.time_unit or edges.time_unit
     assumptions = []
     if unit is None:
         if starts.max() < 10_000 or (starts % 1).any():
@@ -96,7 +99,8 @@ def _in_days(edges: Edges, table: NetworkTable) -> tuple[Any, Any, float]:
         assumptions += [f"a contact lasts {duration:g} {unit}"] * (table.duration is None)
         ends = starts + duration
     origin = 0 if unit == "days" else starts.min() // _A_DAY[unit] * _A_DAY[unit]
-    starts, ends = (starts - origin) / _A_DAY[unit], (ends - origin) / _A_DAY[unit]
+    starts = (starts - origin) / _A_DAY[unit]
+    ends = (ends - origin) / _A_DAY[unit]
     period = math.ceil(ends.max() - 1e-9) if table.period is None else table.period
     assumptions += [f"the contacts repeat every {period:g} days"] * (table.period is None)
     if period and (starts.min() < 0 or ends.max() > period + 1e-9):

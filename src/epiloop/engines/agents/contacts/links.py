@@ -148,7 +148,8 @@ class Places:
 def both_ways(first: Integers, second: Integers, count: int) -> Links:
     """Undirected edges of weight 1, without repeats or loops."""
     apart = first != second
-    first, second = first[apart].astype(np.int32), second[apart].astype(np.int32)
+    first = first[apart].astype(np.int32)
+    second = second[apart].astype(np.int32)
     ends = (np.concatenate([first, second]), np.concatenate([second, first]))
     matrix = sparse.coo_array((np.ones(2 * len(first)), ends), shape=(count, count)).tocsr()
     matrix.data[:] = 1.0

@@ -145,7 +145,8 @@ class Network:
 
     def _positions(self, count: int) -> Integers:
         """The person that each label of the edges names."""
-        edges, own = self.edges, self.count
+        edges = self.edges
+        own = self.count
         if (self.declared is not None and own != count) or (
             edges and isinstance(edges.labels, int) and edges.labels != count
         ):
@@ -167,7 +168,8 @@ class Network:
 
     def named(self, count: int) -> dict[str, Integers]:
         """The people whom [network.initial] puts in each compartment."""
-        found, taken = {}, set()
+        found = {}
+        taken = set()
         for name, listed in self.table.initial.items():
             found[name] = find(self.labels(count), [str(label) for label in listed])
             for label, person in zip(listed, found[name].tolist(), strict=True):
@@ -188,7 +190,8 @@ class Network:
                     "S042", f'network.initial names the people in "{name}", {problem}', self.place
                 )
             changed[name] = Number(0.0)
-        stated, count = model.population, self.count
+        stated = model.population
+        count = self.count
         if stated and isinstance(stated.value, Number) and POPULATION not in values:
             before = stated.value.value
             # Groups whose sizes sum to 1 are shares of whatever the population is.

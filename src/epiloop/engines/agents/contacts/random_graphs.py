@@ -40,7 +40,8 @@ def generate(table: NetworkTable, count: int, random: np.random.Generator, place
 
 def _random(count: int, degree: float, random: np.random.Generator) -> _Pairs:
     """Erdős and Rényi: every pair is joined with the same chance. Pairs are numbered row by row."""
-    pairs, chance = count * (count - 1) // 2, degree / (count - 1)
+    pairs = count * (count - 1) // 2
+    chance = degree / (count - 1)
     expected = pairs * chance
     chosen = np.cumsum(random.geometric(chance, int(expected + 10 * math.sqrt(expected)) + 50)) - 1
     chosen = chosen[: np.searchsorted(chosen, pairs)]
@@ -74,7 +75,8 @@ def _small_world(count: int, each: int, rewire: float, random: np.random.Generat
 
 def _lattice(rows: int, columns: int, diagonals: bool, wrap: bool) -> _Pairs:
     row, column = np.divmod(np.arange(rows * columns), columns)
-    first, second = [], []
+    first = []
+    second = []
     for down, right in [(0, 1), (1, 0), (1, 1), (1, -1)][: 4 if diagonals else 2]:
         inside = wrap | ((row + down < rows) & (column + right >= 0) & (column + right < columns))
         first.append(np.flatnonzero(inside))

@@ -22,7 +22,8 @@ _INFECT = int(Action.INFECT)
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        byte = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
         address = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
@@ -40,7 +41,8 @@ prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
 def choose_edge(crowd: AgentState, at: int, row: int, share: float) -> int:
     """One of a row's edges, by weight. In a place, that leaves out the person's own."""
     layer = crowd.layers[at]
-    low, high = crowd.spans[layer.spans + row, 0], crowd.spans[layer.spans + row, 1]
+    low = crowd.spans[layer.spans + row, 0]
+    high = crowd.spans[layer.spans + row, 1]
     if layer.weights == NONE:
         edge = low + int(share * (high - low - layer.places))
         return int(high - 1 if layer.places and crowd.targets[layer.targets + edge] == row else edge)
@@ -63,7 +65,8 @@ def choose_term(crowd: AgentState, cell: int, share: float) -> tuple[int, int, f
     """The cell's kind, one of its terms by their bounds, and how far into that bound the share falls."""
     slots = crowd.head[0].states + 2
     kind = int((cell + 0.5) / slots)
-    state, rest = cell - kind * slots, share * crowd.pace[cell]
+    state = cell - kind * slots
+    rest = share * crowd.pace[cell]
     at = crowd.first_term[state]
     while rest >= crowd.bounds[at, kind]:
         rest -= crowd.bounds[at, kind]
@@ -76,30 +79,29 @@ def choose_term(crowd: AgentState, cell: int, share: float) -> tuple[int, int, f
 @inlined
 def next_turn(crowd: AgentState) -> int:
     """Which of `crowd.turns` is the present candidate's. The one before it is drawn anew."""
-    head, stream = crowd.head[0], crowd.stream
+    head = crowd.head[0]
+    stream = crowd.stream
     new = crowd.turns[head.turn]
-    new.cell, new.member, new.term, new.edge = (
-        uniform(stream),
-        uniform(stream),
-        uniform(stream),
-        uniform(stream),
-    )
+    new.cell = uniform(stream)
+    new.member = uniform(stream)
+    new.term = uniform(stream)
+    new.edge = uniform(stream)
     head.turn = now = (head.turn + 1) & (TURNS - 1)
     if head.looks_ahead:
-        soon, later = crowd.turns[(now + 1) & (TURNS - 1)], crowd.turns[(now + 2) & (TURNS - 1)]
+        soon = crowd.turns[(now + 1) & (TURNS - 1)]
+        later = crowd.turns[(now + 2) & (TURNS - 1)]
         prefetch(crowd.people, crowd.targets[soon.target])
         layer = crowd.layers[later.layer]
-        low, high = crowd.spans[later.row, 0], crowd.spans[later.row, 1]
+        low = crowd.spans[later.row, 0]
+        high = crowd.spans[later.row, 1]
         later.target = min(
             layer.targets + low + int(later.edge * (high - low - layer.places)), len(crowd.targets) - 1
         )
         prefetch(crowd.targets, later.target)
         cell = choose_leaf(crowd.tree, head.leaves, new.cell)
         if cell < len(crowd.pace):
-            person, term = (
-                choose_member(crowd, cell, new.member),
-                crowd.terms[choose_term(crowd, cell, new.term)[1]],
-            )
+            person = choose_member(crowd, cell, new.member)
+            term = crowd.terms[choose_term(crowd, cell, new.term)[1]]
             prefetch(crowd.factors, person * crowd.factors.shape[1])
             if term.action != _INFECT:
                 prefetch(crowd.people, person)

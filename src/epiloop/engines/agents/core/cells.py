@@ -7,12 +7,15 @@ from epiloop.engines.agents.core.state import NONE, Action, AgentState
 from epiloop.engines.jit.decorators import inlined, inner
 from epiloop.model.expressions.tree import Floats
 
-_INFECT, _TOTAL, _DWELL = int(Action.INFECT), int(Action.TOTAL), int(Action.DWELL)
+_INFECT = int(Action.INFECT)
+_TOTAL = int(Action.TOTAL)
+_DWELL = int(Action.DWELL)
 
 
 @inlined
 def _reweigh(crowd: AgentState, cell: int) -> None:
-    tree, node = crowd.tree, crowd.head[0].leaves + cell
+    tree = crowd.tree
+    node = crowd.head[0].leaves + cell
     total = tree[node] = crowd.pace[cell] * (crowd.starts[cell + 1] - crowd.starts[cell])
     while node > 1:
         total += tree[node ^ 1]
@@ -22,7 +25,8 @@ def _reweigh(crowd: AgentState, cell: int) -> None:
 
 @inlined
 def choose_leaf(tree: Floats, leaves: int, share: float) -> int:
-    rest, node = share * tree[1], 1
+    rest = share * tree[1]
+    node = 1
     while node < leaves:
         node *= 2
         left = tree[node]
@@ -35,9 +39,15 @@ def choose_leaf(tree: Floats, leaves: int, share: float) -> int:
 @inlined
 def relocate(crowd: AgentState, person: int, kind: int, state: int) -> None:
     """Carry someone to another cell, by one swap at each border between the two."""
-    head, people, members, starts = crowd.head[0], crowd.people, crowd.members, crowd.starts
-    who, slots = people[person], head.states + 2
-    old, new, at = who.kind * slots + who.state, kind * slots + state, who.at
+    head = crowd.head[0]
+    people = crowd.people
+    members = crowd.members
+    starts = crowd.starts
+    who = people[person]
+    slots = head.states + 2
+    old = who.kind * slots + who.state
+    new = kind * slots + state
+    at = who.at
     forward = new > old
     for step in range(abs(new - old)):
         border = old + 1 + step if forward else old - step
@@ -45,9 +55,12 @@ def relocate(crowd: AgentState, person: int, kind: int, state: int) -> None:
         starts[border] += -1 if forward else 1
         if edge != at:
             other = members[at] = members[edge]
-            people[other].at, at = at, edge
+            people[other].at = at
+            at = edge
     members[at] = person
-    who.at, who.kind, who.state = at, kind, state
+    who.at = at
+    who.kind = kind
+    who.state = state
     _reweigh(crowd, old)
     _reweigh(crowd, new)
 
@@ -55,8 +68,10 @@ def relocate(crowd: AgentState, person: int, kind: int, state: int) -> None:
 @inlined
 def move(crowd: AgentState, person: int, group: int, state: int, time: float) -> None:
     """Put someone in another state or, by travel, in another group."""
-    head, who = crowd.head[0], crowd.people[person]
-    before, left = who.state, who.kind // head.bins
+    head = crowd.head[0]
+    who = crowd.people[person]
+    before = who.state
+    left = who.kind // head.bins
     relocate(crowd, person, who.kind + (group - left) * head.bins, state)
     crowd.counts[before, left] -= 1
     crowd.counts[state, group] += 1
@@ -87,8 +102,12 @@ def move(crowd: AgentState, person: int, group: int, state: int, time: float) ->
 @inner
 def refresh(crowd: AgentState, time: float) -> bool:
     """Bring the bounds and the tree up to the rates. False if one of those is negative or not finite."""
-    head, rates, tree = crowd.head[0], crowd.rates, crowd.tree
-    groups, bins, slots = head.groups, head.bins, head.states + 2
+    head = crowd.head[0]
+    rates = crowd.rates
+    tree = crowd.tree
+    groups = head.groups
+    bins = head.bins
+    slots = head.states + 2
     for row in range(len(rates)):
         for group in range(groups):
             rates[row, group] *= crowd.scales[row, group]
@@ -98,9 +117,11 @@ def refresh(crowd: AgentState, time: float) -> bool:
         crowd.pace[cell] = 0.0
     stays_changed = False
     for at in range(len(crowd.terms)):
-        term, top = crowd.terms[at], 1.0
+        term = crowd.terms[at]
+        top = 1.0
         if term.action == _INFECT:
-            top, most = 0.0, 0.0
+            top = 0.0
+            most = 0.0
             for group in range(groups):
                 top = max(top, rates[term.row + 1, group])
             for part in range(bins):
@@ -134,7 +155,8 @@ def refresh(crowd: AgentState, time: float) -> bool:
 @inner
 def first_in_line(crowd: AgentState, line: int) -> int:
     """Whoever has the highest priority among those who wait."""
-    words, word = crowd.in_line[line], crowd.lines[line, 1]
+    words = crowd.in_line[line]
+    word = crowd.lines[line, 1]
     while word < len(words) and words[word] == 0:
         word += 1
     crowd.lines[line, 1] = word

@@ -6,8 +6,11 @@ from epiloop.engines.agents.core.state import NONE, Action, AgentState, Due, Rec
 from epiloop.engines.jit.decorators import inlined, inner
 from epiloop.engines.runtime.random_streams import exponential, gamma, normal
 
-_DWELL, _STAY_ENDS = int(Action.DWELL), int(Due.STAY_ENDS)
-_GAMMA, _LOGNORMAL, _WEIBULL = int(Shape.GAMMA), int(Shape.LOGNORMAL), int(Shape.WEIBULL)
+_DWELL = int(Action.DWELL)
+_STAY_ENDS = int(Due.STAY_ENDS)
+_GAMMA = int(Shape.GAMMA)
+_LOGNORMAL = int(Shape.LOGNORMAL)
+_WEIBULL = int(Shape.WEIBULL)
 # Stands for a rate of zero, so that the rest of a stay can be worked out when the rate returns.
 _STANDSTILL = 1e-200
 
@@ -22,7 +25,11 @@ def schedule_event(
         agenda[hole] = agenda[(hole - 1) >> 1]
         hole = (hole - 1) >> 1
     entry = agenda[hole]
-    entry.time, entry.rate, entry.person, entry.ticket, entry.due = time, rate, person, ticket, due
+    entry.time = time
+    entry.rate = rate
+    entry.person = person
+    entry.ticket = ticket
+    entry.due = due
 
 
 @inner
@@ -56,7 +63,8 @@ def stay_term_rate(crowd: AgentState, at: int, person: int) -> float:
 
 @inner
 def stay_rate(crowd: AgentState, person: int) -> float:
-    state, rate = crowd.people[person].state, 0.0
+    state = crowd.people[person].state
+    rate = 0.0
     for at in range(crowd.first_term[state], crowd.first_term[state + 1]):
         rate += stay_term_rate(crowd, at, person)
     return max(rate, _STANDSTILL)
@@ -65,11 +73,14 @@ def stay_rate(crowd: AgentState, person: int) -> float:
 @inner
 def begin_stay(crowd: AgentState, person: int, time: float) -> None:
     """Plan the end of the stay that has just begun, if it has a dwell time. Such terms come last."""
-    state, stream = crowd.people[person].state, crowd.stream
+    state = crowd.people[person].state
+    stream = crowd.stream
     last = crowd.first_term[state + 1] - 1
     if last < crowd.first_term[state] or crowd.terms[last].action != _DWELL:
         return
-    shape, spread, length = crowd.terms[last].shape, crowd.terms[last].spread, 1.0
+    shape = crowd.terms[last].shape
+    spread = crowd.terms[last].spread
+    length = 1.0
     if shape == _GAMMA:
         length = gamma(stream, spread) / spread
     elif shape == _LOGNORMAL:
@@ -85,12 +96,14 @@ def begin_stay(crowd: AgentState, person: int, time: float) -> None:
 @inner
 def rescale_stays(crowd: AgentState, time: float) -> None:
     """When rates change, what remains of each stay passes at the new pace, as it would with stages."""
-    agenda, size = crowd.agenda, crowd.head[0].waiting
+    agenda = crowd.agenda
+    size = crowd.head[0].waiting
     for at in range(size):
         entry = agenda[at]
         if entry.due == _STAY_ENDS and entry.ticket == crowd.people[entry.person].ticket:
             rate = stay_rate(crowd, entry.person)
-            entry.time, entry.rate = time + (entry.time - time) * (entry.rate / rate), rate
+            entry.time = time + (entry.time - time) * (entry.rate / rate)
+            entry.rate = rate
     for at in range(size // 2 - 1, -1, -1):
         agenda[size] = agenda[at]
         _sink(agenda, size, at)

@@ -17,7 +17,8 @@ from epiloop.engines.runtime.random_streams import exponential, uniform
 _INFECT, _TEST, _TRAVEL, _TOTAL = (
     int(each) for each in (Action.INFECT, Action.TEST, Action.TRAVEL, Action.TOTAL)
 )
-_STAY_ENDS, _EFFECT = int(Due.STAY_ENDS), int(Row.EFFECT)
+_STAY_ENDS = int(Due.STAY_ENDS)
+_EFFECT = int(Row.EFFECT)
 # A fixed stay that ends on a whole day, but for rounding, is counted on that day.
 SOON = 1e-9
 
@@ -27,7 +28,8 @@ def _in_spell(crowd: AgentState, at: int, edge: int, time: float) -> bool:
     period = crowd.layers[at].period
     if period > 0:
         time -= period * math.floor(time / period)
-    low, high = crowd.spell_starts[edge], crowd.spell_starts[edge + 1]
+    low = crowd.spell_starts[edge]
+    high = crowd.spell_starts[edge + 1]
     while high - low > 1:
         middle = (low + high) >> 1
         low, high = (middle, high) if crowd.spells[middle, 0] <= time else (low, middle)
@@ -37,7 +39,8 @@ def _in_spell(crowd: AgentState, at: int, edge: int, time: float) -> bool:
 @inlined
 def _infect(crowd: AgentState, at: int, source: int, group: int, share: float, time: float) -> int:
     """Whom a contact of the source infects, if anyone."""
-    head, term = crowd.head[0], crowd.terms[at]
+    head = crowd.head[0]
+    term = crowd.terms[at]
     layer = crowd.layers[term.layer]
     edge = choose_edge(crowd, term.layer, group if layer.by_group else source, share)
     met = crowd.targets[layer.targets + edge]
@@ -67,7 +70,8 @@ def _infect(crowd: AgentState, at: int, source: int, group: int, share: float, t
 
 @inner
 def _take_from_total(crowd: AgentState, at: int, group: int) -> int:
-    head, term = crowd.head[0], crowd.terms[at]
+    head = crowd.head[0]
+    term = crowd.terms[at]
     if term.line != NONE:
         return first_in_line(crowd, term.line)
     rest = int(uniform(crowd.stream) * crowd.counts[term.state, group])
@@ -82,7 +86,8 @@ def _take_from_total(crowd: AgentState, at: int, group: int) -> int:
 @inner
 def _way_out(crowd: AgentState, person: int) -> int:
     """Which flow takes someone whose stay has ended."""
-    state, rest = crowd.people[person].state, uniform(crowd.stream) * stay_rate(crowd, person)
+    state = crowd.people[person].state
+    rest = uniform(crowd.stream) * stay_rate(crowd, person)
     at = crowd.first_term[state]
     while at < crowd.first_term[state + 1] - 1:
         rest -= stay_term_rate(crowd, at, person)
@@ -95,7 +100,8 @@ def _way_out(crowd: AgentState, person: int) -> int:
 @inlined
 def _candidate(crowd: AgentState, time: float) -> tuple[int, int, int]:
     """The term, who it moves (or NONE, when the event is thinned out) and who caused it."""
-    head, turn = crowd.head[0], crowd.turns[next_turn(crowd)]
+    head = crowd.head[0]
+    turn = crowd.turns[next_turn(crowd)]
     cell = choose_leaf(crowd.tree, head.leaves, turn.cell)
     if cell >= len(crowd.pace):
         which, group = divmod(cell - len(crowd.pace), head.groups)
@@ -104,7 +110,8 @@ def _candidate(crowd: AgentState, time: float) -> tuple[int, int, int]:
     kind, at, rest = choose_term(crowd, cell, turn.term)
     if at == NONE:
         return at, NONE, NONE
-    term, group = crowd.terms[at], kind // head.bins if head.groups > 1 else 0
+    term = crowd.terms[at]
+    group = kind // head.bins if head.groups > 1 else 0
     if term.factor != NONE:
         top = crowd.tops[term.factor, kind - group * head.bins]
         if rest * top >= crowd.bounds[at, kind] * crowd.factors[person, term.factor]:
@@ -126,25 +133,37 @@ def is_cramped(crowd: AgentState) -> bool:
 @inner
 def run_window(crowd: AgentState, time: float) -> float:
     """Make the queued moves, then run to the window's end or until the rates are stale. Returns the time reached."""
-    head, agenda, dequeued = crowd.head[0], crowd.agenda, 0
-    end, head.paused = head.end, 0
+    head = crowd.head[0]
+    agenda = crowd.agenda
+    dequeued = 0
+    end = head.end
+    head.paused = 0
     while True:
         group = NONE
         if dequeued < head.queued:
             queued = crowd.queue[dequeued]
-            person, to, flow, by, layer = queued.person, queued.to, queued.flow, queued.by, queued.layer
+            person = queued.person
+            to = queued.to
+            flow = queued.flow
+            by = queued.by
+            layer = queued.layer
             dequeued += 1
         else:
             if (head.drift >= 1 and time > head.began) or is_cramped(crowd) or crowd.cancel[0]:
                 break
             if head.logged == len(crowd.log):
-                head.paused, head.paused_at, head.queued = 1, time, 0
+                head.paused = 1
+                head.paused_at = time
+                head.queued = 0
                 return time
             chance = time + exponential(crowd.stream) / crowd.tree[1]
             if head.waiting and agenda[0].time <= min(chance, end + SOON):
                 entry = agenda[0]
                 time = min(max(entry.time, time), end)
-                person, ticket, due, by = entry.person, entry.ticket, entry.due, NONE
+                person = entry.person
+                ticket = entry.ticket
+                due = entry.due
+                by = NONE
                 drop_first(crowd.head, agenda)
                 if due != _STAY_ENDS:
                     carry_out(crowd, due, person, ticket, time)
@@ -161,7 +180,9 @@ def run_window(crowd: AgentState, time: float) -> float:
                 time = end
                 break
             term = crowd.terms[at]
-            to, flow, layer = term.to, term.flow, term.layer
+            to = term.to
+            flow = term.flow
+            layer = term.layer
             if term.action == _TRAVEL:
                 edge = choose_edge(
                     crowd, layer, crowd.people[person].kind // head.bins, uniform(crowd.stream)
@@ -175,8 +196,12 @@ def run_window(crowd: AgentState, time: float) -> float:
             crowd.flowed[flow, group] += 1
         if head.logged != NONE and stays:
             line = crowd.log[head.logged]
-            line.time, line.person, line.to = max(time, head.settles), person, to
-            line.flow, line.by, line.layer = flow, by, layer
+            line.time = max(time, head.settles)
+            line.person = person
+            line.to = to
+            line.flow = flow
+            line.by = by
+            line.layer = layer
             head.logged += 1
     head.queued = 0
     if head.tallies != NONE:

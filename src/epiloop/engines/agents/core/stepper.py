@@ -24,7 +24,8 @@ _OPEN = -1
 @inner
 def _read_rates(block: Block, crowd: AgentState, time: float) -> bool:
     """Compute the rates for `time`, from the present counts and signals."""
-    now, head = block.clock[0], crowd.head[0]
+    now = block.clock[0]
+    head = crowd.head[0]
     call_kernel(head.rates, time, time, block.y, crowd.rates, block.work, block.tables)
     for state in range(head.states):
         total = 0.0
@@ -39,7 +40,8 @@ def _read_rates(block: Block, crowd: AgentState, time: float) -> bool:
 @inner
 def _watch(block: Block, crowd: AgentState) -> None:
     """What each sensor sees over the window: a flow is the people who did take it, a day."""
-    now, head = block.clock[0], crowd.head[0]
+    now = block.clock[0]
+    head = crowd.head[0]
     for i in range(now.states):
         crowd.seen[i] = block.y[i]
     for flow in range(len(crowd.flowed)):
@@ -52,7 +54,8 @@ def _watch(block: Block, crowd: AgentState) -> None:
 
 @inner
 def _fill_delta(block: Block, crowd: AgentState) -> None:
-    now, head = block.clock[0], crowd.head[0]
+    now = block.clock[0]
+    head = crowd.head[0]
     now.taken = head.ahead - now.t
     for group in range(head.groups):
         for state in range(head.states):
@@ -68,7 +71,8 @@ def _fill_delta(block: Block, crowd: AgentState) -> None:
 
 @inner
 def _jumped(block: Block, crowd: AgentState) -> bool:
-    head, differs = crowd.head[0], False
+    head = crowd.head[0]
+    differs = False
     for state in range(head.states):
         for group in range(head.groups):
             differs |= crowd.counts[state, group] != block.y[state * head.groups + group]
@@ -88,9 +92,11 @@ def _window_end(block: Block, output: Output, crowd: AgentState) -> float:
 @inner
 def _close_window(block: Block, output: Output, crowd: AgentState) -> Status:
     """A rule that switches within the window cuts the block's step; the next call takes the rest."""
-    now, head = block.clock[0], crowd.head[0]
+    now = block.clock[0]
+    head = crowd.head[0]
     _fill_delta(block, crowd)
-    stop, now.stop = now.stop, head.ahead
+    stop = now.stop
+    now.stop = head.ahead
     status = close_step(block, output)
     now.stop = stop
     now.at_stop = now.t >= stop or (len(block.channels) > 0 and now.steps_a_day == 0)
@@ -107,10 +113,12 @@ def start_block(block: Block) -> int:
 @inner
 def _prepare_window(block: Block, output: Output, crowd: AgentState) -> int:
     """Returns _OPEN, or why there is no window to run."""
-    now, head = block.clock[0], crowd.head[0]
+    now = block.clock[0]
+    head = crowd.head[0]
     if is_cramped(crowd):
         return int(Pause.CRAMPED.value)
-    end, stepped = now.t, now.steps_a_day > 0
+    end = now.t
+    stepped = now.steps_a_day > 0
     # What is due at once is done before anything is decided or reported.
     if not ((head.queued and not head.drawn) or (head.waiting and crowd.agenda[0].time <= now.t + SOON)):
         if now.at_stop:
@@ -130,14 +138,17 @@ def _prepare_window(block: Block, output: Output, crowd: AgentState) -> int:
     for flow in range(len(crowd.flowed)):
         for group in range(head.groups):
             crowd.flowed[flow, group] = 0.0
-    head.began, head.end, head.drift = now.t, end, 0.0
+    head.began = now.t
+    head.end = end
+    head.drift = 0.0
     return _OPEN
 
 
 @entry
 def advance_people(block: Block, output: Output, crowd: AgentState) -> int:
     """Go on to the clock's `until`. Returns a `Status` or a `Pause`; after a pause, call again."""
-    now, head = block.clock[0], crowd.head[0]
+    now = block.clock[0]
+    head = crowd.head[0]
     while not block.cancel[0]:
         if head.ahead <= now.t:
             reason = _OPEN if head.paused else _prepare_window(block, output, crowd)

@@ -6,14 +6,17 @@ from epiloop.engines.jit.decorators import inner
 from epiloop.engines.runtime.random_streams import uniform
 
 _SENSITIVITY, _SPECIFICITY, _DELAY, _ISOLATION, _, _TRACING_DELAY, _QUARANTINE = map(int, Row)
-_RESULT, _TRACE, _RELEASE = int(Due.RESULT), int(Due.TRACE), int(Due.RELEASE)
+_RESULT = int(Due.RESULT)
+_TRACE = int(Due.TRACE)
+_RELEASE = int(Due.RELEASE)
 TESTS, POSITIVES, TRACED, DAYS_APART = range(4)
 
 
 @inner
 def take_test(crowd: AgentState, person: int, time: float) -> None:
     """A known case is not tested again, from the swab until their isolation ends."""
-    head, who = crowd.head[0], crowd.people[person]
+    head = crowd.head[0]
+    who = crowd.people[person]
     if who.isolated:
         return
     group = who.kind // head.bins
@@ -27,9 +30,11 @@ def take_test(crowd: AgentState, person: int, time: float) -> None:
 
 @inner
 def _keep_apart(crowd: AgentState, person: int, time: float, days: float) -> None:
-    head, who = crowd.head[0], crowd.people[person]
+    head = crowd.head[0]
+    who = crowd.people[person]
     if not who.apart:
-        who.apart, group = 1, who.kind // head.bins
+        who.apart = 1
+        group = who.kind // head.bins
         crowd.apart[group] += 1
         crowd.flowed[head.tallies + DAYS_APART, group] -= time - head.began
     crowd.until[person] = max(crowd.until[person], time + days)
@@ -59,7 +64,8 @@ def _trace(crowd: AgentState, case: int, time: float) -> None:
 @inner
 def carry_out(crowd: AgentState, due: int, person: int, ticket: int, time: float) -> None:
     """A release's ticket is 1 when it ends an isolation."""
-    head, who = crowd.head[0], crowd.people[person]
+    head = crowd.head[0]
+    who = crowd.people[person]
     group = who.kind // head.bins
     if due == _RESULT:
         days = crowd.rates[_ISOLATION, group]

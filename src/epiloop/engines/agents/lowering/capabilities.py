@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 
 def check_flows(plan: "AgentSystem") -> None:
-    model, scope = plan.model, plan.scope
+    model = plan.model
+    scope = plan.scope
     if model.signed:
         raise InputError("S046", f'model "{model.name}" is signed, so its compartments are not people')
     for name, entry in model.document.content.get("flows", {}).items():
@@ -35,7 +36,8 @@ def check_flows(plan: "AgentSystem") -> None:
 
 
 def _check_layers(plan: "AgentSystem") -> None:
-    model, scope = plan.model, plan.scope
+    model = plan.model
+    scope = plan.scope
     for stratum in model.strata:
         if stratum.transmission and scope.own_layers:
             message = (
@@ -73,7 +75,10 @@ def check_fixed_people(plan: "AgentSystem") -> None:
 
 def check_values(plan: "AgentSystem", watched: Sequence[int], settings: Sequence[int]) -> None:
     """What stands for many people cannot read one person, and what is settled at the start cannot change."""
-    graph, scope, system, people = plan.graph, plan.scope, plan.system, plan.model.individuals
+    graph = plan.graph
+    scope = plan.scope
+    system = plan.system
+    people = plan.model.individuals
     personal = [*scope.attributes, *[scope.marker] * plan.structured]
     sums = [node for node in range(len(graph.nodes)) if graph[node].op == "total"]
     used_sums = set(graph.reachable([*plan.nodes.values(), *map(scope.name, plan.model.parameters)]))

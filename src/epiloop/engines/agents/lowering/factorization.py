@@ -29,7 +29,8 @@ class Splitter:
     ) -> None:
         self.graph = graph
         self.keys = keys
-        self.personal, self.keyed = set(attributes), {*keys, *barred}
+        self.personal = set(attributes)
+        self.keyed = {*keys, *barred}
         for index, node in enumerate(graph.nodes):
             if not self.personal.isdisjoint(node.args):
                 self.personal.add(index)
@@ -56,19 +57,23 @@ class Splitter:
         return "own" if self.graph[node].level == Level.RUN else None
 
     def _split(self, node: int) -> list[Part]:
-        graph, add, one = self.graph, self.graph.add, self.graph.one
+        graph = self.graph
+        add = self.graph.add
+        one = self.graph.one
         if node in self.keys:
             return [Part(one, one, node)]
         if side := self._pure(node):
             return [Part(node, one, None) if side == "shared" else Part(one, node, None)]
-        op, args = graph[node].op, graph[node].args
+        op = graph[node].op
+        args = graph[node].args
         if op in ("+", "-", "neg"):
             kept, negated = (args, ()) if op == "+" else (args[:-1], args[-1:])
             return [part for arg in kept for part in self.split(arg)] + [
                 part._replace(shared=add("neg", part.shared)) for arg in negated for part in self.split(arg)
             ]
         if op in ("*", "/"):
-            left, right = self.split(args[0]), self.split(args[1])
+            left = self.split(args[0])
+            right = self.split(args[1])
             keyed = [any(part.key is not None for part in parts) for parts in (left, right)]
             if not (all(keyed) if op == "*" else keyed[1] or len(right) != 1):
                 return [
@@ -98,7 +103,8 @@ def per_person(
     groups: int,
 ) -> list[Floats]:
     """Each root for people in the groups `group`, from leaves known by group and nodes known by person."""
-    varying, needed = set(own), set(roots)
+    varying = set(own)
+    needed = set(roots)
     for node in graph.reachable(roots, own):
         if node not in own and not varying.isdisjoint(graph[node].args):
             varying.add(node)

@@ -53,7 +53,8 @@ class PersonScope(Scope):
         return node
 
     def _contact(self, people: int) -> int:
-        graph, add = self.graph, self.graph.add
+        graph = self.graph
+        add = self.graph.add
         if self.own_layers:
             met = graph.fold(
                 "+", (add("*", route.weight, self._mean_field(route, people)) for route in self.routes)
@@ -81,7 +82,8 @@ class PersonScope(Scope):
 
     @functools.cached_property
     def routes(self) -> list[Route]:
-        people, add = self.model.individuals, self.graph.add
+        people = self.model.individuals
+        add = self.graph.add
         found = [Route(NETWORK, self._allowed(NETWORK))] if self.on_graph else []
         for name, layer in people.layers.items():
             weekend = add("*", self.name(WEEKEND), add("-", self.lower(layer.weekend.value), self.graph.one))
@@ -117,7 +119,8 @@ class PersonScope(Scope):
 
     def _between_groups(self) -> list[Route]:
         """The strata's layers, less those that [agents] replaces. Crossed strata multiply."""
-        graph, strata = self.graph, self.model.strata
+        graph = self.graph
+        strata = self.model.strata
         even = [not (stratum.contacts or stratum.separate) for stratum in strata]
         choices: list[list[tuple[str, int, Any]]] = []
         for stratum, pooled in zip(strata, even, strict=True):

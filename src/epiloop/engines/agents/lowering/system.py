@@ -24,7 +24,8 @@ from epiloop.model.definition import Formula, Model
 
 _CHANCES = ("sensitivity", "specificity", "effect")
 # The longest windows, in days: when rates drift with time, and when they or a sensor read the counts.
-_WITH_TIME, _WITH_COUNTS = 0.1, 0.02
+_WITH_TIME = 0.1
+_WITH_COUNTS = 0.02
 # Events a day for one person. So many take about a minute.
 _MOST_EVENTS = 1e9
 
@@ -98,7 +99,8 @@ class AgentSystem:
 
     def _split(self, node: int, subject: str, place: Place | None, contacts: bool = False) -> list[Part]:
         """With `contacts`, those are the keys."""
-        scope, graph = self.scope, self.graph
+        scope = self.scope
+        graph = self.graph
         barred = [scope.marker] * (contacts or self.structured)
         try:
             return Splitter(graph, scope.attributes, scope.contacts if contacts else (), barred).split(node)
@@ -108,14 +110,16 @@ class AgentSystem:
             raise InputError("S045", message, place, hint) from None
 
     def _terms(self, transition: Transition) -> list[RateTerm]:
-        scope, name = self.scope, transition.flow
+        scope = self.scope
+        name = transition.flow
         if not transition.changes:
             return []
         flow = self.model.flows[name] if name else None
         source = next((state for state, count in transition.changes if count < 0), self.gone + 1)
         to = next((state for state, count in transition.changes if count > 0), self.gone)
         subject = f'flow "{name}"' if name else f"the stay in {scope.states[source][0]}"
-        place, index = flow.place if flow else None, self.flows.index(name) if name else NONE
+        place = flow.place if flow else None
+        index = self.flows.index(name) if name else NONE
         base = RateTerm(Action.MOVE, source, 0, self.graph.one, to, index, subject=subject, place=place)
         if transition.rate is None or transition.source != source:
             people = next(
@@ -141,7 +145,8 @@ class AgentSystem:
         return [dataclasses.replace(base, rate=part.shared, own=part.own) for part in parts]
 
     def _by_contact(self, base: RateTerm, rate: int) -> Iterator[RateTerm]:
-        scope, graph = self.scope, self.graph
+        scope = self.scope
+        graph = self.graph
         for part in self._split(rate, base.subject, base.place, contacts=True):
             if part.key is None:
                 yield dataclasses.replace(base, rate=part.shared, own=part.own)
@@ -183,7 +188,8 @@ class AgentSystem:
                     )
 
     def _travels(self) -> Iterator[RateTerm]:
-        scope, travels = self.scope, iter(self.system.dynamics.travels)
+        scope = self.scope
+        travels = iter(self.system.dynamics.travels)
         for axis, stratum in enumerate(self.model.strata):
             for name, movement in stratum.movement.items():
                 layer = len(self.routes) + len(self.journeys)
@@ -197,7 +203,8 @@ class AgentSystem:
 
     def _settings(self) -> tuple[list[int], list[Guard]]:
         """The rows of testing and tracing, and the ranges of every setting that the people read."""
-        people, graph = self.model.individuals, self.graph
+        people = self.model.individuals
+        graph = self.graph
         settings = people.testing.settings if people.testing else {}
         reach = people.testing.reach if people.testing else {}
         rows = [
@@ -240,7 +247,9 @@ class AgentSystem:
             yield Guard(node, (-math.inf, _MOST_EVENTS), "S021", subject, demand, term.place, True)
 
     def _finish(self) -> None:
-        scope, graph, system = self.scope, self.graph, self.system
+        scope = self.scope
+        graph = self.graph
+        system = self.system
         rows, guards = self._settings()
         guards += self._pace_guards()
         self.first_row = len(rows)
@@ -264,7 +273,8 @@ class AgentSystem:
             loop.watch for loop in loops(scope, dataclasses.replace(system.dynamics, transitions=taken))
         ]
         everyone = {scope.size: graph.fold("+", scope.variables)}
-        rows, watched = graph.substitute(rows, everyone), graph.substitute(watched, system.size)
+        rows = graph.substitute(rows, everyone)
+        watched = graph.substitute(watched, system.size)
         check_values(self, watched, rows[: self.first_row])
 
         nodes = one_sided(graph, graph.substitute([guard.node for guard in guards], system.size))

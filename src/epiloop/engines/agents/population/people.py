@@ -19,7 +19,8 @@ from epiloop.model.expressions.tree import Floats
 from epiloop.model.sections.ages import bands
 
 # Where no stratum gives ages: as many at each age up to the first of these, and then ever fewer.
-_THINS_FROM, OLDEST = 60, 100
+_THINS_FROM = 60
+OLDEST = 100
 # The Weibull shapes that a cv can ask for.
 _SHAPES = (0.02, 1e5)
 
@@ -133,7 +134,8 @@ class Population:
             case "normal":
                 demand(given["sd"] >= 0, "an sd of 0 or more")
                 return given["mean"] + given["sd"] * random.standard_normal(count)
-        mean, cv = given["mean"], given["cv"]
+        mean = given["mean"]
+        cv = given["cv"]
         demand((mean >= 0) & (cv >= 0), "a mean and a cv of 0 or more")
         cv = np.maximum(cv, 1e-9)
         if stated.kind == "gamma":
@@ -157,7 +159,8 @@ class Population:
                 if (known := bands(stratum.groups)) is None:
                     hint = "Label them like 0-19 and 65+, or state age in [agents.attributes]."
                     raise InputError("S044", 'the groups of "age" do not say how old people are', hint=hint)
-                own, edges = along(model, axis, self.group), np.array(known)
+                own = along(model, axis, self.group)
+                edges = np.array(known)
                 low, high = np.interp(edges, years, shares).T
                 ages = np.interp(low[own] + (high - low)[own] * draws, shares, years)
                 return np.asarray(np.maximum(ages, edges[own, 0]))

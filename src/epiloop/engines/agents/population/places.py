@@ -9,12 +9,16 @@ from epiloop.errors import InputError
 from epiloop.model.expressions.tree import Floats
 
 # Assumptions, in years: who can head a household, how much older parents are, and by how much that varies.
-_ADULT, _GENERATION, _SPREAD = 19, 30, 5
+_ADULT = 19
+_GENERATION = 30
+_SPREAD = 5
 
 
 def places(population: Population, name: str) -> Places:
-    plan, count = population.plan, len(population.group)
-    layer, random = plan.model.individuals.layers[name], population.chance.of(f"layer {name}")
+    plan = population.plan
+    count = len(population.group)
+    layer = plan.model.individuals.layers[name]
+    random = population.chance.of(f"layer {name}")
     assert layer.size is not None
     people = np.arange(count, dtype=np.int32)
     if layer.who is not None:
@@ -28,7 +32,8 @@ def places(population: Population, name: str) -> Places:
     ages = population.attribute("age") if by_age else None
     zones = _zones(population)[people]
     people = people[ordering(zones)]
-    found, made = [], 0
+    found = []
+    made = 0
     for members in np.split(people, np.cumsum(np.bincount(zones))[:-1]):
         if len(members):
             wanted = max(1, round(len(members) / layer.size))
@@ -65,7 +70,8 @@ def _households(count: int, wanted: int, ages: Floats | None, random: np.random.
     order = random.permutation(count)
     if ages is not None:
         order = order[ordering(ages[order] < _ADULT)]
-    heads, own = order[:wanted], np.empty(count, np.int32)
+    heads = order[:wanted]
+    own = np.empty(count, np.int32)
     if ages is None:
         own[:] = random.integers(0, wanted, count)
     else:
@@ -73,12 +79,14 @@ def _households(count: int, wanted: int, ages: Floats | None, random: np.random.
         heads = heads[ordering(years)]
         edges = np.append(0, np.cumsum(np.bincount(years, minlength=OLDEST + 1)))
         sought = ages + _GENERATION * (ages < _ADULT) + _SPREAD * random.standard_normal(count)
-        youngest, oldest = years.min(), years.max() + 1
+        youngest = years.min()
+        oldest = years.max() + 1
         # Reflected at both ends, or the youngest and the oldest heads would gather crowds.
         sought = oldest - np.abs(oldest - youngest - np.abs(sought - youngest))
         year = np.clip(sought, youngest, oldest - 1).astype(np.int32)
         # Heads of one age may be few, so the choice is among those within two years of it.
-        low, high = edges[np.maximum(year - 2, 0)], edges[np.minimum(year + 3, OLDEST + 1)]
+        low = edges[np.maximum(year - 2, 0)]
+        high = edges[np.minimum(year + 3, OLDEST + 1)]
         own[:] = np.minimum(low + (high - low) * random.random(count), wanted - 1)
     own[heads] = np.arange(wanted)
     return own
