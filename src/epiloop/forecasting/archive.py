@@ -14,8 +14,8 @@ from epiloop.readers.options import Kind, ReadOptions, Source, check_options
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing.cells import Floats, Indices, as_code, normalized, some
 from epiloop.readers.series import hubs, layouts
-from epiloop.readers.series.layouts import Selection
 from epiloop.readers.series.read import Series, build_series
+from epiloop.readers.series.selection import Selection, select
 from epiloop.readers.series.time_axis import bound
 from epiloop.readers.series.versions import find_dates
 
@@ -164,7 +164,7 @@ def archive_of(
         target = None  # each target is forecast apart, as a location is
     else:
         target, reading = targets.chosen(table, reading, target)
-    selection = layouts.select(table, reading)
+    selection = select(table, reading)
     if column is None and not timeline.wide:
         column = hubs.value_column(table) or _obvious_column(selection, by)
     return Archive(selection, column, options, _places(table, selection.rows, by), target)

@@ -7,8 +7,9 @@ from epiloop.readers.parsing.cells import Floats, count_of, quoted
 from epiloop.readers.parsing.column_names import suggests
 from epiloop.readers.series.aggregation import Sums
 from epiloop.readers.series.kinds import cadence, usual_spacing
-from epiloop.readers.series.layouts import Entries, Selection
+from epiloop.readers.series.layouts import Entries
 from epiloop.readers.series.periods import Periods, every_date, find_periods, unfinished
+from epiloop.readers.series.selection import Selection
 
 _ENOUGH_REPORTS = 4  # to tell how often a part reports
 

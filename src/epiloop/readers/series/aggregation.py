@@ -7,8 +7,9 @@ import numpy as np
 
 from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, quoted, some
 from epiloop.readers.parsing.column_names import suggests
-from epiloop.readers.series.layouts import Entries, Selection
+from epiloop.readers.series.layouts import Entries
 from epiloop.readers.series.parts import count_pairs, crossed, fewest_columns, label_columns
+from epiloop.readers.series.selection import Selection
 
 _MOST_KEYS = 6
 

@@ -1,7 +1,6 @@
 """Rows that are alternatives to one another, and so are never summed: targets, repeats and versions."""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,16 +16,14 @@ from epiloop.readers.series.parts import (
     label_columns,
     parts_by,
 )
+from epiloop.readers.series.selection import Selection
 from epiloop.readers.series.versions import names_versions
-
-if TYPE_CHECKING:
-    from epiloop.readers.series.layouts import Selection
 
 _GROUP = re.compile(r"location|region|state|province|county|district|country|fips|geo value|age( group)?|sex")
 
 
 def one_of_each(
-    selection: "Selection", measure: str, rows: Indices, days: Floats, values: Floats
+    selection: Selection, measure: str, rows: Indices, days: Floats, values: Floats
 ) -> tuple[Mask, list[str]]:
     """Which entries to keep, so that each part has one value on each date; and notes."""
     _check_one_target(selection, rows)
@@ -65,7 +62,7 @@ def one_of_each(
     return keep, notes
 
 
-def _repeat_columns(selection: "Selection", measure: str) -> list[int]:
+def _repeat_columns(selection: Selection, measure: str) -> list[int]:
     table = selection.table
     has_rounds = hubs.column_named(table, "target end date") is not None
     wanted = hubs.REPEATS + hubs.ROUNDS * has_rounds
@@ -92,14 +89,14 @@ def _one_copy(
     return np.asarray(copy == _largest(cell, np.where(agrees, copy, -1).astype(float)))
 
 
-def _check_one_target(selection: "Selection", rows: Indices) -> None:
+def _check_one_target(selection: Selection, rows: Indices) -> None:
     """Targets are summed only if the user lists them."""
     table = selection.table
     if hubs.target_column(table) not in selection.filtered and len(found := hubs.targets(table, rows)) > 1:
         raise hubs.several_targets(table, found)
 
 
-def _check_versions_have_dates(selection: "Selection", measure: str, rows: Indices, days: Floats) -> None:
+def _check_versions_have_dates(selection: Selection, measure: str, rows: Indices, days: Floats) -> None:
     """Nothing says when a version such as "v2" or "final" was published, or which is the latest."""
     table = selection.table
     for at in selection.other_columns:
@@ -143,7 +140,7 @@ def _parts(
     return part, notes
 
 
-def listed_cases(selection: "Selection") -> tuple[Indices, list[str]]:
+def listed_cases(selection: Selection) -> tuple[Indices, list[str]]:
     """The rows of a line list, whose versions are either copies of the whole list or additions to it."""
     rows = selection.rows
     versions = selection.versions

@@ -12,7 +12,8 @@ from epiloop.readers.parsing.column_names import suggests
 from epiloop.readers.series import hubs, layouts
 from epiloop.readers.series.aggregation import Sums, sum_by_date
 from epiloop.readers.series.kinds import Guess, guess_kind
-from epiloop.readers.series.layouts import Entries, Selection
+from epiloop.readers.series.layouts import Entries
+from epiloop.readers.series.selection import Selection
 
 _MOST_COLUMNS = 30
 _MOST_LOCATIONS = 60

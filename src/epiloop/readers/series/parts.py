@@ -1,7 +1,6 @@
 """The labels, such as a region or an age group, that tell apart the rows of one date."""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +8,7 @@ from epiloop.readers.formats.grid import content, spread
 from epiloop.readers.formats.tables import Table
 from epiloop.readers.parsing.cells import Indices, normalized
 from epiloop.readers.parsing.column_names import suggests
-
-if TYPE_CHECKING:
-    from epiloop.readers.series.layouts import Selection
+from epiloop.readers.series.selection import Selection
 
 _REMARK = re.compile(r"status|note|remark|comment|flag|provisional|preliminary|final|source|file")
 
@@ -61,7 +58,7 @@ def fewest_columns(
         columns = [at for at in columns if at != min(choices)[-1]]
 
 
-def label_columns(selection: "Selection", measure: str, rows: Indices, when: Indices) -> list[int]:
+def label_columns(selection: Selection, measure: str, rows: Indices, when: Indices) -> list[int]:
     """The columns of labels. Names come before codes, as they make better notes; remarks come last."""
     table = selection.table
     busiest = spread(rows[when == np.argmax(np.bincount(when))], 5000)

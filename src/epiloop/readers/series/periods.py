@@ -10,7 +10,7 @@ from epiloop.readers.parsing.cells import Floats, Mask
 from epiloop.readers.parsing.column_names import suggests
 from epiloop.readers.parsing.dates import MONTH
 from epiloop.readers.series.kinds import cadence, usual_spacing
-from epiloop.readers.series.layouts import Selection
+from epiloop.readers.series.selection import Selection
 
 _EPOCH = np.datetime64("0000-12-31")  # the date whose ordinal is 0
 _ENOUGH_DATES = 6  # to show a weekly or monthly rhythm that is no coincidence

@@ -18,7 +18,7 @@ from epiloop.readers.series.absences import unequal_weekdays, with_absent_dates,
 from epiloop.readers.series.aggregation import Sums, sum_by_date
 from epiloop.readers.series.anomalies import Oddity, find_oddities
 from epiloop.readers.series.kinds import Guess, cadence, guess_kind
-from epiloop.readers.series.layouts import Entries, Selection
+from epiloop.readers.series.layouts import Entries
 from epiloop.readers.series.neighbours import settle_kind
 from epiloop.readers.series.periods import (
     Periods,
@@ -29,6 +29,7 @@ from epiloop.readers.series.periods import (
     unfinished,
 )
 from epiloop.readers.series.repairs import repair
+from epiloop.readers.series.selection import Selection, select
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ def open_selection(source: Source, columns: Sequence[str | None], options: ReadO
         raise InputError("U001", "a column is named by text")
     clues = tuple(name for name in (*columns, options.get("date_column")) if name)
     table = load_table(source, options, clues)
-    return layouts.select(table, options)
+    return select(table, options)
 
 
 def build_series(

@@ -11,8 +11,9 @@ from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.cells import Floats, some
 from epiloop.readers.series import layouts
 from epiloop.readers.series.kinds import cadence
-from epiloop.readers.series.layouts import Entries, Selection
+from epiloop.readers.series.layouts import Entries
 from epiloop.readers.series.read import Series, build_series, open_selection
+from epiloop.readers.series.selection import Selection
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,118 @@
+"""The rows of a table that pass the filters and had been published by `until`."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiloop.errors import InputError
+from epiloop.readers.formats.tables import Table
+from epiloop.readers.options import ReadOptions
+from epiloop.readers.parsing.cells import (
+    Floats,
+    Indices,
+    quoted,
+)
+from epiloop.readers.series import hubs
+from epiloop.readers.series.time_axis import Timeline, bound, dated_rows
+from epiloop.readers.series.versions import Versions, find_dates, read_versions
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that pass the filters, as known on `until`. Those before `since` are kept, as history."""
+
+    table: Table
+    timeline: Timeline
+    rows: Indices
+    undated: Indices
+    since: float
+    until: float
+    versions: Versions | None
+    filtered: frozenset[int]  # the columns in which the user has chosen the labels
+
+    @property
+    def other_columns(self) -> list[int]:
+        """All but those that date the rows or their versions."""
+        dating = [*self.timeline.columns, *([self.versions.column] if self.versions else [])]
+        return sorted(set(range(len(self.table.names))) - set(dating))
+
+    def as_of(self, day: float) -> "Selection":
+        """Without the rows that are dated or were published after `day`."""
+        rows = self.rows
+        if self.versions:
+            rows = rows[self.versions.days[rows] <= day]
+        if not self.timeline.wide:
+            rows = rows[self.timeline.days[rows] <= day]
+        return replace(self, rows=rows, until=min(day, self.until))
+
+    def has_data(self) -> bool:
+        days = self.timeline.days if self.timeline.wide else self.timeline.days[self.rows]
+        return len(self.rows) > 0 and bool(((days >= self.since) & (days <= self.until)).any())
+
+    def covered_days(self) -> Floats:
+        """The dates on which the file had a row by `until`, whether or not that row passes the filters."""
+        known = self.timeline.days <= self.until
+        if self.versions and not self.timeline.wide:
+            known &= self.versions.days <= self.until
+            known[self.rows] = True
+        return np.unique(self.timeline.days[known])
+
+
+def select(table: Table, options: ReadOptions) -> Selection:
+    timeline, version_column = find_dates(table, options)
+    since = bound(timeline, options, "since")
+    until = bound(timeline, options, "until")
+    where = dict(options.get("where") or {})
+    rows = table.select(where)
+    if (target := options.get("target")) is not None:
+        rows = replace(table, rows=rows).select({"target": target})
+        where["target"] = target
+    filtered = frozenset(table.column(name) for name in where)
+    if hubs.column_named(table, "output type") not in filtered:
+        rows = hubs.without_indicators(table, rows)
+    undated = rows[:0]
+    if not timeline.wide:
+        rows, undated = dated_rows(table, timeline, rows)
+    versions = None if version_column is None else read_versions(table, version_column, rows, options)
+    whole = Selection(table, timeline, rows, undated, since, math.inf, versions, filtered)
+    selection = replace(replace(whole, versions=None).as_of(until), versions=versions)
+    if not selection.has_data():
+        days = timeline.days if timeline.wide else timeline.days[rows]
+        span = f"{timeline.label(days.min())} to {timeline.label(days.max())}"
+        raise InputError("D007", f"no data lie between --since and --until: the rows run from {span}")
+    if versions:
+        selection = _published_by_until(selection, versions, np.unique(versions.days[rows]))
+    if not timeline.wide:
+        _check_labels_are_filled(table, selection.rows, options)
+    return selection
+
+
+def _published_by_until(selection: Selection, versions: Versions, published: Floats) -> Selection:
+    name = selection.table.names[versions.column]
+    first = selection.timeline.label(versions.days[selection.rows].min())
+    if len(published) == 1 and published[0] > selection.until:
+        # With no other version to take, the user can only mean to cut this one short.
+        if versions.column not in selection.filtered:
+            selection.table.notes.append(
+                f"The only version in {quoted(name)} is that of {first}, so it may hold revisions made "
+                "after --until."
+            )
+        return selection
+    known = selection.as_of(selection.until)
+    if not known.has_data():
+        hint = f"The first version is that of {first}. To cut a later one short, choose it with --where {name}=DATE."
+        raise InputError("D007", "none of the dates chosen had been published by --until", hint=hint)
+    return known
+
+
+def _check_labels_are_filled(table: Table, rows: Indices, options: ReadOptions) -> None:
+    """Reports often label only the first row of each group, and a filter would then keep that row alone."""
+    for name in options.get("where") or {} if len(rows) < 100 else ():
+        column = table.column(name)
+        following = table.rows[np.minimum(np.flatnonzero(np.isin(table.rows, rows)) + 1, len(table.rows) - 1)]
+        if all(table.grid.texts(column, rows)) and not any(table.grid.texts(column, following)):
+            table.notes.append(
+                f"The rows after those chosen have nothing in {quoted(table.names[column])}, and are left out. "
+                "If they belong to the label above them, fill it in."
+            )
