@@ -36,7 +36,8 @@ class Request:
 
     An engine answers with each column of `report`, over run and time and, where it has them, group.
     `options` holds those of the engine's own options that were given. Where `reported` marks some of the
-    times, flows are counted from the last of those.
+    times, flows are counted from the last of those. `start` is the day of the initial values; only the
+    deterministic engines take one other than 0.
     """
 
     model: Model
@@ -49,6 +50,7 @@ class Request:
     report: tuple[str, ...] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     reported: NDArray[np.bool_] | None = None
+    start: float = 0.0
 
     @property
     def values_a_run(self) -> int:

@@ -329,5 +329,5 @@ def run_discrete(request: Request) -> dict[str, Floats]:
 
 def _solve(request: Request, discrete: bool, **options: Any) -> dict[str, Floats]:
     options |= {"runs": request.runs, "first_run": request.first_run, "workers": request.workers}
-    options["reported"] = request.reported
+    options |= {"reported": request.reported, "first": request.start}
     return solve(lower(request.model, request.report, discrete), request.values, request.times, **options)
