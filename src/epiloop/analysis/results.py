@@ -12,6 +12,7 @@ from epiloop.analysis.sensitivity.local import Locus
 from epiloop.analysis.sensitivity.sobol import Sobol
 from epiloop.analysis.structure import Structure
 from epiloop.model.expressions.tree import Floats
+from epiloop.result import Result
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Phase:
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(Result, view="analysis"):
     """What a model's equations imply. Rates are per day, and times in days."""
 
     model: str

@@ -8,6 +8,7 @@ from typing import Any
 from epiloop.interval import Interval
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.series import Observed
+from epiloop.result import Result
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class FittedSeries:
 
 
 @dataclass(frozen=True, eq=False)
-class Assessment:
+class Assessment(Result, view="assessment"):
     """Where an epidemic is going, and the mildest rule that keeps it under capacity."""
 
     verdict: tuple[str, ...]

@@ -13,6 +13,7 @@ from epiloop.model.rules.pes import DAYS_DOWN, DAYS_UP, EDGES, ROUNDING, index
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.series import layouts
 from epiloop.readers.series.read import Series, build_series, open_selection
+from epiloop.result import Result
 
 _COUNTS = ("cases", "senior_cases", "tests")
 _INDICATORS = ("incidence", "senior_incidence", "growth", "positivity")
@@ -31,16 +32,13 @@ _PER = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class RiskIndex:
+class RiskIndex(Result, view="risk index"):
     """`table` has a row for each day: the four indicators, the `index` from 0 to 100 and the `level` from 1 to 5.
 
     The index is missing on a day that lacks an indicator, and the level then stays as it was.
     """
 
     table: pd.DataFrame
-
-    def _repr_html_(self) -> str:
-        return self.table.to_html(max_rows=20)
 
 
 def pes(

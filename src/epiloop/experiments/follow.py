@@ -23,10 +23,11 @@ from epiloop.experiments.datasets import as_dataset
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply_once
+from epiloop.result import Result
 
 
 @dataclass(frozen=True, eq=False)
-class TransmissionHistory:
+class TransmissionHistory(Result, view="transmission"):
     """One run, person by person.
 
     `counts` is what `simulate` gives. `events` has a row for each move between compartments: `day`, `person`,

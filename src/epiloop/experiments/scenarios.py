@@ -24,6 +24,7 @@ from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply, apply_once, by_name, resolve
+from epiloop.result import Result
 
 # A sweep keeps only the measures, so its trajectories pass through memory this many values at a time.
 _BATCH_VALUES = 4_000_000
@@ -31,7 +32,7 @@ _MOST_CURVES = 8
 
 
 @dataclass(frozen=True, eq=False)
-class _Tabled:
+class _Tabled(Result, view="scenarios"):
     """With several runs, `table` holds medians, and the range of 95% of runs in columns `_low` and `_high`."""
 
     table: pd.DataFrame
@@ -46,9 +47,6 @@ class _Tabled:
 
     def __str__(self) -> str:
         return self.table.to_string(index=False)
-
-    def _repr_html_(self) -> str:
-        return self.table.to_html(index=False, max_rows=60)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ from epiloop.experiments.datasets import LEVELS, as_dataset, whole_population
 from epiloop.experiments.simulate import ENGINES, Job, RunOptions, prepare_job
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike
+from epiloop.result import Result
 
 # Up to this many runs are kept whole. Beyond that, as many set the range of each day's bins.
 _KEPT = 512
@@ -38,7 +39,7 @@ TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Result, view="ensemble"):
     """Each column of an ensemble, for all groups together.
 
     `runs` holds each run's `peak`, `peak_day`, `final` value and `total` over the reports, by run and column,

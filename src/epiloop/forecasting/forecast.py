@@ -14,9 +14,9 @@ from epiloop.forecasting.hubverse import Quantiles
 from epiloop.forecasting.panel import Panel, When, spelled, when
 from epiloop.forecasting.wis import quantile_at
 from epiloop.interval import Interval
-from epiloop.notebook import ShownAsText
 from epiloop.readers.options import ReadOptions, Source, TableOptions
 from epiloop.readers.parsing.cells import count_of, quoted, some
+from epiloop.result import Result
 
 _SHORT_HISTORY = 10
 
@@ -31,7 +31,7 @@ class Prospect(Interval):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast(ShownAsText):
+class Forecast(Result, view="forecast"):
     target: str
     as_of: When
     period: float  # in days

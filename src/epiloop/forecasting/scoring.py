@@ -14,10 +14,10 @@ from epiloop.forecasting.forecast import Forecast
 from epiloop.forecasting.hubverse import KEYS, Quantiles, read_quantiles
 from epiloop.forecasting.panel import Panel, When, observations, spelled, when
 from epiloop.forecasting.wis import covered, interval_scores
-from epiloop.notebook import ShownAsText
 from epiloop.readers.options import ReadOptions, Source, TableOptions
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing.cells import Floats, count_of, normalized, quoted, some
+from epiloop.result import Result
 
 _INSTANT = 1e-6  # days
 
@@ -39,7 +39,7 @@ class Score:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scores(Score, ShownAsText):
+class Scores(Score, Result, view="scores"):
     """The score of all forecasts together, and by group."""
 
     by_horizon: dict[int, Score]

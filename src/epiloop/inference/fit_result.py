@@ -13,13 +13,14 @@ from epiloop.interval import Interval
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.series import Observed
+from epiloop.result import Result
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Fit:
+class Fit(Result, view="fit"):
     """`fitted` is the model with the estimates in it, which every other function takes.
 
     `loss` is the sum of squares, or the negative log-likelihood, and `dispersion` each series' extra variance.
@@ -64,7 +65,3 @@ class Fit:
                 2, "date", np.datetime64(self._origin, "s") + (frame["day"] * 86_400).astype("m8[s]")
             )
         return frame
-
-    def _repr_html_(self) -> str:
-        rows = {name: (each.estimate, each.low, each.high) for name, each in self.parameters.items()}
-        return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "low", "high"]).to_html()

@@ -13,10 +13,10 @@ from scipy.special import betaincinv, gammainc, gammaincinv, logit, ndtri, stdtr
 from epiloop.errors import InputError, warn
 from epiloop.forecasting.panel import When, observations, spelled, when
 from epiloop.interval import Interval
-from epiloop.notebook import ShownAsText
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.cells import Floats, count_of
 from epiloop.readers.series.read import Series, read_series
+from epiloop.result import Result
 
 _PRIOR_SHAPE = 1.0
 _PRIOR_RATE = 0.2
@@ -42,7 +42,7 @@ class WindowEstimate(Interval):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RtEstimates(ShownAsText):
+class RtEstimates(Result, view="rt"):
     column: str
     si_mean: float
     si_sd: float

@@ -38,6 +38,7 @@ from epiloop.observation.series import (
     read_observations,
 )
 from epiloop.readers.options import ReadOptions, Source
+from epiloop.result import Result
 
 FILTERS = ("kalman", "particle")
 BOUNDS = ("estimate", "low", "high")
@@ -56,7 +57,7 @@ _ADVICE = "Check the population and the columns, or let more drift, or faster, w
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Track:
+class Track(Result, view="track"):
     """`states`, `parameters` and `rt` are those of the last `day`. `follows` is false where a `monitor` objects.
 
     `filtered` has each day's estimate and 95% interval from the reports until then, and `smoothed` from all of
@@ -81,11 +82,6 @@ class Track:
     innovations: pd.DataFrame = field(repr=False)
     _origin: datetime.date | None = field(repr=False)
     _infected: tuple[str, ...] = field(repr=False)
-
-    def _repr_html_(self) -> str:
-        latest = {**self.states, **self.parameters, **({RT: self.rt} if self.rt else {})}
-        rows = {name: (each.estimate, each.low, each.high) for name, each in latest.items()}
-        return pd.DataFrame.from_dict(rows, "index", columns=list(BOUNDS)).to_html()
 
 
 def track(

@@ -16,6 +16,7 @@ from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.sections.strata import in_each_group
 from epiloop.model.toml.document import merged
 from epiloop.model.toml.schema import dotted
+from epiloop.result import Result
 
 _MOST_LISTED = 8
 _PROSE = ("format", "name", "about", "source", "notes")
@@ -39,7 +40,7 @@ class Difference:
 
 
 @dataclass(frozen=True)
-class Description:
+class Description(Result, view="model"):
     """What `show` returns. `epiloop.plot` draws its flow diagram."""
 
     name: str
@@ -64,6 +65,9 @@ class Description:
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex}$$"
+
+    def _repr_html_(self) -> None:
+        """A notebook would prefer HTML to the typeset equations."""
 
 
 def show(model: ModelLike) -> Description:

@@ -28,7 +28,7 @@ from epiloop.model.expressions.tree import Call, Expression
 from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import with_given
 from epiloop.model.sections.goal import cost_name
-from epiloop.notebook import ShownAsText
+from epiloop.result import Result
 
 MOST_DAYS = 36_500
 # A trade-off looks no further than a limit that is this much tighter.
@@ -59,7 +59,7 @@ class Tradeoff:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Schedule(ShownAsText):
+class Schedule(Result, view="schedule"):
     """When the goal is not `feasible`, this is the schedule that comes nearest, and `limits` say how near.
 
     `periods` has a row for each period, with its days `from` and `until`, and a column for each control. `cost`,

@@ -24,7 +24,7 @@ from epiloop.model.loading.build import ModelLike
 from epiloop.model.loading.overrides import setting
 from epiloop.model.sections.goal import cost_name
 from epiloop.model.sections.policy import sensor_settings
-from epiloop.notebook import ShownAsText
+from epiloop.result import Result
 
 RISK = 0.05
 _USUAL_MAP = {"delay": "0:28:2", "seen": "0.1:1:0.1"}
@@ -51,7 +51,7 @@ class StressRun:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stress(ShownAsText):
+class Stress(Result, view="stress"):
     """`holds`, `chance` and `cost` are at the model's own settings. A policy holds where the chance of meeting
     every condition is at least 1 - `risk`.
 

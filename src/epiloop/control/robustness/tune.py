@@ -25,7 +25,7 @@ from epiloop.model.expressions.tree import Floats, Name, Number
 from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply_once, resolve, setting, with_values
 from epiloop.model.rules import RULES
-from epiloop.notebook import ShownAsText
+from epiloop.result import Result
 
 ROUNDS = 30
 _REACH = 10.0
@@ -42,7 +42,7 @@ Free = str | Sequence[str] | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tuning(ShownAsText):
+class Tuning(Result, view="tuning"):
     """`holds` says whether `settings` met the goal in the search and again on fresh draws, which `stress` reports.
 
     Where nothing held, they are the settings that came nearest. `model` is the model with them.

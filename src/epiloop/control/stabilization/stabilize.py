@@ -29,14 +29,14 @@ from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import given_values, with_given
 from epiloop.model.sections.goal import read_goal
 from epiloop.model.toml.schema import GoalTable, validated
-from epiloop.notebook import ShownAsText
+from epiloop.result import Result
 
 # The least rate of decay that is designed for. On the threshold itself nothing can be proved.
 LEAST_RATE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design(ShownAsText):
+class Design(Result, view="stabilization"):
     """Constant `controls`: a number each, or one for each group. `scenario` is the model with them.
 
     When the rate is not `feasible`, they are those with the lowest growth. Nor is a design under which the model's
