@@ -39,7 +39,7 @@ TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary(Result, view="ensemble"):
+class EnsembleSummary(Result, view="ensemble"):
     """Each column of an ensemble, for all groups together.
 
     `runs` holds each run's `peak`, `peak_day`, `final` value and `total` over the reports, by run and column,
@@ -63,7 +63,7 @@ def summarize(
     caps: Mapping[str, float] | None = None,
     scheduler: Scheduler = None,
     **options: Unpack[RunOptions],
-) -> Summary:
+) -> EnsembleSummary:
     """Run an ensemble as `simulate` would, but keep only its summary: of `columns`, or of all.
 
     `caps` gives limits by column, for the days spent over them. Beyond 512 runs the bands come from a histogram.
@@ -215,7 +215,9 @@ def _in_pieces(reducer: _Reducer) -> _Tally:
     return whole
 
 
-def _summary(job: Job, names: list[str], caps: Mapping[str, float], whole: _Tally, bands: Floats) -> Summary:
+def _summary(
+    job: Job, names: list[str], caps: Mapping[str, float], whole: _Tally, bands: Floats
+) -> EnsembleSummary:
     request = job.request
     frame = as_dataset(request.model, job.engine, {}, request.times, None).assign_attrs(job.attributes)
     # Given plain arrays, xarray would load Dask to check them, which takes more memory than the work.
@@ -235,4 +237,4 @@ def _summary(job: Job, names: list[str], caps: Mapping[str, float], whole: _Tall
         each["days_over"] = wrap(("run", "capped"), whole.over.T)
         labels["capped"] = pd.Index(list(caps), dtype=object)
         labels["cap"] = wrap(("capped",), np.array([*caps.values()], float))
-    return Summary(xr.Dataset(each, labels, frame.attrs), days)
+    return EnsembleSummary(xr.Dataset(each, labels, frame.attrs), days)

@@ -57,7 +57,7 @@ _ADVICE = "Check the population and the columns, or let more drift, or faster, w
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Track(Result, view="track"):
+class StateEstimates(Result, view="track"):
     """`states`, `parameters` and `rt` are those of the last `day`. `follows` is false where a `monitor` objects.
 
     `filtered` has each day's estimate and 95% interval from the reports until then, and `smoothed` from all of
@@ -98,7 +98,7 @@ def track(
     particles: int = 2000,
     seed: int = 0,
     **options: Unpack[ReadOptions],
-) -> Track:
+) -> StateEstimates:
     """Follow a model's compartments, and the parameters in `drift`, through reported series.
 
     `drift` names parameters, or maps them to the standard deviation of a day's change in their logarithm.
@@ -338,7 +338,7 @@ def _track(
     reports: Sequence[Reports],
     result: Pass,
     notes: list[str],
-) -> Track:
+) -> StateEstimates:
     model = kalman.model
     times = found.times(0.0)
     monitors = _monitors(found, reports, result.innovations)
@@ -379,7 +379,7 @@ def _track(
         )
         for s, rows in zip(found.series, result.innovations, strict=True)
     ]
-    return Track(
+    return StateEstimates(
         model=model.name,
         filter=kind,
         day=float(times[-1]),

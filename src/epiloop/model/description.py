@@ -40,7 +40,7 @@ class Difference:
 
 
 @dataclass(frozen=True)
-class Description(Result, view="model"):
+class ModelDescription(Result, view="model"):
     """What `show` returns. `epiloop.plot` draws its flow diagram."""
 
     name: str
@@ -70,14 +70,14 @@ class Description(Result, view="model"):
         """A notebook would prefer HTML to the typeset equations."""
 
 
-def show(model: ModelLike) -> Description:
+def show(model: ModelLike) -> ModelDescription:
     """A model's equations, parameters and notes, and what it changes in the model that it extends."""
     model = load(model)
     content = model.document.content
     layers = model.document.layers
     found = equations(model)
     extends = layers[-1].content.get("extends")
-    return Description(
+    return ModelDescription(
         name=model.name,
         about=model.about,
         source=content.get("source", ""),

@@ -59,7 +59,7 @@ class Tradeoff:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Schedule(Result, view="schedule"):
+class OptimalSchedule(Result, view="schedule"):
     """When the goal is not `feasible`, this is the schedule that comes nearest, and `limits` say how near.
 
     `periods` has a row for each period, with its days `from` and `until`, and a column for each control. `cost`,
@@ -101,7 +101,7 @@ def optimize(
     once: float | None = None,
     tradeoff: int = 0,
     parameters: Mapping[str, Any] | None = None,
-) -> Schedule:
+) -> OptimalSchedule:
     """Find the values of the goal's controls, from day 0 to `days`, that meet its conditions at the least cost.
 
     The controls change every `step` days, by default daily. `smooth` puts a price on changing them. With `once`,
@@ -140,7 +140,7 @@ def optimize(
 
     found = zip(conditions(stated).values(), plan.excess.tolist(), strict=True)
     engine = "discrete" if stated.discrete else "ode"
-    return Schedule(
+    return OptimalSchedule(
         model=stated.name,
         feasible=plan.feasible,
         cost=plan.cost,

@@ -51,7 +51,7 @@ class StressRun:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stress(Result, view="stress"):
+class StressTest(Result, view="stress"):
     """`holds`, `chance` and `cost` are at the model's own settings. A policy holds where the chance of meeting
     every condition is at least 1 - `risk`.
 
@@ -111,7 +111,7 @@ def stress(
     seed: int = 0,
     workers: int | None = None,
     scheduler: Scheduler = None,
-) -> Stress:
+) -> StressTest:
     """Judge a model's policy by its goal, and find how much worse the reports could be.
 
     `vary` gives the axes of the map: for each name its values, or text such as "0:21:1". By default they are
@@ -153,7 +153,7 @@ def usual_axes(bench: Bench) -> dict[str, Floats]:
     return read_axes({key: text for key, text in _USUAL_MAP.items() if usable and key not in taken})
 
 
-def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress:
+def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> StressTest:
     model = bench.stated
     own = bench.run({})
     points = grid(axes) if axes else {}
@@ -165,7 +165,7 @@ def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> Stress
     course = _course(bench, {}, typical)
     for note in caveats(bench, course.excess, course.driven):
         warn(note)
-    return Stress(
+    return StressTest(
         model=model.name,
         holds=bool(bench.holds(own)[0]),
         chance=_chance(float(own.chance[0]), bench),

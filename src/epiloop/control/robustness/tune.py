@@ -15,7 +15,7 @@ from epiloop.arguments import require
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.ir.graph import Level
 from epiloop.control.robustness.evaluator import Bench, Points, set_up
-from epiloop.control.robustness.stress import RISK, Stress, read_axes, stress_on, usual_axes
+from epiloop.control.robustness.stress import RISK, StressTest, read_axes, stress_on, usual_axes
 from epiloop.control.robustness.uncertainty import bounds
 from epiloop.errors import InputError, warn
 from epiloop.experiments.dask import Scheduler, on_scheduler
@@ -51,7 +51,7 @@ class Tuning(Result, view="tuning"):
     settings: Mapping[str, float]
     holds: bool
     searched: Mapping[str, tuple[float, float]]
-    stress: Stress
+    stress: StressTest
     model: Model = field(repr=False)
 
     def __repr__(self) -> str:

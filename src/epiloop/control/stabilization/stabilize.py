@@ -36,7 +36,7 @@ LEAST_RATE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design(Result, view="stabilization"):
+class StabilizingDesign(Result, view="stabilization"):
     """Constant `controls`: a number each, or one for each group. `scenario` is the model with them.
 
     When the rate is not `feasible`, they are those with the lowest growth. Nor is a design under which the model's
@@ -111,7 +111,7 @@ def stabilize(
     feedback: bool = False,
     day: float = 0,
     parameters: Mapping[str, Any] | None = None,
-) -> Design:
+) -> StabilizingDesign:
     """Find the cheapest constant controls under which a small outbreak shrinks by `rate` a day, or faster.
 
     The controls and the cost are the goal's, and without one `restriction`. `controls` maps parameters to ranges in
@@ -152,7 +152,7 @@ def stabilize(
     scenario = trial.snapshot.model
     certificate, why_not = trial.proof
     values = levers.values(shares).tolist()
-    return Design(
+    return StabilizingDesign(
         model=scenario.name,
         feasible=feasible and trial.works,
         controls={

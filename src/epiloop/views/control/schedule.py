@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiloop.control.optimal.optimize import Schedule
+from epiloop.control.optimal.optimize import OptimalSchedule
 from epiloop.experiments.datasets import whole_population
 from epiloop.files import PathLike, check_target
 from epiloop.model.expressions.tree import names
@@ -22,7 +22,7 @@ _MOST_ROWS = 16
 _MOST_COLUMNS = 8
 
 
-def show(result: Schedule) -> None:
+def show(result: OptimalSchedule) -> None:
     for at, line in enumerate(repr(result).splitlines()):
         terminal.say(line, "" if at else "bold")
     if result.limits:
@@ -48,7 +48,7 @@ def show(result: Schedule) -> None:
         terminal.table(("moved by", "limit", "cost"), points, numbers_from=0)
 
 
-def _show_periods(result: Schedule) -> None:
+def _show_periods(result: OptimalSchedule) -> None:
     """Periods with the same values are one row. If there are still too many, neighbours are averaged."""
     table = result.periods.to_numpy()
     values = table[:, 2 : 2 + _MOST_COLUMNS]
@@ -66,7 +66,7 @@ def _show_periods(result: Schedule) -> None:
         terminal.say("This is a summary, with means over several periods. --out writes every value.")
 
 
-def as_json(result: Schedule) -> dict[str, Any]:
+def as_json(result: OptimalSchedule) -> dict[str, Any]:
     return {
         **{
             key: getattr(result, key)
@@ -77,14 +77,14 @@ def as_json(result: Schedule) -> dict[str, Any]:
     }
 
 
-def save(result: Schedule, path: PathLike) -> None:
+def save(result: OptimalSchedule, path: PathLike) -> None:
     if check_target(path, FORMATS) in FIGURE_FORMATS:
         save_figure(figure(result), path)
     else:
         trajectories.save(result.run, path)
 
 
-def figure(result: Schedule) -> "Figure":
+def figure(result: OptimalSchedule) -> "Figure":
     from epiloop.views.style import panels
 
     goal = result.scenario.goal
@@ -106,7 +106,7 @@ def figure(result: Schedule) -> "Figure":
     return drawing
 
 
-def _draw_control(panel: "Axes", result: Schedule, name: str) -> None:
+def _draw_control(panel: "Axes", result: OptimalSchedule, name: str) -> None:
     periods = result.periods
     edges = np.r_[periods["from"], periods["until"].iloc[-1]]
     columns = [each for each in periods.columns[2:] if each.partition("[")[0] == name]
@@ -119,7 +119,7 @@ def _draw_control(panel: "Axes", result: Schedule, name: str) -> None:
     panel.set(title=name, xlabel="day", ylabel="value", xlim=(0, float(result.run["day"][-1])))
 
 
-def _draw_epidemic(panel: "Axes", result: Schedule) -> None:
+def _draw_epidemic(panel: "Axes", result: OptimalSchedule) -> None:
     from epiloop.views.style import count_axis
 
     model = result.scenario
@@ -134,7 +134,7 @@ def _draw_epidemic(panel: "Axes", result: Schedule) -> None:
     count_axis(panel)
 
 
-def _draw_limits(panel: "Axes", result: Schedule) -> None:
+def _draw_limits(panel: "Axes", result: OptimalSchedule) -> None:
     from epiloop.compiler.lowering.scope import PRESENT_EXCESS
     from epiloop.compiler.lowering.system import lower
     from epiloop.engines.ode.ensemble import solve
@@ -150,7 +150,7 @@ def _draw_limits(panel: "Axes", result: Schedule) -> None:
     panel.set(title="How near each limit is", xlabel="day", ylabel="% of the limit")
 
 
-def _draw_tradeoff(panel: "Axes", result: Schedule) -> None:
+def _draw_tradeoff(panel: "Axes", result: OptimalSchedule) -> None:
     stated = result.limits[0]
     is_plain = stated.limit is not None
     limits = [each.limit if is_plain else 100 * (1 + each.excess) for each in result.tradeoff]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epiloop.control.stabilization.stabilize import Design
+from epiloop.control.stabilization.stabilize import StabilizingDesign
 from epiloop.files import PathLike, check_target, write_text
 from epiloop.model.writing import to_toml
 from epiloop.views import terminal
@@ -21,7 +21,7 @@ _MOST_LINES = 8
 _PLAIN = ("model", "feasible", "controls", "cost", "cost_of", "rate", "growth_rate", "R0", "uncontrolled_R0")
 
 
-def rows(result: Design) -> pd.DataFrame:
+def rows(result: StabilizingDesign) -> pd.DataFrame:
     found = [
         (name, group, value)
         for name, values in result.controls.items()
@@ -30,7 +30,7 @@ def rows(result: Design) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["control", "group", "value"])
 
 
-def show(result: Design) -> None:
+def show(result: StabilizingDesign) -> None:
     for at, line in enumerate(repr(result).splitlines()):
         terminal.say(line, "" if at else "bold")
     table = rows(result)
@@ -45,13 +45,13 @@ def show(result: Design) -> None:
         terminal.table(list(shown.columns), shown.to_numpy().tolist())
 
 
-def as_json(result: Design) -> dict[str, Any]:
+def as_json(result: StabilizingDesign) -> dict[str, Any]:
     found = {key: getattr(result, key) for key in (*_PLAIN, "certificate", "why_no_certificate")}
     found |= {key: getattr(result, key) for key in ("dies_out", "effective_R", "notes")}
     return found | {"feedback": None if result.feedback is None else result.feedback.to_dict("records")}
 
 
-def save(result: Design, path: PathLike) -> None:
+def save(result: StabilizingDesign, path: PathLike) -> None:
     """With feedback, a model file follows it and a table lists it."""
     if (suffix := check_target(path, FORMATS)) == ".toml":
         write_text(path, to_toml(result.feedback_scenario or result.scenario))
@@ -61,7 +61,7 @@ def save(result: Design, path: PathLike) -> None:
         save_figure(figure(result), path)
 
 
-def figure(result: Design) -> "Figure":
+def figure(result: StabilizingDesign) -> "Figure":
     from epiloop.views.style import panels
 
     drawing, axes = panels(1, 1 + (result.feedback is not None), width=11, height=4.2)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epiloop.compiler.lowering.objective import ROUNDING
-from epiloop.control.robustness.stress import Stress
+from epiloop.control.robustness.stress import StressTest
 from epiloop.files import PathLike, check_target
 from epiloop.views import terminal
 from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS)
 
 
-def verdict(result: Stress) -> str:
+def verdict(result: StressTest) -> str:
     return f"{result.model}: the goal is {'met' if result.holds else 'not met'} over {result.days:g} days"
 
 
@@ -32,7 +32,7 @@ def _against_limit(excess: float) -> str:
     return f"{terminal.number(100 * abs(excess), 3)}% {'beyond' if excess > 0 else 'within'} the limit"
 
 
-def show(result: Stress) -> None:
+def show(result: StressTest) -> None:
     terminal.say(verdict(result), "bold")
     chance = result.chance
     cost = result.cost
@@ -75,24 +75,24 @@ def show(result: Stress) -> None:
     terminal.table(("measure", "result"), rows)
 
 
-def points(result: Stress) -> pd.DataFrame:
+def points(result: StressTest) -> pd.DataFrame:
     if not result.map.dims:
         return pd.DataFrame([{name: value.item() for name, value in result.map.items()}])
     return result.map.to_dataframe().reset_index()
 
 
-def as_json(result: Stress) -> dict[str, Any]:
+def as_json(result: StressTest) -> dict[str, Any]:
     shown = {each.name: getattr(result, each.name) for each in dataclasses.fields(result) if each.repr}
     return shown | {"map": points(result).to_dict("records")}
 
 
-def figure(result: Stress) -> "Figure":
+def figure(result: StressTest) -> "Figure":
     from epiloop.views.control.stress_figure import draw
 
     return draw(result, verdict(result), listed(result.worst.values))
 
 
-def save(result: Stress, path: PathLike) -> None:
+def save(result: StressTest, path: PathLike) -> None:
     if check_target(path, FORMATS) in FIGURE_FORMATS:
         from epiloop.views.plotting import plot
 

@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from epiloop.control.robustness.stress import Stress
+from epiloop.control.robustness.stress import StressTest
 from epiloop.model.expressions.tree import Floats
 from epiloop.views.style import COLOURS, INK, panels
 
@@ -23,7 +23,7 @@ _HOLDING_TO_FAILING = LinearSegmentedColormap.from_list(
 _DEEPEST = 3.0
 
 
-def draw(result: Stress, title: str, worst: str) -> Figure:
+def draw(result: StressTest, title: str, worst: str) -> Figure:
     mapped = any(size > 1 for size in result.map.sizes.values())
     drawing, axes = panels(1 + mapped, 2, width=11, height=3.7)
     if mapped:
@@ -34,7 +34,7 @@ def draw(result: Stress, title: str, worst: str) -> Figure:
     return drawing
 
 
-def _shown(result: Stress) -> tuple[xr.Dataset, str]:
+def _shown(result: StressTest) -> tuple[xr.Dataset, str]:
     """The map over its first two axes, at the worst of any others."""
     whole = result.map.squeeze(drop=True)
     others = list(whole["holds"].dims)[2:]
@@ -53,7 +53,7 @@ def _label(name: object) -> str:
     return _LABELS.get(str(name), str(name))
 
 
-def draw_map(panel: Axes, result: Stress) -> None:
+def draw_map(panel: Axes, result: StressTest) -> None:
     shown, note = _shown(result)
     by_chance = result.runs > 1
     column, limit = (1 - shown["chance"], result.risk) if by_chance else (shown["excess"], 0.0)
@@ -77,7 +77,7 @@ def draw_map(panel: Axes, result: Stress) -> None:
     bar.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
-def _cost(panel: Axes, result: Stress) -> None:
+def _cost(panel: Axes, result: StressTest) -> None:
     shown, note = _shown(result)
     panel.set_title(f"What it costs{note}")
     measure = f"{textwrap.shorten(result.cost_of, 30)}, summed over the days"
@@ -87,7 +87,7 @@ def _cost(panel: Axes, result: Stress) -> None:
         _cells(panel, result, shown, shown["cost"], measure, cmap="YlGn")
 
 
-def _line(panel: Axes, result: Stress, shown: xr.Dataset, column: xr.DataArray, measure: str) -> None:
+def _line(panel: Axes, result: StressTest, shown: xr.Dataset, column: xr.DataArray, measure: str) -> None:
     (name,) = column.dims
     panel.plot(shown[name], column, color=COLOURS[7], linewidth=1)
     panel.scatter(shown[name], column, 18, np.where(shown["holds"], _HOLDS, _FAILS), zorder=3)
@@ -98,7 +98,7 @@ def _line(panel: Axes, result: Stress, shown: xr.Dataset, column: xr.DataArray, 
 
 
 def _cells(
-    panel: Axes, result: Stress, shown: xr.Dataset, column: xr.DataArray, measure: str, **colours: Any
+    panel: Axes, result: StressTest, shown: xr.Dataset, column: xr.DataArray, measure: str, **colours: Any
 ) -> Axes:
     across, up = map(str, column.dims)
     x = _edges(shown[across].to_numpy())
@@ -125,7 +125,7 @@ def _cells(
     return panel.figure.colorbar(mesh, ax=panel, label=measure).ax
 
 
-def _courses(limits: Axes, actions: Axes, result: Stress, worst: str) -> None:
+def _courses(limits: Axes, actions: Axes, result: StressTest, worst: str) -> None:
     stated = "as stated" + ", the median run" * (result.runs > 1)
     labels = [stated, textwrap.fill(f"worst case: {worst}" if worst else "worst case", 32)]
     count = 2 if result.map.dims or result.runs > 1 else 1

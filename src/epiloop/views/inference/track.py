@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from epiloop.files import PathLike, check_target
-from epiloop.inference.track import BOUNDS, RT, Track
+from epiloop.inference.track import BOUNDS, RT, StateEstimates
 from epiloop.views import terminal
 from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
 from epiloop.views.inference.fit import on_calendar, say_readings, time_axis
@@ -20,7 +20,7 @@ FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS, ".nc")
 _MOST_OF_A_KIND = 4
 
 
-def show(track: Track) -> None:
+def show(track: StateEstimates) -> None:
     when = track.date or f"day {track.day:g}"
     state = "" if track.follows else ", NOT FOLLOWING THE REPORTS"
     terminal.say(f"{track.model} on {when}, by the {track.filter} filter{state}", "bold")
@@ -39,7 +39,7 @@ def show(track: Track) -> None:
     terminal.say(f"Log-likelihood {track.log_likelihood:,.2f}.")
 
 
-def figure(track: Track) -> "Figure":
+def figure(track: StateEstimates) -> "Figure":
     from epiloop.views.style import INK, count_axis, panels
 
     observed = list(track.monitor)[:_MOST_OF_A_KIND]
@@ -73,7 +73,7 @@ def figure(track: Track) -> "Figure":
     return drawing
 
 
-def _path(panel: "Axes", track: Track, name: str) -> None:
+def _path(panel: "Axes", track: StateEstimates, name: str) -> None:
     """The first group of a compartment stands for the rest, since intervals do not add."""
     from epiloop.views.style import COLOURS, INK, count_axis
 
@@ -92,7 +92,7 @@ def _path(panel: "Axes", track: Track, name: str) -> None:
     count_axis(panel)
 
 
-def as_frame(track: Track) -> pd.DataFrame:
+def as_frame(track: StateEstimates) -> pd.DataFrame:
     """One row for each day, group and name."""
     parts = []
     for name in track.filtered:
@@ -106,7 +106,7 @@ def as_frame(track: Track) -> pd.DataFrame:
     return frame[[*(column for column in frame if column not in bounds), *bounds]]
 
 
-def save(track: Track, path: PathLike) -> None:
+def save(track: StateEstimates, path: PathLike) -> None:
     suffix = check_target(path, FORMATS)
     if suffix in TABLE_FORMATS:
         save_table(as_frame(track), path)

@@ -1,6 +1,6 @@
 """A model's description in a terminal."""
 
-from epiloop.model.description import Description
+from epiloop.model.description import ModelDescription
 from epiloop.views import terminal
 
 
@@ -8,7 +8,7 @@ def _value(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:,.10g}"
 
 
-def print_description(found: Description) -> None:
+def print_description(found: ModelDescription) -> None:
     terminal.say(f"{found.name}: {found.about}" if found.about else found.name, "bold")
     if found.source:
         terminal.say(f"Source: {found.source}")

@@ -12,7 +12,7 @@ from matplotlib.path import Path
 
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
-from epiloop.model.description import Description, flow_label
+from epiloop.model.description import ModelDescription, flow_label
 from epiloop.model.expressions.tree import Floats
 from epiloop.views.style import COLOURS, INK
 
@@ -34,7 +34,7 @@ class _Arrow:
     label: str
 
 
-def figure(description: Description) -> Figure:
+def figure(description: ModelDescription) -> Figure:
     model = description.model
     if len(model.compartments) > MOST_COMPARTMENTS:
         raise InputError("M011", f"a flow diagram holds at most {MOST_COMPARTMENTS} compartments")

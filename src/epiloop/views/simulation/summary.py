@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from epiloop.experiments.summarize import Summary
+from epiloop.experiments.summarize import EnsembleSummary
 from epiloop.files import PathLike, check_target
 from epiloop.interval import interval_of
 from epiloop.views import terminal
@@ -19,7 +19,7 @@ FORMATS = (*TABLE_FORMATS, ".nc", *FIGURE_FORMATS)
 _MEASURES = ("peak", "peak_day", "final", "total")
 
 
-def _caps(summary: Summary) -> dict[str, float]:
+def _caps(summary: EnsembleSummary) -> dict[str, float]:
     runs = summary.runs
     return (
         dict(zip(runs["capped"].values.tolist(), runs["cap"].values.tolist(), strict=True))
@@ -28,7 +28,7 @@ def _caps(summary: Summary) -> dict[str, float]:
     )
 
 
-def outline(summary: Summary) -> dict[str, Any]:
+def outline(summary: EnsembleSummary) -> dict[str, Any]:
     """Each measure's median and the range of 95% of runs."""
     runs = summary.runs
     days = summary.days
@@ -56,7 +56,7 @@ def outline(summary: Summary) -> dict[str, Any]:
     }
 
 
-def show(summary: Summary) -> None:
+def show(summary: EnsembleSummary) -> None:
     found = outline(summary)
     seed = f", seed {found['seed']}" if "seed" in found else ""
     title = f"{found['model']}: {found['days']:g} days on the {found['engine']} engine"
@@ -81,7 +81,7 @@ def show(summary: Summary) -> None:
         )
 
 
-def figure(summary: Summary) -> "Figure":
+def figure(summary: EnsembleSummary) -> "Figure":
     from epiloop.views.simulation.curves import draw_bands, time_axis
     from epiloop.views.style import INK, count_axis, panels
 
@@ -106,7 +106,7 @@ def figure(summary: Summary) -> "Figure":
     return drawing
 
 
-def save(summary: Summary, path: PathLike) -> None:
+def save(summary: EnsembleSummary, path: PathLike) -> None:
     """A table has a row for each run; NetCDF holds the bands too."""
     runs = summary.runs
     suffix = check_target(path, FORMATS)
