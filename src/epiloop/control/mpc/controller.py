@@ -19,6 +19,7 @@ from epiloop.control.optimal.interrupts import interruptible
 from epiloop.control.optimal.multiple_shooting import SMOOTHING, Program, scales
 from epiloop.control.optimal.plant import Plant
 from epiloop.control.optimal.rollout import Rollout, TimeGrid
+from epiloop.differences import finite_differences
 from epiloop.engines.feedback.callback import Review
 from epiloop.errors import warn
 from epiloop.inference.filters.kalman import KalmanFilter
@@ -170,9 +171,13 @@ class PredictiveController:
         applies = np.isfinite(central := checks(mean))
         if not (caution and applies.any()):
             return self._point(mean, spent)
-        slopes = (
-            np.array([checks(mean + _NUDGE * each)[applies] - central[applies] for each in root.T]) / _NUDGE
-        )
+
+        def applying(whitened: Floats) -> Floats:
+            return np.array(
+                [(checks(mean + root @ row) if row.any() else central)[applies] for row in whitened]
+            )
+
+        slopes = finite_differences(applying, np.zeros(root.shape[1]), _NUDGE)[1].T
         spread = np.linalg.norm(slopes, axis=0)
         at = int(np.where(spread > 0, central[applies] + caution * spread, -np.inf).argmax())
         shift = root @ slopes[:, at] * (caution / (spread[at] or 1.0))

@@ -15,6 +15,7 @@ from epiloop.analysis.vector_field import VectorField
 from epiloop.control.inputs import ControlInputs
 from epiloop.control.stabilization.decay_rate import Base, Decay
 from epiloop.control.stabilization.state_feedback import SHARES, feedback_model
+from epiloop.differences import finite_differences
 from epiloop.errors import ComputationError, InputError, warn
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Expression, Floats, Name, Number, call
@@ -81,10 +82,13 @@ class Designer:
     def _base(self, shares: Floats) -> Base:
         if not self.moving:
             return Base(self._fixed, shares, np.empty(0))
-        state = self._rest(shares)
-        steps = np.where(shares > 0.5, -1e-6, 1e-6)
-        slopes = [(self._rest(shares + nudge) - state) / nudge.sum() for nudge in np.diag(steps)]
-        return Base(state, shares, np.array(slopes))
+
+        def rests(rows: Floats) -> Floats:
+            return np.array([self._rest(row) for row in rows]).reshape(len(rows), -1)
+
+        state, jacobian = finite_differences(rests, shares, np.where(shares > 0.5, -1e-6, 1e-6))
+        shape = self._fixed.shape
+        return Base(state.reshape(shape), shares, jacobian.T.reshape(-1, *shape))
 
     def design(self, aim: float | None = None) -> tuple[Floats, Base, bool]:
         """The shares, the state that they were found at, and whether they reach the rate, or the growth `aim`."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from epiloop.differences import finite_differences
 from epiloop.errors import ComputationError, InputError
 from epiloop.inference.extensions import with_selections
 from epiloop.inference.filters.random_walk import drifting
@@ -166,25 +167,28 @@ class KalmanFilter:
         centre = np.concatenate([point, np.zeros(self.propagator.noises if last > first else 0)])
         steps = np.full(len(centre), _DIFFERENCE)
         steps[:hidden] *= np.where(scales > 1e-200, scales, 1.0)
-        steps[size:hidden] *= np.where(centre[size:hidden] + steps[size:hidden] > self._bounds[1], -1, 1)
-        # Each nudged run lies next to the central one and shares its steps, so the solver's error cancels.
-        runs = np.tile(centre, (2 * len(centre), 1))
-        runs[1::2] += np.diag(steps)
-        values = self.values | {
-            each.name: each.value(runs[:, size + at]) for at, each in enumerate(self.drifts)
-        }
-        values |= inputs or {}
-        found = self.propagator.advance(np.hstack([runs[:, :size], runs[:, hidden:]]), values, first, last)
-        found = np.hstack([found[:, :size], runs[:, size:hidden], found[:, size:]])
-        if last == first:
-            found[:, self._counts] = 0
-        jacobian = (found[1::2] - found[::2]).T / steps
+        high = np.full(len(centre), np.inf)
+        high[size:hidden] = self._bounds[1]
+
+        def advance(runs: Floats) -> Floats:
+            values = self.values | {
+                each.name: each.value(runs[:, size + at]) for at, each in enumerate(self.drifts)
+            }
+            values |= inputs or {}
+            starts = np.hstack([runs[:, :size], runs[:, hidden:]])
+            found = self.propagator.advance(starts, values, first, last)
+            found = np.hstack([found[:, :size], runs[:, size:hidden], found[:, size:]])
+            if last == first:
+                found[:, self._counts] = 0
+            return found
+
+        state, jacobian = finite_differences(advance, centre, steps, "paired", high=high)
         if not np.isfinite(jacobian).all():
             hint = "An observed output may divide by zero there."
             raise ComputationError(
                 "E006", f"the filter's estimate is not a number on day {last:g}", hint=hint
             )
-        return found[0], jacobian
+        return state, jacobian
 
     def _step(self, until: float, haste: float) -> None:
         size = self.size

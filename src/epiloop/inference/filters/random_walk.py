@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit
 
 from epiloop.arguments import require
 from epiloop.errors import InputError
 from epiloop.inference.extensions import TRANSMISSION, with_transmission
+from epiloop.inference.transforms import Identity, Log, Logit, Transform
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats, Number
 from epiloop.model.loading.overrides import resolve
@@ -40,17 +40,15 @@ class Drift:
             return "value"
         return "logit" if self.high == 1 else "logarithm"
 
+    @property
+    def transform(self) -> Transform:
+        return Identity() if self.scale == "value" else Logit() if self.scale == "logit" else Log()
+
     def position(self, value: float) -> float:
-        with np.errstate(divide="ignore"):
-            if self.scale == "value":
-                return value
-            return float(logit(value) if self.scale == "logit" else np.log(value))
+        return float(self.transform.forward(np.asarray(value)))
 
     def value(self, position: Floats) -> Floats:
-        if self.scale != "value":
-            position = np.clip(position, -600, 600)
-            position = expit(position) if self.scale == "logit" else np.exp(position)
-        return np.asarray(np.minimum(np.maximum(position, self.low), self.high))
+        return np.asarray(np.minimum(np.maximum(self.transform.inverse(position), self.low), self.high))
 
     @property
     def bounds(self) -> tuple[float, float]:

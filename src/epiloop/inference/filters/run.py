@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from epiloop import progress
 from epiloop.analysis.effective_r import reproduction_at
+from epiloop.differences import finite_differences
 from epiloop.inference.extensions import TRANSMISSION
 from epiloop.inference.filters.kalman import KalmanFilter
 from epiloop.inference.filters.observation_noise import SURPRISE, Reports
@@ -135,13 +136,17 @@ def kalman_paths(kalman: KalmanFilter, times: Floats, smoothed: bool) -> Floats:
     numbers = np.full((len(times), 3, 1), np.nan)
     chosen = np.arange(len(times))[:: -math.ceil(len(times) * hidden * model.groups**2 / 300_000)]
     weights, directions = np.linalg.eigh(covariances[chosen, :hidden, :hidden])
-    nudges = 1e-3 * (directions * np.sqrt(np.maximum(weights, 0))[:, None]).swapaxes(1, 2)
-    rows = means[chosen, None, :hidden] + np.pad(nudges, ((0, 0), (1, 0), (0, 0)))
-    found = effective_r(kalman, rows.reshape(-1, hidden), np.repeat(times[chosen], hidden + 1))
-    found = found.reshape(len(chosen), -1)
+    roots = (directions * np.sqrt(np.maximum(weights, 0))[:, None]).swapaxes(1, 2)
+
+    def reproduction(whitened: Floats) -> Floats:
+        rows = means[chosen, None, :hidden] + whitened @ roots
+        found = effective_r(kalman, rows.reshape(-1, hidden), np.repeat(times[chosen], hidden + 1))
+        return found.reshape(len(chosen), -1, 1)
+
+    centre, gradient = finite_differences(reproduction, np.zeros((len(chosen), hidden)), 1e-3)
     with np.errstate(all="ignore"):
-        errors = np.linalg.norm(found[:, 1:] / found[:, :1] - 1, axis=1) / 1e-3
-        numbers[chosen] = found[:, :1, None] * np.exp(sides * np.nan_to_num(errors)[:, None, None])
+        errors = np.linalg.norm(gradient[:, 0] / centre, axis=1)
+        numbers[chosen] = centre[:, :, None] * np.exp(sides * np.nan_to_num(errors)[:, None, None])
     return np.concatenate([paths, numbers], axis=2)
 
 
