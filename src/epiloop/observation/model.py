@@ -1,18 +1,30 @@
-"""From what happens to what is reported: a share of it, some days late, more on some weekdays than on others."""
+"""The observation model, which takes a model's trajectory x to the distribution of each report:
+
+    mean = Σ over the reporting interval of  ascertainment × weekday factor × (delay ∗ x)
+    report ~ family(mean, dispersion)
+
+Its settings are named after what is observed, and hold for all its groups: cases.reported (the ascertainment),
+cases.delay and cases.delay_sd (in days), and cases.weekdays.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammainc
 
 from epiloop.arguments import require
 from epiloop.errors import InputError, suggest
 from epiloop.inference.free_parameters import Free
+from epiloop.model.definition import POLICY, RESTRICTION, Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.groups import split_selection
+from epiloop.model.loading.overrides import by_name
+from epiloop.observation.delay import delayed
+from epiloop.observation.families import Family
 from epiloop.observation.series import Observations, Observed
+from epiloop.observation.weekday import normalised, weekday_names, weekday_of
 
 LONGEST_DELAY = 90
 # Each setting's range, and where a fit starts when it is given no value.
@@ -21,9 +33,131 @@ _SETTINGS = {
     "delay": (0.0, LONGEST_DELAY, 3.0),
     "delay_sd": (0.0, LONGEST_DELAY, 2.0),
 }
-_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
+@dataclass(frozen=True)
+class FreeSetting:
+    """A value to estimate. `whole` is the name that freed it, as cases.weekdays frees cases.Tuesday."""
+
+    name: str
+    start: float
+    low: float
+    high: float
+    whole: str
+
+
+def is_setting(model: Model, name: str) -> bool:
+    """Whether `name` belongs to the observation model, and not to `model`."""
+    whole = split_selection(name)[0]
+    is_policy = whole.startswith((POLICY, f"{RESTRICTION}."))
+    return "." in whole and not is_policy and whole not in model.parameters
+
+
+def split_settings(model: Model, parameters: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A `parameters` argument as the model's own values, and the observation model's."""
+    given = by_name(parameters)
+    settings = {name: value for name, value in given.items() if is_setting(model, name)}
+    return {name: value for name, value in given.items() if name not in settings}, settings
+
+
+class ObservationModel:
+    """For the series in `data`. The `settings` are fixed, unless they are `free` too, when they give the start."""
+
+    def __init__(
+        self,
+        data: Observations,
+        family: Family,
+        settings: Mapping[str, Any] | None = None,
+        free: Sequence[str] = (),
+    ) -> None:
+        self.data = data
+        self.family = family
+        self._weekdays = weekday_names(data.origin)
+        self.given = {name: self._checked(name, value) for name, value in (settings or {}).items()}
+        self.free = [each for name in dict.fromkeys(free) for each in self._freed(name)]
+        names = [*self.given, *free]
+        for name in names:
+            if name.endswith(".delay_sd") and name.removesuffix("_sd") not in names:
+                raise InputError("E002", f'"{name}" needs a mean, {name.removesuffix("_sd")}')
+
+    def _checked(self, name: str, value: Any) -> float:
+        low, high, _ = _SETTINGS[self._key(name, list(_SETTINGS))]
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = value
+        require(name, number, low, high)
+        return number
+
+    def _freed(self, name: str) -> list[FreeSetting]:
+        key = self._key(name, [*_SETTINGS, "weekdays"])
+        if key == "weekdays":
+            # The first weekday is the reference, with a factor of 1.
+            stem = name.removesuffix(key)
+            return [FreeSetting(stem + day, 1.0, 0.0, math.inf, name) for day in self._weekdays[1:]]
+        low, high, start = _SETTINGS[key]
+        return [FreeSetting(name, self.given.get(name, start), low, high, name)]
+
+    def _key(self, name: str, valid: list[str]) -> str:
+        owner, _, key = name.rpartition(".")
+        series = [each for each in self.data.series if split_selection(each.name)[0] == owner]
+        if not series:
+            raise InputError("E002", f'"{name}" has no effect: that series is not observed')
+        if key == "weekdays" and key not in valid:
+            hint = f"Weekday effects are estimated: by track and assess always, and by fit with --free {name}."
+            raise InputError("E002", f'"{name}" takes no value', hint=hint)
+        if key not in valid:
+            raise InputError("E002", f'"{name}" is no setting of reports', hint=suggest(key, valid))
+        if key != "reported" and (self.data.times(0.0) % 1).any():
+            raise InputError("E002", f'"{name}" needs data on whole days')
+        if key == "weekdays" and any(len(np.unique(each.ends % 7)) == 1 for each in series):
+            raise InputError("E002", f'"{name}" cannot be fitted: every report falls on the same weekday')
+        return key
+
+    def refuse(self, command: str, *keys: str, hint: str = "") -> None:
+        """Raise if one of these settings is given, since `command` cannot model it."""
+        for name in self.given:
+            if name.rpartition(".")[2] in keys:
+                raise InputError("E002", f'{command} cannot model "{name}"', hint=hint)
+
+    def settings_of[T](self, series: Observed, free: Mapping[str, T] | None = None) -> dict[str, T | float]:
+        """The settings of one series, by their keys."""
+        stem = split_selection(series.name)[0] + "."
+        values: dict[str, T | float] = {**self.given, **(free or {})}
+        return {name.removeprefix(stem): value for name, value in values.items() if name.startswith(stem)}
+
+    def predict(
+        self, series: Observed, path: Floats, times: Floats, free: Mapping[str, Floats] | None = None
+    ) -> Floats:
+        """The means over (run, observation), from a `path` over (run, time). Each of `free` is over run.
+
+        With a delay, `times` must be a day apart.
+        """
+        known = {key: np.reshape(value, (-1, 1)) for key, value in self.settings_of(series, free).items()}
+        if "delay" in known:
+            sd = known.get("delay_sd", known["delay"] / 2)
+            path = delayed(path, known["delay"], sd, series.is_count)
+        if self._weekdays[1] in known:
+            factors = np.hstack([np.ones((len(path), 1)), *(known[day] for day in self._weekdays[1:])])
+            path = path * normalised(factors)[:, weekday_of(times, self.data.origin)]
+        if "reported" in known:
+            path = path * known["reported"]
+        return series.predicted(path, times)
+
+    def notes(self, values: Mapping[str, float]) -> list[str]:
+        """Warnings for the estimated `values` of the free settings."""
+        return [
+            f"{each.column}: the first reports are partly of events before day 0, which the model lacks."
+            " Give the model an earlier `start`."
+            for each in self.data.series
+            if each.is_count
+            and (delay := self.settings_of(each, values).get("delay"))
+            and each.ends[0] <= delay
+            and each.values[0] >= max(5, 0.3 * np.median(each.values[each.ends <= 2 * delay + 3]))
+        ]
+
+
+# To be deleted, with the import of Free, once nothing uses it.
 class Reporting:
     """Settings are named after what is observed, as in cases.delay. They hold for all its groups."""
 
@@ -32,7 +166,7 @@ class Reporting:
         self.given: dict[str, Floats] = {}
         self.free: list[Free] = []
         self._owners = {split_selection(each.name)[0] for each in data.series}
-        self._weekdays = _WEEKDAYS if data.origin else [f"day_{day}" for day in range(7)]
+        self._weekdays = weekday_names(data.origin)
 
     def owns(self, name: str) -> bool:
         owner, dot, _ = name.rpartition(".")
@@ -81,7 +215,7 @@ class Reporting:
             if name.startswith(stem)
         }
         if "delay" in known:
-            path = _delayed(path, known["delay"], known.get("delay_sd", known["delay"] / 2), series.is_count)
+            path = delayed(path, known["delay"], known.get("delay_sd", known["delay"] / 2), series.is_count)
         if self._weekdays[1] in known:
             factors = np.hstack([np.ones((len(path), 1)), *(known[day] for day in self._weekdays[1:])])
             weekday = (np.arange(path.shape[1]) + (self.data.origin.weekday() if self.data.origin else 0)) % 7
@@ -101,17 +235,3 @@ class Reporting:
         ]
 
 
-def _delayed(path: Floats, mean: Floats, sd: Floats, is_count: bool) -> Floats:
-    """The delay is gamma, from a moment spread evenly over its day. Before day 0, a level is as on day 0."""
-    mean = np.maximum(mean, 1e-9)
-    shape = (mean / np.maximum(sd, 1e-3 * mean)) ** 2
-    lags = np.arange(min(path.shape[1], math.ceil((mean + 12 * sd + 12 * sd**2 / mean).max()) + 2) + 1)
-    scaled = lags * shape / mean
-    integral = lags * gammainc(shape, scaled) - mean * gammainc(shape + 1, scaled)
-    weights = np.diff(np.diff(integral), prepend=0)
-    before = 0.0 if is_count else path[:, :1]
-    above = path - before
-    late = np.zeros_like(path)
-    for lag in range(weights.shape[1]):
-        late[:, lag:] += weights[:, lag, None] * above[:, : path.shape[1] - lag]
-    return np.asarray(late + before)

@@ -15,6 +15,7 @@ from epiloop.model.expressions.tree import Floats
 from epiloop.model.groups import group_mask, split_selection, strata_in
 from epiloop.model.loading.parameter_parts import day_label
 from epiloop.model.units import adds_over_time, counts_flows, counts_people
+from epiloop.observation.families import FAMILIES
 from epiloop.observation.monotonicity import way_out
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.column_names import matches, suggests
@@ -282,7 +283,7 @@ def out_of_scale(model: Model, found: Observations, people: float) -> list[str]:
 
 def check_data(found: Observations, loss: str, unknowns: int) -> None:
     count = sum(len(each.values) for each in found.series)
-    needed = unknowns + 1 + len(found.series) * (loss == "negative-binomial")
+    needed = unknowns + 1 + len(found.series) * (loss in FAMILIES and FAMILIES[loss].has_dispersion)
     for each in found.series:
         if not len(each.values):
             raise InputError(

@@ -1,0 +1,28 @@
+"""The distributions of observations about their means, which `family` and `loss` can name."""
+
+from epiloop.errors import InputError, suggest
+from epiloop.observation.families.base import LEAST_MEAN, Family
+from epiloop.observation.families.negative_binomial import NegativeBinomial
+from epiloop.observation.families.poisson import Poisson
+
+__all__ = ["DEFAULT_FAMILY", "FAMILIES", "LEAST_MEAN", "Family", "family_named"]
+
+FAMILIES: dict[str, Family] = {
+    family.name: family
+    for family in (
+        Poisson(),
+        NegativeBinomial(),
+    )
+}
+DEFAULT_FAMILY = NegativeBinomial.name
+
+
+def family_named(name: str) -> Family:
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise InputError("U001", f'there is no family "{name}"', hint=suggest(str(name), FAMILIES))
+    return FAMILIES[name]
+
+
+# Old names, to be deleted once nothing uses them.
+deviance_residuals = NegativeBinomial().residuals
+log_chances = NegativeBinomial().log_density

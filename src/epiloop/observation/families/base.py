@@ -1,0 +1,74 @@
+"""The base class of observation families.
+
+Least-squares methods maximise a likelihood through its deviance residuals, whose squares sum to the deviance:
+
+    r = sign(μ - y) √(2 [ℓ(y | y) - ℓ(y | μ)]),    dr/dμ = -(dℓ/dμ) / r
+
+Here ℓ(y | μ) is the log density of the observation y about the mean μ.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from epiloop.model.expressions.tree import Floats
+
+type Values = Floats | float
+
+# Keeps the likelihood finite where a model predicts none and some were seen.
+LEAST_MEAN = 1e-9
+
+_RELATIVE_STEP = 1e-6
+
+
+class Family(ABC):
+    """The distribution of an observation about its mean. All arguments broadcast.
+
+    A subclass gives `name`, `log_pdf` and `variance`. The rest follows from those, and may be overridden by closed
+    forms. The dispersion is a squared coefficient of variation: that of a large observation.
+    """
+
+    name: str
+    has_dispersion = True
+
+    @abstractmethod
+    def log_pdf(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
+        """The log density, or the log pmf of a count, for a positive mean."""
+
+    @abstractmethod
+    def variance(self, mean: Values, dispersion: Values) -> Values:
+        """The variance of an observation."""
+
+    def log_density(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
+        """`log_pdf` for any mean, even zero."""
+        return self.log_pdf(observed, np.maximum(mean, LEAST_MEAN), dispersion)
+
+    def half_deviance(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
+        """ℓ(y | y) - ℓ(y | μ). A family whose likelihood peaks elsewhere than at μ = y overrides `residuals`."""
+        saturated = self.log_density(observed, observed, dispersion)
+        return saturated - self.log_pdf(observed, mean, dispersion)
+
+    def score(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
+        """dℓ/dμ, by central differences."""
+        step = _RELATIVE_STEP * mean
+        above = self.log_pdf(observed, mean + step, dispersion)
+        below = self.log_pdf(observed, mean - step, dispersion)
+        return (above - below) / (2 * step)
+
+    def residuals(self, observed: Floats, mean: Floats, dispersion: Values) -> tuple[Floats, Floats]:
+        """The deviance residuals, and their derivatives in the mean."""
+        mean = np.maximum(mean, LEAST_MEAN)
+        gap = mean - observed
+        sd = np.sqrt(self.variance(mean, dispersion))
+        half_deviance = np.maximum(self.half_deviance(observed, mean, dispersion), 1e-300)
+        # Close to the mean the deviance is lost to cancellation, and its residual tends to Pearson's.
+        is_close = np.abs(gap) < 1e-3 * sd
+        residuals = np.where(is_close, gap / sd, np.sign(gap) * np.sqrt(2 * half_deviance))
+        derivatives = -self.score(observed, mean, dispersion) / np.where(is_close, 1, residuals)
+        return residuals, np.where(is_close, 1 / sd, derivatives)
+
+    def sample(self, mean: Floats, dispersion: Values, random: np.random.Generator) -> Floats:
+        """Random observations. By default they are gamma, with the family's mean and variance."""
+        mean = np.maximum(mean, LEAST_MEAN)
+        scale = self.variance(mean, dispersion) / mean
+        return np.asarray(random.gamma(mean / scale, scale))
