@@ -104,7 +104,9 @@ class ObservationModel:
         if not series:
             raise InputError("E002", f'"{name}" has no effect: that series is not observed')
         if key == "weekdays" and key not in valid:
-            hint = f"Weekday effects are estimated: by track and assess always, and by fit with --free {name}."
+            hint = (
+                f"Weekday effects are estimated: by track and assess always, and by fit with --free {name}."
+            )
             raise InputError("E002", f'"{name}" takes no value', hint=hint)
         if key not in valid:
             raise InputError("E002", f'"{name}" is no setting of reports', hint=suggest(key, valid))
@@ -120,10 +122,10 @@ class ObservationModel:
             if name.rpartition(".")[2] in keys:
                 raise InputError("E002", f'{command} cannot model "{name}"', hint=hint)
 
-    def settings_of[T](self, series: Observed, free: Mapping[str, T] | None = None) -> dict[str, T | float]:
+    def settings_of(self, series: Observed, free: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The settings of one series, by their keys."""
         stem = split_selection(series.name)[0] + "."
-        values: dict[str, T | float] = {**self.given, **(free or {})}
+        values = {**self.given, **(free or {})}
         return {name.removeprefix(stem): value for name, value in values.items() if name.startswith(stem)}
 
     def predict(
@@ -233,5 +235,3 @@ class Reporting:
             and each.ends[0] <= delay
             and each.values[0] >= max(5, 0.3 * np.median(each.values[each.ends <= 2 * delay + 3]))
         ]
-
-

@@ -13,7 +13,7 @@ import numpy as np
 
 from epiloop.model.expressions.tree import Floats
 
-type Values = Floats | float
+Values = Floats | float
 
 # Keeps the likelihood finite where a model predicts none and some were seen.
 LEAST_MEAN = 1e-9

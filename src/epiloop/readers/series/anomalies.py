@@ -8,6 +8,7 @@ import numpy as np
 
 from epiloop.readers.options import Kind
 from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, some
+from epiloop.readers.series.weekday_effect import weekday_anova, weekly_trend
 
 _NEIGHBOURS = 7
 _SMALLEST_BACKLOG = 20
@@ -60,18 +61,12 @@ def weekday_factors(days: Floats, added: Floats) -> Floats | None:
         return None
     daily = np.full(span, np.nan)
     daily[(days - days[0]).astype(int)] = np.maximum(added, 0)
-    trend = np.convolve(daily, np.ones(7) / 7, "valid")
-    usable = trend >= 3
-    ratios = daily[3:-3][usable] / trend[usable]
-    weekday = ((np.arange(3, span - 3) + int(days[0]) - 1) % 7)[usable]
-    counts = np.bincount(weekday, minlength=7)
-    if counts.min() < 3:
+    trend = weekly_trend(daily)
+    anova = weekday_anova(daily, trend, trend >= 3, fewest=3)
+    # The threshold is strict because the ratios are not independent.
+    if not anova or anova.statistic <= 7 or np.ptp(anova.factors) <= 0.2:
         return None
-    factors = np.bincount(weekday, ratios) / counts
-    within = ((ratios - factors[weekday]) ** 2).sum() / (len(ratios) - 7)
-    between = (counts * (factors - ratios.mean()) ** 2).sum() / 6
-    # An analysis of variance, with a strict threshold because the ratios are not independent.
-    return factors if between > 7 * within and np.ptp(factors) > 0.2 else None
+    return np.roll(anova.factors, (int(days[0]) - 1) % 7)
 
 
 def find_oddities(
