@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from epiloop.engines.feedback.planners import PLANNERS as _PLANNERS
+
 if TYPE_CHECKING:
     from epiloop.analysis.analyze import analyze
     from epiloop.analysis.lyapunov.verification import verify
@@ -110,6 +112,16 @@ __all__ = [
     "tune",
     "verify",
 ]
+
+
+def _plan_by_mpc(*args: Any, **settings: float) -> dict[str, float]:
+    # Imported on first use, so that other models do not load CasADi.
+    from epiloop.control.mpc.controller import decide
+
+    return decide(*args, **settings)
+
+
+_PLANNERS["mpc"] = _plan_by_mpc
 
 
 def __getattr__(name: str) -> Any:

@@ -9,7 +9,8 @@ from scipy.linalg import expm
 import epiloop
 from epiloop.compiler.backends.llvm.kernels import compile_system
 from epiloop.compiler.lowering.system import lower
-from epiloop.engines.runtime.block import Output, Span, new_block
+from epiloop.engines.runtime.block import Output, Span
+from epiloop.engines.stepping.block_builder import new_block
 from epiloop.engines.stepping.solver import run_blocks
 
 

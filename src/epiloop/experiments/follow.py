@@ -84,7 +84,7 @@ def follow(
 
     engine = loaded.individuals.engine or ("network" if setting.network else "agents")
     counts = as_dataset(loaded, engine, columns, times, None)
-    count = len(one.crowd.people)
+    count = len(one.agents.people)
     labels = pd.Index(setting.network.labels(count) if setting.network else range(count), name="person")
     return TransmissionHistory(
         counts.assign_attrs(seed=int(seed)),
@@ -102,13 +102,13 @@ def _compartments(run: Run, states: Any) -> Any:
 
 
 def _first_states(run: Run) -> Any:
-    later = len(run.crowd.people) - len(run.first_states)
+    later = len(run.agents.people) - len(run.first_states)
     return np.append(run.first_states, np.full(later, run.plan.gone + 1))
 
 
 def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
     plan = run.plan
-    log = run.crowd.log[run.stays_begun : run.crowd.head["logged"][0]]
+    log = run.agents.log[run.stays_begun : run.agents.head["logged"][0]]
     before = pd.Series(log["to"]).groupby(log["person"]).shift(fill_value=NONE).to_numpy()
     before = np.where(before == NONE, _first_states(run)[log["person"]], before)
     names = pd.Series(labels).convert_dtypes().array
@@ -130,7 +130,7 @@ def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
 
 def _people(run: Run, labels: pd.Index) -> pd.DataFrame:
     model = run.plan.model
-    group = groups_of(run.crowd)
+    group = groups_of(run.agents)
     columns: dict[str, Any] = {name: run.population.attribute(name) for name in model.individuals.attributes}
     for axis, stratum in enumerate(model.strata):
         name = f"{stratum.name}_group" if stratum.name in columns else stratum.name
@@ -142,7 +142,7 @@ def _people(run: Run, labels: pd.Index) -> pd.DataFrame:
             columns[f"{name}_place" if name in columns else name] = pd.arrays.IntegerArray(
                 numbers, high == low
             )
-    last = run.crowd.people["state"]
+    last = run.agents.people["state"]
     columns |= {"at_start": _compartments(run, _first_states(run)), "at_end": _compartments(run, last)}
     return pd.DataFrame(columns, labels)[last <= run.plan.gone]
 

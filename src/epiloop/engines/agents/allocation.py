@@ -26,7 +26,7 @@ from epiloop.model.agent_definition import TALLIES
 _EDGES_IN_CACHE = 100_000
 
 
-def new_crowd(
+def new_agent_state(
     layout: AgentTables,
     state: Integers,
     native: CompiledSystem,
@@ -75,7 +75,7 @@ def new_crowd(
         rates=np.zeros(layout.scales.shape),
         stay_rates=np.zeros((len(plan.terms), groups)),
         watched=np.zeros(len(plan.system.loops)),
-        agenda=np.zeros(0, ENTRY),
+        event_queue=np.zeros(0, ENTRY),
         queue=np.zeros(0, MOVE),
         log=np.zeros(0, MOVE),
         until=np.zeros(count if testing else 0),
@@ -86,15 +86,15 @@ def new_crowd(
     )
 
 
-def reseated(crowd: AgentState, layout: AgentTables, people: Records, group: Integers) -> AgentState:
+def reseated(agents: AgentState, layout: AgentTables, people: Records, group: Integers) -> AgentState:
     """The same people, or more, under another layout."""
     for guess in ("layer", "row", "target"):
-        crowd.turns[guess] = 0
-    return crowd._replace(**_seats(layout, crowd.head, people, group))
+        agents.turns[guess] = 0
+    return agents._replace(**_seats(layout, agents.head, people, group))
 
 
-def groups_of(crowd: AgentState) -> Integers:
-    return np.asarray(crowd.people["kind"] // np.int32(crowd.head["bins"][0]))
+def groups_of(agents: AgentState) -> Integers:
+    return np.asarray(agents.people["kind"] // np.int32(agents.head["bins"][0]))
 
 
 def _seats(layout: AgentTables, head: Records, people: Records, group: Integers) -> dict[str, Any]:
@@ -147,9 +147,9 @@ def _lines(layout: AgentTables, state: Integers) -> dict[str, Integers]:
     return {"lines": lines, "ranks": ranks, "order": order, "in_line": in_line}
 
 
-def with_room(crowd: AgentState) -> AgentState:
+def with_room(agents: AgentState) -> AgentState:
     """The crowd with an agenda and a log that can take the queued moves, and more."""
-    head = crowd.head[0]
+    head = agents.head[0]
 
     def grown(records: Records, needed: int) -> Records:
         if needed <= len(records):
@@ -158,9 +158,11 @@ def with_room(crowd: AgentState) -> AgentState:
         larger[: len(records)] = records
         return larger
 
-    agenda = grown(crowd.agenda, head["waiting"] + head["margin"] + head["queued"] * head["has_dwell"])
-    log = crowd.log if head["logged"] == NONE else grown(crowd.log, head["logged"] + head["queued"] + 1)
-    return crowd._replace(agenda=agenda, log=log)
+    event_queue = grown(
+        agents.event_queue, head["waiting"] + head["margin"] + head["queued"] * head["has_dwell"]
+    )
+    log = agents.log if head["logged"] == NONE else grown(agents.log, head["logged"] + head["queued"] + 1)
+    return agents._replace(event_queue=event_queue, log=log)
 
 
 def moves(people: Integers, to: Any, flow: Any = NONE) -> Records:
@@ -171,16 +173,16 @@ def moves(people: Integers, to: Any, flow: Any = NONE) -> Records:
     return queue
 
 
-def queued(crowd: AgentState, parts: list[Records]) -> AgentState:
+def queued(agents: AgentState, parts: list[Records]) -> AgentState:
     queue = np.concatenate([np.zeros(0, MOVE), *parts], dtype=MOVE)
-    crowd.head["queued"] = len(queue)
-    return with_room(crowd._replace(queue=queue))
+    agents.head["queued"] = len(queue)
+    return with_room(agents._replace(queue=queue))
 
 
-def sample(crowd: AgentState, state: int, wanted: Integers, random: np.random.Generator) -> Integers:
+def sample(agents: AgentState, state: int, wanted: Integers, random: np.random.Generator) -> Integers:
     """So many different people in one state from each group: group by group, and in no order within one."""
-    head = crowd.head[0]
-    edges = np.column_stack([crowd.starts[:-1], crowd.starts[1:]]).reshape(
+    head = agents.head[0]
+    edges = np.column_stack([agents.starts[:-1], agents.starts[1:]]).reshape(
         head["groups"], head["bins"], -1, 2
     )
     chosen = [np.zeros(0, np.int32)]
@@ -188,5 +190,5 @@ def sample(crowd: AgentState, state: int, wanted: Integers, random: np.random.Ge
         low, high = edges[group, :, state].T
         ends = np.cumsum(high - low)
         picks = random.choice(ends[-1], wanted[group], replace=False)
-        chosen.append(crowd.members[picks + (high - ends)[np.searchsorted(ends, picks, side="right")]])
+        chosen.append(agents.members[picks + (high - ends)[np.searchsorted(ends, picks, side="right")]])
     return np.concatenate(chosen)

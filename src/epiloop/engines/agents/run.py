@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.compiler.backends.llvm.kernels import compile_system
-from epiloop.engines.agents import allocation as seating
+from epiloop.engines.agents import allocation
 from epiloop.engines.agents.contacts.links import Links, Places, ordering
 from epiloop.engines.agents.contacts.network import Network, node_stratum
 from epiloop.engines.agents.core.state import PERSON, Action, Integers, Pause
@@ -29,8 +29,9 @@ from epiloop.engines.agents.rounding import (
 from epiloop.engines.agents.synchronous import Step
 from epiloop.engines.agents.tables import AgentTables, layout_of
 from epiloop.engines.ode.ensemble import TOLERANCE, columns_of, new_output
-from epiloop.engines.runtime.block import Output, Span, Status, new_block
+from epiloop.engines.runtime.block import Output, Span, Status
 from epiloop.engines.runtime.random_streams import new_streams
+from epiloop.engines.stepping.block_builder import new_block
 from epiloop.engines.stepping.failures import explain_failure
 from epiloop.engines.stepping.switch_times import switch_days
 from epiloop.errors import ComputationError, EpiloopError, InputError
@@ -125,7 +126,7 @@ class Run:
     def _restart(self) -> int:
         scalars = [each for each in self.plan.system.inputs if not each.default.ndim]
         given = [self.values.get(each.name or "", each.default) for each in scalars]
-        self.block.work[len(self.block.channels) :][: len(given)] = given
+        self.block.work[len(self.block.loops) :][: len(given)] = given
         return start_block(self.block)
 
     def _states(self) -> Floats:
@@ -158,7 +159,7 @@ class Run:
             self._tell_means()
         self.first_states = state = self._starting_states(amounts, sizes)
         self.layout = layout_of(population, self.lasting, self._rooms(sizes))
-        self.crowd = seating.new_crowd(
+        self.agents = allocation.new_agent_state(
             self.layout,
             state,
             self.native,
@@ -167,15 +168,15 @@ class Run:
             stream=new_streams(self.chance.seed, self.chance.run, 1)[0],
             cancel=self.setting.cancel,
         )
-        self._states()[:] = self.crowd.counts[: plan.gone]
+        self._states()[:] = self.agents.counts[: plan.gone]
         if plan.births:
             self._regroup()
         # A move to the same state starts a stay.
         dwelling = {term.state for term in plan.terms if term.action == Action.DWELL}
-        self.crowd = seating.queued(
-            self.crowd, [seating.moves(np.flatnonzero(state == at), at) for at in sorted(dwelling)]
+        self.agents = allocation.queued(
+            self.agents, [allocation.moves(np.flatnonzero(state == at), at) for at in sorted(dwelling)]
         )
-        self.stays_begun = int(self.crowd.head["queued"][0])
+        self.stays_begun = int(self.agents.head["queued"][0])
 
     def _check_people(self) -> None:
         for guard in self.plan.personal_guards:
@@ -223,11 +224,11 @@ class Run:
 
     def _advance(self, output: Output) -> int:
         while True:
-            status = advance_people(self.block, output, self.crowd)
+            status = advance_people(self.block, output, self.agents)
             if status == Pause.CRAMPED:
-                if self.crowd.head["cramped"][0]:
+                if self.agents.head["cramped"][0]:
                     self._regroup()
-                self.crowd = seating.with_room(self.crowd)
+                self.agents = allocation.with_room(self.agents)
             elif status == Pause.JUMPED:
                 self._jump()
             elif status == Pause.DRAW:
@@ -237,13 +238,13 @@ class Run:
 
     def _regroup(self, arriving: Any = 0) -> None:
         """Make room in each group for those who will be born or will travel there."""
-        crowd = self.crowd
+        agents = self.agents
         plan = self.plan
-        people = crowd.people
-        group = seating.groups_of(crowd)
+        people = agents.people
+        group = allocation.groups_of(agents)
         if plan.births:
-            wanted = crowd.counts.sum(axis=0) // 8 + 16 + arriving
-            more = np.maximum(wanted - crowd.counts[plan.gone + 1], 0).astype(np.int64)
+            wanted = agents.counts.sum(axis=0) // 8 + 16 + arriving
+            more = np.maximum(wanted - agents.counts[plan.gone + 1], 0).astype(np.int64)
             if len(people) + more.sum() > MOST_PEOPLE:
                 message = (
                     f"by day {self.time:g}, more than {MOST_PEOPLE:,} people have lived: too many to hold"
@@ -255,7 +256,7 @@ class Run:
             group = np.append(group, np.repeat(np.arange(len(more), dtype=np.int32), more))
         rooms = self._rooms(np.bincount(group, minlength=plan.model.groups))
         self.layout = AgentTables(self.population, self.lasting, rooms)
-        self.crowd = seating.reseated(crowd, self.layout, people, group)
+        self.agents = allocation.reseated(agents, self.layout, people, group)
 
     @property
     def time(self) -> float:
@@ -264,7 +265,7 @@ class Run:
     def _jump(self) -> None:
         """The block has applied a change to the counts. Undo that, and move people instead."""
         plan = self.plan
-        before = self.crowd.counts[: self.plan.gone]
+        before = self.agents.counts[: self.plan.gone]
         found = transfers(plan, before, self._states(), self.random)
         self._states()[:] = before
         if arriving := [count for source, _, count in found if source > plan.gone]:
@@ -273,34 +274,34 @@ class Run:
         for source in dict.fromkeys(source for source, _, _ in found):
             targets = [to for each, to, _ in found if each == source]
             counts = np.array([count for each, _, count in found if each == source])
-            people = seating.sample(self.crowd, source, counts.sum(axis=0), self.random)
+            people = allocation.sample(self.agents, source, counts.sum(axis=0), self.random)
             parts.append(
-                seating.moves(people, np.repeat(np.tile(targets, counts.shape[1]), counts.T.ravel()))
+                allocation.moves(people, np.repeat(np.tile(targets, counts.shape[1]), counts.T.ravel()))
             )
-        self.crowd = seating.queued(self.crowd, parts)
+        self.agents = allocation.queued(self.agents, parts)
 
     def _draw(self) -> None:
         signals = {loop.signal: self.block.work[at] for at, loop in enumerate(self.plan.system.loops)}
         length = self.setting.step or 0.0
-        step = Step(self.layout, self.crowd, self.leaves | signals, self.time, length)
+        step = Step(self.layout, self.agents, self.leaves | signals, self.time, length)
         parts = []
         for way, queue in step.draw(self.random):
             if self.sources:
                 step.attribute(way, queue, self.sources)
             parts.append(queue)
-        self.crowd.head["drawn"], self.crowd.head["settles"] = 1, self.block.clock["stop"]
-        self.crowd = seating.queued(self.crowd, parts)
+        self.agents.head["drawn"], self.agents.head["settles"] = 1, self.block.clock["stop"]
+        self.agents = allocation.queued(self.agents, parts)
 
     def _walk(self, days: float) -> None:
         plan = self.plan
         walkers = self.walkers
-        crowd = self.crowd
+        agents = self.agents
         assert walkers is not None
         still = [name in walkers.space.still for name, _ in plan.scope.states] + [True, True]
-        walkers.walk(days, ~np.array(still)[crowd.people["state"]] & (crowd.people["apart"] == 0))
+        walkers.walk(days, ~np.array(still)[agents.people["state"]] & (agents.people["apart"] == 0))
         self.lasting[SPACE] = walkers.links()
-        self.layout = AgentTables(self.population, self.lasting, crowd.rooms)
-        self.crowd = seating.reseated(crowd, self.layout, crowd.people, self.population.group)
+        self.layout = AgentTables(self.population, self.lasting, agents.rooms)
+        self.agents = allocation.reseated(agents, self.layout, agents.people, self.population.group)
         if self.logged:
             self.frames.append((self.time, walkers.positions))
 
@@ -308,7 +309,7 @@ class Run:
         plan = self.plan
         if status != Pause.BAD_RATE:
             return explain_failure(plan.system, self.block, self.values, Status(status), self.name)
-        rates = self.crowd.rates
+        rates = self.agents.rates
         row = int(np.argmin(((rates >= 0) & (rates < math.inf)).all(axis=1)))
         term = plan.terms[(row - plan.first_row) // 2] if row >= plan.first_row else None
         subject = term.subject if term else "a setting of testing or tracing"

@@ -20,34 +20,34 @@ class Step:
     """`leaves` holds the inputs and the loops' signals."""
 
     def __init__(
-        self, layout: AgentTables, crowd: AgentState, leaves: Mapping[int, Any], time: float, length: float
+        self, layout: AgentTables, agents: AgentState, leaves: Mapping[int, Any], time: float, length: float
     ) -> None:
         self.layout = layout
         self.plan = plan = layout.plan
-        self.crowd = crowd
+        self.agents = agents
         self.span = (time, time + length)
-        counts = crowd.counts[: plan.gone]
+        counts = agents.counts[: plan.gone]
         self.shared = {**leaves, plan.graph.time: time, plan.scope.size: counts.sum(axis=0)}
         self.shared |= dict(zip(plan.scope.variables, counts, strict=True))
         self._exposures: dict[int, list[tuple[Floats, Floats]]] = {}
 
     def draw(self, random: np.random.Generator) -> Iterator[tuple[Exit, Records]]:
         plan = self.plan
-        crowd = self.crowd
+        agents = self.agents
         for state, exits in plan.exits.items():
             nodes = [each.rate for each in exits]
-            present = crowd.counts[state].astype(np.int64)
+            present = agents.counts[state].astype(np.int64)
             if not present.any():
                 continue
             if state in plan.personal_exits:
-                people = np.flatnonzero(crowd.people["state"] == state)
+                people = np.flatnonzero(agents.people["state"] == state)
                 chances = self._chances(state, self._per_person(nodes, people), len(people))
                 way = (random.random(len(people)) >= np.cumsum(chances, axis=0)).sum(axis=0)
             else:
                 rates = [np.where(present > 0, rate, 0.0) for rate in self._by_group(nodes)]
                 chances = self._chances(state, rates, len(present))
                 drawn = random.multinomial(present, np.vstack([chances, 0 * present]).T)[:, :-1]
-                people = sample(crowd, state, drawn.sum(axis=1), random)
+                people = sample(agents, state, drawn.sum(axis=1), random)
                 way = np.repeat(np.tile(np.arange(len(exits)), len(present)), drawn.ravel())
             for at, each in enumerate(exits):
                 yield each, moves(people[way == at], each.to, each.flow)
@@ -85,7 +85,7 @@ class Step:
         known = {node: values[people] for node, values in self.layout.population.attributes_in(nodes).items()}
         for node in self._contacts_in(nodes) if plan.structured else ():
             known[node] = np.sum([met[people] for _, met in self._exposure(node)], axis=0)
-        group = groups_of(self.crowd)[people]
+        group = groups_of(self.agents)[people]
         return per_person(plan.graph, nodes, self.shared, {**known, **(own or {})}, group, plan.model.groups)
 
     def _exposure(self, contact: int) -> list[tuple[Floats, Floats]]:
@@ -93,8 +93,8 @@ class Step:
         if contact in self._exposures:
             return self._exposures[contact]
         plan = self.plan
-        people = self.crowd.people
-        group = groups_of(self.crowd)
+        people = self.agents.people
+        group = groups_of(self.agents)
         inside = plan.scope.contacts[contact]
         graph = plan.graph
         # Within contact(), each person is a group of one, but a sum() is still over everyone.
@@ -124,7 +124,7 @@ class Step:
     def attribute(self, way: Exit, queue: Records, random: np.random.Generator) -> None:
         """Name a source for each of those who took a flow with contact() in it, by what each source gave."""
         plan = self.plan
-        crowd = self.crowd
+        agents = self.agents
         parts = (
             [part for node in self._contacts_in([way.rate]) for part in self._exposure(node)]
             if len(queue)
@@ -141,10 +141,10 @@ class Step:
             if (matrix := plan.routes[layer].matrix) is None:
                 sources = self.layout.links[layer].sources(gives, people, *self.span, random)
             else:
-                group = groups_of(crowd)
-                edges = crowd.starts[:: self.layout.bins * (plan.gone + 2)]
+                group = groups_of(agents)
+                edges = agents.starts[:: self.layout.bins * (plan.gone + 2)]
                 by_group = np.bincount(group, gives, plan.model.groups).astype(float)
                 met = pick_columns(matrix[group[people]], by_group, random)
-                sources = crowd.members[pick(gives[crowd.members], edges[met], edges[met + 1], random)]
+                sources = agents.members[pick(gives[agents.members], edges[met], edges[met + 1], random)]
             queue["by"][chosen == at] = sources
             queue["layer"][chosen == at] = layer

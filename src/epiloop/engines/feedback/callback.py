@@ -6,7 +6,6 @@ import numbers
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import import_module
 from types import MappingProxyType
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from epiloop.compiler.loop_layout import LoopSetting
 from epiloop.compiler.lowering.system import System
+from epiloop.engines.feedback.planners import PLANNERS
 from epiloop.engines.runtime.block import Block, ReportField
 from epiloop.errors import InputError
 from epiloop.model.definition import Policy
@@ -59,12 +59,12 @@ class _Session:
         self.raised: BaseException | None = None
         self.callback = _KERNEL(self.answer)
 
-    def answer(self, day: float, channel: float, *_: int) -> None:
+    def answer(self, day: float, loop: float, *_: int) -> None:
         try:
-            self.decide(round(day, 9), int(channel))
+            self.decide(round(day, 9), int(loop))
         except BaseException as error:  # nothing can be raised through the solver, so it waits here
             self.raised = error
-            self.controllers[int(channel)]["failed"] = 1
+            self.controllers[int(loop)]["failed"] = 1
 
     def decide(self, day: float, c: int) -> None:
         model = self.system.model
@@ -92,9 +92,7 @@ class _Session:
             bounds = self.settings[parts[1 : 1 + len(policy.driven)]][
                 :, [LoopSetting.LOWEST, LoopSetting.HIGHEST]
             ]
-            answer = import_module("epiloop.control.mpc.controller").decide(
-                policy.assumed, review, bounds, **own
-            )
+            answer = PLANNERS[policy.kind](policy.assumed, review, bounds, **own)
         if answer is None:
             return
         for name, value, part in zip(policy.driven, _values(policy, answer, day), parts[1:], strict=False):

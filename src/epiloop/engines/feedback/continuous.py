@@ -6,8 +6,9 @@ Channel c's signal is `work[c]`, where the model's kernels read it.
 import math
 
 from epiloop.compiler.loop_layout import LoopMode, LoopSetting
-from epiloop.engines.feedback.sensors import LEAN, first_reaching, reading
-from epiloop.engines.jit.decorators import call_address, call_kernel, inlined, inner
+from epiloop.engines.feedback.sensors import TIME_EPSILON, first_reaching, reading
+from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.jit.numba_internals import call_address, call_kernel
 from epiloop.engines.runtime.block import Block, ControllerCall, Status
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.rules.smooth import smooth_effort
@@ -32,103 +33,103 @@ smooth = inlined(smooth_effort)
 
 @inner
 def configure(block: Block, settings: Floats) -> None:
-    now = block.clock[0]
-    count = len(block.channels)
-    now.live = 0
-    now.reach = 0.0
+    clock = block.clock[0]
+    count = len(block.loops)
+    clock.has_smooth_loops = 0
+    clock.look_back = 0.0
     for c in range(count):
-        channel = block.channels[c]
-        channel.mode = int(settings[_MODE * count + c])
-        channel.delay = settings[_DELAY * count + c]
-        channel.seen = settings[_SEEN * count + c]
-        channel.average = settings[_AVERAGE * count + c]
-        channel.review = settings[_REVIEW * count + c]
-        channel.on = settings[_ON * count + c]
-        channel.off = settings[_OFF * count + c]
-        channel.hold = settings[_HOLD * count + c]
-        channel.power = settings[_POWER * count + c]
-        channel.at = settings[_AT * count + c]
-        channel.at_start = settings[_AT_START * count + c]
-        channel.total = 0.0
-        channel.active = channel.near = channel.far = channel.flips = 0
-        channel.due = channel.at
-        channel.crossing = math.inf
-        channel.held_until = channel.switched_at = -math.inf
-        channel.scale = abs(channel.on) / max(channel.seen, 1e-3)
-        if channel.mode == _TRIGGER:
-            channel.scale = _LEAST_TRIGGER_SCALE
+        loop = block.loops[c]
+        loop.mode = int(settings[_MODE * count + c])
+        loop.delay = settings[_DELAY * count + c]
+        loop.ascertainment = settings[_SEEN * count + c]
+        loop.average = settings[_AVERAGE * count + c]
+        loop.review = settings[_REVIEW * count + c]
+        loop.on = settings[_ON * count + c]
+        loop.off = settings[_OFF * count + c]
+        loop.hold = settings[_HOLD * count + c]
+        loop.power = settings[_POWER * count + c]
+        loop.at = settings[_AT * count + c]
+        loop.at_start = settings[_AT_START * count + c]
+        loop.total = 0.0
+        loop.active = loop.near = loop.far = loop.flips = 0
+        loop.due = loop.at
+        loop.crossing = math.inf
+        loop.held_until = loop.switched_at = -math.inf
+        loop.scale = abs(loop.on) / max(loop.ascertainment, 1e-3)
+        if loop.mode == _TRIGGER:
+            loop.scale = _LEAST_TRIGGER_SCALE
         block.work[c] = 0.0
-        now.reach = max(now.reach, channel.delay + channel.average)
+        clock.look_back = max(clock.look_back, loop.delay + loop.average)
         if is_live(block, c):
-            now.live = 1
-            if channel.delay + channel.average > 0:
+            clock.has_smooth_loops = 1
+            if loop.delay + loop.average > 0:
                 # A step cannot read a history that it has yet to make.
-                now.longest = min(now.longest, channel.delay if channel.delay > 0 else channel.average)
-    if now.desk:
-        call_address(now.desk, block, _OPEN)
+                clock.max_step = min(clock.max_step, loop.delay if loop.delay > 0 else loop.average)
+    if clock.sampled_data:
+        call_address(clock.sampled_data, block, _OPEN)
 
 
 @inlined
 def is_live(block: Block, c: int) -> bool:
     """Whether the channel's signal varies within a step."""
-    return bool(block.channels[c].mode == _SMOOTH and block.channels[c].review == 0)
+    return bool(block.loops[c].mode == _SMOOTH and block.loops[c].review == 0)
 
 
 @inner
-def update_continuous_signals(block: Block, time: float, lean: float, variables: Floats) -> None:
+def update_continuous_signals(block: Block, time: float, offset: float, variables: Floats) -> None:
     """Bring the signals that vary within a step up to `time`."""
-    now = block.clock[0]
+    clock = block.clock[0]
     watched = block.scratch
-    call_kernel(now.watch, time, now.side, variables, watched, block.work, block.tables)
-    for c in range(len(block.channels)):
-        channel = block.channels[c]
-        if is_live(block, c) and now.t >= channel.at:
-            report = reading(block, c, time, lean, watched[c], variables[now.counters + c])
-            block.work[c] = smooth(report, channel.on, channel.power)
+    call_kernel(clock.watch, time, clock.side, variables, watched, block.work, block.tables)
+    for c in range(len(block.loops)):
+        loop = block.loops[c]
+        if is_live(block, c) and clock.t >= loop.at:
+            report = reading(block, c, time, offset, watched[c], variables[clock.counters + c])
+            block.work[c] = smooth(report, loop.on, loop.power)
 
 
 @inner
 def _release_level(block: Block, c: int) -> float:
-    channel = block.channels[c]
-    now = block.clock[0]
-    if channel.review > 0 or now.steps_a_day > 0:
-        return float(channel.off)
-    band = _DEAD_BAND * min(now.tolerance, 1e-6) * channel.scale * channel.seen
-    return float(min(channel.off, channel.on - band))
+    loop = block.loops[c]
+    clock = block.clock[0]
+    if loop.review > 0 or clock.steps_a_day > 0:
+        return float(loop.off)
+    band = _DEAD_BAND * min(clock.tolerance, 1e-6) * loop.scale * loop.ascertainment
+    return float(min(loop.off, loop.on - band))
 
 
 @inner
 def _flip(block: Block, c: int) -> Status:
-    channel = block.channels[c]
+    loop = block.loops[c]
     time = block.clock[0].t
-    channel.active = 1 - channel.active
-    block.work[c] = channel.active + (block.work[c] if channel.mode == _TRIGGER else 0.0)
-    if channel.active:
-        channel.held_until = time + channel.hold
-    channel.flips = channel.flips + 1 if time - channel.switched_at < _HOUR else 0
-    channel.switched_at = time
-    return Status.CHATTER if channel.flips > _MOST_QUICK_FLIPS and channel.review == 0 else Status.OK
+    loop.active = 1 - loop.active
+    block.work[c] = loop.active + (block.work[c] if loop.mode == _TRIGGER else 0.0)
+    if loop.active:
+        loop.held_until = time + loop.hold
+    loop.flips = loop.flips + 1 if time - loop.switched_at < _HOUR else 0
+    loop.switched_at = time
+    return Status.CHATTER if loop.flips > _MOST_QUICK_FLIPS and loop.review == 0 else Status.OK
 
 
 @inner
 def read_conditions(block: Block, is_first: bool) -> Status:
     """Read the watched values into `scratch`, and raise the signal of each change whose condition has turned true."""
-    now = block.clock[0]
+    clock = block.clock[0]
     watched = block.scratch
-    call_kernel(now.watch, now.t, now.side, block.y, watched, block.work, block.tables)
-    for c in range(len(block.channels)):
-        channel = block.channels[c]
+    call_kernel(clock.watch, clock.t, clock.side, block.y, watched, block.work, block.tables)
+    for c in range(len(block.loops)):
+        loop = block.loops[c]
         if not math.isfinite(watched[c]):
             return Status.NOT_FINITE
-        if channel.mode != _TRIGGER:
+        if loop.mode != _TRIGGER:
             continue
-        if now.remembered == 0:
-            channel.initial = watched[c]
-        channel.scale = min(max(channel.scale, abs(watched[c])), 1.0)
-        if is_first and not channel.at_start:
-            channel.active = watched[c] >= 0
-        elif _rests(watched[c]) and channel.crossing != now.t:
-            channel.active = 0
+        if clock.history_steps == 0:
+            loop.initial = watched[c]
+        loop.scale = min(max(loop.scale, abs(watched[c])), 1.0)
+        if is_first and not loop.at_start:
+            loop.active = watched[c] >= 0
+        elif _rests(watched[c]) and loop.crossing != clock.t:
+            loop.active = 0
         elif _switch_if_due(block, c, watched[c]) != Status.OK:
             return Status.CHATTER
     return Status.OK
@@ -142,62 +143,66 @@ def _rests(margin: float) -> bool:
 
 @inner
 def _switch_if_due(block: Block, c: int, report: float) -> Status:
-    now = block.clock[0]
-    channel = block.channels[c]
-    if channel.crossing == now.t:
+    clock = block.clock[0]
+    loop = block.loops[c]
+    if loop.crossing == clock.t:
         return Status.OK
-    released = report < _release_level(block, c) and now.t >= channel.held_until - LEAN
-    return _flip(block, c) if (released if channel.active else report >= channel.on) else Status.OK
+    released = report < _release_level(block, c) and clock.t >= loop.held_until - TIME_EPSILON
+    return _flip(block, c) if (released if loop.active else report >= loop.on) else Status.OK
 
 
 @inner
 def decide(block: Block) -> Status:
     """After `read_conditions`, take each policy's decision that is due, and bring the next stop forward to the next."""
-    now = block.clock[0]
+    clock = block.clock[0]
     watched = block.scratch
-    for c in range(len(block.channels)):
-        channel = block.channels[c]
-        if channel.mode == _TRIGGER:
+    for c in range(len(block.loops)):
+        loop = block.loops[c]
+        if loop.mode == _TRIGGER:
             continue
-        if now.fresh:
-            channel.initial = watched[c]
-        if channel.on == 0:
-            channel.scale = max(channel.scale, abs(watched[c]))
-        if channel.mode != _SMOOTH and channel.mode != _THRESHOLD:
+        if clock.is_initial:
+            loop.initial = watched[c]
+        if loop.on == 0:
+            loop.scale = max(loop.scale, abs(watched[c]))
+        if loop.mode != _SMOOTH and loop.mode != _THRESHOLD:
             continue
-        if now.t >= channel.due - LEAN and not is_live(block, c):
-            report = reading(block, c, now.t, LEAN, watched[c], 0.0)
-            if channel.mode == _SMOOTH:
-                block.work[c] = smooth(report, channel.on, channel.power)
+        if clock.t >= loop.due - TIME_EPSILON and not is_live(block, c):
+            report = reading(block, c, clock.t, TIME_EPSILON, watched[c], 0.0)
+            if loop.mode == _SMOOTH:
+                block.work[c] = smooth(report, loop.on, loop.power)
             elif _switch_if_due(block, c, report) != Status.OK:
                 return Status.CHATTER
-            if channel.review > 0:
-                channel.due = (
-                    channel.at
-                    + (math.floor((now.t + 2 * LEAN - channel.at) / channel.review) + 1) * channel.review
+            if loop.review > 0:
+                loop.due = (
+                    loop.at
+                    + (math.floor((clock.t + 2 * TIME_EPSILON - loop.at) / loop.review) + 1) * loop.review
                 )
-        if channel.due > now.t:
-            now.stop = min(now.stop, channel.due)
-        if channel.held_until > now.t + LEAN and channel.review == 0:
-            now.stop = min(now.stop, channel.held_until)
-    return Status.RULE_FAILED if now.desk and call_address(now.desk, block, _STOP) else Status.OK
+        if loop.due > clock.t:
+            clock.stop = min(clock.stop, loop.due)
+        if loop.held_until > clock.t + TIME_EPSILON and loop.review == 0:
+            clock.stop = min(clock.stop, loop.held_until)
+    return (
+        Status.RULE_FAILED
+        if clock.sampled_data and call_address(clock.sampled_data, block, _STOP)
+        else Status.OK
+    )
 
 
 @inner
 def note_triggers(block: Block, watched: Floats) -> None:
-    for c in range(len(block.channels)):
-        channel = block.channels[c]
-        if channel.mode == _TRIGGER:
-            block.work[c] += watched[c] >= 0 and not channel.active
-            channel.active = watched[c] >= 0
+    for c in range(len(block.loops)):
+        loop = block.loops[c]
+        if loop.mode == _TRIGGER:
+            block.work[c] += watched[c] >= 0 and not loop.active
+            loop.active = watched[c] >= 0
 
 
 @inner
 def any_fired(block: Block, clear: bool) -> bool:
     """Whether a change's condition has just turned true. Its signal counts the jumps that are due."""
     fired = False
-    for c in range(len(block.channels)):
-        if block.channels[c].mode == _TRIGGER and block.work[c] != 0:
+    for c in range(len(block.loops)):
+        if block.loops[c].mode == _TRIGGER and block.work[c] != 0:
             fired = True
             if clear:
                 block.work[c] -= 1
@@ -207,31 +212,31 @@ def any_fired(block: Block, clear: bool) -> bool:
 @inner
 def earliest_switch(block: Block, end: float) -> float:
     """When a rule that watches continuously first switches in the step just remembered, or infinity."""
-    now = block.clock[0]
+    clock = block.clock[0]
     earliest = math.inf
-    for c in range(len(block.channels)):
-        channel = block.channels[c]
-        channel.crossing = math.inf
-        i = now.counters + c
-        if channel.mode == _TRIGGER and _rests(block.dense[0, i]) and _rests(block.delta[i]):
-            channel.active = 0
+    for c in range(len(block.loops)):
+        loop = block.loops[c]
+        loop.crossing = math.inf
+        i = clock.counters + c
+        if loop.mode == _TRIGGER and _rests(block.dense[0, i]) and _rests(block.delta[i]):
+            loop.active = 0
         if (
-            (channel.mode == _THRESHOLD or channel.mode == _TRIGGER)
-            and channel.review == 0
-            and now.t >= max(channel.at, channel.held_until) - LEAN
+            (loop.mode == _THRESHOLD or loop.mode == _TRIGGER)
+            and loop.review == 0
+            and clock.t >= max(loop.at, loop.held_until) - TIME_EPSILON
         ):
             # Release is strictly below its level, so that a report resting there stays put.
             release = _release_level(block, c)
-            level = release - (4e-16 * abs(release) + 1e-300) if channel.active else channel.on
-            channel.crossing = first_reaching(block, c, level, -1.0 if channel.active else 1.0, end)
-            earliest = min(earliest, channel.crossing)
+            level = release - (4e-16 * abs(release) + 1e-300) if loop.active else loop.on
+            loop.crossing = first_reaching(block, c, level, -1.0 if loop.active else 1.0, end)
+            earliest = min(earliest, loop.crossing)
     return earliest
 
 
 @inner
 def switch_crossed(block: Block) -> Status:
     """Switch the rules whose crossing ended the step."""
-    for c in range(len(block.channels)):
-        if block.channels[c].crossing == block.clock[0].t and _flip(block, c) != Status.OK:
+    for c in range(len(block.loops)):
+        if block.loops[c].crossing == block.clock[0].t and _flip(block, c) != Status.OK:
             return Status.CHATTER
     return Status.OK

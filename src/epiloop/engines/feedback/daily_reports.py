@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from epiloop.compiler.loop_layout import LoopSetting
-from epiloop.engines.feedback.sensors import LEAN, reading
+from epiloop.engines.feedback.sensors import TIME_EPSILON, reading
 from epiloop.engines.jit.decorators import inlined, inner
 from epiloop.engines.runtime.block import Block, ReportField
 from epiloop.engines.runtime.random_streams import normal, uniform
@@ -22,17 +22,17 @@ _NEGLIGIBLE = 1e-9
 @inner
 def open_sensor(block: Block, c: int) -> None:
     """Seed the channel's stream from the run's key and the loop alone, by SplitMix64."""
-    now = block.clock[0]
+    clock = block.clock[0]
     controller = block.controllers[c]
     key = block.settings[c, _KEY]
-    word = np.uint64(key if key >= 0 else now.run + c % now.lanes)
+    word = np.uint64(key if key >= 0 else clock.run + c % clock.lanes)
     for at in range(-1, 4):
         word += _GOLDEN
         word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         word ^= word >> np.uint64(31)
         if at < 0:
-            word ^= np.uint64(c // now.lanes)
+            word ^= np.uint64(c // clock.lanes)
         else:
             block.streams[c, at] = np.int64(word)
     controller.report = math.nan
@@ -105,7 +105,7 @@ def record(block: Block, c: int, day: int) -> None:
     settings = block.settings[c]
     slot = day & (len(block.report_buffer) - 1)
     value = block.report_buffer[slot, _TRUE, c] = reading(
-        block, c, block.clock[0].t, LEAN, block.scratch[c], 0.0
+        block, c, block.clock[0].t, TIME_EPSILON, block.scratch[c], 0.0
     )
     if day == 0:
         controller.before = value

@@ -8,8 +8,9 @@ import math
 
 from epiloop.compiler.loop_layout import INDEX_SCALE, LEVEL_SCALE, LoopMode, LoopSetting
 from epiloop.engines.feedback.daily_reports import open_sensor, record
-from epiloop.engines.feedback.sensors import LEAN, reading
-from epiloop.engines.jit.decorators import call_kernel, call_rule, inlined, inner
+from epiloop.engines.feedback.sensors import TIME_EPSILON, reading
+from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.jit.numba_internals import call_kernel, call_rule
 from epiloop.engines.runtime.block import Block, ControllerCall, ReportField, Status
 from epiloop.model.rules.base import HISTORY_DAYS, HISTORY_SERIES, MOST_LEVELS, MOST_SETTINGS, STATE_SIZE
 
@@ -25,20 +26,20 @@ def serve(block: Block, call: int) -> int:
     if call == _OPEN:
         _open(block)
         return Status.OK.value
-    if block.clock[0].meters:
+    if block.clock[0].has_metrics:
         _measure(block, call == _STOP)
     return _review(block).value if call == _STOP else Status.OK.value
 
 
 @inner
 def _open(block: Block) -> None:
-    now = block.clock[0]
-    count = len(block.channels)
-    stated = block.scratch[now.states + now.start_slacks :]
-    now.meters = 0
+    clock = block.clock[0]
+    count = len(block.loops)
+    stated = block.scratch[clock.states + clock.start_slacks :]
+    clock.has_metrics = 0
     for c in range(count):
-        mode = block.channels[c].mode
-        now.meters |= mode in (_PEAK, _TOTAL)
+        mode = block.loops[c].mode
+        clock.has_metrics |= mode in (_PEAK, _TOTAL)
         if mode == _SAMPLED:
             for row in range(block.settings.shape[1]):
                 block.settings[c, row] = stated[row * count + c]
@@ -54,7 +55,7 @@ def _reset(block: Block, c: int) -> None:
     controller.days = controller.decisions = controller.failed = 0
     controller.output = 0.0
     controller.score = math.nan
-    controller.due = block.channels[c].at
+    controller.due = block.loops[c].at
     controller.levels = int(block.settings[c, _LEVELS])
     for at in range(MOST_SETTINGS):
         controller.settings[at] = block.settings[c, _FIRST_OWN + at]
@@ -81,20 +82,20 @@ def _cubic_maximum(a: float, b: float, c: float, d: float, end: float) -> float:
 @inner
 def _measure(block: Block, at_stop: bool) -> None:
     """Take in the last step, which is now known to have ended at the present time."""
-    now = block.clock[0]
-    if now.remembered == 0:
+    clock = block.clock[0]
+    if clock.history_steps == 0:
         return
-    slot = (now.remembered - 1) & (len(block.past_times) - 1)
-    past = block.past[slot]
-    per_day = 1 / block.past_times[slot, 1]
-    end = (now.t - block.past_times[slot, 0]) * per_day
-    for c in range(len(block.channels)):
-        if block.channels[c].mode == _PEAK:
+    slot = (clock.history_steps - 1) & (len(block.history_times) - 1)
+    past = block.history[slot]
+    per_day = 1 / block.history_times[slot, 1]
+    end = (clock.t - block.history_times[slot, 0]) * per_day
+    for c in range(len(block.loops)):
+        if block.loops[c].mode == _PEAK:
             # The history holds the integral of the watched value, so the value is its derivative.
             peak = _cubic_maximum(past[c, 1], 2 * past[c, 2], 3 * past[c, 3], 4 * past[c, 4], end) * per_day
             block.work[c] = max(block.work[c], peak, block.scratch[c] if at_stop else peak)
-        elif block.channels[c].mode == _TOTAL:
-            block.work[c] = block.channels[c].total
+        elif block.loops[c].mode == _TOTAL:
+            block.work[c] = block.loops[c].total
 
 
 @inlined
@@ -106,26 +107,28 @@ def _part(block: Block, c: int, part: int) -> int:
 
 @inner
 def _review(block: Block) -> Status:
-    now = block.clock[0]
-    for c in range(len(block.channels)):
+    clock = block.clock[0]
+    for c in range(len(block.loops)):
         controller = block.controllers[c]
         settings = block.settings[c]
-        if block.channels[c].mode != _SAMPLED or (settings[_PARTS] == 0 and settings[_DAILY_PEAK] == 0):
+        if block.loops[c].mode != _SAMPLED or (settings[_PARTS] == 0 and settings[_DAILY_PEAK] == 0):
             continue
-        opened = now.first + settings[_LAG]
-        while opened + controller.days <= now.t + LEAN:
+        opened = clock.first + settings[_LAG]
+        while opened + controller.days <= clock.t + TIME_EPSILON:
             _take_reports(block, c)
         tomorrow = opened + controller.days
-        if controller.due <= now.t + LEAN and controller.days and settings[_DAILY_PEAK] == 0:
+        if controller.due <= clock.t + TIME_EPSILON and controller.days and settings[_DAILY_PEAK] == 0:
             if not _decide(block, c):
                 return Status.RULE_FAILED
             controller.due = tomorrow
             period = settings[_PERIOD]
             if period > 0:
-                first = block.channels[c].at
-                controller.due = first + (math.floor((now.t + 2 * LEAN - first) / period) + 1) * period
-        is_due_sooner = now.t + LEAN < controller.due < tomorrow - LEAN
-        now.stop = min(now.stop, controller.due if is_due_sooner else tomorrow)
+                first = block.loops[c].at
+                controller.due = (
+                    first + (math.floor((clock.t + 2 * TIME_EPSILON - first) / period) + 1) * period
+                )
+        is_due_sooner = clock.t + TIME_EPSILON < controller.due < tomorrow - TIME_EPSILON
+        clock.stop = min(clock.stop, controller.due if is_due_sooner else tomorrow)
     return Status.OK
 
 
@@ -135,7 +138,7 @@ def _take_reports(block: Block, c: int) -> None:
     today = controller.days
     parts = int(block.settings[c, _PARTS])
     if block.settings[c, _DAILY_PEAK] and today:
-        block.work[c] = max(block.work[c], reading(block, c, block.clock[0].t, LEAN, 0.0, 0.0))
+        block.work[c] = max(block.work[c], reading(block, c, block.clock[0].t, TIME_EPSILON, 0.0, 0.0))
     for part in range(parts):
         record(block, _part(block, c, part), today)
     controller.days += 1
@@ -143,10 +146,10 @@ def _take_reports(block: Block, c: int) -> None:
         return
     mask = len(block.report_buffer) - 1
     for part in range(min(parts, HISTORY_SERIES)):
-        channel = _part(block, c, part)
+        loop = _part(block, c, part)
         for back in range(HISTORY_DAYS):
-            reported = block.report_buffer[(today - back) & mask, _REPORTED, channel]
-            controller.history[part, back] = reported if back <= today else block.controllers[channel].before
+            reported = block.report_buffer[(today - back) & mask, _REPORTED, loop]
+            controller.history[part, back] = reported if back <= today else block.controllers[loop].before
     controller.t = block.clock[0].t
     call_rule(controller.update, controller)
     if parts > 1 and not math.isnan(controller.score):
@@ -169,12 +172,12 @@ def _decide(block: Block, c: int) -> bool:
 @inner
 def _call_back(block: Block, c: int) -> bool:
     """Let a Python rule decide. It is told the day and the channel, and writes its signals itself."""
-    now = block.clock[0]
-    if c % now.lanes >= now.runs:  # a spare lane, which repeats the last run
+    clock = block.clock[0]
+    if c % clock.lanes >= clock.runs:  # a spare lane, which repeats the last run
         for part in range(int(block.settings[c, _PARTS])):
             block.work[_part(block, c, part)] = block.work[_part(block, c, part) - 1]
         return True
-    day = now.t - block.settings[c, _LAG]
-    call_kernel(now.callback, day, float(c), block.y[:0], block.y[:0], block.y[:0], block.tables[:0])
+    day = clock.t - block.settings[c, _LAG]
+    call_kernel(clock.callback, day, float(c), block.y[:0], block.y[:0], block.y[:0], block.tables[:0])
     block.controllers[c].decisions += 1
     return not block.controllers[c].failed

@@ -15,7 +15,8 @@ from epiloop.compiler.backends.llvm.kernels import compile_system
 from epiloop.compiler.lowering.system import STEP, System
 from epiloop.engines.feedback.callback import raise_from_rule
 from epiloop.engines.runtime import memory
-from epiloop.engines.runtime.block import Block, Output, Span, Status, new_block
+from epiloop.engines.runtime.block import Block, Output, Span, Status
+from epiloop.engines.stepping.block_builder import new_block
 from epiloop.engines.stepping.failures import explain_failure
 from epiloop.engines.stepping.solver import run_blocks
 from epiloop.engines.stepping.switch_times import switch_days, varies_switches

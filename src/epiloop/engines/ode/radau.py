@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import Radau
 
-from epiloop.engines.feedback.sensors import LEAN
+from epiloop.engines.feedback.sensors import TIME_EPSILON
 from epiloop.engines.jit.decorators import entry
 from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.stepping.event_handling import leave_stop
@@ -19,7 +19,7 @@ _PACE_WINDOW = 2000
 
 @entry
 def _slopes(block: Block, time: float, variables: Floats, out: Floats) -> None:
-    evaluate_rates(block, time, LEAN if time == block.clock[0].t else -LEAN, variables, out)
+    evaluate_rates(block, time, TIME_EPSILON if time == block.clock[0].t else -TIME_EPSILON, variables, out)
 
 
 @entry
@@ -30,7 +30,7 @@ def _close(block: Block, output: Output) -> int:
     if status == Status.OK and stopped:
         status = leave_stop(block)
     if status == Status.OK and now.t >= now.until:
-        emit(block, output, now.t + LEAN)
+        emit(block, output, now.t + TIME_EPSILON)
     now.at_stop = stopped
     return status.value
 
@@ -55,11 +55,11 @@ def finish(block: Block, output: Output) -> Status:
             return Status.CANCELLED
         if radau is None:
             offset[:] = 0
-            floor = block.floor[1] / block.deep
-            floor[int(now["counters"]) :] = block.channels["scale"] + 1e-300
+            floor = block.floor[1] / block.floor_ratio
+            floor[int(now["counters"]) :] = block.loops["scale"] + 1e-300
             tolerance = max(float(now["tolerance"]), 1e-12)
             radau = Radau(
-                rates, now["t"], block.y.copy(), now["stop"], now["longest"], tolerance, tolerance * floor
+                rates, now["t"], block.y.copy(), now["stop"], now["max_step"], tolerance, tolerance * floor
             )
         before = radau.y.copy()
         try:

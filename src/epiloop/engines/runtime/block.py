@@ -1,21 +1,15 @@
 """The whole state of a block of runs that advance together, one run in each lane."""
 
-import math
 from dataclasses import dataclass
 from enum import IntEnum
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloop.compiler.backends.llvm.kernels import KERNELS, CompiledSystem
-from epiloop.compiler.loop_layout import LoopSetting
-from epiloop.compiler.lowering.system import System
-from epiloop.engines.jit.by_reference import by_reference
-from epiloop.engines.jit.decorators import address_of
+from epiloop.compiler.backends.llvm.kernels import KERNELS
+from epiloop.engines.jit.numba_internals import by_reference
 from epiloop.model.expressions.tree import Floats
-from epiloop.model.rules import RULES
 from epiloop.model.rules.base import HISTORY_DAYS, HISTORY_SERIES, MOST_LEVELS, MOST_SETTINGS, STATE_SIZE
 
 # SciPy's implicit solver needs a dense Jacobian.
@@ -63,14 +57,16 @@ def _record(floats: str, integers: str, **arrays: tuple[int, ...]) -> np.dtype[A
 # `states`, `counters` and `size` are where the states, the counters and the watched values end in `y`.
 # The weighted counters are the last, and begin at `weighted`.
 CLOCK = _record(
-    "t first until stop scheduled side previous h taken longest tolerance steps_a_day reach checked_at",
+    "t first until stop scheduled side previous h taken max_step tolerance steps_a_day look_back checked_at",
     " ".join(KERNELS) + " lanes groups states weighted counters size start_slacks running_slacks"
-    " at_stop fresh live has_jumps can_fall_back remembered attempts forced output run runs desk meters callback",
+    " at_stop is_initial has_smooth_loops has_jumps can_fall_back history_steps attempts forced_steps output run runs"
+    " sampled_data has_metrics callback",
 )
 # One loop in one lane. `total` is the integral of the watched value so far, `near` and `far` are hints for
 # finding the two ends of the averaging window in the history, and `scale` sizes the tolerance.
-CHANNEL = _record(
-    "delay seen average review at on off hold power at_start initial total due held_until switched_at crossing scale",
+LOOP = _record(
+    "delay ascertainment average review at on off hold power at_start"
+    " initial total due held_until switched_at crossing scale",
     "mode active near far flips",
 )
 # The fields of `rules.Controller`, then the sensor's. `before` stands for the reports before the first of `days`,
@@ -94,22 +90,22 @@ class Block(NamedTuple):
     """
 
     clock: NDArray[Any]
-    channels: NDArray[Any]
+    loops: NDArray[Any]
     y: Floats
     k: Floats
     trial: Floats
     delta: Floats
     dense: Floats
     floor: Floats
-    deep: Floats
+    floor_ratio: Floats
     work: Floats
     scratch: Floats
     tables: NDArray[np.int64]
     switch_times: Floats
     switch_days: Floats
     drainable: NDArray[np.int64]
-    past: Floats
-    past_times: Floats
+    history: Floats
+    history_times: Floats
     cancel: NDArray[np.int64]
     controllers: NDArray[Any]
     settings: Floats
@@ -137,101 +133,3 @@ class Span:
     last: float
     tolerance: float
     step: float | None = None
-
-
-def aligned(*shape: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    count = math.prod(shape)
-    spare = np.zeros(count + 8)
-    return spare[-spare.ctypes.data % 64 // 8 :][:count].reshape(shape)
-
-
-def new_block(
-    system: System,
-    native: CompiledSystem,
-    span: Span,
-    switch_days: Floats,
-    cancel: NDArray[np.int64],
-    history: int,
-) -> Block:
-    model = system.model
-    lanes = native.lanes
-    row = model.groups * lanes
-    channels = len(system.loops) * lanes
-    size = len(system.variables) * row + channels
-    fields = dict(zip(KERNELS, native.addresses, strict=True)) | {
-        "first": span.first,
-        "until": span.last,
-        "tolerance": span.tolerance,
-        "steps_a_day": 1 / span.step if span.step else 0.0,
-        "lanes": lanes,
-        "groups": model.groups,
-        "states": len(system.states) * row,
-        "weighted": (len(system.states) + len(system.counted)) * row,
-        "counters": len(system.variables) * row,
-        "size": size,
-        "start_slacks": native.start_slacks * row,
-        "running_slacks": native.running_slacks * row,
-        "has_jumps": system.jumps != system.variables[: len(system.states)],
-        "can_fall_back": size <= MOST_IMPLICIT_VARIABLES * lanes,
-    }
-    clock = np.array([tuple(fields.get(name, 0) for name in CLOCK.names or ())], CLOCK)
-
-    work = aligned(native.scalar_rows * lanes + native.grouped_rows * row)
-    for at, given in enumerate(each for each in system.inputs if each.default.ndim):
-        begin = native.scalar_rows * lanes + at * row
-        work[begin : begin + row] = np.repeat(given.default, lanes)
-    # An infection can return from any depth, so its compartments keep their relative accuracy all the way down.
-    followed = () if model.signed else model.infected or model.compartments
-    deep = np.ones(size)
-    deep[: len(system.states) * row] = np.repeat(
-        [1e-60 if name in followed else 1.0 for name, _ in system.states], row
-    )
-    switch_times = len(system.switches.times) * lanes
-    rows = max(len(system.states) + native.start_slacks, native.running_slacks, len(system.report))
-    served = channels * any(loop.daily for loop in system.loops)
-    days = (span.last - span.first) * any(loop.daily and loop.policy for loop in system.loops)
-    block = Block(
-        clock=clock,
-        channels=np.zeros(channels, CHANNEL),
-        y=aligned(size),
-        k=aligned(7, size),
-        trial=aligned(size),
-        delta=aligned(size),
-        dense=aligned(4, size),
-        floor=aligned(2, size),
-        deep=deep,
-        work=work,
-        scratch=aligned(rows * row + len(LoopSetting) * channels + switch_times),
-        tables=native.tables,
-        switch_times=np.zeros(switch_times),
-        switch_days=switch_days,
-        drainable=np.array(system.dynamics.drainable, dtype=np.int64),
-        past=np.zeros((history if channels else 1, channels, 5)),
-        past_times=np.zeros((history if channels else 1, 2)),
-        cancel=cancel,
-        controllers=np.zeros(served, CONTROLLER),
-        settings=np.zeros((served, len(LoopSetting))),
-        streams=np.zeros((served, 4), np.int64),
-        report_buffer=np.empty((2 ** int(days + 1).bit_length(), len(ReportField), served)),
-    )
-    if served:
-        _open_desk(system, block)
-    return block
-
-
-def _open_desk(system: System, block: Block) -> None:
-    # Imported by name, so that the solver's cache does not depend on these modules.
-    block.clock[0]["desk"] = address_of(
-        import_module("epiloop.engines.feedback.sampled_data").serve, block, 0
-    )
-    by_loop = block.controllers.reshape(len(system.loops), -1)
-    for controllers, loop in zip(by_loop, system.loops, strict=True):
-        if not (loop.daily and loop.policy):
-            continue
-        rule = RULES[loop.policy.kind]
-        for name, function in (("decide", rule.decide), ("update", rule.update)):
-            if function:
-                controllers[name] = address_of(function, controllers[0])
-    if any(policy.in_python for policy in system.model.policies):
-        import_module("epiloop.engines.feedback.callback").connect(system, block)

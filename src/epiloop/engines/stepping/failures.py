@@ -38,7 +38,7 @@ class _Autopsy:
     def error(self, status: Status) -> EpiloopError:
         model = self.system.model
         if status == Status.CHATTER:
-            loop = self.system.loops[int(np.argmax(self.block.channels["flips"]))]
+            loop = self.system.loops[int(np.argmax(self.block.loops["flips"]))]
             if loop.change:
                 message = f"the condition of a change turns true over and over{self.when}"
                 return InputError("S004", message, loop.change.place)
@@ -78,7 +78,7 @@ class _Autopsy:
 
     def _broken_guard(self) -> EpiloopError | None:
         system = self.system
-        guards = [guard for guard in system.guards if not guard.at_start or self.now["fresh"]]
+        guards = [guard for guard in system.guards if not guard.at_start or self.now["is_initial"]]
         values = self._evaluate([guard.node for guard in guards])
         for guard in guards:
             value = values[guard.node]

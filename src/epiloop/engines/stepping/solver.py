@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from epiloop.engines.feedback.continuous import earliest_switch, switch_crossed, update_continuous_signals
-from epiloop.engines.feedback.sensors import LEAN, remember
-from epiloop.engines.jit.decorators import call_kernel, entry, inlined, inner
+from epiloop.engines.feedback.sensors import TIME_EPSILON, remember
+from epiloop.engines.jit.decorators import entry, inlined, inner
+from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.runtime.root_finding import NEVER, first_crossing
 from epiloop.engines.stepping.event_handling import (
@@ -34,48 +35,48 @@ def _state_at(block: Block, x: float, out: Floats) -> None:
 @inlined
 def _file_report(block: Block, output: Output) -> None:
     """From the kernel's rows of lanes to each run's place. Unsigned indices spare the test for negative ones."""
-    now = block.clock[0]
+    clock = block.clock[0]
     columns = block.scratch
     values = output.values
     times = len(output.times)
     row = 0
     for column in range(len(output.starts)):
         width = output.widths[column]
-        first = output.starts[column] + (now.run * times + now.output) * width
+        first = output.starts[column] + (clock.run * times + clock.output) * width
         stride = times * width
-        for lane in range(now.runs):
+        for lane in range(clock.runs):
             source = row + lane
             target = first + lane * stride
             if width == 1:
                 values[np.uint64(target)] = columns[np.uint64(source)]
             else:
                 for group in range(width):
-                    values[np.uint64(target + group)] = columns[np.uint64(source + group * now.lanes)]
-        row += width * now.lanes
+                    values[np.uint64(target + group)] = columns[np.uint64(source + group * clock.lanes)]
+        row += width * clock.lanes
 
 
 @inner
 def emit(block: Block, output: Output, before: float) -> None:
     """Report at each output time from now until `before`."""
-    now = block.clock[0]
+    clock = block.clock[0]
     variables = block.trial
     columns = block.scratch
     times = len(output.times)
-    while now.output < times and output.times[now.output] < before:
-        time = output.times[now.output]
-        if time > now.t:
-            _state_at(block, (time - now.t) / now.taken, variables)
+    while clock.output < times and output.times[clock.output] < before:
+        time = output.times[clock.output]
+        if time > clock.t:
+            _state_at(block, (time - clock.t) / clock.taken, variables)
         else:
             for i in range(len(variables)):
                 variables[i] = block.y[i]
-        if now.live:
-            update_continuous_signals(block, time, LEAN, variables)
-        call_kernel(now.report, time, time, variables, columns, block.work, block.tables)
-        if output.reported[now.output]:
-            for i in range(now.states, now.counters):
+        if clock.has_smooth_loops:
+            update_continuous_signals(block, time, TIME_EPSILON, variables)
+        call_kernel(clock.report, time, time, variables, columns, block.work, block.tables)
+        if output.reported[clock.output]:
+            for i in range(clock.states, clock.counters):
                 block.y[i] -= variables[i]  # the next count starts here
         _file_report(block, output)
-        now.output += 1
+        clock.output += 1
 
 
 @inner
@@ -90,39 +91,39 @@ def _emptying(block: Block, i: int) -> float:
 @inner
 def close_step(block: Block, output: Output) -> Status:
     """Accept the step that `dense` describes, as far as the first thing that happens within it."""
-    now = block.clock[0]
+    clock = block.clock[0]
     y = block.y
     after = block.trial
-    row = now.groups * now.lanes
-    whole = end = now.stop if now.taken >= now.stop - now.t else now.t + now.taken
+    row = clock.groups * clock.lanes
+    whole = end = clock.stop if clock.taken >= clock.stop - clock.t else clock.t + clock.taken
     cut = math.inf
-    if len(block.channels) and not remember(block):
+    if len(block.loops) and not remember(block):
         return Status.HISTORY_FULL
-    if now.steps_a_day == 0:
+    if clock.steps_a_day == 0:
         cut = earliest_switch(block, end)
         for state in block.drainable:
             for i in range(state * row, (state + 1) * row):
                 x = _emptying(block, i)
                 if x != NEVER:
-                    cut = min(cut, now.t + x * now.taken)
+                    cut = min(cut, clock.t + x * clock.taken)
         end = min(end, cut)
     emit(block, output, end)
-    if now.steps_a_day > 0 and now.has_jumps and len(block.channels):
+    if clock.steps_a_day > 0 and clock.has_jumps and len(block.loops):
         trigger_within_step(block, end)
 
     if end < whole:
-        _state_at(block, (end - now.t) / now.taken, after)
+        _state_at(block, (end - clock.t) / clock.taken, after)
     else:
         for i in range(len(y)):
             after[i] = y[i] + block.delta[i]
-    now.at_stop = end >= now.stop or cut == end
+    clock.at_stop = end >= clock.stop or cut == end
     for state in block.drainable:
         for i in range(state * row, (state + 1) * row):
             x = _emptying(block, i) if cut == end else NEVER
-            if after[i] < 0 or (x != NEVER and now.t + x * now.taken <= end):
+            if after[i] < 0 or (x != NEVER and clock.t + x * clock.taken <= end):
                 after[i] = 0.0
-                now.at_stop = 1
-                block.floor[0, i] = block.floor[1, i] / block.deep[i]
+                clock.at_stop = 1
+                block.floor[0, i] = block.floor[1, i] / block.floor_ratio[i]
     floor = block.floor[0]
     deepest = block.floor[1]
     first = block.k[0]
@@ -133,13 +134,13 @@ def close_step(block: Block, output: Output) -> Status:
         floor[i] = deepest[i] if abs(y[i]) > floor[i] else floor[i]
     for i in range(len(y)):
         first[i] = last[i]
-    for c in range(len(block.channels)):
-        block.channels[c].total += y[now.counters + c]
-        y[now.counters + c] = 0.0
-    now.t = end
-    if now.steps_a_day == 0:
-        call_kernel(now.check, end, now.side, y, block.scratch, block.work, block.tables)
-        if not within_guards(block.scratch, now.running_slacks, SOLVER_ERROR):
+    for c in range(len(block.loops)):
+        block.loops[c].total += y[clock.counters + c]
+        y[clock.counters + c] = 0.0
+    clock.t = end
+    if clock.steps_a_day == 0:
+        call_kernel(clock.check, end, clock.side, y, block.scratch, block.work, block.tables)
+        if not within_guards(block.scratch, clock.running_slacks, SOLVER_ERROR):
             return Status.GUARD
     return switch_crossed(block) if cut == end else Status.OK
 
@@ -147,15 +148,15 @@ def close_step(block: Block, output: Output) -> Status:
 @inner
 def advance(block: Block, output: Output) -> Status:
     """Go on to the clock's `until`. To resume, move `until` and set `at_stop`."""
-    now = block.clock[0]
+    clock = block.clock[0]
     while not block.cancel[0]:
-        status = leave_stop(block) if now.at_stop else Status.OK
+        status = leave_stop(block) if clock.at_stop else Status.OK
         if status != Status.OK:
             return status
-        if now.t >= now.until:
-            emit(block, output, now.t + LEAN)
+        if clock.t >= clock.until:
+            emit(block, output, clock.t + TIME_EPSILON)
             return Status.OK
-        status = euler(block) if now.steps_a_day > 0 else tsitouras(block)
+        status = euler(block) if clock.steps_a_day > 0 else tsitouras(block)
         if status == Status.OK:
             status = close_step(block, output)
         if status != Status.OK:
@@ -171,15 +172,15 @@ def run_blocks(
 
     Returns how many runs are done and, if the next block failed, its status. The block stays as it failed.
     """
-    now = block.clock[0]
+    clock = block.clock[0]
     runs = inputs.shape[1]
-    for done in range(0, runs, now.lanes):
-        now.run = first_run + done
-        now.runs = min(now.lanes, runs - done)
+    for done in range(0, runs, clock.lanes):
+        clock.run = first_run + done
+        clock.runs = min(clock.lanes, runs - done)
         for row in range(inputs.shape[0]):
-            for lane in range(now.lanes):
+            for lane in range(clock.lanes):
                 # Spare lanes repeat the last run.
-                block.work[len(block.channels) + row * now.lanes + lane] = inputs[
+                block.work[len(block.loops) + row * clock.lanes + lane] = inputs[
                     row, min(done + lane, runs - 1)
                 ]
         status = start(block, longest)

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from epiloop.engines.feedback.continuous import update_continuous_signals
-from epiloop.engines.feedback.sensors import LEAN
-from epiloop.engines.jit.decorators import call_kernel, inlined, inner
+from epiloop.engines.feedback.sensors import TIME_EPSILON
+from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block, Status
 from epiloop.model.expressions.tree import Floats
 
@@ -36,11 +37,11 @@ _PACE_WINDOW = 4000
 
 
 @inlined
-def evaluate_rates(block: Block, time: float, lean: float, variables: Floats, out: Floats) -> None:
-    now = block.clock[0]
-    if now.live:
-        update_continuous_signals(block, time, lean, variables)
-    call_kernel(now.rates, time, now.side, variables, out, block.work, block.tables)
+def evaluate_rates(block: Block, time: float, offset: float, variables: Floats, out: Floats) -> None:
+    clock = block.clock[0]
+    if clock.has_smooth_loops:
+        update_continuous_signals(block, time, offset, variables)
+    call_kernel(clock.rates, time, clock.side, variables, out, block.work, block.tables)
 
 
 @inner
@@ -84,13 +85,13 @@ def _stages(block: Block, h: float) -> None:
                 delta[i] = a0 * k0[i] + a1 * k1[i] + a2 * k2[i] + a3 * k3[i] + a4 * k4[i] + a5 * k5[i]
             for i in range(len(y)):
                 trial[i] = y[i] + delta[i]
-        evaluate_rates(block, time + _C[stage] * h, -LEAN, trial, k[stage])
+        evaluate_rates(block, time + _C[stage] * h, -TIME_EPSILON, trial, k[stage])
 
 
 @inner
 def _error(block: Block, h: float) -> float:
     """The largest error over its allowance, in any variable of any lane; NaN if any is not finite."""
-    now = block.clock[0]
+    clock = block.clock[0]
     y = block.y
     k = block.k
     trial = block.trial
@@ -103,21 +104,21 @@ def _error(block: Block, h: float) -> float:
     k5 = k[5]
     k6 = k[6]
     sizes = block.dense[0]  # free until the step is accepted
-    for i in range(now.states):
+    for i in range(clock.states):
         sizes[i] = max(abs(y[i]), abs(trial[i])) + floor[i]
     # A counter is judged by what it counts in some days, and a watched value by its own size.
-    for i in range(now.states, now.counters):
+    for i in range(clock.states, clock.counters):
         sizes[i] = 10 * max(abs(k0[i]), abs(k6[i])) + floor[i]
-    for c in range(len(block.channels)):
-        i = now.counters + c
-        sizes[i] = max(h, 0.01) * (max(abs(k0[i]), abs(k6[i])) + block.channels[c].scale) + 1e-300
+    for c in range(len(block.loops)):
+        i = clock.counters + c
+        sizes[i] = max(h, 0.01) * (max(abs(k0[i]), abs(k6[i])) + block.loops[c].scale) + 1e-300
     # Sizes of floats order as their bits do, with NaN on top, and a maximum of integers vectorises.
     worst = np.int64(0)
     for i in range(len(y)):
         error = _E[0] * k0[i] + _E[1] * k1[i] + _E[2] * k2[i] + _E[3] * k3[i]
         error += _E[4] * k4[i] + _E[5] * k5[i] + _E[6] * k6[i]
         worst = max(worst, np.float64(abs(error / sizes[i] + 0 * trial[i])).view(np.int64))
-    return float(np.int64(worst).view(np.float64) * h / now.tolerance)
+    return float(np.int64(worst).view(np.float64) * h / clock.tolerance)
 
 
 @inner
@@ -149,32 +150,32 @@ def _interpolate(block: Block, h: float) -> None:
 @inner
 def tsitouras(block: Block) -> Status:
     """The longest step towards the next stop that every lane can take within the tolerance."""
-    now = block.clock[0]
-    shortest = 1e-12 * max(abs(now.t), 1.0)
+    clock = block.clock[0]
+    shortest = 1e-12 * max(abs(clock.t), 1.0)
     growth = 8.0
     while True:
-        room = now.stop - now.t
-        h = min(now.h, now.longest, room)
+        room = clock.stop - clock.t
+        h = min(clock.h, clock.max_step, room)
         _stages(block, h)
         error = _error(block, h)
-        status = _pace(block) if h == now.h else Status.OK
+        status = _pace(block) if h == clock.h else Status.OK
         if status != Status.OK:
             return status
         factor = 0.9 * error**-0.2 if math.isfinite(error) else 0.0
         if error <= 1:
-            now.h = max(h * min(factor, growth), now.h if h < now.h else shortest)
+            clock.h = max(h * min(factor, growth), clock.h if h < clock.h else shortest)
             break
         if h <= shortest:
             # A rate that jumps with the state cannot be resolved, but so short a step across it costs nothing.
-            now.forced += 1
+            clock.forced_steps += 1
             if not math.isfinite(error):
                 return Status.NOT_FINITE
-            if now.forced > _MOST_FORCED_STEPS:
+            if clock.forced_steps > _MOST_FORCED_STEPS:
                 return Status.STALLED
             break
-        now.h = max(h * max(factor, 0.1), shortest)
+        clock.h = max(h * max(factor, 0.1), shortest)
         growth = 1.0
-    now.taken = h
+    clock.taken = h
     _interpolate(block, h)
     return Status.OK
 
@@ -182,23 +183,23 @@ def tsitouras(block: Block) -> Status:
 @inner
 def _pace(block: Block) -> Status:
     """Notice when accuracy or stability holds the steps so short that an implicit solver would be faster."""
-    now = block.clock[0]
-    now.attempts += 1
-    if now.attempts % _PACE_WINDOW:
+    clock = block.clock[0]
+    clock.attempts += 1
+    if clock.attempts % _PACE_WINDOW:
         return Status.OK
-    mean_step = (now.t - now.checked_at) / _PACE_WINDOW
-    now.checked_at = now.t
-    remaining = (now.until - now.t) / max(mean_step, 1e-300)
-    if now.can_fall_back:
+    mean_step = (clock.t - clock.checked_at) / _PACE_WINDOW
+    clock.checked_at = clock.t
+    remaining = (clock.until - clock.t) / max(mean_step, 1e-300)
+    if clock.can_fall_back:
         return Status.STIFF if mean_step < 0.002 and remaining > 5e5 else Status.OK
-    return Status.STALLED if remaining * now.size > 1e12 else Status.OK
+    return Status.STALLED if remaining * clock.size > 1e12 else Status.OK
 
 
 @inner
 def euler(block: Block) -> Status:
     """One step of the discrete engine: each rate, times the step, is a chance."""
-    now = block.clock[0]
-    now.taken = h = now.stop - now.t
+    clock = block.clock[0]
+    clock.taken = h = clock.stop - clock.t
     finite = True
     for i in range(len(block.y)):
         block.delta[i] = block.dense[0, i] = h * block.k[0, i]

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from epiloop.engines.jit.decorators import call_kernel, entry, inner
+from epiloop.engines.jit.decorators import entry, inner
+from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.runtime.counters import after_moves, before_moves
 from epiloop.engines.runtime.random_streams import binomial, gamma, poisson
@@ -118,13 +119,13 @@ def _step(block: Block, output: Output, chain: Chain, limit: float) -> int:
     head = chain.head[0]
     begin = now.t
     end = min(
-        now.first + (np.floor((begin - now.first) / head.step + 1e-6) + 1) * head.step, begin + now.longest
+        now.first + (np.floor((begin - now.first) / head.step + 1e-6) + 1) * head.step, begin + now.max_step
     )
     end = limit if end > limit - 1e-6 * head.step or now.steps_a_day else end
     if not _find_rates(block, chain, end - begin):
         return int(Fault.BAD_RATE.value)
     _draw(block, chain, end - begin)
-    if len(block.channels):
+    if len(block.loops):
         for cell in range(len(chain.moved) if head.counts_flows else 0):
             chain.seen[now.states + cell] = chain.moved[cell] / (end - begin)
         sense(block, chain, begin)

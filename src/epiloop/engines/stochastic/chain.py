@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloop.engines.jit.by_reference import by_reference
-from epiloop.engines.jit.decorators import call_kernel, inlined, inner
+from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.jit.numba_internals import by_reference, call_kernel
 from epiloop.engines.runtime.block import Block, Output
 from epiloop.engines.runtime.random_streams import Stream, binomial, uniform
 from epiloop.engines.stepping.solver import close_step, emit
@@ -149,7 +149,7 @@ def pass_time(block: Block, output: Output, chain: Chain, end: float, span: floa
     now = block.clock[0]
     curve = chain.curve
     x = (end - now.t) / span
-    for c in range(len(block.channels)):
+    for c in range(len(block.loops)):
         for power in range(4):
             block.dense[power, now.counters + c] = span * curve[power, c]
         mean = curve[0, c] + x * (curve[1, c] + x * (curve[2, c] + x * curve[3, c]))
@@ -159,7 +159,7 @@ def pass_time(block: Block, output: Output, chain: Chain, end: float, span: floa
     now.taken = span
     status = close_step(block, output)
     now.stop = stop
-    now.at_stop = now.t >= stop or len(block.channels) > 0
+    now.at_stop = now.t >= stop or len(block.loops) > 0
     chain.own[0].passes += 6
     return int(status.value)
 
@@ -167,7 +167,7 @@ def pass_time(block: Block, output: Output, chain: Chain, end: float, span: floa
 @inner
 def hold(block: Block, output: Output, chain: Chain, end: float) -> int:
     """`pass_time`, with each sensor seeing what `sensed` holds throughout."""
-    for c in range(len(block.channels)):
+    for c in range(len(block.loops)):
         chain.curve[0, c] = chain.sensed[c]
         chain.curve[1, c] = chain.curve[2, c] = chain.curve[3, c] = 0.0
     # Scaling by a power of two is exact, so a count that rests on a threshold is read back as just that.

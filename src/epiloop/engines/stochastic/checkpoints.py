@@ -1,15 +1,12 @@
 """Runs that take turns in one block, and what is kept of each while it is paused."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from epiloop.engines.jit.by_reference import by_reference
-from epiloop.engines.jit.decorators import call_kernel, inlined, inner
+from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.jit.numba_internals import by_reference, call_kernel, memcpy
 from epiloop.engines.runtime.block import Block, Status
 from epiloop.engines.runtime.random_streams import exponential
 from epiloop.engines.stepping.event_handling import start
@@ -34,23 +31,13 @@ class Checkpoints(NamedTuple):
     spans: Integers
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _copy(_: Any, target: Any, source: Any, size: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        ends = (builder.inttoptr(address, ir.IntType(8).as_pointer()) for address in args[:2])
-        cgutils.raw_memcpy(builder, *ends, args[2], 1)
-        return context.get_dummy_value()
-
-    return numba.void(numba.int64, numba.int64, numba.int64), generate
-
-
 @inlined
 def _transfer(cohort: Checkpoints, run: int, saving: bool) -> None:
     kept = numba.int64(cohort.saved[run].ctypes.data)
     for at in range(len(cohort.spans)):
         address = cohort.spans[at, 0]
         size = cohort.spans[at, 1]
-        _copy(kept if saving else address, address if saving else kept, size)
+        memcpy(kept if saving else address, address if saving else kept, size)
         kept += size
 
 
@@ -65,7 +52,7 @@ def enter(block: Block, chain: Chain, cohort: Checkpoints, run: int, until: floa
     for word in range(4):
         chain.stream[word] = cohort.streams[run, word]
     for row in range(len(cohort.inputs)):
-        block.work[len(block.channels) + row] = cohort.inputs[row, run]
+        block.work[len(block.loops) + row] = cohort.inputs[row, run]
     now.run = run
     now.runs = 1
     now.until = until

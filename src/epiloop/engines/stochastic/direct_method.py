@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from epiloop.engines.jit.decorators import call_kernel, inlined, inner
+from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block
 from epiloop.engines.runtime.random_streams import exponential, uniform
 from epiloop.engines.stochastic.chain import Chain, move

@@ -26,7 +26,7 @@ def jump_until(block: Block, output: Output, chain: Chain, end: float) -> int:
         if own.passes > head.budget:
             now.t = time
             return int(Fault.TOO_LONG.value)
-        if head.timed or head.factors_drift or len(block.channels):
+        if head.timed or head.factors_drift or len(block.loops):
             status = settle(block, chain) if now.at_stop else 0
             status = status or wait(block, output, chain, min(end, now.stop))
             if status:

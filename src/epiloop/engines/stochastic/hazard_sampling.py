@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from epiloop.engines.feedback.continuous import update_continuous_signals
-from epiloop.engines.feedback.sensors import LEAN
+from epiloop.engines.feedback.sensors import TIME_EPSILON
 from epiloop.engines.jit.decorators import inner
 from epiloop.engines.runtime.block import Block, Output
 from epiloop.engines.runtime.counters import after_moves, before_moves
@@ -36,17 +36,17 @@ def _look(block: Block, chain: Chain, time: float) -> float:
     """The total hazard at a time within the step, and what sensors would see then."""
     now = block.clock[0]
     y = block.y
-    if now.live:
-        for c in range(len(block.channels)):
+    if now.has_smooth_loops:
+        for c in range(len(block.loops)):
             y[now.counters + c] = chain.sensed[c] * (time - now.t)
-        update_continuous_signals(block, time, LEAN if time == now.t else -LEAN, y)
-        for c in range(len(block.channels)):
+        update_continuous_signals(block, time, TIME_EPSILON if time == now.t else -TIME_EPSILON, y)
+        for c in range(len(block.loops)):
             y[now.counters + c] = 0.0
     total = find_hazards(block, chain, time)
     chain.own[0].passes += 2
     if math.isnan(total):
         now.t = time
-    elif len(block.channels):
+    elif len(block.loops):
         for cell in range(len(chain.hazards) if chain.head[0].counts_flows else 0):
             chain.seen[now.states + cell] = chain.hazards[cell] * (1 - chain.jumping[cell])
         sense(block, chain, time)
@@ -56,7 +56,7 @@ def _look(block: Block, chain: Chain, time: float) -> float:
 @inner
 def _fit(block: Block, chain: Chain, span: float) -> float:
     """Fill `curve` for each channel and, last, the total hazard. Returns the error over its allowance."""
-    count = len(block.channels)
+    count = len(block.loops)
     curve = chain.curve
     worst = 0.0
     samples = curve[4:]
@@ -78,7 +78,7 @@ def _fit(block: Block, chain: Chain, span: float) -> float:
                 curve[power, c] += _INTEGRAL[power, node] * rise
         allowed = _RELATIVE * size + _ABSOLUTE / span
         if c < count:
-            allowed = _SENSOR_TOLERANCE * (size + block.channels[c].scale) / min(span, 1.0) + 1e-300
+            allowed = _SENSOR_TOLERANCE * (size + block.loops[c].scale) / min(span, 1.0) + 1e-300
         worst = max(worst, abs(samples[4, c] - samples[0, c] - miss) / allowed)
     return worst
 
@@ -98,7 +98,7 @@ def _wait_varying(block: Block, output: Output, chain: Chain, end: float, guess:
             break
         now.h = span * max(0.8 / math.sqrt(math.sqrt(error)), 0.1)
     now.h = max(now.h, span * (4.0 if error < 0.003 else 1.2))
-    curve = chain.curve[:4, len(block.channels)]
+    curve = chain.curve[:4, len(block.loops)]
     a = span * curve[0]
     b = span * curve[1]
     c = span * curve[2]
@@ -125,17 +125,17 @@ def _fire(block: Block, chain: Chain, total: float) -> None:
     if chain.head[0].counts_flows:
         # An event adds to a sensor's integral what one more person a day adds to its value.
         sense(block, chain, now.t)
-        for c in range(len(block.channels)):
+        for c in range(len(block.loops)):
             chain.curve[0, c] = chain.sensed[c]
         chain.seen[now.states + cell] += 1
         sense(block, chain, now.t)
-        for c in range(len(block.channels)):
-            block.channels[c].total += chain.sensed[c] - chain.curve[0, c]
+        for c in range(len(block.loops)):
+            block.loops[c].total += chain.sensed[c] - chain.curve[0, c]
     before_moves(block)
     happen(block, chain, cell, 1.0)
     after_moves(block, now.t, 0.0)
     own.events += 1
-    now.at_stop |= len(block.channels) > 0
+    now.at_stop |= len(block.loops) > 0
 
 
 @inner
@@ -145,8 +145,8 @@ def wait(block: Block, output: Output, chain: Chain, end: float) -> int:
     head = chain.head[0]
     own = chain.own[0]
     begin = block.clock[0].t
-    varies = head.timed or now.live
-    end = min(end, begin + min(now.longest, 1.0 if varies else math.inf))
+    varies = head.timed or now.has_smooth_loops
+    end = min(end, begin + min(now.max_step, 1.0 if varies else math.inf))
     mean = total = _look(block, chain, begin)
     guess = max(own.need, 0.0) / total if total else math.inf
     is_steady = not varies
@@ -159,7 +159,7 @@ def wait(block: Block, output: Output, chain: Chain, end: float) -> int:
     if is_steady:
         due = begin + max(own.need, 0.0) / mean if mean else math.inf
         status = 0
-        if len(block.channels) == 0 and due < end:
+        if len(block.loops) == 0 and due < end:
             now.t = due
         elif due > begin:
             status = hold(block, output, chain, min(due, end))

@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from epiloop.engines.feedback.continuous import update_continuous_signals
-from epiloop.engines.feedback.sensors import LEAN
-from epiloop.engines.jit.decorators import call_kernel, entry, inner
+from epiloop.engines.feedback.sensors import TIME_EPSILON
+from epiloop.engines.jit.decorators import entry, inner
+from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.runtime.counters import after_moves, before_moves
 from epiloop.engines.stochastic.chain import Chain, Fault, most_moves, move, report_now
@@ -88,8 +89,8 @@ def _flow(block: Block, chain: Chain, time: float, length: float) -> int:
     owed = chain.owed
     for stage in range(4):
         _drift(block, chain, _NODES[stage] * length)
-        if now.live:
-            update_continuous_signals(block, now.t, LEAN, chain.after)
+        if now.has_smooth_loops:
+            update_continuous_signals(block, now.t, TIME_EPSILON, chain.after)
         call_kernel(
             head.hazards,
             time + _NODES[stage] * length,
@@ -120,7 +121,7 @@ def _flow(block: Block, chain: Chain, time: float, length: float) -> int:
                 )
     after_moves(block, time + length / 2, 0.5)
     chain.own[0].passes += 12
-    now.at_stop |= len(block.channels) > 0
+    now.at_stop |= len(block.loops) > 0
     return 0
 
 

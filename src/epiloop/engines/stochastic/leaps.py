@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from epiloop.engines.jit.decorators import call_kernel, inner
+from epiloop.engines.jit.decorators import inner
+from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block
 from epiloop.engines.runtime.random_streams import binomial, exponential, gamma, uniform
 from epiloop.engines.stochastic.chain import Chain

@@ -15,8 +15,9 @@ from epiloop.compiler.lowering.system import lower
 from epiloop.engines.feedback.callback import raise_from_rule
 from epiloop.engines.ode.ensemble import columns_of, new_output, usable_cores
 from epiloop.engines.request import Request
-from epiloop.engines.runtime.block import Block, Output, Span, Status, new_block
+from epiloop.engines.runtime.block import Block, Output, Span, Status
 from epiloop.engines.runtime.random_streams import new_streams
+from epiloop.engines.stepping.block_builder import new_block
 from epiloop.engines.stepping.switch_times import switch_days, varies_switches
 from epiloop.engines.stochastic import capabilities as refusals
 from epiloop.engines.stochastic.chain import Chain, Fault
@@ -43,7 +44,7 @@ _UNSAVED = (
     "delta",
     "dense",
     "floor",
-    "deep",
+    "floor_ratio",
     "scratch",
     "tables",
     "switch_days",
@@ -51,7 +52,7 @@ _UNSAVED = (
     "cancel",
 )
 _FIRST = ("y", "clock")
-_LAST = ("past_times", "past")
+_LAST = ("history_times", "history")
 _NO_FAULT_OF_THE_RUN = (Status.OK, Status.CANCELLED, Status.HISTORY_FULL, Fault.TOO_LONG, Fault.FRACTIONAL)
 
 
@@ -265,14 +266,16 @@ class Runs:
         old = self._history
         kept = len(self._saved) if self._resumable else 1
         self._history = new = 4 * old
-        if 4 * (block.past.size + block.past_times.size) * kept > _MOST_HISTORY_VALUES:
+        if 4 * (block.history.size + block.history_times.size) * kept > _MOST_HISTORY_VALUES:
             reason = f"its sensors would have to remember over {old:,} events"
             raise refusals.too_large(self.engine, reason)
         if self._resumable:
             # Step i lies at i modulo the ring's length, so copies of the old ring put each where it belongs.
             edges = np.cumsum([block.y.size, block.clock.nbytes // 8])
             counts = self._saved[:, edges[0] : edges[1]].copy().view(block.clock.dtype)["remembered"]
-            rest, times, past = np.split(self._saved, [-block.past.size - 2 * old, -block.past.size], axis=1)
+            rest, times, past = np.split(
+                self._saved, [-block.history.size - 2 * old, -block.history.size], axis=1
+            )
             times = np.tile(times, 4)
             times[:, ::2][(counts - 1 - np.arange(new)) % new >= old] = -math.inf
             self._saved = np.hstack([rest, times, np.tile(past, 4)])

@@ -13,10 +13,10 @@ _DWELL = int(Action.DWELL)
 
 
 @inlined
-def _reweigh(crowd: AgentState, cell: int) -> None:
-    tree = crowd.tree
-    node = crowd.head[0].leaves + cell
-    total = tree[node] = crowd.pace[cell] * (crowd.starts[cell + 1] - crowd.starts[cell])
+def _reweigh(agents: AgentState, cell: int) -> None:
+    tree = agents.tree
+    node = agents.head[0].leaves + cell
+    total = tree[node] = agents.pace[cell] * (agents.starts[cell + 1] - agents.starts[cell])
     while node > 1:
         total += tree[node ^ 1]
         node >>= 1
@@ -37,12 +37,12 @@ def choose_leaf(tree: Floats, leaves: int, share: float) -> int:
 
 
 @inlined
-def relocate(crowd: AgentState, person: int, kind: int, state: int) -> None:
+def relocate(agents: AgentState, person: int, kind: int, state: int) -> None:
     """Carry someone to another cell, by one swap at each border between the two."""
-    head = crowd.head[0]
-    people = crowd.people
-    members = crowd.members
-    starts = crowd.starts
+    head = agents.head[0]
+    people = agents.people
+    members = agents.members
+    starts = agents.starts
     who = people[person]
     slots = head.states + 2
     old = who.kind * slots + who.state
@@ -61,63 +61,65 @@ def relocate(crowd: AgentState, person: int, kind: int, state: int) -> None:
     who.at = at
     who.kind = kind
     who.state = state
-    _reweigh(crowd, old)
-    _reweigh(crowd, new)
+    _reweigh(agents, old)
+    _reweigh(agents, new)
 
 
 @inlined
-def move(crowd: AgentState, person: int, group: int, state: int, time: float) -> None:
+def move(agents: AgentState, person: int, group: int, state: int, time: float) -> None:
     """Put someone in another state or, by travel, in another group."""
-    head = crowd.head[0]
-    who = crowd.people[person]
+    head = agents.head[0]
+    who = agents.people[person]
     before = who.state
     left = who.kind // head.bins
-    relocate(crowd, person, who.kind + (group - left) * head.bins, state)
-    crowd.counts[before, left] -= 1
-    crowd.counts[state, group] += 1
+    relocate(agents, person, who.kind + (group - left) * head.bins, state)
+    agents.counts[before, left] -= 1
+    agents.counts[state, group] += 1
     if group != left:
         width = head.bins * (head.states + 2)
-        head.cramped |= crowd.starts[(group + 1) * width] - crowd.starts[group * width] >= crowd.rooms[group]
+        head.cramped |= (
+            agents.starts[(group + 1) * width] - agents.starts[group * width] >= agents.rooms[group]
+        )
         return
     who.ticket += 1
     if head.watchful:
-        crowd.net[before] -= 1
-        crowd.net[state] += 1
+        agents.net[before] -= 1
+        agents.net[state] += 1
         head.drift = max(
-            abs(crowd.net[before]) / crowd.allowed[before], abs(crowd.net[state]) / crowd.allowed[state]
+            abs(agents.net[before]) / agents.allowed[before], abs(agents.net[state]) / agents.allowed[state]
         )
     if before > head.states:
-        head.cramped |= crowd.counts[before, left] == 0
-    for line in range(len(crowd.lines)):
-        rank = crowd.ranks[line, person]
-        if state == crowd.lines[line, 0]:
-            crowd.in_line[line, rank >> 5] |= 1 << (rank & 31)
-            crowd.lines[line, 1] = min(crowd.lines[line, 1], rank >> 5)
-        elif before == crowd.lines[line, 0]:
-            crowd.in_line[line, rank >> 5] &= ~(1 << (rank & 31))
+        head.cramped |= agents.counts[before, left] == 0
+    for line in range(len(agents.lines)):
+        rank = agents.ranks[line, person]
+        if state == agents.lines[line, 0]:
+            agents.in_line[line, rank >> 5] |= 1 << (rank & 31)
+            agents.lines[line, 1] = min(agents.lines[line, 1], rank >> 5)
+        elif before == agents.lines[line, 0]:
+            agents.in_line[line, rank >> 5] &= ~(1 << (rank & 31))
     if head.has_dwell:
-        begin_stay(crowd, person, max(time, head.settles))
+        begin_stay(agents, person, max(time, head.settles))
 
 
 @inner
-def refresh(crowd: AgentState, time: float) -> bool:
+def refresh(agents: AgentState, time: float) -> bool:
     """Bring the bounds and the tree up to the rates. False if one of those is negative or not finite."""
-    head = crowd.head[0]
-    rates = crowd.rates
-    tree = crowd.tree
+    head = agents.head[0]
+    rates = agents.rates
+    tree = agents.tree
     groups = head.groups
     bins = head.bins
     slots = head.states + 2
     for row in range(len(rates)):
         for group in range(groups):
-            rates[row, group] *= crowd.scales[row, group]
+            rates[row, group] *= agents.scales[row, group]
             if not 0 <= rates[row, group] < math.inf:
                 return False
-    for cell in range(len(crowd.pace)):
-        crowd.pace[cell] = 0.0
+    for cell in range(len(agents.pace)):
+        agents.pace[cell] = 0.0
     stays_changed = False
-    for at in range(len(crowd.terms)):
-        term = crowd.terms[at]
+    for at in range(len(agents.terms)):
+        term = agents.terms[at]
         top = 1.0
         if term.action == _INFECT:
             top = 0.0
@@ -125,44 +127,44 @@ def refresh(crowd: AgentState, time: float) -> bool:
             for group in range(groups):
                 top = max(top, rates[term.row + 1, group])
             for part in range(bins):
-                most = max(most, crowd.tops[term.other, part])
+                most = max(most, agents.tops[term.other, part])
             top = term.top = top * most
         for group in range(groups):
             rate = rates[term.row, group] * top
             if term.action == _DWELL:
-                stays_changed |= rate != crowd.stay_rates[at, group]
-                crowd.stay_rates[at, group] = rate
+                stays_changed |= rate != agents.stay_rates[at, group]
+                agents.stay_rates[at, group] = rate
             elif term.action < _TOTAL:
                 for part in range(bins):
                     kind = group * bins + part
-                    crowd.bounds[at, kind] = rate * crowd.tops[term.factor, part]
-                    crowd.pace[kind * slots + term.state] += crowd.bounds[at, kind]
+                    agents.bounds[at, kind] = rate * agents.tops[term.factor, part]
+                    agents.pace[kind * slots + term.state] += agents.bounds[at, kind]
     leaf = head.leaves
-    for cell in range(len(crowd.pace)):
-        tree[leaf] = crowd.pace[cell] * (crowd.starts[cell + 1] - crowd.starts[cell])
+    for cell in range(len(agents.pace)):
+        tree[leaf] = agents.pace[cell] * (agents.starts[cell + 1] - agents.starts[cell])
         leaf += 1
-    for at in crowd.totals:
+    for at in agents.totals:
         for group in range(groups):
-            tree[leaf] = rates[crowd.terms[at].row, group]
+            tree[leaf] = rates[agents.terms[at].row, group]
             leaf += 1
     for node in range(head.leaves - 1, 0, -1):
         tree[node] = tree[2 * node] + tree[2 * node + 1]
     if stays_changed:
-        rescale_stays(crowd, time)
+        rescale_stays(agents, time)
     return True
 
 
 @inner
-def first_in_line(crowd: AgentState, line: int) -> int:
+def first_in_line(agents: AgentState, line: int) -> int:
     """Whoever has the highest priority among those who wait."""
-    words = crowd.in_line[line]
-    word = crowd.lines[line, 1]
+    words = agents.in_line[line]
+    word = agents.lines[line, 1]
     while word < len(words) and words[word] == 0:
         word += 1
-    crowd.lines[line, 1] = word
+    agents.lines[line, 1] = word
     if word == len(words):
         return NONE
     bit = 0
     while not (words[word] >> bit) & 1:
         bit += 1
-    return int(crowd.order[line, word * 32 + bit])
+    return int(agents.order[line, word * 32 + bit])

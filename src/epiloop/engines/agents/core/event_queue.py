@@ -17,14 +17,14 @@ _STANDSTILL = 1e-200
 
 @inner
 def schedule_event(
-    head: Records, agenda: Records, time: float, person: int, due: int, ticket: int, rate: float
+    head: Records, event_queue: Records, time: float, person: int, due: int, ticket: int, rate: float
 ) -> None:
     hole = head[0].waiting
     head[0].waiting += 1
-    while hole > 0 and agenda[(hole - 1) >> 1].time > time:
-        agenda[hole] = agenda[(hole - 1) >> 1]
+    while hole > 0 and event_queue[(hole - 1) >> 1].time > time:
+        event_queue[hole] = event_queue[(hole - 1) >> 1]
         hole = (hole - 1) >> 1
-    entry = agenda[hole]
+    entry = event_queue[hole]
     entry.time = time
     entry.rate = rate
     entry.person = person
@@ -33,53 +33,53 @@ def schedule_event(
 
 
 @inner
-def _sink(agenda: Records, size: int, hole: int) -> None:
+def _sink(event_queue: Records, size: int, hole: int) -> None:
     """Put the entry that lies just past the heap where it belongs, at or below the hole."""
-    time = agenda[size].time
+    time = event_queue[size].time
     while 2 * hole + 1 < size:
         child = 2 * hole + 1
-        child += child + 1 < size and agenda[child + 1].time < agenda[child].time
-        if agenda[child].time >= time:
+        child += child + 1 < size and event_queue[child + 1].time < event_queue[child].time
+        if event_queue[child].time >= time:
             break
-        agenda[hole] = agenda[child]
+        event_queue[hole] = event_queue[child]
         hole = child
-    agenda[hole] = agenda[size]
+    event_queue[hole] = event_queue[size]
 
 
 @inlined
-def drop_first(head: Records, agenda: Records) -> None:
+def drop_first(head: Records, event_queue: Records) -> None:
     head[0].waiting -= 1
-    _sink(agenda, head[0].waiting, 0)
+    _sink(event_queue, head[0].waiting, 0)
 
 
 @inlined
-def stay_term_rate(crowd: AgentState, at: int, person: int) -> float:
-    term = crowd.terms[at]
+def stay_term_rate(agents: AgentState, at: int, person: int) -> float:
+    term = agents.terms[at]
     if term.action != _DWELL:
         return 0.0
-    rate = crowd.rates[term.row, crowd.people[person].kind // crowd.head[0].bins]
-    return float(rate if term.factor == NONE else rate * crowd.factors[person, term.factor])
+    rate = agents.rates[term.row, agents.people[person].kind // agents.head[0].bins]
+    return float(rate if term.factor == NONE else rate * agents.factors[person, term.factor])
 
 
 @inner
-def stay_rate(crowd: AgentState, person: int) -> float:
-    state = crowd.people[person].state
+def stay_rate(agents: AgentState, person: int) -> float:
+    state = agents.people[person].state
     rate = 0.0
-    for at in range(crowd.first_term[state], crowd.first_term[state + 1]):
-        rate += stay_term_rate(crowd, at, person)
+    for at in range(agents.first_term[state], agents.first_term[state + 1]):
+        rate += stay_term_rate(agents, at, person)
     return max(rate, _STANDSTILL)
 
 
 @inner
-def begin_stay(crowd: AgentState, person: int, time: float) -> None:
+def begin_stay(agents: AgentState, person: int, time: float) -> None:
     """Plan the end of the stay that has just begun, if it has a dwell time. Such terms come last."""
-    state = crowd.people[person].state
-    stream = crowd.stream
-    last = crowd.first_term[state + 1] - 1
-    if last < crowd.first_term[state] or crowd.terms[last].action != _DWELL:
+    state = agents.people[person].state
+    stream = agents.stream
+    last = agents.first_term[state + 1] - 1
+    if last < agents.first_term[state] or agents.terms[last].action != _DWELL:
         return
-    shape = crowd.terms[last].shape
-    spread = crowd.terms[last].spread
+    shape = agents.terms[last].shape
+    spread = agents.terms[last].spread
     length = 1.0
     if shape == _GAMMA:
         length = gamma(stream, spread) / spread
@@ -87,23 +87,29 @@ def begin_stay(crowd: AgentState, person: int, time: float) -> None:
         length = math.exp(spread * (normal(stream) - spread / 2))
     elif shape == _WEIBULL:
         length = exponential(stream) ** (1 / spread) / math.gamma(1 + 1 / spread)
-    rate = stay_rate(crowd, person)
+    rate = stay_rate(agents, person)
     schedule_event(
-        crowd.head, crowd.agenda, time + length / rate, person, _STAY_ENDS, crowd.people[person].ticket, rate
+        agents.head,
+        agents.event_queue,
+        time + length / rate,
+        person,
+        _STAY_ENDS,
+        agents.people[person].ticket,
+        rate,
     )
 
 
 @inner
-def rescale_stays(crowd: AgentState, time: float) -> None:
+def rescale_stays(agents: AgentState, time: float) -> None:
     """When rates change, what remains of each stay passes at the new pace, as it would with stages."""
-    agenda = crowd.agenda
-    size = crowd.head[0].waiting
+    event_queue = agents.event_queue
+    size = agents.head[0].waiting
     for at in range(size):
-        entry = agenda[at]
-        if entry.due == _STAY_ENDS and entry.ticket == crowd.people[entry.person].ticket:
-            rate = stay_rate(crowd, entry.person)
+        entry = event_queue[at]
+        if entry.due == _STAY_ENDS and entry.ticket == agents.people[entry.person].ticket:
+            rate = stay_rate(agents, entry.person)
             entry.time = time + (entry.time - time) * (entry.rate / rate)
             entry.rate = rate
     for at in range(size // 2 - 1, -1, -1):
-        agenda[size] = agenda[at]
-        _sink(agenda, size, at)
+        event_queue[size] = event_queue[at]
+        _sink(event_queue, size, at)

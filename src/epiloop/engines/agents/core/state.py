@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloop.engines.jit.by_reference import by_reference
+from epiloop.engines.jit.numba_internals import by_reference
 from epiloop.model.expressions.tree import Floats
 
 Integers = NDArray[Any]
@@ -133,7 +133,7 @@ class AgentState(NamedTuple):
     spell_starts: Integers
     spells: Floats
     rooms: Integers
-    agenda: Records
+    event_queue: Records
     queue: Records
     log: Records
     until: Floats

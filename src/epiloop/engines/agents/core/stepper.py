@@ -9,8 +9,9 @@ import math
 from epiloop.engines.agents.core.cells import refresh
 from epiloop.engines.agents.core.events import SOON, is_cramped, run_window
 from epiloop.engines.agents.core.state import AgentState, Pause
-from epiloop.engines.feedback.sensors import LEAN
-from epiloop.engines.jit.decorators import call_kernel, entry, inner
+from epiloop.engines.feedback.sensors import TIME_EPSILON
+from epiloop.engines.jit.decorators import entry, inner
+from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.runtime.counters import weigh_step
 from epiloop.engines.stepping.event_handling import leave_stop, start
@@ -22,85 +23,89 @@ _OPEN = -1
 
 
 @inner
-def _read_rates(block: Block, crowd: AgentState, time: float) -> bool:
+def _read_rates(block: Block, agents: AgentState, time: float) -> bool:
     """Compute the rates for `time`, from the present counts and signals."""
-    now = block.clock[0]
-    head = crowd.head[0]
-    call_kernel(head.rates, time, time, block.y, crowd.rates, block.work, block.tables)
+    clock = block.clock[0]
+    head = agents.head[0]
+    call_kernel(head.rates, time, time, block.y, agents.rates, block.work, block.tables)
     for state in range(head.states):
         total = 0.0
         for group in range(head.groups):
-            total += crowd.counts[state, group]
-        crowd.allowed[state] = max(1.0, _DRIFT * total)
-    for state in range(len(crowd.net)):
-        crowd.net[state] = 0.0
-    return refresh(crowd, now.t)
+            total += agents.counts[state, group]
+        agents.allowed[state] = max(1.0, _DRIFT * total)
+    for state in range(len(agents.net)):
+        agents.net[state] = 0.0
+    return refresh(agents, clock.t)
 
 
 @inner
-def _watch(block: Block, crowd: AgentState) -> None:
+def _watch(block: Block, agents: AgentState) -> None:
     """What each sensor sees over the window: a flow is the people who did take it, a day."""
-    now = block.clock[0]
-    head = crowd.head[0]
-    for i in range(now.states):
-        crowd.seen[i] = block.y[i]
-    for flow in range(len(crowd.flowed)):
+    clock = block.clock[0]
+    head = agents.head[0]
+    for i in range(clock.states):
+        agents.seen[i] = block.y[i]
+    for flow in range(len(agents.flowed)):
         for group in range(head.groups):
-            crowd.seen[now.states + flow * head.groups + group] = crowd.flowed[flow, group] / (
-                head.ahead - now.t
+            agents.seen[clock.states + flow * head.groups + group] = agents.flowed[flow, group] / (
+                head.ahead - clock.t
             )
-    call_kernel(head.watch, now.t, now.side, crowd.seen, crowd.watched, block.work, block.tables)
+    call_kernel(head.watch, clock.t, clock.side, agents.seen, agents.watched, block.work, block.tables)
 
 
 @inner
-def _fill_delta(block: Block, crowd: AgentState) -> None:
-    now = block.clock[0]
-    head = crowd.head[0]
-    now.taken = head.ahead - now.t
+def _fill_delta(block: Block, agents: AgentState) -> None:
+    clock = block.clock[0]
+    head = agents.head[0]
+    clock.taken = head.ahead - clock.t
     for group in range(head.groups):
         for state in range(head.states):
             i = state * head.groups + group
-            block.delta[i] = crowd.counts[state, group] - block.y[i]
-        for at in range(len(crowd.counted)):
-            block.delta[now.states + at * head.groups + group] = crowd.flowed[crowd.counted[at], group]
-    if now.weighted < now.counters:
-        weigh_step(block, now.side if now.steps_a_day > 0 else (head.began + head.ahead) / 2)
-    for c in range(len(block.channels)):
-        block.delta[now.counters + c] = block.dense[0, now.counters + c] = now.taken * crowd.watched[c]
+            block.delta[i] = agents.counts[state, group] - block.y[i]
+        for at in range(len(agents.counted)):
+            block.delta[clock.states + at * head.groups + group] = agents.flowed[agents.counted[at], group]
+    if clock.weighted < clock.counters:
+        weigh_step(block, clock.side if clock.steps_a_day > 0 else (head.began + head.ahead) / 2)
+    for c in range(len(block.loops)):
+        block.delta[clock.counters + c] = block.dense[0, clock.counters + c] = clock.taken * agents.watched[c]
 
 
 @inner
-def _jumped(block: Block, crowd: AgentState) -> bool:
-    head = crowd.head[0]
+def _jumped(block: Block, agents: AgentState) -> bool:
+    head = agents.head[0]
     differs = False
     for state in range(head.states):
         for group in range(head.groups):
-            differs |= crowd.counts[state, group] != block.y[state * head.groups + group]
+            differs |= agents.counts[state, group] != block.y[state * head.groups + group]
     return differs
 
 
 @inner
-def _window_end(block: Block, output: Output, crowd: AgentState) -> float:
-    now = block.clock[0]
-    end = now.stop if now.t + 1.001 * crowd.head[0].longest > now.stop else now.t + crowd.head[0].longest
-    for at in range(now.output, len(output.times)):
-        if output.times[at] > now.t + LEAN:
+def _window_end(block: Block, output: Output, agents: AgentState) -> float:
+    clock = block.clock[0]
+    end = (
+        clock.stop
+        if clock.t + 1.001 * agents.head[0].longest > clock.stop
+        else clock.t + agents.head[0].longest
+    )
+    for at in range(clock.output, len(output.times)):
+        if output.times[at] > clock.t + TIME_EPSILON:
             return float(min(output.times[at], end))
     return float(end)
 
 
 @inner
-def _close_window(block: Block, output: Output, crowd: AgentState) -> Status:
+def _close_window(block: Block, output: Output, agents: AgentState) -> Status:
     """A rule that switches within the window cuts the block's step; the next call takes the rest."""
-    now = block.clock[0]
-    head = crowd.head[0]
-    _fill_delta(block, crowd)
-    stop = now.stop
-    now.stop = head.ahead
+    clock = block.clock[0]
+    head = agents.head[0]
+    _fill_delta(block, agents)
+    stop = clock.stop
+    clock.stop = head.ahead
     status = close_step(block, output)
-    now.stop = stop
-    now.at_stop = now.t >= stop or (len(block.channels) > 0 and now.steps_a_day == 0)
-    if now.t >= stop:
+    clock.stop = stop
+    clock.at_stop = clock.t >= stop or (len(block.loops) > 0 and clock.steps_a_day == 0)
+    if clock.t >= stop:
         head.drawn = 0
     return status
 
@@ -111,61 +116,63 @@ def start_block(block: Block) -> int:
 
 
 @inner
-def _prepare_window(block: Block, output: Output, crowd: AgentState) -> int:
+def _prepare_window(block: Block, output: Output, agents: AgentState) -> int:
     """Returns _OPEN, or why there is no window to run."""
-    now = block.clock[0]
-    head = crowd.head[0]
-    if is_cramped(crowd):
+    clock = block.clock[0]
+    head = agents.head[0]
+    if is_cramped(agents):
         return int(Pause.CRAMPED.value)
-    end = now.t
-    stepped = now.steps_a_day > 0
+    end = clock.t
+    stepped = clock.steps_a_day > 0
     # What is due at once is done before anything is decided or reported.
-    if not ((head.queued and not head.drawn) or (head.waiting and crowd.agenda[0].time <= now.t + SOON)):
-        if now.at_stop:
+    if not (
+        (head.queued and not head.drawn) or (head.waiting and agents.event_queue[0].time <= clock.t + SOON)
+    ):
+        if clock.at_stop:
             status = leave_stop(block)
             if status != Status.OK:
                 return int(status.value)
-            if now.has_jumps and _jumped(block, crowd):
+            if clock.has_jumps and _jumped(block, agents):
                 return int(Pause.JUMPED.value)
-        if now.t >= now.until - LEAN:
-            emit(block, output, now.t + 2 * LEAN)
+        if clock.t >= clock.until - TIME_EPSILON:
+            emit(block, output, clock.t + 2 * TIME_EPSILON)
             return int(Status.OK.value)
         if stepped and not head.drawn:
             return int(Pause.DRAW.value)
-        end = _window_end(block, output, crowd)
-    if not _read_rates(block, crowd, now.t if stepped else (now.t + end) / 2):
+        end = _window_end(block, output, agents)
+    if not _read_rates(block, agents, clock.t if stepped else (clock.t + end) / 2):
         return int(Pause.BAD_RATE.value)
-    for flow in range(len(crowd.flowed)):
+    for flow in range(len(agents.flowed)):
         for group in range(head.groups):
-            crowd.flowed[flow, group] = 0.0
-    head.began = now.t
+            agents.flowed[flow, group] = 0.0
+    head.began = clock.t
     head.end = end
     head.drift = 0.0
     return _OPEN
 
 
 @entry
-def advance_people(block: Block, output: Output, crowd: AgentState) -> int:
+def advance_people(block: Block, output: Output, agents: AgentState) -> int:
     """Go on to the clock's `until`. Returns a `Status` or a `Pause`; after a pause, call again."""
-    now = block.clock[0]
-    head = crowd.head[0]
+    clock = block.clock[0]
+    head = agents.head[0]
     while not block.cancel[0]:
-        if head.ahead <= now.t:
-            reason = _OPEN if head.paused else _prepare_window(block, output, crowd)
+        if head.ahead <= clock.t:
+            reason = _OPEN if head.paused else _prepare_window(block, output, agents)
             if reason != _OPEN:
                 return reason
-            reached = run_window(crowd, head.paused_at if head.paused else now.t)
+            reached = run_window(agents, head.paused_at if head.paused else clock.t)
             if head.paused:
                 return int(Pause.CRAMPED.value)
             head.ahead = reached
-            if reached == now.t:
-                _fill_delta(block, crowd)
-                for i in range(now.counters):
+            if reached == clock.t:
+                _fill_delta(block, agents)
+                for i in range(clock.counters):
                     block.y[i] += block.delta[i]
                 continue
-            if len(block.channels):
-                _watch(block, crowd)
-        status = _close_window(block, output, crowd)
+            if len(block.loops):
+                _watch(block, agents)
+        status = _close_window(block, output, agents)
         if status != Status.OK:
             return int(status.value)
     return int(Status.CANCELLED.value)

@@ -1,43 +1,39 @@
 """What single people cannot do, each with its reason."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from epiloop.compiler.ir.graph import Level
+from epiloop.compiler.lowering.system import System
+from epiloop.engines.agents.lowering.scope import PersonScope
 from epiloop.errors import InputError, suggest
 from epiloop.model.definition import RESTRICTION
 from epiloop.model.expressions.tree import Number
 from epiloop.sbml import NOT_EVENTS
 
-if TYPE_CHECKING:
-    from epiloop.engines.agents.lowering.system import AgentSystem
 
-
-def check_flows(plan: "AgentSystem") -> None:
-    model = plan.model
-    scope = plan.scope
+def check_flows(scope: PersonScope, system: System) -> None:
+    model = scope.model
     if model.signed:
         raise InputError("S046", f'model "{model.name}" is signed, so its compartments are not people')
     for name, entry in model.document.content.get("flows", {}).items():
         if (about := entry.get("about")) in NOT_EVENTS:
             message = f'flow "{name}" stands for a {about}, which is not something that single people do'
             raise InputError("S046", message, model.flows[name].place, "Use --engine ode.")
-    for each in plan.system.dynamics.transitions:
+    for each in system.dynamics.transitions:
         counts = sorted(count for _, count in each.changes)
         if counts not in ([], [-1], [1], [-1, 1]):
             message = f'flow "{each.flow}" does not move one person at a time'
             raise InputError("S046", message, model.flows[each.flow or ""].place, "Use --engine exact.")
     if scope.own_layers or model.individuals.testing:
-        if not plan.graph.uses([each.people for each in plan.system.dynamics.transitions], [scope.marker]):
+        if not scope.graph.uses([each.people for each in system.dynamics.transitions], [scope.marker]):
             hint = 'Write infection with it, as in rate = "beta * contact(I)".'
             message = "who meets whom would have no effect, because no flow uses contact()"
             raise InputError("S046", message, model.document.place("flows"), hint)
-        _check_layers(plan)
+        _check_layers(scope)
 
 
-def _check_layers(plan: "AgentSystem") -> None:
-    model = plan.model
-    scope = plan.scope
+def _check_layers(scope: PersonScope) -> None:
+    model = scope.model
     for stratum in model.strata:
         if stratum.transmission and scope.own_layers:
             message = (
@@ -47,10 +43,10 @@ def _check_layers(plan: "AgentSystem") -> None:
             raise InputError("S046", message, stratum.transmission[0][0].place, hint)
         for layer in stratum.contacts if scope.on_graph else ():
             name = f"{RESTRICTION}.{layer}"
-            if plan.graph[scope.name(name)].op != "input" or model.parameters[name].value != Number(0.0):
+            if scope.graph[scope.name(name)].op != "input" or model.parameters[name].value != Number(0.0):
                 message = f'"{name}" would have no effect, because the network replaces that layer'
                 raise InputError("S046", message, hint=f'Use "{RESTRICTION}".')
-    lasting = [route.name for route in plan.routes if route.matrix is None]
+    lasting = [route.name for route in scope.routes if route.matrix is None]
     for name, formula in model.individuals.testing.reach.items() if model.individuals.testing else ():
         if name not in lasting:
             message = f'tracing cannot reach "{name}": it is not a layer whose contacts are known by name'
@@ -58,38 +54,42 @@ def _check_layers(plan: "AgentSystem") -> None:
             raise InputError("S044", message, formula.place, hint)
 
 
-def check_fixed_people(plan: "AgentSystem") -> None:
+def check_fixed_people(
+    scope: PersonScope, births: bool, travel: bool, stepped: bool, structured: bool
+) -> None:
     """Attributes, places and edges are settled on day 0, for the people who are there."""
-    people = plan.model.individuals
-    if plan.journeys and (plan.stepped or people.dwell):
+    people = scope.model.individuals
+    if travel and (stepped or people.dwell):
         message = "people travel between groups, which needs continuous time and stays without a dwell"
         raise InputError(
-            "S046", message, plan.model.document.place("strata"), "Use stages, or --engine binomial."
+            "S046", message, scope.model.document.place("strata"), "Use stages, or --engine binomial."
         )
-    if (plan.births or plan.journeys) and (plan.structured or plan.scope.attributes or people.priority):
-        what = "people are born or arrive" if plan.births else "people travel between groups"
+    if (births or travel) and (structured or scope.attributes or people.priority):
+        what = "people are born or arrive" if births else "people travel between groups"
         message = f"{what}, but networks, places, attributes and tests are for those who are there on day 0"
         hint = "Keep those who are yet to come in a compartment of their own, or use --engine exact."
-        raise InputError("S046", message, plan.model.document.place("flows"), hint)
+        raise InputError("S046", message, scope.model.document.place("flows"), hint)
 
 
-def check_values(plan: "AgentSystem", watched: Sequence[int], settings: Sequence[int]) -> None:
+def check_values(
+    scope: PersonScope, system: System, structured: bool, watched: Sequence[int], settings: Sequence[int]
+) -> None:
     """What stands for many people cannot read one person, and what is settled at the start cannot change."""
-    graph = plan.graph
-    scope = plan.scope
-    system = plan.system
-    people = plan.model.individuals
-    personal = [*scope.attributes, *[scope.marker] * plan.structured]
+    graph = scope.graph
+    people = scope.model.individuals
+    personal = [*scope.attributes, *[scope.marker] * structured]
     sums = [node for node in range(len(graph.nodes)) if graph[node].op == "total"]
-    used_sums = set(graph.reachable([*plan.nodes.values(), *map(scope.name, plan.model.parameters)]))
+    used_sums = set(
+        graph.reachable([*scope.formula_nodes.values(), *map(scope.name, scope.model.parameters)])
+    )
     used_sums |= set(
-        graph.reachable([scope.lower(f.value) for f in plan.model.flows.values()], scope.contacts)
+        graph.reachable([scope.lower(f.value) for f in scope.model.flows.values()], scope.contacts)
     )
     common = {f'"{name}" in the result': [node] for name, node in system.report.items()} | {
         "the factor of a flow in an output": system.weighted,
         "what a policy or a change watches": watched,
         "an initial value or a move": [*system.initial, *system.jumps],
-        "a layer's contacts": [route.weight for route in plan.routes],
+        "a layer's contacts": [route.weight for route in scope.routes],
         "a setting of testing or tracing": settings,
         "a sum()": [node for node in sums if node in used_sums],
     }
@@ -102,17 +102,17 @@ def check_values(plan: "AgentSystem", watched: Sequence[int], settings: Sequence
     settled = [formula for each in people.attributes.values() for formula in each.settings.values()]
     settled += [formula for each in people.layers.values() for formula in (each.who, each.alike) if formula]
     for formula in (*settled, *people.priority.values()):
-        if graph[plan.node(formula)].level > Level.RUN:
+        if graph[scope.node(formula)].level > Level.RUN:
             raise InputError(
                 "S044", "this is settled before day 0, so it cannot change with time", formula.place
             )
     for name, dwell in people.dwell.items():
-        node = plan.node(dwell.cv)
+        node = scope.node(dwell.cv)
         if graph[node].level > Level.RUN or graph[node].grouped or graph.uses([node], personal):
             raise InputError(
                 "S043", f'the cv of "{name}" must be one number for the whole run', dwell.cv.place
             )
     for name, formula in people.priority.items():
-        if graph[scope.lower(plan.model.flows[name].value)].grouped:
+        if graph[scope.lower(scope.model.flows[name].value)].grouped:
             message = f'flow "{name}" has a priority, so its total must be one number for all groups'
             raise InputError("S044", message, formula.place)

@@ -12,7 +12,7 @@ from scipy import sparse
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.errors import InputError
 from epiloop.model.agent_definition import HOMES, NETWORK, SPACE, WEEKEND
-from epiloop.model.definition import RESTRICTION, Model
+from epiloop.model.definition import RESTRICTION, Formula, Model
 
 MEAN = "(mean {})"
 _MOST_PAIRS = 30_000_000
@@ -44,6 +44,15 @@ class PersonScope(Scope):
         # Each contact() and its argument. The marker is a factor of 1 that shows any copy of one.
         self.contacts: dict[int, int] = {}
         self.marker = self.input(1.0)
+
+    @functools.cached_property
+    def formula_nodes(self) -> dict[int, int]:
+        """The node of each formula in [agents], by the formula's `id`."""
+        formulas = self.model.individuals.formulas.values()
+        return {id(formula): self.lower(formula.value) for formula in formulas}
+
+    def node(self, formula: Formula) -> int:
+        return self.formula_nodes[id(formula)]
 
     def _define(self, name: str) -> int:
         if name not in self.model.individuals.attributes:

@@ -73,7 +73,7 @@ class AgentSystem:
         self.flows = list(model.flows)
         self.gone = len(scope.states)
         self.routes = scope.routes
-        self.nodes = {id(formula): scope.lower(formula.value) for formula in people.formulas.values()}
+        self.nodes = scope.formula_nodes
         for name in people.attributes:
             scope.name(name)
         # Whether contact() differs between the people of a group.
@@ -84,18 +84,18 @@ class AgentSystem:
         )
         self.exits: dict[int, list[Exit]] = {}
         self.journeys: list[sparse.csr_array] = []
-        check_flows(self)
+        check_flows(scope, self.system)
         terms = [term for each in self.system.dynamics.transitions for term in self._terms(each)]
         terms += [*self._tests(), *self._travels()]
         self.terms = sorted(terms, key=lambda term: (term.state, term.action))
         self.births = any(term.state > self.gone for term in terms) or any(
             change.assign or any(not move.source for move in change.moves) for change in model.changes
         )
-        check_fixed_people(self)
+        check_fixed_people(scope, self.births, bool(self.journeys), stepped, self.structured)
         self._finish()
 
     def node(self, formula: Formula) -> int:
-        return self.nodes[id(formula)]
+        return self.scope.node(formula)
 
     def _split(self, node: int, subject: str, place: Place | None, contacts: bool = False) -> list[Part]:
         """With `contacts`, those are the keys."""
@@ -275,7 +275,7 @@ class AgentSystem:
         everyone = {scope.size: graph.fold("+", scope.variables)}
         rows = graph.substitute(rows, everyone)
         watched = graph.substitute(watched, system.size)
-        check_values(self, watched, rows[: self.first_row])
+        check_values(scope, system, self.structured, watched, rows[: self.first_row])
 
         nodes = one_sided(graph, graph.substitute([guard.node for guard in guards], system.size))
         guards = [*system.guards, *(guard.on(node) for guard, node in zip(guards, nodes, strict=True))]
