@@ -1,10 +1,15 @@
 """Arguments and options that the commands on models share."""
 
+import functools
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import typer
 
 from epiloop.cli.shell import pairs
+from epiloop.engines.registry import ENGINES
+from epiloop.experiments.options import DEFAULTS
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A catalog name or a model file.")]
 Days = Annotated[float, typer.Option(help="Days to run.")]
@@ -17,12 +22,9 @@ Set = Annotated[
     ),
 ]
 Engine = Annotated[
-    str | None,
-    typer.Option(
-        help="ode, discrete, exact, binomial, hybrid, network or agents. The default suits the model."
-    ),
+    str | None, typer.Option(help=f"One of {', '.join(ENGINES)}. The default suits the model.")
 ]
-Runs = Annotated[int | None, typer.Option(help="How many runs.")]
+Runs = Annotated[int | None, typer.Option(help="The size of the Monte Carlo ensemble.")]
 Seed = Annotated[int | None, typer.Option(help="Fixes the random numbers.")]
 Workers = Annotated[int | None, typer.Option(help="Threads to use. The default is one for each core.")]
 Scheduler = Annotated[
@@ -33,12 +35,15 @@ Observe = Annotated[
     typer.Option(metavar="NAME=COLUMN", help="Pair a compartment, output or flow with a column. Repeatable."),
 ]
 Network = Annotated[
-    str | None, typer.Option(metavar="FILE", help="Who meets whom: edges, a matrix or timed contacts.")
+    str | None,
+    typer.Option(metavar="FILE", help="The contact network: an edge list, a matrix or timed contacts."),
 ]
 Every = Annotated[float, typer.Option(help="Days between reports.")]
 Step = Annotated[
     float | None,
-    typer.Option(help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid, none for single people."),
+    typer.Option(
+        help="Days in a step: 1 for discrete, 0.1 for binomial and hybrid, none for the agent-based engines."
+    ),
 ]
 Overdispersion = Annotated[
     float | None, typer.Option(help="Binomial engine: the variance of a daily random factor on transmission.")
@@ -50,9 +55,61 @@ Threshold = Annotated[
 Tolerance = Annotated[float | None, typer.Option(help="The ODE engine's relative error in a step.")]
 
 
-def run_options(given: dict[str, Any]) -> Any:
-    """Those of a command's arguments that `simulate` takes."""
-    from epiloop.experiments.simulate import RunOptions
+# Each run option's flag, in the order of the help text.
+_RUN_OPTIONS = {
+    "parameters": Set,
+    "engine": Engine,
+    "runs": Runs,
+    "seed": Seed,
+    "workers": Workers,
+    "every": Every,
+    "step": Step,
+    "overdispersion": Overdispersion,
+    "threshold": Threshold,
+    "network": Network,
+    "tolerance": Tolerance,
+}
 
-    passed = {name: value for name, value in given.items() if name in RunOptions.__optional_keys__}
-    return passed | {"parameters": pairs("--set", given["settings"])}
+
+def with_run_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Put a flag for each key in the place of a command's `options: RunOptions` or `options: EngineOptions`."""
+    bundle = inspect.signature(command, eval_str=True).parameters["options"].annotation
+    flags = {name: flag for name, flag in _RUN_OPTIONS.items() if name in bundle.__annotations__}
+
+    def read(given: dict[str, Any]) -> dict[str, Any]:
+        return given | ({"parameters": pairs("--set", given["parameters"])} if "parameters" in given else {})
+
+    return with_bundle(command, "options", flags, read, DEFAULTS)
+
+
+def with_bundle(
+    command: Callable[..., None],
+    bundle: str,
+    flags: Mapping[str, Any],
+    read: Callable[[dict[str, Any]], Any],
+    defaults: Mapping[str, Any],
+) -> Callable[..., None]:
+    """Replace the parameter `bundle` by `flags`, and give it what `read` makes of their values.
+
+    A flag that the command declares itself is left to it. Apply `guarded` outside this.
+    """
+    own = inspect.signature(command, eval_str=True).parameters
+    added = {name: flag for name, flag in flags.items() if name not in own}
+    parameters = []
+    for parameter in own.values():
+        if parameter.name == bundle:
+            parameters += [
+                inspect.Parameter(name, parameter.KEYWORD_ONLY, default=defaults.get(name), annotation=flag)
+                for name, flag in added.items()
+            ]
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = {name: arguments.pop(name, defaults.get(name)) for name in added}
+        command(**arguments, **{bundle: read(given)})
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

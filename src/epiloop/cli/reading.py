@@ -1,14 +1,14 @@
 """The options of every command that reads a data file."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
+from epiloop.cli.options import with_bundle
 from epiloop.errors import InputError
-from epiloop.readers.options import REPAIRS, ReadOptions
+from epiloop.readers.options import REPAIRS
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -96,32 +96,23 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     `reading` holds only the options that were given. An option that the command declares itself is left to it.
     Apply `guarded` outside this.
     """
-    own = inspect.signature(command, eval_str=True).parameters
-    options = {name: annotation for name, annotation in _OPTIONS.items() if name not in own}
-    parameters = []
-    for parameter in own.values():
-        if parameter.name == "reading":
-            parameters += [
-                inspect.Parameter(name, parameter.KEYWORD_ONLY, default=None, annotation=annotation)
-                for name, annotation in options.items()
-            ]
-        else:
-            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+    expanded = with_bundle(command, "reading", _OPTIONS, _given, {})
 
-    @functools.wraps(command)
+    @functools.wraps(expanded)
     def run(**arguments: Any) -> None:
         for name in ("since", "until"):
             if arguments.get(name) == "":  # as from an unset variable in a script
                 raise InputError(
                     "U001", f"--{name} is empty", hint="Give a date or a day number, or leave it out."
                 )
-        given: Any = {name: value for name in options if (value := arguments.pop(name, None))}
-        for name, convert in _CONVERSIONS.items():
-            if name in given:
-                given[name] = convert(given[name])
-        reading: ReadOptions = given
-        command(reading=reading, **arguments)
+        expanded(**arguments)
 
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
+
+
+def _given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: _CONVERSIONS[name](value) if name in _CONVERSIONS else value
+        for name, value in flags.items()
+        if value
+    }

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from epiloop.compiler.lowering.objective import ROUNDING
 from epiloop.compiler.lowering.scope import BUDGET_EXCESS, COST, EXCESS, FINAL_EXCESS
 from epiloop.engines.request import Request
-from epiloop.experiments.simulate import ENGINES
+from epiloop.experiments.ensemble import run_ensemble
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 
@@ -51,5 +51,5 @@ def evaluate_goal(request: Request, engine: str) -> Judgement:
     end = float(request.times[-1])
     # The first time only opens the last day, over which a final condition counts a flow.
     times = np.array([max(end - 1, 0.0), end])
-    columns = ENGINES[engine].run(replace(request, times=times, report=(COST, *named)))
+    columns = run_ensemble(engine, replace(request, times=times, report=(COST, *named)))
     return Judgement(columns[COST][:, -1], {text: columns[name][:, -1] for name, text in named.items()})

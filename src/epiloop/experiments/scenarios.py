@@ -15,11 +15,13 @@ import xarray as xr
 
 from epiloop import progress
 from epiloop.arguments import require
+from epiloop.engines.registry import load_engine
 from epiloop.errors import EpiloopError, InputError, warn
 from epiloop.experiments.dask import Scheduler, distribute, on_scheduler
+from epiloop.experiments.options import DEFAULTS, RunOptions
 from epiloop.experiments.outcomes import MEASURES, Gauge
 from epiloop.experiments.ranges import grid
-from epiloop.experiments.simulate import ENGINES, RunOptions, choose_engine, prepare_job, run_measured
+from epiloop.experiments.simulate import choose_engine, prepare_job, run_measured
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike, load
@@ -128,7 +130,7 @@ def sweep(
     options = _seeded(options)
     parameters = options.pop("parameters", None)
     runs = options.get("runs")
-    every = options.get("every", 1)
+    every = options.get("every", DEFAULTS["every"])
     if twice := {resolve(model, name) for name in points} & {
         resolve(model, name) for name in by_name(parameters)
     }:
@@ -138,7 +140,7 @@ def sweep(
     require("days", days, 0)
     require("every", every, 1e-9)
     require("runs", 1 if runs is None else runs, 1, whole=True)
-    random = ENGINES[choose_engine(model, options.get("engine"), options.get("network"))].random
+    random = load_engine(choose_engine(model, options.get("engine"), options.get("network"))).random
 
     count = len(next(iter(points.values())))
     shown = set(np.linspace(0, count - 1, _MOST_CURVES).round().astype(int).tolist())

@@ -4,25 +4,26 @@ import math
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from importlib import import_module
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
-from epiloop import progress
 from epiloop.arguments import require
-from epiloop.compiler.lowering.system import System, default_report, lower
+from epiloop.compiler.lowering.system import System, default_report
+from epiloop.engines import registry
 from epiloop.engines.daily_readings import at_reports, with_days
-from epiloop.engines.ode.ensemble import TOLERANCE, check_size, solve, values_a_report, widest_block
-from epiloop.engines.request import Chunk, Request
+from epiloop.engines.ode.ensemble import TOLERANCE, check_size, values_a_report
+from epiloop.engines.registry import default_engine, engines_for, load_engine
+from epiloop.engines.request import Request
 from epiloop.engines.stepping.equalities import warn_of_equalities
 from epiloop.engines.stepping.step_size import warn_of_missed_pulses
 from epiloop.errors import InputError, suggest
-from epiloop.experiments import dask as cluster
 from epiloop.experiments import outbreak_sizes as outbreaks
 from epiloop.experiments.dask import Scheduler, on_scheduler
 from epiloop.experiments.datasets import as_dataset, warn_of_gaps
+from epiloop.experiments.ensemble import run_ensemble, split
+from epiloop.experiments.options import DEFAULTS, EngineOptions, RunOptions, spelled_out
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike, load
@@ -32,81 +33,28 @@ from epiloop.model.sections.policy import is_noisy
 # A sensor reads the slope of the solution, which is an order less accurate, so only a model with none gets this.
 _OPEN_LOOP_TOLERANCE = 1e-7
 MOST_RUNS = 100_000_000
-_PIECE_VALUES = 4_000_000
 _DAILY_VALUES = 20_000_000
 
 # From some runs at their reports, and the same runs on each day, to values by run.
 Measure = Callable[[xr.Dataset, xr.Dataset], dict[str, Floats]]
 
 
-class Engine(NamedTuple):
-    """`function` takes a `Request`. Its module is imported on first use, so each engine is paid for by its users."""
+class _Named(NamedTuple):
+    name: str
 
-    module: str
-    function: str
-    options: tuple[str, ...] = ()
-    random: bool = True
-    # Whether it can read a discrete model's rates as daily chances.
-    takes_chances: bool = False
+    @property
+    def random(self) -> bool:
+        return load_engine(self.name).random
 
-    def lanes(self, request: Request) -> int:
-        """How many runs may share their steps, and so their last digits."""
-        return 1 if self.random else widest_block(len(request.model.compartments) * request.model.groups)
+    @property
+    def options(self) -> tuple[str, ...]:
+        return load_engine(self.name).options
 
     def run(self, request: Request) -> dict[str, Floats]:
-        if not (threads := cluster.threads()):
-            return self._run_here(request)
-        length = min(request.runs // (4 * threads), _PIECE_VALUES // request.values_a_run)
-        pieces = request.cut(length, self.lanes(request))
-        shared = (self, replace(request, values={}, workers=request.workers or 1))
-        whole: dict[str, Floats] = {}
-        for piece, columns in zip(pieces, cluster.distribute(_run_piece, shared, pieces), strict=True):
-            begin = piece.first_run - request.first_run
-            whole = whole or {
-                name: np.empty((request.runs, *each.shape[1:])) for name, each in columns.items()
-            }
-            for name, column in columns.items():
-                whole[name][begin : begin + piece.runs] = column
-            progress.report("simulating", begin + piece.runs, request.runs)
-        return whole
-
-    def _run_here(self, request: Request) -> dict[str, Floats]:
-        module = import_module(f"epiloop.{self.module}")
-        columns: dict[str, Floats] = getattr(module, self.function)(request.completed())
-        return columns
+        return run_ensemble(self.name, request)
 
 
-def _run_piece(shared: tuple[Engine, Request], piece: Chunk) -> dict[str, Floats]:
-    return shared[0].run(shared[1].of(piece))
-
-
-ENGINES = {
-    "ode": Engine("experiments.simulate", "run_ode", ("tolerance",), random=False),
-    "discrete": Engine("experiments.simulate", "run_discrete", ("step",), random=False, takes_chances=True),
-    "exact": Engine("engines.stochastic.runs", "run_exact"),
-    "binomial": Engine(
-        "engines.stochastic.runs", "run_binomial", ("step", "overdispersion"), takes_chances=True
-    ),
-    "hybrid": Engine("engines.stochastic.runs", "run_hybrid", ("step", "threshold")),
-    "network": Engine("engines.agents.runs", "run_people", ("step", "network"), takes_chances=True),
-    "agents": Engine("engines.agents.runs", "run_people", ("step", "network"), takes_chances=True),
-}
-
-
-class RunOptions(TypedDict, total=False):
-    """The keyword arguments of `simulate`, for the functions that pass them on."""
-
-    parameters: Mapping[str, Any] | None
-    engine: str | None
-    runs: int | None
-    seed: int | None
-    workers: int | None
-    every: float
-    step: float | None
-    overdispersion: float | None
-    threshold: float | None
-    network: Any
-    tolerance: float | None
+ENGINES = {name: _Named(name) for name in registry.ENGINES}
 
 
 class Job(NamedTuple):
@@ -119,67 +67,77 @@ class Job(NamedTuple):
 
     @property
     def attributes(self) -> dict[str, Any]:
-        is_random = ENGINES[self.engine].random or is_noisy(self.request.model)
+        is_random = load_engine(self.engine).random or is_noisy(self.request.model)
         about = {"model": self.request.model.name, "engine": self.engine, "format": 1}
         return about | ({"seed": self.request.seed} if is_random else {})
 
 
 @on_scheduler
+@spelled_out
 def simulate(
-    model: ModelLike,
-    days: float = 365,
-    *,
-    parameters: Mapping[str, Any] | None = None,
-    engine: str | None = None,
-    runs: int | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
-    scheduler: Scheduler = None,
-    every: float = 1,
-    step: float | None = None,
-    overdispersion: float | None = None,
-    threshold: float | None = None,
-    network: Any = None,
-    tolerance: float | None = None,
+    model: ModelLike, days: float = 365, *, scheduler: Scheduler = None, **options: Unpack[RunOptions]
 ) -> xr.Dataset:
-    """Run a model from day 0 to `days`, and report it every `every` days.
+    """Simulate a model from day 0: one run, or a Monte Carlo ensemble.
 
-    `parameters` sets parameters, initial values, the population or a policy's settings; an array gives one
-    run for each value. The result has a `run` dimension when there is such an array, or `runs`.
-    `step` is a fixed step in days, and `tolerance` the ODE engine's relative error in a step.
-    `overdispersion` is the variance of a day's transmission over its mean squared, on the binomial engine, and
-    `threshold` the count from which the hybrid engine is deterministic.
-    `network` says who meets whom: a file, a DataFrame, a NetworkX graph, a matrix, or the keys of [network].
-    `seed` fixes an engine's random numbers; without one, a new seed is drawn and kept in the result's `attrs`.
-    `scheduler` is the address of a Dask scheduler, or a client, to run on in place of `workers` local threads.
+    Parameters
+    ----------
+    model : str, path, dict or Model
+        A catalog name, a model file, its contents, or a loaded model.
+    days : float
+        The last day.
+    scheduler : str or distributed.Client, optional
+        A Dask scheduler to run on, in place of local threads.
+    engine : {"ode", "discrete", "exact", "binomial", "hybrid", "network", "agents"}, optional
+        Deterministic, in continuous or discrete time; stochastic, by Gillespie's algorithm, by binomial steps,
+        or exact only while counts are small; or agent-based. The default is the first that suits the model.
+    step : float, optional
+        A fixed step in days. The default is 1 on the discrete engine and 0.1 on the binomial and hybrid
+        engines. The agent-based engines run in continuous time unless it is given.
+    overdispersion : float, optional
+        On the binomial engine, the variance of a day's gamma-distributed factor on the rates of infection.
+    threshold : float, optional
+        On the hybrid engine, the count of people from which a flow is deterministic, by default 1000.
+    network : path, DataFrame, NetworkX graph, matrix or dict, optional
+        The contact network of an agent-based engine. A dictionary holds keys of the model file's [network].
+    parameters : dict, optional
+        Values by name, for parameters, initial values, "population" or a policy's settings. An array gives one
+        run for each of its values.
+    runs : int, optional
+        The size of the ensemble.
+    seed : int, optional
+        Fixes the random numbers. Without it, one is drawn and kept in the result's `attrs`.
+    workers : int, optional
+        Threads, by default one for each core. Results do not depend on their number.
+    every : float
+        Days between reports.
+    tolerance : float, optional
+        The ODE solver's relative error in a step: by default 1e-7, or 1e-8 under feedback.
+
+    Returns
+    -------
+    xarray.Dataset
+        The compartments, the outputs and the parameters that policies drive, by `day` and by the model's
+        strata. It has a `run` dimension if `runs` or an array of values was given.
+
+    References
+    ----------
+    Tsitouras (2011) for the ODE solver, and Gillespie (1977) for the exact engine.
+
+    Examples
+    --------
+    >>> result = epiloop.simulate("sir", 100, parameters={"beta": [0.2, 0.3, 0.4]})
+    >>> result["I"].shape
+    (3, 101)
     """
-    job = prepare_job(
-        model,
-        days,
-        parameters=parameters,
-        engine=engine,
-        runs=runs,
-        seed=seed,
-        workers=workers,
-        every=every,
-        step=step,
-        overdispersion=overdispersion,
-        threshold=threshold,
-        network=network,
-        tolerance=tolerance,
-    )
-    return run_job(job)
-
-
-def run_job(job: Job) -> xr.Dataset:
-    return run_measured(job, None)[0]
+    result, _ = run_measured(prepare_job(model, days, **options), None)
+    return result
 
 
 def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[str, Floats]]:
     """The result, and what `measure` finds in each run."""
     request = job.request
     model = job.request.model
-    engine = ENGINES[job.engine]
+    engine = load_engine(job.engine)
     check_size(job.values_a_run, request.runs)
     shown = default_report(model)
     if tells_outcomes := engine.random and job.has_runs and bool(model.infected):
@@ -190,7 +148,7 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
         return as_dataset(model, job.engine, {name: columns[name] for name in shown}, times, runs)
 
     def run(part: Request) -> tuple[dict[str, Any], ...]:
-        each_day = engine.run(part)
+        each_day = run_ensemble(job.engine, part)
         columns = at_reports(part, each_day)
         infected = {name: each_day[name] for name in model.infected}
         outcomes = outbreaks.outcomes(model, columns | infected) if tells_outcomes else {}
@@ -203,7 +161,7 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
     if daily is request:
         columns, outcomes, measured = run(request)
     else:
-        pieces = daily.cut(_DAILY_VALUES // daily.values_a_run, engine.lanes(daily))
+        pieces = split(job.engine, daily, _DAILY_VALUES // daily.values_a_run)
         parts = [run(daily.of(piece)) for piece in pieces]
         columns, outcomes, measured = map(_joined, zip(*parts, strict=True))
     warn_of_gaps(model, columns, request.times)
@@ -218,34 +176,23 @@ def _joined(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def prepare_job(
-    model: ModelLike,
-    days: float,
-    *,
-    parameters: Mapping[str, Any] | None = None,
-    engine: str | None = None,
-    runs: int | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
-    every: float = 1,
-    step: float | None = None,
-    overdispersion: float | None = None,
-    threshold: float | None = None,
-    network: Any = None,
-    tolerance: float | None = None,
-) -> Job:
+@spelled_out
+def prepare_job(model: ModelLike, days: float, **options: Unpack[RunOptions]) -> Job:
     """Check the arguments of `simulate`, and run nothing."""
-    model, values = apply(load(model), parameters)
-    engine = choose_engine(model, engine, network)
+    model, values = apply(load(model), options.get("parameters"))
+    engine = choose_engine(model, options.get("engine"), options.get("network"))
+    every = options.get("every", DEFAULTS["every"])
+    tolerance = options.get("tolerance")
+    runs = options.get("runs")
+    workers = options.get("workers")
+    seed = options.get("seed")
     require("days", days, 0)
     require("every", every, 1e-9)
     require("tolerance", TOLERANCE if tolerance is None else tolerance, 1e-14, 1e-2)
     for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):
         if count is not None:
             require(name, count, least, whole=True)
-    options = engine_options(
-        engine, step=step, overdispersion=overdispersion, threshold=threshold, network=network
-    )
+    given = engine_options(engine, **options)
     lengths = [len(value) for value in values.values() if value.ndim]
     if runs is not None and lengths and lengths[0] != runs:
         raise InputError(
@@ -255,79 +202,56 @@ def prepare_job(
     if count > MOST_RUNS:
         raise InputError("S007", f"{count:,} runs are over the limit of {MOST_RUNS:,}")
 
-    if "network" in ENGINES[engine].options:
-        from epiloop.engines.agents.runs import prepare
-
-        model, values, system = prepare(model, values, options)
-    else:
-        system = lower(model, discrete=model.discrete or engine == "discrete")
-    check_steps(system, values, engine, step, days)
-    options["tolerance"] = tolerance or (TOLERANCE if system.loops else _OPEN_LOOP_TOLERANCE)
+    model, values, system = load_engine(engine).prepare(model, values, given)
+    check_steps(system, values, engine, given.get("step"), days)
+    given["tolerance"] = tolerance or (TOLERANCE if system.loops else _OPEN_LOOP_TOLERANCE)
     reports = math.ceil(days / every - 1e-9) + 1
     check_size(values_a_run := values_a_report(system) * reports, 1)
     times = np.minimum(np.round(np.arange(reports) * float(every), 12), days)
     seed = secrets.randbelow(10**9) if seed is None else int(seed)
-    request = Request(model, values, times, count, 0, seed, workers and int(workers), None, options)
+    request = Request(model, values, times, count, 0, seed, workers and int(workers), None, given)
     return Job(request, engine, bool(lengths or runs), values_a_run)
 
 
 def check_steps(
     system: System, values: Mapping[str, Floats], engine: str, step: float | None, days: float
 ) -> None:
-    in_steps = (
-        system.model.discrete or engine == "discrete" or bool(step and "network" in ENGINES[engine].options)
-    )
+    """Warn of what the engine's steps would pass over."""
+    chosen = load_engine(engine)
+    in_steps = chosen.in_discrete_time(system.model, {"step": step} if step else {})
     if in_steps:
         warn_of_missed_pulses(system, values, 1 if step is None else step, days)
-    warn_of_equalities(system, in_steps, ENGINES[engine].random)
+    warn_of_equalities(system, in_steps, chosen.random)
 
 
 def choose_engine(model: Model, engine: str | None, network: Any = None) -> str:
-    if engine is None and network is not None:
-        return "network"
+    """The name of the engine that was asked for, if it can run the model; or of the default."""
     if engine is None:
-        return model.individuals.engine or ("discrete" if model.discrete else "ode")
-    if not isinstance(engine, str) or engine not in ENGINES:
-        raise InputError("U001", f'there is no engine "{engine}"', hint=suggest(str(engine), ENGINES))
-    if model.discrete and not ENGINES[engine].takes_chances:
-        message = (
-            f'model "{model.name}" is discrete: its rates are daily chances, '
-            f"which the {engine.replace('ode', 'ODE')} engine would misread"
+        return default_engine(model, has_network=network is not None)
+    if not isinstance(engine, str) or engine not in registry.ENGINES:
+        raise InputError(
+            "U001", f'there is no engine "{engine}"', hint=suggest(str(engine), registry.ENGINES)
         )
-        able = ", ".join(name for name, each in ENGINES.items() if each.takes_chances)
-        raise InputError("S008", message, model.document.place("time"), f"These engines can run it: {able}.")
+    if model.discrete and not load_engine(engine).discrete_models:
+        message = (
+            f'model "{model.name}" is discrete: its rates are daily probabilities, '
+            f"which the {engine} engine would misread"
+        )
+        hint = f"These engines can run it: {', '.join(engines_for(model))}."
+        raise InputError("S008", message, model.document.place("time"), hint)
     return engine
 
 
-def is_discrete(model: Model, engine: str | None) -> bool:
-    """For work that needs the same answer from each run: whether that comes in steps or from the ODE."""
-    if ENGINES[chosen := choose_engine(model, engine)].random:
-        raise InputError("S008", f"the {chosen} engine draws random numbers, and this needs ode or discrete")
-    return chosen == "discrete"
-
-
-def engine_options(engine: str, **options: Any) -> dict[str, Any]:
-    given = {name: value for name, value in options.items() if value is not None}
+def engine_options(engine: str, /, **options: Any) -> dict[str, Any]:
+    """Those of the `EngineOptions` that were given. One that the engine does not take is refused."""
+    names = [name for name in EngineOptions.__annotations__ if name != "engine"]
+    given = {name: options[name] for name in names if options.get(name) is not None}
     for name in given:
-        if name not in ENGINES[engine].options:
-            able = ", ".join(other for other, each in ENGINES.items() if name in each.options)
+        if name not in load_engine(engine).options:
+            able = ", ".join(other for other in registry.ENGINES if name in load_engine(other).options)
             raise InputError(
                 "S008", f"the {engine} engine takes no {name}", hint=f"These engines do: {able}."
             )
     if "step" in given:
         require("step", given["step"], 1e-6)
     return given
-
-
-def run_ode(request: Request) -> dict[str, Floats]:
-    return _solve(request, False, tolerance=request.options.get("tolerance", TOLERANCE))
-
-
-def run_discrete(request: Request) -> dict[str, Floats]:
-    return _solve(request, True, step=request.step())
-
-
-def _solve(request: Request, discrete: bool, **options: Any) -> dict[str, Floats]:
-    options |= {"runs": request.runs, "first_run": request.first_run, "workers": request.workers}
-    options |= {"reported": request.reported, "first": request.start}
-    return solve(lower(request.model, request.report, discrete), request.values, request.times, **options)

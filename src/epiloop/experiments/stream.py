@@ -17,11 +17,14 @@ import pyarrow.parquet as pq
 
 from epiloop import progress
 from epiloop.engines.daily_readings import at_reports, with_days
+from epiloop.engines.registry import load_engine
 from epiloop.engines.request import Chunk
 from epiloop.errors import InputError
 from epiloop.experiments.dask import Scheduler, distribute, on_scheduler
 from epiloop.experiments.datasets import as_dataset, as_frame, warn_of_gaps
-from epiloop.experiments.simulate import ENGINES, Job, RunOptions, prepare_job
+from epiloop.experiments.ensemble import run_ensemble, split
+from epiloop.experiments.options import RunOptions
+from epiloop.experiments.simulate import Job, prepare_job
 from epiloop.files import PathLike, atomic, check_target, write_text, writing
 from epiloop.model.loading.build import ModelLike
 from epiloop.model.writing import to_toml
@@ -66,7 +69,7 @@ def stream_job(job: Job, out: PathLike, seeded: bool) -> Streamed:
     job = _claim(folder, job, seeded)
     request = job.request
     length = min(_CHUNK_VALUES // job.values_a_run, request.runs // _FEWEST_CHUNKS)
-    parts = request.cut(length, ENGINES[job.engine].lanes(request))
+    parts = split(job.engine, request, length)
     files = {part.first_run: folder / f"runs-from-{part.first_run:09}.parquet" for part in parts}
     missing = [part for part in parts if not _is_whole(files[part.first_run])]
     chunks = distribute(_chunk, job._replace(request=replace(request, values={})), missing)
@@ -150,10 +153,9 @@ def _labels(schema: Any) -> list[str]:
 
 def _chunk(job: Job, piece: Chunk) -> bytes:
     request = job.request.of(piece)
-    engine = ENGINES[job.engine]
     # A random run depends on where it stops, and `simulate` stops each day.
-    daily = with_days(request) if engine.random else request
-    columns = at_reports(daily, engine.run(daily))
+    daily = with_days(request) if load_engine(job.engine).random else request
+    columns = at_reports(daily, run_ensemble(job.engine, daily))
     warn_of_gaps(request.model, columns, request.times)
     result = as_dataset(request.model, job.engine, columns, request.times, piece.runs)
     frame = as_frame(result.assign_coords(run=piece.first_run + np.arange(piece.runs)))

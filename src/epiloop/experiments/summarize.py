@@ -14,14 +14,17 @@ from epiloop import progress
 from epiloop.arguments import require
 from epiloop.compiler.lowering.system import default_report
 from epiloop.engines.daily_readings import at_reports, is_of_interval, with_days
-from epiloop.engines.ode.ensemble import usable_cores
+from epiloop.engines.driver import usable_cores
+from epiloop.engines.registry import load_engine
 from epiloop.engines.request import Chunk, Request
 from epiloop.errors import ComputationError, InputError, suggest
 from epiloop.experiments import dask as cluster
 from epiloop.experiments import histogram as tally
 from epiloop.experiments.dask import Scheduler, distribute, on_scheduler
 from epiloop.experiments.datasets import LEVELS, as_dataset, whole_population
-from epiloop.experiments.simulate import ENGINES, Job, RunOptions, prepare_job
+from epiloop.experiments.ensemble import run_ensemble, split
+from epiloop.experiments.options import RunOptions
+from epiloop.experiments.simulate import Job, prepare_job
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike
 from epiloop.result import Result
@@ -114,7 +117,7 @@ def _chosen(job: Job, columns: Sequence[str] | None, caps: Mapping[str, float]) 
 
 def _paths(engine: str, request: Request, names: Collection[str]) -> dict[str, Floats]:
     """Each column over run and time, for all groups together."""
-    columns = ENGINES[engine].run(request)
+    columns = run_ensemble(engine, request)
     if request.model.strata:
         pooled = whole_population(as_dataset(request.model, engine, columns, request.times, request.runs))
         columns = {name: pooled[name].transpose("run", "day").values for name in names}
@@ -122,7 +125,7 @@ def _paths(engine: str, request: Request, names: Collection[str]) -> dict[str, F
 
 
 def _chunks(engine: str, request: Request, values: int) -> list[Request]:
-    pieces = request.cut(values // request.values_a_run, ENGINES[engine].lanes(request))
+    pieces = split(engine, request, values // request.values_a_run)
     return [request.of(piece) for piece in pieces]
 
 
@@ -192,13 +195,13 @@ def _reduce(reducer: _Reducer, piece: Chunk) -> _Tally:
 
 
 def _in_pieces(reducer: _Reducer) -> _Tally:
-    engine = ENGINES[reducer.engine]
+    engine = load_engine(reducer.engine)
     request = reducer.request
     # The cut decides the order of the sums, so it follows from the job alone.
     length = min(math.ceil(request.runs / _PIECES), _PIECE_VALUES // request.values_a_run)
-    pieces = request.cut(length, engine.lanes(request))
+    pieces = split(reducer.engine, request, length)
     # Brief runs are reduced on the thread that made them. Others leave the threads, and Ctrl-C, to the engine.
-    brief = not engine.random and request.values_a_run * engine.lanes(request) <= _CHUNK_VALUES
+    brief = not engine.random and request.values_a_run * engine.block_width(request.model) <= _CHUNK_VALUES
     bare = replace(request, values={}, workers=1 if brief or cluster.threads() else request.workers)
     threads = (request.workers or usable_cores()) * brief
     whole = reducer.empty(request.runs)

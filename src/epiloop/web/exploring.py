@@ -15,10 +15,12 @@ from epiloop.analysis.request import prepared, with_outputs
 from epiloop.analysis.threshold import threshold
 from epiloop.analysis.vector_field import VectorField
 from epiloop.control.robustness.stress import RISK
+from epiloop.engines.registry import engines_for, load_engine
 from epiloop.errors import EpiloopError, InputError, warn
 from epiloop.experiments.datasets import strata, whole_population
 from epiloop.experiments.objective import conditions, evaluate_goal
-from epiloop.experiments.simulate import ENGINES, RunOptions, choose_engine, prepare_job
+from epiloop.experiments.options import RunOptions
+from epiloop.experiments.simulate import choose_engine, prepare_job
 from epiloop.model.definition import POPULATION, Model
 from epiloop.model.expressions.printer import as_text
 from epiloop.model.expressions.tree import Call, Floats, Number
@@ -41,7 +43,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     return {
         "model": epiloop.show(model),
         "sliders": list(sliders(model)),
-        "engines": [name for name, each in ENGINES.items() if each.takes_chances or not model.discrete],
+        "engines": engines_for(model),
         "engine": choose_engine(model, None),
         "outputs": list(model.outputs),
         "observables": list(observables(model)),
@@ -56,7 +58,7 @@ def _options(model: Model, scenario: Scenario) -> RunOptions:
     options: RunOptions = {"parameters": scenario.values, "engine": engine}
     noise = [value for name, value in scenario.values.items() if name.endswith((".noise", ".missing"))]
     if (
-        ENGINES[engine].random
+        load_engine(engine).random
         or is_noisy(model)
         or (any(noise) and is_noisy(apply_once(model, scenario.values)[0]))
     ):
@@ -68,7 +70,7 @@ def run(scenario: Scenario) -> dict[str, Any]:
     """Curves over all groups together, and whether the goal is met."""
     model = model_of(scenario.text, scenario.rule)
     options = _options(model, scenario)
-    if "network" in ENGINES[str(options["engine"])].options:
+    if load_engine(str(options["engine"])).individuals:
         _check_crowd(model, scenario)
     charted, bounds = _with_bounded(model)
     result = epiloop.simulate(charted, scenario.days, **options)
@@ -194,7 +196,7 @@ def analyze(scenario: Scenario) -> dict[str, Any]:
 def stress(scenario: Scenario) -> dict[str, Any]:
     model = model_of(scenario.text, scenario.rule)
     options: dict[str, Any] = {**_options(model, scenario)}
-    is_slow = ENGINES[options["engine"]].random and not _COARSE_MAP.keys() & model.parameters.keys()
+    is_slow = load_engine(options["engine"]).random and not _COARSE_MAP.keys() & model.parameters.keys()
     found = epiloop.stress(model, scenario.days, vary=_COARSE_MAP if is_slow else None, **options)
     has_map = set(found.map.dims) == {"delay", "seen"}
     grid = found.map.transpose("seen", "delay") if has_map else None

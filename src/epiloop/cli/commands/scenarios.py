@@ -7,24 +7,9 @@ from typing import Annotated, Any
 import typer
 
 import epiloop
-from epiloop.cli.options import (
-    Days,
-    Engine,
-    Every,
-    ModelName,
-    Network,
-    Overdispersion,
-    Runs,
-    Scheduler,
-    Seed,
-    Set,
-    Step,
-    Threshold,
-    Tolerance,
-    Workers,
-    run_options,
-)
+from epiloop.cli.options import Days, ModelName, Scheduler, with_run_options
 from epiloop.cli.shell import Json, Out, pairs, print_json
+from epiloop.experiments.options import RunOptions
 from epiloop.files import check_target
 
 Watch = Annotated[
@@ -32,30 +17,22 @@ Watch = Annotated[
 ]
 
 
+@with_run_options
 def compare(
     models: Annotated[list[str], typer.Argument(metavar="MODEL...", help="Catalog names or model files.")],
     days: Days = 365,
-    settings: Set = None,
     watch: Watch = None,
-    engine: Engine = None,
-    runs: Runs = None,
-    seed: Seed = None,
-    workers: Workers = None,
+    *,
+    options: RunOptions,
     scheduler: Scheduler = None,
-    every: Every = 1,
-    step: Step = None,
-    overdispersion: Overdispersion = None,
-    threshold: Threshold = None,
-    network: Network = None,
-    tolerance: Tolerance = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Run scenarios side by side."""
-    options = run_options(locals())
     _present(lambda: epiloop.compare(models, days, watch=watch, scheduler=scheduler, **options), out, as_json)
 
 
+@with_run_options
 def sweep(
     model: ModelName,
     vary: Annotated[
@@ -65,24 +42,14 @@ def sweep(
         ),
     ] = None,
     days: Days = 365,
-    settings: Set = None,
     watch: Watch = None,
-    engine: Engine = None,
-    runs: Runs = None,
-    seed: Seed = None,
-    workers: Workers = None,
+    *,
+    options: RunOptions,
     scheduler: Scheduler = None,
-    every: Every = 1,
-    step: Step = None,
-    overdispersion: Overdispersion = None,
-    threshold: Threshold = None,
-    network: Network = None,
-    tolerance: Tolerance = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Run a model over a grid of values."""
-    options = run_options(locals())
     varied = pairs("--vary", vary)
     _present(
         lambda: epiloop.sweep(model, varied, days, watch=watch, scheduler=scheduler, **options), out, as_json

@@ -6,49 +6,25 @@ from typing import Annotated
 import typer
 
 import epiloop
-from epiloop.cli.options import (
-    Days,
-    Engine,
-    Every,
-    ModelName,
-    Network,
-    Overdispersion,
-    Runs,
-    Scheduler,
-    Seed,
-    Set,
-    Step,
-    Threshold,
-    Tolerance,
-    Workers,
-    run_options,
-)
+from epiloop.cli.options import Days, ModelName, Scheduler, Tolerance, with_run_options
 from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
+from epiloop.experiments.options import RunOptions
 from epiloop.files import check_target
 
 _STREAMED_VALUES = 10_000_000
 
 
+@with_run_options
 def simulate(
     model: ModelName,
     days: Days = 365,
-    settings: Set = None,
-    engine: Engine = None,
-    runs: Runs = None,
-    seed: Seed = None,
-    workers: Workers = None,
+    *,
+    options: RunOptions,
     scheduler: Scheduler = None,
-    every: Every = 1,
-    step: Step = None,
-    overdispersion: Overdispersion = None,
-    threshold: Threshold = None,
-    network: Network = None,
-    tolerance: Tolerance = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Run a model or a scenario. A large Parquet output is written in chunks, and resumes if interrupted."""
-    options = run_options(locals())
     from epiloop.experiments.dask import connected
     from epiloop.experiments.simulate import prepare_job, run_measured
     from epiloop.views.simulation import trajectories
@@ -59,7 +35,7 @@ def simulate(
         if out and is_parquet and job.has_runs and job.values_a_run * job.request.runs >= _STREAMED_VALUES:
             from epiloop.experiments.stream import stream_job
 
-            written = stream_job(job, out, seeded=seed is not None)
+            written = stream_job(job, out, seeded=options["seed"] is not None)
             (print_json if as_json else trajectories.print_streamed)(written)
             return
         result, peaks = run_measured(job, functools.partial(trajectories.daily_peaks, job.request.model))
@@ -71,6 +47,7 @@ def simulate(
         trajectories.print_summary(result, peaks)
 
 
+@with_run_options
 def summarize(
     model: ModelName,
     days: Days = 365,
@@ -80,27 +57,19 @@ def summarize(
     cap: Annotated[
         list[str] | None, typer.Option(metavar="NAME=LIMIT", help="Count the days over a limit. Repeatable.")
     ] = None,
-    settings: Set = None,
-    engine: Engine = None,
-    runs: Runs = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    every: Every = 1,
-    step: Step = None,
-    overdispersion: Overdispersion = None,
-    threshold: Threshold = None,
-    network: Network = None,
+    *,
+    options: RunOptions,
     tolerance: Tolerance = 1e-6,
+    scheduler: Scheduler = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Run a large ensemble, and keep only each run's peak and totals and each day's quantiles."""
-    options = run_options(locals())
     from epiloop.views.simulation import summary as view
 
     if out:
         check_target(out, view.FORMATS)
+    options["tolerance"] = tolerance
     caps = {name: quantity("--cap", text) for name, text in pairs("--cap", cap).items()}
     result = epiloop.summarize(model, days, columns=column, caps=caps, scheduler=scheduler, **options)
     if out:

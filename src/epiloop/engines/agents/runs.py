@@ -16,6 +16,7 @@ from epiloop.engines.agents.contacts.network import Network, network_of
 from epiloop.engines.agents.lowering.system import AgentSystem
 from epiloop.engines.agents.rounding import MOST_PEOPLE
 from epiloop.engines.agents.run import Run, SharedSetup
+from epiloop.engines.base import Columns, Engine, Prepared
 from epiloop.engines.ode.ensemble import usable_cores
 from epiloop.engines.request import Request
 from epiloop.model.definition import Model
@@ -24,6 +25,22 @@ from epiloop.model.expressions.tree import Floats
 # With fewer people, a run is mostly Python, which threads only slow down.
 _PEOPLE_FOR_THREADS = 5000
 _SECONDS_BETWEEN_REPORTS = 0.2
+
+
+class AgentEngine(Engine):
+    random = True
+    options = ("step", "network")
+    discrete_models = True
+    individuals = True
+
+    def in_discrete_time(self, model: Model, options: Mapping[str, Any]) -> bool:
+        return model.discrete or "step" in options
+
+    def prepare(self, model: Model, values: dict[str, Floats], options: dict[str, Any]) -> Prepared:
+        return Prepared(*prepare(model, values, options))
+
+    def run(self, request: Request) -> Columns:
+        return run_people(request)
 
 
 def prepare(

@@ -1,0 +1,37 @@
+"""The engines, by name. Each is imported on first use, so an ODE run does not wait for the others to load."""
+
+import pkgutil
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:  # the command line reads the names before it loads any numerical library
+    from epiloop.engines.base import Engine
+    from epiloop.model.definition import Model
+
+ENGINES = {
+    "ode": "epiloop.engines.ode.engine:OdeEngine",
+    "discrete": "epiloop.engines.ode.engine:DiscreteEngine",
+    "exact": "epiloop.engines.stochastic.engines:ExactEngine",
+    "binomial": "epiloop.engines.stochastic.engines:BinomialEngine",
+    "hybrid": "epiloop.engines.stochastic.engines:HybridEngine",
+    "network": "epiloop.engines.agents.runs:AgentEngine",
+    "agents": "epiloop.engines.agents.runs:AgentEngine",
+}
+
+# For editors to complete. Any other name in `ENGINES` works too.
+EngineName = Literal["ode", "discrete", "exact", "binomial", "hybrid", "network", "agents"]
+
+
+def load_engine(name: str) -> "Engine":
+    engine: Engine = pkgutil.resolve_name(ENGINES[name])()
+    return engine
+
+
+def default_engine(model: "Model", has_network: bool = False) -> str:
+    if has_network:
+        return "network"
+    return model.individuals.engine or ("discrete" if model.discrete else "ode")
+
+
+def engines_for(model: "Model") -> list[str]:
+    """The engines that read the model's kind of time correctly."""
+    return [name for name in ENGINES if not model.discrete or load_engine(name).discrete_models]
