@@ -344,7 +344,7 @@ def test_projections_are_as_wide_as_the_futures_that_the_manual_describes(growin
 
 def test_a_series_drifts_from_the_model_as_the_manual_describes(quick, monkeypatch):
     """By 1.9% a day for 16 days. In a dying epidemic nothing else moves the susceptible."""
-    monkeypatch.setattr(verdict, "FUTURES_A_DRAW", 20)
+    monkeypatch.setattr(verdict, "PROJECTIONS_A_DRAW", 20)
     options = {"population": PEOPLE, "observe": BOTH, "kind": {"new": "incidence"}, "parameters": {"R": 0}}
     found = epiloop.assess(reports(0.17, seed=2000), capacity={"S": 1e9}, days=16, **options)
     band = found.options[0].path[-1]

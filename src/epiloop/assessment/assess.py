@@ -17,12 +17,12 @@ from epiloop.arguments import require
 from epiloop.assessment import wording
 from epiloop.assessment.hindcast import chosen_target, project_from
 from epiloop.assessment.likelihood import noisy
-from epiloop.assessment.lower_bound import optimal
-from epiloop.assessment.options import OptionSearch, Trial
+from epiloop.assessment.lower_bound import perfect_foresight
+from epiloop.assessment.options import EvaluatedOption, OptionSearch
 from epiloop.assessment.posterior import Posterior
 from epiloop.assessment.present import Epidemic, estimate, prepare, usable, with_cases
 from epiloop.assessment.priors import PIECE
-from epiloop.assessment.projections import Futures
+from epiloop.assessment.projections import Projections
 from epiloop.assessment.results import Assessment, FittedSeries, Hindcast, Option, ParameterEstimate, Point
 from epiloop.compiler.lowering.system import lower, state_names
 from epiloop.engines.ode.ensemble import solve
@@ -37,7 +37,7 @@ from epiloop.observation.series import Observations, check_observable, read_obse
 from epiloop.readers.options import ReadOptions, Source
 
 DRAWS = 500
-FUTURES_A_DRAW = 2
+PROJECTIONS_A_DRAW = 2
 # The data have told us little about a value whose interval they leave this wide, against what it was.
 _HARDLY_NARROWED = 0.7
 _WEEKS_BACK = (3, 2, 1)
@@ -88,39 +88,39 @@ def assess(
 
     random = np.random.default_rng(int(seed))
     posterior = estimate(epidemic, found, DRAWS, random)
-    futures = Futures(posterior, int(days), FUTURES_A_DRAW, random)
-    planner = OptionSearch(
-        futures, {name: float(limit) for name, limit in capacity.items()}, delay, most_restriction
+    projections = Projections(posterior, int(days), PROJECTIONS_A_DRAW, random)
+    search = OptionSearch(
+        projections, {name: float(limit) for name, limit in capacity.items()}, delay, most_restriction
     )
     leading = [each.name for each in found.series if each.is_count][:1]
     # The rules restrict everyone, so they watch the whole population.
     signals = [split_selection(name)[0] for name in (*leading, *capacity)]
-    trials = planner.options(tuple(dict.fromkeys(signals)))
-    offered = tuple(_option(trial, planner, found) for trial in trials)
+    evaluated = search.options(tuple(dict.fromkeys(signals)))
+    offered = tuple(_option(each, search, found) for each in evaluated)
     # Rounding in a rule that never acts must not make it seem milder than doing nothing.
-    best = trials[0] if trials[0].holds else min(trials, key=lambda trial: trial.rank)
-    chosen = offered[trials.index(best)] if best.holds else None
+    best = evaluated[0] if evaluated[0].holds else min(evaluated, key=lambda each: each.rank)
+    chosen = offered[evaluated.index(best)] if best.holds else None
 
-    rt_days, rt_draws, growth_draws = _reproduction(futures)
+    rt_days, rt_draws, growth_draws = _reproduction(projections)
     rt = interval_of(rt_draws[:, -1])
     growth = interval_of(growth_draws)
     estimates = _estimates(posterior)
-    checks = _hindsight(epidemic, whole, list(capacity), futures.setup.now, random)
+    checks = _hindsight(epidemic, whole, list(capacity), projections.now, random)
     try:
-        bound = optimal(planner, best)
+        bound = perfect_foresight(search, best)
     except EpiloopError as error:
         bound = None
         notes.append(f"There is no optimal schedule to compare with: {error.message}.")
     cautions = [
-        *wording.unobserved(planner, found, estimates),
+        *wording.unobserved(search, found, estimates),
         *wording.doubts(posterior),
         *wording.misses(checks),
     ]
     return Assessment(
         verdict=(
             wording.trend(rt, growth),
-            wording.outlook(offered[0], trials[0], planner, found, int(days)),
-            *wording.advice(chosen, offered, planner, found),
+            wording.outlook(offered[0], evaluated[0], search, found, int(days)),
+            *wording.advice(chosen, offered, search, found),
             *wording.lower_bound(bound),
             *cautions,
         ),
@@ -130,19 +130,19 @@ def assess(
         delay_margin=chosen.delay_margin if chosen else None,
         options=offered,
         optimal=bound,
-        stress=planner.stress(best),
+        stress=search.stress_map(best),
         hindsight=checks,
         source=PurePath(urlsplit(str(data)).path).name if isinstance(data, str | os.PathLike) else "a table",
         model=model.name,
-        as_of=_date(found, futures.setup.now),
+        as_of=_date(found, projections.now),
         days=int(days),
-        capacity=planner.capacity,
+        capacity=search.capacity,
         readings=found.readings,
         estimates=estimates,
-        assumptions=tuple(wording.assumptions(model, planner, found, given)),
+        assumptions=tuple(wording.assumptions(model, search, found, given)),
         notes=tuple(notes),
         _fitted=_fitted(posterior, random),
-        _now=futures.setup.now,
+        _now=projections.now,
         _rt_path=(rt_days, median_and_bounds(rt_draws)),
     )
 
@@ -151,38 +151,41 @@ def _date(data: Observations, day: float) -> datetime.date | None:
     return data.origin + datetime.timedelta(day) if data.origin and np.isfinite(day) else None
 
 
-def _option(trial: Trial, planner: OptionSearch, data: Observations) -> Option:
-    setup = planner.futures.setup
-    path = trial.paths[next(iter(planner.capacity))]
-    over = np.quantile(trial.first_over, [0.025, 0.5, 0.975], method="inverted_cdf")
-    policy = trial.policy and {**trial.policy, "at": _date(data, trial.policy["at"]) or trial.policy["at"]}
+def _option(option: EvaluatedOption, search: OptionSearch, data: Observations) -> Option:
+    setup = search.projections.setup
+    path = option.trajectories[next(iter(search.capacity))]
+    over = np.quantile(search.first_exceedance(option), [0.025, 0.5, 0.975], method="inverted_cdf")
+    policy = option.policy and {
+        **option.policy,
+        "at": _date(data, option.policy["at"]) or option.policy["at"],
+    }
     return Option(
-        name=trial.name,
-        rule=wording.rule(setup.model, trial.policy),
+        name=option.name,
+        rule=wording.rule(setup.model, option.policy),
         peak=interval_of(path.max(axis=1)),
-        chance_over_capacity=trial.chance,
+        chance_over_capacity=option.failure_probability,
         first_over_capacity=_date(data, setup.now + over[1]),
-        restriction_days=trial.restriction_days,
-        delay_margin=planner.delay_margin(trial),
+        restriction_days=option.restriction_days,
+        delay_margin=search.delay_margin(option),
         policy=policy,
         path=tuple(
             Point(_date(data, setup.now + day), day, *row)
             for day, row in enumerate(median_and_bounds(path).T.tolist())
         ),
         _bands={
-            name: np.quantile(trial.paths[name], [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
-            for name in (*planner.capacity, RESTRICTION)
+            name: np.quantile(option.trajectories[name], [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+            for name in (*search.capacity, RESTRICTION)
         },
         _over=over,
     )
 
 
-def _reproduction(futures: Futures) -> tuple[Floats, Floats, Floats]:
+def _reproduction(projections: Projections) -> tuple[Floats, Floats, Floats]:
     """The last day of each past stretch of constant transmission, Rt on each, and the growth rate on the last."""
-    setup = futures.setup
+    setup = projections.setup
     model = setup.model
     days = setup.knots[: setup.past] + PIECE
-    values = {name: each[::FUTURES_A_DRAW] for name, each in futures.values.items()}
+    values = {name: each[::PROJECTIONS_A_DRAW] for name, each in projections.values.items()}
     system = lower(model, state_names(model), model.discrete)
     columns = solve(system, values, days, first=setup.first, tolerance=1e-6).values()
     states = np.stack([column.reshape(*column.shape[:2], -1) for column in columns], axis=2)

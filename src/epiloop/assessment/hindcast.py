@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiloop.assessment.present import Epidemic, estimate, usable
-from epiloop.assessment.projections import Futures
+from epiloop.assessment.projections import Projections
 from epiloop.assessment.results import Hindcast
 from epiloop.forecasting.wis import LEVELS, interval_scores
 from epiloop.interval import interval_of
 from epiloop.observation.series import Observations, Observed
 
 _DRAWS = 60
-_FUTURES_A_DRAW = 10
+_PROJECTIONS_A_DRAW = 10
 
 
 def project_from(
@@ -22,9 +22,11 @@ def project_from(
     posterior = estimate(epidemic, usable(epidemic.model, data, day), _DRAWS, random)
     now = posterior.likelihood.setup.now
     later = target.subset((target.starts >= now) & (target.ends > now) & (target.values >= 0))
-    futures = Futures(posterior, int(np.ceil(later.ends.max(initial=now + 1) - now)), _FUTURES_A_DRAW, random)
-    means = later.predicted(futures.paths([target.name])[target.name], futures.times[1:])
-    reports = posterior.likelihood.scattered(target.name, later.ends, means, futures.scores, random)
+    projections = Projections(
+        posterior, int(np.ceil(later.ends.max(initial=now + 1) - now)), _PROJECTIONS_A_DRAW, random
+    )
+    means = later.predicted(projections.trajectory(target.name), projections.times[1:])
+    reports = posterior.likelihood.scattered(target.name, later.ends, means, projections.scores, random)
 
     scores = interval_scores(np.log1p(np.quantile(reports, LEVELS, axis=0).T), np.log1p(later.values)).wis
     last = target.values[(target.ends <= now) & (target.values >= 0)][-1]

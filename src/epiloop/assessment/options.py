@@ -1,18 +1,21 @@
-"""The options on offer: no change, and the best of each family of rules."""
+"""The options on offer: no change, and the best of each family of rules, by a grid search on the evaluator."""
 
 import itertools
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from epiloop import progress
-from epiloop.assessment.projections import Futures
+from epiloop.assessment.projections import Projections
 from epiloop.assessment.results import StressMap
-from epiloop.model.definition import RESTRICTION
-from epiloop.model.expressions.tree import Floats
+from epiloop.control.robustness.criteria import Outcomes
+from epiloop.control.robustness.evaluator import Evaluator
+from epiloop.control.robustness.margins import delay_margin
+from epiloop.model.definition import POLICY
+from epiloop.model.expressions.tree import Floats, Name, call
+from epiloop.model.loading.overrides import with_policy, with_values
 from epiloop.model.units import counts_flows
 
 NO_CHANGE = "no change"
@@ -22,6 +25,7 @@ AVERAGE = 7
 HOLD = 14
 LONGEST_DELAY = 42
 
+_TRIGGERS = ("ceiling", "on", "off")
 # Triggers tried, as multiples of the value that goes with full capacity; and levels, as shares of the most allowed.
 _CEILINGS = (4, 2.8, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
 _THRESHOLDS = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05, 0.02)
@@ -32,132 +36,147 @@ _STRESS_SEEN = (1.0, 0.75, 0.5, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """What happens in each future under one policy. `first_over` is in days from now, and infinite for never."""
+class EvaluatedOption:
+    """A `[policy]` table (None for no change), the evaluator that is set to it, and its outcomes."""
 
     name: str
     policy: Mapping[str, Any] | None
-    paths: Mapping[str, Floats]
-    first_over: Floats
-    peak_load: float
-    restriction_days: float
+    evaluator: Evaluator
+    outcomes: Outcomes
 
     @property
-    def chance(self) -> float:
-        return float(np.isfinite(self.first_over).mean())
+    def trajectories(self) -> dict[str, Floats]:
+        """Over run and day from now."""
+        return {name: each[0] for name, each in self.outcomes.trajectories.items()}
+
+    @property
+    def failure_probability(self) -> float:
+        return float(self.outcomes.failure_probability[0])
+
+    @property
+    def restriction_days(self) -> float:
+        return float(self.outcomes.cost.mean())
 
     @property
     def holds(self) -> bool:
-        return self.chance <= ACCEPTED_RISK
+        return bool(self.evaluator.holds(self.outcomes)[0])
 
     @property
     def rank(self) -> tuple[float, ...]:
-        """Those that hold by their restriction; then the others by their chance, and by how far over they go."""
-        return (
-            (0, self.restriction_days)
-            if self.holds
-            else (1, self.chance, round(self.peak_load, 2), self.restriction_days)
-        )
+        """Those that hold, by their cost; then the others, by how often and how far they exceed capacity."""
+        if self.holds:
+            return 0, self.restriction_days
+        typical_excess = round(float(np.median(self.outcomes.worst)), 2)
+        return 1, self.failure_probability, typical_excess, self.restriction_days
 
 
 @dataclass(frozen=True)
 class OptionSearch:
-    futures: Futures
+    projections: Projections
     capacity: Mapping[str, float]
     delay: float
     most_restriction: float
 
-    def trial(self, name: str, policy: Mapping[str, Any] | None, also: tuple[str, ...] = ()) -> Trial:
-        paths = self.futures.paths(list(dict.fromkeys([*self.capacity, *also])), policy)
-        load = np.max([paths[each] / limit for each, limit in self.capacity.items()], axis=0)
-        first_over = np.where(load.max(axis=1) > 1, np.argmax(load > 1, axis=1), np.inf)
-        days = float(paths[RESTRICTION][:, :-1].sum(axis=1).mean())
-        return Trial(name, policy, paths, first_over, float(np.median(load.max(axis=1))), days)
+    def evaluate(
+        self, name: str, policy: Mapping[str, Any] | None, family: Evaluator | None = None
+    ) -> EvaluatedOption:
+        """`family` is the evaluator of a rule that differs only in its triggers and level, which saves compiling."""
+        evaluator = family or self._evaluator(policy)
+        if policy:
+            settings = {POLICY + key: policy[key] for key in (*_TRIGGERS, "level") if key in policy}
+            evaluator = replace(evaluator, settings=settings)
+        with progress.listening(None):
+            return EvaluatedOption(name, policy, evaluator, evaluator.evaluate({}))
 
-    def options(self, signals: tuple[str, ...]) -> list[Trial]:
+    def _evaluator(self, policy: Mapping[str, Any] | None, also: tuple[str, ...] = ()) -> Evaluator:
+        evaluator = self.projections.evaluator(self.capacity, ACCEPTED_RISK, also)
+        if policy is None:
+            return evaluator
+        # Late reports also put off the first decision, which is taken on the last report in hand.
+        first_decision = call("+", self.projections.now, Name(POLICY + "delay"))
+        model = with_values(with_policy(evaluator.model, policy), {POLICY + "at": first_decision})
+        return replace(evaluator, model=model)
+
+    def options(self, signals: tuple[str, ...]) -> list[EvaluatedOption]:
         """No change, then for each rule and each of `signals` the settings that rank best."""
-        unchanged = self.trial(NO_CHANGE, None, signals)
-        families = {
-            f"{kind} rule on {signal}": list(
-                self._policies(kind, signal, self._at_capacity(unchanged, signal))
-            )
-            for signal in signals
-            for kind in ("smooth", "threshold")
-        }
+        unchanged = self.evaluate(NO_CHANGE, None, self._evaluator(None, signals))
         found = [unchanged]
-        for name, policies in families.items():
-            progress.report("trying rules", len(found) - 1, len(families))
-            best = min((self.trial(name, policy) for policy in policies), key=lambda trial: trial.rank)
+        for signal, kind in itertools.product(signals, ("smooth", "threshold")):
+            name = f"{kind} rule on {signal}"
+            first, *others = self._policies(kind, signal, self._at_capacity(unchanged, signal))
+            best = self.evaluate(name, first)
+            for at, policy in enumerate(others):
+                progress.report(f"trying the {name}", at, len(others))
+                best = self._better(best, policy)
             found.append(self._eased(best))
         return found
 
-    def _eased(self, best: Trial) -> Trial:
+    def _better(self, best: EvaluatedOption, policy: Mapping[str, Any]) -> EvaluatedOption:
+        return min(best, self.evaluate(best.name, policy, best.evaluator), key=lambda each: each.rank)
+
+    def _eased(self, best: EvaluatedOption) -> EvaluatedOption:
         """Between the settings of the grid, act later or less for as long as that holds and saves."""
-        for factor, keys in itertools.product(_EASINGS, (("ceiling", "on", "off"), ("level",))):
+        for factor, keys in itertools.product(_EASINGS, (_TRIGGERS, ("level",))):
             if best.policy and best.holds and best.restriction_days:
                 scale = 1 / factor if "level" in keys else factor
                 eased = {key: _round(best.policy[key] * scale) for key in keys if key in best.policy}
-                best = min(
-                    best, self.trial(best.name, {**best.policy, **eased}), key=lambda trial: trial.rank
-                )
+                best = self._better(best, {**best.policy, **eased})
         return best
 
-    def _at_capacity(self, unchanged: Trial, signal: str) -> float:
+    def _at_capacity(self, unchanged: EvaluatedOption, signal: str) -> float:
         """The steady value of `signal` that just fills the tightest capacity."""
-        totals = {name: path.sum(axis=1) + 1e-300 for name, path in unchanged.paths.items()}
+        totals = {name: path.sum(axis=1) + 1e-300 for name, path in unchanged.trajectories.items()}
         return min(
             limit * float(np.median(totals[signal] / totals[name])) for name, limit in self.capacity.items()
         )
 
     def _policies(self, kind: str, signal: str, full: float) -> Iterator[dict[str, Any]]:
-        average = AVERAGE if counts_flows(self.futures.setup.model, signal) else 0
-        watch = {"kind": kind, "watch": signal, "review": REVIEW, "sensor": {"average": average, "seen": 1.0}}
-        common = self._delayed(watch, self.delay)
+        average = AVERAGE if counts_flows(self.projections.model, signal) else 0
+        common = {
+            "kind": kind,
+            "watch": signal,
+            "review": REVIEW,
+            "sensor": {"average": average, "seen": 1.0, "delay": self.delay},
+            "at": self.projections.now + self.delay,
+        }
         if kind == "smooth":
             for share in _CEILINGS:
                 yield common | {"ceiling": _round(share * full), "level": self.most_restriction}
             return
-        for level in _LEVELS:
-            for on in (_round(share * full) for share in _THRESHOLDS):
-                yield common | {
-                    "on": on,
-                    "off": on / 2,
-                    "hold": HOLD,
-                    "level": round(level * self.most_restriction, 4),
-                }
+        for level, share in itertools.product(_LEVELS, _THRESHOLDS):
+            on = _round(share * full)
+            yield common | {
+                "on": on,
+                "off": on / 2,
+                "hold": HOLD,
+                "level": round(level * self.most_restriction, 4),
+            }
 
-    def _delayed(self, policy: Mapping[str, Any], delay: float) -> dict[str, Any]:
-        """Late reports also put off the first decision, which is taken on the last report in hand."""
-        return {
-            **policy,
-            "at": self.futures.setup.now + delay,
-            "sensor": {**policy["sensor"], "delay": delay},
-        }
+    def first_exceedance(self, option: EvaluatedOption) -> Floats:
+        """For each run, the days from now until it first exceeds a capacity: infinite for never."""
+        trajectories = option.trajectories
+        is_over = np.any([trajectories[name] > limit for name, limit in self.capacity.items()], axis=0)
+        return np.where(option.outcomes.succeeds[0], np.inf, is_over.argmax(axis=1))
 
-    def delay_margin(self, trial: Trial) -> float | None:
-        """The longest delay, in whole days from the assumed one, up to which the rule always holds."""
-        if trial.policy is None or not trial.holds:
+    def delay_margin(self, option: EvaluatedOption) -> float | None:
+        """In whole days. A rule that fails at the assumed delay is given none."""
+        if option.policy is None or not option.holds:
             return None
-        margin = self.delay
-        for delay in range(math.floor(self.delay) + 1, LONGEST_DELAY + 1):
-            progress.report(f"delaying the {trial.name}", delay, LONGEST_DELAY)
-            if not self.trial(trial.name, self._delayed(trial.policy, delay)).holds:
-                break
-            margin = delay
-        return float(margin)
+        evaluator = option.evaluator
+        return delay_margin(evaluator, evaluator.model, whole_days_to=LONGEST_DELAY, holds_as_stated=True)
 
-    def stress(self, trial: Trial) -> StressMap | None:
-        if trial.policy is None:
+    def stress_map(self, option: EvaluatedOption) -> StressMap | None:
+        if option.policy is None:
             return None
         delays = tuple(sorted({*_STRESS_DELAYS, float(self.delay)}))
         rows = []
+        # A row at a time, since every point keeps its trajectories.
         for at, seen in enumerate(_STRESS_SEEN):
-            progress.report(f"stressing the {trial.name}", at, len(_STRESS_SEEN))
-            policy = {**trial.policy, "sensor": {**trial.policy["sensor"], "seen": seen}}
-            rows.append(
-                tuple(self.trial(trial.name, self._delayed(policy, delay)).chance for delay in delays)
-            )
-        return StressMap(trial.name, delays, _STRESS_SEEN, tuple(rows))
+            progress.report(f"stressing the {option.name}", at, len(_STRESS_SEEN))
+            points = {POLICY + "delay": np.array(delays), POLICY + "seen": np.full(len(delays), seen)}
+            with progress.listening(None):
+                rows.append(tuple(option.evaluator.evaluate(points).failure_probability.tolist()))
+        return StressMap(option.name, delays, _STRESS_SEEN, tuple(rows))
 
 
 def _round(value: float) -> float:

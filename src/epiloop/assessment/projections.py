@@ -1,20 +1,22 @@
-"""The fitted draws carried forward, under no change or under a rule."""
+"""Posterior projections: the draws from which the policy evaluator runs the epidemic forward.
+
+Each posterior draw is continued by a random walk in log transmission, and each series by one in its logarithm:
+x(t + 1) = x(t) + σ √(ν / χ²) z(t), with z standard normal. One χ² with ν degrees of freedom serves a whole run, so
+its steps are multivariate Student's t.
+"""
 
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from epiloop import progress
 from epiloop.assessment.posterior import Posterior
 from epiloop.assessment.priors import PIECE, WANDERING
-from epiloop.compiler.lowering.system import lower
-from epiloop.engines.ode.ensemble import solve
-from epiloop.model.definition import POLICY, RESTRICTION, Model
+from epiloop.control.robustness.criteria import DailyLimits
+from epiloop.control.robustness.evaluator import Evaluator
 from epiloop.model.expressions.tree import Floats
-from epiloop.model.loading.overrides import with_policy
-from epiloop.observation.series import total_over_groups
 
 _TOLERANCE = 1e-5
 # Future changes in a logarithm follow Student's t. On past epidemics (benchmarks/assessment.py) these fixed
@@ -23,11 +25,8 @@ DAILY_CHANGE = {"transmission": 0.05, "reporting": 0.019}
 _TAILS = 8
 
 
-class Futures:
-    """Every option meets the same futures, so differences between options are not luck.
-
-    Without `random`, nothing wanders.
-    """
+class Projections:
+    """`each_draw` projections of each posterior draw, `days` ahead. Without `random`, the random walks stay put."""
 
     def __init__(
         self, posterior: Posterior, days: int, each_draw: int, random: np.random.Generator | None
@@ -36,6 +35,8 @@ class Futures:
         self.random = random
         likelihood = posterior.likelihood
         self.setup = setup = likelihood.setup
+        self.model = setup.model
+        self.now = setup.now
         self.scores = scores = np.repeat(posterior.scores, each_draw, axis=0)
         self.runs = len(scores)
         # The first time only opens the interval over which the present day's flows are counted.
@@ -45,9 +46,8 @@ class Futures:
             scores[:, : len(setup.unknowns)], np.hstack([likelihood.steps(scores), ahead])
         )
         self._drifts: dict[str, Floats] = {}
-        self._models: dict[tuple[str, str], Model] = {}
 
-    def only(self, run: int) -> "Futures":
+    def only(self, run: int) -> "Projections":
         one = copy.copy(self)
         one.runs = 1
         one.scores = self.scores[[run]]
@@ -56,38 +56,37 @@ class Futures:
         return one
 
     def _steps(self, kind: str, count: int) -> Floats:
-        """Daily steps of a wandering logarithm. Each run has its own size: some futures are calm and some wild."""
+        """Daily steps of a random walk. Each run has its own scale: some are calm and some volatile."""
         if self.random is None:
             return np.zeros((self.runs, count))
         sizes = DAILY_CHANGE[kind] * np.sqrt(_TAILS / self.random.chisquare(_TAILS, (self.runs, 1)))
         return sizes * self.random.standard_normal((self.runs, count))
 
     def _drift(self, name: str) -> Floats:
-        """How a series departs from the model's."""
+        """The factor by which a series departs from the model's, over run and day."""
         if name not in self._drifts:
             walk = np.c_[np.zeros(self.runs), np.cumsum(self._steps("reporting", WANDERING), axis=1)]
             self._drifts[name] = np.exp(walk[:, np.minimum(np.arange(len(self.times) - 1), WANDERING)])
         return self._drifts[name]
 
-    def paths(self, names: Sequence[str], policy: Mapping[str, Any] | None = None) -> dict[str, Floats]:
-        """Each of `names`, and the restriction, over run and day from now."""
-        setup = self.setup
-        model = self.setup.model
-        values = dict(self.values)
-        if policy:
-            if (key := (policy["kind"], policy["watch"])) not in self._models:
-                self._models[key] = with_policy(model, policy)
-            model = self._models[key]
-            numbers = {**policy, **policy["sensor"]}
-            values |= {
-                POLICY + key: np.asarray(float(numbers[key]))
-                for key in numbers
-                if POLICY + key in model.parameters
-            }
-        system = lower(model, [*names, RESTRICTION], model.discrete)
-        columns = solve(system, values, self.times, first=setup.first, tolerance=_TOLERANCE)
-        found = {
-            name: total_over_groups(model, name, columns[name])[:, 1:] * self._drift(name) for name in names
-        }
-        restriction = columns[RESTRICTION][:, 1:]
-        return found | {RESTRICTION: restriction if restriction.ndim == 2 else restriction.mean(axis=2)}
+    def evaluator(self, capacity: Mapping[str, float], risk: float, also: Sequence[str] = ()) -> Evaluator:
+        """For the model with no policy. It keeps the trajectories of each capacity, and of the series in `also`."""
+        return Evaluator(
+            model=self.model,
+            draws=self.values,
+            runs=self.runs,
+            times=self.times,
+            start=self.setup.first,
+            criterion=DailyLimits(capacity, {name: self._drift(name) for name in (*capacity, *also)}),
+            risk=risk,
+            engine="discrete" if self.model.discrete else "ode",
+            options={"tolerance": _TOLERANCE},
+            # One point at a time, since trajectories take much memory.
+            batch_runs=self.runs,
+        )
+
+    def trajectory(self, name: str) -> Floats:
+        """A series with no change of policy, over run and day from now."""
+        with progress.listening(None):
+            outcomes = self.evaluator({name: math.inf}, risk=0.0).evaluate({})
+        return np.asarray(outcomes.trajectories[name][0])

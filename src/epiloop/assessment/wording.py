@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epiloop.assessment.likelihood import MOST_WANDERING
-from epiloop.assessment.options import ACCEPTED_RISK, LONGEST_DELAY, OptionSearch, Trial
+from epiloop.assessment.options import ACCEPTED_RISK, LONGEST_DELAY, EvaluatedOption, OptionSearch
 from epiloop.assessment.posterior import Posterior
 from epiloop.assessment.present import RUN_IN
 from epiloop.assessment.priors import PIECE, WANDERING
@@ -61,14 +61,16 @@ def trend(rt: Interval, growth: Interval) -> str:
     return f"The epidemic is {state}: {number}, and infections {verb} every {pace}."
 
 
-def outlook(unchanged: Option, trial: Trial, planner: OptionSearch, data: Observations, days: int) -> str:
-    limits = " or ".join(f"{name} passes {limit:,.10g}" for name, limit in planner.capacity.items())
+def outlook(
+    unchanged: Option, evaluated: EvaluatedOption, search: OptionSearch, data: Observations, days: int
+) -> str:
+    limits = " or ".join(f"{name} passes {limit:,.10g}" for name, limit in search.capacity.items())
     soonest, likely, latest = (
-        data.when(planner.futures.setup.now + day) if np.isfinite(day) else "" for day in unchanged._over
+        data.when(search.projections.now + day) if np.isfinite(day) else "" for day in unchanged._over
     )
     chance = percent(unchanged.chance_over_capacity)
     if unchanged._over[1] == 0:
-        now = float((trial.first_over == 0).mean())
+        now = float((search.first_exceedance(evaluated) == 0).mean())
         verb = "is already" if now >= 1 - ACCEPTED_RISK else "may be already"
         return f"Capacity {verb} exceeded: the chance that {limits} today is {percent(now)}."
     sentence = f"With no change, the chance that {limits} within {days} days is {chance}"
@@ -77,19 +79,19 @@ def outlook(unchanged: Option, trial: Trial, planner: OptionSearch, data: Observ
     return f"{sentence}; hardly before {soonest}." if soonest else f"{sentence}."
 
 
-def _first_cut(chosen: Option, planner: OptionSearch, data: Observations) -> str:
+def _first_cut(chosen: Option, search: OptionSearch, data: Observations) -> str:
     cuts = chosen._bands[RESTRICTION][2]
-    now = planner.futures.setup.now
+    now = search.projections.now
     if not (days := np.flatnonzero(cuts >= 0.005)).size:
         return "It calls for no cut now, and most likely for none later."
     cut = f"a cut of {cuts[days[0]]:.0%}"
-    if days[0] <= math.ceil(planner.delay):
+    if days[0] <= math.ceil(search.delay):
         return f"It calls for {cut} at once, at the first decision on {data.when(now + days[0])}."
     return f"It calls for no cut now, and most likely for {cut} on {data.when(now + days[0])}."
 
 
 def advice(
-    chosen: Option | None, options: Sequence[Option], planner: OptionSearch, data: Observations
+    chosen: Option | None, options: Sequence[Option], search: OptionSearch, data: Observations
 ) -> list[str]:
     sure = f"{1 - ACCEPTED_RISK:.0%}"
     if chosen is None:
@@ -103,7 +105,7 @@ def advice(
             )
         return [
             f"None of the rules tried stays under capacity with {sure} chance, with contacts cut by up to"
-            f" {planner.most_restriction:.0%}.",
+            f" {search.most_restriction:.0%}.",
             f"{nearest} {best.rule}",
         ]
     if chosen.delay_margin is None:
@@ -113,12 +115,12 @@ def advice(
     )
     sentences = [
         f"Recommended: the {chosen.name}, the mildest found that stays under capacity with {sure} chance.",
-        f"{chosen.rule} {_first_cut(chosen, planner, data)}",
+        f"{chosen.rule} {_first_cut(chosen, search, data)}",
         f"It leaves a chance of {percent(chosen.chance_over_capacity)} of going over, and costs as much as"
         f" {chosen.restriction_days:.0f} days with all contacts cut.",
-        f"It holds with reports {margin}; {planner.delay:g} days are assumed.",
+        f"It holds with reports {margin}; {search.delay:g} days are assumed.",
     ]
-    if chosen.delay_margin == planner.delay < LONGEST_DELAY:
+    if chosen.delay_margin == search.delay < LONGEST_DELAY:
         sentences[-1] += (
             " Being the mildest, it has no slack: for a rule that bears more, give a longer delay."
         )
@@ -140,11 +142,9 @@ def lower_bound(bound: Optimal | None) -> list[str]:
     return [f"{sentence}; on that course the {bound.rule} takes {bound.rule_restriction_days:.0f}."]
 
 
-def unobserved(
-    planner: OptionSearch, data: Observations, estimates: Sequence[ParameterEstimate]
-) -> list[str]:
+def unobserved(search: OptionSearch, data: Observations, estimates: Sequence[ParameterEstimate]) -> list[str]:
     observed = [each.name for each in data.series]
-    if not (names := [name for name in planner.capacity if name not in observed]):
+    if not (names := [name for name in search.capacity if name not in observed]):
         return []
     assumed = ", ".join(
         f"{each.name} {each.before.low:.2g} to {each.before.high:.2g}"
@@ -194,11 +194,11 @@ def misses(checks: Sequence[Hindcast]) -> list[str]:
 
 
 def assumptions(
-    model: Model, planner: OptionSearch, data: Observations, given: Mapping[str, float]
+    model: Model, search: OptionSearch, data: Observations, given: Mapping[str, float]
 ) -> list[str]:
-    futures = planner.futures
-    setup = futures.setup
-    likelihood = futures.posterior.likelihood
+    projections = search.projections
+    setup = projections.setup
+    likelihood = projections.posterior.likelihood
     weekly = {(each.kind, each.series): each.size * math.sqrt(7) for each in likelihood.variations}
     drifts = ", ".join(f"{each.name} by {weekly['reporting', each.name]:.0%}" for each in data.series)
     begin = min(each.ends[0] for each in data.series)
@@ -221,10 +221,11 @@ def assumptions(
         f"Each series may drift from the model's, as testing or severity changes: {drifts} a week. Counts are negative"
         " binomial with a weekday pattern, and outliers weigh less.",
         "Rt is that of the last report. Changes in the days before it have hardly shown in the data yet.",
-        f"A restriction cuts contacts from their present level, by at most {planner.most_restriction:.0%}. It takes"
+        f"A restriction cuts contacts from their present level, by at most {search.most_restriction:.0%}. It takes"
         " full effect when decided, and people comply for as long as it lasts.",
-        f"Reports are {planner.delay:g} days late, so the first decision is on {data.when(setup.now + planner.delay)}."
+        f"Reports are {search.delay:g} days late, so the first decision is on {data.when(setup.now + search.delay)}."
         " Rules see the series late but without noise.",
-        f"Each option meets the same {futures.runs:,} futures, to {data.when(futures.times[-1])}. Nothing after that is"
-        f" judged. A chance near {ACCEPTED_RISK:.0%} is known to about 2 points. Intervals are 95%.",
+        f"Each option meets the same {projections.runs:,} projections, to {data.when(projections.times[-1])}."
+        f" Nothing after that is judged. A probability near {ACCEPTED_RISK:.0%} is known to about 2 points."
+        " Intervals are 95%.",
     ]

@@ -5,26 +5,28 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from epiloop.control.robustness.evaluator import Bench
+from epiloop.control.robustness.study import Study
 from epiloop.model.expressions.tree import Floats
 
 _ROUNDING = 1e-6
 
 
-def caveats(bench: Bench, excess: Mapping[str, Floats], driven: Mapping[str, Floats]) -> Iterator[str]:
+def caveats(study: Study, excess: Mapping[str, Floats], driven: Mapping[str, Floats]) -> Iterator[str]:
     """`excess` and `driven` are those of a typical run, day by day."""
-    if bench.is_random and bench.risk and bench.runs * bench.risk < 1 - _ROUNDING:
+    evaluator = study.evaluator
+    goal = evaluator.model.goal
+    if study.is_random and evaluator.risk and evaluator.runs * evaluator.risk < 1 - _ROUNDING:
         yield (
-            f"Too few runs to show a chance of {1 - bench.risk:.1%}:"
-            f" use {math.ceil(1 / bench.risk - _ROUNDING)} at the very least."
+            f"Too few runs to show a probability of {1 - evaluator.risk:.1%}:"
+            f" use {math.ceil(1 / evaluator.risk - _ROUNDING)} at the very least."
         )
-    for text, course in excess.items():
-        if _heads_for_its_limit(course):
+    for text, trajectory in excess.items():
+        if _heads_for_its_limit(trajectory):
             yield (
-                f'"{text}" holds until day {bench.days:g}, but is then still heading for its limit.'
+                f'"{text}" holds until day {evaluator.last_day:g}, but is then still heading for its limit.'
                 " The verdict and the margins may change with more days."
             )
-    for name, (low, high) in (bench.model.goal.controls if bench.model.goal else {}).items():
+    for name, (low, high) in (goal.controls if goal else {}).items():
         if name in driven and (most := driven[name].max()) > high + _ROUNDING * (high - low):
             yield (
                 f'The policy takes "{name}" to {most:.3g}, above the {high:g} that the goal\'s controls allow.'

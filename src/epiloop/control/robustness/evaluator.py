@@ -1,194 +1,130 @@
-"""A test bench: a model's policy, run at many settings against the same draws of all that is uncertain."""
+"""Monte Carlo evaluation of a policy, with common random numbers.
+
+A policy with settings s meets its constraints with the probability
+
+    p(s) = P[g(s, θ, ω) <= 0]  ≈  (1/n) Σ 1[g(s, θᵢ, ωᵢ) <= 0],
+
+where g is a run's greatest constraint violation, θᵢ are draws of the uncertain inputs, from a prior or a posterior,
+and ωᵢ is a run's noise. The policy holds if it meets the chance constraint p(s) >= 1 - risk. Every s is run on the
+same θᵢ and ωᵢ, which takes most of the Monte Carlo error out of the difference between two settings.
+"""
 
 import contextlib
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epiloop import progress
-from epiloop.arguments import require
 from epiloop.compiler.lowering.feedback_loops import NOISE_KEY
-from epiloop.compiler.lowering.objective import ROUNDING
-from epiloop.compiler.lowering.system import System, lower
-from epiloop.control.robustness.uncertainty import UncertainValue, draw, read_unknowns, targets
+from epiloop.control.robustness.criteria import Criterion, Outcomes, model_goal
+from epiloop.control.robustness.uncertainty import targets
 from epiloop.engines.request import Request, noise_keys
 from epiloop.errors import InputError
-from epiloop.experiments.objective import conditions, evaluate_goal
-from epiloop.experiments.simulate import ENGINES, check_steps, choose_engine, engine_options
-from epiloop.model.checks import check_range
+from epiloop.experiments.simulate import ENGINES
 from epiloop.model.definition import Model
-from epiloop.model.expressions.tree import Floats, Number
-from epiloop.model.loading.build import ModelLike, load
-from epiloop.model.loading.overrides import apply_once, setting, with_inputs, with_values
+from epiloop.model.expressions.tree import Floats
+from epiloop.model.loading.overrides import with_inputs
 from epiloop.model.sections.policy import is_noisy
 
-RUNS = 200
 MOST_RUNS = 20_000_000
-_BATCH = 20_000
-# Where runs are sampled, the error of sampling is far above this.
-_TOLERANCE_OF_SAMPLES = 1e-6
 
 # Each name's value at each of several points.
 Points = Mapping[str, Floats]
 
 
-@dataclass(frozen=True, eq=False)
-class Outcomes:
-    """`cost` is over point and run, and `excess` over point, run and condition."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evaluator:
+    """Runs `model`, with its policy, from day `start` to the last of `times`, once for each draw.
 
-    cost: Floats
-    excess: Floats
+    `draws` has a value of each uncertain input for each of the `runs`, and `seed` fixes their noise. Use
+    `dataclasses.replace` for another policy on the same draws, or for the same policy on fresh ones.
+    """
 
-    @property
-    def worst(self) -> Floats:
-        return np.asarray(self.excess.max(axis=2))
-
-    @property
-    def chance(self) -> Floats:
-        return np.asarray((self.worst <= ROUNDING).mean(axis=1))
-
-
-@dataclass(frozen=True, eq=False)
-class Bench:
-    """`stated` is the model as the user set it, and `model` the same with factors on its uncertain values."""
-
-    stated: Model
     model: Model
-    unknowns: list[UncertainValue]
-    days: float
+    draws: Mapping[str, Floats]
     runs: int
+    times: Floats
     risk: float
     engine: str
-    options: Mapping[str, Any]
-    seed: int
-    workers: int | None
-    is_random: bool
+    start: float = 0.0
+    criterion: Criterion = model_goal
+    # Inputs that replace the model's own values at every point, with no need to compile it again.
+    settings: Mapping[str, float] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    workers: int | None = None
+    # Points are sent to the engine together, up to this many runs.
+    batch_runs: int = 20_000
 
-    @cached_property
-    def draws(self) -> list[Floats]:
-        return draw(self.unknowns, self.runs, self.seed)
+    @property
+    def last_day(self) -> float:
+        return float(self.times[-1])
 
     @property
     def is_quick(self) -> bool:
+        """Whether the runs are deterministic and wholly compiled."""
         return not ENGINES[self.engine].random and not any(policy.in_python for policy in self.model.policies)
 
     def holds(self, outcomes: Outcomes) -> NDArray[np.bool_]:
-        return outcomes.chance >= 1 - self.risk - 1e-12
+        """Whether the chance constraint is met, at each point."""
+        return outcomes.success_probability >= 1 - self.risk - 1e-12
 
     def inputs(self, points: Points) -> dict[str, Floats]:
+        """The points, by the model's own names for what they set."""
         return {name: values for label, values in points.items() for name in targets(self.model, label)}
 
     def request(self, points: Points, runs: NDArray[np.int64]) -> Request:
-        """The given runs at each point. A point's own values replace uncertain ones."""
-        count = _count(points)
-        values = {
-            name: np.tile(drawn[runs], count)
-            for each, drawn in zip(self.unknowns, self.draws, strict=True)
-            for name in each.inputs
-        }
+        """The given runs at each point. A point's own values replace drawn ones."""
+        count = count_points(points)
+        values = {name: np.tile(drawn[runs], count) for name, drawn in self.draws.items()}
+        values |= {name: np.asarray(value, dtype=float) for name, value in self.settings.items()}
         values |= {name: np.repeat(column, len(runs)) for name, column in self.inputs(points).items()}
         model = with_inputs(self.model, values)
         if is_noisy(model):
             values[NOISE_KEY] = np.tile(noise_keys(self.seed, 0, self.runs)[runs], count)
-        times = np.array([self.days])
-        first = int(runs[0])
         return Request(
-            model, values, times, count * len(runs), first, self.seed, self.workers, None, self.options
+            model,
+            values,
+            self.times,
+            runs=count * len(runs),
+            first_run=int(runs[0]),
+            seed=self.seed,
+            workers=self.workers,
+            options=self.options,
+            start=self.start,
         )
 
-    def run(self, points: Points, task: str = "stressing") -> Outcomes:
-        count = _count(points)
-        runs = np.arange(self.runs)
+    def evaluate(self, points: Points) -> Outcomes:
+        """Every draw at every point. With no names in `points`, the one point is the policy as it stands."""
+        count = count_points(points)
         if count * self.runs > MOST_RUNS:
             message = f"{count:,} points by {self.runs:,} runs is over the limit of {MOST_RUNS:,} runs"
             raise InputError("S007", message, hint="Vary fewer values, or ask for fewer runs.")
-        # An engine that draws numbers keys them by the run's place in a request, so each point has its own.
-        length = 1 if ENGINES[self.engine].random else max(_BATCH // self.runs, 1)
-        found = []
+        # A stochastic engine keys its random streams by a run's place in the request. For common random
+        # numbers, each point therefore needs a request of its own.
+        length = 1 if ENGINES[self.engine].random else max(self.batch_runs // self.runs, 1)
+        batches = []
         for at in range(0, count, length):
             part = {name: values[at : at + length] for name, values in points.items()}
             with progress.listening(None) if count > length else contextlib.nullcontext():
-                found.append(evaluate_goal(self.request(part, runs), self.engine))
-            progress.report(task, min(at + length, count), count)
-        cost = np.concatenate([each.cost for each in found]).reshape(count, self.runs)
-        excess = np.concatenate([np.column_stack([*each.excess.values()]) for each in found])
-        return Outcomes(cost, excess.reshape(count, self.runs, -1))
+                batches.append(self.criterion(self.request(part, np.arange(self.runs)), self.engine))
+            progress.report("stressing", min(at + length, count), count)
 
-    def system(self, values: Points) -> System:
-        return _prepared(with_inputs(self.model, values), dict(values), self.engine, dict(self.options))[2]
+        def by_point(parts: list[Floats]) -> Floats:
+            return np.concatenate(parts).reshape(count, self.runs, *parts[0].shape[1:])
 
-    def with_values(self, values: Mapping[str, float]) -> "Bench":
-        numbers = {
-            name: Number(value) for label, value in values.items() for name in targets(self.model, label)
-        }
-        return replace(self, stated=with_values(self.stated, numbers), model=with_values(self.model, numbers))
-
-
-def _prepared(
-    model: Model, values: dict[str, Floats], engine: str, options: dict[str, Any]
-) -> tuple[Model, dict[str, Floats], System]:
-    """As the engine will run it. Among individuals, the model is first fitted to its network."""
-    if "network" not in ENGINES[engine].options:
-        return model, values, lower(model, discrete=model.discrete or engine == "discrete")
-    from epiloop.engines.agents.runs import prepare
-
-    return prepare(model, values, options)
-
-
-def _count(points: Points) -> int:
-    return max(map(len, points.values()), default=1)
-
-
-def set_up(
-    source: ModelLike,
-    days: float,
-    varied: Points,
-    *,
-    uncertain: Mapping[str, Any] | None,
-    parameters: Mapping[str, Any] | None,
-    runs: int | None,
-    risk: float,
-    engine: str | None,
-    options: Mapping[str, Any],
-    seed: int,
-    workers: int | None,
-) -> Bench:
-    """`varied` holds the values, or only the extremes, that the bench will be run at."""
-    stated, numbers = apply_once(load(source), parameters)
-    if not conditions(stated):
-        hint = 'Add [goal] with a condition, such as always = ["I / N <= 0.05"].'
-        raise InputError(
-            "M022", f'model "{stated.name}" has no goal to judge it by', stated.document.place(), hint
+        return Outcomes(
+            by_point([each.cost for each in batches]),
+            by_point([each.excess for each in batches]),
+            {
+                name: by_point([each.trajectories[name] for each in batches])
+                for name in batches[0].trajectories
+            },
         )
-    engine = choose_engine(stated, "network" if engine is None and options["network"] is not None else engine)
-    options = engine_options(engine, **options)
-    stated, numbers, system = _prepared(stated, numbers, engine, options)
-    stated = with_values(stated, {name: Number(float(value)) for name, value in numbers.items()})
-    require("days", days, 1e-9)
-    require("risk", risk, 0, 0.5)
-    check_steps(system, numbers, engine, options.get("step"), days)
-    for name, count, least in (("runs", runs, 1), ("workers", workers, 1), ("seed", seed, 0)):
-        if count is not None or name == "seed":
-            require(name, count, least, MOST_RUNS if name == "runs" else math.inf, whole=True)
-    model, unknowns = read_unknowns(stated, uncertain)
-    taken: set[str] = set()
-    for label in (*varied, *(uncertain or {})):
-        if taken & (named := set(targets(stated, label))):
-            raise InputError(
-                "U001", f'"{label}" is named twice among the values that vary, are uncertain or are tuned'
-            )
-        taken |= named
-    for label, values in varied.items():
-        for name in targets(stated, label):
-            check_range(name, values, setting(stated, name).range)
-    is_random = bool(unknowns) or ENGINES[engine].random or is_noisy(with_inputs(model, sorted(taken)))
-    count = int(runs or RUNS) if is_random else 1
-    options = options | {"tolerance": _TOLERANCE_OF_SAMPLES} if count > 1 else options
-    return Bench(
-        stated, model, unknowns, float(days), count, risk, engine, options, int(seed), workers, is_random
-    )
+
+
+def count_points(points: Points) -> int:
+    return max(map(len, points.values()), default=1)

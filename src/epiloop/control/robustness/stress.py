@@ -10,8 +10,10 @@ import xarray as xr
 
 from epiloop.compiler.lowering.scope import PRESENT_EXCESS
 from epiloop.control.robustness.caveats import caveats
-from epiloop.control.robustness.evaluator import Bench, Outcomes, Points, set_up
-from epiloop.control.robustness.margins import delay_margin, least_seen
+from epiloop.control.robustness.criteria import Outcomes
+from epiloop.control.robustness.evaluator import Evaluator, Points
+from epiloop.control.robustness.margins import ascertainment_margin, delay_margin
+from epiloop.control.robustness.study import Study, new_study
 from epiloop.control.robustness.uncertainty import targets
 from epiloop.errors import InputError, warn
 from epiloop.experiments.dask import Scheduler, on_scheduler
@@ -19,6 +21,7 @@ from epiloop.experiments.objective import conditions
 from epiloop.experiments.ranges import axis, grid
 from epiloop.experiments.simulate import ENGINES
 from epiloop.interval import Interval, interval_of, wilson_interval
+from epiloop.model.definition import RESTRICTION, Model
 from epiloop.model.expressions.tree import Floats, Number
 from epiloop.model.loading.build import ModelLike
 from epiloop.model.loading.overrides import setting
@@ -27,7 +30,7 @@ from epiloop.model.sections.policy import sensor_settings
 from epiloop.result import Result
 
 RISK = 0.05
-_USUAL_MAP = {"delay": "0:28:2", "seen": "0.1:1:0.1"}
+_DEFAULT_MAP = {"delay": "0:28:2", "seen": "0.1:1:0.1"}
 _MOST_DAYS_DRAWN = 2000
 
 
@@ -120,7 +123,7 @@ def stress(
     point has `runs` runs, 200 by default. `margins=False` saves the search for the two margins.
     """
     axes = read_axes(vary)
-    bench = set_up(
+    study = new_study(
         model,
         days,
         axes,
@@ -133,7 +136,7 @@ def stress(
         seed=seed,
         workers=workers,
     )
-    return stress_on(bench, usual_axes(bench) if vary is None else axes, margins)
+    return stress_test(study, default_axes(study) if vary is None else axes, margins)
 
 
 def read_axes(vary: Mapping[str, Any] | None) -> dict[str, Floats]:
@@ -144,67 +147,70 @@ def read_axes(vary: Mapping[str, Any] | None) -> dict[str, Floats]:
     return {name: np.sort(axis(name, raw)) for name, raw in (vary or {}).items()}
 
 
-def usual_axes(bench: Bench) -> dict[str, Floats]:
-    model = bench.model
-    drawn = {name for each in bench.unknowns for name in targets(model, each.label)}
-    taken = {key for key in _USUAL_MAP if drawn & {*sensor_settings(model, key)}}
+def default_axes(study: Study) -> dict[str, Floats]:
+    """Delay by ascertainment, less whichever is uncertain; and no map where runs are slow."""
+    model = study.evaluator.model
+    if not (study.evaluator.is_quick and model.policies and model.groups <= 100):
+        return {}
+    drawn = {name for each in study.uncertain for name in targets(model, each.label)}
+    taken = {key for key in _DEFAULT_MAP if drawn & {*sensor_settings(model, key)}}
     taken |= {*model.parameters, *model.compartments}
-    usable = bench.is_quick and model.policies and model.groups <= 100
-    return read_axes({key: text for key, text in _USUAL_MAP.items() if usable and key not in taken})
+    return read_axes({key: text for key, text in _DEFAULT_MAP.items() if key not in taken})
 
 
-def stress_on(bench: Bench, axes: Mapping[str, Floats], margins: bool) -> StressTest:
-    model = bench.stated
-    own = bench.run({})
+def stress_test(study: Study, axes: Mapping[str, Floats], margins: bool) -> StressTest:
+    evaluator = study.evaluator
+    model = study.stated
+    nominal = evaluator.evaluate({})
     points = grid(axes) if axes else {}
-    mapped = bench.run(points) if axes else own
-    is_mapped_worse = mapped.worst.max() > own.worst.max()
-    worst, at = _worst(bench, *((points, mapped) if is_mapped_worse else ({}, own)))
-    typical = int(np.argsort(own.worst[0])[bench.runs // 2])
-    goal = model.goal
-    course = _course(bench, {}, typical)
-    for note in caveats(bench, course.excess, course.driven):
+    mapped = evaluator.evaluate(points) if axes else nominal
+    if mapped.worst.max() > nominal.worst.max():
+        worst, worst_point = _worst(study, points, mapped)
+    else:
+        worst, worst_point = _worst(study, {}, nominal)
+    median_run = int(np.argsort(nominal.worst[0])[evaluator.runs // 2])
+    typical = _rollout(evaluator, {}, median_run)
+    for note in caveats(study, typical.excess, typical.driven):
         warn(note)
+    share = float(nominal.success_probability[0])
     return StressTest(
         model=model.name,
-        holds=bool(bench.holds(own)[0]),
-        chance=_chance(float(own.chance[0]), bench),
-        cost=replace(interval_of(own.cost[0]), estimate=float(own.cost.mean())),
-        excess=dict(zip(conditions(model).values(), own.excess[0].max(axis=0).tolist(), strict=True)),
-        delay_margin=delay_margin(bench) if margins else None,
-        least_seen=least_seen(bench) if margins else None,
+        holds=bool(evaluator.holds(nominal)[0]),
+        chance=wilson_interval(share, evaluator.runs) if study.is_random else Interval(share, share, share),
+        cost=replace(interval_of(nominal.cost[0]), estimate=float(nominal.cost.mean())),
+        excess=dict(zip(conditions(model).values(), nominal.excess[0].max(axis=0).tolist(), strict=True)),
+        delay_margin=delay_margin(evaluator, model) if margins else None,
+        least_seen=ascertainment_margin(evaluator, model) if margins else None,
         worst=worst,
-        days=bench.days,
-        runs=bench.runs,
-        risk=bench.risk,
-        uncertain=tuple(map(str, bench.unknowns)),
-        cost_of=cost_name(goal),
-        map=_map(bench, axes, mapped),
-        _stated=_stated(bench, axes),
+        days=evaluator.last_day,
+        runs=evaluator.runs,
+        risk=evaluator.risk,
+        uncertain=tuple(map(str, study.uncertain)),
+        cost_of=cost_name(model.goal),
+        map=_map(evaluator, axes, mapped),
+        _stated=_stated(model, axes),
         _has_margins=margins and bool(sensor_settings(model, "delay")),
-        _courses=(course, _course(bench, at, worst.run)),
+        _courses=(typical, _rollout(evaluator, worst_point, worst.run)),
     )
 
 
-def _chance(share: float, bench: Bench) -> Interval:
-    """With Wilson's interval, unless there was nothing to draw."""
-    return wilson_interval(share, bench.runs) if bench.is_random else Interval(share, share, share)
-
-
-def _worst(bench: Bench, points: Points, outcomes: Outcomes) -> tuple[Case, Points]:
+def _worst(study: Study, points: Points, outcomes: Outcomes) -> tuple[Case, Points]:
+    """The run with the greatest excess, and its point."""
     point, run = map(int, np.unravel_index(np.argmax(outcomes.worst), outcomes.cost.shape))
     values = {name: float(column[point]) for name, column in points.items()}
-    for each, drawn in zip(bench.unknowns, bench.draws, strict=True):
-        values[f"{each.label} times" if each.relative else each.label] = float(drawn[run])
-    excess = dict(zip(conditions(bench.model).values(), outcomes.excess[point, run].tolist(), strict=True))
+    for each in study.uncertain:
+        label = f"{each.label} times" if each.relative else each.label
+        for name in each.inputs:
+            values[label] = float(study.evaluator.draws[name][run])
+    excess = dict(zip(conditions(study.stated).values(), outcomes.excess[point, run].tolist(), strict=True))
     at = {name: column[point : point + 1] for name, column in points.items()}
     return Case(values, run, excess, float(outcomes.cost[point, run])), at
 
 
-def _map(bench: Bench, axes: Mapping[str, Floats], outcomes: Outcomes) -> xr.Dataset:
+def _map(evaluator: Evaluator, axes: Mapping[str, Floats], outcomes: Outcomes) -> xr.Dataset:
     columns = {
-        "holds": bench.holds(outcomes),
-        "chance": outcomes.chance,
+        "holds": evaluator.holds(outcomes),
+        "chance": outcomes.success_probability,
         "cost": outcomes.cost.mean(axis=1),
         "excess": outcomes.worst.max(axis=1),
     }
@@ -214,30 +220,30 @@ def _map(bench: Bench, axes: Mapping[str, Floats], outcomes: Outcomes) -> xr.Dat
     )
 
 
-def _stated(bench: Bench, axes: Mapping[str, Floats]) -> dict[str, float]:
+def _stated(model: Model, axes: Mapping[str, Floats]) -> dict[str, float]:
     """Where the model's own settings lie on the map, if they are one number on each axis."""
     found = {}
     for label in axes:
-        first, *others = (setting(bench.stated, name).value for name in bench.inputs({label: axes[label]}))
+        first, *others = (setting(model, name).value for name in targets(model, label))
         if isinstance(first, Number) and all(other == first for other in others):
             found[label] = first.value
     return found
 
 
-def _course(bench: Bench, point: Points, run: int) -> StressRun:
-    model = bench.model
+def _rollout(evaluator: Evaluator, point: Points, run: int) -> StressRun:
+    """One run again, with its days."""
+    model = evaluator.model
     lasting = {
         PRESENT_EXCESS.format(at): each.text
         for at, each in enumerate(model.goal.always if model.goal else ())
     }
-    driven = tuple(dict.fromkeys(name for policy in model.policies for name in policy.driven)) or (
-        "restriction",
-    )
-    days = np.append(np.arange(0, bench.days, math.ceil(bench.days / _MOST_DAYS_DRAWN)), bench.days)
-    request = replace(bench.request(point, np.array([run])), times=days, report=(*lasting, *driven))
+    driven = [*dict.fromkeys(name for policy in model.policies for name in policy.driven)] or [RESTRICTION]
+    last = evaluator.last_day
+    days = np.append(np.arange(0, last, math.ceil(last / _MOST_DAYS_DRAWN)), last)
+    request = replace(evaluator.request(point, np.array([run])), times=days, report=(*lasting, *driven))
     columns = {
         name: column[0].reshape(len(days), -1).mean(axis=1)
-        for name, column in ENGINES[bench.engine].run(request).items()
+        for name, column in ENGINES[evaluator.engine].run(request).items()
     }
     return StressRun(
         days,

@@ -1,8 +1,13 @@
-"""`tune`: the settings of a rule that meet the goal at the least cost, under a stated uncertainty."""
+"""`tune`: the settings of a rule that meet the goal at the least cost, under a stated uncertainty.
+
+The problem is chance-constrained: minimise the mean cost E[J(s)] over the settings s, subject to
+P[the goal is met] >= 1 - risk at every point of a grid. Both are replaced by their sample averages on common random
+numbers, and the search is differential evolution. The result is validated on fresh draws.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,8 +19,9 @@ from epiloop import progress
 from epiloop.arguments import require
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.ir.graph import Level
-from epiloop.control.robustness.evaluator import Bench, Points, set_up
-from epiloop.control.robustness.stress import RISK, StressTest, read_axes, stress_on, usual_axes
+from epiloop.control.robustness.evaluator import Points, count_points
+from epiloop.control.robustness.stress import RISK, StressTest, default_axes, read_axes, stress_test
+from epiloop.control.robustness.study import Study, new_study
 from epiloop.control.robustness.uncertainty import bounds
 from epiloop.errors import InputError, warn
 from epiloop.experiments.dask import Scheduler, on_scheduler
@@ -94,7 +100,7 @@ def tune(
     axes = read_axes(vary)
     if twice := {resolve(model, name) for name in ranges} & {*axes, *(POLICY + name for name in axes)}:
         raise InputError("U001", f'"{twice.pop()}" cannot both vary and be tuned')
-    bench = set_up(
+    study = new_study(
         source,
         days,
         {name: np.array(ends) for name, ends in ranges.items()} | axes,
@@ -107,9 +113,9 @@ def tune(
         seed=seed,
         workers=workers,
     )
-    settings, held = _DifferentialEvolution(bench, ranges, grid(axes) if axes else {}).best(int(rounds))
-    fresh = replace(bench.with_values(settings), seed=bench.seed + 1)
-    checked = stress_on(fresh, axes or usual_axes(fresh), margins=fresh.is_quick)
+    settings, held = _DifferentialEvolution(study, ranges, grid(axes) if axes else {}).best(int(rounds))
+    fresh = study.for_validation(settings)
+    checked = stress_test(fresh, axes or default_axes(fresh), margins=fresh.evaluator.is_quick)
     holds = held and bool(checked.map["holds"].all() if axes else checked.holds)
     for name, value in settings.items():
         allowed = setting(model, resolve(model, name)).range
@@ -131,7 +137,7 @@ def _ranges(model: Model, free: Free) -> dict[str, tuple[float, float]]:
         free = [
             name.removeprefix(POLICY) if name.removeprefix(POLICY) not in model.parameters else name
             for name in dict.fromkeys(names)
-            if _usual_range(model, name)
+            if _default_range(model, name)
         ]
     if isinstance(free, str):
         free = {
@@ -141,7 +147,7 @@ def _ranges(model: Model, free: Free) -> dict[str, tuple[float, float]]:
         raise InputError("U001", "free names the settings to tune", hint='Write free=["on", "off"].')
     found = {}
     for name, raw in (free if isinstance(free, Mapping) else dict.fromkeys(free)).items():
-        usual = _usual_range(model, resolve(model, name))
+        usual = _default_range(model, resolve(model, name))
         if raw is None and usual is None:
             raise InputError("U001", f'"{name}" needs a range to search', hint=f"Write {name}=LOW:HIGH.")
         found[name] = bounds(name, usual if raw is None else raw)
@@ -152,7 +158,7 @@ def _ranges(model: Model, free: Free) -> dict[str, tuple[float, float]]:
     return found
 
 
-def _usual_range(model: Model, name: str) -> tuple[float, float] | None:
+def _default_range(model: Model, name: str) -> tuple[float, float] | None:
     """All that is allowed, where that is a share; otherwise tenfold each way from the stated value."""
     stated = setting(model, name)
     low, high = stated.range
@@ -170,9 +176,9 @@ def _usual_range(model: Model, name: str) -> tuple[float, float] | None:
 
 @dataclass(frozen=True)
 class _DifferentialEvolution:
-    """Differential evolution, which needs no slopes, and tries a whole generation in one batch of runs."""
+    """Differential evolution, which needs no derivatives, and tries a whole generation in one batch of runs."""
 
-    bench: Bench
+    study: Study
     ranges: Mapping[str, tuple[float, float]]
     points: Points
 
@@ -188,9 +194,9 @@ class _DifferentialEvolution:
             scores,  # type: ignore[arg-type]
             Bounds(np.zeros(len(self.ranges)), np.ones(len(self.ranges))),
             maxiter=rounds,
-            popsize=16 if self.bench.runs > 1 else 64,
+            popsize=16 if self.study.evaluator.runs > 1 else 64,
             tol=0,
-            rng=np.random.default_rng(self.bench.seed),
+            rng=np.random.default_rng(self.study.evaluator.seed),
             polish=False,
             init="sobol",
             updating="deferred",
@@ -211,49 +217,48 @@ class _DifferentialEvolution:
         allowed = self.allowed(candidates)
         scores = np.full(len(allowed), _CANNOT_RUN)
         if allowed.any():
-            scores[allowed] = self.judged({name: values[allowed] for name, values in candidates.items()})
+            scores[allowed] = self.evaluated({name: values[allowed] for name, values in candidates.items()})
         return scores
 
     def allowed(self, candidates: Points) -> NDArray[np.bool_]:
         """Which candidates keep to the model's own rules, such as that "off" does not exceed "on"."""
-        values = self.bench.inputs(candidates)
-        system = self.bench.system(values)
-        model = self.bench.model
+        values = self.study.evaluator.inputs(candidates)
+        system = self.study.system(values)
+        model = self.study.evaluator.model
         guards = [guard for guard in system.guards if system.graph[guard.node].level == Level.RUN]
         found = evaluate(system.graph, [guard.node for guard in guards], system.leaves(values), model.groups)
-        allowed = np.ones(len(next(iter(values.values()))), bool)
+        allowed = np.ones(count_points(values), bool)
         for guard in guards:
-            if found[guard.node].ndim == 2:
-                allowed &= (
-                    (guard.bounds[0] <= found[guard.node]) & (found[guard.node] <= guard.bounds[1])
-                ).all(axis=1)
+            value = found[guard.node]
+            if value.ndim == 2:
+                low, high = guard.bounds
+                allowed &= ((low <= value) & (value <= high)).all(axis=1)
         return allowed
 
-    def judged(self, candidates: Points) -> Floats:
-        count = len(next(iter(candidates.values())))
-        cells = max(map(len, self.points.values()), default=1)
+    def evaluated(self, candidates: Points) -> Floats:
+        """Each candidate's score, from its runs at every point of the grid."""
+        count = count_points(candidates)
+        cells = count_points(self.points)
         points = {name: np.repeat(values, cells) for name, values in candidates.items()}
+        points |= {name: np.tile(values, count) for name, values in self.points.items()}
         try:
-            outcomes = self.bench.run(
-                points | {name: np.tile(values, count) for name, values in self.points.items()}
-            )
+            outcomes = self.study.evaluator.evaluate(points)
         except InputError as error:
-            if error.code != "S004":  # a rule that switches without pause
+            if error.code != "S004":  # a rule that chatters
                 raise
-            singly = (
-                {name: values[at : at + 1] for name, values in candidates.items()} for at in range(count)
-            )
-            return (
-                np.array([_CANNOT_RUN])
-                if count == 1
-                else np.concatenate([self.judged(each) for each in singly])
-            )
-        excess = np.sort(outcomes.worst)[:, -1 - self.forgiven()].reshape(count, cells).max(axis=1)
+            if count == 1:
+                return np.array([_CANNOT_RUN])
+            singly = ({name: values[[at]] for name, values in candidates.items()} for at in range(count))
+            return np.concatenate([self.evaluated(each) for each in singly])
+        # The excess of the worst run that must hold, at the worst point.
+        deciding = np.sort(outcomes.worst)[:, -1 - self.allowed_failures()]
+        excess = deciding.reshape(count, cells).max(axis=1)
         cost = np.arcsinh(outcomes.cost.reshape(count, -1).mean(axis=1)) / 1000
         holds = (excess <= -_ROOM) | (np.abs(excess) <= _EXACTLY)
         return np.asarray(np.where(holds, cost, _FAILS + np.log1p(np.maximum(excess, 0))))
 
-    def forgiven(self) -> int:
+    def allowed_failures(self) -> int:
         """How many runs may fail. The search favours lucky settings, so it asks for 95% confidence."""
-        runs = self.bench.runs
-        return max(int(np.sum(binom.cdf(np.arange(runs), runs, self.bench.risk) <= 0.05)) - 1, 0)
+        runs = self.study.evaluator.runs
+        significant = binom.cdf(np.arange(runs), runs, self.study.evaluator.risk) <= 0.05
+        return max(int(significant.sum()) - 1, 0)

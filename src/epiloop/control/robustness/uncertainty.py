@@ -1,4 +1,8 @@
-"""What is not known about a model, as one draw for each run."""
+"""Parameter uncertainty: uniform priors, sampled by a Latin hypercube, or draws that the user gives.
+
+In a Latin hypercube of n runs, run i takes low + (high - low) (πᵢ + Uᵢ) / n, where π is a random permutation of
+0 to n - 1 and U is uniform on [0, 1). Each of the n equal parts of a range is so sampled once.
+"""
 
 import dataclasses
 import math
@@ -44,7 +48,7 @@ def bounds(name: str, raw: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class UncertainValue:
-    """Evenly likely from `low` to `high`, unless it has `draws`. A `relative` one multiplies the stated value."""
+    """Uniform from `low` to `high`, unless it has `draws`. A `relative` one multiplies the stated value."""
 
     label: str
     inputs: tuple[str, ...]
@@ -61,8 +65,8 @@ class UncertainValue:
         return f"{self.label} from {self.low:g} to {self.high:g}"
 
 
-def read_unknowns(model: Model, stated: Mapping[str, Any] | None) -> tuple[Model, list[UncertainValue]]:
-    """The model, with a factor on each value that is uncertain by a percentage; and the unknowns."""
+def read_uncertain(model: Model, stated: Mapping[str, Any] | None) -> tuple[Model, list[UncertainValue]]:
+    """The model, with a factor on each value that is uncertain by a percentage; and the uncertain values."""
     if not isinstance(stated, Mapping | None):
         raise InputError("U001", "uncertain maps names to ranges", hint='Write uncertain={"beta": "20%"}.')
     found = []
@@ -132,14 +136,17 @@ def _with_factor(model: Model, named: list[str], factor: str) -> Model:
     return with_values(model, {name: scaled(setting(model, name).value) for name in named})
 
 
-def draw(unknowns: list[UncertainValue], runs: int, seed: int) -> list[Floats]:
-    """A Latin hypercube: each unknown's range is covered evenly. Given draws keep their pairing."""
+def draw(uncertain: list[UncertainValue], runs: int, seed: int) -> dict[str, Floats]:
+    """Each input's value in each run. Given draws keep their pairing, so they can carry a joint posterior."""
     random = np.random.default_rng(seed)
-    given = next((len(each.draws) for each in unknowns if each.draws is not None), 1)
+    given = next((len(each.draws) for each in uncertain if each.draws is not None), 1)
     rows = np.resize(random.permutation(given), runs)
-    return [
-        each.low + (each.high - each.low) * (random.permutation(runs) + random.random(runs)) / runs
-        if each.draws is None
-        else each.draws[rows]
-        for each in unknowns
-    ]
+    found: dict[str, Floats] = {}
+    for each in uncertain:
+        if each.draws is None:
+            strata = random.permutation(runs) + random.random(runs)
+            values = each.low + (each.high - each.low) * strata / runs
+        else:
+            values = each.draws[rows]
+        found |= dict.fromkeys(each.inputs, values)
+    return found

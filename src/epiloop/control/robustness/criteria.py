@@ -1,0 +1,81 @@
+"""What the evaluator measures in each run: a cost, and the violation of each constraint."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloop.compiler.lowering.objective import ROUNDING
+from epiloop.engines.request import Request
+from epiloop.experiments.objective import evaluate_goal
+from epiloop.experiments.simulate import ENGINES
+from epiloop.model.definition import RESTRICTION
+from epiloop.model.expressions.tree import Floats
+from epiloop.observation.series import total_over_groups
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """The results of some runs. The evaluator puts an axis of points before that of the runs.
+
+    `cost` is by run, `excess` by run and constraint, and each of `trajectories` by run and day. An excess is a
+    constraint's greatest violation, as a share of its limit: 0 or less holds.
+    """
+
+    cost: Floats
+    excess: Floats
+    trajectories: Mapping[str, Floats] = field(default_factory=dict)
+
+    @property
+    def worst(self) -> Floats:
+        """Each run's greatest excess."""
+        return np.asarray(self.excess.max(axis=-1))
+
+    @property
+    def succeeds(self) -> NDArray[np.bool_]:
+        return self.worst <= ROUNDING
+
+    @property
+    def success_probability(self) -> Floats:
+        return np.asarray(self.succeeds.mean(axis=-1))
+
+    @property
+    def failure_probability(self) -> Floats:
+        return np.asarray((~self.succeeds).mean(axis=-1))
+
+
+# Runs a request on the named engine, and measures each run.
+Criterion = Callable[[Request, str], Outcomes]
+
+
+def model_goal(request: Request, engine: str) -> Outcomes:
+    """The cost and the constraints of the model's own `[goal]`, measured in continuous time."""
+    measured = evaluate_goal(request, engine)
+    return Outcomes(measured.cost, np.column_stack([*measured.excess.values()]))
+
+
+@dataclass(frozen=True, eq=False)
+class DailyLimits:
+    """Upper limits on daily totals, at a cost in days of full restriction. The trajectories are kept.
+
+    `factors` names the series to follow, those with `limits` among them. Each is multiplied by its factor, by run
+    and day, which stands for error in the model. The request's first time only opens the first day's count of flows.
+    """
+
+    limits: Mapping[str, float]
+    factors: Mapping[str, Floats]
+
+    def __call__(self, request: Request, engine: str) -> Outcomes:
+        columns = ENGINES[engine].run(replace(request, report=(*self.factors, RESTRICTION)))
+        trajectories = {}
+        for name, factor in self.factors.items():
+            totals = total_over_groups(request.model, name, columns[name])[:, 1:]
+            by_point = totals.reshape(-1, *factor.shape) * factor
+            trajectories[name] = by_point.reshape(totals.shape)
+        restriction = columns[RESTRICTION][:, 1:]
+        if restriction.ndim == 3:
+            restriction = restriction.mean(axis=2)
+        excess = [trajectories[name].max(axis=1) / limit - 1 for name, limit in self.limits.items()]
+        cost = restriction[:, :-1].sum(axis=1)
+        return Outcomes(cost, np.column_stack(excess), trajectories | {RESTRICTION: restriction})

@@ -1,0 +1,132 @@
+"""From the arguments of `stress` and `tune` to an evaluator that is fed with draws from the stated uncertainty."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epiloop.arguments import require
+from epiloop.compiler.lowering.system import System, lower
+from epiloop.control.robustness.evaluator import MOST_RUNS, Evaluator, Points
+from epiloop.control.robustness.uncertainty import UncertainValue, draw, read_uncertain, targets
+from epiloop.errors import InputError
+from epiloop.experiments.objective import conditions
+from epiloop.experiments.simulate import ENGINES, check_steps, choose_engine, engine_options
+from epiloop.model.checks import check_range
+from epiloop.model.definition import Model
+from epiloop.model.expressions.tree import Floats, Number
+from epiloop.model.loading.build import ModelLike, load
+from epiloop.model.loading.overrides import apply_once, setting, with_inputs, with_values
+from epiloop.model.sections.policy import is_noisy
+
+RUNS = 200
+# With several runs at a point, the Monte Carlo error is far above this.
+_MONTE_CARLO_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`stated` is the model as the user set it. The evaluator's has factors on its uncertain values too."""
+
+    stated: Model
+    uncertain: list[UncertainValue]
+    evaluator: Evaluator
+    is_random: bool
+
+    def system(self, values: Points) -> System:
+        """The system that the engine would run with these inputs."""
+        evaluator = self.evaluator
+        model = with_inputs(evaluator.model, values)
+        return _prepared(model, dict(values), evaluator.engine, dict(evaluator.options))[2]
+
+    def for_validation(self, settings: Mapping[str, float]) -> "Study":
+        """The model with tuned settings, on fresh draws and fresh noise."""
+        evaluator = self.evaluator
+        numbers = {
+            name: Number(value)
+            for label, value in settings.items()
+            for name in targets(evaluator.model, label)
+        }
+        seed = evaluator.seed + 1
+        draws = draw(self.uncertain, evaluator.runs, seed)
+        fresh = replace(evaluator, model=with_values(evaluator.model, numbers), draws=draws, seed=seed)
+        return replace(self, stated=with_values(self.stated, numbers), evaluator=fresh)
+
+
+def _prepared(
+    model: Model, values: dict[str, Floats], engine: str, options: dict[str, Any]
+) -> tuple[Model, dict[str, Floats], System]:
+    """As the engine will run it. Among individuals, the model is first fitted to its network."""
+    if "network" not in ENGINES[engine].options:
+        return model, values, lower(model, discrete=model.discrete or engine == "discrete")
+    from epiloop.engines.agents.runs import prepare
+
+    return prepare(model, values, options)
+
+
+def new_study(
+    source: ModelLike,
+    days: float,
+    varied: Points,
+    *,
+    uncertain: Mapping[str, Any] | None,
+    parameters: Mapping[str, Any] | None,
+    runs: int | None,
+    risk: float,
+    engine: str | None,
+    options: Mapping[str, Any],
+    seed: int,
+    workers: int | None,
+) -> Study:
+    """`varied` holds the values, or only the extremes, at which the policy will be evaluated."""
+    stated, numbers = apply_once(load(source), parameters)
+    if not conditions(stated):
+        hint = 'Add [goal] with a condition, such as always = ["I / N <= 0.05"].'
+        message = f'model "{stated.name}" has no goal to judge it by'
+        raise InputError("M022", message, stated.document.place(), hint)
+    engine = choose_engine(stated, engine, options.get("network"))
+    given = engine_options(engine, **options)
+    stated, numbers, system = _prepared(stated, numbers, engine, given)
+    stated = with_values(stated, {name: Number(float(value)) for name, value in numbers.items()})
+    require("days", days, 1e-9)
+    require("risk", risk, 0, 0.5)
+    check_steps(system, numbers, engine, given.get("step"), days)
+    if runs is not None:
+        require("runs", runs, 1, MOST_RUNS, whole=True)
+    if workers is not None:
+        require("workers", workers, 1, math.inf, whole=True)
+    require("seed", seed, 0, math.inf, whole=True)
+    model, uncertain_values = read_uncertain(stated, uncertain)
+    inputs = _check_names(stated, varied, uncertain or {})
+
+    is_random = bool(uncertain_values) or ENGINES[engine].random or is_noisy(with_inputs(model, inputs))
+    count = int(runs or RUNS) if is_random else 1
+    evaluator = Evaluator(
+        model=model,
+        draws=draw(uncertain_values, count, int(seed)),
+        runs=count,
+        times=np.array([float(days)]),
+        risk=risk,
+        engine=engine,
+        options=given | {"tolerance": _MONTE_CARLO_TOLERANCE} if count > 1 else given,
+        seed=int(seed),
+        workers=workers,
+    )
+    return Study(stated, uncertain_values, evaluator, is_random)
+
+
+def _check_names(model: Model, varied: Points, uncertain: Mapping[str, Any]) -> list[str]:
+    """All that the labels set. Nothing may be set twice, or out of its range."""
+    taken: set[str] = set()
+    for label in (*varied, *uncertain):
+        named = set(targets(model, label))
+        if taken & named:
+            message = f'"{label}" is named twice among the values that vary, are uncertain or are tuned'
+            raise InputError("U001", message)
+        taken |= named
+    for label, values in varied.items():
+        for name in targets(model, label):
+            check_range(name, values, setting(model, name).range)
+    return sorted(taken)
