@@ -16,7 +16,7 @@ from epiloop.readers.parsing.cells import Floats, Indices, as_code, normalized, 
 from epiloop.readers.series import hubs, layouts
 from epiloop.readers.series.read import Series, build_series
 from epiloop.readers.series.selection import Selection, select
-from epiloop.readers.series.time_axis import bound
+from epiloop.readers.series.time_axis import parse_bound
 from epiloop.readers.series.versions import find_dates
 
 EVERYWHERE = "all"  # the location of a file that names none
@@ -44,7 +44,7 @@ class Archive:
     def day(self, option: str, value: object) -> float:
         """A date or day number that the user gave."""
         try:
-            return bound(self.selection.timeline, ReadOptions(until=str(value)), "until")
+            return parse_bound(self.selection.timeline, ReadOptions(until=str(value)), "until")
         except InputError as error:
             raise InputError(error.code, error.message.replace("--until", option)) from None
 

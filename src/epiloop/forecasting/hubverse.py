@@ -159,7 +159,7 @@ def _period(about: pd.DataFrame, target: str, has_horizons: bool) -> float:
 def _strata(table: Table, rows: Indices) -> dict[str, str]:
     found = {}
     for at, name in enumerate(table.names):
-        if normalized(name) not in _NOT_STRATA and table.holds(at, rows) == "text":
+        if normalized(name) not in _NOT_STRATA and table.column_type(at, rows) == "text":
             labels = table.grid.cells(at, rows).labels()[1]
             if len(labels) == 1:
                 found[normalized(name)] = labels[0]

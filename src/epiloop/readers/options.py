@@ -12,34 +12,69 @@ if TYPE_CHECKING:
 
 Source: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame", "pd.Series[Any]"]
 Kind: TypeAlias = Literal["incidence", "cumulative", "prevalence"]
+Repair: TypeAlias = Literal["zeros", "corrections", "backlogs", "weekdays"]
 Where: TypeAlias = Mapping[str, Any]
 
 KINDS: tuple[Kind, ...] = get_args(Kind)
-REPAIRS = ("zeros", "corrections", "backlogs", "weekdays")  # in the order in which they are applied
+REPAIRS: tuple[Repair, ...] = get_args(Repair)  # in the order in which they are applied
 
 
 class TableOptions(TypedDict, total=False):
-    """The reading options of a function that has a `target` of its own."""
+    """How to read a data file. Whatever is left out, or None, is inferred from the file.
 
-    where: Where | None  # column -> a value, or a list of values of which any may match
-    kind: str | Mapping[str, str] | None  # for all columns, or column -> kind
+    Attributes
+    ----------
+    where : mapping
+        Row filters: for each column a value, or a list of values of which any may match.
+    kind : {"incidence", "cumulative", "prevalence"} or mapping
+        What the values measure: for all columns, or for each by name.
+    date_column : str
+        The column of dates.
+    date_format : str
+        The format of the dates, as for `strptime`.
+    weeks : {"mmwr", "iso"}
+        The calendar of week numbers.
+    sheet : str or int
+        A workbook's sheet, by name or by position from 1.
+    since, until : date, str or float
+        The first and the last date, or day number. `until` also leaves out later data vintages.
+    decimal : {".", ","}
+        The decimal mark.
+    encoding : str
+        The text encoding, such as "cp1252".
+    repair : {"zeros", "corrections", "backlogs", "weekdays"} or a list of them
+        The reporting anomalies to repair. By default none is.
+    absent : {"zero", "missing"}
+        What a date with no row means.
+    covers : {"period", "gap"}
+        The days in a count: one reporting period, or the whole gap since the report before.
+    """
+
+    where: Where | None
+    kind: Kind | Mapping[str, Kind] | None
     date_column: str | None
-    date_format: str | None  # as for strptime
-    weeks: str | None  # "mmwr" or "iso"
-    sheet: str | int | None  # a name, or a position from 1
+    date_format: str | None
+    weeks: Literal["mmwr", "iso"] | None
+    sheet: str | int | None
     since: str | float | datetime.date | None
     until: str | float | datetime.date | None
-    decimal: str | None  # "." or ","
+    decimal: Literal[".", ","] | None
     encoding: str | None
-    repair: str | Sequence[str] | None
-    absent: str | None  # what a date with no row means: "zero" or "missing"
-    covers: str | None  # the days in a count: one "period", or the whole "gap" since the report before
+    repair: Repair | Sequence[Repair] | None
+    absent: Literal["zero", "missing"] | None
+    covers: Literal["period", "gap"] | None
 
 
 class ReadOptions(TableOptions, total=False):
-    """How to read a data file. Whatever is left out, or None, is worked out from the file."""
+    """`TableOptions` and `target`, for a function that has no `target` argument of its own.
 
-    target: str | None  # keeps the rows that have this in the column "target"
+    Attributes
+    ----------
+    target : str
+        Keeps the rows that have this in the column "target".
+    """
+
+    target: str | None
 
 
 def listed(value: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Text with separators to a grid."""
+"""Delimited text, such as CSV, to a grid. The delimiter is inferred from a sample."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from epiloop.errors import InputError, Place
 from epiloop.readers import limits
-from epiloop.readers.formats.grid import Grid, content
+from epiloop.readers.formats.grid import Grid, cell_type
 from epiloop.readers.formats.text import to_utf8
 from epiloop.readers.parsing.cells import matching, take, text_array, to_numpy
 
@@ -26,8 +26,8 @@ _SAMPLE_BYTES = 1 << 18
 _SAMPLE_ROWS = 200
 
 
-def read_delimited(raw: bytes, file: str, encoding: str | None, clues: Iterable[str]) -> Grid:
-    data, guessed = to_utf8(raw, file, encoding, clues)
+def read_delimited(raw: bytes, file: str, encoding: str | None, expected_words: Iterable[str]) -> Grid:
+    data, guessed = to_utf8(raw, file, encoding, expected_words)
     if re.match(rb"\s*<(!doctype|html|head|\?xml|table)", data[:500], re.IGNORECASE):
         hint = "Give the address of the raw file, or save the table as CSV or xlsx."
         raise InputError("D004", f'"{file}" is a web page or XML, not a table', hint=hint)
@@ -104,7 +104,7 @@ def _dialect(sample: str) -> tuple[str, int]:
         if separator == " " and (share < 0.6 or _are_single_cells(regular)):
             continue
         cells = [cell.strip() for row in regular[-20:] for cell in row[:50]]
-        score = share + sum(content(cell) in ("number", "date") for cell in cells) / len(cells) / 2
+        score = share + sum(cell_type(cell) in ("number", "date") for cell in cells) / len(cells) / 2
         if score > best_score:
             best = (separator, width)
             best_score = score
@@ -114,19 +114,19 @@ def _dialect(sample: str) -> tuple[str, int]:
 def _are_single_cells(rows: list[list[str]]) -> bool:
     """Whether the spaces lie within dates, or between thousands. In 1 200, 2 340, 3 410 they follow a day."""
     last = rows[-20:][len(rows) <= 20 :] or rows
-    if content(" ".join(rows[-1])) != "number":
-        return content(" ".join(rows[-1])) == "date"
+    if cell_type(" ".join(rows[-1])) != "number":
+        return cell_type(" ".join(rows[-1])) == "date"
     firsts = [int(row[0]) for row in last if row[0].isdecimal() and len(row[0]) < 4]
     counts_up = len(firsts) > 3 and set(np.diff(firsts).tolist()) in ({1}, {7}, {-1}, {-7})
-    return not counts_up and all(content(" ".join(row)) == "number" for row in last if row[0].isdecimal())
+    return not counts_up and all(cell_type(" ".join(row)) == "number" for row in last if row[0].isdecimal())
 
 
 def _parse(data: bytes, file: str, separator: str, width: int) -> Grid:
-    uneven: dict[int, str] = {}
+    ragged: dict[int, str] = {}
 
-    def set_aside(row: Any) -> str:
-        uneven[row.number] = row.text
-        return "skip" if len(uneven) <= limits.UNEVEN_ROWS else "error"
+    def keep_ragged_row(row: Any) -> str:
+        ragged[row.number] = row.text
+        return "skip" if len(ragged) <= limits.UNEVEN_ROWS else "error"
 
     names = [str(at) for at in range(width)]
     try:
@@ -138,14 +138,14 @@ def _parse(data: bytes, file: str, separator: str, width: int) -> Grid:
                 delimiter=separator,
                 newlines_in_values=True,
                 ignore_empty_lines=False,
-                invalid_row_handler=set_aside,
+                invalid_row_handler=keep_ragged_row,
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
-        extra = [next(csv.reader([text], delimiter=separator), []) for text in uneven.values()]
+        extra = [next(csv.reader([text], delimiter=separator), []) for text in ragged.values()]
     except (pa.ArrowInvalid, csv.Error):
         cause = "a line is too long, or a quotation mark is never closed"
-        if len(uneven) > limits.UNEVEN_ROWS:
+        if len(ragged) > limits.UNEVEN_ROWS:
             cause = f"over {limits.UNEVEN_ROWS:,} of its rows do not have {width} cells"
         raise InputError("D005", f'"{file}" is not a table: {cause}') from None
 
@@ -167,8 +167,8 @@ def _parse(data: bytes, file: str, separator: str, width: int) -> Grid:
             [*chunks, text_array([row[at] if at < len(row) else "" for row in extra])]
             for at, chunks in enumerate(columns)
         ]
-    set_apart = np.array(list(uneven), np.int32)
-    lines = np.append(np.delete(np.arange(1, count + 1, dtype=np.int32), set_apart - 1), set_apart)
+    ragged_lines = np.array(list(ragged), np.int32)
+    lines = np.append(np.delete(np.arange(1, count + 1, dtype=np.int32), ragged_lines - 1), ragged_lines)
     widths = np.full(count, width, np.int16)
     widths[table.num_rows :] = [len(row) for row in extra]
     return Grid(
@@ -185,7 +185,7 @@ def _parse(data: bytes, file: str, separator: str, width: int) -> Grid:
 def _account_for_line_breaks(grid: Grid, separator: str, width: int) -> Grid:
     """Correct the line numbers for cells that span lines, and refuse a cell that has swallowed rows."""
     breaks = np.zeros(len(grid.rows), np.int32)
-    swallowed = []
+    unclosed = []
     for column in grid.columns:
         rows = np.flatnonzero(matching(column, "\n"))
         cells = take(column, rows)
@@ -193,13 +193,13 @@ def _account_for_line_breaks(grid: Grid, separator: str, width: int) -> Grid:
         for row, text in zip(rows, cells.to_pylist(), strict=True):
             for line in text.split("\n")[1:]:
                 parts = line.split(separator)
-                typed = any(content(part.strip(' "')) in ("number", "date") for part in parts)
+                typed = any(cell_type(part.strip(' "')) in ("number", "date") for part in parts)
                 if len(parts) >= width and typed:
-                    swallowed.append(row)
+                    unclosed.append(row)
                     break
     lines = grid.lines.copy()
     lines[grid.rows] += np.cumsum(breaks[grid.rows]) - breaks[grid.rows]
-    if swallowed:
-        place = Place(grid.file, int(lines[swallowed].min()))
+    if unclosed:
+        place = Place(grid.file, int(lines[unclosed].min()))
         raise InputError("D005", "a quotation mark is not closed, and hides the rows after it", place)
     return replace(grid, lines=lines)

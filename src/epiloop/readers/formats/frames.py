@@ -19,13 +19,13 @@ def read_parquet(raw: bytes, file: str) -> Grid:
     import pyarrow.parquet as pq
 
     try:
-        about = pq.read_metadata(pa.BufferReader(raw))
-        if about.num_rows * about.num_columns > limits.CELLS:
+        metadata = pq.read_metadata(pa.BufferReader(raw))
+        if metadata.num_rows * metadata.num_columns > limits.CELLS:
             raise limits.too_large(file, limits.CELLS, "cells")
-        size = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+        size = sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups))
         if size <= limits.DATA_BYTES:
             # Repeated text stays packed until its full size is known.
-            table = pq.ParquetFile(pa.BufferReader(raw), read_dictionary=about.schema.names).read()
+            table = pq.ParquetFile(pa.BufferReader(raw), read_dictionary=metadata.schema.names).read()
             table.validate(full=True)
             size = sum(_unpacked_size(chunk) for column in table.columns for chunk in column.chunks)
         if size > limits.DATA_BYTES:
@@ -37,8 +37,10 @@ def read_parquet(raw: bytes, file: str) -> Grid:
 
 def _stored_columns(table: Arrow) -> tuple[list[str], list[Arrow]]:
     """Names and cells, with what pandas keeps only in the metadata: types of period, and a range as an index."""
-    about = table.schema.pandas_metadata or {}
-    dtypes = {each.get("field_name"): str(each.get("numpy_type")) for each in about.get("columns", [])}
+    pandas_metadata = table.schema.pandas_metadata or {}
+    dtypes = {
+        each.get("field_name"): str(each.get("numpy_type")) for each in pandas_metadata.get("columns", [])
+    }
     names = list(table.column_names)
     columns = []
     for field, column in zip(table.schema, table.columns, strict=True):
@@ -49,7 +51,7 @@ def _stored_columns(table: Arrow) -> tuple[list[str], list[Arrow]]:
             frequency = json.loads(metadata[b"ARROW:extension:metadata"])["freq"]
         is_ordinal = frequency and pa.types.is_integer(column.type)
         columns.append(_simplified(_period_ends(column, str(frequency)) if is_ordinal else column))
-    for index in about.get("index_columns", []):
+    for index in pandas_metadata.get("index_columns", []):
         if isinstance(index, dict) and index.get("name") not in (None, *names):
             numbers = range(index["start"], index["stop"], index["step"])
             if len(numbers) == table.num_rows:

@@ -22,21 +22,22 @@ from epiloop.readers.parsing.cells import (
     take,
     text_array,
 )
-from epiloop.readers.parsing.date_spellings import spelling
+from epiloop.readers.parsing.date_cells import parse_date
 
-Content = Literal["empty", "missing", "number", "date", "text"]
+CellType = Literal["empty", "missing", "number", "date", "text"]
 _QUOTED_CELLS = 30
 
 
 @lru_cache(maxsize=1 << 14)
-def content(text: str) -> Content:
+def cell_type(text: str) -> CellType:
+    """The type of one cell, inferred from its text."""
     if not text:
         return "empty"
-    if numbers.readings(text):
+    if numbers.parse_number(text):
         return "number"
     if numbers.is_missing(text):
         return "missing"
-    return "date" if spelling(text) else "text"
+    return "date" if parse_date(text) else "text"
 
 
 @dataclass(frozen=True)
@@ -102,8 +103,11 @@ class Grid:
         return self.rows[~np.isin(self.rows, self.blank(self.rows))]
 
 
-def spread(rows: Indices, most: int) -> Indices:
-    """A sample from all parts. The step is irregular so as not to fall in with the file's own rhythm."""
+def subsample(rows: Indices, most: int) -> Indices:
+    """A deterministic sample of at most `most` rows, from all parts of the file.
+
+    Positions follow the golden-ratio sequence, which does not alias with a periodic order of rows, such as by region.
+    """
     if len(rows) <= most:
         return rows
     return rows[np.unique((np.arange(most) * 0.6180339887 % 1 * len(rows)).astype(np.int64))]

@@ -1,13 +1,13 @@
-"""Which row names the columns, among titles, export details, group names and units."""
+"""Header detection: which row names the columns, among titles, export details, group names and units."""
 
 import re
 from collections import Counter
 from itertools import pairwise
 
-from epiloop.readers.formats.grid import Content, Grid, content
+from epiloop.readers.formats.grid import CellType, Grid, cell_type
 from epiloop.readers.parsing.cells import Indices
 from epiloop.readers.parsing.column_names import suggests
-from epiloop.readers.parsing.dates import number_spelling, ordinal
+from epiloop.readers.parsing.dates import ordinal, parse_numeric_date
 
 _ROWS_SEARCHED = 100
 _COLUMNS_AT_EACH_END = 25
@@ -18,11 +18,11 @@ def find_header(grid: Grid, rows: Indices) -> int | None:
     every = range(len(grid.columns))
     examined = sorted({*every[:_COLUMNS_AT_EACH_END], *every[-_COLUMNS_AT_EACH_END:]})
     sample = list(zip(*(grid.texts(column, rows[:_ROWS_SEARCHED]) for column in examined), strict=True))
-    contents = [[content(cell) for cell in row] for row in sample]
+    contents = [[cell_type(cell) for cell in row] for row in sample]
     # Titles and notes fill fewer cells than data do.
     filled = [sum(cell != "empty" for cell in row) for row in contents]
     last = max(at for at, count in enumerate(filled) if count >= min(2, max(filled)))
-    body = [_usual(column) for column in zip(*contents[(last + 1) // 2 : last + 1], strict=True)]
+    body = [_majority_type(column) for column in zip(*contents[(last + 1) // 2 : last + 1], strict=True)]
     used = sum(usual != "empty" for usual in body)
 
     candidates = []
@@ -65,20 +65,20 @@ def find_header(grid: Grid, rows: Indices) -> int | None:
     return max(full, key=rank, default=None)
 
 
-def _usual(column: tuple[Content, ...]) -> Content:
+def _majority_type(column: tuple[CellType, ...]) -> CellType:
     counts = Counter(cell for cell in column if cell not in ("empty", "missing"))
     if not counts:
         return "empty"
     return max(counts, key=lambda cell: (counts[cell], cell != "text"))
 
 
-def _is_data(row: list[Content], body: list[Content]) -> bool:
+def _is_data(row: list[CellType], body: list[CellType]) -> bool:
     typed = [(cell, usual) for cell, usual in zip(row, body, strict=True) if usual in ("number", "date")]
     fitting = [cell == usual for cell, usual in typed if cell not in ("missing", "empty")]
     return bool(fitting) and all(fitting)
 
 
-def _may_be_header(row: list[Content], body: list[Content]) -> bool:
+def _may_be_header(row: list[CellType], body: list[CellType]) -> bool:
     """Whether a row has words above numbers or dates, or dates above numbers, and no date of its own."""
     pairs = Counter(zip(row, body, strict=True))
     if pairs["date", "date"]:
@@ -90,12 +90,12 @@ def _may_be_header(row: list[Content], body: list[Content]) -> bool:
     )
 
 
-def _names_periods(texts: tuple[str, ...], row: list[Content]) -> bool:
+def _names_periods(texts: tuple[str, ...], row: list[CellType]) -> bool:
     """Whether a row ends in a run of numbers that name periods: 1, 2, 3, 4, or 20200301 and on."""
     last = [int(text) if re.fullmatch("[0-9]{1,4}", text) else -9 for text in texts if text][-4:]
     if row[0] in ("text", "empty") and [number - last[0] for number in last] == [0, 1, 2, 3]:
         return "date" not in row
-    tail = [found.numbers if found else None for found in map(number_spelling, filter(None, texts))][-5:]
+    tail = [found.numbers if found else None for found in map(parse_numeric_date, filter(None, texts))][-5:]
     run = [numbers for numbers in tail if numbers]
     if len(run) < 3 or None in tail[-len(run) :] or "date" in row:
         return False

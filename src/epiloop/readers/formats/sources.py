@@ -1,4 +1,4 @@
-"""The bytes of a path, a URL or standard input, unpacked and within the limits."""
+"""The bytes of a path, a URL or standard input, decompressed and within the size limits."""
 
 import bz2
 import gzip
@@ -20,13 +20,21 @@ from epiloop.readers import limits
 from epiloop.readers.formats.text import unreadable
 
 _CHUNK = 1 << 22
-_IMPLAUSIBLE_RATIO = 300  # a file that swells this fast is judged by its pace, without unpacking the rest
-_PACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+_IMPLAUSIBLE_RATIO = 300  # above this compression ratio, the full size is extrapolated
+_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh91AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError)
+_DECOMPRESSION_ERRORS = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    RuntimeError,
+    ValueError,
+)
 
 
 def fetch(source: str | os.PathLike[str]) -> tuple[str, bytes]:
@@ -46,8 +54,8 @@ def fetch(source: str | os.PathLike[str]) -> tuple[str, bytes]:
     else:
         raw = _read_file(name)
     try:
-        return name, _unpack(raw, name)
-    except _DAMAGE as error:
+        return name, _decompress(raw, name)
+    except _DECOMPRESSION_ERRORS as error:
         raise InputError("D004", f'"{name}" is damaged and cannot be unpacked: {error}') from None
 
 
@@ -87,7 +95,7 @@ def _read_address(url: str, name: str) -> bytes:
 
     raw, is_delimited = download(url, name)
     # Packed and binary formats show by themselves that they were cut. In UTF-16 a zero byte may end the line.
-    is_text = not (_packer(raw) or is_workbook(raw) or raw.startswith(b"PAR1"))
+    is_text = not (_decompressor(raw) or is_workbook(raw) or raw.startswith(b"PAR1"))
     if not is_delimited and is_text and raw and not raw.rstrip(b"\0").endswith((b"\n", b"\r")):
         warn(
             f'"{name}" may have been cut short: the server stated no length, and the text ends in mid-line. '
@@ -101,16 +109,18 @@ def is_workbook(raw: bytes) -> bool:
     return raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
-def _packer(raw: bytes) -> Callable[[io.BytesIO], Any] | None:
+def _decompressor(raw: bytes) -> Callable[[io.BytesIO], Any] | None:
     head = re.sub(rb"^BZh\d", b"BZh9", raw[:8])
-    return next((unpacker for mark, unpacker in _PACKERS.items() if head.startswith(mark)), None)
+    return next(
+        (decompressor for mark, decompressor in _DECOMPRESSORS.items() if head.startswith(mark)), None
+    )
 
 
-def _unpack(raw: bytes, name: str) -> bytes:
+def _decompress(raw: bytes, name: str) -> bytes:
     for _ in range(2):  # a server may compress a file that is compressed already
-        if unpacker := _packer(raw):
+        if decompressor := _decompressor(raw):
             packed = io.BytesIO(raw)
-            with unpacker(packed) as stream:
+            with decompressor(packed) as stream:
                 raw = _measure_then_read(stream, packed, len(raw), name)
         if raw.startswith(b"PK\x03\x04"):
             raw = _unzip(raw, name)
@@ -118,7 +128,7 @@ def _unpack(raw: bytes, name: str) -> bytes:
 
 
 def _measure_then_read(stream: IO[bytes], packed: IO[bytes], packed_size: int, name: str) -> bytes:
-    """Unpack twice: the first pass keeps nothing, so a file that swells past the limit takes no memory."""
+    """Decompress twice: the first pass keeps nothing, so a file that exceeds the limit takes no memory."""
     size = 0
     while chunk := stream.read(_CHUNK):
         size += len(chunk)

@@ -9,28 +9,28 @@ import numpy as np
 
 from epiloop.errors import InputError, suggest
 from epiloop.readers.formats.delimited import read_delimited
-from epiloop.readers.formats.grid import Content, Grid, content, spread
+from epiloop.readers.formats.grid import CellType, Grid, cell_type, subsample
 from epiloop.readers.formats.headers import column_names, find_header
 from epiloop.readers.formats.sources import fetch, is_workbook
 from epiloop.readers.options import ReadOptions, Source, Where, listed
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing import numbers
 from epiloop.readers.parsing.cells import Cells, Floats, Indices, as_code, cell_text, count_of, quoted, some
-from epiloop.readers.parsing.date_spellings import spelling
+from epiloop.readers.parsing.date_cells import parse_date
 
 _SAMPLE_ROWS = 1000
 
 
-def load_grid(source: Source, options: ReadOptions, clues: tuple[str, ...] = ()) -> Grid:
-    """`clues` are names that the user expects to find in the file."""
+def load_grid(source: Source, options: ReadOptions, expected_words: tuple[str, ...] = ()) -> Grid:
+    """`expected_words` are names that the user expects to find in the file."""
     if isinstance(source, str | os.PathLike):
-        return parse_grid(*fetch(source), options, clues)
+        return parse_grid(*fetch(source), options, expected_words)
     from epiloop.readers.formats.frames import read_pandas
 
     return _without_sheets(read_pandas(source), options)
 
 
-def parse_grid(file: str, raw: bytes, options: ReadOptions, clues: tuple[str, ...] = ()) -> Grid:
+def parse_grid(file: str, raw: bytes, options: ReadOptions, expected_words: tuple[str, ...] = ()) -> Grid:
     if is_workbook(raw):
         from epiloop.readers.formats.workbooks import read_workbook
 
@@ -40,8 +40,8 @@ def parse_grid(file: str, raw: bytes, options: ReadOptions, clues: tuple[str, ..
 
         return _without_sheets(read_parquet(raw, file), options)
     filters = [[name, *listed(values)] for name, values in (options.get("where") or {}).items()]
-    clues += tuple(str(word) for words in filters for word in words)
-    return _without_sheets(read_delimited(raw, file, options.get("encoding"), clues), options)
+    expected_words += tuple(str(word) for words in filters for word in words)
+    return _without_sheets(read_delimited(raw, file, options.get("encoding"), expected_words), options)
 
 
 def _without_sheets(grid: Grid, options: ReadOptions) -> Grid:
@@ -65,27 +65,27 @@ class Table:
     def column(self, name: object) -> int:
         return names.find(name, self.names, "column", self.file)
 
-    def holds(self, column: int, rows: Indices | None = None) -> Content:
+    def column_type(self, column: int, rows: Indices | None = None) -> CellType:
         """What most of a column's cells are, judged from a sample. Zero-padded codes are text."""
-        cells = self.grid.cells(column, spread(self.rows if rows is None else rows, _SAMPLE_ROWS))
-        counts: dict[Content, int] = {"date": 0, "number": 0, "text": 0}
+        cells = self.grid.cells(column, subsample(self.rows if rows is None else rows, _SAMPLE_ROWS))
+        counts: dict[CellType, int] = {"date": 0, "number": 0, "text": 0}
         for text, count in zip(cells.texts, np.bincount(cells.codes).tolist(), strict=True):
             if re.fullmatch(r"0\d+", text):
                 return "text"
-            if (found := content(text)) in counts:
+            if (found := cell_type(text)) in counts:
                 counts[found] += count
         return max(counts, key=counts.__getitem__) if any(counts.values()) else "empty"
 
     @cached_property
     def _marks_shown(self) -> set[str]:
-        rows = spread(self.rows, _SAMPLE_ROWS)
+        rows = subsample(self.rows, _SAMPLE_ROWS)
         # Coordinates often come from elsewhere than the counts, with another decimal mark.
         columns = [at for at, name in enumerate(self.names[:60]) if not names.suggests(name, "code")]
         return numbers.marks_shown(text for at in columns for text in self.grid.cells(at, rows).texts)
 
     def parse(self, cells: Cells, rows: Indices) -> tuple[Floats, list[str]]:
         """Numbers and notes from the cells of `rows` in one column, or in several, one after the other."""
-        context = numbers.Context(self.decimal, self.grid.separator, lambda: self._marks_shown)
+        context = numbers.DecimalContext(self.decimal, self.grid.separator, lambda: self._marks_shown)
         return numbers.parse(cells, context, lambda at: self.grid.place(rows[at % len(rows)]))
 
     def numbers(self, column: int, rows: Indices) -> tuple[Floats, list[str]]:
@@ -130,13 +130,13 @@ class Table:
 
 def _matching_cells(value: str, texts: list[str]) -> list[int]:
     found = names.matches(as_code(value).casefold(), [as_code(text).casefold() for text in texts])
-    if not found and (date := spelling(value)):
-        return [at for at, text in enumerate(texts) if spelling(text) == date]
+    if not found and (date := parse_date(value)):
+        return [at for at, text in enumerate(texts) if parse_date(text) == date]
     return found
 
 
-def load_table(source: Source, options: ReadOptions, clues: tuple[str, ...] = ()) -> Table:
-    grid = load_grid(source, options, clues)
+def load_table(source: Source, options: ReadOptions, expected_words: tuple[str, ...] = ()) -> Table:
+    grid = load_grid(source, options, expected_words)
     rows = grid.filled_rows()
     notes = list(grid.notes)
     if grid.names is not None:
@@ -171,8 +171,8 @@ def _check_widths(grid: Grid, header: int, rows: Indices) -> None:
     long = rows[grid.widths[rows] > grid.widths[header]]
     for row in np.setdiff1d(long, grid.blank(long, named)):
         cells = grid.row(row)
-        is_note = content(cells[0]) == "text" and re.search(r"^[#*]|:| .* .* ", cells[0])
-        if not is_note and {"number", "date"} & set(map(content, cells)):
+        is_note = cell_type(cells[0]) == "text" and re.search(r"^[#*]|:| .* .* ", cells[0])
+        if not is_note and {"number", "date"} & set(map(cell_type, cells)):
             message = f"this row has {grid.widths[row]} cells, but the header has {grid.widths[header]}"
             raise InputError(
                 "D005", message, grid.place(row), "Put values that hold the separator in quotes."

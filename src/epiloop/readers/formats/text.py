@@ -12,7 +12,7 @@ from epiloop.files import supplied
 from epiloop.readers import limits
 
 # The UTF-32 marks come first because one of them begins with a UTF-16 mark.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -62,11 +62,11 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def to_utf8(
-    raw: bytes, name: str, encoding: str | None = None, clues: Iterable[str] = ()
+    raw: bytes, name: str, encoding: str | None = None, expected_words: Iterable[str] = ()
 ) -> tuple[bytes, str | None]:
     """Valid UTF-8 with `\\n` line ends, and the code page if one had to be guessed.
 
-    `clues` are words that the user expects in the file; they tell look-alike code pages apart.
+    `expected_words` are words that the user expects in the file; they tell look-alike code pages apart.
     """
     guessed = None
     if known := encoding or _wide_encoding(raw):
@@ -77,11 +77,11 @@ def to_utf8(
         except ValueError:
             raise InputError("D004", f'"{name}" is not valid {known} text') from None
     head = raw[:_SAMPLE]
-    odd = len(head) - len(head.translate(None, _CONTROLS))
-    if odd > 2 + len(head) / 100 or head.count(0) > len(head) / 2:
+    control_bytes = len(head) - len(head.translate(None, _CONTROLS))
+    if control_bytes > 2 + len(head) / 100 or head.count(0) > len(head) / 2:
         raise InputError("D004", f'"{name}" is a binary file, not text')
     if not _is_utf8(raw):
-        text, guessed = _decode_legacy(raw, list(clues))
+        text, guessed = _decode_legacy(raw, list(expected_words))
         raw = text.encode()
     # Marks recur inside files that were joined; fixed-width exports pad with NUL.
     for old, new in (
@@ -97,12 +97,12 @@ def to_utf8(
 
 
 def _wide_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
     even = raw[:_SAMPLE:2]
-    odd = raw[1:_SAMPLE:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+    control_bytes = raw[1:_SAMPLE:2]
+    for high, low, encoding in ((control_bytes, even, "utf-16-le"), (even, control_bytes, "utf-16-be")):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return encoding
     return None
@@ -128,7 +128,7 @@ def _western_byte(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("epiloop-western", _western_byte)
 
 
-def _decode_legacy(raw: bytes, clues: list[str]) -> tuple[str, str]:
+def _decode_legacy(raw: bytes, expected_words: list[str]) -> tuple[str, str]:
     lines = (line for line in raw[:_CHUNK].splitlines() if not line.isascii())
     fields = dict.fromkeys(field for line in lines for field in re.split(rb'[,;\t"]', line))
     sample = b" ".join([field for field in fields if not field.isascii()][:2000])[:_SAMPLE]
@@ -136,14 +136,16 @@ def _decode_legacy(raw: bytes, clues: list[str]) -> tuple[str, str]:
     broken = as_utf8.count("\ufffd")
     if sum(not letter.isascii() for letter in as_utf8) >= 2 * broken:
         return raw.decode("utf-8", "epiloop-western"), "UTF-8 with stray cp1252 bytes"
-    page = _code_page(sample, clues)
+    page = _code_page(sample, expected_words)
     return raw.decode(page, "replace"), page
 
 
-def _code_page(sample: bytes, clues: list[str]) -> str:
+def _code_page(sample: bytes, expected_words: list[str]) -> str:
     readings = {page: sample.decode(page, "replace").lower() for page in (*_LATIN_PAGES, *_OTHER_PAGES)}
-    wanted = [unicodedata.normalize("NFC", clue).strip().lower() for clue in clues if not clue.isascii()]
-    hits = {page: sum(clue in text for clue in wanted) for page, text in readings.items()}
+    wanted = [
+        unicodedata.normalize("NFC", word).strip().lower() for word in expected_words if not word.isascii()
+    ]
+    hits = {page: sum(word in text for word in wanted) for page, text in readings.items()}
     pages = [page for page in readings if hits[page] == max(hits.values())]
     # Accents are scattered among ASCII letters, whereas other scripts fill whole words.
     in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}", sample)))

@@ -15,7 +15,7 @@ from epiloop.readers.formats.grid import Grid
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing.cells import as_exact_text, clean, quoted, some, text_array
 
-_PATIENCE_SECONDS = 600
+_TIMEOUT_SECONDS = 600
 
 
 def read_workbook(raw: bytes, file: str, sheet: str | int | None) -> Grid:
@@ -52,7 +52,7 @@ def _run_worker(raw: bytes, file: str, sheet: str | None) -> dict[str, Any]:
     try:
         # -P keeps this folder off the path, where numbers.py would hide the standard module.
         done = subprocess.run(
-            [sys.executable, "-P", script, request], input=raw, capture_output=True, timeout=_PATIENCE_SECONDS
+            [sys.executable, "-P", script, request], input=raw, capture_output=True, timeout=_TIMEOUT_SECONDS
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise InputError("D004", f'cannot read the workbook "{file}": {error}') from None

@@ -1,4 +1,4 @@
-"""Whether a grid is a square matrix or a list of pairs, and where its labels stand."""
+"""Layout detection: whether a grid is a square matrix or an edge list, and where its labels stand."""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiloop.errors import InputError, Place, warn
-from epiloop.readers.formats.grid import Grid, content
+from epiloop.readers.formats.grid import Grid, cell_type
 from epiloop.readers.parsing.cells import Indices, as_code, count_of, matching, quoted, some, take
 from epiloop.readers.parsing.column_names import suggests
 
@@ -16,7 +16,7 @@ _YEAR_OR_TIMESTAMP = re.compile(r"(19|20)\d\d|\d{8,}")
 
 
 @dataclass(frozen=True)
-class Square:
+class MatrixLayout:
     rows: Indices
     columns: list[int]
     row_labels: list[str] | None
@@ -24,7 +24,7 @@ class Square:
 
 
 @dataclass(frozen=True)
-class Pairs:
+class EdgeListLayout:
     rows: Indices
     origin: int
     destination: int
@@ -32,7 +32,7 @@ class Pairs:
 
 
 @dataclass(frozen=True)
-class _Block:
+class _Candidate:
     """The rows and columns of a grid that hold the table, and the groups that the caller expects."""
 
     grid: Grid
@@ -51,17 +51,17 @@ class _Block:
 
     def are_labels(self, texts: list[str]) -> bool:
         """Numbers are labels only if they are zero-padded codes or the very groups asked for."""
-        wordy = sum(content(text) in ("text", "date") for text in texts) > len(texts) / 2
+        wordy = sum(cell_type(text) in ("text", "date") for text in texts) > len(texts) / 2
         padded = any(re.fullmatch(r"0\d+", text) for text in texts)
         asked = self.are_groups(texts) and len(texts) == len(self.groups)
         return all(texts) and len(set(texts)) == len(texts) and (wordy or padded or asked)
 
 
 def _numeric(texts: list[str]) -> bool:
-    return 2 * sum(content(text) == "number" for text in texts) >= len(texts) > 0
+    return 2 * sum(cell_type(text) == "number" for text in texts) >= len(texts) > 0
 
 
-def find_shape(grid: Grid, labels: Sequence[str] | None) -> Square | Pairs:
+def find_layout(grid: Grid, labels: Sequence[str] | None) -> MatrixLayout | EdgeListLayout:
     rows = _table_rows(grid)
     _check_long_rows(grid, rows)
     columns = [at for at in range(len(grid.columns)) if not _is_empty(grid, at, rows)]
@@ -69,28 +69,28 @@ def find_shape(grid: Grid, labels: Sequence[str] | None) -> Square | Pairs:
         raise InputError("D005", f'"{grid.file}" has no rows of data')
     first = grid.row(rows[0])
     groups = {as_code(label).casefold() for label in labels or ()}
-    block = _Block(grid, rows, columns, [first[at] for at in columns], groups)
-    if pairs := _named_pairs(block):
+    candidate = _Candidate(grid, rows, columns, [first[at] for at in columns], groups)
+    if pairs := _named_pairs(candidate):
         return pairs
-    _check_sides_match(block)
-    shape = _labelled_square(block) or _bare_shape(block)
+    _check_sides_match(candidate)
+    shape = _labelled_square(candidate) or _bare_shape(candidate)
     if shape is None:
         raise _not_square(grid, rows, columns)
     return shape
 
 
-def _check_sides_match(block: _Block) -> None:
+def _check_sides_match(candidate: _Candidate) -> None:
     """Name the row or column of a labelled matrix that has no partner, such as one of totals or remarks."""
-    grid = block.grid
-    rows = block.rows
-    columns = block.columns
+    grid = candidate.grid
+    rows = candidate.rows
+    columns = candidate.columns
     if len(rows) == len(columns) or len(columns) < 3 or len(rows) > 2 * len(columns):
         return
     side = grid.texts(columns[0], rows[1:])
-    above = block.top[1:]
+    above = candidate.top[1:]
     both = set(side) & set(above)
-    labelled = content(block.top[0]) != "number" or not block.top[0]
-    if not labelled or len(both) < 2 or len(set(side)) < len(side) or block.top[0] in side:
+    labelled = cell_type(candidate.top[0]) != "number" or not candidate.top[0]
+    if not labelled or len(both) < 2 or len(set(side)) < len(side) or candidate.top[0] in side:
         return
     hint = "A matrix has one row and one column for each group, and no totals or remarks."
     for row, label in zip(rows[1:], side, strict=True):
@@ -103,60 +103,60 @@ def _check_sides_match(block: _Block) -> None:
             raise InputError("D012", message, grid.place(rows[0]), hint)
 
 
-def _labelled_square(block: _Block) -> Square | None:
-    rows = block.rows
-    columns = block.columns
-    top = block.top
+def _labelled_square(candidate: _Candidate) -> MatrixLayout | None:
+    rows = candidate.rows
+    columns = candidate.columns
+    top = candidate.top
     height = len(rows)
     width = len(columns)
     if width < 2:
         return None
-    side = block.column(0)
+    side = candidate.column(0)
     if height == width and not top[-1] and set(top[:-1]) == set(side[1:]):
-        return Square(rows[1:], columns[1:], side[1:], top[:-1])  # R writes no corner cell
-    if height == width and (not top[0] or content(top[0]) != "number") and _numeric(block.column(1, 1)):
+        return MatrixLayout(rows[1:], columns[1:], side[1:], top[:-1])  # R writes no corner cell
+    if height == width and (not top[0] or cell_type(top[0]) != "number") and _numeric(candidate.column(1, 1)):
         above = top[1:]
-        related = width > 3 or set(above) & set(side[1:]) or block.are_groups(above)
-        if not top[0] or set(above) == set(side[1:]) or (related and block.are_labels(above)):
-            return Square(rows[1:], columns[1:], side[1:], above)
+        related = width > 3 or set(above) & set(side[1:]) or candidate.are_groups(above)
+        if not top[0] or set(above) == set(side[1:]) or (related and candidate.are_labels(above)):
+            return MatrixLayout(rows[1:], columns[1:], side[1:], above)
     # A short list of pairs can have the size of a small matrix, but it names groups in two columns.
-    if width <= 3 and block.are_groups(side + block.column(1)):
+    if width <= 3 and candidate.are_groups(side + candidate.column(1)):
         return None
     counted = width > 3 and top in ([str(at + first) for at in range(width)] for first in (0, 1))
-    below = block.column(0, 1) + block.column(1, 1)
-    if height == width + 1 and (block.are_labels(top) or counted) and _numeric(below):
-        list_header = width <= 3 and block.are_groups(below) and not block.are_groups(top)
-        return None if list_header else Square(rows[1:], columns, None, top)
-    if width == height + 1 and block.are_labels(side) and _numeric(block.column(1)):
-        padded = width == 3 and block.are_labels(block.column(1))
-        return None if padded else Square(rows, columns[1:], side, None)
+    below = candidate.column(0, 1) + candidate.column(1, 1)
+    if height == width + 1 and (candidate.are_labels(top) or counted) and _numeric(below):
+        list_header = width <= 3 and candidate.are_groups(below) and not candidate.are_groups(top)
+        return None if list_header else MatrixLayout(rows[1:], columns, None, top)
+    if width == height + 1 and candidate.are_labels(side) and _numeric(candidate.column(1)):
+        padded = width == 3 and candidate.are_labels(candidate.column(1))
+        return None if padded else MatrixLayout(rows, columns[1:], side, None)
     return None
 
 
-def _bare_shape(block: _Block) -> Square | Pairs | None:
+def _bare_shape(candidate: _Candidate) -> MatrixLayout | EdgeListLayout | None:
     """A matrix without labels, or a list whose columns are told apart by position."""
-    rows = block.rows
-    columns = block.columns
-    top = block.top
+    rows = candidate.rows
+    columns = candidate.columns
+    top = candidate.top
     height = len(rows)
     width = len(columns)
-    ends = [text for at in range(min(2, width)) for text in block.column(at, min(1, height - 1))]
-    fractions = any(content(text) == "number" and not as_code(text).isdigit() for text in ends)
-    could_be_list = width in (2, 3) and (not fractions or block.are_groups(ends))
+    ends = [text for at in range(min(2, width)) for text in candidate.column(at, min(1, height - 1))]
+    fractions = any(cell_type(text) == "number" and not as_code(text).isdigit() for text in ends)
+    could_be_list = width in (2, 3) and (not fractions or candidate.are_groups(ends))
     if height == width and _numeric(ends):
-        listed = could_be_list and block.are_groups(ends)
-        if listed and len(block.groups) == height and block.are_groups(top[:2]):
+        listed = could_be_list and candidate.are_groups(ends)
+        if listed and len(candidate.groups) == height and candidate.are_groups(top[:2]):
             hint = "Put a header above it: the groups for a matrix, or from,to,weight for a list."
-            raise InputError("D012", f'"{block.grid.file}" may be a matrix or a list of pairs', hint=hint)
-        if not listed and not (could_be_list and all(content(text) == "text" for text in top)):
-            return Square(rows, columns, None, None)
+            raise InputError("D012", f'"{candidate.grid.file}" may be a matrix or a list of pairs', hint=hint)
+        if not listed and not (could_be_list and all(cell_type(text) == "text" for text in top)):
+            return MatrixLayout(rows, columns, None, None)
     if not could_be_list:
         return None
-    has_header = _has_header(block, ends)
+    has_header = _has_header(candidate, ends)
     rows = rows[1:] if has_header else rows
     if width == 3:
-        _warn_of_doubtful_weight(block.grid, columns[2], top[2] if has_header else "", rows)
-    return Pairs(rows, columns[0], columns[1], columns[2] if width == 3 else None)
+        _warn_of_ambiguous_weight(candidate.grid, columns[2], top[2] if has_header else "", rows)
+    return EdgeListLayout(rows, columns[0], columns[1], columns[2] if width == 3 else None)
 
 
 def _check_long_rows(grid: Grid, rows: Indices) -> None:
@@ -189,7 +189,7 @@ def _table_rows(grid: Grid) -> Indices:
     start = 0
     end = len(rows)
     if not alone.all():
-        while alone[start] and content(grid.row(rows[start], 1)[0]) != "number":
+        while alone[start] and cell_type(grid.row(rows[start], 1)[0]) != "number":
             start += 1
         while alone[end - 1] and re.search(r"[^\W\d].*[ :]", grid.row(rows[end - 1], 1)[0]):
             end -= 1
@@ -200,12 +200,12 @@ def _table_rows(grid: Grid) -> Indices:
     return rows[start:end]
 
 
-def _named_pairs(block: _Block) -> Pairs | None:
+def _named_pairs(candidate: _Candidate) -> EdgeListLayout | None:
     """A list whose header says which column is which."""
-    grid = block.grid
-    rows = block.rows
-    columns = block.columns
-    top = block.top
+    grid = candidate.grid
+    rows = candidate.rows
+    columns = candidate.columns
+    top = candidate.top
     names = dict(zip(columns, top, strict=True))
     weights = [at for at in columns if suggests(names[at], "weight")]
     origins, destinations = (
@@ -216,7 +216,7 @@ def _named_pairs(block: _Block) -> Pairs | None:
         ]
         for role, other in (("origin", "destination"), ("destination", "origin"))
     )
-    if not (origins and destinations) or block.are_groups(top):
+    if not (origins and destinations) or candidate.are_groups(top):
         return None
     below = {text for at in columns[:3] for text in grid.texts(at, rows[1:_SAMPLE_ROWS])}
     if {names[origins[0]], names[destinations[0]]} & below:
@@ -229,7 +229,9 @@ def _named_pairs(block: _Block) -> Pairs | None:
         at
         for at in rest
         # One bad cell must not turn a column of weights into remarks, which would weigh every pair 1.
-        if (content(first[at]) != "text" or "number" in map(content, grid.texts(at, rows[1:_SAMPLE_ROWS])))
+        if (
+            cell_type(first[at]) != "text" or "number" in map(cell_type, grid.texts(at, rows[1:_SAMPLE_ROWS]))
+        )
         and not suggests(names[at], "time", "date", "day", "code")
     ]
     weights = weights or numeric
@@ -237,37 +239,39 @@ def _named_pairs(block: _Block) -> Pairs | None:
         hint = f"Keep one of {some([names[at] for at in weights], 10)}."
         raise InputError("D012", f'"{grid.file}" has several columns that may be the weight', hint=hint)
     if weights:
-        _warn_of_doubtful_weight(grid, weights[0], names[weights[0]], rows[1:])
-    return Pairs(rows[1:], origins[0], destinations[0], weights[0] if weights else None)
+        _warn_of_ambiguous_weight(grid, weights[0], names[weights[0]], rows[1:])
+    return EdgeListLayout(rows[1:], origins[0], destinations[0], weights[0] if weights else None)
 
 
-def _warn_of_doubtful_weight(grid: Grid, column: int, name: str, rows: Indices) -> None:
+def _warn_of_ambiguous_weight(grid: Grid, column: int, name: str, rows: Indices) -> None:
     """A named column must say that it is the weight. A bare third column is one by custom, unless it holds times."""
     if name and not suggests(name, "weight"):
-        doubt = f"The column {quoted(name)} is read as the weight of each pair."
+        warning = f"The column {quoted(name)} is read as the weight of each pair."
     elif not name and all(
         _YEAR_OR_TIMESTAMP.fullmatch(text) for text in grid.texts(column, rows[:_SAMPLE_ROWS])
     ):
-        doubt = (
+        warning = (
             f"Column {column + 1} is read as the weight of each pair, though it looks like years or times."
         )
     else:
         return
-    warn(f'{grid.file}: {doubt} If it is the weight, name it "weight"; if not, remove it.')
+    warn(f'{grid.file}: {warning} If it is the weight, name it "weight"; if not, remove it.')
 
 
-def _has_header(block: _Block, ends: list[str]) -> bool:
+def _has_header(candidate: _Candidate, ends: list[str]) -> bool:
     """Whether the first row of a list names its columns, in words that are not known here."""
-    grid = block.grid
-    top = block.top
-    if len(block.rows) == 1 or any(content(text) == "number" or block.are_groups([text]) for text in top):
+    grid = candidate.grid
+    top = candidate.top
+    if len(candidate.rows) == 1 or any(
+        cell_type(text) == "number" or candidate.are_groups([text]) for text in top
+    ):
         return False
-    if any(set(top[:2]) & set(grid.cells(at, block.rows[1:]).texts) for at in block.columns[:2]):
+    if any(set(top[:2]) & set(grid.cells(at, candidate.rows[1:]).texts) for at in candidate.columns[:2]):
         return False
     if len(top) == 2 and not _numeric(ends):
-        verdict = "a header" if block.groups else "a pair; if it is a header, write from,to"
+        verdict = "a header" if candidate.groups else "a pair; if it is a header, write from,to"
         warn(f"{grid.file}: The first row, {quoted(', '.join(top))}, is read as {verdict}.")
-        return bool(block.groups)
+        return bool(candidate.groups)
     return True
 
 

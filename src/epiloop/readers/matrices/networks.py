@@ -1,4 +1,4 @@
-"""Who meets whom: edge lists, adjacency matrices and timed contact lists."""
+"""Contact networks: edge lists, adjacency matrices and temporal contact lists."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from epiloop.errors import InputError, Place, warn
-from epiloop.readers.formats.grid import Grid, content
+from epiloop.readers.formats.grid import Grid, cell_type
 from epiloop.readers.formats.tables import Table, load_table
-from epiloop.readers.matrices.layouts import Pairs, find_shape
+from epiloop.readers.matrices.layouts import EdgeListLayout, find_layout
 from epiloop.readers.matrices.read import load_links, matrix_of, warn_of_lookalikes
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.cells import Floats, Indices, as_code, normalized, quoted
@@ -74,38 +74,38 @@ def _numbers(table: Table, column: int, code: str = "S048") -> Floats:
     return values
 
 
-def _moments(table: Table, column: int) -> Floats:
+def _timestamps(table: Table, column: int) -> Floats:
     """Dates with times of day, in seconds."""
     texts = table.grid.texts(column, table.rows)
-    moments = pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce", utc=True)
-    if (bad := np.flatnonzero(moments.isna())).size:
+    timestamps = pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce", utc=True)
+    if (bad := np.flatnonzero(timestamps.isna())).size:
         message = f"{quoted(texts[bad[0]])} is not a time"
         hint = "Write a number, or a time like 2020-02-24 08:30:00."
         raise InputError("S048", message, table.grid.place(table.rows[bad[0]]), hint)
     # In nanoseconds, which pandas would choose for the difference, only the years 1678 to 2261 fit.
-    return np.asarray(moments.to_numpy("datetime64[us]").astype(np.int64) / 1e6)
+    return np.asarray(timestamps.to_numpy("datetime64[us]").astype(np.int64) / 1e6)
 
 
 def read_edges(source: Source, timed: bool = False) -> Edges:
     """In a square matrix, the row is the target. `timed` says that a list without a header starts with the time."""
     grid = load_links(source)
-    if (found := _timed(grid, timed)) is not None:
+    if (found := _temporal_edges(grid, timed)) is not None:
         return found
-    shape = find_shape(grid, None)
+    shape = find_layout(grid, None)
     matrix = matrix_of(grid, shape, None)
     pairs = matrix.values.tocoo()
     labels = matrix.labels or pairs.shape[0]
-    if isinstance(shape, Pairs):
+    if isinstance(shape, EdgeListLayout):
         return Edges(grid.file, labels, pairs.row, pairs.col, pairs.data)
     return Edges(grid.file, labels, pairs.col, pairs.row, pairs.data, directed=True)
 
 
-def _timed(grid: Grid, expected: bool) -> Edges | None:
+def _temporal_edges(grid: Grid, expected: bool) -> Edges | None:
     rows = grid.filled_rows()
     for at, row in enumerate(rows[: min(_MOST_TITLE_ROWS, len(rows) - 1)]):
         top = grid.row(row)
         names = [normalized(name) for name in top]
-        if any(content(name) == "number" for name in top):
+        if any(cell_type(name) == "number" for name in top):
             break
         if (time := next((at for at, name in enumerate(names) if name in _STARTS), None)) is not None:
             others = [name for name in names if name and name not in (names[time], *_ENDS, *_WEIGHTS)]
@@ -119,7 +119,7 @@ def _timed(grid: Grid, expected: bool) -> Edges | None:
     while len(rows) > 1 and grid.row(rows[0], 1)[0].startswith(("#", "%")):
         rows = rows[1:]
     top = grid.row(rows[0]) if len(rows) else []
-    if len(top) > 2 and content(top[0]) == "number" and (expected or _starts_with_time(grid, rows)):
+    if len(top) > 2 and cell_type(top[0]) == "number" and (expected or _starts_with_time(grid, rows)):
         if not expected:
             warn(f"{grid.file}: There is no header, and the columns are read as a time and two people.")
         return _contacts(
@@ -157,8 +157,8 @@ def _contacts(table: Table, time: int, names: list[str]) -> Edges:
     if len(columns) < 2:
         raise InputError("S048", "a timed contact needs two people", Place(grid.file))
 
-    dated = content(grid.row(rows[0])[time]) == "date"
-    read = _moments if dated else _numbers
+    dated = cell_type(grid.row(rows[0])[time]) == "date"
+    read = _timestamps if dated else _numbers
     starts = read(table, time)
     ends = None
     if end is not None:

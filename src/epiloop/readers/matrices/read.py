@@ -15,7 +15,7 @@ from epiloop.readers.formats.grid import Grid
 from epiloop.readers.formats.sources import fetch
 from epiloop.readers.formats.tables import load_grid, parse_grid
 from epiloop.readers.formats.text import to_utf8
-from epiloop.readers.matrices.layouts import Pairs, Square, find_shape
+from epiloop.readers.matrices.layouts import EdgeListLayout, MatrixLayout, find_layout
 from epiloop.readers.matrices.vectors import read_lookup
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing import numbers
@@ -41,18 +41,18 @@ class LabelledMatrix:
 def read_matrix(path: PathLike, labels: Sequence[str] | None = None) -> LabelledMatrix:
     """A square matrix or a list of pairs. With `labels`, a file that has labels is put in their order."""
     grid = load_links(path, tuple(labels or ())[:1000])
-    return matrix_of(grid, find_shape(grid, labels), labels)
+    return matrix_of(grid, find_layout(grid, labels), labels)
 
 
-def load_links(source: Source, clues: tuple[str, ...] = ()) -> Grid:
+def load_links(source: Source, expected_words: tuple[str, ...] = ()) -> Grid:
     """The cells of a matrix or a list of pairs, with any header as the first row."""
     if isinstance(source, str | os.PathLike):
         file, raw = fetch(source)  # once, since a pipe cannot be read again
-        grid = parse_grid(file, raw, ReadOptions(), clues)
+        grid = parse_grid(file, raw, ReadOptions(), expected_words)
         if grid.separator and _needs_splitting(grid):
             grid = _split_at_spaces(file, raw)
     else:
-        grid = load_grid(source, ReadOptions(), clues)
+        grid = load_grid(source, ReadOptions(), expected_words)
     if grid.names is not None:
         grid = grid.with_names_as_first_row()
     for note in grid.notes:
@@ -75,9 +75,13 @@ def _split_at_spaces(file: str, raw: bytes) -> Grid:
     return read_delimited(re.sub(rb"(?<=\S)[ \t]+(?=\S)", b"\t", text), file, "utf-8", ())
 
 
-def matrix_of(grid: Grid, shape: Square | Pairs, labels: Sequence[str] | None) -> LabelledMatrix:
+def matrix_of(
+    grid: Grid, shape: MatrixLayout | EdgeListLayout, labels: Sequence[str] | None
+) -> LabelledMatrix:
     found = (
-        _from_pairs(grid, shape, labels) if isinstance(shape, Pairs) else _from_square(grid, shape, labels)
+        _from_pairs(grid, shape, labels)
+        if isinstance(shape, EdgeListLayout)
+        else _from_square(grid, shape, labels)
     )
     if labels is None and found.labels:
         check_no_totals(found.labels, found.values, grid.file, Place(grid.file))
@@ -113,11 +117,13 @@ def _entries(grid: Grid, columns: list[int], rows: Indices) -> Floats:
     usual = "." if grid.separator in (",", " ") else None
     elsewhere = set() if grid.separator == ";" else {"."}
     try:
-        values, notes = numbers.parse(cells, numbers.Context(usual, grid.separator, lambda: elsewhere), place)
+        values, notes = numbers.parse(
+            cells, numbers.DecimalContext(usual, grid.separator, lambda: elsewhere), place
+        )
     except InputError:
         try:
             values, notes = numbers.parse(
-                cells, numbers.Context(None, grid.separator, lambda: elsewhere), place
+                cells, numbers.DecimalContext(None, grid.separator, lambda: elsewhere), place
             )
         except InputError as error:
             raise InputError(error.code, error.message, error.place, _HINTS.get(error.code, "")) from None
@@ -164,7 +170,7 @@ def _order(grid: Grid, found: list[str], labels: Sequence[str], side: str) -> In
     return np.argsort(positions)
 
 
-def _from_square(grid: Grid, shape: Square, labels: Sequence[str] | None) -> LabelledMatrix:
+def _from_square(grid: Grid, shape: MatrixLayout, labels: Sequence[str] | None) -> LabelledMatrix:
     size = len(shape.rows)
     values = _entries(grid, shape.columns, shape.rows).reshape(size, size).T
     row_labels = shape.row_labels or shape.column_labels
@@ -189,7 +195,7 @@ def warn_of_lookalikes(origin: str, labels: Sequence[str]) -> None:
             return
 
 
-def _from_pairs(grid: Grid, shape: Pairs, labels: Sequence[str] | None) -> LabelledMatrix:
+def _from_pairs(grid: Grid, shape: EdgeListLayout, labels: Sequence[str] | None) -> LabelledMatrix:
     rows = shape.rows
     ends = grid.stacked([shape.origin, shape.destination], rows)
 
@@ -205,11 +211,11 @@ def _from_pairs(grid: Grid, shape: Pairs, labels: Sequence[str] | None) -> Label
         else:
             warn_of_lookalikes(grid.file, labels)
     positions = _positions(ends.texts, labels)
-    if len(strangers := np.flatnonzero(positions < 0)):
-        names = some([quoted(ends.texts[at]) for at in strangers])
+    if len(unknown := np.flatnonzero(positions < 0)):
+        names = some([quoted(ends.texts[at]) for at in unknown])
         message = f"the list of pairs has labels that are not among the groups: {names}"
         raise InputError(
-            "D013", message, place(int(strangers[0])), suggest(ends.texts[strangers[0]], labels[:2000])
+            "D013", message, place(int(unknown[0])), suggest(ends.texts[unknown[0]], labels[:2000])
         )
     weights = np.ones(len(rows)) if shape.weight is None else _entries(grid, [shape.weight], rows)
     origins, destinations = positions[ends.codes].reshape(2, -1)

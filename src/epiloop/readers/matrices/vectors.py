@@ -67,7 +67,7 @@ def _drop_total(found: dict[str, float]) -> list[str]:
 def _columns(table: Table, key: str | None, column: str | None) -> tuple[int, int]:
     key_at = None if key is None else table.column(key)
     value_at = None if column is None else table.column(column)
-    holds = {at: table.holds(at) for at in range(len(table.names)) if at not in (key_at, value_at)}
+    holds = {at: table.column_type(at) for at in range(len(table.names)) if at not in (key_at, value_at)}
     if key_at is None:
         key_at = next(
             (at for wanted in ("text", "number", "date") for at in holds if holds[at] == wanted), None

@@ -55,6 +55,7 @@ def quoted(text: str) -> str:
 
 
 def some(items: Sequence[str], most: int = 3) -> str:
+    """The first `most` items and a count of the rest, for a message."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
 
@@ -75,7 +76,7 @@ def cell_text(value: object) -> str:
 
 
 def as_exact_text(value: object) -> str:
-    """As `as_text`, but a typed 1.234 gets a fourth decimal so that it cannot pass for a thousand."""
+    """As `cell_text`, but a typed 1.234 gets a fourth decimal so that it cannot pass for a thousand."""
     text = cell_text(value)
     return text + "0" if isinstance(value, float) and text[-4:-3] == "." else text
 
@@ -109,7 +110,7 @@ def text_array(texts: Sequence[str]) -> Arrow:
 
 @dataclass(frozen=True)
 class Cells:
-    """Some rows of a column: row i holds `distinct[codes[i]]`."""
+    """Some rows of a column, dictionary-encoded: row i holds `distinct[codes[i]]`."""
 
     codes: Indices
     distinct: Arrow

@@ -66,6 +66,7 @@ def _words(name: str) -> str:
 
 
 def suggests(name: str, *roles: str) -> bool:
+    """Whether a name matches the pattern of any of these roles, which are the keys of `_PATTERNS`."""
     return any(_COMPILED[role].search(_words(name)) for role in roles)
 
 

@@ -1,4 +1,4 @@
-"""Dates from a whole column, which settles what single cells leave open."""
+"""Parse a column of dates, weeks or months. The whole column resolves what single cells leave ambiguous."""
 
 import calendar
 import datetime
@@ -14,7 +14,7 @@ from epiloop.errors import InputError, Place
 from epiloop.readers.options import ReadOptions
 from epiloop.readers.parsing.cells import Floats, quoted
 from epiloop.readers.parsing.column_names import suggests
-from epiloop.readers.parsing.date_spellings import Spelling, full_year, spelling, without_time
+from epiloop.readers.parsing.date_cells import ParsedDate, full_year, parse_date, without_time
 
 MONTH = 365.25 / 12
 YEAR = 365.25
@@ -47,32 +47,32 @@ def ordinal(year: int, month: int, day: int | None) -> float:
     return datetime.date(year, month, day).toordinal() if 1 <= day <= last else math.nan
 
 
-def number_spelling(text: str) -> Spelling | None:
+def parse_numeric_date(text: str) -> ParsedDate | None:
     """A date written as one number: 20200301, 01032020, a spreadsheet serial, Unix time, 202010 or 202003."""
     if not (found := re.fullmatch(r"([0-9]{5,13})(?:[.,][0-9]*)?", text)):
         return None
     digits = len(found[1])
     number = int(found[1])
     if digits == 8 and not math.isnan(ordinal(number // 10_000, number // 100 % 100, number % 100)):
-        return Spelling("date", (number // 10_000, number // 100 % 100, number % 100))
+        return ParsedDate("date", (number // 10_000, number // 100 % 100, number % 100))
     if digits in (7, 8) and 1900 <= number % 10_000 <= 2100:  # 14032020, or 1032020 without its first zero
         pair = divmod(number // 10_000, 100)
         if 1 <= min(pair) <= 12 and max(pair) <= 31:
-            return Spelling("unordered", (*pair, number % 10_000))
+            return ParsedDate("unordered", (*pair, number % 10_000))
     if digits == 6 and 1900 <= number // 100 <= 2100:
-        return Spelling("pair", (number // 100, number % 100))
+        return ParsedDate("pair", (number // 100, number % 100))
     if digits == 5 and 20_000 <= number <= 70_000:
         day = _SERIAL_ZERO + number
     elif digits in (10, 13) and found[1] < "4":
         day = _UNIX_ZERO + int(found[1][:10]) // 86_400
     else:
         return None
-    return Spelling("date", datetime.date.fromordinal(day).timetuple()[:3], "number")
+    return ParsedDate("date", datetime.date.fromordinal(day).timetuple()[:3], "number")
 
 
 def read_dates(texts: Sequence[str], name: str, options: ReadOptions, place: Callable[[int], Place]) -> Dates:
     """Read the distinct cells of the column `name`. `place` locates one of them for a message."""
-    spellings = [spelling(text) or number_spelling(text) for text in texts]
+    spellings = [parse_date(text) or parse_numeric_date(text) for text in texts]
     if layout := options.get("date_format"):
         return Dates(_by_format(texts, spellings, layout))
     forms = [found.form for found in spellings if found]
@@ -87,7 +87,7 @@ def read_dates(texts: Sequence[str], name: str, options: ReadOptions, place: Cal
         [ordinal(*found.numbers) if found and found.form == "date" else math.nan for found in spellings]
     )
     if "unordered" in forms:
-        _settle_order(texts, spellings, ordinals, place)
+        _resolve_order(texts, spellings, ordinals, place)
     stamped = [text for text, found in zip(texts, spellings, strict=True) if found]
     if stamped and all(map(_LATE_IN_UTC.search, stamped)):
         notes.append(
@@ -114,12 +114,12 @@ def _check_not_short_dates(
         raise InputError("D009", message, place(at), "Give --date-format %y%m%d, or --weeks iso or mmwr.")
 
 
-def _in_common_era(spellings: list[Spelling | None]) -> tuple[list[Spelling | None], list[str]]:
+def _in_common_era(spellings: list[ParsedDate | None]) -> tuple[list[ParsedDate | None], list[str]]:
     """Thailand counts years from 543 BC, with the same months. Persian and Islamic months differ."""
     years = [max(found.numbers) for found in spellings if found]
     if years and all(year in _BUDDHIST_YEARS for year in years):
 
-        def shifted(found: Spelling) -> Spelling:
+        def shifted(found: ParsedDate) -> ParsedDate:
             return found._replace(numbers=tuple(n - 543 * (n in _BUDDHIST_YEARS) for n in found.numbers))
 
         note = f"Years are read as those of the Buddhist era: {years[0]} is {years[0] - 543}."
@@ -132,12 +132,12 @@ def _in_common_era(spellings: list[Spelling | None]) -> tuple[list[Spelling | No
     return spellings, []
 
 
-def _in_order(found: Spelling, order: str) -> float:
+def _in_order(found: ParsedDate, order: str) -> float:
     year, month, day = (found.numbers[at] for at in _ORDERS[order])
     return ordinal(full_year(year), month, day)
 
 
-def _by_format(texts: Sequence[str], spellings: list[Spelling | None], layout: str) -> Floats:
+def _by_format(texts: Sequence[str], spellings: list[ParsedDate | None], layout: str) -> Floats:
     codes = re.findall(r"%[-#]?(.)", layout)
     if not {"Y", "y", "G"} & set(codes) or (
         {"U", "W", "V"} & set(codes) and not {"a", "A", "u", "w"} & set(codes)
@@ -150,7 +150,7 @@ def _by_format(texts: Sequence[str], spellings: list[Spelling | None], layout: s
     order = {"dm": "%d/%m/%Y", "md": "%m/%d/%Y", "ym": "%y/%m/%d"}.get("".join(codes[:2]))
     layout = re.sub(r"%[-#]", "%", layout)
 
-    def read(text: str, found: Spelling | None) -> float:
+    def read(text: str, found: ParsedDate | None) -> float:
         # A spreadsheet drops the first zero of 010320, and strptime would then read the 10th.
         if text.isdigit() and re.fullmatch(r"(%[dmyY])+", layout):
             text = text.zfill(2 * len(codes) + 2 * ("Y" in codes))
@@ -168,17 +168,17 @@ def _by_format(texts: Sequence[str], spellings: list[Spelling | None], layout: s
     return np.array([read(text, found) for text, found in zip(texts, spellings, strict=True)], float)
 
 
-def _settle_order(
-    texts: Sequence[str], spellings: list[Spelling | None], ordinals: Floats, place: Callable[[int], Place]
+def _resolve_order(
+    texts: Sequence[str], spellings: list[ParsedDate | None], ordinals: Floats, place: Callable[[int], Place]
 ) -> None:
     """Fill in the dates like 3/4/21. Each separator is judged alone, as it may come from another hand."""
-    styles: dict[str, dict[int, Spelling]] = {}
+    styles: dict[str, dict[int, ParsedDate]] = {}
     for at, found in enumerate(spellings):
         if found and found.form == "unordered":
             styles.setdefault(found.style, {})[at] = found
     hint = "Give --date-format %d/%m/%Y or --date-format %m/%d/%Y."
     certain = ordinals[~np.isnan(ordinals)]
-    open_styles = []
+    ambiguous_styles = []
     years_first = []
     for members in styles.values():
         rows = np.array(list(members))
@@ -201,9 +201,9 @@ def _settle_order(
                 )
                 raise InputError("D009", message, place(int(rows[0])), f"If they are right: {hint}")
         else:
-            open_styles.append((rows, possible))
+            ambiguous_styles.append((rows, possible))
     known = ordinals[~np.isnan(ordinals)]
-    for rows, possible in open_styles:
+    for rows, possible in ambiguous_styles:
         fitting = [days for days in possible if _fills_gaps(days, known)]
         if len(fitting) != 1:
             at = int(np.argmax(possible[0] != possible[1]))
@@ -255,7 +255,7 @@ def _were_swapped(certain: Floats, others: Floats) -> bool:
     return bool(np.ptp(np.append(others, swapped)) < np.ptp(np.append(others, certain)))
 
 
-def _periods(spellings: list[Spelling | None], name: str, options: ReadOptions) -> Dates:
+def _periods(spellings: list[ParsedDate | None], name: str, options: ReadOptions) -> Dates:
     pairs = [(found.numbers[0], found.numbers[1]) if found else None for found in spellings]
     marked = [found for found in spellings if found and found.form == "week"]
     if (

@@ -19,7 +19,7 @@ _MISSING = re.compile(
     r"|not (available|reported|applicable)|suppressed|#(n/a|nv|div/0!|value!|ref!|num!|name\?|null!)",
     re.IGNORECASE,
 )
-_WITHHELD = re.compile(r"(<=?|≤) ?\d+")
+_CENSORED = re.compile(r"(<=?|≤) ?\d+")
 # Thousands have one separator throughout, and come in threes or, in India, in twos and a last three.
 _GRAMMARS = {
     mark: re.compile(
@@ -35,16 +35,16 @@ _SIGNS = str.maketrans({"−": "-", "–": "-", "'": " ", "’": " ", "_": " "})
 _LONGEST = 400
 _LARGEST = 1e100  # beyond this, sums and squares overflow
 # Arrow converts these in bulk. A point followed by exactly three digits may separate thousands.
-_WHOLE = r"^-?[0-9]{1,18}$"
+_INTEGER = r"^-?[0-9]{1,18}$"
 _WITH_POINT = r"^-?[0-9]{1,18}\.[0-9]{1,30}([eE][-+]?[0-9]{1,2})?$"
-_DOUBTFUL = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
+_AMBIGUOUS = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
 
 
 def is_missing(text: str) -> bool:
-    return bool(_MISSING.fullmatch(text) or _WITHHELD.fullmatch(text))
+    return bool(_MISSING.fullmatch(text) or _CENSORED.fullmatch(text))
 
 
-def readings(text: str) -> dict[str, float]:
+def parse_number(text: str) -> dict[str, float]:
     """The value under each decimal mark that makes this a number."""
     if len(text) > _LONGEST:
         return {}
@@ -64,11 +64,11 @@ def readings(text: str) -> dict[str, float]:
 
 def marks_shown(texts: Iterable[str]) -> set[str]:
     """The decimal marks that these cells prove."""
-    return {next(iter(found)) for text in texts if len(found := readings(text)) == 1}
+    return {next(iter(found)) for text in texts if len(found := parse_number(text)) == 1}
 
 
 @dataclass(frozen=True)
-class Context:
+class DecimalContext:
     """What is known of the decimal mark from outside a column."""
 
     given: str | None
@@ -76,7 +76,7 @@ class Context:
     elsewhere: Callable[[], set[str]]  # the marks that the rest of the table proves
 
 
-def parse(cells: Cells, context: Context, place: Callable[[int], Place]) -> tuple[Floats, list[str]]:
+def parse(cells: Cells, context: DecimalContext, place: Callable[[int], Place]) -> tuple[Floats, list[str]]:
     """The value of each row, NaN where missing, and notes. `place` locates a row for a message."""
 
     def fail(code: str, distinct: int, message: str, hint: str = "") -> InputError:
@@ -89,33 +89,33 @@ def parse(cells: Cells, context: Context, place: Callable[[int], Place]) -> tupl
             raise fail("D010", int(np.argmax(huge)), "is not a usable number")
         return values[cells.codes], []
 
-    whole = matching(cells.distinct, _WHOLE)
-    pointed = matching(cells.distinct, _WITH_POINT) & ~matching(cells.distinct, _DOUBTFUL)
-    pointed &= context.given != ","
+    whole = matching(cells.distinct, _INTEGER)
+    has_point = matching(cells.distinct, _WITH_POINT) & ~matching(cells.distinct, _AMBIGUOUS)
+    has_point &= context.given != ","
     values = np.full(len(whole), math.nan)
-    simple = np.flatnonzero(whole | pointed)
-    rest = np.flatnonzero(~(whole | pointed))
+    simple = np.flatnonzero(whole | has_point)
+    rest = np.flatnonzero(~(whole | has_point))
     values[simple] = to_numpy(pc.cast(take(cells.distinct, simple), pa.float64()), np.float64)
     if (huge := np.abs(values) >= _LARGEST).any():
         raise fail("D010", int(np.argmax(huge)), "is not a usable number")
 
-    proofs = {".": int(np.argmax(pointed))} if pointed.any() else {}
-    doubtful: dict[int, tuple[str, dict[str, float]]] = {}
+    mark_evidence = {".": int(np.argmax(has_point))} if has_point.any() else {}
+    ambiguous: dict[int, tuple[str, dict[str, float]]] = {}
     missing = []
     flagged = []
     for at, text in zip(rest.tolist(), map(clean, take(cells.distinct, rest).to_pylist()), strict=True):
-        found = readings(text)
+        found = parse_number(text)
         flagged += [text] if found and _FLAG.search(text) else []
         if context.given and found:
             if context.given not in found:
                 raise fail("D010", at, f'is not a number with the decimal mark "{context.given}"')
             values[at] = found[context.given]
         elif len(set(found.values())) > 1:
-            doubtful[at] = text, found
+            ambiguous[at] = text, found
         elif found:
             mark, values[at] = next(iter(found.items()))
             if len(found) == 1:
-                proofs.setdefault(mark, at)
+                mark_evidence.setdefault(mark, at)
             whole[at] = len(found) == 2 and text.isdigit()
         elif is_missing(text):
             missing += [quoted(text)] if text else []
@@ -130,25 +130,27 @@ def parse(cells: Cells, context: Context, place: Callable[[int], Place]) -> tupl
             f"Flags on figures, as in {quoted(flagged[0])}, are ignored; such figures may be provisional."
         )
     hint = 'Name the decimal mark with --decimal "." or --decimal ",".'
-    if len(proofs) > 1:
-        other = quoted(clean(cells.distinct[proofs["."]].as_py()))
-        raise fail("D011", proofs[","], f"needs a decimal comma, but {other} needs a decimal point", hint)
-    if doubtful:
-        texts = [text for text, _ in doubtful.values()]
-        chosen = next(iter(proofs), None) or _likely_mark(texts, values[whole], context)
-        at, (text, found) = next(iter(doubtful.items()))
+    if len(mark_evidence) > 1:
+        other = quoted(clean(cells.distinct[mark_evidence["."]].as_py()))
+        raise fail(
+            "D011", mark_evidence[","], f"needs a decimal comma, but {other} needs a decimal point", hint
+        )
+    if ambiguous:
+        texts = [text for text, _ in ambiguous.values()]
+        chosen = next(iter(mark_evidence), None) or _likely_mark(texts, values[whole], context)
+        at, (text, found) = next(iter(ambiguous.items()))
         if chosen is None:
             raise fail("D011", at, f"may be {min(found.values()):g} or {max(found.values()):g}", hint)
-        if not proofs and ("," in text or chosen == "," or context.elsewhere() != {"."}):
+        if not mark_evidence and ("," in text or chosen == "," or context.elsewhere() != {"."}):
             notes.append(f"{quoted(text)} is read as {found[chosen]:g}; if that is wrong, give --decimal.")
-        for at, (_, found) in doubtful.items():
+        for at, (_, found) in ambiguous.items():
             values[at] = found[chosen]
     return values[cells.codes], notes
 
 
-def _likely_mark(doubtful: list[str], whole: Floats, context: Context) -> str | None:
+def _likely_mark(ambiguous: list[str], whole: Floats, context: DecimalContext) -> str | None:
     """The decimal mark of a column in which every mark is followed by exactly three digits."""
-    used = {mark for mark in ".," if any(mark in text for text in doubtful)}
+    used = {mark for mark in ".," if any(mark in text for text in ambiguous)}
     if len(used) > 1:
         return None
     (mark,) = used
@@ -160,7 +162,7 @@ def _likely_mark(doubtful: list[str], whole: Floats, context: Context) -> str | 
     if (
         small
         and not unseparated
-        and (any(text.endswith("0") for text in doubtful) or min(small, len(doubtful)) > 3)
+        and (any(text.endswith("0") for text in ambiguous) or min(small, len(ambiguous)) > 3)
     ):
         return None if shown == {mark} else other
     if shown == {other} or (mark == "," == context.separator and not shown):

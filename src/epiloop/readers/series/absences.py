@@ -3,12 +3,12 @@
 import numpy as np
 
 from epiloop.readers.options import Kind
-from epiloop.readers.parsing.cells import Floats, count_of, quoted
+from epiloop.readers.parsing.cells import Floats, Indices, count_of, quoted
 from epiloop.readers.parsing.column_names import suggests
 from epiloop.readers.series.aggregation import Sums
-from epiloop.readers.series.kinds import cadence, usual_spacing
+from epiloop.readers.series.kinds import cadence, modal_spacing
 from epiloop.readers.series.layouts import Entries
-from epiloop.readers.series.periods import Periods, every_date, find_periods, unfinished
+from epiloop.readers.series.periods import Periods, date_grid, find_periods, unfinished
 from epiloop.readers.series.selection import Selection
 
 _ENOUGH_REPORTS = 4  # to tell how often a part reports
@@ -23,10 +23,8 @@ def with_absent_parts(
     if absent == "zero":
         return _totals_carried_forward(entries, sums) if kind == "cumulative" else sums.values, []
     if absent == "missing":
-        known = ~np.isnan(entries.values)
-        when = np.searchsorted(sums.days, entries.days[known])
-        present = np.unique(sums.part[known].astype(np.int64) * len(sums.days) + when) % len(sums.days)
-        lacking = np.bincount(present, minlength=len(sums.days)) < len(np.unique(sums.part[known]))
+        parts, dates, _ = _part_totals(entries, sums)
+        lacking = np.bincount(dates, minlength=len(sums.days)) < len(np.unique(parts))
     elif kind != "incidence" and sums.incomplete.mean() < 0.5:
         lacking = sums.incomplete
     elif kind == "incidence" and (sums.incomplete | sums.partial).any():
@@ -40,6 +38,17 @@ def with_absent_parts(
     if kind == "cumulative" and absent is None:
         notes += _ended_totals(entries, sums)
     return np.where(lacking, np.nan, sums.values), notes
+
+
+def _part_totals(entries: Entries, sums: Sums) -> tuple[Indices, Indices, Floats]:
+    """The part, the date's index and the total of each pair that has a value, sorted by part and then by date."""
+    assert sums.part is not None
+    known = ~np.isnan(entries.values)
+    date_index = np.searchsorted(sums.days, entries.days[known])
+    keys = sums.part[known].astype(np.int64) * len(sums.days) + date_index
+    pairs, pair_index = np.unique(keys, return_inverse=True)
+    parts, dates = np.divmod(pairs, len(sums.days))
+    return parts, dates, np.bincount(pair_index, entries.values[known]).astype(float)
 
 
 def _ended_totals(entries: Entries, sums: Sums) -> list[str]:
@@ -77,15 +86,11 @@ def unequal_weekdays(selection: Selection, entries: Entries) -> list[str]:
 
 def _unequal_periods(entries: Entries, sums: Sums) -> list[str]:
     """A warning if the parts report regularly but not equally often, as when days are added to weeks."""
-    assert sums.part is not None
-    known = ~np.isnan(entries.values)
-    when = np.searchsorted(sums.days, entries.days[known])
-    cells = np.unique(sums.part[known].astype(np.int64) * len(sums.days) + when)
-    parts, dates = np.divmod(cells, len(sums.days))
+    parts, dates, _ = _part_totals(entries, sums)
     periods = set()
     for days in np.split(sums.days[dates], np.flatnonzero(np.diff(parts)) + 1):
         if len(days) >= _ENOUGH_REPORTS:
-            periods.add(cadence(days, usual_spacing(days, 1)))
+            periods.add(cadence(days, modal_spacing(days, 1)))
     named = [name for name in ("daily", "weekly", "fortnightly", "monthly", "yearly") if name in periods]
     if len(named) < 2:
         return []
@@ -97,12 +102,7 @@ def _unequal_periods(entries: Entries, sums: Sums) -> list[str]:
 
 def _totals_carried_forward(entries: Entries, sums: Sums) -> Floats:
     """The sum of running totals, each of which stays as it was on the dates when it has no row."""
-    assert sums.part is not None
-    known = ~np.isnan(entries.values)
-    when = np.searchsorted(sums.days, entries.days[known])
-    cells, cell = np.unique(sums.part[known].astype(np.int64) * len(sums.days) + when, return_inverse=True)
-    totals = np.bincount(cell, entries.values[known])
-    parts, dates = np.divmod(cells, len(sums.days))
+    parts, dates, totals = _part_totals(entries, sums)
     is_first = np.diff(parts, prepend=-1) > 0
     added = np.where(is_first, totals, np.diff(totals, prepend=0))
     return np.where(np.isnan(sums.values), np.nan, np.bincount(dates, added, len(sums.days)).cumsum())
@@ -112,7 +112,7 @@ def with_absent_dates(
     selection: Selection, days: Floats, values: Floats, kind: Kind, absent: str
 ) -> tuple[Floats, Floats, Periods, list[str]]:
     """The series with a value on every date. "zero" adds no cases, so a running total stays as it was."""
-    dates, step = every_date(selection, days, extend=absent == "zero")
+    dates, step = date_grid(selection, days, extend=absent == "zero")
     periods = find_periods(selection, dates, cover_gaps=False, length=step)
     if kind == "cumulative":  # nothing says what the total was before its first row
         dates = dates[dates >= days[0]]

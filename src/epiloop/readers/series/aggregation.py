@@ -1,4 +1,4 @@
-"""One value for each date, and what the user should know about the rows behind it."""
+"""Aggregation of rows to one value for each date, with warnings of double counting."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, quoted, some
 from epiloop.readers.parsing.column_names import suggests
 from epiloop.readers.series.layouts import Entries
-from epiloop.readers.series.parts import count_pairs, crossed, fewest_columns, label_columns
+from epiloop.readers.series.parts import count_pairs, fewest_columns, joint_codes, label_columns
 from epiloop.readers.series.selection import Selection
 
 _MOST_KEYS = 6
@@ -29,21 +29,20 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
     if len(days) == len(entries.days) or entries.rows is None:
         never = np.zeros(len(days), bool)
         return Sums(days, entries.values[np.argsort(entries.days)], never, never, [])
-    when = np.searchsorted(days, entries.days).astype(np.int32)
+    date_index = np.searchsorted(days, entries.days).astype(np.int32)
     known = ~np.isnan(entries.values)
     amounts = np.where(known, entries.values, 0)
-    values = np.bincount(when, amounts).astype(float)
-    per_date = np.bincount(when)
+    values = np.bincount(date_index, amounts).astype(float)
+    per_date = np.bincount(date_index)
     shown = days >= selection.since
 
     are_rates = suggests(entries.name, "ratio")
-    columns = label_columns(selection, entries.name, entries.rows, when)[:_MOST_KEYS]
-    part, keys, notes = _parts(selection, columns, entries.rows, when, amounts, are_rates)
-    if (
-        len(keys) > 1 and part.max() >= per_date.max()
-    ):  # more parts than any date has: a label may be changing
-        columns = fewest_columns(selection.table, columns, columns, entries.rows, when)
-        part, keys, notes = _parts(selection, columns, entries.rows, when, amounts, are_rates)
+    columns = label_columns(selection, entries.name, entries.rows, date_index)[:_MOST_KEYS]
+    part, keys, notes = _parts(selection, columns, entries.rows, date_index, amounts, are_rates)
+    # With more parts than any date has, a label may be changing.
+    if len(keys) > 1 and part.max() >= per_date.max():
+        columns = fewest_columns(selection.table, columns, columns, entries.rows, date_index)
+        part, keys, notes = _parts(selection, columns, entries.rows, date_index, amounts, are_rates)
     most = int(per_date[shown].max(initial=1))
     if most > 1:
         amount = f"{most:,}" if per_date[shown].min() == most else f"Up to {most:,}"
@@ -60,8 +59,8 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
         notes.append(
             f"The sum leaves out {count_of(int((~reporting).sum()), 'part')} with no value on any date."
         )
-    reported = np.bincount(when, known)
-    partial = (np.bincount(when, ~known & reporting[part]) > 0) & (reported > 0)
+    reported = np.bincount(date_index, known)
+    partial = (np.bincount(date_index, ~known & reporting[part]) > 0) & (reported > 0)
     values[partial | (reported == 0)] = math.nan
     if (partial & shown).any():
         first = selection.timeline.label(days[partial & shown][0])
@@ -70,8 +69,8 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
 
     first_date = np.full(len(reporting), len(days))
     last_date = np.zeros(len(reporting), np.int64)
-    np.minimum.at(first_date, part, when)
-    np.maximum.at(last_date, part, when)
+    np.minimum.at(first_date, part, date_index)
+    np.maximum.at(last_date, part, date_index)
     begun = np.cumsum(np.bincount(first_date, minlength=len(days)))
     ended = np.append(0, np.cumsum(np.bincount(last_date, minlength=len(days)))[:-1])
     if (fewer := (per_date < len(reporting)) & shown).any():
@@ -83,34 +82,39 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
 
 
 def _parts(
-    selection: Selection, columns: list[int], rows: Indices, when: Indices, amounts: Floats, are_rates: bool
+    selection: Selection,
+    columns: list[int],
+    rows: Indices,
+    date_index: Indices,
+    amounts: Floats,
+    are_rates: bool,
 ) -> tuple[Indices, list[str], list[str]]:
     """Which part, such as a region, each entry belongs to; the columns that say so; and warnings."""
     table = selection.table
-    part: Indices = np.zeros(len(when), np.int64)
-    told_apart = int(when.max()) + 1
+    part: Indices = np.zeros(len(date_index), np.int64)
+    distinct_rows = int(date_index.max()) + 1
     keys = []
     notes = []
     for column in columns:
         name = table.names[column]
         codes, labels = table.grid.cells(column, rows).labels()
-        finer = crossed(part, codes)
-        if (count := count_pairs(finer, when)) == told_apart:
+        finer = joint_codes(part, codes)
+        if (count := count_pairs(finer, date_index)) == distinct_rows:
             continue
         part = finer
-        told_apart = count
+        distinct_rows = count
         keys.append(quoted(name))
-        if table.holds(column, rows) == "date":
+        if table.column_type(column, rows) == "date":
             notes.append(
                 f"The rows summed have different dates in {quoted(name)}. If those are versions of one "
                 "report, the sum counts them all: name the column as_of, or pick one with --where."
             )
         else:
-            notes += _total_among(name, codes, labels, when, amounts, are_rates)
-        if told_apart == len(when):
+            notes += _total_among(name, codes, labels, date_index, amounts, are_rates)
+        if distinct_rows == len(date_index):
             return part, keys, notes
     notes.append(
-        f"No label tells {count_of(len(when) - told_apart, 'row')} from another of the same date. They are "
+        f"No label tells {count_of(len(date_index) - distinct_rows, 'row')} from another of the same date. They are "
         "summed, which is wrong if they are duplicates or later versions."
     )
     return part, keys, notes
@@ -135,13 +139,13 @@ def may_be_total(label: str, at: int, amounts: Floats, are_rates: bool = False) 
 
 
 def _total_among(
-    name: str, codes: Indices, labels: list[str], when: Indices, amounts: Floats, are_rates: bool
+    name: str, codes: Indices, labels: list[str], date_index: Indices, amounts: Floats, are_rates: bool
 ) -> list[str]:
     """A warning if one label seems to be the total of the others, by its name or by its numbers."""
     totals = np.bincount(codes, amounts).astype(float)
     largest = int(np.argmax(totals))
-    own = np.bincount(when, amounts * (codes == largest))
-    rest = np.bincount(when, amounts) - own
+    own = np.bincount(date_index, amounts * (codes == largest))
+    rest = np.bincount(date_index, amounts) - own
     active = (own != 0) & (rest != 0)
     named = [label for at, label in enumerate(labels[:5000]) if may_be_total(label, at, totals, are_rates)]
     advice = "Use --where to keep either it or its parts."

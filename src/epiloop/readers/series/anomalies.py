@@ -15,7 +15,7 @@ _SMALLEST_BACKLOG = 20
 
 
 @dataclass(frozen=True)
-class Oddity:
+class Anomaly:
     """Something in a series that reporting, not the epidemic, may have put there."""
 
     name: str  # also the name of its repair, where there is one
@@ -38,7 +38,7 @@ def increments(values: Floats, kind: Kind) -> Floats:
     return added
 
 
-def backlogs(added: Floats, daily: bool) -> Indices:
+def find_backlogs(added: Floats, daily: bool) -> Indices:
     """Reports that dwarf those on both sides, and those on the same weekday a week before and after."""
     known = np.flatnonzero(~np.isnan(added))
     if len(known) < _NEIGHBOURS:
@@ -69,7 +69,7 @@ def weekday_factors(days: Floats, added: Floats) -> Floats | None:
     return np.roll(anova.factors, (int(days[0]) - 1) % 7)
 
 
-def find_oddities(
+def find_anomalies(
     days: Floats,
     values: Floats,
     kind: Kind,
@@ -77,13 +77,13 @@ def find_oddities(
     dated: bool,
     label: Callable[[float], str],
     lengths: Floats | None = None,
-) -> list[Oddity]:
+) -> list[Anomaly]:
     """`lengths` are the days in each count, where the user has said that counts cover the gaps between them."""
     found = []
 
     def add(name: str, where: Indices, text: str) -> None:
         if len(where):
-            found.append(Oddity(name, text, tuple(days[where].tolist())))
+            found.append(Anomaly(name, text, tuple(days[where].tolist())))
 
     def largest(where: Indices, amounts: Floats) -> str:
         ranked = where[np.argsort(-np.abs(amounts[where]), kind="stable")]
@@ -116,7 +116,7 @@ def find_oddities(
     if kind == "cumulative":  # the report after a gap rightly holds more
         known = np.flatnonzero(~np.isnan(values))
         rates[known[1:]] /= np.maximum(np.diff(days[known]) / period, 1)
-    dumps = backlogs(rates, period == 1)
+    dumps = find_backlogs(rates, period == 1)
     repair = "--repair backlogs spreads them over earlier dates."
     add("backlogs", dumps, f"Spikes, probably backlogs: {largest(dumps, added)}. {repair}")
     if dated and period == 1:
@@ -127,13 +127,13 @@ def find_oddities(
                 for at in (factors.argmax(), factors.argmin())
             )
             text = f"A weekday effect: {high} of the average, {low}. --repair weekdays sums whole weeks."
-            found.append(Oddity("weekdays", text))
+            found.append(Anomaly("weekdays", text))
     return found
 
 
 def _spacing(
     days: Floats, values: Floats, kind: Kind, period: float, label: Callable[[float], str]
-) -> list[Oddity]:
+) -> list[Anomaly]:
     found = []
     gaps = np.diff(days)
     slack = 3 if period >= 28 else 1e-6
@@ -143,7 +143,7 @@ def _spacing(
         if kind == "incidence":
             text += " If a date with no row had no cases, give --absent zero;"
             text += " if the next count holds them, --covers gap."
-        found.append(Oddity("gaps", text, tuple(days[uneven + 1].tolist())))
+        found.append(Anomaly("gaps", text, tuple(days[uneven + 1].tolist())))
     reported = days[~np.isnan(values)]
     steps = np.diff(reported)
     if kind == "incidence" and len(steps) >= 4:
@@ -154,5 +154,5 @@ def _spacing(
                 f"From {label(reported[at])} values come every {steps[at]:g} days, yet each is taken to "
                 f"cover {period:g}. If each holds all the days since the one before, give --covers gap."
             )
-            found.append(Oddity("cadence", text))
+            found.append(Anomaly("cadence", text))
     return found

@@ -19,13 +19,15 @@ def value_column(table: Table) -> str | None:
     found = [name for name in table.names if normalized(name) in VALUES]
     is_hubs = column_named(table, "observation", "oracle value", "target end date") is not None
     return (
-        found[0] if len(found) == 1 and is_hubs and table.holds(table.column(found[0])) == "number" else None
+        found[0]
+        if len(found) == 1 and is_hubs and table.column_type(table.column(found[0])) == "number"
+        else None
     )
 
 
 def target_column(table: Table) -> int | None:
     at = column_named(table, "target")
-    return at if at is not None and table.holds(at) == "text" else None
+    return at if at is not None and table.column_type(at) == "text" else None
 
 
 def targets(table: Table, rows: Indices) -> list[str]:

@@ -1,4 +1,4 @@
-"""What a series measures, and how often."""
+"""What a series measures (incidence, cumulative incidence or prevalence), and its reporting interval."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,13 @@ import numpy as np
 from epiloop.readers.options import KINDS, Kind
 from epiloop.readers.parsing.cells import Floats
 from epiloop.readers.parsing.column_names import suggests
-from epiloop.readers.series.running_totals import is_plainly_cumulative
+from epiloop.readers.series.cumulative_tests import is_plainly_cumulative
 
 _CONVINCING_RISES = 20
 _LONG_CLIMB = 60  # rises
 
 
-def usual_spacing(days: Floats, default: float) -> float:
+def modal_spacing(days: Floats, default: float) -> float:
     """The commonest gap between dates; of equally common ones, the shortest."""
     if len(days) < 2:
         return default
@@ -25,27 +25,31 @@ def usual_spacing(days: Floats, default: float) -> float:
     return commonest
 
 
+def period_tolerance(period: float) -> float:
+    """By how many days two reporting intervals may differ and count as equal. Months differ by up to three."""
+    return 3 if period >= 28 else 1e-6
+
+
 def cadence(days: Floats, period: float) -> str:
+    """The reporting frequency in words, such as "weekly"."""
     gaps = np.diff(days)
-    slack = 3 if period >= 28 else 1e-6
-    if len(gaps) and np.mean(np.abs(gaps - period) <= slack) < 0.6:
+    if len(gaps) and np.mean(np.abs(gaps - period) <= period_tolerance(period)) < 0.6:
         return "irregular"
     named = {1: "daily", 7: "weekly", 14: "fortnightly", 365: "yearly", 366: "yearly"}
-    return (
-        "monthly"
-        if 28 <= period <= 31
-        else named.get(round(period) if period > 300 or period % 1 == 0 else 0, f"every {period:g} days")
-    )
+    if 28 <= period <= 31:
+        return "monthly"
+    whole_days = round(period) if period > 300 or period % 1 == 0 else 0
+    return named.get(whole_days, f"every {period:g} days")
 
 
-class Guess(NamedTuple):
+class KindGuess(NamedTuple):
     kind: Kind
-    note: str = ""  # where some doubt remains
+    note: str = ""  # where the evidence is weak
     is_open: bool = False  # whether it may as well be cumulative as incidence
     is_from_shape: bool = False  # whether only a short climb speaks for it
 
 
-def guess_kind(name: str, values: Floats, target: str = "") -> Guess:
+def guess_kind(name: str, values: Floats, target: str = "") -> KindGuess:
     """The kind that the column's name, the rows' target, such as "wk inc flu hosp", and the shape suggest."""
     known = values[~np.isnan(values)]
     # A running total that is reset to zero, or has zeros for days without a report, is still one.
@@ -56,38 +60,42 @@ def guess_kind(name: str, values: Floats, target: str = "") -> Guess:
     mostly_positive = len(positive) > 0 and 2 * len(positive) > int(np.ptp(np.flatnonzero(known > 0)))
     climbs = rises >= 2 and falls <= rises / 8 and positive[-1] >= 0.8 * np.quantile(positive, 0.9)
     climbs = climbs and mostly_positive and (falls < 3 or _falls_are_isolated(steps))
-    level = len(positive) > 7 and rises > 0 and not falls and (known[np.argmax(known > 0) :] > 0).all()
-    doubt = "from its {}, but its {} suggests otherwise. Give --kind to be sure."
+    never_falls = len(positive) > 7 and rises > 0 and not falls and (known[np.argmax(known > 0) :] > 0).all()
+    conflict = "from its {}, but its {} suggests otherwise. Give --kind to be sure."
 
     named = _named_kind(name)
     # A target says "hosp" of admissions too, so only its "inc" or "cum" is evidence.
     if named in (None, "prevalence") and _named_kind(target) in ("incidence", "cumulative"):
         named = _named_kind(target)
     if named == "cumulative":
-        odd = falls > rises / 3 and falls > 2
-        return Guess(
-            named, "The series is taken as cumulative " + doubt.format("name", "shape") if odd else ""
+        contradicts = falls > rises / 3 and falls > 2
+        return KindGuess(
+            named,
+            "The series is taken as cumulative " + conflict.format("name", "shape") if contradicts else "",
         )
     if named:
-        odd = climbs and not falls and rises >= _LONG_CLIMB
-        return Guess(
-            named, f"The series is taken as {named} " + doubt.format("name", "steady climb") if odd else ""
+        contradicts = climbs and not falls and rises >= _LONG_CLIMB
+        return KindGuess(
+            named,
+            f"The series is taken as {named} " + conflict.format("name", "steady climb")
+            if contradicts
+            else "",
         )
     if suggests(name, "total") and not falls:
-        return Guess("cumulative")
-    if climbs or level:
+        return KindGuess("cumulative")
+    if climbs or never_falls:
         if not (suggests(name, "absorbing") and not falls) and not is_plainly_cumulative(positive):
             note = "The series hardly ever falls: it may be cumulative, or the incidence of one rising wave."
-            return Guess(
+            return KindGuess(
                 "incidence", f"{note} Give --kind to estimate from it.", is_open=True, is_from_shape=True
             )
-        doubtful = rises < _CONVINCING_RISES or rises < min(100, 30 * falls)
+        is_weak = rises < _CONVINCING_RISES or rises < min(100, 30 * falls)
         note = "The series is taken as cumulative because it hardly ever falls. Give --kind to be sure."
-        return Guess("cumulative", note if doubtful else "", is_from_shape=rises < _LONG_CLIMB)
+        return KindGuess("cumulative", note if is_weak else "", is_from_shape=rises < _LONG_CLIMB)
     if rises >= 2 and mostly_positive and (falls <= rises / 3 or -steps[steps < 0].sum() < steps.sum() / 4):
         note = "The series is taken as incidence, though it falls so little that it may be cumulative."
-        return Guess("incidence", f"{note} Give --kind to be sure.")
-    return Guess("incidence")
+        return KindGuess("incidence", f"{note} Give --kind to be sure.")
+    return KindGuess("incidence")
 
 
 def _named_kind(name: str) -> Kind | None:

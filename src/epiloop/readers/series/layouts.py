@@ -6,7 +6,7 @@ import numpy as np
 
 from epiloop.errors import InputError, suggest
 from epiloop.readers import limits
-from epiloop.readers.formats.grid import content
+from epiloop.readers.formats.grid import cell_type
 from epiloop.readers.formats.tables import Table
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing.cells import (
@@ -18,8 +18,8 @@ from epiloop.readers.parsing.cells import (
     some,
 )
 from epiloop.readers.parsing.column_names import suggests
-from epiloop.readers.parsing.numbers import readings
-from epiloop.readers.series import alternatives, hubs
+from epiloop.readers.parsing.numbers import parse_number
+from epiloop.readers.series import deduplication, hubs
 from epiloop.readers.series.selection import Selection
 
 ROWS = "rows"  # the column to ask for when each row is one case
@@ -50,7 +50,7 @@ def measures(selection: Selection) -> list[int]:
         at
         for at in selection.other_columns
         if not _is_label(table.names[at])
-        and table.holds(at, selection.rows) == "number"
+        and table.column_type(at, selection.rows) == "number"
         and not _numbers_the_rows(selection, at)
     ]
 
@@ -90,7 +90,8 @@ def obvious_column(selection: Selection) -> str | None:
         for at in others
     )
     ages = any(
-        suggests(table.names[at], "age") and table.holds(at, selection.rows) == "number" for at in others
+        suggests(table.names[at], "age") and table.column_type(at, selection.rows) == "number"
+        for at in others
     )
     numbered = any(_numbers_the_rows(selection, at) for at in others)
     if not counts and ((ages and numbered) if found else (ages or irregular)):
@@ -106,7 +107,7 @@ def _has_few_labels(selection: Selection) -> bool:
     table = selection.table
     rows = selection.rows[:100_000]
     for at in selection.other_columns:
-        if table.holds(at, rows) == "text" or suggests(table.names[at], "code"):
+        if table.column_type(at, rows) == "text" or suggests(table.names[at], "code"):
             cells = table.grid.cells(at, rows)
             pairs = set(zip(selection.timeline.days[rows].tolist(), cells.codes.tolist(), strict=True))
             if len(pairs) == len(rows) > 1.5 * len(cells.distinct):
@@ -119,7 +120,7 @@ def entries(selection: Selection, column: str | None) -> Entries:
     found = _wide(selection, column) if selection.timeline.wide else _long(selection, column)
     if found.rows is None:
         return found
-    keep, notes = alternatives.one_of_each(selection, found.name, found.rows, found.days, found.values)
+    keep, notes = deduplication.deduplicate(selection, found.name, found.rows, found.days, found.values)
     if selection.timeline.wide and selection.versions and not np.isnan(found.values).all():
         # The header also has the dates that only later versions cover.
         keep &= found.days <= found.days[~np.isnan(found.values)].max()
@@ -153,7 +154,7 @@ def _left_out(selection: Selection, column: int | None) -> list[str]:
     if column is not None:
         cells = grid.cells(column, rows)
         mark = selection.table.decimal or "."
-        amounts = [found.get(mark, found.get(",", 0)) for found in map(readings, cells.texts)]
+        amounts = [found.get(mark, found.get(",", 0)) for found in map(parse_number, cells.texts)]
         if amount := np.array(amounts)[cells.codes].sum():
             note += f", holding {amount:,.10g} in all"
     first = grid.place(rows[0])
@@ -162,7 +163,7 @@ def _left_out(selection: Selection, column: int | None) -> list[str]:
 
 def _counted(selection: Selection) -> Entries:
     timeline = selection.timeline
-    rows, notes = alternatives.listed_cases(selection)
+    rows, notes = deduplication.line_list_rows(selection)
     days = timeline.days[rows]
     covered = selection.covered_days()
     if not timeline.dated and (covered % 1).any():
@@ -190,7 +191,7 @@ def _wide(selection: Selection, label: str | None) -> Entries:
     notes = []
     probes = columns[:3] + columns[-3:]
     samples = zip(*(table.grid.texts(at, rows) for at in probes), strict=True)
-    is_note = np.array([not {"number", "missing"} & set(map(content, cells)) for cells in samples])
+    is_note = np.array([not {"number", "missing"} & set(map(cell_type, cells)) for cells in samples])
     is_note &= np.isin(rows, table.grid.blank(rows, min(columns))) | _repeats_header(table, rows, columns[0])
     if is_note.any() and not is_note.all():
         first = table.grid.place(rows[is_note][0])
@@ -216,7 +217,7 @@ def _labelled_rows(selection: Selection, label: str) -> Indices:
     found = {}
     for at in selection.other_columns:
         cells = table.grid.cells(at, selection.rows)
-        known += [text for text in cells.texts if content(text) == "text"]
+        known += [text for text in cells.texts if cell_type(text) == "text"]
         if hits := names.matches(label, cells.texts):
             found[table.names[at]] = selection.rows[np.isin(cells.codes, hits)]
     if not found:

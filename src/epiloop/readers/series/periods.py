@@ -9,7 +9,7 @@ from epiloop.readers import limits
 from epiloop.readers.parsing.cells import Floats, Mask
 from epiloop.readers.parsing.column_names import suggests
 from epiloop.readers.parsing.dates import MONTH
-from epiloop.readers.series.kinds import cadence, usual_spacing
+from epiloop.readers.series.kinds import cadence, modal_spacing, period_tolerance
 from epiloop.readers.series.selection import Selection
 
 _EPOCH = np.datetime64("0000-12-31")  # the date whose ordinal is 0
@@ -79,7 +79,7 @@ def find_periods(
     timeline = selection.timeline
     if length is None:
         shown = days[days >= selection.since]
-        length = usual_spacing(shown if len(shown) > 2 else days, timeline.unit)
+        length = modal_spacing(shown if len(shown) > 2 else days, timeline.unit)
         if len(days) == 1 and named_start(selection) and suggests(_date_name(selection), "week"):
             length = 7
     monthly = timeline.dated and timeline.unit == 1 and 28 <= length <= 31 and _are_firsts(days)
@@ -87,7 +87,7 @@ def find_periods(
     return Periods(float(length), by_start and not cover_gaps, timeline.dated, cover_gaps)
 
 
-def own_rows(selection: Selection, days: Floats, values: Floats, is_count: bool) -> Mask:
+def due_rows(selection: Selection, days: Floats, values: Floats, is_count: bool) -> Mask:
     """A blank is a missing report only on a date when one was due. Any other row is there for another series."""
     known = ~np.isnan(values)
     reported = days[known]
@@ -97,12 +97,12 @@ def own_rows(selection: Selection, days: Floats, values: Floats, is_count: bool)
     if cadence(reported, period) == "irregular" and (np.diff(reported) % period).any():
         return np.ones(len(days), bool)  # no report was ever due
     step = MONTH if 28 <= period <= 31 else period
-    slack = 3 if period >= 28 else 1e-6
+    tolerance = period_tolerance(period)
     before = np.maximum(np.searchsorted(reported, days) - 1, 0)
     periods = np.round((days - reported[before]) / step)
-    due = (periods != 0) & (np.abs(days - reported[before] - periods * step) <= slack)
+    due = (periods != 0) & (np.abs(days - reported[before] - periods * step) <= tolerance)
     # Months differ in length, so a row just before a report could pass for the one that was due.
-    due &= np.abs(reported[np.minimum(before + 1, len(reported) - 1)] - days) > slack
+    due &= np.abs(reported[np.minimum(before + 1, len(reported) - 1)] - days) > tolerance
     # Only counts depend on the spacing, so any other series still begins with the file's first date.
     leading = (days < reported[0]) & (not is_count)
     return np.asarray(known | due | leading)
@@ -123,7 +123,7 @@ def _months_in_period(months: np.ndarray, unit: float) -> int:
     return shared if is_rhythm else 1
 
 
-def every_date(selection: Selection, days: Floats, extend: bool) -> tuple[Floats, float]:
+def date_grid(selection: Selection, days: Floats, extend: bool) -> tuple[Floats, float]:
     """The dates that a file which lists only `days` could have listed, and their spacing.
 
     They are days, unless all the dates fall on one weekday or at one end of a month. With `extend`, they span
@@ -148,7 +148,7 @@ def every_date(selection: Selection, days: Floats, extend: bool) -> tuple[Floats
         step = timeline.unit
         weekly = len(gaps) > 1 or suggests(_date_name(selection), "week")
         if step == 1 and (gaps % 1).any():
-            step = usual_spacing(pattern, 1)
+            step = modal_spacing(pattern, 1)
         elif step == 1 and weekly and not (gaps % 7).any():
             step = 14 if len(gaps) >= _ENOUGH_DATES and not (gaps % 14).any() else 7
         if (last - first) / step > limits.LINE_LIST_DAYS:

@@ -10,22 +10,22 @@ import numpy as np
 
 from epiloop.errors import InputError, suggest
 from epiloop.readers.formats.tables import load_table
-from epiloop.readers.options import KINDS, Kind, ReadOptions, Source, check_options, listed
+from epiloop.readers.options import Kind, ReadOptions, Source, check_options, listed
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing.cells import Floats, count_of, quoted
 from epiloop.readers.series import hubs, layouts
 from epiloop.readers.series.absences import unequal_weekdays, with_absent_dates, with_absent_parts
 from epiloop.readers.series.aggregation import Sums, sum_by_date
-from epiloop.readers.series.anomalies import Oddity, find_oddities
-from epiloop.readers.series.kinds import Guess, cadence, guess_kind
+from epiloop.readers.series.anomalies import Anomaly, find_anomalies
+from epiloop.readers.series.kind_evidence import resolve_kind
+from epiloop.readers.series.kinds import KindGuess, cadence, guess_kind
 from epiloop.readers.series.layouts import Entries
-from epiloop.readers.series.neighbours import settle_kind
 from epiloop.readers.series.periods import (
     Periods,
-    every_date,
+    date_grid,
+    due_rows,
     find_periods,
     named_start,
-    own_rows,
     unfinished,
 )
 from epiloop.readers.series.repairs import repair
@@ -34,21 +34,49 @@ from epiloop.readers.series.selection import Selection, select
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Values as reported, with NaN where missing, on ascending `days`."""
+    """A surveillance time series, as reported.
+
+    Attributes
+    ----------
+    name : str
+        The column's name.
+    origin : date or None
+        The date of day 0. None where the file has only day numbers.
+    days, values : ndarray
+        Ascending days from `origin`, and the value on each, NaN where missing.
+    kind : {"incidence", "cumulative", "prevalence"}
+        What the values measure.
+    kind_guessed : bool
+        Whether `kind` was inferred rather than given.
+    period : float
+        The usual reporting interval, in days.
+    notes : tuple of str
+        For the caller to show. They include the text of each anomaly.
+    oddities : tuple of Anomaly
+        The reporting anomalies.
+    previous : (float, float) or None
+        The day and value of the last report before `since`.
+    dated_by_start : bool
+        Whether a date is the first day of its period, as in "week starting".
+    covers_gaps : bool
+        Whether each count holds all the days since the report before.
+    kind_open : bool
+        Whether the series may as well be cumulative as incidence: see `require_kind`.
+    """
 
     name: str
-    origin: datetime.date | None  # the date of day 0; None where the file has only day numbers
+    origin: datetime.date | None
     days: Floats
     values: Floats
     kind: Kind
     kind_guessed: bool
-    period: float  # the usual spacing, in days
-    notes: tuple[str, ...]  # for the caller to show; they include the text of each oddity
-    oddities: tuple[Oddity, ...] = field(default=(), repr=False)
-    previous: tuple[float, float] | None = None  # the day and value of the last report before `since`
-    dated_by_start: bool = False  # whether a date is the first day of its period, as in "week starting"
-    covers_gaps: bool = False  # whether each count holds all the days since the report before
-    kind_open: bool = False  # whether it may as well be cumulative: see `require_kind`
+    period: float
+    notes: tuple[str, ...]
+    oddities: tuple[Anomaly, ...] = field(default=(), repr=False)
+    previous: tuple[float, float] | None = None
+    dated_by_start: bool = False
+    covers_gaps: bool = False
+    kind_open: bool = False
 
     @property
     def is_gapless(self) -> bool:
@@ -96,8 +124,8 @@ def open_selection(source: Source, columns: Sequence[str | None], options: ReadO
     check_options(options)
     if not all(isinstance(column, str | None) for column in columns):
         raise InputError("U001", "a column is named by text")
-    clues = tuple(name for name in (*columns, options.get("date_column")) if name)
-    table = load_table(source, options, clues)
+    expected_words = tuple(name for name in (*columns, options.get("date_column")) if name)
+    table = load_table(source, options, expected_words)
     return select(table, options)
 
 
@@ -118,7 +146,8 @@ def build_series(
             origin=datetime.date.fromordinal(int(first)),
             days=series.days - first,
             oddities=tuple(
-                replace(odd, days=tuple(float(day - first) for day in odd.days)) for odd in series.oddities
+                replace(anomaly, days=tuple(float(day - first) for day in anomaly.days))
+                for anomaly in series.oddities
             ),
             previous=series.previous and (float(series.previous[0] - first), series.previous[1]),
         )
@@ -140,7 +169,7 @@ def _given_kinds(selection: Selection, wanted: list[str], options: ReadOptions) 
                 hint=suggest(str(name), wanted),
             )
         for at in hits:
-            kinds[at] = next((valid for valid in KINDS if valid == kind), None)
+            kinds[at] = kind
     return kinds
 
 
@@ -176,14 +205,14 @@ def _series(selection: Selection, entries: Entries, given: Kind | None, options:
     examined[earlier[-1:]] = kind == "cumulative"
     starts, ends = periods.intervals(days)
     lengths = (ends - starts)[examined] if periods.cover_gaps else None
-    oddities = find_oddities(
+    anomalies = find_anomalies(
         days[examined], values[examined], kind, periods.length, timeline.dated, timeline.label, lengths
     )
     if periods.length != 1 and kind == "incidence" and not periods.cover_gaps:
         covers = f"the {periods.length:g} days" if not 28 <= periods.length <= 31 else "the month"
         side = "from" if periods.by_start else "up to"
-        often = cadence(days[shown], periods.length)
-        notes.append(f"Reports are {often}: each count covers {covers} {side} its date.")
+        frequency = cadence(days[shown], periods.length)
+        notes.append(f"Reports are {frequency}: each count covers {covers} {side} its date.")
     notes += [guess.note] if guess.note else []
     return Series(
         name=entries.name,
@@ -193,8 +222,8 @@ def _series(selection: Selection, entries: Entries, given: Kind | None, options:
         kind=kind,
         kind_guessed=not given,
         period=periods.length,
-        notes=(*notes, *(oddity.text for oddity in oddities)),
-        oddities=tuple(oddities),
+        notes=(*notes, *(anomaly.text for anomaly in anomalies)),
+        oddities=tuple(anomalies),
         previous=previous,
         dated_by_start=periods.by_start and kind != "cumulative",
         covers_gaps=periods.cover_gaps,
@@ -225,7 +254,7 @@ def _reports(
         notes.append(f"Each of {rows} is counted as one case, and dates without a row as {meaning}.")
         if absent == "missing":
             values = np.where(values == 0, np.nan, values)
-    own = own_rows(selection, days, values, kind == "incidence")
+    own = due_rows(selection, days, values, kind == "incidence")
     days = days[own]
     values = values[own]
     if not absent:
@@ -244,7 +273,7 @@ def _ended_by_until(
     days = np.unique(entries.days[known])
     periods = find_periods(selection, days, options.get("covers") == "gap")
     if options.get("absent"):
-        periods = find_periods(selection, days, False, every_date(selection, days, extend=False)[1])
+        periods = find_periods(selection, days, False, date_grid(selection, days, extend=False)[1])
     late = days[unfinished(selection, days, periods)]
     if not len(late):
         return entries
@@ -260,21 +289,21 @@ def _ended_by_until(
 
 def _kind(
     selection: Selection, entries: Entries, sums: Sums, given: Kind | None, options: ReadOptions
-) -> Guess:
+) -> KindGuess:
     if entries.rows is None:
         if given not in (None, "incidence"):
             raise InputError("U001", f"the rows of a line list count as incidence, not as {given}")
-        return Guess("incidence")
+        return KindGuess("incidence")
     complete = sums.values[~sums.incomplete] if sums.incomplete.mean() < 0.5 else sums.values
     if given is None:
         targets = hubs.targets(selection.table, entries.rows)
         guess = guess_kind(entries.name, complete, targets[0] if targets else "")
         if guess.is_from_shape:
-            guess = settle_kind(selection, entries, sums, guess, options)
+            guess = resolve_kind(selection, entries, sums, guess, options)
         # Only incidence can be said to cover a gap.
-        return Guess("incidence") if guess.is_open and options.get("covers") == "gap" else guess
+        return KindGuess("incidence") if guess.is_open and options.get("covers") == "gap" else guess
     steps = np.diff(complete[complete > 0])
     if given == "cumulative" and (steps < 0).sum() > max(2, len(steps) / 4):
         note = "The series is read as cumulative, as asked, but it falls too often to be a running total."
-        return Guess(given, note)
-    return Guess(given)
+        return KindGuess(given, note)
+    return KindGuess(given)

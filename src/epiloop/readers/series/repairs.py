@@ -7,7 +7,7 @@ import numpy as np
 from epiloop.errors import InputError
 from epiloop.readers.options import REPAIRS, Kind
 from epiloop.readers.parsing.cells import Floats, count_of
-from epiloop.readers.series.anomalies import backlogs, false_zeros, increments
+from epiloop.readers.series.anomalies import false_zeros, find_backlogs, increments
 
 _BACKLOG_REPORTS = 14
 
@@ -64,7 +64,7 @@ def _without_backlogs(values: Floats, kind: Kind, period: float) -> Floats:
     known = np.flatnonzero(~np.isnan(added))
     before = added[known]
     counts = added[known]
-    for at in np.searchsorted(known, backlogs(added, period == 1)).tolist():
+    for at in np.searchsorted(known, find_backlogs(added, period == 1)).tolist():
         silent = at - 1 - max(np.flatnonzero(counts[:at]), default=-1)
         earlier = slice(max(at - _BACKLOG_REPORTS, 0), at)
         weights = np.maximum(counts[earlier], 0)

@@ -7,14 +7,14 @@ import numpy as np
 
 from epiloop.errors import InputError
 from epiloop.readers.formats.tables import Table
-from epiloop.readers.options import ReadOptions
+from epiloop.readers.options import ReadOptions, Where
 from epiloop.readers.parsing.cells import (
     Floats,
     Indices,
     quoted,
 )
 from epiloop.readers.series import hubs
-from epiloop.readers.series.time_axis import Timeline, bound, dated_rows
+from epiloop.readers.series.time_axis import Timeline, dated_rows, parse_bound
 from epiloop.readers.series.versions import Versions, find_dates, read_versions
 
 
@@ -61,16 +61,13 @@ class Selection:
 
 def select(table: Table, options: ReadOptions) -> Selection:
     timeline, version_column = find_dates(table, options)
-    since = bound(timeline, options, "since")
-    until = bound(timeline, options, "until")
+    since = parse_bound(timeline, options, "since")
+    until = parse_bound(timeline, options, "until")
     where = dict(options.get("where") or {})
-    rows = table.select(where)
-    if (target := options.get("target")) is not None:
-        rows = replace(table, rows=rows).select({"target": target})
-        where["target"] = target
-    filtered = frozenset(table.column(name) for name in where)
-    if hubs.column_named(table, "output type") not in filtered:
-        rows = hubs.without_indicators(table, rows)
+    target = options.get("target")
+    names = list(where) if target is None else [*where, "target"]
+    rows = filtered_rows(table, where, target)
+    filtered = frozenset(table.column(name) for name in names)
     undated = rows[:0]
     if not timeline.wide:
         rows, undated = dated_rows(table, timeline, rows)
@@ -86,6 +83,16 @@ def select(table: Table, options: ReadOptions) -> Selection:
     if not timeline.wide:
         _check_labels_are_filled(table, selection.rows, options)
     return selection
+
+
+def filtered_rows(table: Table, where: Where, target: str | None) -> Indices:
+    """The rows of `target` that pass the filters. A hub's indicator rows stay only if a filter asks for them."""
+    rows = table.select(where)
+    if target is not None:
+        rows = replace(table, rows=rows).select({"target": target})
+    if hubs.column_named(table, "output type") in [table.column(name) for name in where]:
+        return rows
+    return hubs.without_indicators(table, rows)
 
 
 def _published_by_until(selection: Selection, versions: Versions, published: Floats) -> Selection:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Unpack
 
 from epiloop.errors import InputError
-from epiloop.readers.formats.grid import spread
+from epiloop.readers.formats.grid import subsample
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.cells import Floats, some
 from epiloop.readers.series import layouts
@@ -147,10 +147,10 @@ def _versions_used(selection: Selection, entries: Entries) -> list[str]:
 def _columns(selection: Selection) -> tuple[ColumnSummary, ...]:
     table = selection.table
     timeline = selection.timeline
-    sample = spread(selection.rows, 200)
+    sample = subsample(selection.rows, 200)
     summaries = []
     for at in sorted(set(range(len(table.names))) - set(timeline.columns if timeline.wide else ())):
-        holds = "date" if at in timeline.columns else table.holds(at, selection.rows)
+        holds = "date" if at in timeline.columns else table.column_type(at, selection.rows)
         texts = [text for text in table.grid.cells(at, sample).texts if text]
         examples = tuple(
             dict.fromkeys(texts[at * (len(texts) - 1) // (_EXAMPLES - 1)] for at in range(_EXAMPLES) if texts)

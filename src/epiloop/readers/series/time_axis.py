@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiloop.errors import InputError, Place
-from epiloop.readers.formats.grid import spread
+from epiloop.readers.formats.grid import subsample
 from epiloop.readers.formats.tables import Table
 from epiloop.readers.options import ReadOptions
 from epiloop.readers.parsing import dates
 from epiloop.readers.parsing.cells import Floats, Indices, quoted, some
 from epiloop.readers.parsing.column_names import is_just, suggests
-from epiloop.readers.parsing.date_spellings import full_year, month_named, resembles_date, spelling
-from epiloop.readers.parsing.numbers import readings
+from epiloop.readers.parsing.date_cells import full_year, month_named, parse_date, resembles_date
+from epiloop.readers.parsing.numbers import parse_number
 
 _LATEST_DAY = 1e9
 _YEAR_NOTE = "Each year is dated by its last day."
@@ -79,7 +79,7 @@ def find_timeline(table: Table, options: ReadOptions, unmentioned: Collection[in
 def _check_complete(table: Table, column: int, named: dict[str, list[int]]) -> None:
     """Refuse a column that is only part of a date, which read alone would put rows in the wrong order."""
     texts = _sample(table, column)
-    pairs = [found.numbers for found in map(spelling, texts) if found and found.form == "pair"]
+    pairs = [found.numbers for found in map(parse_date, texts) if found and found.form == "pair"]
     seasons = len(pairs) == len(texts) > 0 and all((year + 1) % 100 == part for year, part in pairs)
     days = column in named["day"] and max(_whole(text) or 0 for text in texts) <= 366
     years = [at for at in named["year"] if len(set(_sample(table, at))) > 1]
@@ -90,7 +90,7 @@ def _check_complete(table: Table, column: int, named: dict[str, list[int]]) -> N
 
 
 def _sample(table: Table, column: int) -> list[str]:
-    return [text for text in table.grid.texts(column, spread(table.rows, 200)) if text]
+    return [text for text in table.grid.texts(column, subsample(table.rows, 200)) if text]
 
 
 def _mostly(texts: list[str], test: Callable[[str], object]) -> bool:
@@ -99,7 +99,7 @@ def _mostly(texts: list[str], test: Callable[[str], object]) -> bool:
 
 def _whole(text: str) -> int | None:
     """The number in 7, 07, 7.0 or W07."""
-    value = next(iter(readings(re.sub(r"^[^\W\d]{1,9}\.? ?", "", text)).values()), -1)
+    value = next(iter(parse_number(re.sub(r"^[^\W\d]{1,9}\.? ?", "", text)).values()), -1)
     return int(value) if value % 1 == 0 and 0 <= value < 10_000 else None
 
 
@@ -108,7 +108,7 @@ def _counts_time(table: Table, column: int, role: str) -> bool:
     texts = _sample(table, column)
     name = table.names[column]
     if role in ("day", "time"):
-        return _mostly(texts, lambda text: readings(text) or _whole(text) is not None)
+        return _mostly(texts, lambda text: parse_number(text) or _whole(text) is not None)
     if suggests(name.lower().replace("number", ""), "count", "incidence", "cumulative"):
         return False
     return _mostly(texts, lambda text: _whole(text) is not None or (role == "month" and month_named(text)))
@@ -120,15 +120,15 @@ def _date_columns(table: Table, options: ReadOptions) -> list[int]:
     for at, name in enumerate(table.names[:500]):
         texts = _sample(table, at)
         named = suggests(name, "date", "day", "week", "month")
-        spelt = [found.form for found in map(spelling, texts) if found]
-        if _mostly(texts, spelling):
+        spelt = [found.form for found in map(parse_date, texts) if found]
+        if _mostly(texts, parse_date):
             whole_dates = spelt.count("date") + spelt.count("unordered") > len(spelt) / 2
-            aside = suggests(name, "incidental") or len(set(filter(spelling, texts))) == 1
+            aside = suggests(name, "incidental") or len(set(filter(parse_date, texts))) == 1
             ranked.append((2 * aside + (not whole_dates), not is_just(name, "date"), at))
         elif named and not suggests(name, "count", "cumulative", "incidence"):
-            if _mostly(texts, lambda text: spelling(text) or dates.number_spelling(text)):
+            if _mostly(texts, lambda text: parse_date(text) or dates.parse_numeric_date(text)):
                 ranked.append((not suggests(name, "date"), not is_just(name, "date"), at))
-            elif options.get("date_format") and (suggests(name, "date") or not _mostly(texts, readings)):
+            elif options.get("date_format") and (suggests(name, "date") or not _mostly(texts, parse_number)):
                 ranked.append((True, True, at))
         elif at == 0 and _mostly(texts, lambda text: re.fullmatch(r"20\d\d[01]\d[0-3]\d", text)):
             ranked.append((True, True, at))
@@ -150,10 +150,10 @@ def _from_column(table: Table, column: int, options: ReadOptions) -> Timeline:
     name = table.names[column]
     sample = _sample(table, column)
     about = f"column {quoted(name)}"
-    numeric = _mostly(sample, lambda text: readings(text) or _whole(text) is not None)
+    numeric = _mostly(sample, lambda text: parse_number(text) or _whole(text) is not None)
     if numeric and not options.get("date_format"):
         _check_not_packed_dates(table, column, sample)
-    if numeric and not options.get("date_format") and not _mostly(sample, dates.number_spelling):
+    if numeric and not options.get("date_format") and not _mostly(sample, dates.parse_numeric_date):
         return _from_numbers(table, column, about)
     cells = table.grid.cells(column, table.rows)
 
@@ -169,7 +169,7 @@ def _from_column(table: Table, column: int, options: ReadOptions) -> Timeline:
 def _check_not_packed_dates(table: Table, column: int, sample: list[str]) -> None:
     """Read as day numbers or spreadsheet serials, 210314 and 140321 would be far apart and out of order."""
     digits = [text.zfill(6) for text in sample if re.fullmatch(r"[0-9]{5,6}", text)]
-    if 2 * len(digits) < len(sample) or all(map(dates.number_spelling, filter(str.isdigit, sample))):
+    if 2 * len(digits) < len(sample) or all(map(dates.parse_numeric_date, filter(str.isdigit, sample))):
         return
     parts = np.array([(int(text[:2]), int(text[2:4]), int(text[4:])) for text in digits])
     for month, day in ((1, 2), (1, 0), (0, 1)):
@@ -186,7 +186,7 @@ def _from_numbers(table: Table, column: int, about: str) -> Timeline:
     cells = table.grid.cells(column, table.rows)
 
     def number(text: str) -> float:
-        found = readings(text)
+        found = parse_number(text)
         value = found.get(table.decimal or ".", found.get(",", _whole(text)))
         return math.nan if value is None or abs(value) > _LATEST_DAY else value
 
@@ -255,12 +255,12 @@ def _without_shared_word(names: list[str]) -> list[str]:
     split = {
         at: (found[1], found[2].replace("_", "-"))
         for at, name in enumerate(names)
-        if (found := re.fullmatch(r"([^\W\d][^\d]*)(\d[-\d/._]{5,9})", name)) and not spelling(name)
+        if (found := re.fullmatch(r"([^\W\d][^\d]*)(\d[-\d/._]{5,9})", name)) and not parse_date(name)
     }
     dated = {
         at: (word, rest)
         for at, (word, rest) in split.items()
-        if (read := spelling(rest) or (len(rest) == 8 and dates.number_spelling(rest)))
+        if (read := parse_date(rest) or (len(rest) == 8 and dates.parse_numeric_date(rest)))
         and len(read.numbers) == 3
     }
     if len(dated) < 3 or len({word for word, _ in dated.values()}) > 1:
@@ -270,13 +270,13 @@ def _without_shared_word(names: list[str]) -> list[str]:
 
 def _from_header(table: Table, options: ReadOptions) -> Timeline | None:
     names = _without_shared_word(table.names)
-    columns = [at for at, name in enumerate(names) if spelling(name) or dates.number_spelling(name)]
+    columns = [at for at, name in enumerate(names) if parse_date(name) or dates.parse_numeric_date(name)]
     if options.get("date_format") and len(columns) < 2:
         columns = [at for at, name in enumerate(names) if resembles_date(name)]
     if len(columns) < 2:
         return None
-    if not any(spelling(names[at]) for at in columns) and any(
-        table.holds(at) == "date" or suggests(names[at], "date") for at in range(min(3, columns[0]))
+    if not any(parse_date(names[at]) for at in columns) and any(
+        table.column_type(at) == "date" or suggests(names[at], "date") for at in range(min(3, columns[0]))
     ):
         return None  # wide by region, under numeric codes
     found = dates.read_dates([names[at] for at in columns], "", options, lambda _: Place(table.file))
@@ -309,7 +309,7 @@ def _from_numbered_header(table: Table) -> Timeline | None:
 
 
 def _from_position(table: Table) -> Timeline:
-    if len(table.names) > 1 or table.holds(0) != "number":
+    if len(table.names) > 1 or table.column_type(0) != "number":
         hint = f"Name one with --date-column: {some(table.names, 30)}."
         raise InputError("D008", f'"{table.file}" has no column of dates, weeks or day numbers', hint=hint)
     lines = table.grid.lines[table.rows]
@@ -353,7 +353,7 @@ def _check_for_second_table(table: Table, timeline: Timeline, undated: Indices) 
                 raise InputError("D005", message, table.grid.place(row), "Keep one table in a file or sheet.")
 
 
-def bound(timeline: Timeline, options: ReadOptions, key: str) -> float:
+def parse_bound(timeline: Timeline, options: ReadOptions, key: str) -> float:
     """The value of `since` or `until` on the timeline."""
     value = options.get(key)
     if value is None:
@@ -361,8 +361,8 @@ def bound(timeline: Timeline, options: ReadOptions, key: str) -> float:
     text = str(value).strip()
     day = math.nan
     if not timeline.dated:
-        day = readings(text).get(".", math.nan)
-    elif (found := spelling(text)) and found.form == "date":
+        day = parse_number(text).get(".", math.nan)
+    elif (found := parse_date(text)) and found.form == "date":
         day = dates.ordinal(*found.numbers)
     if math.isnan(day):
         need = "a date like 2020-03-31" if timeline.dated else "a day number, as the file has no dates"

@@ -1,4 +1,7 @@
-"""Data versions (vintages): the column that says when each row was published."""
+"""Data vintages, or versions: the column that says when each row was published.
+
+With them a series can be read as it stood on a past date, before later revisions.
+"""
 
 import re
 from dataclasses import dataclass
@@ -6,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiloop.errors import InputError
-from epiloop.readers.formats.grid import spread
+from epiloop.readers.formats.grid import subsample
 from epiloop.readers.formats.tables import Table
 from epiloop.readers.options import ReadOptions
 from epiloop.readers.parsing import column_names as names
@@ -36,9 +39,11 @@ def find_dates(table: Table, options: ReadOptions) -> tuple[Timeline, int | None
     timeline = find_timeline(table, options, unmentioned=found)
     if set(found) & set(timeline.columns) and not options.get("date_column"):
         others = [at for at in range(len(table.names)) if at not in found]
-        usable = [at for at in others if table.holds(at) == "date"]
+        usable = [at for at in others if table.column_type(at) == "date"]
         usable += [
-            at for at in others if names.suggests(table.names[at], "week") and table.holds(at) == "number"
+            at
+            for at in others
+            if names.suggests(table.names[at], "week") and table.column_type(at) == "number"
         ]
         usable = [at for at in usable if not names.suggests(table.names[at], "count", "incidence")]
         if usable:
@@ -46,15 +51,17 @@ def find_dates(table: Table, options: ReadOptions) -> tuple[Timeline, int | None
     if not timeline.dated:
         # Beside day numbers, a version is a day number too.
         found = [
-            at for at in named if normalized(table.names[at]).startswith("as") and table.holds(at) == "number"
+            at
+            for at in named
+            if normalized(table.names[at]).startswith("as") and table.column_type(at) == "number"
         ]
     return timeline, next((at for at in found if at not in timeline.columns), None)
 
 
 def _holds_dates(table: Table, column: int) -> bool:
-    if table.holds(column) != "number":
-        return table.holds(column) == "date"
-    spellings = map(dates.number_spelling, table.grid.texts(column, spread(table.rows, 200)))
+    if table.column_type(column) != "number":
+        return table.column_type(column) == "date"
+    spellings = map(dates.parse_numeric_date, table.grid.texts(column, subsample(table.rows, 200)))
     return all(found and found.form == "date" for found in spellings)
 
 

@@ -1,4 +1,4 @@
-"""Rows that are alternatives to one another, and so are never summed: targets, repeats and versions."""
+"""Deduplication of rows that must never be summed: different targets, repeated observations and data vintages."""
 
 import re
 
@@ -10,9 +10,9 @@ from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, norma
 from epiloop.readers.series import hubs
 from epiloop.readers.series.parts import (
     count_pairs,
-    crossed,
     fewest_columns,
     is_remark,
+    joint_codes,
     label_columns,
     parts_by,
 )
@@ -22,7 +22,7 @@ from epiloop.readers.series.versions import names_versions
 _GROUP = re.compile(r"location|region|state|province|county|district|country|fips|geo value|age( group)?|sex")
 
 
-def one_of_each(
+def deduplicate(
     selection: Selection, measure: str, rows: Indices, days: Floats, values: Floats
 ) -> tuple[Mask, list[str]]:
     """Which entries to keep, so that each part has one value on each date; and notes."""
@@ -36,22 +36,22 @@ def one_of_each(
     times = selection.versions.times[rows] if selection.versions else np.zeros(len(rows))
     copy: Indices = np.zeros(len(rows), np.int64)
     for at in repeats:
-        copy = crossed(copy, table.grid.cells(at, rows).codes)
-    when = np.unique(days, return_inverse=True)[1]
-    edition = crossed(crossed(when, np.unique(times, return_inverse=True)[1]), copy)
-    if edition.max() == when.max():
+        copy = joint_codes(copy, table.grid.cells(at, rows).codes)
+    date_index = np.unique(days, return_inverse=True)[1]
+    edition = joint_codes(joint_codes(date_index, np.unique(times, return_inverse=True)[1]), copy)
+    if edition.max() == date_index.max():
         return everything, []
     others = [at for at in selection.other_columns if at not in repeats and table.names[at] != measure]
     # A backtest comes here for each location and date, and judging a column is slow.
     columns = [at for at in others if len(table.grid.cells(at, rows).distinct) > 1]
     if columns:
-        columns = [at for at in label_columns(selection, measure, rows, when) if at in columns]
-    part, notes = _parts(table, columns, rows, when, edition)
-    cell = crossed(when, part)
+        columns = [at for at in label_columns(selection, measure, rows, date_index) if at in columns]
+    part, notes = _parts(table, columns, rows, date_index, edition)
+    cell = joint_codes(date_index, part)
     if selection.timeline.wide:  # every version has a cell for every date, even those that it does not cover
-        times = np.where(np.isnan(values) & (_largest(cell, ~np.isnan(values)) > 0), -np.inf, times)
-    keep = times == _largest(cell, times)
-    older = keep & (times < _largest(when, times)) & ~np.isnan(values) & (days >= selection.since)
+        times = np.where(np.isnan(values) & (_group_max(cell, ~np.isnan(values)) > 0), -np.inf, times)
+    keep = times == _group_max(cell, times)
+    older = keep & (times < _group_max(date_index, times)) & ~np.isnan(values) & (days >= selection.since)
     if older.any():
         notes.append(
             f"On {count_of(len(np.unique(days[older])), 'date')} the latest version lacks a part, which is "
@@ -77,16 +77,16 @@ def _one_copy(
     table: Table, repeats: list[int], rows: Indices, cell: Indices, copy: Indices, values: Floats
 ) -> Mask:
     """One copy of each observation, which has a value if any has. Copies must agree."""
-    each = crossed(cell, copy)
+    each = joint_codes(cell, copy)
     amounts = np.nan_to_num(np.bincount(each, values)[each], nan=-np.inf)
-    agrees = amounts == _largest(cell, amounts)
+    agrees = amounts == _group_max(cell, amounts)
     if (differs := ~agrees & np.isfinite(amounts)).any():
         clashing = rows[cell == cell[np.argmax(differs)]]
         name = next(table.names[at] for at in repeats if len(table.grid.cells(at, clashing).texts) > 1)
         message = f"rows of one date differ in {quoted(name)} and in value, and cannot be summed"
         hint = f"Choose with --where {name}=VALUE. If this is a table of forecasts, give the reports instead."
         raise InputError("F009", message, table.grid.place(rows[np.argmax(differs)]), hint)
-    return np.asarray(copy == _largest(cell, np.where(agrees, copy, -1).astype(float)))
+    return np.asarray(copy == _group_max(cell, np.where(agrees, copy, -1).astype(float)))
 
 
 def _check_one_target(selection: Selection, rows: Indices) -> None:
@@ -103,17 +103,17 @@ def _check_versions_have_dates(selection: Selection, measure: str, rows: Indices
         name = table.names[at]
         if not names_versions(name) or name == measure or at in selection.filtered:
             continue
-        when = np.unique(days, return_inverse=True)[1]
-        columns = [other for other in label_columns(selection, measure, rows, when) if other != at]
-        edition = crossed(when, table.grid.cells(at, rows).labels()[0])
-        cell = crossed(when, _parts(table, columns, rows, when, edition)[0])
+        date_index = np.unique(days, return_inverse=True)[1]
+        columns = [other for other in label_columns(selection, measure, rows, date_index) if other != at]
+        edition = joint_codes(date_index, table.grid.cells(at, rows).labels()[0])
+        cell = joint_codes(date_index, _parts(table, columns, rows, date_index, edition)[0])
         if count_pairs(cell, edition) > cell.max() + 1:
             message = f"rows of one date are different versions, and {quoted(name)} does not say of which day"
             hint = f"Choose one with --where {name}=VALUE, or give the dates of publication in that column."
             raise InputError("D016", message, hint=hint)
 
 
-def _largest(group: Indices, values: Floats | Indices | Mask) -> Floats:
+def _group_max(group: Indices, values: Floats | Indices | Mask) -> Floats:
     """For each entry, the largest value in its group."""
     largest = np.full(int(group.max()) + 1, -np.inf)
     np.maximum.at(largest, group, values)
@@ -121,7 +121,7 @@ def _largest(group: Indices, values: Floats | Indices | Mask) -> Floats:
 
 
 def _parts(
-    table: Table, columns: list[int], rows: Indices, when: Indices, edition: Indices
+    table: Table, columns: list[int], rows: Indices, date_index: Indices, edition: Indices
 ) -> tuple[Indices, list[str]]:
     """The part, such as a region, of each entry, by the fewest columns that tell apart the rows of an edition.
 
@@ -135,12 +135,13 @@ def _parts(
         "earlier. If the rows are parts of a sum, read each with --where."
         for at in optional
         if not is_remark(table, at)
-        and count_pairs(crossed(part, parts_by(table, [at], rows)), when) > count_pairs(part, when)
+        and count_pairs(joint_codes(part, parts_by(table, [at], rows)), date_index)
+        > count_pairs(part, date_index)
     ]
     return part, notes
 
 
-def listed_cases(selection: Selection) -> tuple[Indices, list[str]]:
+def line_list_rows(selection: Selection) -> tuple[Indices, list[str]]:
     """The rows of a line list, whose versions are either copies of the whole list or additions to it."""
     rows = selection.rows
     versions = selection.versions

@@ -1,4 +1,4 @@
-"""What one cell says about a date. Choices that need the whole column are left open."""
+"""Parse one cell as a date. Choices that need the whole column, such as day or month first, are left open."""
 
 import datetime
 import re
@@ -65,7 +65,7 @@ _UNKNOWN_MONTH = re.compile(r"(\d\d?\.?[- ][^\W\d]+\.?|[^\W\d]+\.? \d\d?),?[- ]\
 _YEARS_AHEAD = 5
 
 
-class Spelling(NamedTuple):
+class ParsedDate(NamedTuple):
     """`numbers` is (year, month, day), (year, week), (year, month or week), or the three as written."""
 
     form: Literal["date", "week", "month", "pair", "unordered"]
@@ -94,7 +94,8 @@ def without_time(text: str) -> str:
 
 
 @lru_cache(maxsize=1 << 14)
-def spelling(text: str) -> Spelling | None:
+def parse_date(text: str) -> ParsedDate | None:
+    """The date, week or month that a cell spells, or None."""
     if not 5 <= len(text) <= 60:
         return None
     if not text.isascii():
@@ -103,42 +104,46 @@ def spelling(text: str) -> Spelling | None:
         text = re.sub(r"[年년] ?[第제]? ?(\d\d?) ?[週周주]", r"-w\1", text)
         text = re.sub(r"[日일]|\(.\)", "", re.sub(r"[年月년월–‐‑]", "-", text))
     text = without_time(normalized(text)).strip("'-*†")
-    if len(ends := _RANGE.split(text)) == 2 and all(map(spelling, ends)):
-        return spelling(ends[1])  # a period is dated by its last day
+    if len(ends := _RANGE.split(text)) == 2 and all(map(parse_date, ends)):
+        return parse_date(ends[1])  # a period is dated by its last day
     if found := _DIGITS.fullmatch(text):
         first, separator, second, third = found.groups()
         if separator == " " and 4 not in (len(first), len(third)):
             return None
         numbers = int(first), int(second), int(third)
         if len(first) == 4 and len(third) <= 2:
-            return Spelling("date", numbers)
-        return Spelling("unordered", numbers, separator) if len(first) <= 2 and len(third) in (2, 4) else None
+            return ParsedDate("date", numbers)
+        return (
+            ParsedDate("unordered", numbers, separator) if len(first) <= 2 and len(third) in (2, 4) else None
+        )
     if found := _YEAR_WEEK.fullmatch(text):
         year = int(found[1])
         week = int(found[3])
         if not found[4]:
-            return Spelling("week", (year, week), found[2])
+            return ParsedDate("week", (year, week), found[2])
         try:
-            return Spelling("date", datetime.date.fromisocalendar(year, week, int(found[4])).timetuple()[:3])
+            return ParsedDate(
+                "date", datetime.date.fromisocalendar(year, week, int(found[4])).timetuple()[:3]
+            )
         except ValueError:
             return None
     if found := _WEEK_YEAR.fullmatch(text):
-        return Spelling("week", (int(found[3]), int(found[2])), found[1])
+        return ParsedDate("week", (int(found[3]), int(found[2])), found[1])
     if found := _PAIR.fullmatch(text):
         year = int(found[1] or found[4])
         part = int(found[2] or found[3])
-        return Spelling("pair", (year, part)) if 1500 <= year <= 2200 else None
+        return ParsedDate("pair", (year, part)) if 1500 <= year <= 2200 else None
     return _with_words(text)
 
 
-def _with_words(text: str) -> Spelling | None:
+def _with_words(text: str) -> ParsedDate | None:
     digits = re.findall(r"[0-9]+", text)
     words = re.findall(r"[^\W\d]+", text)
     if not words or not 1 <= len(digits) <= 3:
         return None
     if len(digits) == 3:  # only a weekday can stand beside three numbers
         bare = re.sub(r"[^\W\d]+\.?|[,()]", "", text).strip()
-        return spelling(bare) if len(words) == 1 and words[0] in _FILLERS and bare != text else None
+        return parse_date(bare) if len(words) == 1 and words[0] in _FILLERS and bare != text else None
     # The last month counts, since "mar" before it is Tuesday in several languages.
     at = max((at for at, word in enumerate(words) if month_named(word)), default=None)
     if at is None or not _FILLERS.issuperset(words[:at] + words[at + 1 :]):
@@ -146,11 +151,11 @@ def _with_words(text: str) -> Spelling | None:
     month = month_named(words[at]) or 0
     lengths = tuple(map(len, digits))
     if lengths == (4,):
-        return Spelling("month", (int(digits[0]), month))
+        return ParsedDate("month", (int(digits[0]), month))
     if lengths in ((4, 1), (4, 2)):
-        return Spelling("date", (int(digits[0]), month, int(digits[1])))
+        return ParsedDate("date", (int(digits[0]), month, int(digits[1])))
     if lengths in ((1, 4), (2, 4), (1, 2), (2, 2)):
-        return Spelling("date", (full_year(int(digits[1])), month, int(digits[0])))
+        return ParsedDate("date", (full_year(int(digits[1])), month, int(digits[0])))
     return None
 
 
@@ -161,4 +166,4 @@ def resembles_date(text: str) -> bool:
     if _UNKNOWN_MONTH.fullmatch(text):
         return True
     letters = sum(map(str.isalpha, text))
-    return spelling(text) is not None or sum(map(str.isdigit, text)) > letters
+    return parse_date(text) is not None or sum(map(str.isdigit, text)) > letters

@@ -9,30 +9,30 @@ from epiloop.errors import InputError
 from epiloop.readers.options import ReadOptions
 from epiloop.readers.parsing.cells import Floats, quoted
 from epiloop.readers.parsing.column_names import suggests
-from epiloop.readers.series import hubs, layouts
+from epiloop.readers.series import layouts
 from epiloop.readers.series.aggregation import Sums, sum_by_date
-from epiloop.readers.series.kinds import Guess, guess_kind
+from epiloop.readers.series.kinds import KindGuess, guess_kind
 from epiloop.readers.series.layouts import Entries
-from epiloop.readers.series.selection import Selection
+from epiloop.readers.series.selection import Selection, filtered_rows
 
 _MOST_COLUMNS = 30
 _MOST_LOCATIONS = 60
 _ENOUGH_VOTES = 16
 
 
-def settle_kind(
-    selection: Selection, entries: Entries, sums: Sums, guess: Guess, options: ReadOptions
-) -> Guess:
-    """A doubtful guess from the shape, or a better one. Nothing after `until` is looked at."""
+def resolve_kind(
+    selection: Selection, entries: Entries, sums: Sums, guess: KindGuess, options: ReadOptions
+) -> KindGuess:
+    """A weak guess from the shape, or a better one. Nothing after `until` is looked at."""
     if found := _from_columns(selection, entries, sums):
         return found
     if guess.is_open and _totals_elsewhere(selection, entries, options):
         note = "The series is taken as cumulative, like those of the file's other locations."
-        return Guess("cumulative", f"{note} Give --kind to be sure.")
+        return KindGuess("cumulative", f"{note} Give --kind to be sure.")
     return guess
 
 
-def _from_columns(selection: Selection, entries: Entries, sums: Sums) -> Guess | None:
+def _from_columns(selection: Selection, entries: Entries, sums: Sums) -> KindGuess | None:
     """The kind, if another column is this one's running sum or its differences."""
     found = None
     for at in [] if selection.timeline.wide else layouts.measures(selection)[:_MOST_COLUMNS]:
@@ -42,12 +42,12 @@ def _from_columns(selection: Selection, entries: Entries, sums: Sums) -> Guess |
             continue
         values = other.values[np.searchsorted(other.days, sums.days)]
         if _are_differences(sums.values, values):
-            return Guess("incidence")
+            return KindGuess("incidence")
         # New counts have a "change" too, so the name must say that the differences are new counts.
         is_new = suggests(name, "incidence") and not suggests(name, "difference")
         if is_new and _are_differences(values, sums.values):
             note = f"The series is taken as cumulative, since {quoted(name)} holds its increases."
-            found = Guess("cumulative", note)
+            found = KindGuess("cumulative", note)
     return found
 
 
@@ -78,11 +78,8 @@ def _other_locations(selection: Selection, entries: Entries, options: ReadOption
     places = [name for name in where if suggests(table.names[table.column(name)], "place")]
     if not places:
         return
-    rows = table.select({name: value for name, value in where.items() if name not in places})
-    if (target := options.get("target")) is not None:
-        rows = replace(table, rows=rows).select({"target": target})
-    if hubs.column_named(table, "output type") not in selection.filtered:
-        rows = hubs.without_indicators(table, rows)
+    other_filters = {name: value for name, value in where.items() if name not in places}
+    rows = filtered_rows(table, other_filters, options.get("target"))
     everywhere = replace(selection, rows=rows, undated=rows[:0]).as_of(selection.until)
     rows = np.setdiff1d(everywhere.rows, table.select({name: where[name] for name in places}))
     if not len(rows):
