@@ -1,4 +1,4 @@
-"""Marks that reporting leaves on a series. They are found and described here, never changed."""
+"""Detection of reporting anomalies: gaps, corrections, backlogs and weekday effects. `repairs` changes them."""
 
 import calendar
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import numpy as np
 
 from epiloop.readers.options import Kind
 from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, some
+from epiloop.readers.series.kinds import period_tolerance
 from epiloop.readers.series.weekday_effect import weekday_anova, weekly_trend
 
 _NEIGHBOURS = 7
@@ -50,8 +51,8 @@ def find_backlogs(added: Floats, daily: bool) -> Indices:
     others = np.maximum(windows[:, :reach].max(axis=1), windows[:, reach + 1 :].max(axis=1))
     factor = np.full(len(counts), 2.5)
     factor[[0, -1]] = 4  # seen from one side only, fast growth looks the same
-    towering = counts > factor * others + 3 * np.sqrt(np.abs(others))
-    return np.asarray(known[towering & (counts >= _SMALLEST_BACKLOG)])
+    is_spike = counts > factor * others + 3 * np.sqrt(np.abs(others))
+    return np.asarray(known[is_spike & (counts >= _SMALLEST_BACKLOG)])
 
 
 def weekday_factors(days: Floats, added: Floats) -> Floats | None:
@@ -116,11 +117,11 @@ def find_anomalies(
     if kind == "cumulative":  # the report after a gap rightly holds more
         known = np.flatnonzero(~np.isnan(values))
         rates[known[1:]] /= np.maximum(np.diff(days[known]) / period, 1)
-    dumps = find_backlogs(rates, period == 1)
+    spikes = find_backlogs(rates, period == 1)
     repair = "--repair backlogs spreads them over earlier dates."
-    add("backlogs", dumps, f"Spikes, probably backlogs: {largest(dumps, added)}. {repair}")
+    add("backlogs", spikes, f"Spikes, probably backlogs: {largest(spikes, added)}. {repair}")
     if dated and period == 1:
-        rates[dumps] = np.nan
+        rates[spikes] = np.nan
         if (factors := weekday_factors(days, rates)) is not None:
             high, low = (
                 f"{calendar.day_name[int(at)]}s {factors[at]:.0%}"
@@ -136,8 +137,8 @@ def _spacing(
 ) -> list[Anomaly]:
     found = []
     gaps = np.diff(days)
-    slack = 3 if period >= 28 else 1e-6
-    if len(uneven := np.flatnonzero(np.abs(gaps - period) > slack)):
+    tolerance = period_tolerance(period)
+    if len(uneven := np.flatnonzero(np.abs(gaps - period) > tolerance)):
         listing = some([f"{gaps[at]:g} before {label(days[at + 1])}" for at in uneven])
         text = f"Gaps other than the usual {period:g} in days between dates: {listing}."
         if kind == "incidence":
@@ -148,7 +149,7 @@ def _spacing(
     steps = np.diff(reported)
     if kind == "incidence" and len(steps) >= 4:
         runs = np.lib.stride_tricks.sliding_window_view(steps, 4)
-        if (slower := (np.ptp(runs, axis=1) == 0) & (runs[:, 0] > 1.5 * period + slack)).any():
+        if (slower := (np.ptp(runs, axis=1) == 0) & (runs[:, 0] > 1.5 * period + tolerance)).any():
             at = int(np.argmax(slower))
             text = (
                 f"From {label(reported[at])} values come every {steps[at]:g} days, yet each is taken to "
