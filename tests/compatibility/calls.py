@@ -104,8 +104,9 @@ ROUTES = {
     "assess": READING | {"text": 'extends = "seihrd"', "population": 1e5, "capacity": {"H": 150}, "days": 42},
 }
 
-# The job whose chunks were left unfinished.
+# The jobs whose chunks were left unfinished.
 CHUNKED = {"days": 10, "engine": "binomial", "runs": 32}
+ON_A_NETWORK = {"days": 10, "runs": 32, "parameters": {"I": 2}, "network": "contacts.csv"}
 
 
 def run(line):

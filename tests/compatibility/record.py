@@ -48,6 +48,13 @@ def store_files():
 
     with mock.patch("epiloop.progress.report", interrupt), contextlib.suppress(KeyboardInterrupt):
         epiloop.stream("town.toml", "../stored/runs.parquet", **calls.CHUNKED, seed=7)
+    with mock.patch("epiloop.progress.report", interrupt), contextlib.suppress(KeyboardInterrupt):
+        epiloop.stream("sir", "../stored/network.parquet", **calls.ON_A_NETWORK, seed=7)
+
+
+def network_numbers():
+    epiloop.stream("sir", "whole.parquet", **calls.ON_A_NETWORK, seed=7)
+    return {"chunked": pd.read_parquet("whole.parquet").query("day == 10")["S"].tolist()}
 
 
 def numbers():
@@ -85,6 +92,7 @@ def main(release):
             write("classes.json", description.classes())
             write("commands.json", description.commands())
             write("numbers.json", numbers())
+            write("network.json", network_numbers())
             printed = {line: json.loads(calls.run(f"{line} --json")) for line in calls.COMMANDS}
             write(
                 "keys.json", {line: description.leaves(description.keys(printed[line])) for line in printed}

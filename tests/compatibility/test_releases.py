@@ -143,3 +143,15 @@ def test_unfinished_chunks_are_taken_up_with_their_seed():
     assert (written.resumed, written.seed) == (2, 7)
     final = pd.read_parquet(written.file).query("day == 10")["S"].tolist()
     assert final == pinned("numbers")["chunked"]
+
+
+def test_unfinished_chunks_on_a_network_are_taken_up_by_that_job_alone():
+    out = "../stored/network.parquet"
+    edges = Path("contacts.csv").read_bytes()
+    Path("contacts.csv").write_bytes(edges + b"p0,p6\n")
+    with pytest.raises(epiloop.InputError, match="another job"):
+        epiloop.stream("sir", out, **calls.ON_A_NETWORK)
+    Path("contacts.csv").write_bytes(edges)
+    written = epiloop.stream("sir", out, **calls.ON_A_NETWORK)
+    assert (written.resumed, written.seed) == (2, 7)
+    assert pd.read_parquet(out).query("day == 10")["S"].tolist() == pinned("network")["chunked"]

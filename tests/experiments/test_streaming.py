@@ -72,6 +72,24 @@ def test_the_chunks_of_another_job_are_neither_used_nor_lost(tmp_path, change):
     assert epiloop.stream(**job, network=nx.cycle_graph(200)).resumed == 3
 
 
+def test_a_network_is_known_by_its_content_and_not_by_its_file(tmp_path):
+    def job(file, ages):
+        (tmp_path / file).write_text("source,target\na,b\nb,c\n", encoding="utf-8")
+        nodes = pd.DataFrame({"id": ["a", "b", "c"], "age": ages})
+        return {
+            "days": 5,
+            "runs": 32,
+            "network": {"file": tmp_path / file, "nodes": nodes},
+            "parameters": {"I": 1},
+        }
+
+    out = tmp_path / "a.parquet"
+    interrupted(3, "sir", out, **job("edges.csv", [20, 30, 40]))
+    with pytest.raises(epiloop.InputError, match="another job"):
+        epiloop.stream("sir", out, **job("edges.csv", [20, 30, 41]))
+    assert epiloop.stream("sir", out, **job("moved.csv", [20, 30, 40])).resumed == 3
+
+
 def test_the_command_streams_a_large_result_with_the_usual_columns(cli_json, tmp_path, monkeypatch):
     words = ["simulate", "age-vaccination", "--runs", 40, "--days", 20, "--out"]
     assert "columns" in cli_json(*words, tmp_path / "small.parquet")
