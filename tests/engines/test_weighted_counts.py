@@ -109,7 +109,9 @@ def test_a_fit_to_weekly_counts_finds_the_factor():
 def test_the_noise_of_a_filter_reaches_a_weighted_count():
     model = epiloop.load(STEADY | {"outputs": {"cases": "rho * infection"}})
     # One standard deviation is 10 more people a day.
-    (row,) = Propagator(model, ["cases"], chance=1.0).advance(np.array([[98_000, 2000, 1.0]]), {}, 10.0, 11.0)
+    (row,) = Propagator(model, ["cases"], demographic_noise=1.0).advance(
+        np.array([[98_000, 2000, 1.0]]), {}, 10.0, 11.0
+    )
     assert row[-1] == pytest.approx(110 * (0.1 + 0.5) / 2)
 
 

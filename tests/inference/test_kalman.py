@@ -29,7 +29,7 @@ def test_on_a_linear_model_it_is_the_ordinary_filter_and_smoother():
     mean, covariance = np.array([30, 10, 5, 0.0]), np.diag([6.0, 2.0, 1.5, 0]) ** 2
 
     model = epiloop.load(CHAIN)
-    options = {"drift": {"u": 0.4}, "drift_doubt": {"u": 1.5}, "inputs": ["v"], "doubt": 0.2}
+    options = {"drift": {"u": 0.4}, "drift_prior_sd": {"u": 1.5}, "inputs": ["v"], "prior_sd": 0.2}
     kalman = KalmanFilter(model, ["B", "onward"], smoothing=True, **options)
     random, past = np.random.default_rng(0), []
     for day in range(1, 31):
@@ -77,7 +77,7 @@ def test_a_move_happens_once_and_an_input_acts():
 
 
 def test_the_variance_of_chance_is_that_of_a_pure_death_process():
-    kalman = KalmanFilter(epiloop.load("sir"), ["I"], parameters={"beta": 0}, doubt=0)
+    kalman = KalmanFilter(epiloop.load("sir"), ["I"], parameters={"beta": 0}, prior_sd=0)
     kalman.predict(10)
     left = np.exp(-1)
     assert kalman.expected("I") == pytest.approx((1000 * left, 1000 * left * (1 - left)), rel=1e-3)
@@ -97,7 +97,7 @@ def test_a_change_happens_once_when_an_update_crosses_its_condition(day, report)
     # I passes 5,000 on day 8.2. The report takes the estimate over it early, or back under it.
     change = {"when": "I > 5000", "move": {"from": "S", "to": "V", "people": 1000}}
     model = {"extends": "sir", "compartments": ["S", "I", "R", "V"], "changes": [change]}
-    kalman = KalmanFilter(epiloop.load(model), ["I"], chance=False)
+    kalman = KalmanFilter(epiloop.load(model), ["I"], demographic_noise=False)
     kalman.predict(day)
     assert (kalman.states[1, 0] > 5000) != (report > 5000)
     kalman.update({"I": report}, {"I": 1e-6})

@@ -34,9 +34,9 @@ def says(found, words):
     return any(words in note for note in found.notes)
 
 
-@pytest.mark.parametrize("pace", [0, 1e-4])
-def test_particles_that_collapse_on_constants_say_so(pace):
-    drift = dict.fromkeys(["beta", "to_bed", "up"], pace)
+@pytest.mark.parametrize("process_sd", [0, 1e-4])
+def test_particles_that_collapse_on_constants_say_so(process_sd):
+    drift = dict.fromkeys(["beta", "to_bed", "up"], process_sd)
     for seed in range(3):
         assert says(
             school(filter="particle", drift=drift, particles=500, seed=seed), "beta, to_bed, up descend"

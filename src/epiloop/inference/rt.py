@@ -1,4 +1,9 @@
-"""`rt`: the reproduction number by the method of Cori and others, with the growth rate and growth factor."""
+"""`rt`: the instantaneous reproduction number (Cori et al. 2013), with the growth rate and growth factor.
+
+By the renewal equation, the cases I(t) are Poisson with the mean R Λ(t). The total infectiousness is
+Λ(t) = Σ w(s) I(t - s), for the serial interval distribution w. With R constant over a window and a gamma prior of
+shape a and rate b, the posterior is gamma with the shape a + Σ I and the rate b + Σ Λ.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +13,12 @@ from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv, gammainc, gammaincinv, logit, ndtri, stdtrit
+from scipy.special import betaincinv, gammaincinv, logit, ndtri, stdtrit
 
 from epiloop.errors import InputError, warn
 from epiloop.forecasting.panel import When, observations, spelled, when
 from epiloop.interval import Interval
+from epiloop.observation.delay import discretised_gamma
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.cells import Floats, count_of
 from epiloop.readers.series.read import Series, read_series
@@ -30,7 +36,7 @@ _NOISY = 5  # times the variance of Poisson counts
 
 @dataclass(frozen=True)
 class WindowEstimate(Interval):
-    """A value and its 95% interval, over the window that ends on `date`."""
+    """A value and its 95% interval, over the window that ends on `date`. Few or early cases are not `reliable`."""
 
     date: When
     reliable: bool
@@ -43,13 +49,31 @@ class WindowEstimate(Interval):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RtEstimates(Result, view="rt"):
+    """The estimates of `rt`.
+
+    Attributes
+    ----------
+    column : str
+        The series that was read.
+    si_mean, si_sd : float
+        The serial interval's mean and standard deviation, in days.
+    window : int
+        The length of a window, in days.
+    rt : tuple of WindowEstimate
+        The posterior mean and 95% credible interval of the reproduction number.
+    growth_rate, growth_factor : tuple of WindowEstimate
+        The exponential growth rate per day, and the ratio of one day's incidence to that of the day before.
+    notes : tuple of str
+        The warnings.
+    """
+
     column: str
     si_mean: float
     si_sd: float
     window: int
     rt: tuple[WindowEstimate, ...]
-    growth_rate: tuple[WindowEstimate, ...]  # a day
-    growth_factor: tuple[WindowEstimate, ...]  # from one day to the next
+    growth_rate: tuple[WindowEstimate, ...]
+    growth_factor: tuple[WindowEstimate, ...]
     notes: tuple[str, ...]
     _incidence: "pd.Series[float]" = field(repr=False)
 
@@ -71,7 +95,7 @@ class RtEstimates(Result, view="rt"):
 
 
 def serial_interval(mean: float, sd: float) -> Floats:
-    """The chance of each whole number of days from 0: 1 plus a gamma variable, shared between adjacent days."""
+    """The probability of each whole number of days from 0: 1 plus a discretised gamma variable."""
     if not all(isinstance(value, Real) for value in (mean, sd)) or not (
         1 < mean <= 365 and 0.01 <= sd <= 365
     ):
@@ -82,10 +106,8 @@ def serial_interval(mean: float, sd: float) -> Floats:
     shape = ((mean - 1) / sd) ** 2
     scale = sd**2 / (mean - 1)
     longest = min(gammaincinv(shape, 1 - 1e-13) * scale, _LONGEST_INTERVAL)
-    days = np.maximum(np.arange(-2.0, longest + 4), 0)
-    # Triangular weights are second differences of the integrated distribution function.
-    integral = days * gammainc(shape, days / scale) - shape * scale * gammainc(shape + 1, days / scale)
-    return np.asarray(np.maximum(np.diff(integral, 2), 0))
+    weights = discretised_gamma(mean - 1, sd, math.ceil(longest) + 3)
+    return np.r_[0, np.maximum(weights, 0)]
 
 
 def rt(
@@ -98,9 +120,40 @@ def rt(
     window: int = 7,
     **options: Unpack[ReadOptions],
 ) -> RtEstimates:
-    """Estimate the reproduction number and the growth of incidence over sliding windows of `window` days.
+    """Estimate the time-varying reproduction number, and the growth of incidence, over sliding windows.
 
-    Give the serial interval by `si_mean` and `si_sd`, or as `si`: its chances from day 0, or a file of them by day.
+    Parameters
+    ----------
+    source : path, DataFrame or Series
+        New cases, or their running total.
+    column : str, optional
+        The column to read, if there are several.
+    si_mean, si_sd : float, optional
+        The mean and standard deviation of the serial interval, in days. Without them or `si`, 5 and 3 are assumed.
+    si : sequence of float, path or DataFrame, optional
+        The serial interval distribution: its probabilities from day 0, or a table of them by day.
+    window : int
+        The days over which the reproduction number is taken as constant.
+    **options
+        How to read `source`: the reading options, as in `epiloop.data`.
+
+    Returns
+    -------
+    RtEstimates
+        Rt, the growth rate and the growth factor for each window.
+
+    References
+    ----------
+    Cori, Ferguson, Fraser and Cauchemez (2013). A new framework and software to estimate time-varying reproduction
+    numbers during epidemics. American Journal of Epidemiology.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> doubling = pd.Series([100 * 2**day for day in range(12)])
+    >>> found = epiloop.rt(doubling, si=[0, 0, 1], kind="incidence")
+    >>> round(found.rt[-1].estimate, 2)
+    4.0
     """
     if not isinstance(window, Integral) or not 1 <= window <= 365:
         raise InputError("U001", f"--window takes a whole number of days from 1 to 365, not {window}")
@@ -123,17 +176,17 @@ def rt(
     if not cases.any():
         raise InputError("F001", "the counts are all zeros, so there is no transmission to measure")
 
-    pressure = np.convolve(cases, weights)[: len(days)]
-    infected, infecting, seen = (
-        _summed(part * known, window) for part in (cases, pressure, np.ones(len(days)))
+    infectiousness = np.convolve(cases, weights)[: len(days)]
+    window_cases, window_infectiousness, days_known = (
+        _window_sum(part * known, window) for part in (cases, infectiousness, np.ones(len(days)))
     )
-    due = reported & (np.arange(len(days)) >= max(window, math.floor(mean))) & (2 * seen >= window)
-    # With less infection pressure than the prior's own weight, the answer would be the prior.
-    measured = due & (infecting >= _PRIOR_RATE)
-    shape = _PRIOR_SHAPE + infected
-    rate = _PRIOR_RATE + infecting
+    due = reported & (np.arange(len(days)) >= max(window, math.floor(mean))) & (2 * days_known >= window)
+    # With less total infectiousness than the prior's own weight, the answer would be the prior.
+    measured = due & (window_infectiousness >= _PRIOR_RATE)
+    shape = _PRIOR_SHAPE + window_cases
+    rate = _PRIOR_RATE + window_infectiousness
     # Once the cases have stopped, only the prior's mean of 5 can lift the estimate above 1.
-    ended = measured & (shape > rate) & ((infected == 0) | _has_stopped(cases, known, weights))
+    ended = measured & (shape > rate) & ((window_cases == 0) | _has_stopped(cases, known, weights))
     shown = measured & ~ended
     if not shown.any():
         if gaps and not due.any():
@@ -141,8 +194,8 @@ def rt(
         raise InputError("F002", "too few points: no window has earlier cases that could have caused its own")
     # Cases before the first report are unknown, which inflates Rt until the serial interval has passed.
     unseen = np.maximum(1 - np.cumsum(np.pad(weights, (0, len(days))))[: len(days)], 0)
-    early = _summed(unseen * cases[:window].mean(), window) > 0.05 * infecting
-    few = infected < _ENOUGH_CASES
+    early = _window_sum(unseen * cases[:window].mean(), window) > 0.05 * window_infectiousness
+    few = window_cases < _ENOUGH_CASES
     dated = series.origin is not None
     estimates = _estimates(days, dated, shown, shape / rate, gammaincinv(shape, _TAILS) / rate, ~few & ~early)
 
@@ -158,7 +211,7 @@ def rt(
         notes += [f"Rt for {count_of(int(count), 'window')} is {text}."] * bool(count)
     if estimates[-1].date != when(days[-1], dated):
         notes.append(f"There is no estimate after {spelled(estimates[-1].date)}.")
-    expected = (shape / rate * pressure)[shown & known & ~early]
+    expected = (shape / rate * infectiousness)[shown & known & ~early]
     if (
         len(expected)
         and np.median((cases[shown & known & ~early] - expected) ** 2 / (expected + 1)) > 0.45 * _NOISY
@@ -167,7 +220,7 @@ def rt(
     for note in notes:
         warn(note)
 
-    rates = _growth(days, dated, reported & (seen == window), cases, window)
+    rates = _growth(days, dated, reported & (days_known == window), cases, window)
     factors = tuple(
         WindowEstimate(math.exp(r.estimate), math.exp(r.low), math.exp(r.high), r.date, r.reliable)
         for r in rates
@@ -193,15 +246,18 @@ def _interval(
     source = pd.Series(given) if isinstance(given, list | tuple | np.ndarray) else given
     (series,) = read_series(source, [None], kind="incidence")  # type: ignore[arg-type]
     days = series.days
-    chances = series.values
+    probabilities = series.values
     by_day = series.origin is None and not (days % 1).any() and days[0] >= 0 and days[-1] <= _LONGEST_INTERVAL
     if not (
-        by_day and (chances >= 0).all() and abs(chances.sum() - 1) <= 0.01 and not chances[days == 0].any()
+        by_day
+        and (probabilities >= 0).all()
+        and abs(probabilities.sum() - 1) <= 0.01
+        and not probabilities[days == 0].any()
     ):
-        raise InputError("U001", "--si needs chances by whole day that add up to 1, with none on day 0")
-    weights = np.bincount(days.astype(int), chances).astype(float)
-    mean = float(days @ chances)
-    return weights, mean, math.sqrt((days - mean) ** 2 @ chances), []
+        raise InputError("U001", "--si needs probabilities by whole day that add up to 1, with none on day 0")
+    weights = np.bincount(days.astype(int), probabilities).astype(float)
+    mean = float(days @ probabilities)
+    return weights, mean, math.sqrt((days - mean) ** 2 @ probabilities), []
 
 
 def _daily(series: Series) -> tuple[Floats, Floats, np.ndarray, np.ndarray, list[str]]:
@@ -255,7 +311,7 @@ def _growth(
 ) -> tuple[WindowEstimate, ...]:
     """The daily rate from each window's total against the one before, with Jeffreys' interval for the ratio."""
     at = np.arange(len(days))
-    totals = _summed(cases, window)
+    totals = _window_sum(cases, window)
     earlier = np.maximum(at - window, 0)
     before = totals[earlier]
     shown = complete & complete[earlier] & (at >= window) & (totals > 0) & (before > 0)
@@ -264,16 +320,16 @@ def _growth(
     # Pearson's statistic over the pairs of days a window apart tells how much noisier than Poisson they are.
     pairs = cases + cases[earlier]
     share = now / (now + before)
-    squares = _summed(cases**2 / np.where(pairs > 0, pairs, 1), window)
+    squares = _window_sum(cases**2 / np.where(pairs > 0, pairs, 1), window)
     pearson = (squares - now * share) / (share * (1 - share))
     freedom = max(window - 1, 1)
-    noise = np.maximum(shown * pearson / freedom * (stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2, 1)
-    bounds = logit(betaincinv(now / noise + 0.5, before / noise + 0.5, _TAILS)) / window
+    dispersion = np.maximum(shown * pearson / freedom * (stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2, 1)
+    bounds = logit(betaincinv(now / dispersion + 0.5, before / dispersion + 0.5, _TAILS)) / window
     reliable = np.minimum(now, before) >= _ENOUGH_CASES
     return _estimates(days, dated, shown, np.log(now / before) / window, bounds, reliable)
 
 
-def _summed(values: Floats, window: int) -> Floats:
+def _window_sum(values: Floats, window: int) -> Floats:
     return np.convolve(values, np.ones(window))[: len(values)]
 
 

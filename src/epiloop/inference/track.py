@@ -1,13 +1,10 @@
-"""`track`: hidden states and drifting parameters, report by report."""
+"""`track`: state estimation, for hidden compartments and time-varying parameters."""
 
-import contextlib
 import datetime
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import islice
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,11 +13,12 @@ import xarray as xr
 from epiloop.arguments import require
 from epiloop.errors import ComputationError, InputError, suggest, warn
 from epiloop.inference.extensions import TRANSMISSION, infection_flows
+from epiloop.inference.filters.initial_state import fit_initial_state
+from epiloop.inference.filters.innovations import OUTLIER, Monitor
 from epiloop.inference.filters.kalman import KalmanFilter
-from epiloop.inference.filters.observability import undetermined
-from epiloop.inference.filters.observation_noise import SURPRISE, Monitor, Reports, learn_reports, monitor
-from epiloop.inference.filters.random_walk import USUAL_DOUBT, USUAL_PACE
-from epiloop.inference.filters.run import Pass, compartment_sums, kalman_paths, meet_the_data, run_filter
+from epiloop.inference.filters.random_walk import DEFAULT_PRIOR_SD, DEFAULT_PROCESS_SD
+from epiloop.inference.filters.run import FilterRun, kalman_paths
+from epiloop.inference.filters.trial import ADVICE, TRIAL_DAYS, FilterTrial, advice, by_particles, monitors_of
 from epiloop.inference.free_parameters import names_in, usual_free
 from epiloop.interval import Interval
 from epiloop.model.checks import reachable_names
@@ -29,6 +27,9 @@ from epiloop.model.expressions.tree import Floats, Name, Number
 from epiloop.model.groups import group_labels, split_selection
 from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply_once, with_given
+from epiloop.observation.families import DEFAULT_FAMILY, family_named
+from epiloop.observation.model import ObservationModel, split_settings
+from epiloop.observation.noise import SeriesLikelihood, series_likelihood
 from epiloop.observation.series import (
     Observations,
     by_series,
@@ -40,29 +41,47 @@ from epiloop.observation.series import (
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.result import Result
 
-FILTERS = ("kalman", "particle")
+Filter = Literal["kalman", "particle"]
+
+FILTERS = get_args(Filter)
 BOUNDS = ("estimate", "low", "high")
 RT = "effective R"
 
 _FEWEST_REPORTS = 5
 _RECENT = 14
 _SUSPECT = 8
-_TRIAL = 120
-_MOST_COVARIANCES = 60_000_000
-_RUNAWAY = 1000
-_BLIND = 5
-_FEW = 25
-_DECISIVE = 10.0  # a gain in log-likelihood
-_ADVICE = "Check the population and the columns, or let more drift, or faster, with --drift NAME=0.1."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StateEstimates(Result, view="track"):
-    """`states`, `parameters` and `rt` are those of the last `day`. `follows` is false where a `monitor` objects.
+    """The estimates of `track`. Intervals are 95% credible intervals.
 
-    `filtered` has each day's estimate and 95% interval from the reports until then, and `smoothed` from all of
-    them; the particle filter has none. `innovations` sets each report against what was expected of it.
-    `log_likelihood` is that of the model's own start, even where the estimates begin from another.
+    Attributes
+    ----------
+    model, filter : str
+        The names of the model and of the filter.
+    day : float
+        The day of the last report.
+    date : datetime.date or None
+        Its date, if the data have dates.
+    states, parameters : mapping of str to Interval
+        Each compartment, and each drifting parameter, on the last day.
+    rt : Interval or None
+        The effective reproduction number on the last day. None in a model without infection.
+    log_likelihood : float
+        From the model's own initial state, even where the estimates begin from another.
+    follows : bool
+        False if the filter diverges, or is inconsistent with a series.
+    monitor : mapping of str to Monitor
+        Statistics of each series' standardised innovations.
+    readings, notes : tuple of str
+        How each column was read, and the warnings.
+    filtered : xarray.Dataset
+        Each day's estimate and interval, from the reports until then.
+    smoothed : xarray.Dataset or None
+        The same from all reports. The particle filter has none.
+    innovations : pandas.DataFrame
+        Each report with its one-step prediction (`expected`, `sd`) and standardised innovation (`score`).
     """
 
     model: str
@@ -90,21 +109,67 @@ def track(
     *,
     observe: Mapping[str, str] | None = None,
     column: str | None = None,
-    filter: str = "kalman",
+    filter: Filter = "kalman",
+    family: str = DEFAULT_FAMILY,
     drift: Mapping[str, float | None] | Sequence[str] | str | None = None,
     parameters: Mapping[str, Any] | None = None,
     noise: Mapping[str, float] | None = None,
-    doubt: float = USUAL_DOUBT,
+    doubt: float = DEFAULT_PRIOR_SD,
     particles: int = 2000,
     seed: int = 0,
     **options: Unpack[ReadOptions],
 ) -> StateEstimates:
-    """Follow a model's compartments, and the parameters in `drift`, through reported series.
+    """Estimate a model's compartments and time-varying parameters from reported series, with a Bayesian filter.
 
-    `drift` names parameters, or maps them to the standard deviation of a day's change in their logarithm.
-    `transmission` is a factor on every new infection. By default that alone drifts, and the model's other
-    parameters join it if the reports cannot be followed otherwise. `noise` is each observed name's relative
-    error, which is otherwise learnt from its series, and `doubt` that of the initial values.
+    Parameters
+    ----------
+    model : Model, str, path or mapping
+        A model, a catalog name, a model file or its content.
+    data : path, DataFrame or Series
+        The reports.
+    observe : mapping of str to str, optional
+        The column for each observed compartment, output or flow.
+    column : str, optional
+        The column of `cases`, in place of `observe`.
+    filter : {"kalman", "particle"}
+        An extended Kalman filter with a smoother, or a bootstrap particle filter.
+    family : {"negative-binomial", "poisson"}
+        The distribution of a report about its mean. The Kalman filter uses only its variance.
+    drift : str, sequence or mapping, optional
+        The parameters that follow a random walk. A mapping gives each one's process noise: the standard deviation
+        of a day's change in its logarithm, 0.05 by default. `transmission` is a factor on every new infection. By
+        default that alone drifts, and other parameters join it if the reports cannot be followed otherwise.
+    parameters : mapping, optional
+        Values in place of the model's, and the ascertainment of an observed name, as in ``cases.reported``.
+    noise : mapping of str to float, optional
+        Each observed name's relative observation error. It is otherwise estimated from the series.
+    doubt : float
+        The prior standard deviation of the initial states and drifting parameters, relative to their values.
+    particles : int
+        The number of particles.
+    seed : int
+        Fixes the particle filter's random numbers.
+    **options
+        How to read `data`: the reading options, as in `epiloop.data`.
+
+    Returns
+    -------
+    StateEstimates
+        The last day's estimates, the filtered and smoothed paths, and the innovations.
+
+    References
+    ----------
+    Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state estimation.
+    IEE Proceedings F 140, 107-113.
+
+    Examples
+    --------
+    >>> truth = epiloop.simulate("sir", 20).to_dataframe()
+    >>> found = epiloop.track("sir", truth[["I"]].round(), observe={"I": "I"})
+    >>> found.follows
+    True
+    >>> bool(found.states["R"].low < truth["R"].iloc[-1] < found.states["R"].high)
+    True
     """
     if filter not in FILTERS:
         raise InputError("U001", f'there is no filter "{filter}"', hint=suggest(str(filter), FILTERS))
@@ -112,8 +177,12 @@ def track(
     require("particles", particles, 10, 10_000_000, whole=True)
     require("seed", seed, 0, whole=True)
     model = load(model)
+    parameters, settings = split_settings(model, parameters)
     given = with_given(model, parameters)
     found = from_day_zero(read_observations(given, data, observe, column, options, modelled=["weekdays"]))
+    observation = ObservationModel(found, family_named(family), settings)
+    hint = "Add a compartment for those who wait to be reported, and observe the flow out of it."
+    observation.refuse("track", "delay", "delay_sd", hint=hint)
     check_data(found, "poisson" if filter == "particle" else "least-squares", 0)
     if (count := len(np.unique(np.concatenate([each.ends for each in found.series])))) < _FEWEST_REPORTS:
         raise InputError(
@@ -123,44 +192,60 @@ def track(
     times = found.times(0.0)
     noise = by_series(names, noise or {}, "noise", 1e-300 if model.signed else 0)
 
-    def attempt(paces: Mapping[str, float], sizes: Mapping[str, float], as_stated: bool = False) -> _Attempt:
-        doubts = dict.fromkeys(paces, doubt)
+    def trial(
+        process_sds: Mapping[str, float], noises: Mapping[str, float], as_stated: bool = False
+    ) -> FilterTrial:
+        prior_sds = dict.fromkeys(process_sds, doubt)
         kalman = KalmanFilter(
-            model, names, drift=paces, parameters=parameters, doubt=doubt, drift_doubt=doubts, smoothing=True
+            model,
+            names,
+            drift=process_sds,
+            parameters=parameters,
+            prior_sd=doubt,
+            drift_prior_sd=prior_sds,
+            smoothing=True,
         )
-        reports = [learn_reports(s, sizes.get(s.name), kalman.in_people, model.signed) for s in found.series]
-        moves = [] if as_stated else meet_the_data(kalman, reports, doubt)
-        return _Attempt(found, kalman, reports, moves, is_moved=bool(moves))
+        reports = [
+            series_likelihood(observation, each, noises.get(each.name), kalman.in_people, model.signed)
+            for each in found.series
+        ]
+        moves = [] if as_stated else fit_initial_state(kalman, reports, doubt)
+        return FilterTrial(found, kalman, reports, moves, is_moved=bool(moves))
 
-    best = attempt(paces := _paces(model, drift), noise)
+    best = trial(process_sds := _process_sds(model, drift), noise)
     if filter == "particle":
-        stated = attempt(paces, noise, as_stated=True) if best.is_moved else best
-        best, result = _by_particles(stated, best, int(particles), int(seed))
+        stated = trial(process_sds, noise, as_stated=True) if best.is_moved else best
+        best, result = by_particles(stated, best, int(particles), int(seed))
     else:
-        others = _others(model, parameters, names) if drift is None else []
-        if others and (best.is_hopeless or best.loss or best.failing or best.blind_spell):
-            wider = attempt(more := {**paces, **dict.fromkeys(others, USUAL_PACE)}, noise)
-            if best.is_hopeless or best.loss or (not wider.loss and wider.likelihood > best.likelihood):
+        others = _other_parameters(model, parameters, names) if drift is None else []
+        if others and (best.is_hopeless or best.failure or best.failing or best.divergence):
+            wider = trial(more := {**process_sds, **dict.fromkeys(others, DEFAULT_PROCESS_SD)}, noise)
+            if best.is_hopeless or best.failure or (not wider.failure and wider.likelihood > best.likelihood):
                 best = wider
-                paces = more
+                process_sds = more
                 best.notes.append(
                     f"Transmission alone cannot explain the reports, so these drift too: {', '.join(others)}."
                 )
-        if best.loss:
-            raise best.loss
+        if best.failure:
+            raise best.failure
         # Errors that last for days hardly show in a series' roughness.
-        if rough := {name: 3 * each.noise for name, each in best.failing.items() if name not in noise}:
-            rougher = attempt(paces, {**noise, **rough})
-            if not rougher.loss and len(rougher.failing) < len(best.failing):
-                best, rougher.notes = rougher, best.notes
+        if rough := {
+            name: 3 * each.noise for name, each in best.failing.items() if name not in noise and each.noise
+        }:
+            rougher = trial(process_sds, {**noise, **rough})
+            if not rougher.failure and len(rougher.failing) < len(best.failing):
+                rougher.notes = best.notes
+                best = rougher
         filtered, smoothed = (kalman_paths(best.kalman, times, smoothed) for smoothed in (False, True))
         stated = best
         if best.is_moved:
-            stated = attempt(paces, {each.series.name: each.noise for each in best.reports}, as_stated=True)
-        likelihood = -math.inf if stated.loss else stated.likelihood
-        doubts = best.blind_spell or best.overconfidence
-        result = Pass(
-            filtered, smoothed, best.outcome[0], likelihood, doubts, is_blind=bool(best.blind_spell)
+            stated = trial(
+                process_sds, {each.series.name: each.noise for each in best.reports}, as_stated=True
+            )
+        likelihood = -math.inf if stated.failure else stated.likelihood
+        warnings = best.divergence or best.overconfidence
+        result = FilterRun(
+            filtered, smoothed, best.outcome[0], likelihood, warnings, is_diverged=bool(best.divergence)
         )
     kalman = best.kalman
     reports = best.reports
@@ -168,140 +253,23 @@ def track(
     notes += out_of_scale(model, found, float(kalman.states.sum()))
     if model.policies:
         notes.append("The model's policy is left out: what was really done shows in the drifting parameters.")
-    return _track(filter, kalman, found, reports, result, [*found.notes, *notes, *result.notes])
+    return _estimates(filter, kalman, found, reports, result, [*found.notes, *notes, *result.notes])
 
 
-@dataclass
-class _Attempt:
-    """A filter at its start, which runs when it is first asked how it went."""
-
-    found: Observations
-    kalman: KalmanFilter
-    reports: list[Reports]
-    notes: list[str]
-    is_moved: bool  # whether it starts elsewhere than the model does
-    _loss: ComputationError | None = None
-
-    @cached_property
-    def _steps(self) -> Iterator[tuple[list[Floats], float]]:
-        times = self.found.times(0.0)
-        if len(self.kalman.mean) ** 2 * len(times) * (2 + len(self.reports)) > _MOST_COVARIANCES:
-            message = f"{self.kalman.size} states over {len(times):,} days are too many to smooth"
-            raise InputError("E005", message, hint="Use fewer days with --since, or fewer groups.")
-        return self._until_lost(run_filter(self.kalman, self.reports, times))
-
-    def _until_lost(
-        self, steps: Iterator[tuple[list[Floats], float]]
-    ) -> Iterator[tuple[list[Floats], float]]:
-        try:
-            for step in steps:
-                if self.kalman.parameters.get(TRANSMISSION, 1) > _RUNAWAY:
-                    reason = "no transmission is high enough, as when the model has no one left to infect"
-                    break
-                yield step
-            else:
-                return
-        except ComputationError as error:
-            reason = error.message
-        message = f"the filter loses the reports after {self.found.when(self.kalman.time)}: {reason}"
-        self._loss = ComputationError("E006", message, hint=_advice(self.kalman))
-
-    @cached_property
-    def is_hopeless(self) -> bool:
-        """Whether most of some series' reports in the first months of a long run are outliers."""
-        if len(self.found.times(0.0)) < 2 * _TRIAL:
-            return False
-        *_, (innovations, _) = [([], 0.0), *islice(self._steps, _TRIAL)]
-        return any(np.sum(np.abs(rows[:, 2]) > SURPRISE) > _TRIAL / 2 for rows in innovations)
-
-    @cached_property
-    def outcome(self) -> tuple[list[Floats], float]:
-        return [([], 0.0), *self._steps][-1]
-
-    @property
-    def loss(self) -> ComputationError | None:
-        """Why the filter did not reach the last report."""
-        _ = self.outcome
-        return self._loss
-
-    @cached_property
-    def blind_spell(self) -> tuple[str, ...]:
-        """A note if the doubt about the infected dwarfs their number, where linear steps no longer hold."""
-        kalman = self.kalman
-        times = self.found.times(0.0)
-        infected = np.isin(kalman.model.compartments, kalman.model.infected).repeat(kalman.model.groups)
-        weights = infected @ compartment_sums(kalman)
-        means, covariances = kalman.history(False)
-        doubts = np.sqrt(np.maximum(covariances[:, : kalman.size, : kalman.size] @ weights @ weights, 0))
-        blind = doubts > np.maximum(
-            _BLIND * np.abs(means[:, : kalman.size] @ weights), _FEW * kalman.in_people
-        )
-        if not (blind[-1] or blind.mean() > 0.1):
-            return ()
-        return (
-            f"On {blind.sum():,} days, the last being {self.found.when(times[blind][-1])}, the reports do not show"
-            f" how many are infected, so transmission and R cannot be trusted. {_ADVICE}",
-        )
-
-    @property
-    def overconfidence(self) -> tuple[str, ...]:
-        if not (names := undetermined(self.kalman, self.reports, self.found.times(0.0))):
-            return ()
-        drifting = ", ".join(each.label for each in self.kalman.drifts if each.pace)
-        return (
-            f"With {drifting} all drifting, the reports leave {', '.join(names)} undetermined: their"
-            " estimates rest on the starting values, and their intervals may miss the truth by far. Let fewer"
-            " drift, or observe more.",
-        )
-
-    @property
-    def likelihood(self) -> float:
-        return self.outcome[1]
-
-    @property
-    def failing(self) -> dict[str, Monitor]:
-        monitors = _monitors(self.found, self.reports, self.outcome[0])
-        return {name: each for name, each in monitors.items() if not each.follows}
-
-
-def _by_particles(stated: _Attempt, moved: _Attempt, count: int, seed: int) -> tuple[_Attempt, Pass]:
-    """From the stated start, unless the particles fail there and do far better from the moved one.
-
-    The likelihood is the stated start's in either case.
-    """
-    from epiloop.inference.filters.particle import follow_particles
-
-    def run(start: _Attempt) -> Pass:
-        found = start.found
-        return follow_particles(start.kalman, start.reports, found.times(0.0), count, seed, found.when)
-
-    if moved is stated:
-        return stated, run(stated)
-    try:
-        own = run(stated)
-    except ComputationError:
-        return moved, replace(run(moved), log_likelihood=-math.inf)
-    if own.notes:
-        with contextlib.suppress(ComputationError):
-            other = run(moved)
-            if other.log_likelihood > own.log_likelihood + _DECISIVE:
-                return moved, replace(other, log_likelihood=own.log_likelihood)
-    return stated, own
-
-
-def _advice(kalman: KalmanFilter) -> str:
-    people = kalman.states.sum()
-    return f"The model has {people:,.0f} people. " * bool(kalman.in_people) + _ADVICE
-
-
-def _paces(model: Model, drift: Mapping[str, float | None] | Sequence[str] | str | None) -> dict[str, float]:
+def _process_sds(
+    model: Model, drift: Mapping[str, float | None] | Sequence[str] | str | None
+) -> dict[str, float]:
     if drift is None:
-        return {"transmission": USUAL_PACE} if model.infected else {}
+        return {"transmission": DEFAULT_PROCESS_SD} if model.infected else {}
     given = drift if isinstance(drift, Mapping) else dict.fromkeys(names_in(drift))
-    return {name: USUAL_PACE if pace is None else pace for name, pace in given.items()}
+    return {
+        name: DEFAULT_PROCESS_SD if process_sd is None else process_sd for name, process_sd in given.items()
+    }
 
 
-def _others(model: Model, parameters: Mapping[str, Any] | None, observed: Sequence[str]) -> list[str]:
+def _other_parameters(
+    model: Model, parameters: Mapping[str, Any] | None, observed: Sequence[str]
+) -> list[str]:
     """What may drift beside transmission: the shares reported, and the rates of flows other than infection and
     its progress, which reports cannot tell from transmission. One series supports only the first kind."""
     model, given = apply_once(model, parameters)
@@ -322,36 +290,27 @@ def _others(model: Model, parameters: Mapping[str, Any] | None, observed: Sequen
     return [name for name in movable if name in used]
 
 
-def _monitors(
-    found: Observations, reports: Sequence[Reports], innovations: Sequence[Floats]
-) -> dict[str, Monitor]:
-    return {
-        each.series.name: monitor(each, rows[:, 2], [*map(found.when, each.series.ends)])
-        for each, rows in zip(reports, innovations, strict=True)
-    }
-
-
-def _track(
+def _estimates(
     kind: str,
     kalman: KalmanFilter,
     found: Observations,
-    reports: Sequence[Reports],
-    result: Pass,
+    reports: Sequence[SeriesLikelihood],
+    result: FilterRun,
     notes: list[str],
 ) -> StateEstimates:
     model = kalman.model
     times = found.times(0.0)
-    monitors = _monitors(found, reports, result.innovations)
+    monitors = monitors_of(found, reports, result.innovations)
     for each, rows in zip(found.series, result.innovations, strict=True):
-        if np.median(np.abs(rows[-_RECENT:, 2])) > 2 * SURPRISE:
+        if np.median(np.abs(rows[-_RECENT:, 2])) > 2 * OUTLIER:
             message = f'the filter cannot follow "{each.column}" to its end: it expects {rows[-1, 0]:,.4g}'
             raise ComputationError(
-                "E006", f"{message}, and {each.values[-1]:,.4g} is reported", hint=_advice(kalman)
+                "E006", f"{message}, and {each.values[-1]:,.4g} is reported", hint=advice(kalman)
             )
-        if not (seen := monitors[each.name]).follows:
+        if not (summary := monitors[each.name]).follows:
             notes.append(
-                f"{each.column}: reports differ from what the filter expects by {seen.bias:+.1f} standard deviations"
-                f" on average, and {seen.size:.1f} typically, so its intervals cannot be trusted. {_ADVICE}"
+                f"{each.column}: reports differ from what the filter expects by {summary.bias:+.1f} standard deviations"
+                f" on average, and {summary.size:.1f} typically, so its intervals cannot be trusted. {ADVICE}"
             )
     for at, walk in enumerate(kalman.drifts, len(model.compartments) * model.groups):
         edges = walk.value(np.array(walk.bounds))
@@ -360,7 +319,7 @@ def _track(
                 f"{walk.label} drifted as far as it can, which suggests that the model lacks something."
             )
         elif walk.name == TRANSMISSION and result.filtered[-1, 0, at] > _SUSPECT * max(
-            np.median(result.filtered[: min(_TRIAL, len(times) // 2), 0, at]), 1
+            np.median(result.filtered[: min(TRIAL_DAYS, len(times) // 2), 0, at]), 1
         ):
             notes.append(
                 f"Transmission ends at {result.filtered[-1, 0, at]:.0f} times the model's own. If few are left to"
@@ -388,7 +347,7 @@ def _track(
         parameters=dict(zip(labels, latest[len(cells) :], strict=True)),
         rt=None if np.isnan(rt.estimate) else rt,
         log_likelihood=float(result.log_likelihood),
-        follows=not result.is_blind and all(each.follows for each in monitors.values()),
+        follows=not result.is_diverged and all(each.follows for each in monitors.values()),
         monitor=monitors,
         readings=found.readings,
         notes=tuple(notes),

@@ -19,20 +19,27 @@ def track(
     observe: Observe = None,
     column: Column = None,
     kind_of_filter: Annotated[str, typer.Option("--filter", help="kalman or particle.")] = "kalman",
+    family: Annotated[
+        str, typer.Option(help="The observation family: negative-binomial or poisson.")
+    ] = "negative-binomial",
     drift: Annotated[
         str | None,
         typer.Option(
-            metavar="A,B=PACE",
-            help="Parameters that wander, each by 0.05 a day in its logarithm unless a pace is given."
+            metavar="A,B=SD",
+            help="Parameters that follow a random walk, with a process-noise SD of 0.05 a day in the logarithm"
+            " unless one is given."
             ' The default is transmission, a factor on all infections; "" is none.',
         ),
     ] = None,
     settings: Set = None,
     noise: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=SHARE", help="A series' relative error; else it is learnt. Repeatable."),
+        typer.Option(
+            metavar="NAME=SHARE",
+            help="A series' relative observation error; else it is estimated. Repeatable.",
+        ),
     ] = None,
-    doubt: Annotated[float, typer.Option(help="The relative error of the initial values.")] = 0.5,
+    doubt: Annotated[float, typer.Option(help="The relative prior SD of the initial values.")] = 0.5,
     particles: Annotated[int, typer.Option(help="How many, for the particle filter.")] = 2000,
     seed: Annotated[int, typer.Option(help="Fixes the particle filter's random numbers.")] = 0,
     *,
@@ -40,20 +47,21 @@ def track(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Follow hidden states and drifting parameters through reported series."""
+    """Estimate hidden states and time-varying parameters with a Kalman or particle filter."""
     from epiloop.views.inference import track as view
 
     if out:
         check_target(out, view.FORMATS)
     entries = [part.partition("=") for part in (drift or "").split(",") if part.strip()]
-    paces = {name.strip(): quantity("--drift", pace) if equals else None for name, equals, pace in entries}
+    process_sds = {name.strip(): quantity("--drift", sd) if equals else None for name, equals, sd in entries}
     result = epiloop.track(
         model,
         file,
         observe=pairs("--observe", observe),
         column=column,
-        filter=kind_of_filter,
-        drift=None if drift is None else paces,
+        filter=kind_of_filter,  # type: ignore[arg-type]
+        family=family,
+        drift=None if drift is None else process_sds,
         parameters=pairs("--set", settings),
         noise={name: quantity("--noise", text) for name, text in pairs("--noise", noise).items()},
         doubt=doubt,

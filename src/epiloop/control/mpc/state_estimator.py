@@ -1,4 +1,4 @@
-"""What an mpc policy believes: a Kalman filter on the assumed model, fed with reports and its own decisions."""
+"""The state estimator of an mpc policy: a Kalman filter on the assumed model, fed with reports and its own inputs."""
 
 import copy
 import math
@@ -18,14 +18,16 @@ from epiloop.model.expressions.tree import Call, Expression, Floats, Name, call
 from epiloop.model.loading.overrides import with_policy
 from epiloop.model.sections.policy import SENSOR, setting_of
 from epiloop.model.units import is_count
+from epiloop.observation.families import DEFAULT_FAMILY, FAMILIES
+from epiloop.observation.noise import report_variance
 
 # No model is exact: each flow may be this share off over a day, and each report this share beyond its noise.
-_MISFIT = 0.05
+_MODEL_ERROR = 0.05
 
 
 @dataclass(frozen=True)
 class WatchedSeries:
-    """A watched series as the filter's `output`. The report of day d tells of day d - `age`."""
+    """A watched series as the filter's `output`. The report of day d measures day d - `age`."""
 
     name: str
     output: str
@@ -34,7 +36,7 @@ class WatchedSeries:
     counts_people: bool
 
 
-def observer(assumed: Model, doubt: float, drift: float) -> tuple[KalmanFilter, list[WatchedSeries]]:
+def observer(assumed: Model, prior_sd: float, drift: float) -> tuple[KalmanFilter, list[WatchedSeries]]:
     """The filter on day 0. A moving average counts as half its length in delay, and a spread delay as its mean."""
     (policy,) = assumed.policies
     scope = Scope(assumed)
@@ -48,51 +50,61 @@ def observer(assumed: Model, doubt: float, drift: float) -> tuple[KalmanFilter, 
     sensors = {name: {key: stated(key, name) for key in SENSOR} for name in policy.watched}
     texts = []
     for name, tree in policy.watched.items():
-        seen, missed, mistaken = (sensors[name][key] for key in ("seen", "false_negative", "false_positive"))
-        found = call("*", seen * (1 - missed), tree)
-        if mistaken and (among := everyone_positive(scope, policy, tree)) is not None:
-            found = call("+", found, call("*", seen * mistaken, call("+", among, call("neg", tree))))
-        texts.append(as_text(_for_everyone(assumed, found) if assumed.strata else found))
+        ascertainment = sensors[name]["seen"]
+        sensitivity = 1 - sensors[name]["false_negative"]
+        false_positive = sensors[name]["false_positive"]
+        found = call("*", ascertainment * sensitivity, tree)
+        if false_positive and (among := everyone_positive(scope, policy, tree)) is not None:
+            found = call(
+                "+", found, call("*", ascertainment * false_positive, call("+", among, call("neg", tree)))
+            )
+        texts.append(as_text(_over_all_groups(assumed, found) if assumed.strata else found))
     model, outputs = with_outputs(with_policy(assumed, None), texts)
     series = [
         WatchedSeries(
             name,
             output,
             sensor["delay"] + max(sensor["average"] - 1, 0) / 2,
-            math.hypot(sensor["noise"], _MISFIT),
+            math.hypot(sensor["noise"], _MODEL_ERROR),
             is_count(assumed, policy.watched[name]),
         )
         for (name, sensor), output in zip(sensors.items(), outputs, strict=True)
     ]
-    paces = {"transmission": drift}
-    doubts = {"transmission": doubt}
+    process_sds = {"transmission": drift}
+    prior_sds = {"transmission": prior_sd}
     return KalmanFilter(
-        model, outputs, drift=paces, drift_doubt=doubts, inputs=policy.driven, spread=_MISFIT
+        model,
+        outputs,
+        drift=process_sds,
+        drift_prior_sd=prior_sds,
+        inputs=policy.driven,
+        flow_cv=_MODEL_ERROR,
     ), series
 
 
-def _for_everyone(model: Model, tree: Expression) -> Expression:
+def _over_all_groups(model: Model, tree: Expression) -> Expression:
     """As a sensor reads it: outside sum(), compartments, flows and N are totals over the groups."""
     match tree:
         case Name(name) if name in model.outputs:
-            return _for_everyone(model, model.outputs[name].value)
+            return _over_all_groups(model, model.outputs[name].value)
         case Name(name) if name in (*model.compartments, *model.flows, "N") and name not in model.parameters:
             return call("sum", tree)
         case Call(op, args) if op != "sum":
-            return Call(op, tuple(_for_everyone(model, arg) for arg in args))
+            return Call(op, tuple(_over_all_groups(model, arg) for arg in args))
     return tree
 
 
 def _copied(kalman: KalmanFilter) -> KalmanFilter:
-    twin = copy.copy(kalman)
-    twin.mean = kalman.mean.copy()
-    twin.root = kalman.root.copy()
-    twin.values = dict(kalman.values)
-    return twin
+    duplicate = copy.copy(kalman)
+    duplicate.mean = kalman.mean.copy()
+    duplicate.root = kalman.root.copy()
+    duplicate.values = dict(kalman.values)
+    return duplicate
 
 
 class StateEstimator:
-    """One run's filter. It rests on the last day of which every series has told, and a copy goes on from there."""
+    """One run's filter. Delayed reports arrive out of sequence, so it waits at the last day that every series has
+    measured, and a copy goes on from there."""
 
     def __init__(self, start: KalmanFilter, series: list[WatchedSeries]) -> None:
         self.kalman = _copied(start)
@@ -103,17 +115,18 @@ class StateEstimator:
     def on(self, day: float, reports: Mapping[str, Floats]) -> KalmanFilter:
         """The estimate for `day`, from all reports so far."""
         settled = min(len(reports[each.name]) - 1 - each.age for each in self.series)
-        news = sorted(
+        pending = sorted(
             (time, at, value)
             for at, each in enumerate(self.series)
             for index, value in enumerate(reports[each.name].tolist())
             if (time := index - each.age) > self._settled and time >= 0
         )
-        for item in (item for item in news if item[0] <= settled):
-            self._hear(self.kalman, *item)
-        self._settled, present = settled, _copied(self.kalman)
-        for item in (item for item in news if item[0] > settled):
-            self._hear(present, *item)
+        for item in (item for item in pending if item[0] <= settled):
+            self._update(self.kalman, *item)
+        self._settled = settled
+        present = _copied(self.kalman)
+        for item in (item for item in pending if item[0] > settled):
+            self._update(present, *item)
         self._advance(present, day)
         return present
 
@@ -124,14 +137,15 @@ class StateEstimator:
                 kalman.predict(day, values)
         kalman.predict(until)
 
-    def _hear(self, kalman: KalmanFilter, time: float, at: int, value: float) -> None:
+    def _update(self, kalman: KalmanFilter, time: float, at: int, value: float) -> None:
         each = self.series[at]
         self._advance(kalman, time)
         expected, _ = kalman.expected(each.output)
         # The mean of the two keeps a report that is far above the forecast from being taken as exact.
         size = max(expected, (expected + value) / 2) if math.isfinite(value) else expected
-        variance = (each.noise * size) ** 2 + (
-            max(size, 1.0) if each.counts_people and kalman.in_people else 0.0
-        )
+        in_people = each.counts_people and kalman.in_people
+        variance = float(report_variance(FAMILIES[DEFAULT_FAMILY], size, each.noise, in_people))
+        if in_people:
+            variance += max(1 - size, 0)  # the Poisson part is at least that of one person
         # A report on less than a whole day only begins the count.
         kalman.update({each.output: value if time >= 1 else np.nan}, {each.output: variance})

@@ -1,12 +1,16 @@
 """The extended Kalman filter and its smoother, for any model, in square-root form.
 
-The estimate is `mean + root @ a` for standard normal a, so its covariance can never turn indefinite. Each step
-says how the old a follows from the new, which is all that the smoother needs: it inverts nothing.
+The estimate is `mean + root @ a` for standard normal a, so its covariance P = S Sᵀ can never turn indefinite.
+
+    predict:  S ← the triangular factor, by QR, of [F S, G]    (F the Jacobian, G Gᵀ the process noise)
+    update:   φ = Sᵀ h,  s = φᵀφ + R,  mean ← mean + S φ (y - hᵀ mean) / s,  S ← S (I - φ φᵀ / (s + √(s R)))
+
+The update is Potter's, for one report y of variance R. Each step records how the old a follows from the new, which
+gives the Rauch-Tung-Striebel smoother without any inverse.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -32,33 +36,16 @@ _FEWEST_PEOPLE = 20
 _LEAST_KEPT = 0.01
 
 
-@dataclass(frozen=True)
-class Innovation:
-    """A report against what was expected of it. `variance` includes the report's own noise."""
-
-    expected: float
-    variance: float
-    reported: float
-
-    @property
-    def score(self) -> float:
-        return (self.reported - self.expected) / math.sqrt(self.variance) if self.variance else 0.0
-
-    @property
-    def log_density(self) -> float:
-        return -(self.score**2 + math.log(2 * math.pi * self.variance)) / 2 if self.variance else 0.0
-
-
 class KalmanFilter:
     """Call `predict` and `update` in any order, from day 0.
 
     `mean` and `covariance` cover the states (as `Propagator` orders them), then each drifting parameter on its
     own scale, then each observed name. A name that counts flows holds its count since its last update.
 
-    `drift` maps parameters to their pace (see `Drift`), and `inputs` names the parameters that `predict` may
-    set. A policy in the model is left out: what was done is an input. `doubt` is the relative standard deviation
-    of the initial states, and `drift_doubt` that of each walk's start. The flows vary as counts of people do
-    when `chance`, and by the share `spread` over a day.
+    `drift` maps parameters to their process-noise SD (see `RandomWalk`), and `inputs` names the parameters that
+    `predict` may set. A policy in the model is left out: what was done is an input. `prior_sd` is the relative SD of
+    the initial states, and `drift_prior_sd` that of each walk's start. The flows have Poisson variance when
+    `demographic_noise`, and the coefficient of variation `flow_cv` over a day.
     """
 
     def __init__(
@@ -69,10 +56,10 @@ class KalmanFilter:
         drift: Mapping[str, float] | None = None,
         inputs: Sequence[str] = (),
         parameters: Mapping[str, Any] | None = None,
-        doubt: float = 0.5,
-        drift_doubt: Mapping[str, float] | None = None,
-        chance: bool = True,
-        spread: float = 0.0,
+        prior_sd: float = 0.5,
+        drift_prior_sd: Mapping[str, float] | None = None,
+        demographic_noise: bool = True,
+        flow_cv: float = 0.0,
         smoothing: bool = False,
     ) -> None:
         model, self.values = apply_once(model, parameters)
@@ -80,7 +67,7 @@ class KalmanFilter:
         model = with_inputs(with_policy(model, None) if model.policies else model, self.inputs.values())
         for name in observed:
             check_observable(model, name)
-        model, self.drifts = drifting(model, self.values, drift or {}, drift_doubt or {})
+        model, self.drifts = drifting(model, self.values, drift or {}, drift_prior_sd or {})
         self.model = model = with_selections(model, observed)
         start = Propagator(model, observed).initial(self.values)[0]
         if len(start) > MOST_STATES:
@@ -89,19 +76,19 @@ class KalmanFilter:
             )
             raise InputError("E005", message, hint="Use fewer groups or stages.")
         self.in_people = not model.signed and start.sum() >= _FEWEST_PEOPLE
-        self.propagator = Propagator(model, observed, float(chance and self.in_people), spread)
+        self.propagator = Propagator(model, observed, float(demographic_noise and self.in_people), flow_cv)
         self.size = len(start)
         self.hidden = len(start) + len(self.drifts)
         self.rows = {name: self.hidden + at for at, name in enumerate(observed)}
         self._counts = [row for name, row in self.rows.items() if counts_flows(model, name)]
-        self._pace = np.array([each.pace for each in self.drifts])
+        self._process_sds = np.array([each.process_sd for each in self.drifts])
         self._bounds = np.array([each.bounds for each in self.drifts]).reshape(-1, 2).T
         self._smoothing = smoothing
-        self.restart(start, self.start_root(start, doubt))
+        self.restart(start, self.start_root(start, prior_sd))
 
-    def start_root(self, states: Floats, doubt: float) -> Floats:
+    def start_root(self, states: Floats, prior_sd: float) -> Floats:
         """Independent errors in the states. The first compartment takes whoever is left, as in a model file."""
-        root = np.diag(doubt * np.abs(states))
+        root = np.diag(prior_sd * np.abs(states))
         groups = self.model.groups
         if self.model.population is not None and not self.model.signed:
             root[:groups] = -root[groups:].reshape(-1, groups, self.size).sum(axis=0)
@@ -119,7 +106,7 @@ class KalmanFilter:
         self.mean[self.size : self.hidden] = starts if positions is None else positions
         self.root = np.zeros((width, root.shape[1] + len(self.drifts)))
         self.root[: self.size, : root.shape[1]] = root
-        self.root[self.size : self.hidden, root.shape[1] :] = np.diag([each.doubt for each in self.drifts])
+        self.root[self.size : self.hidden, root.shape[1] :] = np.diag([each.prior_sd for each in self.drifts])
         self._links: list[tuple[Floats, Floats, bool]] = []
         self._marks: list[tuple[int, Floats, Floats]] = []
         self._triggers = Triggers(self._margins(self.mean, time) >= 0)
@@ -144,11 +131,13 @@ class KalmanFilter:
         positions = self.mean[self.size : self.hidden]
         return {each.name: float(each.value(at)) for each, at in zip(self.drifts, positions, strict=True)}
 
-    def predict(self, until: float, inputs: Mapping[str, float] | None = None, haste: float = 1.0) -> None:
-        """Go on to day `until`. `inputs` hold from now until they are next given. `haste` multiplies each pace."""
+    def predict(
+        self, until: float, inputs: Mapping[str, float] | None = None, inflation: float = 1.0
+    ) -> None:
+        """Go on to day `until`. `inputs` hold until they are next given. `inflation` multiplies each process SD."""
         self.values |= {self.inputs[name]: np.asarray(float(value)) for name, value in (inputs or {}).items()}
         while self.time < until - 1e-9:
-            self._step(min(math.floor(self.time + 1e-9) + 1.0, until), haste)
+            self._step(min(math.floor(self.time + 1e-9) + 1.0, until), inflation)
 
     def linearised(
         self,
@@ -190,23 +179,23 @@ class KalmanFilter:
             )
         return state, jacobian
 
-    def _step(self, until: float, haste: float) -> None:
+    def _step(self, until: float, inflation: float) -> None:
         size = self.size
         hidden = self.hidden
         days = until - self.time
         scales = np.abs(self.mean[:hidden]) + np.sqrt(np.square(self.root[:hidden]).sum(axis=1))
         before = self._margins(self.mean, self.time)
-        mean, slopes = self.linearised(
+        mean, jacobian = self.linearised(
             self.mean[:hidden], scales, self.time, until, self._triggers.inputs(before)
         )
         self._triggers = self._triggers.stepped(before, self._margins(mean, until))
-        moved = slopes[:, :hidden] @ self.root[:hidden]
+        propagated = jacobian[:, :hidden] @ self.root[:hidden]
         mean[self._counts] += self.mean[self._counts]
-        moved[self._counts] += self.root[self._counts]
-        wander = slopes[:, size:hidden] * (self._pace * haste * math.sqrt(days))
-        wide = np.hstack([moved, wander, slopes[:, hidden:] / math.sqrt(days or 1)])
-        turn, triangle = np.linalg.qr(wide.T)
-        self._link(np.zeros(moved.shape[1]), turn[: moved.shape[1]], forgets=True)
+        propagated[self._counts] += self.root[self._counts]
+        walk_noise = jacobian[:, size:hidden] * (self._process_sds * inflation * math.sqrt(days))
+        pre_array = np.hstack([propagated, walk_noise, jacobian[:, hidden:] / math.sqrt(days or 1)])
+        orthogonal, triangle = np.linalg.qr(pre_array.T)
+        self._link(np.zeros(propagated.shape[1]), orthogonal[: propagated.shape[1]], forgets=True)
         self.time = until
         self.mean = mean
         self.root = triangle.T
@@ -216,24 +205,20 @@ class KalmanFilter:
         row = self.rows[name]
         return float(self.mean[row]), float(self.root[row] @ self.root[row])
 
-    def update(self, reports: Mapping[str, float], variances: Mapping[str, float]) -> dict[str, Innovation]:
+    def update(self, reports: Mapping[str, float], variances: Mapping[str, float]) -> None:
         """Take in reports of the present moment, each with the variance of its noise. NaN is a missing report."""
         before = self.mean.copy()
-        found = {}
         for name, reported in reports.items():
-            if math.isnan(reported):
-                continue
             expected, variance = self.expected(name)
-            found[name] = Innovation(expected, variance + variances[name], reported)
-            if variance > 0:  # Potter's update
-                lean = self.root[self.rows[name]].copy()
-                total = found[name].variance
-                shrink = np.outer(lean, lean) / (total + math.sqrt(total * variances[name]))
-                self._move(lean * (reported - expected) / total, np.eye(len(lean)) - shrink)
+            if variance > 0 and not math.isnan(reported):
+                phi = self.root[self.rows[name]].copy()
+                innovation_variance = variance + variances[name]
+                divisor = innovation_variance + math.sqrt(innovation_variance * variances[name])
+                shift = phi * (reported - expected) / innovation_variance
+                self._move(shift, np.eye(len(phi)) - np.outer(phi, phi) / divisor)
         self._constrain(before)
         self.mark()
         self.count_from_now(list(reports))
-        return found
 
     def count_from_now(self, names: Sequence[str]) -> None:
         """Drop what these names have counted so far, as after a gap in their reports."""
@@ -247,7 +232,7 @@ class KalmanFilter:
         self._link(shift, matrix, forgets=False)
 
     def _constrain(self, before: Floats) -> None:
-        """Move to the likeliest point within the ranges, which keeps whatever the model conserves."""
+        """Project onto the ranges in the metric of the covariance, which keeps whatever the model conserves."""
         floors = np.full(self.size, -np.inf) if self.model.signed else _LEAST_KEPT * before[: self.size]
         low = np.r_[floors, self._bounds[0]]
         high = np.r_[np.full(self.size, np.inf), self._bounds[1]]
@@ -281,7 +266,7 @@ class KalmanFilter:
     def history(self, smoothed: bool) -> tuple[Floats, Floats]:
         """The means and covariances at each mark: given the reports until then, or given all of them."""
         shift = np.zeros(self.root.shape[1])
-        spread = np.eye(self.root.shape[1])
+        covariance = np.eye(self.root.shape[1])
         links = list(self._links)
         means = []
         covariances = []
@@ -289,9 +274,9 @@ class KalmanFilter:
             while smoothed and len(links) > position:
                 offset, matrix, forgets = links.pop()
                 shift = offset + matrix @ shift
-                spread = matrix @ spread @ matrix.T
+                covariance = matrix @ covariance @ matrix.T
                 if forgets:
-                    spread += np.eye(len(matrix)) - matrix @ matrix.T
+                    covariance += np.eye(len(matrix)) - matrix @ matrix.T
             means.append(mean + root @ shift if smoothed else mean)
-            covariances.append(root @ spread @ root.T if smoothed else root @ root.T)
+            covariances.append(root @ covariance @ root.T if smoothed else root @ root.T)
         return np.array(means[::-1]), np.array(covariances[::-1])

@@ -1,4 +1,4 @@
-"""Whether the reports determine the hidden states when several parameters drift.
+"""Observability: whether the reports determine the hidden states when several parameters drift.
 
 An extended Kalman filter linearises about a new estimate each day. It can thereby seem to learn about a combination
 of states and parameters that no report shows, and its intervals become far too narrow. The check looks for such
@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.inference.filters.kalman import KalmanFilter
-from epiloop.inference.filters.observation_noise import Reports
 from epiloop.inference.filters.run import compartment_sums
 from epiloop.model.expressions.tree import Floats
+from epiloop.observation.noise import SeriesLikelihood
 
 _DAYS_CHECKED = 20
 # What reports this many times as precise would still leave open is a matter of structure, not of noise.
@@ -25,12 +25,12 @@ _MATERIAL = 0.1
 _MARGIN = 2.0
 
 
-def undetermined(kalman: KalmanFilter, reports: Sequence[Reports], times: Floats) -> list[str]:
+def undetermined(kalman: KalmanFilter, reports: Sequence[SeriesLikelihood], times: Floats) -> list[str]:
     """The compartments that the reports leave open, on the last day or on a tenth of all days.
 
     There are none unless one of them is infected, and so drives the rest, or has too narrow an interval.
     """
-    if sum(each.pace > 0 for each in kalman.drifts) < 2:
+    if sum(each.process_sd > 0 for each in kalman.drifts) < 2:
         return []
     model = kalman.model
     size = kalman.size
@@ -61,7 +61,7 @@ def _often(days: Sequence[NDArray[np.bool_]]) -> NDArray[np.bool_]:
 
 
 def _bound(
-    kalman: KalmanFilter, reports: Sequence[Reports], mean: Floats, scales: Floats, day: float
+    kalman: KalmanFilter, reports: Sequence[SeriesLikelihood], mean: Floats, scales: Floats, day: float
 ) -> Floats:
     """A root of the states' least covariance on `day`, by the Bayesian Cramér-Rao bound.
 
@@ -70,7 +70,7 @@ def _bound(
 
         X = (z - A)⁻¹ B,  G = C X + D,  z = exp(1 / tau)
 
-    The random walks give u the covariance Q = day diag(pace²), and n reports of variance R the information
+    The random walks give u the covariance Q = day diag(process_sd²), and n reports of variance R the information
     n Gᵀ R⁻¹ G. So the states' covariance is at least X (Q⁻¹ + n Gᵀ R⁻¹ G)⁻¹ Xᵀ.
     """
     size = kalman.size
@@ -85,7 +85,7 @@ def _bound(
             after[:size] - mean[:size] + scales[:size], scales[:size], out=growth, where=scales[:size] > 0
         )
     tau = max(day / 2, 1)
-    walk_sd = np.array([each.pace for each in kalman.drifts]) * math.sqrt(day)
+    walk_sd = np.array([each.process_sd for each in kalman.drifts]) * math.sqrt(day)
     resolvent = np.diag(math.exp(1 / tau) * growth) - jacobian[states, states]
     X = np.linalg.solve(resolvent, jacobian[states, walks] * walk_sd)
     G = jacobian[hidden:, states] @ X + jacobian[hidden:, walks] * walk_sd
@@ -93,7 +93,8 @@ def _bound(
     for each, row, expected in zip(reports, G, after[hidden:], strict=True):
         past = each.series.subset(each.series.ends <= day)
         lengths = past.ends - past.starts if past.is_count else np.ones(len(past.ends))
-        variances = np.array([each.variance(length * expected) for length in lengths]) / _SHARPER**2
+        variances = np.array([each.variance(each.ascertainment * length * expected) for length in lengths])
+        variances /= (each.ascertainment * _SHARPER) ** 2
         information += np.outer(row, row) * np.sum(
             np.exp(2 * (past.ends - day) / tau) * lengths**2 / variances
         )

@@ -1,4 +1,9 @@
-"""The bootstrap particle filter on the binomial engine."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), on the binomial engine.
+
+Each particle is simulated to the next report y, and its weight w is multiplied by the density p(y | particle). The
+sum of the new weights estimates that report's likelihood. Systematic resampling follows whenever the effective sample
+size 1 / Σ w² is under half the particles.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,13 +17,13 @@ from epiloop.engines.request import Request
 from epiloop.engines.stochastic.runs import STEP, Runs
 from epiloop.errors import ComputationError, InputError
 from epiloop.inference.filters.genealogy import Genealogy
+from epiloop.inference.filters.innovations import NoiseInflation
 from epiloop.inference.filters.kalman import KalmanFilter
-from epiloop.inference.filters.observation_noise import Reports
-from epiloop.inference.filters.random_walk import Drift
-from epiloop.inference.filters.run import Alarm, Pass, compartment_sums, effective_r, moments
+from epiloop.inference.filters.random_walk import RandomWalk
+from epiloop.inference.filters.run import FilterRun, compartment_sums, effective_r, report_schedule
 from epiloop.interval import LEVEL
 from epiloop.model.expressions.tree import Floats
-from epiloop.observation.families import log_chances
+from epiloop.observation.noise import SeriesLikelihood
 from epiloop.observation.series import total_over_groups
 
 _QUANTILES = (0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2)
@@ -31,15 +36,15 @@ _LONGEST_STEP = 0.14
 _MOST_STEPS_A_DAY = 200
 
 
-def follow_particles(
+def particle_filter(
     start: KalmanFilter,
-    reports: Sequence[Reports],
+    reports: Sequence[SeriesLikelihood],
     times: Floats,
     count: int,
     seed: int,
     when: Callable[[float], str],
-) -> Pass:
-    """The particles begin as draws from `start`. Reports are negative binomial about what each one holds."""
+) -> FilterRun:
+    """The particles begin as draws from `start`."""
     model = start.model
     names = [each.series.name for each in reports]
     if not start.in_people:
@@ -54,64 +59,69 @@ def follow_particles(
     runs = Runs("binomial", request, rounds_start=True)
     sums = compartment_sums(start)
     runs.advance(times[:1])
-    positions = _scatter(start, runs, random)
-    paces = [each.pace for each in start.drifts]
+    positions = _draw_initial(start, runs, random)
+    process_sds = [each.process_sd for each in start.drifts]
     bounds = np.reshape([d.bounds for d in start.drifts], (-1, 2)).T
-    logs = np.full(count, -math.log(count))
-    seen = np.zeros((len(reports), count))
+    log_weights = np.full(count, -math.log(count))
+    predicted = np.zeros((len(reports), count))
     innovations = [np.empty((len(each.factors), 3)) for each in reports]
     paths = []
-    thin = []
-    likelihood = 0.0
-    alarm = Alarm(len(reports))
+    degenerate = []
+    log_likelihood = 0.0
+    inflation = NoiseInflation(len(reports))
 
     genealogy = Genealogy(count)
     ancestry = []
     walked = 0.0  # the days so far, each counted by the variance that it added to the walks
 
-    for time, due, beginning in moments(reports, times):
-        walked += alarm.haste**2 * (time - runs.time)
+    for time, due, beginning in report_schedule(reports, times):
+        walked += inflation.factor**2 * (time - runs.time)
         genealogy.begin_step(walked)
-        steps = random.normal(size=positions.shape) * paces * alarm.haste * math.sqrt(time - runs.time)
+        steps = (
+            random.normal(size=positions.shape) * process_sds * inflation.factor * math.sqrt(time - runs.time)
+        )
         positions = np.clip(positions + steps, *bounds)
         values = {
             each.name: each.value(column) for each, column in zip(start.drifts, positions.T, strict=True)
         }
         columns = runs.advance(np.array([time]), values)
-        for row, each in zip(seen, reports, strict=True):
+        for row, each in zip(predicted, reports, strict=True):
             new = total_over_groups(model, each.series.name, columns[each.series.name])[:, 0]
             row[:] = row + new if each.series.is_count else new
 
-        before = np.exp(logs)
+        prior_weights = np.exp(log_weights)
         for series, at in due:
             each = reports[series]
-            means = seen[series] * each.factors[at]
+            means = predicted[series] * each.factors[at]
             reported = each.series.values[at]
             if reported > 0 and not (means > 0).any():
                 message = f'no particle can give the {reported:g} that "{each.series.column}" reports on {when(time)}'
                 raise ComputationError(
                     "E006", message, hint="Use more --particles, or start with more infected."
                 )
-            mean = float(before @ means)
-            sd = math.sqrt(max(before @ ((means - mean) ** 2 + means + (each.noise * means) ** 2), 0.25))
+            mean = float(prior_weights @ means)
+            dispersion = each.noise**2
+            # The law of total variance, over the particles.
+            variance = prior_weights @ ((means - mean) ** 2 + each.family.variance(means, dispersion))
+            sd = math.sqrt(max(variance, 0.25))
             innovations[series][at] = mean, sd, (reported - mean) / sd
-            alarm.hear(series, (reported - mean) / sd)
-            logs = logs + log_chances(np.asarray(reported), means, each.noise**2)
-        total = float(logsumexp(logs))
-        likelihood = likelihood + total
-        logs = logs - total
-        weights = np.exp(logs)
+            inflation.update(series, (reported - mean) / sd)
+            log_weights = log_weights + each.family.log_density(np.asarray(reported), means, dispersion)
+        total = float(logsumexp(log_weights))
+        log_likelihood = log_likelihood + total
+        log_weights = log_weights - total
+        weights = np.exp(log_weights)
 
         drifted = np.reshape([*values.values()], (-1, count)).T
         path = np.quantile(
             np.hstack([runs.states @ sums.T, drifted]), _QUANTILES, 0, method="inverted_cdf", weights=weights
         )
-        chosen = _systematic(weights, min(count, _DRAWS_FOR_R), random)
+        chosen = _systematic_resample(weights, min(count, _DRAWS_FOR_R), random)
         numbers = effective_r(start, np.hstack([runs.states[chosen], positions[chosen]]), time)
         paths.append(np.c_[path, np.quantile(numbers, _QUANTILES)])
-        seen[[name in beginning for name in names]] = 0
+        predicted[[name in beginning for name in names]] = 0
         if (effective := 1 / (weights @ weights)) < _FEWEST_EFFECTIVE:
-            thin.append(when(time))
+            degenerate.append(when(time))
         ancestry.append(
             [
                 genealogy.effective_ancestors(weights, walked - _memory(each, column, weights))
@@ -119,17 +129,20 @@ def follow_particles(
             ]
         )
         if effective < count / 2:
-            runs.select(ancestors := _systematic(weights, count, random))
+            runs.select(ancestors := _systematic_resample(weights, count, random))
             genealogy.resample(ancestors)
             positions = positions[ancestors]
-            seen = seen[:, ancestors]
-            logs = np.full(count, -math.log(count))
+            predicted = predicted[:, ancestors]
+            log_weights = np.full(count, -math.log(count))
     note = (
-        f"Fewer than {_FEWEST_EFFECTIVE} particles explain the reports on {len(thin)} of the days, last on"
-        f" {thin[-1:] and thin[-1]}, so the intervals are too narrow there. Use more --particles, or more --noise."
+        f"Fewer than {_FEWEST_EFFECTIVE} particles explain the reports on {len(degenerate)} of the days, last on"
+        f" {degenerate[-1:] and degenerate[-1]}, so the intervals are too narrow there."
+        " Use more --particles, or more --noise."
     )
-    notes += [note] * bool(thin) + _collapses(start.drifts, np.array(ancestry), [*map(when, times.tolist())])
-    return Pass(np.array(paths), None, innovations, likelihood, tuple(notes))
+    notes += [note] * bool(degenerate) + _degeneracy(
+        start.drifts, np.array(ancestry), [*map(when, times.tolist())]
+    )
+    return FilterRun(np.array(paths), None, innovations, log_likelihood, tuple(notes))
 
 
 def _step(start: KalmanFilter) -> tuple[dict[str, float], list[str]]:
@@ -146,35 +159,37 @@ def _step(start: KalmanFilter) -> tuple[dict[str, float], list[str]]:
     return {"step": step}, [note] * (needed > _MOST_STEPS_A_DAY)
 
 
-def _memory(walk: Drift, positions: Floats, weights: Floats) -> float:
+def _memory(walk: RandomWalk, positions: Floats, weights: Floats) -> float:
     """The days that a random walk takes to renew the particles' variance. Until then they echo their ancestors."""
-    if not walk.pace:
+    if not walk.process_sd:
         return math.inf
-    return float(weights @ (positions - weights @ positions) ** 2) / walk.pace**2
+    return float(weights @ (positions - weights @ positions) ** 2) / walk.process_sd**2
 
 
-def _collapses(walks: Sequence[Drift], ancestry: Floats, days: Sequence[str]) -> list[str]:
+def _degeneracy(walks: Sequence[RandomWalk], ancestry: Floats, days: Sequence[str]) -> list[str]:
     """A note if an interval rests on too few ancestors, on the last day or on a tenth of all days."""
     few = ancestry < _FEWEST_ANCESTORS
-    failing = (few[-1] | (few.mean(axis=0) > 0.1)) & np.array([bool(w.pace or w.doubt) for w in walks], bool)
+    failing = (few[-1] | (few.mean(axis=0) > 0.1)) & np.array(
+        [bool(w.process_sd or w.prior_sd) for w in walks], bool
+    )
     if not failing.any():
         return []
     names = ", ".join(each.label for each, fails in zip(walks, failing, strict=True) if fails)
     bad = np.flatnonzero(few[:, failing].any(axis=1))
     return [
         f"The particles have collapsed (particle degeneracy) on {len(bad)} of the days, last on {days[bad[-1]]}."
-        f" The values of {names} descend from as few as {ancestry[:, failing].min():.0f} in effect, so intervals"
-        " there are too narrow and depend on the seed."
+        f" The values of {names} descend from as few as {ancestry[:, failing].min():.0f} effective ancestors,"
+        " so intervals there are too narrow and depend on the seed."
         " Use more --particles or a faster --drift, or estimate a constant with fit."
     ]
 
 
-def _scatter(start: KalmanFilter, runs: Runs, random: np.random.Generator) -> Floats:
+def _draw_initial(start: KalmanFilter, runs: Runs, random: np.random.Generator) -> Floats:
     """Give each run its initial counts. Returns the positions of the walks."""
     count = len(runs.states)
     groups = start.model.groups
     draws = start.mean + random.normal(size=(count, start.root.shape[1])) @ start.root.T
-    # Drawn even if not needed, so that the later random numbers are the same with any doubt.
+    # Drawn even if not needed, so that the later random numbers are the same with any prior SD.
     rounding = random.random((count, start.size))
     if start.root[: start.size].any():
         people = np.floor(np.abs(draws[:, : start.size]) + rounding)
@@ -188,6 +203,6 @@ def _scatter(start: KalmanFilter, runs: Runs, random: np.random.Generator) -> Fl
     return np.asarray(draws[:, start.size : start.hidden])
 
 
-def _systematic(weights: Floats, count: int, random: np.random.Generator) -> np.ndarray:
+def _systematic_resample(weights: Floats, count: int, random: np.random.Generator) -> np.ndarray:
     totals = np.cumsum(weights)
     return np.asarray(np.searchsorted(totals, (np.arange(count) + random.random()) / count * totals[-1]))

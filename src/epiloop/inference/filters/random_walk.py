@@ -1,4 +1,4 @@
-"""Parameters that wander: each is a random walk on a scale that keeps it within its range."""
+"""Time-varying parameters: each is a Gaussian random walk, on a scale that keeps it within its range."""
 
 import math
 from collections.abc import Mapping
@@ -14,14 +14,14 @@ from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats, Number
 from epiloop.model.loading.overrides import resolve
 
-USUAL_PACE = 0.05
-USUAL_DOUBT = 0.5
+DEFAULT_PROCESS_SD = 0.05
+DEFAULT_PRIOR_SD = 0.5
 _FURTHEST = 12.0
 
 
 @dataclass(frozen=True)
-class Drift:
-    """`pace` is the walk's standard deviation over a day, and `doubt` that of its start.
+class RandomWalk:
+    """`process_sd` is the standard deviation of a day's step, and `prior_sd` that of the start.
 
     The scale is the logarithm for a positive value, the logit for a share, and otherwise the value itself.
     """
@@ -31,8 +31,8 @@ class Drift:
     start: float
     low: float
     high: float
-    pace: float
-    doubt: float
+    process_sd: float
+    prior_sd: float
 
     @property
     def scale(self) -> str:
@@ -59,12 +59,15 @@ class Drift:
 
 
 def drifting(
-    model: Model, given: Mapping[str, Floats], paces: Mapping[str, float], doubts: Mapping[str, float]
-) -> tuple[Model, list[Drift]]:
+    model: Model,
+    given: Mapping[str, Floats],
+    process_sds: Mapping[str, float],
+    prior_sds: Mapping[str, float],
+) -> tuple[Model, list[RandomWalk]]:
     """`transmission` stands for a factor on every new infection, unless the model has a value of that name."""
     found = []
-    for label, pace in paces.items():
-        require(f"the drift of {label}", pace, 0)
+    for label, process_sd in process_sds.items():
+        require(f"the drift of {label}", process_sd, 0)
         if label == "transmission" and label not in model.parameters:
             model = with_transmission(model)
             name = TRANSMISSION
@@ -84,5 +87,9 @@ def drifting(
         low, high = entry.range
         if entry.range == (-math.inf, math.inf) and start > 0 and not model.signed:
             low = 0.0
-        found.append(Drift(label, name, start, low, high, float(pace), doubts.get(label, USUAL_DOUBT)))
+        found.append(
+            RandomWalk(
+                label, name, start, low, high, float(process_sd), prior_sds.get(label, DEFAULT_PRIOR_SD)
+            )
+        )
     return model, found

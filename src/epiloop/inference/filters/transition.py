@@ -1,4 +1,4 @@
-"""A model as a map from any state at one time to the state, and what is observed, at a later one."""
+"""The state-transition function: from any state at one time to the state, and the outputs, at a later one."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,31 +23,32 @@ SPENT = "(spent {})"
 _RESUMED = "(resumed at)"
 _STATE = "(start {})"
 _NOISE = "(noise {})"
-_CHANCE = "(chance)"
-_SPREAD = "(spread)"
+_DEMOGRAPHIC_NOISE = "(demographic noise)"
+_FLOW_CV = "(flow cv)"
 
 
 class Propagator:
     """A row of states holds each of the solver's states for each group, the group varying fastest.
 
-    A row of noise holds a score for each transition and group. It adds that many standard deviations to the
-    people a day who take the transition, whose variance is `chance` * people + (`spread` * people)^2.
+    A row of noise holds a standard normal value for each transition and group (the diffusion approximation). It
+    adds that many standard deviations to the people a day who take the transition, whose variance is
+    `demographic_noise` * people + (`flow_cv` * people)^2.
     """
 
     def __init__(
-        self, model: Model, observed: Sequence[str], chance: float = 0.0, spread: float = 0.0
+        self, model: Model, observed: Sequence[str], demographic_noise: float = 0.0, flow_cv: float = 0.0
     ) -> None:
         self.model = model
         self.observed = tuple(observed)
         self._states = state_names(model)
         self.from_start = lower(model, [*self._states, *self.observed], model.discrete)
-        noisy = bool(chance or spread)
+        noisy = bool(demographic_noise or flow_cv)
         if (key := ("resumable", self.observed, noisy)) not in model.derived:
             model.derived[key] = _resumable(self.from_start, noisy)
         self.system: System = model.derived[key]
         self.size = len(self._states) * model.groups
         self.noises = len(self.system.dynamics.transitions) * model.groups * noisy
-        self._sizes = {_CHANCE: np.asarray(chance), _SPREAD: np.asarray(spread)}
+        self._sizes = {_DEMOGRAPHIC_NOISE: np.asarray(demographic_noise), _FLOW_CV: np.asarray(flow_cv)}
         self._names = [*map(_STATE.format, range(self.size)), *map(_NOISE.format, range(self.noises))]
 
     def initial(self, values: Mapping[str, Floats]) -> Floats:
@@ -105,12 +106,13 @@ def _resumable(system: System, noisy: bool) -> System:
         loops[at] = replace(loops[at], settings=loops[at].settings | {LoopSetting.AT_START: armed})
         watched[at] = add("where", given(SPENT.format(number)), graph.one, watched[at])
     rates = list(system.rates)
-    chance, spread = given(_CHANCE), given(_SPREAD)
+    demographic_noise = given(_DEMOGRAPHIC_NOISE)
+    flow_cv = given(_FLOW_CV)
     weighted = len(system.states) + len(system.counted)
     for at, each in enumerate(system.dynamics.transitions if noisy else ()):
         (people,) = one_sided(graph, graph.substitute([each.people], system.size))
         people = add("max", people, graph.zero)
-        variance = add("*", people, add("+", chance, add("*", people, add("*", spread, spread))))
+        variance = add("*", people, add("+", demographic_noise, add("*", people, add("*", flow_cv, flow_cv))))
         extra = add("*", add("sqrt", variance), by_group(_NOISE, at))
         changes = list(each.changes)
         if each.flow in system.counted:
