@@ -1,11 +1,9 @@
 """R0 as a formula. The equations become SymPy objects node by node: no text is ever parsed by SymPy."""
 
-import operator
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -19,24 +17,13 @@ from epiloop.analysis.results import R0Formula
 from epiloop.analysis.threshold import Threshold
 from epiloop.analysis.vector_field import VectorField
 from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.backends.sympy import SympyConverter, sympy_number
 from epiloop.compiler.ir.derivatives import derivative
-from epiloop.compiler.ir.operations import JUMPS
 from epiloop.model.definition import RESTRICTION
+from epiloop.model.expressions.operations import GROUP_SUMS, JUMPS
 
 SECONDS = 2.0
 _LONGEST = 3000
-
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "neg": operator.neg,
-    "abs": sp.Abs,
-    "min": sp.Min,
-    "max": sp.Max,
-}
 
 
 class _NoFormula(BaseException):
@@ -79,16 +66,15 @@ def _time_limit(seconds: float) -> Iterator[None]:
 def _number(value: float) -> Any:
     if not np.isfinite(value):
         raise _NoFormula
-    exact = Fraction(repr(value))
-    return sp.Rational(exact.numerator, exact.denominator) if exact.denominator <= 1000 else sp.Float(value)
+    return sympy_number(value)
 
 
-class _Symbolic:
+class _Symbolic(SympyConverter):
     def __init__(self, snapshot: VectorField, found: Threshold) -> None:
         self.snapshot = snapshot
         self.found = found
         system = snapshot.system
-        self.graph = system.graph
+        super().__init__(system.graph, {})
         self.values: dict[Any, float] = {}
         self.meanings: dict[str, str] = {}
         self.names = {each.node: each.name for each in system.inputs}
@@ -100,7 +86,7 @@ class _Symbolic:
         if system.dynamics.travels or not people.all():
             raise _NoFormula
         size = self._symbol("N", float(people.mean()), "the people in the disease-free state")
-        self.known = {next(iter(system.size)): size}
+        self.known[next(iter(system.size))] = size
         for label, leaf, shares in zip(snapshot.labels, snapshot.variables, state / people, strict=True):
             if np.ptp(shares) > 1e-12:
                 raise _NoFormula
@@ -117,18 +103,13 @@ class _Symbolic:
         self.meanings |= {name: meaning} if meaning else {}
         return symbol
 
-    def _converted(self, index: int) -> Any:
-        if index not in self.known:
-            self.known[index] = self._node(index)
-        return self.known[index]
-
     def _value(self, index: int) -> float:
         values = evaluate(self.graph, [index], self.near, self.snapshot.model.groups)[index]
         if np.ptp(values):
             raise _NoFormula
         return float(values.flat[0])
 
-    def _node(self, index: int) -> Any:
+    def translate(self, index: int) -> Any:
         node = self.graph[index]
         if node.op == "input" and (name := self.names[index]):
             value = self._value(index)
@@ -143,16 +124,16 @@ class _Symbolic:
             )
             if test.any() != test.all():
                 raise _NoFormula
-            return self._converted(node.args[1 if test.all() else 2])
-        args = [self._converted(arg) for arg in node.args]
-        if node.op in ("mix", "total"):
-            if args[0] != 0 and (node.op == "total" or len(self.graph.matrices) > 1):
-                raise _NoFormula
-            if self.mixing is None and args[0] != 0:
-                meaning = "the largest eigenvalue of the contact matrix"
-                self.mixing = self._symbol("lambda_max", abscissa(self.graph.matrices[0]), meaning)
-            return args[0] * (self.mixing or 0)
-        return (_OPERATIONS.get(node.op) or getattr(sp, node.op))(*args)
+            return self.convert(node.args[1 if test.all() else 2])
+        if node.op not in GROUP_SUMS:
+            return super().translate(index)
+        summed = self.convert(node.args[0])
+        if summed != 0 and (node.op == "total" or len(self.graph.matrices) > 1):
+            raise _NoFormula
+        if self.mixing is None and summed != 0:
+            meaning = "the largest eigenvalue of the contact matrix"
+            self.mixing = self._symbol("lambda_max", abscissa(self.graph.matrices[0]), meaning)
+        return summed * (self.mixing or 0)
 
     def _matrices(self) -> tuple[Any, Any]:
         snapshot = self.snapshot
@@ -166,7 +147,7 @@ class _Symbolic:
             )
             for term, node in zip(listed, slopes, strict=True):
                 for row, count in term.changes if node != self.graph.zero else ():
-                    entry = _number(float(count)) * self._converted(node)
+                    entry = _number(float(count)) * self.convert(node)
                     (new if term.is_new else moves)[row, column] += entry if term.is_new else -entry
         if new.has(sp.nan, sp.zoo) or moves.has(sp.nan, sp.zoo):
             raise _NoFormula

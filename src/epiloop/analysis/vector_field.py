@@ -12,13 +12,13 @@ from scipy.sparse import csgraph
 
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.ir.graph import Level
-from epiloop.compiler.ir.operations import JUMPS
 from epiloop.compiler.loop_layout import LEVEL_SCALE, LoopSetting
 from epiloop.compiler.lowering.flows import Transition
 from epiloop.compiler.lowering.switches import find_switches, one_sided
 from epiloop.compiler.lowering.system import System, lower
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
+from epiloop.model.expressions.operations import JUMPS
 from epiloop.model.expressions.tree import Floats
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.compiler.ir.operations import NUMPY
+from epiloop.model.expressions.operations import NUMPY
 
 # The product of two residues fits in 64 bits.
 PRIME = 2**31 - 1

@@ -12,10 +12,10 @@ from epiloop.analysis.request import with_outputs
 from epiloop.analysis.vector_field import VectorField
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.ir.graph import Graph
-from epiloop.compiler.ir.operations import JUMPS
 from epiloop.compiler.lowering.system import System, lower
 from epiloop.errors import InputError, suggest
 from epiloop.model.definition import RESTRICTION, Model
+from epiloop.model.expressions.operations import JUMPS
 from epiloop.model.expressions.tree import Name, TimeSeries, walk
 
 MOST_UNKNOWNS = 150

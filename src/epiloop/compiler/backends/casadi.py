@@ -1,7 +1,6 @@
 """The CasADi view of a model's graph. A value by group is a column, and mixing stays a sparse product."""
 
-import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import casadi as ca
@@ -10,26 +9,7 @@ from scipy import sparse
 
 from epiloop.compiler.backends.numpy import apply
 from epiloop.compiler.ir.graph import Graph, Node
-
-_SAME = ("floor", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "neg": operator.neg,
-    "min": ca.fmin,
-    "max": ca.fmax,
-    "abs": ca.fabs,
-    "erfc": lambda value: 1 - ca.erf(value),
-    "<": ca.lt,
-    "<=": ca.le,
-    "==": ca.eq,
-    "!=": ca.ne,
-    "where": lambda test, yes, no: ca.if_else(test, yes, no),
-    **{name: getattr(ca, name) for name in _SAME},
-}
+from epiloop.model.expressions.operations import PRIMITIVES, call_form
 
 
 def symbolic(graph: Graph, roots: Iterable[int], known: Mapping[int, Any], groups: int) -> list[Any]:
@@ -77,4 +57,4 @@ def _apply(graph: Graph, node: Node, given: list[Any], groups: int) -> Any:
     if node.op == "mix":
         return ca.densify(ca.mtimes(sparse_matrix(graph.matrices[node.data]), column(args[0], groups)))
     size = max(arg.numel() for arg in args)
-    return _OPERATIONS[node.op](*(column(arg, size) for arg in args))
+    return call_form(ca, PRIMITIVES[node.op].casadi, *(column(arg, size) for arg in args))

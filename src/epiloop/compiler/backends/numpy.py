@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epiloop.compiler.ir.graph import Graph, Node
-from epiloop.compiler.ir.operations import NUMPY
+from epiloop.model.expressions.operations import NUMPY
 from epiloop.model.expressions.tree import Floats
 
 

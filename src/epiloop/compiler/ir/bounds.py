@@ -5,12 +5,9 @@ import math
 from collections.abc import Mapping, Sequence
 
 from epiloop.compiler.ir.graph import Graph
+from epiloop.model.expressions.operations import DECREASING, INCREASING
 
 Range = tuple[int, int]
-
-# No matrix has a negative entry, so a product with one rises with its argument.
-_RISING = ("+", "min", "max", "floor", "sqrt", "exp", "log", "asin", "atan", "sinh", "tanh", "mix", "total")
-_FALLING = ("neg", "erfc", "acos")
 
 
 def bounds(graph: Graph, roots: Sequence[int], ranges: Mapping[int, Range]) -> list[Range]:
@@ -29,9 +26,9 @@ def _bound(graph: Graph, node: int, args: list[Range]) -> Range:
     op = graph[node].op
     nan = graph.const(math.nan)
     lows, highs = zip(*args, strict=True)
-    if op in _RISING:
+    if op in INCREASING:
         return add(op, *lows, data=graph[node].data), add(op, *highs, data=graph[node].data)
-    if op in _FALLING:
+    if op in DECREASING:
         return add(op, *highs), add(op, *lows)
     if op in ("-", "<", "<="):
         rising = add(op, lows[0], highs[1]), add(op, highs[0], lows[1])

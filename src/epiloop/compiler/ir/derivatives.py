@@ -4,7 +4,6 @@ A jump has slope zero. Where the arguments of `min` or `max` tie, the first coun
 clamped at zero keeps its slope from the right.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,77 +12,29 @@ from scipy import sparse
 
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.ir.graph import Graph, Level
-from epiloop.compiler.ir.operations import JUMPS
 from epiloop.errors import ComputationError
+from epiloop.model.expressions.operations import GROUP_SUMS, JUMPS, PRIMITIVES, Template
 from epiloop.model.expressions.tree import Floats
 
 MOST_ENTRIES = 30_000_000
 
-_SUMS = ("mix", "total")
 # These pick an argument, and the slope of the other is dropped even when it is not a number.
 _CHOICES = ("where", "min", "max")
 
 
 def partial_derivatives(graph: Graph, index: int) -> tuple[int, ...]:
     """The derivative of an elementwise node by each of its arguments."""
-    op = graph[index].op
-    args = graph[index].args
-    add = graph.add
-    zero = graph.zero
-    one = graph.one
-    if op in JUMPS:
-        return (zero,) * len(args)
-    a = args[0]
-    b = args[-1]
-    match op:
-        case "+":
-            return one, one
-        case "-":
-            return one, graph.const(-1)
-        case "*":
-            return b, a
-        case "/":
-            return add("/", one, b), add("neg", add("/", index, b))
-        case "^":
-            by_base = add("where", b, add("*", b, add("^", a, add("-", b, one))), zero)
-            return by_base, add("where", index, add("*", index, add("log", a)), zero)
-        case "where":
-            return zero, add("!=", a, zero), add("==", a, zero)
-        case "min":
-            return add("<=", a, b), add("<", b, a)
-        case "max":
-            return add("<=", b, a), add("<", a, b)
-    return (_slope(graph, op, a, index),)
+    node = graph[index]
+    if node.op in JUMPS:
+        return (graph.zero,) * len(node.args)
+    symbols = {"a": node.args[0], "b": node.args[-1], "y": index}
 
+    def build(template: Template) -> int:
+        if isinstance(template, tuple):
+            return graph.add(str(template[0]), *map(build, template[1:]))
+        return symbols[template] if isinstance(template, str) else graph.const(template)
 
-def _slope(graph: Graph, op: str, a: int, value: int) -> int:
-    add = graph.add
-    const = graph.const
-    one = graph.one
-    match op:
-        case "neg":
-            return const(-1)
-        case "abs":
-            return add("where", add("<", a, graph.zero), const(-1), one)
-        case "sqrt":
-            return add("/", const(0.5), value)
-        case "exp":
-            return value
-        case "log":
-            return add("/", one, a)
-        case "sin" | "sinh" | "cosh":
-            return add({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[op], a)
-        case "cos":
-            return add("neg", add("sin", a))
-        case "tan" | "tanh":
-            return add("+" if op == "tan" else "-", one, add("*", value, value))
-        case "asin" | "acos":
-            return add("/", const(1 if op == "asin" else -1), add("sqrt", add("-", one, add("*", a, a))))
-        case "atan":
-            return add("/", one, add("+", one, add("*", a, a)))
-        case "erfc":
-            return add("*", const(-2 / math.sqrt(math.pi)), add("exp", add("neg", add("*", a, a))))
-    raise KeyError(op)
+    return tuple(map(build, PRIMITIVES[node.op].partials))
 
 
 def derivative(graph: Graph, roots: Sequence[int], direction: Mapping[int, int]) -> list[int]:
@@ -96,7 +47,7 @@ def derivative(graph: Graph, roots: Sequence[int], direction: Mapping[int, int])
         node = graph[index]
         if index in direction or not any(arg in moving for arg in node.args):
             continue
-        if node.op in _SUMS:
+        if node.op in GROUP_SUMS:
             moving[index] = graph.add(node.op, moving[node.args[0]], data=node.data)
             continue
         terms = [
@@ -180,7 +131,7 @@ def sparse_jacobians(
             moved.add(index)
             links = zip(
                 node.args,
-                (graph.one,) if node.op in _SUMS else partial_derivatives(graph, index),
+                (graph.one,) if node.op in GROUP_SUMS else partial_derivatives(graph, index),
                 strict=True,
             )
             steps.append((index, [(arg, slope) for arg, slope in links if arg in moved]))
@@ -188,7 +139,7 @@ def sparse_jacobians(
     last_use = {arg: index for index, pairs in steps for arg, _ in pairs}
     for index, pairs in steps:
         node = graph[index]
-        if node.op in _SUMS:
+        if node.op in GROUP_SUMS:
             moving[index] = _summed(graph, index, moving[node.args[0]], runs, groups)
         else:
             terms = []

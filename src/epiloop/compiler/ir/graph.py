@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from epiloop.compiler.ir.operations import NUMPY
+from epiloop.model.expressions.operations import NUMPY
 from epiloop.model.expressions.tree import Floats
 
 if TYPE_CHECKING:

@@ -8,12 +8,10 @@ import numpy as np
 
 from epiloop.compiler.backends.numpy import apply
 from epiloop.compiler.ir.graph import Graph, Node
+from epiloop.model.expressions.operations import INCREASING, PRIMITIVES
 from epiloop.model.expressions.tree import Floats
 
 Bounds = tuple[Floats, Floats]
-
-_RISING = ("+", "min", "max", "floor", "exp", "atan", "sinh", "tanh", "total", "mix")
-_DOMAINS = {"sqrt": (0, np.inf), "log": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
 
 
 def enclose(graph: Graph, root: int, inputs: Mapping[int, Any], time: Bounds, groups: int) -> Bounds:
@@ -43,10 +41,10 @@ def _step(graph: Graph, node: Node, args: list[Bounds], groups: int) -> Bounds:
     if node.op == "const":
         return at(), at()
     (low, high), *others = args
-    if node.op in _RISING:
+    if node.op in PRIMITIVES and (domain := PRIMITIVES[node.op].domain):
+        return hull(at(np.clip(low, *domain)), at(np.clip(high, *domain)))
+    if node.op in INCREASING:
         return at(*(arg[0] for arg in args)), at(*(arg[1] for arg in args))
-    if node.op in _DOMAINS:
-        return hull(at(np.clip(low, *_DOMAINS[node.op])), at(np.clip(high, *_DOMAINS[node.op])))
     holds_zero = (low <= 0) & (high >= 0)
     if node.op == "where":
         yes, no = others

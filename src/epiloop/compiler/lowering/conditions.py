@@ -5,6 +5,7 @@ from epiloop.compiler.lowering.pooling import pooled
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.compiler.lowering.switches import drifts
 from epiloop.errors import Place
+from epiloop.model.expressions.operations import TESTS
 from epiloop.model.expressions.tree import Call, Expression
 
 # How far past an instant a condition on time stays true. It is well above the rounding of switch times.
@@ -58,7 +59,7 @@ def with_lasting_instants(graph: Graph, test: int) -> int:
     ordered = [graph[index].args for index in nodes if graph[index].op == "<="]
     for index in nodes:
         node = graph[index]
-        if node.level != Level.TIME or node.op not in ("==", "!=", "<", "<="):
+        if node.level != Level.TIME or node.op not in TESTS:
             continue
         left, right = node.args
         if not (drifts(graph, left) or drifts(graph, right)):

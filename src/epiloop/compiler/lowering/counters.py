@@ -4,10 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from epiloop.compiler.ir.graph import Graph, Level, Node
+from epiloop.model.expressions.operations import LINEAR, PRIMITIVES
 
-_SUMS = ("+", "-", "neg", "total", "mix")
-# Operations that can leave the finite numbers.
-_PARTIAL = ("/", "^", "log", "sqrt", "exp", "asin", "acos", "tan", "sinh", "cosh")
 _LEAST = 1e-280
 
 
@@ -45,7 +43,7 @@ def _split(graph: Graph, node: Node, splits: dict[int, _Split], guarded: bool) -
     value = graph.add(node.op, *(part.value for part in parts), data=node.data)
     fixed = [at for at, arg in enumerate(node.args) if arg not in splits]
     factors = {"*": fixed, "/": [1], "where": [0]}.get(node.op, [])
-    if node.op not in _SUMS and not (factors and factors[0] in fixed):
+    if node.op not in LINEAR and not (factors and factors[0] in fixed):
         return _Split(graph.zero, value, value)
 
     def applied(terms: list[int]) -> int:
@@ -72,7 +70,7 @@ def _integral(graph: Graph, integrand: int, guarded: bool) -> int:
         # Every counter has a value for each group, and here they are all the same.
         return graph.add("/", graph.add("total", counter), graph.add("total", graph.one))
 
-    if not (guarded and any(part.op in _PARTIAL for part in parts)):
+    if not (guarded and any(PRIMITIVES[part.op].can_fail for part in parts if part.op in PRIMITIVES)):
         return leaf(integrand)
     # A ratio of numbers that have underflowed is noise, on which the solver would stall.
     flushed = {

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from epiloop.compiler.ir.graph import Graph, Level
 from epiloop.compiler.ir.time_intervals import enclose
+from epiloop.model.expressions.operations import LINEAR
 from epiloop.model.expressions.tree import Floats
 
 # The default step of the engines that take fixed ones. A function that it resolves needs no stops.
@@ -19,7 +20,7 @@ _FIRST_CELLS = 128
 _MOST_HALVINGS = 17
 _MOST_VALUES = 2_000_000
 # These are no sharper than their arguments.
-_PLAIN = ("time", "+", "-", "neg", "*", "abs", "where", "finite", "total", "mix")
+_PLAIN = (*LINEAR, "time", "*", "abs", "where", "finite")
 
 
 def smooth_factors(graph: Graph, roots: Sequence[int]) -> tuple[int, ...]:

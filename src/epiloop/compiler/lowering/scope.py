@@ -13,6 +13,7 @@ from epiloop.compiler.lowering.schedule import ChangeSchedule
 from epiloop.compiler.lowering.sharing import Sharing
 from epiloop.errors import InputError
 from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Model, Region
+from epiloop.model.expressions.operations import TESTS
 from epiloop.model.expressions.tree import Call, Expression, Floats, Name, Number, PerGroup, TimeSeries
 from epiloop.model.sections.strata import shares
 
@@ -279,7 +280,7 @@ class Scope:
         return add(op, *args)
 
     def _truth(self, node: int) -> int:
-        is_test = self.graph[node].op in ("<", "<=", "==", "!=")
+        is_test = self.graph[node].op in TESTS
         return node if is_test else self.graph.add("!=", node, self.graph.zero)
 
     def clamped(self, nodes: list[int]) -> list[int]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from epiloop.compiler.ir.graph import Graph, Level
-from epiloop.compiler.ir.operations import JUMPS, KINKS, TESTS
 from epiloop.compiler.ir.time_intervals import enclose
 from epiloop.compiler.lowering.refinement import smooth_factors
 from epiloop.errors import ComputationError
+from epiloop.model.expressions.operations import JUMPS, KINKS, TESTS
 from epiloop.model.expressions.tree import Floats
 
 MOST_SWITCHES = 200_000

@@ -5,7 +5,8 @@ import re
 from itertools import pairwise
 
 from epiloop.errors import InputError, Place, suggest
-from epiloop.model.expressions.tree import COMPARISONS, FUNCTIONS, Call, Expression, Name, Number, depth
+from epiloop.model.expressions.operations import COMPARISONS, FUNCTIONS
+from epiloop.model.expressions.tree import Call, Expression, Name, Number, depth
 
 LONGEST_EXPRESSION = 50_000
 DEEPEST_NESTING = 80
@@ -126,7 +127,7 @@ class _Parser:
             self.take()
             args.append(self.logical("or"))
         self.close()
-        least, most = FUNCTIONS[name]
+        least, most = FUNCTIONS[name].arity
         if not least <= len(args) <= (most or len(args)):
             wanted = f"{least}" if least == most else f"{least} to {most}" if most else f"at least {least}"
             message = f"{name}() takes {wanted} argument{'s' * (most != 1)}, not {len(args)}, in {self.where}"

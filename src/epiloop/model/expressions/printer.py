@@ -1,6 +1,7 @@
 """An expression tree as text that parses back to the same value, and as LaTeX."""
 
-from epiloop.model.expressions.tree import COMPARISONS, Call, Expression, Name, Number, PerGroup
+from epiloop.model.expressions.operations import COMPARISONS, OPERATIONS
+from epiloop.model.expressions.tree import Call, Expression, Name, Number, PerGroup
 
 _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
 _BINDING = {
@@ -15,7 +16,6 @@ _BINDING = {
 }
 _GREEK_NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
 _GREEK = dict(zip("αβγδεζηθικλμνξπρστφχψω", f"{_GREEK_NAMES} phi chi psi omega".split(), strict=True))
-_LATEX_SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "and": r"\land", "or": r"\lor"}
 
 
 def as_text(expression: Expression) -> str:
@@ -108,15 +108,15 @@ class _Latex(_Text):
         return f"{_latex_word(head)}_{{{_latex_word(tail)}}}"
 
     def sign(self, op: str) -> str:
-        return _LATEX_SIGNS.get(op, op)
+        return OPERATIONS[op].latex or op
 
     def bracket(self, text: str) -> str:
         return rf"\left({text}\right)"
 
     def function(self, name: str, inside: str) -> str:
-        if name == "sqrt":
-            return rf"\sqrt{{{inside}}}"
-        return (r"\Phi" if name == "normal_cdf" else rf"\operatorname{{{name}}}") + self.bracket(inside)
+        # Equations also print move(), which no expression can call.
+        command = (name in OPERATIONS and OPERATIONS[name].latex) or rf"\operatorname{{{name}}}"
+        return command + (f"{{{inside}}}" if name == "sqrt" else self.bracket(inside))
 
 
 def _latex_word(word: str) -> str:

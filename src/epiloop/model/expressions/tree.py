@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from epiloop.model.expressions.operations import OPERATIONS
+
 Floats = NDArray[np.float64]
 
 
@@ -55,41 +57,6 @@ class TimeSeries:
 Expression = Number | Name | Call | PerGroup | TimeSeries
 
 _DEEPEST_ARITHMETIC = 20
-
-COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-
-# Name: the least and the most arguments, None for no limit.
-FUNCTIONS: Mapping[str, tuple[int, int | None]] = {
-    **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "floor", "ceil", "not"), (1, 1)),
-    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"), (1, 1)),
-    "min": (2, None),
-    "max": (2, None),
-    "mod": (2, 2),
-    "normal_cdf": (1, 3),
-    "where": (3, 3),
-    "contact": (1, 1),
-    "sum": (1, 1),
-    "initial": (1, 1),
-}
-
-# NumPy's names for the operations that it does not spell as we do.
-_IN_NUMPY = {
-    "+": "add",
-    "*": "multiply",
-    "/": "divide",
-    "^": "power",
-    "neg": "negative",
-    "sum": "",
-    "min": "minimum",
-    "max": "maximum",
-    "initial": "asarray",
-    **{op: f"logical_{op}" for op in ("and", "or", "not")},
-    **dict(
-        zip(
-            COMPARISONS, ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"), strict=True
-        )
-    ),
-}
 
 
 def call(op: str, *args: Expression | float) -> Call:
@@ -142,14 +109,11 @@ def constant(expression: Expression, known: dict[str, Expression | Floats]) -> F
         value = known.get(expression.name, np.asarray(math.pi if expression.name == "pi" else math.nan))
         found = known[expression.name] = value if isinstance(value, np.ndarray) else constant(value, known)
         return found
-    if not isinstance(expression, Call) or not hasattr(
-        np, name := _IN_NUMPY.get(expression.op, expression.op)
-    ):
+    if not isinstance(expression, Call) or (function := OPERATIONS[expression.op].numpy) is None:
         return np.asarray(math.nan)
     args = [constant(arg, known) for arg in expression.args]
-    function = getattr(np, name)
     with np.errstate(all="ignore"):
-        is_chain = getattr(function, "nin", 1) == 2
+        is_chain = OPERATIONS[expression.op].arity[1] is None
         return np.asarray(functools.reduce(function, args) if is_chain else function(*args), dtype=float)
 
 

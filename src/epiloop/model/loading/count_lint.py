@@ -10,8 +10,8 @@ import numpy as np
 
 from epiloop.model.checks import definitions, reachable_names, sources
 from epiloop.model.definition import RESTRICTION, Model
+from epiloop.model.expressions.operations import COMPARISONS
 from epiloop.model.expressions.tree import (
-    COMPARISONS,
     Call,
     Expression,
     Name,

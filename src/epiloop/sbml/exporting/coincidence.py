@@ -6,7 +6,8 @@ from itertools import permutations
 from epiloop.compiler.ir.graph import Level
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.model.definition import Change
-from epiloop.model.expressions.tree import COMPARISONS, Number
+from epiloop.model.expressions.operations import COMPARISONS
+from epiloop.model.expressions.tree import Number
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,27 +7,14 @@ import unicodedata
 from collections.abc import Callable
 
 from epiloop.compiler.ir.graph import Level
-from epiloop.compiler.ir.operations import TESTS
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.errors import InputError
 from epiloop.model.definition import RESTRICTION, Model
+from epiloop.model.expressions.operations import PRIMITIVES, TESTS
 from epiloop.sbml.exporting import markup
 from epiloop.sbml.exporting.markup import apply, element, number, piecewise, symbol, total, with_math
 from epiloop.sbml.importing.symbols import unused_name
 
-_OPERATORS = {
-    **{op: op for op in ("min", "max", "abs", "floor", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{f"a{op}": f"arc{op}" for op in ("sin", "cos", "tan")},
-    "+": "plus",
-    "-": "minus",
-    "neg": "minus",
-    "*": "times",
-    "/": "divide",
-    "^": "power",
-    "sqrt": "root",
-    "log": "ln",
-}
-_RELATIONS = {"<": "lt", "<=": "leq", "==": "eq", "!=": "neq"}
 _LOGIC = {"*": "and", "min": "and", "max": "or"}
 # A part of a formula with more characters than this gets an id, so that no formula is deep or repeats itself much.
 _LONGEST_PART = 1500
@@ -175,9 +162,9 @@ class FormulaWriter:
             return self._function(
                 op, markup.erfc_function if op == "erfc" else markup.contact_function, values
             )
-        if op not in _OPERATORS:
+        if op not in PRIMITIVES or not PRIMITIVES[op].mathml:
             raise InputError("B005", f'SBML has no counterpart of "{op}"')
-        return apply(_OPERATORS[op], *values)
+        return apply(PRIMITIVES[op].mathml, *values)
 
     def terms(self, node: int, group: int) -> list[tuple[int, str]]:
         """What each group adds to one row of a matrix product."""
@@ -223,7 +210,9 @@ class FormulaWriter:
                 return apply("lt" if is_before else "gt", symbol(flag), number(0.5))
         if op in TESTS:
             is_empty = op == "==" and args[0] in self.drainable and args[1] == self.graph.zero
-            return apply("leq" if is_empty else _RELATIONS[op], *(self.value(arg, group) for arg in args))
+            return apply(
+                "leq" if is_empty else PRIMITIVES[op].mathml, *(self.value(arg, group) for arg in args)
+            )
         if self._is_test(node):
             return apply(_LOGIC[op], *(self.condition(arg, group) for arg in args))
         return apply("neq", self.value(node, group), number(0))

@@ -5,7 +5,8 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
 
-from epiloop.model.expressions.tree import COMPARISONS, Call, Expression, Number, walk
+from epiloop.model.expressions.operations import COMPARISONS
+from epiloop.model.expressions.tree import Call, Expression, Number, walk
 from epiloop.sbml.importing.events import MOMENT, Event, later, on_time
 from epiloop.sbml.importing.mathml import TIME, ZERO
 from epiloop.sbml.importing.queue import Queue

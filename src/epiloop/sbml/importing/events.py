@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from epiloop.model.expressions.tree import COMPARISONS, Call, Expression, Number, call, names
+from epiloop.model.expressions.operations import COMPARISONS
+from epiloop.model.expressions.tree import Call, Expression, Number, call, names
 from epiloop.sbml.importing.mathml import ONE, TIME, ZERO, joined, product
 from epiloop.sbml.importing.symbols import Symbols
 

@@ -9,6 +9,7 @@ from typing import Any
 import libsbml
 
 from epiloop.errors import InputError
+from epiloop.model.expressions.operations import COMPARISONS, FUNCTIONS, OPERATIONS
 from epiloop.model.expressions.tree import Call, Expression, Name, Number, call, depth, walk
 from epiloop.sbml.importing.source import Source
 
@@ -96,15 +97,12 @@ _INVERSES = {
     "cosh": _acosh,
     "tanh": _atanh,
 }
+_UNARY = [each for each in FUNCTIONS.values() if each.mathml and each.arity == (1, 1) and each.name != "not"]
 _OF_ONE = {
-    **_by_type("FUNCTION_", {name: _plain(name) for name in ("exp", "abs", "floor", *_RECIPROCALS.values())}),
+    **_by_type("FUNCTION_", {each.mathml: _plain(each.name) for each in _UNARY}),
     **_by_type("FUNCTION_", {name: _inverse_of(op) for name, op in _RECIPROCALS.items()}),
     **_by_type("FUNCTION_ARC", _INVERSES),
     **_by_type("FUNCTION_ARC", {name: _of_inverse(_INVERSES[op]) for name, op in _RECIPROCALS.items()}),
-    libsbml.AST_FUNCTION_LN: _plain("log"),
-    libsbml.AST_FUNCTION_CEILING: _plain("ceil"),
-    libsbml.AST_FUNCTION_LOG: _plain("log10"),
-    libsbml.AST_FUNCTION_ROOT: _plain("sqrt"),
     libsbml.AST_LOGICAL_NOT: _plain("not"),
     libsbml.AST_MINUS: negative,
 }
@@ -134,9 +132,7 @@ _JOINING = _by_type(
         "function_max": "max",
     },
 )
-_RELATIONS = _by_type(
-    "RELATIONAL_", {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
-)
+_RELATIONS = _by_type("RELATIONAL_", {OPERATIONS[name].mathml: name for name in COMPARISONS})
 _CONSTANTS: dict[int, Expression] = {
     **_by_type("CONSTANT_", {"e": call("exp", 1), "pi": Number(math.pi), "true": ONE, "false": ZERO}),
     libsbml.AST_NAME_AVOGADRO: Number(AVOGADRO),

@@ -11,13 +11,16 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from epiloop.compiler.ir.graph import Graph, Level
+from epiloop.model.expressions.operations import GROUP_SUMS, PRIMITIVES
 
-_ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
-_TESTS = {"<": "olt", "<=": "ole", "==": "oeq", "!=": "one"}
-_VECTOR_FUNCTIONS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
-LIBRARY = ("exp", "log", "pow", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erfc")
+# The kind of code for each primitive, and its predicate or function.
+_FORMS = {name: each.llvm.partition(" ")[::2] for name, each in PRIMITIVES.items()}
+_INTRINSICS = [function for kind, function in _FORMS.values() if kind == "intrinsic"]
+# The functions of the C library that kernels call, with their numbers of arguments.
+LIBRARY = {
+    function: len(PRIMITIVES[name].partials) for name, (kind, function) in _FORMS.items() if kind == "libm"
+}
 LIBRARY_PREFIX = "epiloop_"
-_ACROSS_GROUPS = ("mix", "total")
 # LLVM's time grows with the square of the stores in one block, so an empty loop breaks up a long series.
 _STORES_A_BLOCK = 24
 # So does it with the operations in a block, which matters in a kernel as long as hundreds of changes make one.
@@ -80,9 +83,10 @@ def module_text(
     # Wide vectors share the indices of a sparse matrix; without one they only spill out of the registers.
     width = lanes if has_groups else math.gcd(lanes, register_lanes)
     vector = f"<{width} x double>"
-    parts = [f"declare {vector} @llvm.{name}.v{width}f64({vector})" for name in _VECTOR_FUNCTIONS.values()]
+    parts = [f"declare {vector} @llvm.{name}.v{width}f64({vector})" for name in _INTRINSICS]
     parts += [
-        f"declare double @{LIBRARY_PREFIX}{name}(double{', double' * (name == 'pow')})" for name in LIBRARY
+        f"declare double @{LIBRARY_PREFIX}{name}({', '.join(['double'] * count)})"
+        for name, count in LIBRARY.items()
     ]
     parts += [_LOOKUP] if graph.tables else []
     parts += [
@@ -133,11 +137,11 @@ class _Function:
         passes: dict[int, int] = {}
         for node in nodes:
             passes[node] = max(passes.get(arg, 0) for arg in graph[node].args) + (
-                graph[node].op in _ACROSS_GROUPS
+                graph[node].op in GROUP_SUMS
             )
         # What no such value needs waits for the last pass, and so is never stored for it.
         last = max(passes.values(), default=0)
-        crossing = [graph[node].args[0] for node in nodes if graph[node].op in _ACROSS_GROUPS]
+        crossing = [graph[node].args[0] for node in nodes if graph[node].op in GROUP_SUMS]
         early = set(graph.reachable(crossing, read))
         passes |= {node: last for node in nodes if graph[node].grouped and node not in early}
         keeps = set(kernel.keeps)
@@ -250,7 +254,7 @@ class _Function:
         emit = self._emit
         if node in self.block_starts:
             self._close(self._open("0", "1"))
-        if op in _ACROSS_GROUPS:
+        if op in GROUP_SUMS:
             return self._across_groups(args[0], data)
         values = [self._value(arg) for arg in args]
         mask = f"<{self.width} x i1>"
@@ -264,23 +268,20 @@ class _Function:
         zero = self._constant(0.0)
         one = self._constant(1.0)
         nan = self._constant(float("nan"))
-        if op in _ARITHMETIC:
-            return emit(f"{_ARITHMETIC[op]} {vector} {a}, {b}")
-        if op == "neg":
-            return emit(f"fneg {vector} {a}")
-        if op in _VECTOR_FUNCTIONS:
-            return emit(f"call {vector} @llvm.{_VECTOR_FUNCTIONS[op]}.v{self.width}f64({vector} {a})")
-        if op == "finite":
+        kind, detail = _FORMS.get(op, (op, ""))
+        if kind == "intrinsic":
+            return emit(f"call {vector} @llvm.{detail}.v{self.width}f64({vector} {a})")
+        if kind == "finite":
             return select("ord", emit(f"fsub {vector} {a}, {a}"), zero, one, zero)
-        # Tests and choices pass NaN on, so that it cannot hide behind one.
-        if op in _TESTS:
-            return select("uno", a, b, nan, select(_TESTS[op], a, b, one, zero))
-        if op in ("min", "max"):
-            chosen = select("olt" if op == "min" else "ogt", b, a, b, a)
+        # Comparisons and choices pass NaN on, so that it cannot hide behind one.
+        if kind == "fcmp":
+            return select("uno", a, b, nan, select(detail, a, b, one, zero))
+        if kind == "select":
+            chosen = select(detail, b, a, b, a)
             return chosen if self.graph[args[1]].op == "const" else select("uno", b, b, b, chosen)
-        if op == "where":
+        if kind == "where":
             return select("uno", a, a, a, select("one", a, zero, b, values[2]))
-        if op == "lookup":
+        if kind == "lookup":
             first = 2 + 5 * len(self.graph.matrices) + 3 * data
             days = self._table(first, "ptr")
             entries = self._table(first + 1, "ptr")
@@ -288,12 +289,15 @@ class _Function:
             return self._splat(
                 emit(f"call double @lookup({table}, double {emit(f'extractelement {vector} {a}, i32 0')})")
             )
+        if kind != "libm":
+            return emit(f"{kind} {vector} {', '.join(values)}")
+        # The C library takes one number at a time.
         result = "poison"
         for lane in range(self.width):
             listed = ", ".join(
                 f"double {emit(f'extractelement {vector} {value}, i32 {lane}')}" for value in values
             )
-            called = emit(f"call double @{LIBRARY_PREFIX}{'pow' if op == '^' else op}({listed})")
+            called = emit(f"call double @{LIBRARY_PREFIX}{detail}({listed})")
             result = emit(f"insertelement {vector} {result}, double {called}, i32 {lane}")
         return result
 
