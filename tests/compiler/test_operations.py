@@ -93,11 +93,15 @@ def test_libsbml_gives_the_mathml_element_the_same_value(name):
         with np.errstate(all="ignore"):
             expected = float(operation.numpy(*point))
         formula = markup.apply(operation.mathml, *map(markup.number, point))
-        tree = libsbml.readMathMLFromString(f'<math xmlns="http://www.w3.org/1998/Math/MathML">{formula}</math>')
+        tree = libsbml.readMathMLFromString(
+            f'<math xmlns="http://www.w3.org/1998/Math/MathML">{formula}</math>'
+        )
         assert libsbml.SBMLTransforms.evaluateASTNode(tree) == pytest.approx(expected, nan_ok=True)
 
 
-@pytest.mark.parametrize("name", [name for name, each in OPERATIONS.items() if each.numpy and not each.partials])
+@pytest.mark.parametrize(
+    "name", [name for name, each in OPERATIONS.items() if each.numpy and not each.partials]
+)
 def test_an_operation_keeps_its_value_when_it_is_written_in_primitives(name):
     scope = Scope(epiloop.load("sir"))
     for point in points_of(OPERATIONS[name]):

@@ -27,3 +27,37 @@ def test_a_ring_with_an_exit_gives_up_only_those_who_entered(start, arrivals, st
     entered = 3 * bool(start) + 20 * arrivals
     found = [float(run[name][-1].sum()) for name in "SABX"]
     assert found == pytest.approx([100 - entered, 0, 0, entered], abs=1e-5)
+
+
+def long_ring(size, first_total):
+    names = [f"A{at}" for at in range(size)]
+    flows = {
+        f"f{at}": {"from": name, "to": names[(at + 1) % size], "total": 5} for at, name in enumerate(names)
+    }
+    flows["f0"]["total"] = first_total
+    flows["out"] = {"from": names[-1], "to": "X", "total": 1}
+    return {"compartments": ["S", *names, "X"], "population": 100, "flows": flows}
+
+
+def ring_of_pairs(total):
+    flows = {
+        "on": {"from": {"A": 1, "B": 1}, "to": {"C": 2}, "total": total},
+        "back": {"from": {"C": 2}, "to": {"A": 1, "B": 1}, "total": 5},
+        "out": {"from": "C", "to": "X", "total": 1},
+    }
+    return {"compartments": [*"SABCX"], "population": 100, "initial": {"B": 10}, "flows": flows}
+
+
+@pytest.mark.parametrize(
+    ("model", "named"), [(long_ring(13, 5), '"f11", "f12" feed'), (ring_of_pairs(5), '"on", "back" feed')]
+)
+def test_a_ring_that_is_not_solved_exactly_is_named_in_a_warning(model, named):
+    with pytest.warns(epiloop.EpiloopWarning, match=named):
+        epiloop.simulate(model, 1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("model", [long_ring(4, 5), long_ring(13, "2 * A0"), ring_of_pairs("A * B")])
+def test_a_ring_that_gains_no_one_draws_no_warning(model):
+    run = epiloop.simulate(model, 20)
+    assert sum(float(run[name][-1]) for name in model["compartments"]) == pytest.approx(100)

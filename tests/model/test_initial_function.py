@@ -21,3 +21,10 @@ def test_an_initial_value_cannot_rest_on_itself():
     model = {"extends": "sir", "parameters": {"seed": "initial(S) / 100"}, "initial": {"I": "seed"}}
     with pytest.raises(epiloop.InputError, match="rests on itself"):
         epiloop.simulate(model, 1)
+
+
+@pytest.mark.parametrize(("key", "expected"), [("scale", 30), ("set", 3)])
+def test_an_initial_value_reads_a_parameter_after_the_changes_of_day_0(key, expected):
+    model = {"extends": "sir", "parameters": {"seed": 10}, "initial": {"I": "seed"}}
+    run = epiloop.simulate(model | {"changes": [{"at": 0, key: {"seed": 3}}]}, 1)
+    assert run["I"][0] == pytest.approx(expected)

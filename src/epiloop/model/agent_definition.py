@@ -2,13 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from epiloop.errors import Place
-
-if TYPE_CHECKING:
-    from epiloop.model.definition import Formula
-    from epiloop.model.toml.agent_schema import NetworkTable
+from epiloop.model.expressions.tree import Formula
+from epiloop.model.toml.agent_schema import NetworkTable
 
 WEEKEND = "weekend"
 NETWORK = "network"
@@ -23,7 +20,7 @@ class Dwell:
     """The shape of a stay. Its mean is one over the summed rates of the flows that share it."""
 
     distribution: str
-    cv: "Formula"
+    cv: Formula
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,7 @@ class Attribute:
     """A number for each person. `kind` is a distribution, "formula", "chance", "values", "column" or "age"."""
 
     kind: str
-    settings: Mapping[str, "Formula"] = field(default_factory=dict)
+    settings: Mapping[str, Formula] = field(default_factory=dict)
     values: tuple[float, ...] = ()
     shares: tuple[float, ...] = ()
     column: str = ""
@@ -42,11 +39,11 @@ class Attribute:
 class ContactLayer:
     """With a `size`, people meet in lasting places; without one, anyone may meet anyone."""
 
-    contacts: "Formula"
-    weekend: "Formula"
+    contacts: Formula
+    weekend: Formula
     size: float | None
-    who: "Formula | None"
-    alike: "Formula | None"
+    who: Formula | None
+    alike: Formula | None
     home: bool
 
 
@@ -56,7 +53,7 @@ class Space:
     radius: float
     speed: float
     tick: float
-    contacts: "Formula"
+    contacts: Formula
     still: tuple[str, ...]
 
 
@@ -64,9 +61,9 @@ class Space:
 class Testing:
     """`rates` is by compartment and `reach` by layer. `settings` holds the rest, tracing's included."""
 
-    rates: Mapping[str, "Formula"]
-    settings: Mapping[str, "Formula"]
-    reach: Mapping[str, "Formula"]
+    rates: Mapping[str, Formula]
+    settings: Mapping[str, Formula]
+    reach: Mapping[str, Formula]
 
 
 @dataclass(frozen=True)
@@ -75,13 +72,13 @@ class Individuals:
 
     attributes: Mapping[str, Attribute] = field(default_factory=dict)
     layers: Mapping[str, ContactLayer] = field(default_factory=dict)
-    network: "NetworkTable | None" = None
+    network: NetworkTable | None = None
     space: Space | None = None
     testing: Testing | None = None
     dwell: Mapping[str, Dwell] = field(default_factory=dict)
-    priority: Mapping[str, "Formula"] = field(default_factory=dict)
+    priority: Mapping[str, Formula] = field(default_factory=dict)
     features: Mapping[str, Place] = field(default_factory=dict)
-    formulas: Mapping[str, "Formula"] = field(default_factory=dict)
+    formulas: Mapping[str, Formula] = field(default_factory=dict)
 
     @property
     def layer_names(self) -> list[str]:

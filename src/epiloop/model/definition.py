@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from epiloop.errors import Place
 from epiloop.model.agent_definition import Individuals
 from epiloop.model.expressions.tree import Expression, Floats
+from epiloop.model.expressions.tree import Formula as Formula
 from epiloop.model.toml.document import Document
 
 if TYPE_CHECKING:
@@ -28,12 +29,6 @@ class Parameter:
     range: tuple[float, float] = (-math.inf, math.inf)
     plausible: tuple[float, float] | None = None
     about: str = ""
-    place: Place | None = None
-
-
-@dataclass(frozen=True)
-class Formula:
-    value: Expression
     place: Place | None = None
 
 

@@ -1,12 +1,9 @@
 """What an exported file says about a model beyond SBML, so that importing it gives the model back."""
 
 import json
-from typing import Any
 from xml.etree.ElementTree import Element
 
 from pydantic import BaseModel
-
-from epiloop.sbml.importing.source import Source
 
 NAMESPACE = "urn:epiloop:sbml"
 FORMAT = 1
@@ -36,18 +33,3 @@ def as_annotation(remarks: Remarks) -> Element:
     inner.text = json.dumps(remarks.model_dump(exclude_defaults=True) | {"format": FORMAT})
     annotation.append(inner)
     return annotation
-
-
-def read_remarks(source: Source, model: Any) -> Remarks | None:
-    annotation = model.getAnnotation()
-    for at in range(0 if annotation is None else annotation.getNumChildren()):
-        if (child := annotation.getChild(at)).getURI() == NAMESPACE:
-            text = "".join(child.getChild(part).getCharacters() for part in range(child.getNumChildren()))
-            try:
-                remarks = Remarks.model_validate(json.loads(text))
-            except (ValueError, RecursionError):
-                remarks = None
-            if remarks is None or remarks.format != FORMAT:
-                raise source.invalid("epiloop's annotation is damaged, or from a later version", model)
-            return remarks
-    return None

@@ -4,18 +4,15 @@ Each value is a blend of stated values by a weight from 0 to 1, so that a proof 
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from epiloop.compiler.loop_layout import INDEX_SCALE, LEVEL_SCALE
+from epiloop.compiler.lowering.context import LoweringContext
 from epiloop.model.definition import Policy
 from epiloop.model.rules import RULES
 from epiloop.model.sections.policy import is_restriction
 
-if TYPE_CHECKING:
-    from epiloop.compiler.lowering.scope import Scope
 
-
-def driven(scope: "Scope", name: str, value: int, setting: Callable[[str], int]) -> int:
+def driven(scope: LoweringContext, name: str, value: int, setting: Callable[[str], int]) -> int:
     """A parameter's value once each policy that drives it has acted, in the order of the file.
 
     `setting` gives the node of each value that a policy states for the parameter.
@@ -61,13 +58,13 @@ def shown_names(policy: Policy) -> list[str]:
     ]
 
 
-def shown(scope: "Scope", name: str) -> int:
+def shown(scope: LoweringContext, name: str) -> int:
     prefix, _, key = name.rpartition(".")
     part, scale = (0, LEVEL_SCALE) if key == "level" else (1, INDEX_SCALE)
     return scope.graph.add("*", _signal(scope, prefix + ".", part), scope.graph.const(scale))
 
 
-def _signal(scope: "Scope", prefix: str, part: int) -> int:
+def _signal(scope: LoweringContext, prefix: str, part: int) -> int:
     """One signal of a policy: in each group, that of the group's region."""
     graph = scope.graph
     found = scope.graph.zero

@@ -8,7 +8,9 @@ from epiloop.compiler.lowering import allocation
 from epiloop.compiler.lowering.rings import BEYOND_ROUNDING, Balance, served_shares
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.compiler.lowering.sharing import Share
+from epiloop.errors import warn
 from epiloop.model.definition import Flow
+from epiloop.model.expressions.tree import factors
 
 _RING_SWEEPS = 3
 # The exact solution for a ring grows with up to the fourth power of its sources.
@@ -193,6 +195,29 @@ def _ring_sources(transitions: list[Transition]) -> list[int]:
     return sorted(sources)
 
 
+def _warn_of_inexact_ring(scope: Scope, transitions: list[Transition]) -> None:
+    """A total that is a multiple of each of its sources stops by itself, so a ring through one gains no one."""
+    model = scope.model
+
+    def stops_by_itself(each: Transition) -> bool:
+        multiplied = factors(model.flows[str(each.flow)].value)
+        return all(scope.states[state][0] in multiplied for state in _drains(each))
+
+    unlimited = [each for each in transitions if _drains(each) and not stops_by_itself(each)]
+    sources = _ring_sources(unlimited)
+    flows = [
+        f'"{each.flow}"'
+        for each in unlimited
+        if any(count > 0 and state in sources for state, count in each.changes)
+    ]
+    if flows:
+        warn(
+            f"the totals {', '.join(flows)} feed each other in a ring. With over {_MOST_RING_SOURCES} sources, "
+            "or a total that has several, the ODE engine can create people while the ring is empty. "
+            'Give one of its flows a "rate", or multiply its total by its sources.'
+        )
+
+
 def _within_rings(scope: Scope, transitions: list[Transition], travels: list[Travel]) -> list[Transition]:
     """The totals as their rings can serve them. Sweeps alone only approach that, and create people meanwhile."""
     graph = scope.graph
@@ -201,6 +226,7 @@ def _within_rings(scope: Scope, transitions: list[Transition], travels: list[Tra
     takers = {at: _drains(each) for at, each in enumerate(transitions) if {*_drains(each)} & {*sources}}
     # The balances are linear only where each total has one source.
     if len(sources) > _MOST_RING_SOURCES or any(len(drained) > 1 for drained in takers.values()):
+        _warn_of_inexact_ring(scope, transitions)
         return transitions
     balances = {}
     for state in sources:

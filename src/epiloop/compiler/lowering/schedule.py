@@ -2,25 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epiloop.compiler.ir.graph import Level
+from epiloop.compiler.lowering.context import LoweringContext
 from epiloop.errors import InputError
 from epiloop.model.definition import Change
 from epiloop.model.expressions.tree import Expression, Floats, Number
-
-if TYPE_CHECKING:
-    from epiloop.compiler.lowering.scope import Scope
-
 
 # Beyond so many changes to one parameter, a table of their outcome compiles much faster than a test for each.
 LONGEST_CHAIN = 100
 
 
 class ChangeSchedule:
-    def __init__(self, scope: "Scope") -> None:
+    def __init__(self, scope: LoweringContext) -> None:
         self.scope = scope
         self.graph = scope.graph
         self.longest_chain: float = LONGEST_CHAIN

@@ -47,7 +47,7 @@ class Scope:
         self.inputs: list[Input] = []
         self.mixing = Mixing(graph, model.strata)
         self.schedule = ChangeSchedule(self)
-        self.sharing = Sharing(self)
+        self.sharing = Sharing(self, self.schedule)
         self._names: dict[str, int] = {}
         self._given: dict[object, int] = {}
         self._declared: dict[str, int] = {}

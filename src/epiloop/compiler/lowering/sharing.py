@@ -7,20 +7,19 @@ A set of strata is a bit mask. The groups that share one count are a pool.
 import functools
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from epiloop.compiler.lowering.actuation import driven
+from epiloop.compiler.lowering.context import LoweringContext
+from epiloop.compiler.lowering.schedule import ChangeSchedule
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import Change
 from epiloop.model.expressions.tree import Call, Expression, Name, Number, PerGroup
 from epiloop.model.loading.count_lint import counts, only_scales
 from epiloop.model.sections.policy import is_restriction
 from epiloop.model.sections.strata import shares
-
-if TYPE_CHECKING:
-    from epiloop.compiler.lowering.scope import Scope
 
 # Each set of strata that a value is given by, with the node of the fraction of the value that is given so.
 # There are several where that differs between groups, or where a change or a policy replaces the value.
@@ -37,8 +36,9 @@ class Share(NamedTuple):
 
 
 class Sharing:
-    def __init__(self, scope: "Scope") -> None:
+    def __init__(self, scope: LoweringContext, schedule: ChangeSchedule) -> None:
         self.scope = scope
+        self.schedule = schedule
         self.graph = scope.graph
         self.all_strata = 2 ** len(scope.model.strata) - 1
         self._names: dict[str, Basis] = {}
@@ -144,7 +144,7 @@ class Sharing:
             )
 
         if any(of(change) != declared for change in changes):
-            for change, applies in self.scope.schedule.sets(name)[0]:
+            for change, applies in self.schedule.sets(name)[0]:
                 found = self._chosen(applies, of(change), found)
         return found
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from epiloop.errors import Place
 from epiloop.model.expressions.operations import OPERATIONS
 
 Floats = NDArray[np.float64]
@@ -55,6 +56,15 @@ class TimeSeries:
 
 
 Expression = Number | Name | Call | PerGroup | TimeSeries
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An expression, with the place in the model file that states it."""
+
+    value: Expression
+    place: Place | None = None
+
 
 _DEEPEST_ARITHMETIC = 20
 

@@ -14,6 +14,7 @@ from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Model, 
 from epiloop.model.expressions.tree import Number
 from epiloop.model.loading.lint import check_slips
 from epiloop.model.loading.overrides import with_assumptions
+from epiloop.model.loading.reading import read_document
 from epiloop.model.sections.agents import implied, read_individuals
 from epiloop.model.sections.goal import read_goal
 from epiloop.model.sections.policy import read_policies
@@ -24,7 +25,7 @@ from epiloop.model.sections.strata import (
     starts_with_counts,
 )
 from epiloop.model.sections.values import Values, as_date
-from epiloop.model.toml.document import Document, catalog_names, read_document
+from epiloop.model.toml.document import Document, catalog_names
 from epiloop.model.toml.lines import KeyPath
 from epiloop.model.toml.schema import (
     ChangeTable,

@@ -1,5 +1,6 @@
 """An SBML file to the content of a model file."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from epiloop.errors import warn
 from epiloop.model.definition import RESTRICTION
 from epiloop.model.expressions.printer import as_text
 from epiloop.model.expressions.tree import Expression, Name, Number, call
-from epiloop.sbml.annotation import CONTACT, Remarks, read_remarks
+from epiloop.sbml.annotation import CONTACT, FORMAT, NAMESPACE, Remarks
 from epiloop.sbml.importing import events as changes
 from epiloop.sbml.importing.coincidence import Arrangement
 from epiloop.sbml.importing.mathml import ONE, TIME, ZERO, joined, product, quotient
@@ -35,7 +36,7 @@ class _Importer:
     def __init__(self, source: Source, model: Any) -> None:
         self.source = source
         self.model = model
-        remarks = read_remarks(source, model)
+        remarks = _read_annotation(source, model)
         self.remarks = remarks or Remarks()
         keeps_restriction = remarks is not None and model.getNumReactions() > 0
         self.symbols = symbols = Symbols(source, model, keeps_restriction)
@@ -218,6 +219,21 @@ class _Importer:
         for note in notes:
             warn(f"{self.source.label}: {note}")
         return [f"From SBML: {note}." for note in notes]
+
+
+def _read_annotation(source: Source, model: Any) -> Remarks | None:
+    annotation = model.getAnnotation()
+    for at in range(0 if annotation is None else annotation.getNumChildren()):
+        if (child := annotation.getChild(at)).getURI() == NAMESPACE:
+            text = "".join(child.getChild(part).getCharacters() for part in range(child.getNumChildren()))
+            try:
+                remarks = Remarks.model_validate(json.loads(text))
+            except (ValueError, RecursionError):
+                remarks = None
+            if remarks is None or remarks.format != FORMAT:
+                raise source.invalid("epiloop's annotation is damaged, or from a later version", model)
+            return remarks
+    return None
 
 
 def _is_plain(event: Any) -> bool:
