@@ -16,7 +16,6 @@ from epiloop.analysis.effective_r import reproduction_at
 from epiloop.arguments import require
 from epiloop.assessment import wording
 from epiloop.assessment.hindcast import chosen_target, project_from
-from epiloop.assessment.likelihood import noisy
 from epiloop.assessment.lower_bound import perfect_foresight
 from epiloop.assessment.options import EvaluatedOption, OptionSearch
 from epiloop.assessment.posterior import Posterior
@@ -33,6 +32,8 @@ from epiloop.model.definition import RESTRICTION
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.groups import split_selection
 from epiloop.model.loading.build import ModelLike, load
+from epiloop.observation.families import DEFAULT_FAMILY
+from epiloop.observation.model import ObservationModel, split_settings
 from epiloop.observation.series import Observations, check_observable, read_observations
 from epiloop.readers.options import ReadOptions, Source
 
@@ -55,6 +56,7 @@ def assess(
     days: int = 180,
     delay: float = 3,
     most_restriction: float = 0.8,
+    family: str = DEFAULT_FAMILY,
     seed: int = 0,
     **options: Unpack[ReadOptions],
 ) -> Assessment:
@@ -62,7 +64,7 @@ def assess(
 
     `observe` maps the model's names to the data's columns; without it, `column` holds the cases. `parameters`
     fixes values that would otherwise be estimated. Reports come `delay` days late, and no rule cuts contacts by
-    more than `most_restriction`.
+    more than `most_restriction`. `family` is the distribution of the reports about their means.
     """
     require("days", days, 7, 1000, whole=True)
     require("delay", delay, 0, 42)
@@ -71,7 +73,8 @@ def assess(
     stated = load(model)
     if not observe or any(split_selection(name)[0] == "cases" for name in observe):
         stated = with_cases(stated)
-    epidemic, given = prepare(stated, population, parameters)
+    own, settings = split_settings(stated, parameters)
+    epidemic, given = prepare(stated, population, own, family)
     model = epidemic.model
     if not isinstance(capacity, Mapping) or not capacity:
         raise InputError("U001", "assess needs a capacity", hint="Give one as in --capacity H=30000.")
@@ -79,6 +82,10 @@ def assess(
         check_observable(model, name)
         require(f"the capacity of {name}", limit, 1e-12)
     whole = read_observations(model, data, observe, column, options, modelled=("weekdays",))
+    # Projections and rules read the model's own series, so a setting would hold for the past alone.
+    hint = "State it in the model: a share as a factor of the output, and a delay as a compartment."
+    observation = ObservationModel(whole, epidemic.family, settings)
+    observation.refuse("assess", "reported", "delay", "delay_sd", hint=hint)
     model = with_selections(model, [*(each.name for each in whole.series), *capacity])
     epidemic = replace(epidemic, model=model)
     found = usable(model, whole)
@@ -196,24 +203,19 @@ def _reproduction(projections: Projections) -> tuple[Floats, Floats, Floats]:
 
 def _estimates(posterior: Posterior) -> tuple[ParameterEstimate, ...]:
     found = []
-    for unknown, scores in zip(posterior.likelihood.setup.unknowns, posterior.scores.T, strict=False):
-        before = Interval(float(unknown.value(np.zeros(1))[0]), *unknown.plausible)
-        assumed = bool(scores.std() > _HARDLY_NARROWED)
-        found.append(
-            ParameterEstimate(
-                unknown.name, unknown.about, before, interval_of(unknown.value(scores)), assumed
-            )
-        )
+    draws = zip(posterior.setup.unknowns, posterior.values.T, posterior.whitened.T, strict=False)
+    for unknown, values, whitened in draws:
+        before = Interval(unknown.start, *unknown.prior)
+        assumed = bool(whitened.std() > _HARDLY_NARROWED)
+        found.append(ParameterEstimate(unknown.name, unknown.about, before, interval_of(values), assumed))
     return tuple(found)
 
 
 def _fitted(posterior: Posterior, random: np.random.Generator) -> tuple[FittedSeries, ...]:
-    likelihood = posterior.likelihood
-    dispersions = likelihood.dispersions[likelihood.series_of]
-    band = median_and_bounds(noisy(posterior.means, dispersions, random))
+    problem = posterior.problem
+    band = median_and_bounds(posterior.replicated(random))
     return tuple(
-        FittedSeries(each, band[:, likelihood.series_of == at])
-        for at, each in enumerate(likelihood.data.series)
+        FittedSeries(each, band[:, problem.series_of == at]) for at, each in enumerate(problem.data.series)
     )
 
 

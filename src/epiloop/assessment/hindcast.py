@@ -1,4 +1,7 @@
-"""How the no-change projection would have scored, had it been made on earlier days."""
+"""Hindcasts: how the no-change projection would have scored, had it been made on earlier days.
+
+The score is the weighted interval score of log(1 + reports), beside that of a flat line from the last report.
+"""
 
 from collections.abc import Sequence
 
@@ -20,13 +23,12 @@ def project_from(
 ) -> list[Hindcast]:
     """Fit to the reports up to `day` alone, and set the projection beside each later report of `target`."""
     posterior = estimate(epidemic, usable(epidemic.model, data, day), _DRAWS, random)
-    now = posterior.likelihood.setup.now
+    now = posterior.setup.now
     later = target.subset((target.starts >= now) & (target.ends > now) & (target.values >= 0))
-    projections = Projections(
-        posterior, int(np.ceil(later.ends.max(initial=now + 1) - now)), _PROJECTIONS_A_DRAW, random
-    )
+    days = int(np.ceil(later.ends.max(initial=now + 1) - now))
+    projections = Projections(posterior, days, _PROJECTIONS_A_DRAW, random)
     means = later.predicted(projections.trajectory(target.name), projections.times[1:])
-    reports = posterior.likelihood.scattered(target.name, later.ends, means, projections.scores, random)
+    reports = posterior.reports(later, means, projections.draws, random)
 
     scores = interval_scores(np.log1p(np.quantile(reports, LEVELS, axis=0).T), np.log1p(later.values)).wis
     last = target.values[(target.ends <= now) & (target.values >= 0)][-1]

@@ -1,4 +1,4 @@
-"""From a model and reports to draws of the epidemic up to the last report."""
+"""From a model and reports to posterior draws of the epidemic, up to the last report."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiloop.arguments import require
-from epiloop.assessment.likelihood import Likelihood
-from epiloop.assessment.posterior import Posterior, sample
+from epiloop.assessment.posterior import Posterior, draw_posterior
 from epiloop.assessment.priors import set_up
 from epiloop.assessment.structure import find_structure, initial_state
 from epiloop.errors import InputError
@@ -21,6 +20,8 @@ from epiloop.model.loading.build import load
 from epiloop.model.loading.overrides import apply_once, by_name, resolve, with_policy, with_values
 from epiloop.model.toml.document import CATALOG
 from epiloop.model.units import counts_people
+from epiloop.observation.families import DEFAULT_FAMILY, Family, family_named
+from epiloop.observation.model import ObservationModel
 from epiloop.observation.series import Observations, Observed, observables
 
 # The days of data that are fitted, and those that the model runs before them for its state to settle.
@@ -29,17 +30,20 @@ RUN_IN = 21
 FEWEST_DAYS = 13
 FEWEST_REPORTS = 4
 FEWEST_PEOPLE = 20
-# Between reports of this many, chance alone gives no zero.
+# Between counts of this size, a true zero is too improbable.
 _NEVER_ZERO = 30
 
 
 @dataclass(frozen=True)
 class Epidemic:
-    """A model with the user's values, its state before the epidemic, and the names that the user fixed."""
+    """A model with the user's values, its state before the epidemic, the names that the user fixed, and the
+    observation family.
+    """
 
     model: Model
     start: Mapping[str, Floats]
     fixed: frozenset[str]
+    family: Family
 
 
 def with_cases(model: Model) -> Model:
@@ -72,7 +76,7 @@ def _without_silent_days(series: Observed) -> Observed:
 
 
 def prepare(
-    model: Model, population: float | None, parameters: Mapping[str, Any] | None
+    model: Model, population: float | None, parameters: Mapping[str, Any] | None, family: str = DEFAULT_FAMILY
 ) -> tuple[Epidemic, dict[str, float]]:
     check_restriction_acts(model, RESTRICTION)
     model = with_policy(model, None)
@@ -111,7 +115,12 @@ def prepare(
     start[first] = start[first] + sizes - np.sum(list(start.values()), axis=0)
     if first in people_given or start[first].min() < 0:
         raise InputError("M019", f'the initial values must leave the rest of the population to "{first}"')
-    return Epidemic(model, start, fixed), given
+    return Epidemic(model, start, fixed, family_named(family)), given
+
+
+def _people(series: Observed) -> float:
+    """The fewest people that could give the series."""
+    return float(series.values.sum() if series.is_count else series.values.max())
 
 
 def usable(model: Model, data: Observations, until: float = np.inf) -> Observations:
@@ -143,9 +152,8 @@ def usable(model: Model, data: Observations, until: float = np.inf) -> Observati
             notes.append(
                 f"{each.column}: its last report is of {data.when(kept.ends[-1])}, before the others end."
             )
-    if (
-        most := max(each.values.sum() if each.is_count else each.values.max() for each in series)
-    ) < FEWEST_PEOPLE:
+    most = max(map(_people, series))
+    if most < FEWEST_PEOPLE:
         message = f"the reports of the last {WINDOW} days count {most:g} people, too few to show a trend"
         raise InputError("E003", message)
     return replace(data, series=tuple(series), notes=tuple(notes))
@@ -154,7 +162,7 @@ def usable(model: Model, data: Observations, until: float = np.inf) -> Observati
 def estimate(epidemic: Epidemic, data: Observations, draws: int, random: np.random.Generator) -> Posterior:
     population = sum(people.sum() for people in epidemic.start.values())
     for each in data.series:
-        if (people := each.values.sum() if each.is_count else each.values.max()) > population:
+        if (people := _people(each)) > population:
             hint = "Check the population, and whether the column is a running total (--kind cumulative)."
             raise InputError(
                 "E003", f'"{each.column}" counts {people:,.0f} people, of {population:,.0f} in all', hint=hint
@@ -163,4 +171,4 @@ def estimate(epidemic: Epidemic, data: Observations, draws: int, random: np.rand
     first = np.floor(min(each.starts[0] for each in data.series)) - RUN_IN
     structure = find_structure(model, epidemic.start, data, first)
     setup = set_up(model, structure, data, first, epidemic.fixed)
-    return sample(Likelihood(setup, data), draws, random)
+    return draw_posterior(setup, ObservationModel(data, epidemic.family), draws, random)

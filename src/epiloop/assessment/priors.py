@@ -1,28 +1,31 @@
-"""What is not known about the epidemic before the data are seen, as inputs of a model that has room for it."""
+"""The priors of an assessment: on parameters, on the initial state and on the level of transmission.
+
+Each is log-normal, or logit-normal where the value has an upper bound. `Setup` holds a model with an input for each.
+"""
 
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logit
 
 from epiloop.assessment.structure import CompartmentRoles, by_group, starting_from
 from epiloop.inference.extensions import TRANSMISSION, infection_flows
+from epiloop.inference.priors import FreeValue
+from epiloop.inference.transforms import unconstraining
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import RESTRICTION, Change, Model, Parameter
 from epiloop.model.expressions.tree import Expression, Floats, Name, Number, call, factors
 from epiloop.model.groups import group_mask, split_selection
 from epiloop.observation.series import Observations
 
-# Transmission is constant for this many days at a time, and wanders for this many days ahead before it is held.
+# Transmission is constant for this many days at a time. Its random walk goes on for this many days ahead.
 PIECE = 4
 WANDERING = 16
 
 INFECTED = "(infected)"
 IMMUNE = "(immune)"
 LEVEL = "(level)"
-_Z95 = 1.959964
 # 95% ranges where the model states none: a factor on a parameter, and on first guesses; and the immune share.
 _PARAMETER_FACTOR = 1.4
 _LEVEL_FACTOR = 4.0
@@ -32,37 +35,35 @@ _IMMUNE_SHARE = (0.01, 0.4)
 _MOST_INFECTED = 0.25
 
 
-@dataclass(frozen=True)
-class UncertainInput:
-    """A value whose logarithm, or logit when it has a `ceiling`, is normal with the 95% range `plausible`."""
+@dataclass(frozen=True, kw_only=True)
+class UncertainInput(FreeValue):
+    """A free value that has a prior, and a description for the report."""
 
-    name: str
+    prior: tuple[float, float]
     about: str
-    plausible: tuple[float, float]
-    floor: float = 0.0
-    ceiling: float = math.inf
 
-    def value(self, score: Floats) -> Floats:
-        ends = np.array(self.plausible) - self.floor
-        width = self.ceiling - self.floor
-        low, high = np.log(ends) if math.isinf(width) else logit(ends / width)
-        scaled = (low + high) / 2 + score * (high - low) / (2 * _Z95)
-        return np.asarray(self.floor + (np.exp(scaled) if math.isinf(width) else width * expit(scaled)))
+
+def _within(
+    name: str, about: str, plausible: tuple[float, float], low: float = 0.0, high: float = math.inf
+) -> UncertainInput:
+    """A value whose prior has the 95% range `plausible`. It starts at the prior median."""
+    transform = unconstraining(low, high)
+    median = transform.inverse(transform.forward(np.array(plausible)).mean())
+    return UncertainInput(name, float(median), low, high, transform, prior=plausible, about=about)
 
 
 def _around(
-    name: str, about: str, value: float, factor: float, floor: float = 0.0, ceiling: float = math.inf
+    name: str, about: str, median: float, factor: float, low: float = 0.0, high: float = math.inf
 ) -> UncertainInput:
-    above = value - floor
-    width = ceiling - floor
-    shifts = np.array([1 / factor, factor])
-    ends = above * shifts if math.isinf(width) else width * expit(logit(above / width) + np.log(shifts))
-    return UncertainInput(name, about, (floor + float(ends[0]), floor + float(ends[1])), floor, ceiling)
+    """A value, or its odds, that lies within `factor` of `median` with probability 95%."""
+    transform = unconstraining(low, high)
+    ends = transform.inverse(transform.forward(np.array(median)) + np.log([1 / factor, factor]))
+    return _within(name, about, (float(ends[0]), float(ends[1])), low, high)
 
 
 @dataclass(frozen=True)
 class Setup:
-    """`model` runs from `first`. Its transmission is `level`, then a new input at each of `knots`, the last
+    """`model` runs from `first`. Its transmission is the input `LEVEL`, then a new input at each of `knots`, the last
     `future` of which lie at or after `now`.
     """
 
@@ -78,14 +79,19 @@ class Setup:
     def past(self) -> int:
         return len(self.knots) - self.future
 
-    def inputs(self, scores: Floats, steps: Floats) -> dict[str, Floats]:
-        """From each unknown's normal score and the steps in log transmission, a row for each run."""
+    def inputs(self, values: Floats, ahead: Floats | None = None) -> dict[str, Floats]:
+        """The model's inputs. A row of `values` has the unknowns, then the past steps of log transmission.
+
+        Those steps, and the future ones in `ahead`, are on the scale of one day.
+        """
+        count = len(self.unknowns)
+        inputs = {each.name: values[:, at] for at, each in enumerate(self.unknowns)}
+        steps = values[:, count : count + self.past]
+        if ahead is not None:
+            steps = np.hstack([steps, ahead])
         with np.errstate(over="ignore"):
-            values = {
-                each.name: each.value(score) for each, score in zip(self.unknowns, scores.T, strict=True)
-            }
-            levels = values[LEVEL] * np.exp(np.cumsum(steps, axis=1)).T
-        return values | {_piece(at): level for at, level in enumerate(levels)}
+            levels = inputs[LEVEL] * np.exp(np.cumsum(steps * math.sqrt(PIECE), axis=1)).T
+        return inputs | {_piece(at): level for at, level in enumerate(levels)}
 
 
 def _piece(at: int) -> str:
@@ -108,9 +114,8 @@ def set_up(
             LEVEL, "transmission at the start, as a multiple of the model's", structure.level, _LEVEL_FACTOR
         ),
     )
-    inputs = [each.name for each in unknowns if each.name not in model.parameters] + [
-        *map(_piece, range(len(knots)))
-    ]
+    inputs = [each.name for each in unknowns if each.name not in model.parameters]
+    inputs += map(_piece, range(len(knots)))
     changes = [
         Change(Number(float(day)), set={TRANSMISSION: Name(_piece(at))}) for at, day in enumerate(knots)
     ]
@@ -131,14 +136,12 @@ def _parameters(model: Model, fixed: Collection[str]) -> list[UncertainInput]:
     found = []
     for name, parameter in model.parameters.items():
         value = parameter.value
-        (low, high) = parameter.range
+        low, high = parameter.range
         if name not in used or name in fixed or name.startswith(RESTRICTION) or not isinstance(value, Number):
             continue
         if parameter.plausible and (low > -math.inf or parameter.plausible[0] > 0):
             found.append(
-                UncertainInput(
-                    name, parameter.about, parameter.plausible, low if low > -math.inf else 0, high
-                )
+                _within(name, parameter.about, parameter.plausible, low if low > -math.inf else 0, high)
             )
         elif name not in absorbed and max(low, 0) < value.value < high:
             found.append(_around(name, parameter.about, value.value, _PARAMETER_FACTOR, max(low, 0), high))
@@ -164,7 +167,7 @@ def _starting_state(
     sizes = np.sum(list(start.values()), axis=0)
     most = _MOST_INFECTED * population
     seed = min(structure.seed, most / 10)
-    unknowns = [_around(INFECTED, "people infected when the model starts", seed, _SEED_FACTOR, ceiling=most)]
+    unknowns = [_around(INFECTED, "people infected when the model starts", seed, _SEED_FACTOR, high=most)]
     initial = {name: by_group(model, people) for name, people in start.items()}
     for name, shape in structure.shape.items():
         if name not in fixed:
@@ -184,7 +187,7 @@ def _starting_state(
             initial[name] = call("*", Name(f"({name})"), share)
         elif name == structure.immune and not start[name].any():
             about = f"share who are immune (in {name}) when the model starts"
-            unknowns.append(UncertainInput(IMMUNE, about, _IMMUNE_SHARE, ceiling=1.0))
+            unknowns.append(_within(IMMUNE, about, _IMMUNE_SHARE, high=1.0))
             initial[name] = call("*", Name(IMMUNE), by_group(model, sizes))
 
     # The susceptible are whoever is left, divided among their compartments as in the model.

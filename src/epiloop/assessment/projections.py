@@ -13,7 +13,7 @@ import numpy as np
 
 from epiloop import progress
 from epiloop.assessment.posterior import Posterior
-from epiloop.assessment.priors import PIECE, WANDERING
+from epiloop.assessment.priors import WANDERING
 from epiloop.control.robustness.criteria import DailyLimits
 from epiloop.control.robustness.evaluator import Evaluator
 from epiloop.model.expressions.tree import Floats
@@ -33,24 +33,20 @@ class Projections:
     ) -> None:
         self.posterior = posterior
         self.random = random
-        likelihood = posterior.likelihood
-        self.setup = setup = likelihood.setup
+        self.setup = setup = posterior.setup
         self.model = setup.model
         self.now = setup.now
-        self.scores = scores = np.repeat(posterior.scores, each_draw, axis=0)
-        self.runs = len(scores)
+        self.draws = np.repeat(posterior.values, each_draw, axis=0)
+        self.runs = len(self.draws)
         # The first time only opens the interval over which the present day's flows are counted.
         self.times = setup.now + np.arange(-1.0, days + 1)
-        ahead = self._steps("transmission", setup.future) * math.sqrt(PIECE)
-        self.values = setup.inputs(
-            scores[:, : len(setup.unknowns)], np.hstack([likelihood.steps(scores), ahead])
-        )
+        self.values = setup.inputs(self.draws, ahead=self._steps("transmission", setup.future))
         self._drifts: dict[str, Floats] = {}
 
     def only(self, run: int) -> "Projections":
         one = copy.copy(self)
         one.runs = 1
-        one.scores = self.scores[[run]]
+        one.draws = self.draws[[run]]
         one.values = {name: each[[run]] for name, each in self.values.items()}
         one._drifts = {name: each[[run]] for name, each in self._drifts.items()}
         return one

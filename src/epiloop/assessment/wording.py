@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.assessment.likelihood import MOST_WANDERING
 from epiloop.assessment.options import ACCEPTED_RISK, LONGEST_DELAY, EvaluatedOption, OptionSearch
-from epiloop.assessment.posterior import Posterior
+from epiloop.assessment.posterior import MOST_TRANSMISSION_SD, Posterior
 from epiloop.assessment.present import RUN_IN
 from epiloop.assessment.priors import PIECE, WANDERING
 from epiloop.assessment.projections import DAILY_CHANGE
@@ -159,25 +158,25 @@ def unobserved(search: OptionSearch, data: Observations, estimates: Sequence[Par
 
 def doubts(posterior: Posterior) -> list[str]:
     """Signs that the model does not describe the data."""
-    likelihood = posterior.likelihood
     found = []
-    for series, dispersion in zip(likelihood.data.series, likelihood.dispersions, strict=True):
+    dispersions = posterior.hyperparameters.dispersions
+    for series, dispersion in zip(posterior.problem.data.series, dispersions, strict=True):
         if dispersion > _NOISY**2:
             found.append(
                 f'Take care: "{series.column}" scatters by {np.sqrt(dispersion):.0%} around the fit.'
             )
-    for each in likelihood.variations:
-        if each.kind == "transmission" and each.size >= MOST_WANDERING:
-            found.append(
-                "Take care: the model follows these reports only with abrupt changes in transmission. Unless measures"
-                " explain them, try a later --since or another model."
-            )
-    for unknown, scores in zip(likelihood.setup.unknowns, posterior.scores.T, strict=False):
-        if abs(np.median(scores)) > 3.5:
-            value = float(unknown.value(np.median(scores)))
+    if posterior.daily_sd("transmission") >= MOST_TRANSMISSION_SD:
+        found.append(
+            "Take care: the model follows these reports only with abrupt changes in transmission. Unless measures"
+            " explain them, try a later --since or another model."
+        )
+    medians = np.median(posterior.values, axis=0)
+    distances = np.abs(np.median(posterior.whitened, axis=0))
+    for unknown, value, distance in zip(posterior.setup.unknowns, medians, distances, strict=False):
+        if distance > 3.5:
             found.append(
                 f"Take care: the fit needs {value:.3g} for the {unknown.about or unknown.name}, far outside the"
-                f" plausible {unknown.plausible[0]:.2g} to {unknown.plausible[1]:.2g}."
+                f" plausible {unknown.prior[0]:.2g} to {unknown.prior[1]:.2g}."
                 " Check the population and the columns."
             )
     return found
@@ -198,9 +197,10 @@ def assumptions(
 ) -> list[str]:
     projections = search.projections
     setup = projections.setup
-    likelihood = projections.posterior.likelihood
-    weekly = {(each.kind, each.series): each.size * math.sqrt(7) for each in likelihood.variations}
-    drifts = ", ".join(f"{each.name} by {weekly['reporting', each.name]:.0%}" for each in data.series)
+    posterior = projections.posterior
+    weekly = {each.name: posterior.daily_sd(f"{each.name}.drift") * math.sqrt(7) for each in data.series}
+    drifts = ", ".join(f"{name} by {sd:.0%}" for name, sd in weekly.items())
+    family = posterior.problem.family.name.replace("-", " ")
     begin = min(each.ends[0] for each in data.series)
     return [
         f'The model is "{model.name}", in a population of {setup.population:,.0f}. {model.about}'.strip(". ")
@@ -215,11 +215,12 @@ def assumptions(
         f"Reports from {data.when(begin)} to {data.when(setup.now)} are fitted. The model starts {RUN_IN} days before"
         " them, from an estimated state.",
         f"Transmission is constant for {PIECE} days at a time, and was found to wander by about"
-        f" {weekly['transmission', None]:.0%} a week. It goes on wandering for {WANDERING} days, by about"
+        f" {posterior.daily_sd('transmission') * math.sqrt(7):.0%} a week."
+        f" It goes on wandering for {WANDERING} days, by about"
         f" {DAILY_CHANGE['transmission'] * math.sqrt(7):.0%} a week and at times much more, and is then held:"
         " no new variant, season, vaccine or change of behaviour comes after that.",
-        f"Each series may drift from the model's, as testing or severity changes: {drifts} a week. Counts are negative"
-        " binomial with a weekday pattern, and outliers weigh less.",
+        f"Each series may drift from the model's, as testing or severity changes: {drifts} a week. Counts are"
+        f" {family} with a weekday pattern, and outliers weigh less.",
         "Rt is that of the last report. Changes in the days before it have hardly shown in the data yet.",
         f"A restriction cuts contacts from their present level, by at most {search.most_restriction:.0%}. It takes"
         " full effect when decided, and people comply for as long as it lasts.",

@@ -1,28 +1,38 @@
-"""`fit`: the values with which a model best follows reported series."""
+"""`fit`: parameter estimation from reported series."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
 
 from epiloop.analysis.vector_field import VectorField
 from epiloop.arguments import require
 from epiloop.errors import InputError, suggest, warn
-from epiloop.inference.fit_methods import by_regression, by_trajectory
+from epiloop.inference.fit_methods import by_regression, by_trajectory_matching
 from epiloop.inference.fit_result import Fit
-from epiloop.inference.free_parameters import Free, Timing, Unknowns, day_of, names_in, restrained, usual_free
+from epiloop.inference.forward_model import ForwardModel
+from epiloop.inference.free_parameters import (
+    Parameterisation,
+    TimeVariation,
+    day_of,
+    free_value,
+    names_in,
+    usual_free,
+    with_bounds_and_priors,
+)
 from epiloop.inference.multistart import Deadline
-from epiloop.inference.problem import LOSSES, Problem
+from epiloop.inference.priors import FreeValue
+from epiloop.inference.problem import Problem
 from epiloop.inference.regression import check_suits
 from epiloop.inference.reported_states import next_day_states, read_states, starting_as_reported
-from epiloop.model.definition import POLICY, RESTRICTION, Model
+from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats, Number
-from epiloop.model.groups import split_selection
 from epiloop.model.loading.build import ModelLike, load
-from epiloop.model.loading.overrides import apply_once, by_name, resolve, with_values
-from epiloop.observation.model import Reporting
+from epiloop.model.loading.overrides import apply_once, resolve, with_values
+from epiloop.observation.families import DEFAULT_FAMILY, FAMILIES
+from epiloop.observation.model import ObservationModel, is_setting, split_settings
 from epiloop.observation.series import (
     Observations,
     by_series,
@@ -33,7 +43,8 @@ from epiloop.observation.series import (
 )
 from epiloop.readers.options import ReadOptions, Source
 
-METHODS = ("curvature", "profile", "posterior", "regression")
+Loss = Literal["least-squares", "poisson", "negative-binomial"]  # or any other registered family
+FitMethod = Literal["curvature", "profile", "posterior", "regression"]
 
 _MOST_PIECES = 100
 _Names = Sequence[str] | str | None
@@ -46,8 +57,8 @@ def fit(
     observe: Mapping[str, str] | None = None,
     column: str | None = None,
     free: _Names = None,
-    loss: str = "least-squares",
-    method: str = "curvature",
+    loss: Loss = "least-squares",
+    method: FitMethod = "curvature",
     parameters: Mapping[str, Any] | None = None,
     weights: Mapping[str, float] | None = None,
     bounds: Mapping[str, Any] | None = None,
@@ -64,19 +75,86 @@ def fit(
     workers: int | None = None,
     **options: Unpack[ReadOptions],
 ) -> Fit:
-    """Estimate the `free` parameters or initial values, within their ranges.
+    """Estimate a model's parameters and initial values from reported series, with 95% intervals.
 
-    `observe` maps the model's names to the data's columns, and `weights` weighs them. `parameters` fixes other
-    values, and gives free ones their first start; the other `starts` are drawn with `seed`. Both `free` and
-    `parameters` take the settings of reports, such as cases.reported and cases.delay, and `free` takes
-    cases.weekdays and groups, as in beta[age]. `bounds` and `priors` (95% ranges) map names to (low, high).
+    The model's ODE solution is matched to the data by least squares or maximum likelihood, or its posterior is
+    sampled by MCMC. The estimates stay within the ranges that the model declares.
 
-    The parameters in `by_phase`, or else all that are free, take a new value on each day or date of `phases`.
-    Those in `smooth` follow a curve with `knots` that many days apart. `method` is curvature, profile or posterior,
-    by how intervals are found, or regression, which `latent` and `ill` let run on confirmed cases alone.
-    After `time_limit` seconds the result so far is returned, and is not `complete`.
+    Parameters
+    ----------
+    model : str, path, dict or Model
+        A catalog name, a model file, its content, or a loaded model.
+    data : path, URL or table
+        The reports: anything that `read` takes.
+    observe : dict of str to str, optional
+        The column of `data` for each observed compartment, flow or output, as in ``{"I": "in_bed"}``. ``I[child]``
+        observes one group, and ``I[age]`` each group. By default `column` is observed as ``cases``.
+    column : str, optional
+        The column that holds ``cases``, if `observe` is not given and the data have several.
+    free : list of str or str, optional
+        What to estimate: parameters, compartments (their initial values), ``population``, a policy's settings, and
+        values by group such as ``beta[age]``. Each observed name also has settings of the observation model:
+        ``cases.reported`` (the ascertainment), ``cases.delay`` and ``cases.delay_sd`` (a gamma reporting delay, in
+        days) and ``cases.weekdays``. By default, every parameter that is a plain number and is not in `parameters`.
+    loss : {"least-squares", "poisson", "negative-binomial"}
+        What is minimised, which states how observations scatter about the model's mean. "least-squares" is the sum
+        of squared errors, and assumes errors of one size. The others are the negative log-likelihoods of observation
+        families: "poisson" has a variance equal to the mean, and "negative-binomial" has mean + dispersion × mean²,
+        with a dispersion estimated for each series. That suits real counts best.
+    method : {"curvature", "profile", "posterior", "regression"}
+        "curvature" gives Wald confidence intervals, and "profile" gives profile-likelihood confidence intervals.
+        "posterior" gives medians and credible intervals from MCMC, with each parameter's ``plausible`` range as its
+        prior. "regression" fits the one-day changes of all compartments, with no simulation.
+    parameters : dict, optional
+        Values to fix, or the first start of those that are free. It takes the observation model's settings too.
+    weights : dict of str to float, optional
+        A factor on each observed name's part of the loss. The default is 1.
+    bounds : dict of str to (low, high), optional
+        Hard limits on free values, within the model's own ranges.
+    priors : dict of str to (low, high), optional
+        The 95% range of a log-normal prior, for free values.
+    phases : list of days or dates, optional
+        When new phases begin. A parameter is constant within each phase.
+    by_phase : list of str or str, optional
+        The parameters that take a value in each phase. By default, all that are free.
+    smooth : list of str or str, optional
+        Parameters that follow a line through knots, with a random-walk prior on their logarithm.
+    knots : float, optional
+        The days between knots. By default a week, or more weeks to keep to about 25 knots.
+    latent, ill : int, optional
+        For regression on confirmed cases alone: the days before confirmation, and the days of illness after it.
+    starts : int
+        How many starting points are optimised to the end (multistart).
+    seed : int
+        Fixes the random starting points and the MCMC draws.
+    time_limit : float
+        In seconds. After it, the result so far is returned, and is not ``complete``.
+    workers : int, optional
+        The most threads to use; by default one for each core. It does not change the result.
+    **options
+        The reading options, such as ``since``, ``until``, ``where`` and ``kind``: see `read`.
+
+    Returns
+    -------
+    Fit
+        ``parameters`` maps each name to its estimate and interval. ``fitted`` is the model with the estimates in it,
+        and ``posterior`` holds the MCMC draws.
+
+    References
+    ----------
+    Raue et al. (2009), Bioinformatics 25, 1923: profile likelihood.
+    Foreman-Mackey et al. (2013), PASP 125, 306: the MCMC sampler, emcee.
+    Vehtari et al. (2021), Bayesian Analysis 16, 667: R-hat and the effective sample size.
+
+    Examples
+    --------
+    >>> reports = epiloop.simulate("sir", 60, parameters={"beta": 0.4}).to_dataframe()
+    >>> result = epiloop.fit("sir", reports[["day", "I"]], observe={"I": "I"}, free=["beta"])
+    >>> round(result.parameters["beta"].estimate, 3)
+    0.4
     """
-    for name, choice, valid in (("loss", loss, LOSSES), ("method", method, METHODS)):
+    losses = ("least-squares", *FAMILIES)
+    for name, choice, valid in (("loss", loss, losses), ("method", method, get_args(FitMethod))):
         if choice not in valid:
             raise InputError("U001", f'there is no {name} "{choice}"', hint=suggest(str(choice), valid))
     require("starts", starts, 1, 10_000, whole=True)
@@ -89,8 +167,7 @@ def fit(
     regressing = method == "regression"
     _check_options(regressing, loss, observe, column, priors, smooth, latent, ill)
     model = load(model)
-    of_reports = {name: value for name, value in by_name(parameters).items() if _of_reports(model, name)}
-    settings = {name: value for name, value in by_name(parameters).items() if name not in of_reports}
+    settings, observation_settings = split_settings(model, parameters)
     given = [resolve(model, name) for name in settings]
     model, numbers = apply_once(model, settings)
     model = with_values(model, {name: Number(float(value)) for name, value in numbers.items()})
@@ -110,28 +187,45 @@ def fit(
     varying = [*names_in(by_phase), *names_in(smooth)]
     wanted = names_in(free) if free is not None else [] if varying else usual_free(model, given)
     timing = _timing(found, span, phases, by_phase, smooth, knots)
-    unknowns = Unknowns(model, [name for name in wanted if not _of_reports(model, name)], timing)
-    reporting = _reporting(
-        found, of_reports, [name for name in wanted if _of_reports(model, name)], regressing
+    parameterisation = Parameterisation(
+        model, [name for name in wanted if not is_setting(model, name)], timing
     )
-    chosen = [*unknowns.free, *reporting.free]
+    free_settings = [name for name in wanted if is_setting(model, name)]
+    if regressing and (unusable := [*observation_settings, *free_settings]):
+        raise InputError("E002", f'"{unusable[0]}" has no effect: regression takes reports as they are')
+    # Least squares uses the observation model's means alone, so its family does not matter.
+    family = FAMILIES.get(loss, FAMILIES[DEFAULT_FAMILY])
+    observation = ObservationModel(found, family, observation_settings, free_settings)
+    chosen = [
+        *parameterisation.free,
+        *(
+            free_value(each.name, each.start, each.low, each.high, each.whole, each.whole)
+            for each in observation.free
+        ),
+    ]
     if not chosen:
         raise InputError("E002", "nothing is free to be fitted", hint="Name parameters with --free.")
     if method == "posterior":
-        chosen = [_as_plausible(model, each) for each in chosen]
-    chosen = restrained(chosen, bounds or {}, priors or {})
+        chosen = [_with_plausible_prior(model, each) for each in chosen]
+    chosen = with_bounds_and_priors(chosen, bounds or {}, priors or {})
 
     if regressing:
-        if other := next((each.name for each in unknowns.targets if each.name not in model.parameters), None):
+        if other := next(
+            (each.name for each in parameterisation.targets if each.name not in model.parameters), None
+        ):
             raise InputError("E005", f'regression finds rates, so "{other}" cannot be free')
         weighed = _weights(model.compartments, weights or {})
-        fields, notes = by_regression(unknowns, chosen, days, states, weighed, deadline)
+        fields, notes = by_regression(parameterisation, chosen, days, states, weighed, deadline)
     else:
         check_data(found, loss, len(chosen))
         weighed = _weights([each.name for each in found.series], weights or {})
-        problem = Problem(unknowns, reporting, chosen, loss, weighed, workers and int(workers))
-        fields, notes = by_trajectory(problem, method, int(starts), int(seed), deadline)
-    fitted = unknowns.fitted(
+        forward = ForwardModel(
+            parameterisation.model, parameterisation.inputs, observation, workers=workers and int(workers)
+        )
+        walks = parameterisation.random_walks()
+        problem = Problem(forward, chosen, walks, least_squares=loss == "least-squares", weights=weighed)
+        fields, notes = by_trajectory_matching(problem, method, int(starts), int(seed), deadline)
+    fitted = parameterisation.fitted(
         {name: each.estimate for name, each in fields["parameters"].items()}, found.origin
     )
     if regressing and days[0] == 0 and (states[0] >= 0).all():
@@ -150,13 +244,20 @@ def fit(
         notes=tuple(notes),
         fitted=fitted,
         _origin=found.origin,
-        _targets=tuple(unknowns.targets),
+        _targets=tuple(parameterisation.targets),
         **fields,
     )
 
 
 def _check_options(
-    regressing: bool, loss: str, observe: Any, column: Any, priors: Any, smooth: Any, latent: Any, ill: Any
+    regressing: bool,
+    loss: str,
+    observe: Mapping[str, str] | None,
+    column: str | None,
+    priors: Mapping[str, Any] | None,
+    smooth: _Names,
+    latent: int | None,
+    ill: int | None,
 ) -> None:
     problem = None
     if (latent or ill) and not (regressing and latent and ill and not observe):
@@ -169,30 +270,7 @@ def _check_options(
         raise InputError("U001", problem)
 
 
-def _of_reports(model: Model, name: str) -> bool:
-    whole = split_selection(name)[0]
-    return (
-        "." in whole and not whole.startswith((POLICY, f"{RESTRICTION}.")) and whole not in model.parameters
-    )
-
-
-def _reporting(
-    found: Observations, given: Mapping[str, Any], free: Sequence[str], regressing: bool
-) -> Reporting:
-    reporting = Reporting(found)
-    for name in (*given, *free):
-        if regressing or not reporting.owns(name):
-            problem = "regression takes reports as they are" if regressing else "that series is not observed"
-            raise InputError("E002", f'"{name}" has no effect: {problem}')
-    for name, value in given.items():
-        reporting.set(name, value)
-    for name in dict.fromkeys(free):
-        reporting.set_free(name)
-    reporting.check()
-    return reporting
-
-
-def _as_plausible(model: Model, free: Free) -> Free:
+def _with_plausible_prior(model: Model, free: FreeValue) -> FreeValue:
     entry = model.parameters.get(free.whole)
     return replace(free, prior=entry.plausible) if entry and entry.plausible else free
 
@@ -202,8 +280,13 @@ def _weights(names: Sequence[str], given: Mapping[str, float]) -> dict[str, floa
 
 
 def _timing(
-    found: Observations, span: tuple[float, float], phases: Any, by_phase: _Names, smooth: _Names, knots: Any
-) -> Timing:
+    found: Observations,
+    span: tuple[float, float],
+    phases: Sequence[Any] | str | None,
+    by_phase: _Names,
+    smooth: _Names,
+    knots: float | None,
+) -> TimeVariation:
     first, last = span
     days = sorted({day_of(each, found.origin) for each in names_in(phases)})
     if (by_phase and not days) or (knots is not None and not smooth):
@@ -219,4 +302,4 @@ def _timing(
     if max(len(days), len(curve)) > _MOST_PIECES:
         raise InputError("U001", f"a parameter can have {_MOST_PIECES} phases or knots at most")
     listed = None if by_phase is None else names_in(by_phase)
-    return Timing(np.unique([first, *days]), listed, curve, names_in(smooth), found.when)
+    return TimeVariation(np.unique([first, *days]), listed, curve, names_in(smooth), found.when)

@@ -1,4 +1,4 @@
-"""From a stated problem to a result, by each method, with every doubt put into words."""
+"""The methods of `fit`: from a problem to the fields of the result, and its warnings."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from epiloop.errors import ComputationError
-from epiloop.inference.free_parameters import Free, Unknowns
-from epiloop.inference.least_squares import best_of, evidence_cost
+from epiloop.inference.free_parameters import Parameterisation
+from epiloop.inference.least_squares import local_optima, marginal_cost
 from epiloop.inference.multistart import Deadline
-from epiloop.inference.problem import Problem
+from epiloop.inference.priors import FreeValue
+from epiloop.inference.problem import Optimum, Problem
 from epiloop.inference.profile import profile
 from epiloop.inference.regression import regress
-from epiloop.inference.wald import curvature, ends
+from epiloop.inference.wald import WaldApproximation, wald_approximation, wald_intervals
 from epiloop.interval import Interval, median_and_bounds
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.groups import group_labels
@@ -26,20 +27,20 @@ _FEWEST_EVENTS = 10
 _CUT_SHORT = "The time limit came before the fit converged. These are the best values so far, not estimates."
 
 
-def by_trajectory(
+def by_trajectory_matching(
     problem: Problem, method: str, starts: int, seed: int, deadline: Deadline
 ) -> tuple[dict[str, Any], list[str]]:
     """Fields of the result, and notes."""
-    optima = best_of(problem, starts, seed, deadline)
+    optima = local_optima(problem, starts, seed, deadline)
     if not np.isfinite([each.cost for each in optima]).any():
         raise ComputationError("E004", "the model gives no number for some observation, from any start")
-    costs = [evidence_cost(problem, each) for each in optima]
-    exact = 1e-12 * float(problem.weights @ problem.observed**2) * (problem.loss == "least-squares")
+    costs = [marginal_cost(problem, each) for each in optima]
+    exact = 1e-12 * float(problem.weights @ problem.observed**2) if problem.least_squares else 0.0
     agreeing = [
         each
         for each, cost in zip(optima, costs, strict=True)
-        if cost - costs[0] <= (0.5 if len(each.noise.paces) else _AGREEING)
-        or problem.misfit(each.means, each.noise.dispersions) < exact
+        if cost - costs[0] <= (0.5 if problem.prior.scales else _AGREEING)
+        or problem.loss(each.means, each.hyperparameters) < exact
     ]
     best = next((each for each in agreeing if each.converged), optima[0])
     if not best.converged and not deadline.missed:
@@ -49,74 +50,83 @@ def by_trajectory(
         )
     values = problem.values(best.point)
     names = [each.name for each in problem.data.series]
-    dispersed = problem.loss == "negative-binomial"
+    dispersions = dict(zip(names, best.hyperparameters.dispersions.tolist(), strict=True))
     fields: dict[str, Any] = {
-        "loss": float(problem.misfit(best.means, best.noise.dispersions)),
-        "dispersion": dict(zip(names, best.noise.dispersions.tolist(), strict=True)) if dispersed else {},
+        "loss": float(problem.loss(best.means, best.hyperparameters)),
+        "dispersion": dispersions if problem.has_dispersion else {},
         "observations": len(best.means),
         "starts": len(optima),
         "starts_agreeing": len(agreeing),
         "complete": False,
         "_series": tuple(
-            (s, best.means[problem.series_of == at]) for at, s in enumerate(problem.data.series)
+            (series, best.means[problem.series_of == at]) for at, series in enumerate(problem.data.series)
         ),
     }
     if not best.converged:
-        return fields | {"parameters": _intervals(problem.free, values, None, range(len(values)))}, [
-            _CUT_SHORT
-        ]
+        found = _intervals(problem.free, values, None, ())
+        return fields | {"parameters": found}, [_CUT_SHORT]
 
-    shape = curvature(problem, best)
-    limits = ends(problem, best, shape)
-    lost = shape.lost
-    unsure = []
-    notes = list(shape.notes)
-    notes = [*_misfits(fields["_series"]), *notes]
+    wald = wald_approximation(problem, best)
+    limits = wald_intervals(problem, best, wald)
+    unmixed = []
+    notes = [*_lack_of_fit(fields["_series"]), *wald.notes]
     allowed = "The intervals allow for it." if method == "curvature" else "The intervals do not allow for it."
-    notes += [f"{each} {allowed} --loss negative-binomial suits counts better." for each in shape.unevenness]
+    notes += [f"{each} {allowed} --loss negative-binomial suits counts better." for each in wald.misspecified]
     if len(agreeing) == 1 < len(optima):
         notes.append(
             f"Only one of {len(optima)} starts reached this optimum, so a better one may exist: add starts."
         )
-    for other, cost in zip(optima, costs, strict=True):
-        elsewhere = np.flatnonzero(np.abs(other.point - best.point) > 2 * shape.reach * shape.errors + 0.1)
-        if (apart := [at for at in elsewhere.tolist() if at not in lost]) and cost - costs[0] < _RIVAL:
-            there = ", ".join(
-                f"{problem.free[at].name} = {problem.values(other.point)[at]:.4g}" for at in apart
-            )
-            notes.append(f"Another optimum fits about as well, which the intervals may miss: {there}.")
-            break
+    rivals = [each for each, cost in zip(optima, costs, strict=True) if cost - costs[0] < _RIVAL]
+    notes += _second_optimum(problem, best, wald, rivals)
     if method == "profile":
-        limits, more = profile(problem, best, shape, deadline)
+        limits, more = profile(problem, best, wald, deadline)
         notes += more
     elif method == "posterior":
         from epiloop.inference.mcmc import sample
 
-        drawn = sample(problem, best, shape, seed, deadline)
+        chains = sample(problem, best, wald, seed, deadline)
         summary = np.array(
-            [median_and_bounds(drawn.draws[each.name].values.ravel()) for each in problem.free]
+            [median_and_bounds(chains.draws[each.name].values.ravel()) for each in problem.free]
         )
-        fields |= {"posterior": drawn.draws, "rhat": drawn.rhat, "ess": drawn.ess}
-        # Medians of values that stand in for each other need not fit together, as the optimum does.
+        fields |= {"posterior": chains.draws, "rhat": chains.rhat, "ess": chains.ess}
+        # The medians of unidentifiable values need not fit together, as the optimum does.
         limits = summary[:, 1:]
-        values = values if lost else summary[:, 0]
-        if unsure := drawn.unmixed():
+        values = values if wald.unidentified else summary[:, 0]
+        if unmixed := chains.unmixed():
             notes.append(
-                f"The chains have not mixed for {', '.join(unsure)}: see R-hat and the effective size."
+                f"The MCMC chains have not mixed for {', '.join(unmixed)}: see R-hat and the effective sample size."
             )
-        hopeless = [at for at, each in enumerate(problem.free) if not drawn.rhat[each.name] <= _HOPELESS_RHAT]
+        hopeless = [
+            at for at, each in enumerate(problem.free) if not chains.rhat[each.name] <= _HOPELESS_RHAT
+        ]
         limits[hopeless] = -np.inf, np.inf
     if deadline.missed:
         notes.append(
             "The time limit cut the work short. An interval that was not finished is the whole range."
         )
-    found = _intervals(problem.free, values, limits, lost)
-    notes += _doubts(problem.free, found, lost, edges=method == "curvature")
-    notes += problem.reporting.notes({name: each.estimate for name, each in found.items()})
-    return fields | {"parameters": found, "complete": not (deadline.missed or unsure)}, notes
+    found = _intervals(problem.free, values, limits, wald.unidentified)
+    notes += _reliability_notes(problem.free, found, wald.unidentified, edges=method == "curvature")
+    notes += problem.forward.observation.notes({name: each.estimate for name, each in found.items()})
+    return fields | {"parameters": found, "complete": not (deadline.missed or unmixed)}, notes
 
 
-def _misfits(series: Sequence[tuple[Observed, Floats]]) -> Iterator[str]:
+def _second_optimum(
+    problem: Problem, best: Optimum, wald: WaldApproximation, rivals: Sequence[Optimum]
+) -> list[str]:
+    """A warning for the first of `rivals` that lies well outside the intervals."""
+    for rival in rivals:
+        is_apart = np.abs(rival.point - best.point) > 2 * wald.critical_value * wald.errors + 0.1
+        is_apart[wald.unidentified] = False
+        if is_apart.any():
+            values = problem.values(rival.point)
+            there = ", ".join(
+                f"{problem.free[at].name} = {values[at]:.4g}" for at in np.flatnonzero(is_apart)
+            )
+            return [f"Another optimum fits about as well, which the intervals may miss: {there}."]
+    return []
+
+
+def _lack_of_fit(series: Sequence[tuple[Observed, Floats]]) -> Iterator[str]:
     """Series for which the best fit is no estimate at all."""
     for each, means in series:
         values = each.values
@@ -133,21 +143,23 @@ def _misfits(series: Sequence[tuple[Observed, Floats]]) -> Iterator[str]:
 
 
 def by_regression(
-    unknowns: Unknowns,
-    free: Sequence[Free],
+    parameterisation: Parameterisation,
+    free: Sequence[FreeValue],
     days: Floats,
     states: Floats,
     weights: Mapping[str, float],
     deadline: Deadline,
 ) -> tuple[dict[str, Any], list[str]]:
-    model = unknowns.base
-    result = regress(unknowns, free, days, states, weights, deadline)
+    model = parameterisation.base
+    result = regress(parameterisation, free, days, states, weights, deadline)
     if not result.converged and not deadline.missed:
         raise ComputationError("E004", "the regression did not converge", hint="Free fewer values.")
     found = _intervals(
-        free, result.values, result.ends, result.lost if result.converged else range(len(free))
+        free, result.values, result.ends, result.unidentified if result.converged else range(len(free))
     )
-    notes = _doubts(free, found, result.lost, edges=True) if result.converged else [_CUT_SHORT]
+    notes = (
+        _reliability_notes(free, found, result.unidentified, edges=True) if result.converged else [_CUT_SHORT]
+    )
     if not model.discrete:
         notes.append(
             "Regression gives rates for steps of a day, as --engine discrete takes them."
@@ -170,31 +182,32 @@ def by_regression(
 
 
 def _intervals(
-    free: Sequence[Free], values: Floats, limits: Floats | None, lost: Sequence[int]
+    free: Sequence[FreeValue], values: Floats, limits: Floats | None, unidentified: Sequence[int]
 ) -> dict[str, Interval]:
     """The interval of an undetermined value is its range."""
     found = {}
     for at, each in enumerate(free):
-        low, high = (each.low, each.high) if limits is None or at in lost else limits[at]
+        low, high = (each.low, each.high) if limits is None or at in unidentified else limits[at]
         found[each.name] = Interval(float(values[at]), float(max(low, each.low)), float(min(high, each.high)))
     return found
 
 
-def _doubts(
-    free: Sequence[Free], found: Mapping[str, Interval], lost: Sequence[int], edges: bool
+def _reliability_notes(
+    free: Sequence[FreeValue], found: Mapping[str, Interval], unidentified: Sequence[int], edges: bool
 ) -> list[str]:
     notes = []
-    names = [free[at].name for at in lost]
+    names = [free[at].name for at in unidentified]
     if names:
         notes.append(
             f"The data do not determine {', '.join(names)}: other values fit as well. Fix one, or observe more."
         )
-    at_edge = [
-        f"{each.name} ({bound:g})"
-        for each in free
-        for bound in (each.low, each.high)
-        if edges and each.name not in names and abs(found[each.name].estimate - bound) < 1e-2 * each.knee
-    ]
+    at_edge = []
+    for each in free:
+        # A hundredth of the span over which the transform is linear.
+        tolerance = 1e-2 * float(each.transform.derivative(np.zeros(())))
+        for bound in (each.low, each.high):
+            if edges and each.name not in names and abs(found[each.name].estimate - bound) < tolerance:
+                at_edge.append(f"{each.name} ({bound:g})")
     if at_edge:
         notes.append(f"At the edge of its range, where an interval is unreliable: {', '.join(at_edge)}.")
     return notes

@@ -16,6 +16,8 @@ from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.errors import InputError
 from epiloop.inference.extensions import with_parameters
+from epiloop.inference.priors import FreeValue, PriorScale, PriorTerm, random_walk
+from epiloop.inference.transforms import Asinh
 from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Formula, Model, Parameter
 from epiloop.model.expressions.tree import Expression, Floats, Name, Number, PerGroup, TimeSeries, call
 from epiloop.model.groups import group_mask, selections, split_selection
@@ -24,28 +26,20 @@ from epiloop.model.loading.parameter_parts import piecewise
 from epiloop.model.sections.values import as_date
 
 MOST_FREE = 2000
+# The daily standard deviation of a smooth parameter's logarithm: the first guess, and its range.
+_WALK_SD = (0.05, 0.002, 1.0)
 
 
-@dataclass(frozen=True)
-class Free:
-    """A value to estimate. The optimiser sees asinh(value / knee): a logarithm that can also reach zero.
+def free_value(name: str, start: float, low: float, high: float, stem: str, whole: str) -> FreeValue:
+    """A value for `fit`, whose estimate may lie on a bound, such as zero."""
+    return FreeValue(name, start, low, high, _asinh(start, low, high), stem=stem, whole=whole)
 
-    `family` names it without its phase, and `whole` without its group too. `prior` is a 95% range.
-    """
 
-    name: str
-    start: float
-    low: float
-    high: float
-    family: str
-    whole: str
-    prior: tuple[float, float] | None = None
-
-    @property
-    def knee(self) -> float:
-        if self.low < 0:
-            return abs(self.start) or 1.0
-        return 1e-4 * (self.start or min(self.high - self.low, 1.0))
+def _asinh(start: float, low: float, high: float) -> Asinh:
+    """Logarithmic down to 1/10,000 of the start or, for a value of either sign, down to its size."""
+    if low < 0:
+        return Asinh(abs(start) or 1.0)
+    return Asinh(1e-4 * (start or min(high - low, 1.0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,21 +70,21 @@ class FreeParameter:
             table += np.outer([values[name] for name in names], 1.0 if mask is None else mask)
         if all(mask is None for mask, _ in self.parts.values()):
             series = TimeSeries(self.days, table[:, 0], self.smooth)
-            return _put(model, self.name, series if len(table) > 1 else Number(float(table[0, 0])))
+            return _with_value(model, self.name, series if len(table) > 1 else Number(float(table[0, 0])))
         if len(table) == 1:
-            return _put(model, self.name, PerGroup(table[0], self.given))
+            return _with_value(model, self.name, PerGroup(table[0], self.given))
         stem = self.name.replace(".", "_")
         taken = {*model.parameters, *model.compartments, *model.flows}
         while any(name.startswith(f"{stem}_") for name in (*taken, *model.outputs)):
             stem += "_fit"
         pieces = {f"{stem}_{at}": Parameter(PerGroup(row, self.given)) for at, row in enumerate(table, 1)}
-        return _put(
+        return _with_value(
             with_parameters(model, pieces), self.name, piecewise(self.days, [*map(Name, pieces)], self.smooth)
         )
 
 
 @dataclass(frozen=True)
-class Timing:
+class TimeVariation:
     """The days on which phases begin and curves have knots, and how to write a day."""
 
     phases: Floats
@@ -100,12 +94,12 @@ class Timing:
     when: Callable[[float], str]
 
 
-class Unknowns:
-    """`model` reads each of `free` from the input that `inputs` names."""
+class Parameterisation:
+    """The `free` values behind the fitted parameters. `model` is `base` with an input for each of them."""
 
-    def __init__(self, model: Model, names: Sequence[str], timing: Timing) -> None:
+    def __init__(self, model: Model, names: Sequence[str], timing: TimeVariation) -> None:
         self.base = model
-        self.free: list[Free] = []
+        self.free: list[FreeValue] = []
         wanted: dict[str, list[str | None]] = {}
         for spelt in names:
             whole, selection = split_selection(spelt)
@@ -127,18 +121,18 @@ class Unknowns:
             raise InputError(
                 "E002", f"{len(self.free):,} values would be free, and the most is {MOST_FREE:,}"
             )
-        self.inputs = [_input(each.name) for each in self.free]
+        self.input_names = [_input(each.name) for each in self.free]
         added = {_input(each.name): Parameter(Number(each.start)) for each in self.free}
         self.model = with_parameters(model, added)
         for target in self.targets:
-            self.model = _put(self.model, target.name, target.expression())
+            self.model = _with_value(self.model, target.name, target.expression())
 
     def _target(
         self, name: str, chosen: list[str | None], days: Floats, smooth: bool, when: Callable[[float], str]
     ) -> FreeParameter:
         model = self.base
         entry = setting(self.base, name)
-        stated = _stated(model, name, by_group=chosen != [None])
+        stated = _model_value(model, name, by_group=chosen != [None])
         if chosen == [None] and len(stated) > 1:
             chosen = ["/".join(each.name for each in model.strata)]
         low, high = entry.range
@@ -156,7 +150,7 @@ class Unknowns:
             stated = stated * _divided(model, name, strata)
         for label in dict.fromkeys(labels):
             mask = None if label is None else group_mask(model, label)
-            family = name.removeprefix(POLICY) + ("" if label is None else f"[{label}]")
+            stem = name.removeprefix(POLICY) + ("" if label is None else f"[{label}]")
             start = float(stated[0] if mask is None else stated[mask > 0].mean())
             covered += 1.0 if mask is None else mask
             if mask is not None and name in model.compartments:  # people are shared out as they were
@@ -164,12 +158,27 @@ class Unknowns:
                 start = float(mask @ stated)
                 mask = shares / shares.sum()
             word = "on" if smooth else "from"
-            names = [f"{family} {word} {when(day)}" for day in days] if len(days) > 1 else [family]
-            self.free += [Free(each, start, low, high, family, name.removeprefix(POLICY)) for each in names]
-            parts[family] = mask, names
+            names = [f"{stem} {word} {when(day)}" for day in days] if len(days) > 1 else [stem]
+            self.free += [
+                free_value(each, start, low, high, stem, name.removeprefix(POLICY)) for each in names
+            ]
+            parts[stem] = mask, names
         if covered.max() > 1:
             raise InputError("E002", f'"{name}" is freed twice for one group')
         return FreeParameter(name, parts, np.where(covered > 0, 0.0, stated), days, smooth, given)
+
+    def inputs(self, values: Floats) -> dict[str, Floats]:
+        """The inputs of `model`, from the free values along the last axis."""
+        return {name: values[..., at] for at, name in enumerate(self.input_names)}
+
+    def random_walks(self) -> list[PriorTerm]:
+        """The prior of each smooth curve."""
+        return [
+            random_walk(names, target.days, PriorScale(stem, *_WALK_SD))
+            for target in self.targets
+            if target.smooth
+            for stem, (_, names) in target.parts.items()
+        ]
 
     def fitted(self, values: Mapping[str, float], start: datetime.date | None) -> Model:
         model = replace(self.base, start=start)
@@ -200,7 +209,7 @@ def _can_vary(model: Model, name: str) -> bool:
     return name in model.parameters and not name.startswith(POLICY)
 
 
-def _stated(model: Model, name: str, by_group: bool) -> Floats:
+def _model_value(model: Model, name: str, by_group: bool) -> Floats:
     """The model's own value: one for all, or one for each group."""
     entry = setting(model, name)
     if by_group and (name == POPULATION or name.startswith(POLICY)):
@@ -210,8 +219,8 @@ def _stated(model: Model, name: str, by_group: bool) -> Floats:
             hint = "Free the population, or the initial value of another compartment."
             raise InputError("E002", f'"{name}" takes whoever is left, so it cannot be free', hint=hint)
         if by_group or not isinstance(entry.value, Number):
-            snapshot = VectorField(model, {})
-            people = np.reshape(snapshot.by_compartment(snapshot.initial()[0])[name], -1)
+            field = VectorField(model, {})
+            people = np.reshape(field.by_compartment(field.initial()[0])[name], -1)
             return people if by_group or isinstance(entry.value, PerGroup) else people.sum(keepdims=True)
     if isinstance(entry.value, PerGroup) and name != POPULATION:
         return entry.value.values
@@ -221,7 +230,7 @@ def _stated(model: Model, name: str, by_group: bool) -> Floats:
     return np.full(model.groups if by_group else 1, entry.value.value)
 
 
-def _put(model: Model, name: str, value: Expression) -> Model:
+def _with_value(model: Model, name: str, value: Expression) -> Model:
     if name in model.parameters:
         return with_parameters(model, {name: replace(model.parameters[name], value=value, place=None)})
     if name == POPULATION:
@@ -261,33 +270,38 @@ def day_of(given: Any, origin: datetime.date | None) -> float:
     return day
 
 
-def restrained(free: Sequence[Free], bounds: Mapping[str, Any], priors: Mapping[str, Any]) -> list[Free]:
+def with_bounds_and_priors(
+    free: Sequence[FreeValue], bounds: Mapping[str, Any], priors: Mapping[str, Any]
+) -> list[FreeValue]:
     """With narrower ranges and with priors. A key covers every group and phase of what it names."""
     found = list(free)
     for kind, table in (("bounds", bounds), ("prior", priors)):
         for key, given in table.items():
             low, high = _ends(f"the {kind} of {key}", given)
-            hits = [at for at, each in enumerate(found) if key in (each.name, each.family, each.whole)]
+            hits = [at for at, each in enumerate(found) if key in (each.name, each.stem, each.whole)]
             if not hits:
-                names = ", ".join(dict.fromkeys(each.family for each in found))
+                names = ", ".join(dict.fromkeys(each.stem for each in found))
                 raise InputError(
                     "E002", f'"{key}" is not free, so it takes no {kind}', hint=f"Free: {names}."
                 )
             for at in hits:
-                found[at] = _restrain(found[at], kind, low, high)
+                found[at] = _constrained(found[at], kind, low, high)
     return found
 
 
-def _restrain(free: Free, kind: str, low: float, high: float) -> Free:
-    inner = max(low, free.low), min(high, free.high)
-    if inner[0] >= inner[1]:
+def _constrained(free: FreeValue, kind: str, low: float, high: float) -> FreeValue:
+    inner_low = max(low, free.low)
+    inner_high = min(high, free.high)
+    if inner_low >= inner_high:
         raise InputError("E002", f'the {kind} of "{free.name}" and its range have no value in common')
     if kind == "bounds":
-        width = min(inner[1] - inner[0], abs(inner[0] if free.start < low else inner[1]) or 1.0)
-        inside = min(max(free.start, inner[0] + width / 10), inner[1] - width / 10)
-        return replace(
-            free, low=inner[0], high=inner[1], start=free.start if low < free.start < high else inside
-        )
+        start = free.start
+        if not low < start < high:  # it moves a little way inside the nearer bound
+            nearer = inner_low if start < low else inner_high
+            margin = min(inner_high - inner_low, abs(nearer) or 1.0) / 10
+            start = min(max(start, inner_low + margin), inner_high - margin)
+        transform = _asinh(start, inner_low, inner_high)
+        return replace(free, start=start, low=inner_low, high=inner_high, transform=transform)
     if math.isinf(high - low) or low <= 0 <= free.low:
         hint = "A prior is a 95% range on the scale of logarithms. For hard limits, use bounds."
         raise InputError("E002", f'the prior of "{free.name}" needs finite ends above zero', hint=hint)

@@ -1,111 +1,107 @@
-"""The best values of a problem, from several starts."""
+"""The maximum of a problem's posterior, or of its likelihood where it has no prior, by nonlinear least squares.
+
+SciPy's trust-region reflective method minimises ‖r(x)‖² + ‖p(x)‖² within the bounds, for fixed hyperparameters. Those
+are then updated for the new x, and the two alternate until they settle. They hardly interact, so few rounds are needed.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import optimize
 
 from epiloop import progress
-from epiloop.inference.multistart import Deadline, scouted
-from epiloop.inference.problem import Noise, Problem
+from epiloop.inference.hyperparameters import leverages, update_noise, update_scales
+from epiloop.inference.multistart import Deadline, starting_points
+from epiloop.inference.problem import Hyperparameters, Optimum, Problem
 from epiloop.model.expressions.tree import Floats
-from epiloop.observation.families import log_chances
-
-LOG_DISPERSIONS = (math.log(1e-7), math.log(100))
 
 _STEPS_A_VALUE = 100
 _MOST_ROUNDS = 40
-_PACES = (0.002, 1.0)
-# A descent that comes this near to a known optimum is on its way there.
+# A search that comes this near to a known optimum is on its way there.
 _SAME_POINT = 3e-3
 
 
-@dataclass(frozen=True)
-class Optimum:
-    point: Floats
-    means: Floats
-    noise: Noise
-    cost: float
-    converged: bool
-
-
 class _Stopped(Exception):
-    """Carries the optimum that ends a descent early."""
+    """Carries the optimum that ends a search early."""
 
 
-def best_of(problem: Problem, starts: int, seed: int, deadline: Deadline) -> list[Optimum]:
+def local_optima(problem: Problem, starts: int, seed: int, deadline: Deadline) -> list[Optimum]:
     """The optima from the model's own values and from the most promising of many random ones, best first."""
-    noise = problem.first_noise
-    chosen = scouted(problem, starts, seed, deadline)
-    if len(chosen) == 1:
-        problem.predict(chosen[0][None], forgiving=False)  # a run that fails says why
+    points = starting_points(problem, starts, seed, deadline)
+    if len(points) == 1:
+        problem.predict(points[0], forgiving=False)  # a run that fails says why
+    hyper = problem.first_hyperparameters
     found: list[Optimum] = []
-    for point in chosen:
+    for point in points:
         if found and deadline.passed():
             break
         known = [each for each in found if each.converged]
-        found.append(descend(problem, point, noise, deadline, known=known, stage=(len(found), len(chosen))))
-    return sorted(found, key=lambda optimum: evidence_cost(problem, optimum))
+        found.append(minimise(problem, point, hyper, deadline, known=known, stage=(len(found), len(points))))
+    return sorted(found, key=lambda optimum: marginal_cost(problem, optimum))
 
 
-def evidence_cost(problem: Problem, optimum: Optimum) -> float:
-    """The cost by which optima compare, when each has learnt its own paces."""
-    if not len(optimum.noise.paces) or math.isinf(optimum.cost):
+def marginal_cost(problem: Problem, optimum: Optimum) -> float:
+    """The cost by which optima compare.
+
+    Where each has its own prior scales, it is Laplace's approximation to the negative log marginal likelihood.
+    """
+    hyper = optimum.hyperparameters
+    if not len(hyper.scales) or math.isinf(optimum.cost):
         return optimum.cost
-    steps = np.log(optimum.noise.paces)[problem.walk_of[problem.walk_of >= 0]].sum()
-    singular = np.linalg.svd(_jacobian(problem, optimum.point, optimum.noise), compute_uv=False)
-    return float(optimum.cost + steps + np.log(singular + 1e-3).sum())
+    scale_of = problem.prior.scale_of
+    normalisation = np.log(hyper.scales)[scale_of[scale_of >= 0]].sum()
+    singular = np.linalg.svd(problem.jacobian(*problem.linearise(optimum.point), hyper), compute_uv=False)
+    return float(optimum.cost + normalisation + np.log(singular + 1e-3).sum())
 
 
-def descend(
+def minimise(
     problem: Problem,
     point: Floats,
-    noise: Noise,
+    hyper: Hyperparameters,
     deadline: Deadline,
     held: int | None = None,
-    known: list[Optimum] | None = None,
+    known: Sequence[Optimum] = (),
     stage: tuple[int, int] | None = None,
 ) -> Optimum:
-    """The values and the noise are improved in turn; they hardly interact. `held` fixes one value, and the paces."""
+    """The optimum near `point`. `held` fixes one value, and the prior scales. `stage` is for reports of progress."""
     moving = np.arange(len(point)) != held
     latest: dict[bytes, tuple[Floats, Floats, Floats]] = {}
     steps = 0
 
-    def at(x: Floats) -> tuple[Floats, Floats, Floats]:
+    def linearised(x: Floats) -> tuple[Floats, Floats, Floats]:
+        """The whole point, its means and their Jacobian. SciPy asks for one point several times."""
         if x.tobytes() not in latest:
             full = point.copy()
             full[moving] = x
             latest.clear()
-            latest[x.tobytes()] = full, *problem.linearised(full)
+            latest[x.tobytes()] = full, *problem.linearise(full)
         return latest[x.tobytes()]
 
     def residuals(x: Floats) -> Floats:
-        full, means, _ = at(x)
-        return np.concatenate([problem.residuals(means, noise)[0], problem.penalties(full, noise)[0]])
+        full, means, _ = linearised(x)
+        return problem.residuals(full, means, hyper)
 
     def jacobian(x: Floats) -> Floats:
         """Called at each accepted step."""
         nonlocal steps
-        full, means, slopes = at(x)
+        full, means, of_means = linearised(x)
         if stage:
             steps += 1
             progress.report("fitting", 1000 * stage[0] + round(999 * steps / (steps + 30)), 1000 * stage[1])
-        for each in known or ():
+        for each in known:
             if np.abs(each.point - full).max() < _SAME_POINT:
                 raise _Stopped(each)
         if deadline.passed():
             raise _Stopped(outcome(x, False))
-        scale = problem.residuals(means, noise)[1]
-        return np.vstack([scale[:, None] * slopes, problem.penalties(full, noise)[1]])[:, moving]
+        return problem.jacobian(means, of_means, hyper)[:, moving]
 
     def outcome(x: Floats, converged: bool) -> Optimum:
-        full, means, _ = at(x)
-        return Optimum(full, means, noise, float(problem.cost(full, means, noise)), converged)
+        full, means, _ = linearised(x)
+        return Optimum(full, means, hyper, float(problem.cost(full, means, hyper)), converged)
 
     x = point[moving]
     success = True
-    settled = False
     with np.errstate(over="ignore"):
         is_finite = np.isfinite(np.square(residuals(x)).sum())
     if not is_finite:
@@ -123,49 +119,19 @@ def descend(
                 return early
             x = result.x
             success = result.success
-        earlier, noise = noise, _learnt(problem, *at(x)[:2], noise, held is None)
-        if settled := _same(problem, noise, earlier):
-            break
-    return outcome(x, bool(success and settled))
+        earlier = hyper
+        full, means, of_means = linearised(x)
+        hyper = update_noise(problem, means, hyper)
+        if held is None and len(hyper.scales):
+            hyper = update_scales(problem, full, hyper, leverages(problem, means, of_means, hyper))
+        if _has_settled(problem, hyper, earlier):
+            return outcome(x, bool(success))
+    return outcome(x, False)
 
 
-def _same(problem: Problem, noise: Noise, earlier: Noise) -> bool:
-    # Without penalties, the variance of least squares has no say in the values.
-    if len(problem.walk_of) and abs(noise.variance / earlier.variance - 1) > 1e-3:
+def _has_settled(problem: Problem, hyper: Hyperparameters, earlier: Hyperparameters) -> bool:
+    # Without a prior, the variance of least squares has no say in the values.
+    if len(problem.prior) and abs(hyper.variance / earlier.variance - 1) > 1e-3:
         return False
-    return np.allclose(noise.dispersions, earlier.dispersions, rtol=1e-3, atol=1e-6) and np.allclose(
-        noise.paces, earlier.paces, rtol=0.02
-    )
-
-
-def _jacobian(problem: Problem, point: Floats, noise: Noise) -> Floats:
-    means, slopes = problem.linearised(point)
-    return np.vstack(
-        [problem.residuals(means, noise)[1][:, None] * slopes, problem.penalties(point, noise)[1]]
-    )
-
-
-def _learnt(problem: Problem, point: Floats, means: Floats, noise: Noise, paces_too: bool) -> Noise:
-    if problem.loss == "least-squares":
-        variance = float(problem.misfit(means, noise.dispersions)) / len(means) + problem.least_variance
-        noise = replace(noise, variance=variance)
-    elif problem.loss == "negative-binomial":
-        found = [_dispersion(problem, means, at) for at in range(len(noise.dispersions))]
-        noise = replace(noise, dispersions=np.array(found))
-    if not (paces_too and len(noise.paces)):
-        return noise
-    # MacKay's step towards the paces that make the data likeliest.
-    steps, rows = problem.penalties(point, noise)
-    left = np.square(rows @ np.linalg.pinv(_jacobian(problem, point, noise))).sum(axis=1)
-    walks = [problem.walk_of == walk for walk in range(len(noise.paces))]
-    ratios = [np.square(steps[walk]).sum() / max((1 - left[walk]).sum(), 1e-9) for walk in walks]
-    return replace(noise, paces=np.clip(noise.paces * np.sqrt(ratios), *_PACES))
-
-
-def _dispersion(problem: Problem, means: Floats, series: int) -> float:
-    rows = problem.series_of == series
-
-    def cost(logarithm: float) -> float:
-        return -float(log_chances(problem.observed[rows], means[rows], math.exp(logarithm)).sum())
-
-    return math.exp(optimize.minimize_scalar(cost, bounds=LOG_DISPERSIONS, method="bounded").x)
+    same_dispersions = np.allclose(hyper.dispersions, earlier.dispersions, rtol=1e-3, atol=1e-6)
+    return same_dispersions and np.allclose(hyper.scales, earlier.scales, rtol=0.02)

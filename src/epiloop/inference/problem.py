@@ -1,170 +1,183 @@
-"""A fit as a function from free values to predictions and their cost, for many sets of values at once."""
+"""The inference problem: priors, transforms, residuals, log density and Jacobian.
+
+Optimisers and samplers are functions of a `Problem`. They move a point x, which holds the position of each free value
+on the scale of its transform. Up to a constant, the negative log posterior is half a sum of squares,
+
+    cost(x) = (‖r(μ(x))‖² + ‖p(x)‖²) / 2,
+
+where μ is the forward model, r the deviance residuals of the observations, and p the whitened residuals of the prior.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
-from epiloop.compiler.lowering.system import lower
-from epiloop.engines.ode.ensemble import solve
-from epiloop.inference.extensions import with_selections
-from epiloop.inference.free_parameters import Free, Unknowns
-from epiloop.interval import LEVEL
+from epiloop.differences import Scheme, finite_differences
+from epiloop.inference.forward_model import ForwardModel
+from epiloop.inference.priors import FreeValue, Prior, PriorTerm
+from epiloop.inference.transforms import Elementwise
 from epiloop.model.expressions.tree import Floats
-from epiloop.observation.families import deviance_residuals, log_chances
-from epiloop.observation.model import Reporting
-from epiloop.observation.series import total_over_groups
-
-LOSSES = ("least-squares", "poisson", "negative-binomial")
-
-_TOLERANCE = 1e-9
-_DIFFERENCE = 1e-5
-_FIRST_DISPERSION = 0.1
-_FIRST_PACE = 0.05
 
 
 @dataclass(frozen=True)
-class Noise:
-    """What is learnt beside the free values: the variance under least squares, each series' dispersion under
-    the negative binomial, and how far each smooth parameter's logarithm wanders in a day."""
+class Hyperparameters:
+    """What is estimated beside the free values.
+
+    `variance` is that of the errors under least squares. There is one of `dispersions` for each series, and one of
+    `scales` for each scale of the prior. A robust fit lowers the `weights` of outlying observations.
+    """
 
     variance: float
     dispersions: Floats
-    paces: Floats
+    scales: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class Optimum:
+    point: Floats
+    means: Floats
+    hyperparameters: Hyperparameters
+    cost: float
+    converged: bool
 
 
 class Problem:
-    """Points are rows, in the optimiser's coordinates."""
+    """Points and means lie along the last axis.
+
+    The likelihood is the observation model's family or, with `least_squares`, Gaussian with one unknown variance.
+    `weights` multiplies the log-likelihood of each series, and `dispersion` is a first guess.
+    """
 
     def __init__(
         self,
-        unknowns: Unknowns,
-        reporting: Reporting,
-        free: Sequence[Free],
-        loss: str,
-        weights: Mapping[str, float],
-        workers: int | None,
+        forward: ForwardModel,
+        free: Sequence[FreeValue],
+        terms: Sequence[PriorTerm] = (),
+        *,
+        least_squares: bool = False,
+        weights: Mapping[str, float] | None = None,
+        dispersion: float = 0.1,
     ) -> None:
-        self.data = data = reporting.data
+        self.forward = forward
         self.free = free
-        self.loss = loss
-        self.reporting = reporting
-        self.workers = workers
-        self._inputs = unknowns.inputs
-        names = [each.name for each in data.series]
-        self.model = with_selections(unknowns.model, names)
-        self.system = lower(self.model, names, self.model.discrete)
-        self.times = data.times(0.0)
-        self.observed = np.concatenate([each.values for each in data.series])
-        self.series_of = np.repeat(np.arange(len(names)), [len(each.values) for each in data.series])
-        self.weights = np.array([weights[name] for name in names])[self.series_of]
-        self._knees = np.array([each.knee for each in free])
-        self._ranges = np.array([(each.low, each.high) for each in free]).T
-        self.start, (self.low, self.high) = (
-            self.point(np.array([f.start for f in free])),
-            self.point(self._ranges),
-        )
+        self.prior = Prior(free, terms)
+        self.data = forward.observation.data
+        self.family = forward.observation.family
+        self.least_squares = least_squares
+        self.has_dispersion = self.family.has_dispersion and not least_squares
+
+        series = self.data.series
+        self.observed = np.concatenate([each.values for each in series])
+        self.series_of = np.repeat(np.arange(len(series)), [len(each.values) for each in series])
+        self.weights = np.array([(weights or {}).get(each.name, 1.0) for each in series])[self.series_of]
         # An exact fit still needs some variance to divide by.
         self.least_variance = 1e-20 * float(np.mean(self.weights * self.observed**2))
-
-        # Each penalty is a row that should be standard normal: a prior, or a step between two knots of a curve.
-        rows = []
-        centres = []
-        walks = []
-        unit = np.eye(len(free))
-        place = {each.name: at for at, each in enumerate(free)}
-        for at, each in enumerate(free):
-            if each.prior:
-                low, high = np.arcsinh(np.array(each.prior) / each.knee)
-                rows.append(unit[at] * 2 * ndtri((1 + LEVEL) / 2) / (high - low))
-                centres.append(rows[-1][at] * (low + high) / 2)
-                walks.append(-1)
-        curves = [(t.days, knots) for t in unknowns.targets if t.smooth for _, knots in t.parts.values()]
-        self.on_curve = np.isin(list(place), [name for _, knots in curves for name in knots])
-        for walk, (days, knots) in enumerate(curves):
-            rows += [
-                *np.diff(unit[[place[name] for name in knots]], axis=0) / np.sqrt(np.diff(days))[:, None]
-            ]
-            centres += [0.0] * (len(days) - 1)
-            walks += [walk] * (len(days) - 1)
-        self._rows = np.reshape(rows, (-1, len(free)))
-        self._centres = np.array(centres)
-        self.walk_of = np.array(walks, dtype=int)
-        self.first_noise = Noise(
+        self.first_hyperparameters = Hyperparameters(
             variance=1e18 * self.least_variance,
-            dispersions=np.full(len(names), _FIRST_DISPERSION * (loss == "negative-binomial")),
-            paces=np.full(len(curves), _FIRST_PACE),
+            dispersions=np.full(len(series), dispersion if self.has_dispersion else 0.0),
+            scales=np.array([each.start for each in self.prior.scales]),
+            weights=self.weights,
         )
 
-    def point(self, values: Floats) -> Floats:
-        return np.asarray(np.arcsinh(values / self._knees))
+        self.transform = Elementwise([each.transform for each in free])
+        self._ranges = np.array([(each.low, each.high) for each in free]).T
+        self.start = self.transform.forward(np.array([each.start for each in free]))
+        self.low, self.high = self.transform.forward(self._ranges)
+        self._simulated = len(free) - (0 if forward.effects is None else forward.effects.shape[1])
 
     def values(self, points: Floats) -> Floats:
-        found = np.sinh(np.minimum(np.maximum(points, -600), 600)) * self._knees
-        return np.asarray(np.minimum(np.maximum(found, self._ranges[0]), self._ranges[1]))
+        """The free values, of whole points or of their first columns."""
+        low, high = self._ranges[:, : points.shape[-1]]
+        return np.asarray(np.minimum(np.maximum(self.transform.inverse(points), low), high))
 
-    def value_slopes(self, point: Floats) -> Floats:
-        return np.asarray(np.cosh(point) * self._knees)
+    def predict(self, points: Floats, forgiving: bool = True, tolerance: float | None = None) -> Floats:
+        """The mean of each observation. If `forgiving`, a run that fails is NaN."""
+        means = self._simulate(points[..., : self._simulated], forgiving, tolerance)
+        return means * self._effects(points)
 
-    def predict(self, points: Floats, forgiving: bool = True, tolerance: float = _TOLERANCE) -> Floats:
-        """The mean of each observation. A run that fails is NaN."""
-        values = self.values(points).T
-        count = len(self._inputs)
-        columns = solve(
-            self.system,
-            dict(zip(self._inputs, values, strict=False)),
-            self.times,
-            runs=len(points),
-            tolerance=tolerance,
-            workers=self.workers,
-            forgiving=forgiving,
+    def _simulate(self, points: Floats, forgiving: bool = True, tolerance: float | None = None) -> Floats:
+        values = self.values(points.reshape(-1, self._simulated))
+        return self.forward.simulate(values, forgiving, tolerance).reshape(*points.shape[:-1], -1)
+
+    def _effects(self, points: Floats) -> Floats:
+        if self.forward.effects is None:
+            return np.ones(1)
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(points[..., self._simulated :] @ self.forward.effects.T))
+
+    def linearise(
+        self,
+        points: Floats,
+        steps: Floats | float = 1e-5,
+        scheme: Scheme = "central",
+        logarithmic: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """The means and their Jacobian, over (..., observation, free value). It is zero where a run fails.
+
+        Exponential growth is nearly linear on the log scale, so `logarithmic` differences are the more accurate.
+        They need positive means.
+        """
+        count = self._simulated
+        means, jacobian = finite_differences(
+            (lambda runs: np.log(self._simulate(runs))) if logarithmic else self._simulate,
+            points[..., :count],
+            np.broadcast_to(steps, self.start.shape)[:count],
+            scheme,
+            self.low[:count],
+            self.high[:count],
         )
-        settings = {each.name: value for each, value in zip(self.free[count:], values[count:], strict=True)}
-        parts = []
-        for each in self.data.series:
-            path = total_over_groups(self.model, each.name, columns[each.name])
-            parts.append(each.predicted(self.reporting.reported(each, path, settings), self.times))
-        return np.hstack(parts)
+        factors = self._effects(points)
+        means = (np.exp(means) if logarithmic else means) * factors
+        jacobian = jacobian * (means if logarithmic else factors)[..., None]
+        if self.forward.effects is not None:
+            jacobian = np.concatenate([jacobian, means[..., None] * self.forward.effects], axis=-1)
+        return means, np.where(np.isfinite(jacobian), jacobian, 0.0)
 
-    def linearised(self, point: Floats) -> tuple[Floats, Floats]:
-        """The means and their Jacobian. Each pair of runs shares its steps, so the solver's error cancels."""
-        steps = _DIFFERENCE * np.eye(len(point))
-        above = np.minimum(point + steps, self.high)
-        below = np.maximum(point - steps, self.low)
-        points = np.empty((2 * len(point) + 1, len(point)))
-        points[:-1:2], points[1::2], points[-1] = above, below, point
-        found = self.predict(points)
-        with np.errstate(invalid="ignore"):
-            slopes = (found[:-1:2] - found[1::2]).T / (above - below).diagonal()
-        return found[-1], np.where(np.isfinite(slopes), slopes, 0.0)
-
-    def residuals(self, means: Floats, noise: Noise) -> tuple[Floats, Floats]:
-        """Weighted residuals of unit variance, and their slopes in the means."""
-        if self.loss == "least-squares":
-            scale = np.sqrt(self.weights / noise.variance)
+    def data_residuals(self, means: Floats, hyper: Hyperparameters) -> tuple[Floats, Floats]:
+        """The weighted residuals r, of unit variance, and their derivatives in the means."""
+        if self.least_squares:
+            scale = np.sqrt(hyper.weights / hyper.variance)
             return (means - self.observed) * scale, scale
+        dispersions = hyper.dispersions[self.series_of]
         with np.errstate(all="ignore"):
-            residuals, slopes = deviance_residuals(self.observed, means, noise.dispersions[self.series_of])
-        return residuals * np.sqrt(self.weights), slopes * np.sqrt(self.weights)
+            residuals, derivatives = self.family.residuals(self.observed, means, dispersions)
+        scale = np.sqrt(hyper.weights)
+        return residuals * scale, derivatives * scale
 
-    def penalties(self, points: Floats, noise: Noise) -> tuple[Floats, Floats]:
-        """The residuals of priors and curves, and their Jacobian."""
-        sizes = np.append(noise.paces, 1.0)[self.walk_of]
-        return (points @ self._rows.T - self._centres) / sizes, self._rows / sizes[:, None]
+    def residuals(self, points: Floats, means: Floats, hyper: Hyperparameters) -> Floats:
+        """r, followed by p."""
+        of_data = self.data_residuals(means, hyper)[0]
+        return np.concatenate([of_data, self.prior.residuals(points, hyper.scales)], axis=-1)
 
-    def misfit(self, means: Floats, dispersions: Floats) -> Floats:
-        """The weighted sum of squares, or negative log-likelihood, along the last axis."""
-        if self.loss == "least-squares":
-            return np.asarray(np.square(means - self.observed) @ self.weights)
-        return np.asarray(-log_chances(self.observed, means, dispersions[..., self.series_of]) @ self.weights)
+    def jacobian(self, means: Floats, of_means: Floats, hyper: Hyperparameters) -> Floats:
+        """The Jacobian of `residuals` at one point, from what `linearise` returns for it."""
+        derivatives = self.data_residuals(means, hyper)[1]
+        return np.vstack([derivatives[:, None] * of_means, self.prior.jacobian(hyper.scales)])
 
-    def cost(self, points: Floats, means: Floats, noise: Noise) -> Floats:
-        """The negative log of likelihood times prior, up to a constant. Least squares take their best variance."""
-        misfit = self.misfit(means, noise.dispersions)
-        count = len(self.observed)
-        if self.loss == "least-squares":
-            misfit = count / 2 * np.log(misfit / count + self.least_variance)
-        found = misfit + np.square(self.penalties(points, noise)[0]).sum(axis=-1) / 2
-        return np.where(np.isnan(found), math.inf, found)
+    def loss(self, means: Floats, hyper: Hyperparameters) -> Floats:
+        """The weighted sum of squares, or the negative log-likelihood."""
+        if self.least_squares:
+            return np.asarray(np.square(means - self.observed) @ hyper.weights)
+        dispersions = hyper.dispersions[..., self.series_of]
+        return np.asarray(-self.family.log_density(self.observed, means, dispersions) @ hyper.weights)
+
+    def cost(self, points: Floats, means: Floats, hyper: Hyperparameters) -> Floats:
+        """The negative log of likelihood times prior, up to a constant. It is infinite where a run failed."""
+        loss = self.loss(means, hyper)
+        if self.least_squares:  # with the variance profiled out
+            count = len(self.observed)
+            loss = count / 2 * np.log(loss / count + self.least_variance)
+        cost = loss + np.square(self.prior.residuals(points, hyper.scales)).sum(axis=-1) / 2
+        return np.where(np.isnan(cost), math.inf, cost)
+
+    def log_density(self, points: Floats, hyper: Hyperparameters) -> Floats:
+        """The log posterior density of points, up to a constant.
+
+        A value with no prior is uniform over its range or, if that has no end, on the scale of its transform.
+        """
+        is_uniform = np.isfinite(self._ranges[1] - self._ranges[0]) & ~self.prior.covers
+        change_of_variables = np.log(self.transform.derivative(points)[..., is_uniform]).sum(axis=-1)
+        return np.asarray(change_of_variables - self.cost(points, self.predict(points), hyper))

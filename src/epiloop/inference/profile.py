@@ -1,4 +1,8 @@
-"""Intervals by profile likelihood: how far one value can move while the others make up for it."""
+"""Profile-likelihood confidence intervals (Raue et al. 2009).
+
+The interval of a value holds each θ at which the best fit, with that value held at θ, costs less than χ²₁(95%) / 2
+more than the optimum.
+"""
 
 import math
 
@@ -6,31 +10,34 @@ import numpy as np
 from scipy import optimize
 
 from epiloop import progress
-from epiloop.inference.least_squares import Optimum, descend
+from epiloop.inference.least_squares import minimise
 from epiloop.inference.multistart import Deadline
-from epiloop.inference.problem import Problem
-from epiloop.inference.wald import Curvature
+from epiloop.inference.problem import Optimum, Problem
+from epiloop.inference.wald import WaldApproximation
 from epiloop.model.expressions.tree import Floats
 
-# In the optimiser's coordinates. A value that can grow some millionfold has no upper limit.
+# On the scale of the transforms. A value that can grow some millionfold has no upper limit.
 _FURTHEST = 15.0
 _BETTER = 0.01
 
 
 def profile(
-    problem: Problem, best: Optimum, shape: Curvature, deadline: Deadline
+    problem: Problem, best: Optimum, wald: WaldApproximation, deadline: Deadline
 ) -> tuple[Floats, list[str]]:
     """Each value's interval, with infinite ends where none was found, and notes."""
     count = len(problem.observed)
-    # With estimated noise this is the F test, which is exact for a linear model.
-    rise = shape.reach**2 / 2 if problem.loss == "poisson" else count / 2 * math.log1p(shape.reach**2 / count)
+    if problem.least_squares or problem.has_dispersion:
+        # With estimated noise this is the F test, which is exact for a linear model.
+        rise = count / 2 * math.log1p(wald.critical_value**2 / count)
+    else:
+        rise = wald.critical_value**2 / 2
     ends = np.empty((len(best.point), 2))
     lowest = best.cost
     failed = []
     for at, each in enumerate(problem.free):
         for side, sign in enumerate((-1, 1)):
             progress.report("profiling", 2 * at + side, ends.size)
-            step = sign * min(max(shape.errors[at] * shape.reach / 2, 1e-9), 0.5)
+            step = sign * min(max(wald.errors[at] * wald.critical_value / 2, 1e-9), 0.5)
             end, visited = _end(problem, best, at, step, rise, deadline)
             ends[at, side] = sign * math.inf if end is None else problem.values(np.full(len(ends), end))[at]
             lowest = min(lowest, *(found.cost for found in visited))
@@ -41,7 +48,7 @@ def profile(
         notes.append(
             f"The profile of {', '.join(dict.fromkeys(failed))} did not converge: it may be too narrow."
         )
-    if lowest < best.cost - _BETTER and best.noise.variance > 1e6 * problem.least_variance:
+    if lowest < best.cost - _BETTER and best.hyperparameters.variance > 1e6 * problem.least_variance:
         notes.append("A profile found a better fit than this one: add starts.")
     return ends, notes
 
@@ -54,12 +61,12 @@ def _end(
     centre = float(best.point[at])
 
     def excess(position: float) -> float:
-        """The root of the rise is nearly linear, so it is found in few steps."""
+        """The square root of the rise is nearly linear in the position, so its zero is found in few steps."""
         inside = (each for each in visited if each.cost - best.cost < 4 * rise)
         near = min(inside, key=lambda each: abs(each.point[at] - position))
         point = near.point.copy()
         point[at] = position
-        visited.append(descend(problem, point, near.noise, deadline, held=at))
+        visited.append(minimise(problem, point, near.hyperparameters, deadline, held=at))
         return math.sqrt(min(max(visited[-1].cost - best.cost, 0), 1e6)) - math.sqrt(rise)
 
     low = max(problem.low[at], centre - _FURTHEST)

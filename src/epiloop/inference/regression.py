@@ -1,4 +1,10 @@
-"""Rates by least squares on the one-day changes of every compartment, with the design taken from the flows."""
+"""Rates by least-squares regression on the one-day changes of every compartment.
+
+    x(t + 1) - x(t) = f(x(t), θ) + error
+
+The design matrix is the Jacobian of the vector field f in θ. Bounded Gauss-Newton steps find θ, and the first is exact
+where f is linear in it. Standard errors are cluster-robust, with each day as one cluster.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,9 +19,10 @@ from epiloop import progress
 from epiloop.analysis.vector_field import VectorField
 from epiloop.compiler.ir.derivatives import sparse_jacobians
 from epiloop.errors import ComputationError, InputError
-from epiloop.inference.free_parameters import Free, Unknowns
+from epiloop.inference.free_parameters import Parameterisation
 from epiloop.inference.multistart import Deadline
-from epiloop.inference.wald import inverse_of
+from epiloop.inference.priors import FreeValue
+from epiloop.inference.wald import pseudo_inverse
 from epiloop.interval import LEVEL
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats, Number
@@ -29,7 +36,7 @@ class Regression:
 
     values: Floats
     ends: Floats
-    lost: list[int]
+    unidentified: list[int]
     loss: float
     rank: int
     condition: float
@@ -52,18 +59,15 @@ def check_suits(model: Model) -> None:
 
 
 def regress(
-    unknowns: Unknowns,
-    free: Sequence[Free],
+    parameterisation: Parameterisation,
+    free: Sequence[FreeValue],
     days: Floats,
     states: Floats,
     weights: Mapping[str, float],
     deadline: Deadline,
 ) -> Regression:
-    """`states` is over (day, compartment, group), with NaN where unknown.
-
-    Values that enter the rates linearly are found in one step. Products of free values take a few.
-    """
-    model = unknowns.model
+    """`states` is over (day, compartment, group), with NaN where unknown."""
+    model = parameterisation.model
     whole = np.asarray(np.isfinite(states).all(axis=(1, 2)))
     usable = whole[:-1] & whole[1:] & (np.diff(days) == 1)
     for change in model.changes:
@@ -79,23 +83,26 @@ def regress(
         raise InputError("E003", "every change is zero, so there is nothing to fit")
     scale = np.sqrt([weights[name] for name in model.compartments])[:, None]
 
-    def at(values: Floats) -> tuple[VectorField, Floats, float]:
-        snapshot = VectorField(model, dict(zip(unknowns.inputs, map(np.asarray, values), strict=True)), days)
-        fitted = snapshot.evaluate(snapshot.system.dynamics.derivatives, _known(snapshot, before))
-        return snapshot, fitted, float(np.square((changes - fitted) * scale).sum())
+    def evaluate(values: Floats) -> tuple[VectorField, Floats, float]:
+        field = VectorField(model, parameterisation.inputs(values), days)
+        fitted = field.evaluate(field.system.dynamics.derivatives, _known(field, before))
+        return field, fitted, float(np.square((changes - fitted) * scale).sum())
 
-    low, high, values = (np.array([getattr(each, key) for each in free]) for key in ("low", "high", "start"))
-    snapshot, fitted, loss = at(values)
+    low = np.array([each.low for each in free])
+    high = np.array([each.high for each in free])
+    values = np.array([each.start for each in free])
+    field, fitted, loss = evaluate(values)
     if not math.isfinite(loss):
         raise ComputationError("E004", "the model's rates are not numbers in the reported states")
     # Below this, a gain is rounding.
-    noise = 1e-28 * float(np.square(states[whole] * scale).sum())
+    rounding = 1e-28 * float(np.square(states[whole] * scale).sum())
     for step in range(_MOST_STEPS):
         progress.report("regressing", step, step + 3)
-        blocks = _blocks(snapshot, unknowns.inputs, before, scale)
+        blocks = _blocks(field, parameterisation.input_names, before, scale)
         residuals = ((changes - fitted) * scale).swapaxes(0, 1).ravel()
         move = np.zeros(len(free))
         for rows, columns, design in blocks:
+            # Columns and residuals are scaled to unit length, since the tolerance of the solver is absolute.
             lengths = np.linalg.norm(design, axis=0)
             bounds = (low - values)[columns] * lengths, (high - values)[columns] * lengths
             unit = np.linalg.norm(residuals[rows]) or 1.0
@@ -103,46 +110,54 @@ def regress(
                 design / lengths, residuals[rows] / unit, (bounds[0] / unit, bounds[1] / unit), "bvls", 1e-14
             )
             move[columns] = found.x * unit / lengths
-        tried = ((moved := np.clip(values + move / 2**halved, low, high), at(moved)) for halved in range(12))
-        better = next((each for each in tried if each[1][2] < loss * (1 - 1e-12) - noise), None)
-        if better is None or (step and deadline.passed()):
+        converged = True
+        for halvings in range(12):
+            trial = np.clip(values + move / 2**halvings, low, high)
+            trial_field, trial_fitted, trial_loss = evaluate(trial)
+            if trial_loss < loss * (1 - 1e-12) - rounding:
+                converged = False
+                break
+        if converged or (step and deadline.passed()):
             break
-        values, (snapshot, fitted, loss) = better
+        values = trial
+        field = trial_field
+        fitted = trial_fitted
+        loss = trial_loss
 
     ends = np.c_[low, high]
-    lost = set(range(len(free)))
+    unidentified = set(range(len(free)))
     singular = [np.zeros(0)]
     for rows, columns, design in blocks:
-        inverse, flat, spectrum = inverse_of(design)
-        errors = _errors(
-            inverse * residuals[rows], rows // model.groups % len(days), int(np.count_nonzero(spectrum))
-        )
+        inverse, flat, spectrum = pseudo_inverse(design)
+        day_of_row = rows // model.groups % len(days)
+        errors = _half_widths(inverse * residuals[rows], day_of_row, int(np.count_nonzero(spectrum)))
         ends[columns] = values[columns, None] + np.outer(errors, [-1, 1])
-        lost -= set(np.delete(columns, flat).tolist()) if np.isfinite(errors).all() else set()
+        if np.isfinite(errors).all():
+            unidentified -= set(np.delete(columns, flat).tolist())
         singular.append(spectrum)
     rank = int(np.count_nonzero(np.concatenate(singular)))
     condition = max(each[0] / each[-1] for each in singular[1:]) if rank == len(free) else math.inf
     return Regression(
-        values, ends, sorted(lost), loss, rank, float(condition), not better, days, changes, fitted
+        values, ends, sorted(unidentified), loss, rank, float(condition), converged, days, changes, fitted
     )
 
 
-def _known(snapshot: VectorField, states: Floats) -> dict[int, Any]:
+def _known(field: VectorField, states: Floats) -> dict[int, Any]:
     """N is everyone reported, whatever the model's own population."""
-    return snapshot.known(states) | dict.fromkeys(snapshot.system.size, states.sum(axis=1))
+    return field.known(states) | dict.fromkeys(field.system.size, states.sum(axis=1))
 
 
 def _blocks(
-    snapshot: VectorField, inputs: Sequence[str], states: Floats, scale: Floats
+    field: VectorField, inputs: Sequence[str], states: Floats, scale: Floats
 ) -> list[tuple[np.ndarray, np.ndarray, Floats]]:
     """The design's independent parts, such as nodes and phases: rows, columns and entries."""
-    system = snapshot.system
+    system = field.system
     nodes = {each.name: each.node for each in system.inputs}
     parts = sparse_jacobians(
         system.graph,
         system.dynamics.derivatives,
         [nodes[name] for name in inputs],
-        _known(snapshot, states),
+        _known(field, states),
         system.model.groups,
     )
     design = sparse.csc_array(
@@ -159,8 +174,8 @@ def _blocks(
     return found
 
 
-def _errors(influences: Floats, days: np.ndarray, rank: int) -> Floats:
-    """Half-widths from each day's influence, since one day's errors are related, and grow with the epidemic."""
+def _half_widths(influences: Floats, days: np.ndarray, rank: int) -> Floats:
+    """Of cluster-robust confidence intervals: one day's errors are correlated, and they grow with the epidemic."""
     distinct, position = np.unique(days, return_inverse=True)
     count = len(distinct)
     rows = len(days)

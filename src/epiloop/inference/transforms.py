@@ -4,8 +4,9 @@
 """
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import expit, logit
@@ -85,6 +86,42 @@ class Asinh:
 
     def derivative(self, position: Floats) -> Floats:
         return np.cosh(position) * self.scale
+
+
+class Elementwise:
+    """A transform for each column of the last axis. An array may stop short of the last columns."""
+
+    def __init__(self, transforms: Sequence[Transform]) -> None:
+        self._transforms = transforms
+        self._blocks: dict[int, list[tuple[list[int], Transform]]] = {}
+
+    def forward(self, value: Floats) -> Floats:
+        return self._apply("forward", value)
+
+    def inverse(self, position: Floats) -> Floats:
+        return self._apply("inverse", position)
+
+    def derivative(self, position: Floats) -> Floats:
+        return self._apply("derivative", position)
+
+    def _apply(self, method: str, array: Floats) -> Floats:
+        width = array.shape[-1]
+        if width not in self._blocks:
+            self._blocks[width] = _by_kind(self._transforms[:width])
+        found = np.empty(array.shape)
+        for columns, transform in self._blocks[width]:
+            found[..., columns] = getattr(transform, method)(array[..., columns])
+        return found
+
+
+def _by_kind(transforms: Sequence[Any]) -> list[tuple[list[int], Transform]]:
+    """Transforms of one class merge into one whose fields are arrays, so that thousands of columns cost one call."""
+    blocks = []
+    for kind in dict.fromkeys(map(type, transforms)):
+        columns = [at for at, each in enumerate(transforms) if type(each) is kind]
+        fields = np.array([astuple(transforms[at]) for at in columns]).T
+        blocks.append((columns, kind(*fields)))
+    return blocks
 
 
 def unconstraining(low: float, high: float) -> Transform:

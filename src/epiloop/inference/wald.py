@@ -1,4 +1,8 @@
-"""Intervals from the curvature at an optimum, and what the residuals say against them."""
+"""Wald confidence intervals at an optimum, and the residual diagnostics that bear on them.
+
+With J the Jacobian of the standardised residuals, the covariance is the sandwich (JᵀJ)⁻¹ Jᵀ S J (JᵀJ)⁻¹. S is the
+identity, unless the residuals show overdispersion or heteroscedasticity: then it holds their estimated variances.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,32 +10,30 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from epiloop.inference.least_squares import Optimum
-from epiloop.inference.problem import Problem
+from epiloop.inference.problem import Optimum, Problem
 from epiloop.interval import LEVEL
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.families import LEAST_MEAN
 
 # A direction with a singular value this far below the largest is lost in the Jacobian's own error.
 _FLAT = 1e-6
-_TWINS = 0.995
+_CORRELATED = 0.995
 _VAGUE = 0.1
-_UNLIKELY = 0.01
+_SIGNIFICANCE = 0.01
 
 
 @dataclass(frozen=True)
-class Curvature:
-    """`root @ root.T` is the covariance in the optimiser's coordinates, and an interval spans `reach` deviations.
+class WaldApproximation:
+    """`root @ root.T` is the covariance of the point, and an interval spans `critical_value` standard errors each way.
 
-    `lost` marks the values that the data leave undetermined. `unevenness` says where the residuals deny the
-    loss's own noise, which `root` allows for.
+    `unidentified` lists the values that the data leave undetermined. `misspecified` says where the residuals deny the
+    variance that the loss assumes, which `root` allows for.
     """
 
     root: Floats
-    reach: float
-    freedom: float
-    lost: list[int]
-    unevenness: list[str]
+    critical_value: float
+    unidentified: list[int]
+    misspecified: list[str]
     notes: list[str]
 
     @property
@@ -39,105 +41,110 @@ class Curvature:
         return np.asarray(np.linalg.norm(self.root, axis=1))
 
 
-def inverse_of(jacobian: Floats) -> tuple[Floats, list[int], Floats]:
-    """The pseudo-inverse, the columns that others can stand in for, and the singular values, in any units."""
+def pseudo_inverse(jacobian: Floats) -> tuple[Floats, list[int], Floats]:
+    """The pseudo-inverse, the columns that are linearly dependent, and the singular values, in any units."""
     lengths = np.linalg.norm(jacobian, axis=0)
     lengths = np.where(lengths > 0, lengths, np.inf)
     padded = np.vstack([jacobian / lengths, np.zeros((max(len(lengths) - len(jacobian), 0), len(lengths)))])
     left, singular, right = np.linalg.svd(padded, full_matrices=False)
     flat = singular <= _FLAT * singular[0]
     inverse = (right[~flat].T / singular[~flat]) @ left[: len(jacobian), ~flat].T / lengths[:, None]
-    return (
-        inverse,
-        np.flatnonzero((np.abs(right[flat]) > 1e-3).any(axis=0)).tolist(),
-        np.where(flat, 0, singular),
-    )
+    dependent = np.flatnonzero((np.abs(right[flat]) > 1e-3).any(axis=0))
+    return inverse, dependent.tolist(), np.where(flat, 0, singular)
 
 
-def curvature(problem: Problem, optimum: Optimum) -> Curvature:
+def wald_approximation(problem: Problem, optimum: Optimum) -> WaldApproximation:
     count = len(problem.observed)
-    noise = optimum.noise
+    hyper = optimum.hyperparameters
     means = np.maximum(optimum.means, LEAST_MEAN)
-    stated = means + noise.dispersions[problem.series_of] * means**2
-    if problem.loss == "least-squares":
-        stated = np.full(count, noise.variance)
-    scale = np.sqrt(problem.weights / stated)
-    slopes = problem.linearised(optimum.point)[1] * scale[:, None]
-    inverse, lost, _ = inverse_of(np.vstack([slopes, problem.penalties(optimum.point, noise)[1]]))
-    freedom = max(count - float(np.sum(inverse[:, :count] * slopes.T)), 1.0)
-    # Where the noise is estimated from the same residuals, the fit has used up some of them.
+    if problem.least_squares:
+        scale = np.sqrt(hyper.weights / hyper.variance)
+    else:
+        scale = np.sqrt(hyper.weights / problem.family.variance(means, hyper.dispersions[problem.series_of]))
+    jacobian = problem.linearise(optimum.point)[1] * scale[:, None]
+    inverse, unidentified, _ = pseudo_inverse(np.vstack([jacobian, problem.prior.jacobian(hyper.scales)]))
+    # The residual degrees of freedom: the observations, less the trace of the hat matrix.
+    freedom = max(count - float(np.sum(inverse[:, :count] * jacobian.T)), 1.0)
     quantile = (1 + LEVEL) / 2
-    reach = special.stdtrit(freedom, quantile) * math.sqrt(count / freedom)
-    reach = special.ndtri(quantile) if problem.loss == "poisson" else reach
+    critical_value = special.ndtri(quantile)
+    if problem.least_squares or problem.has_dispersion:
+        # The noise is estimated from the same residuals, of which the fit has used up some.
+        critical_value = special.stdtrit(freedom, quantile) * math.sqrt(count / freedom)
 
     residuals = (problem.observed - optimum.means) * scale
-    spreads = np.ones(inverse.shape[1])
-    unevenness = []
+    sds = np.ones(inverse.shape[1])
+    misspecified = []
     notes = []
     is_exact = np.abs(problem.observed - optimum.means).max() <= 1e-5 * np.abs(problem.observed).max()
     for at, series in enumerate(() if is_exact else problem.data.series):
         rows = np.flatnonzero(problem.series_of == at)
-        spreads[rows], uneven = _spread(problem, residuals[rows], means[rows], freedom / count)
-        unevenness += [f"{series.column}: {uneven}"] * bool(uneven)
-        if _runs_together(residuals[rows] / spreads[rows]):
+        sds[rows], finding = _residual_sd(problem, residuals[rows], means[rows], freedom / count)
+        if finding:
+            misspecified.append(f"{series.column}: {finding}")
+        if _is_autocorrelated(residuals[rows] / sds[rows]):
             notes.append(
                 f"{series.column}: the fit misses on the same side for long stretches, so the model does not"
                 " follow the data and the intervals are too narrow."
             )
-    root = inverse * spreads
-    return Curvature(root, float(reach), freedom, lost, unevenness, notes + _twins(problem, root, lost))
+    root = inverse * sds
+    notes += _correlated(problem, root, unidentified)
+    return WaldApproximation(root, float(critical_value), unidentified, misspecified, notes)
 
 
-def _spread(problem: Problem, residuals: Floats, means: Floats, left: float) -> tuple[Floats | float, str]:
+def _residual_sd(
+    problem: Problem, residuals: Floats, means: Floats, freedom_each: float
+) -> tuple[Floats | float, str]:
     """The residuals' standard deviation, and a sentence where it is not what the loss assumes."""
     squares = np.square(residuals)
     count = len(residuals)
-    if problem.loss == "poisson":
+    if not (problem.least_squares or problem.has_dispersion):
         # Rare events would swamp Pearson's statistic.
         common = squares[means > 0.5]
-        if len(common) and special.chdtrc(len(common) * left, common.sum()) < _UNLIKELY:
-            ratio = common.mean() / left
-            return math.sqrt(ratio), f"the variance is {ratio:,.1f} times Poisson's."
-    if problem.loss != "least-squares" or count < 5 or not squares.any():
+        if len(common) and special.chdtrc(len(common) * freedom_each, common.sum()) < _SIGNIFICANCE:
+            ratio = common.mean() / freedom_each
+            return math.sqrt(
+                ratio
+            ), f"the variance is {ratio:,.1f} times {problem.family.name.capitalize()}'s."
+    if not problem.least_squares or count < 5 or not squares.any():
         return 1.0, ""
     sizes = np.log(means + 1e-3 * means.max())
     if count >= 20 and np.ptp(sizes) > 0.1 and np.ptp(squares) > 0:
         ranks = np.argsort(np.argsort(squares))
-        if np.corrcoef(sizes, ranks)[0, 1] * math.sqrt(count - 1) > -special.ndtri(_UNLIKELY):
+        if np.corrcoef(sizes, ranks)[0, 1] * math.sqrt(count - 1) > -special.ndtri(_SIGNIFICANCE):
             # The variance as the power of the mean under which the residuals are likeliest.
             shapes = np.exp(np.outer(np.linspace(0, 2.5, 51), sizes - sizes.mean()))
             levels = (squares / shapes).mean(axis=1)
             return np.sqrt(levels.min() * shapes[levels.argmin()]), "the errors grow with the values."
-    if not _UNLIKELY < special.chdtrc(count, squares.sum()) < 1 - _UNLIKELY:
+    if not _SIGNIFICANCE < special.chdtrc(count, squares.sum()) < 1 - _SIGNIFICANCE:
         return math.sqrt(squares.mean()), "the errors are of another size than the weights assume."
     return 1.0, ""
 
 
-def _runs_together(scores: Floats) -> bool:
-    if len(scores) < 20 or not scores.any():
+def _is_autocorrelated(residuals: Floats) -> bool:
+    if len(residuals) < 20 or not residuals.any():
         return False
-    return bool(scores[1:] @ scores[:-1] / (scores @ scores) > max(0.4, 3 / math.sqrt(len(scores))))
+    lag_one = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+    return bool(lag_one > max(0.4, 3 / math.sqrt(len(residuals))))
 
 
-def _twins(problem: Problem, root: Floats, lost: list[int]) -> list[str]:
-    """Pairs that are each vague, though one would fix the other."""
+def _correlated(problem: Problem, root: Floats, unidentified: list[int]) -> list[str]:
+    """A note on pairs that are practically unidentifiable: each is vague, and they are almost fully correlated."""
     errors = np.linalg.norm(root, axis=1)
-    vague = [at for at in np.flatnonzero(errors > _VAGUE) if at not in lost]
+    vague = [at for at in np.flatnonzero(errors > _VAGUE) if at not in unidentified]
     units = root[vague] / errors[vague, None]
-    pairs = np.argwhere(np.triu(np.abs(units @ units.T) > _TWINS, 1))
+    pairs = np.argwhere(np.triu(np.abs(units @ units.T) > _CORRELATED, 1))
     names = [problem.free[vague[at]].name for at in np.unique(pairs)]
     return [
         f"The data can hardly tell {', '.join(names)} apart. Fix one, give it a prior, or use --method profile."
     ] * bool(names)
 
 
-def ends(problem: Problem, optimum: Optimum, found: Curvature) -> Floats:
+def wald_intervals(problem: Problem, optimum: Optimum, wald: WaldApproximation) -> Floats:
     """Each value's interval."""
     values = problem.values(optimum.point)
-    errors = found.errors * found.reach
-    # The optimiser's coordinates suit a well-measured value, and blow up for one that may be zero.
-    linear = errors * problem.value_slopes(optimum.point)
+    errors = wald.errors * wald.critical_value
+    # The log scale suits a well-measured value, and blows up for one that may be zero: there, use the delta method.
+    linear = errors * problem.transform.derivative(optimum.point)
     sides = np.array([[-1.0], [1.0]])
-    unpenalised = ~problem.penalties(optimum.point, optimum.noise)[1].any(axis=0)
-    near_zero = (linear > np.abs(values)) & unpenalised
+    near_zero = (linear > np.abs(values)) & ~problem.prior.covers
     return np.where(near_zero, values + sides * linear, problem.values(optimum.point + sides * errors)).T

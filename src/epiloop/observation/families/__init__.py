@@ -24,5 +24,4 @@ def family_named(name: str) -> Family:
 
 
 # Old names, to be deleted once nothing uses them.
-deviance_residuals = NegativeBinomial().residuals
 log_chances = NegativeBinomial().log_density

@@ -1,0 +1,66 @@
+"""The forward model: from the values of parameters to the mean of each observation, for many runs at once.
+
+means = (observation model of the ODE solution + background) × exp(effects @ coefficients)
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epiloop.compiler.lowering.system import System, lower
+from epiloop.engines.ode.ensemble import solve
+from epiloop.inference.extensions import with_selections
+from epiloop.model.definition import Model
+from epiloop.model.expressions.tree import Floats
+from epiloop.observation.model import ObservationModel
+from epiloop.observation.series import total_over_groups
+
+
+@dataclass(frozen=True, eq=False)
+class ForwardModel:
+    """The free values come in three blocks: the model's, the observation model's, and a coefficient for each effect.
+
+    `inputs` turns the first block, over (run, value), into the inputs of `model`, whose runs begin on day `first`.
+    `effects` is a design matrix over (observation, coefficient), on the log scale.
+    """
+
+    model: Model
+    inputs: Callable[[Floats], Mapping[str, Floats]]
+    observation: ObservationModel
+    first: float = 0.0
+    tolerance: float = 1e-9
+    workers: int | None = None
+    background: float = 0.0
+    effects: Floats | None = None
+
+    @cached_property
+    def _system(self) -> System:
+        names = [each.name for each in self.observation.data.series]
+        return lower(with_selections(self.model, names), names, self.model.discrete)
+
+    @cached_property
+    def _times(self) -> Floats:
+        return self.observation.data.times(self.first)
+
+    def simulate(self, values: Floats, forgiving: bool = True, tolerance: float | None = None) -> Floats:
+        """The means before any effects, from the first two blocks. If `forgiving`, a run that fails is NaN."""
+        observation = self.observation
+        count = values.shape[1] - len(observation.free)
+        columns = solve(
+            self._system,
+            self.inputs(values[:, :count]),
+            self._times,
+            runs=len(values),
+            first=self.first,
+            tolerance=tolerance or self.tolerance,
+            workers=self.workers,
+            forgiving=forgiving,
+        )
+        settings = {each.name: value for each, value in zip(observation.free, values.T[count:], strict=True)}
+        means = []
+        for series in observation.data.series:
+            path = total_over_groups(self._system.model, series.name, columns[series.name])
+            means.append(observation.predict(series, path, self._times, settings))
+        return np.hstack(means) + self.background

@@ -1,0 +1,99 @@
+"""Empirical Bayes updates of a problem's hyperparameters, for given values of the rest.
+
+A scale σ of the prior takes MacKay's (1992) fixed-point step towards the maximum of the marginal likelihood:
+
+    σ² ← (σ² Σ p² + w σ₀²) / (Σ (1 - h) + w)
+
+The sums are over its rows, with whitened residuals p and leverages h. σ₀ is its start, and w the weight of that.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from epiloop.inference.problem import Hyperparameters, Problem
+from epiloop.model.expressions.tree import Floats
+
+LOG_DISPERSIONS = (math.log(1e-7), math.log(100))
+
+# A robust fit weighs observations as under Student's t with this many degrees of freedom.
+_ROBUST_FREEDOM = 7.0
+# There, the first guess of a dispersion counts as this much of an observation.
+_GUESS_WEIGHT = 0.1
+
+
+def leverages(problem: Problem, means: Floats, of_means: Floats, hyper: Hyperparameters) -> Floats:
+    """The diagonal of the hat matrix J (JᵀJ)⁻¹ Jᵀ: the rows of the data, then those of the prior."""
+    jacobian = problem.jacobian(means, of_means, hyper)
+    return np.asarray(np.einsum("ij,ji->i", jacobian, np.linalg.pinv(jacobian)))
+
+
+def update_scales(
+    problem: Problem, point: Floats, hyper: Hyperparameters, leverage: Floats
+) -> Hyperparameters:
+    prior = problem.prior
+    residuals = prior.residuals(point, hyper.scales)
+    freedom = 1 - leverage[len(problem.observed) :]
+    scales = np.empty(len(prior.scales))
+    for at, scale in enumerate(prior.scales):
+        rows = prior.scale_of == at
+        squares = np.square(residuals[rows] * hyper.scales[at]).sum() + scale.weight * scale.start**2
+        variance = squares / max(freedom[rows].sum() + scale.weight, 1e-9)
+        scales[at] = np.clip(np.sqrt(variance), scale.low, scale.high)
+    return replace(hyper, scales=scales)
+
+
+def update_noise(problem: Problem, means: Floats, hyper: Hyperparameters) -> Hyperparameters:
+    """With the maximum-likelihood variance, or dispersions."""
+    if problem.least_squares:
+        variance = float(problem.loss(means, hyper)) / len(means) + problem.least_variance
+        return replace(hyper, variance=variance)
+    if not problem.has_dispersion:
+        return hyper
+    found = [_likeliest_dispersion(problem, means, at) for at in range(len(hyper.dispersions))]
+    return replace(hyper, dispersions=np.array(found))
+
+
+def _likeliest_dispersion(problem: Problem, means: Floats, series: int) -> float:
+    rows = problem.series_of == series
+
+    def cost(logarithm: float) -> float:
+        return -float(
+            problem.family.log_density(problem.observed[rows], means[rows], math.exp(logarithm)).sum()
+        )
+
+    return math.exp(optimize.minimize_scalar(cost, bounds=LOG_DISPERSIONS, method="bounded").x)
+
+
+def update_noise_robustly(
+    problem: Problem, means: Floats, hyper: Hyperparameters, leverage: Floats
+) -> Hyperparameters:
+    """One step of iteratively reweighted least squares, so that an outlier such as a backlog cannot steer the fit."""
+    if problem.has_dispersion:
+        freedom = 1 - leverage[: len(means)]
+        found = [
+            _moment_dispersion(problem, means, hyper, freedom, at) for at in range(len(hyper.dispersions))
+        ]
+        hyper = replace(hyper, dispersions=np.array(found))
+    residuals = problem.data_residuals(means, replace(hyper, weights=np.ones(len(means))))[0]
+    robust = np.minimum((_ROBUST_FREEDOM + 1) / (_ROBUST_FREEDOM + residuals**2), 1.0)
+    return replace(hyper, weights=problem.weights * robust)
+
+
+def _moment_dispersion(
+    problem: Problem, means: Floats, hyper: Hyperparameters, freedom: Floats, series: int
+) -> float:
+    """The dispersion at which a series' deviance equals its residual degrees of freedom."""
+    rows = problem.series_of == series
+    guess = problem.first_hyperparameters.dispersions[series]
+    expected = max(freedom[rows].sum(), 1.0) + _GUESS_WEIGHT
+
+    def excess(logarithm: float) -> float:
+        dispersion = math.exp(logarithm)
+        residuals = problem.family.residuals(problem.observed[rows], means[rows], dispersion)[0]
+        return float(hyper.weights[rows] @ residuals**2 + _GUESS_WEIGHT * guess / dispersion - expected)
+
+    low, high = np.log([1e-8, 10.0])
+    return math.exp(high if excess(high) > 0 else optimize.brentq(excess, low, high, xtol=1e-3))
