@@ -24,10 +24,12 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Option:
-    """One course of action. `peak` and `path` are of the first capacity; the chance is of passing any.
+    """One course of action. `peak` and `path` are of the first capacity; `chance_over_capacity` is the
+    probability of exceeding any.
 
-    `first_over_capacity` is the date by which half of the futures have passed it. `restriction_days` is the
-    mean of the restriction summed over the days. `policy` is the rule as a model file's `[policy]` table.
+    `first_over_capacity` is the date by which half of the projections have passed it. `restriction_days` is the
+    mean of the restriction summed over the days. `delay_margin` is in whole days, and None unless a rule holds at the
+    assumed delay. `policy` is the rule as a model file's `[policy]` table.
     """
 
     name: str
@@ -41,13 +43,13 @@ class Option:
     path: tuple[Point, ...]
     # For each capacity and for the restriction: the quantiles 2.5%, 25%, 50%, 75% and 97.5% of each day.
     _bands: Mapping[str, Floats] = field(repr=False)
-    # The days from now by which 2.5%, 50% and 97.5% of the futures are over capacity.
+    # The days from now by which 2.5%, 50% and 97.5% of the projections are over capacity.
     _over: Floats = field(repr=False)
 
 
 @dataclass(frozen=True)
 class ParameterEstimate:
-    """A value before and after the data. It is `assumed` when they hardly narrowed it."""
+    """A prior (`before`) and a posterior (`after`). The value is `assumed` if the data hardly narrowed it."""
 
     name: str
     about: str
@@ -78,7 +80,7 @@ class Hindcast:
 
 @dataclass(frozen=True)
 class StressMap:
-    """The chance of going over capacity under one rule: a row for each share `seen`, a column for each delay."""
+    """The probability of exceeding capacity under a rule: a row for each ascertainment, a column for each delay."""
 
     option: str
     delays: tuple[float, ...]
@@ -88,9 +90,9 @@ class StressMap:
 
 @dataclass(frozen=True, eq=False)
 class Optimal:
-    """The cheapest weekly schedule for the middle course of the epidemic, were that known for sure.
+    """The cheapest weekly schedule for the median projection, with perfect foresight.
 
-    Up to the optimiser, which is local, no weekly rule that holds on that course costs less. The `rule_`
+    Up to the optimiser, which is local, no weekly rule that holds on that projection costs less. The `rule_`
     fields say how the best rule does on it. `restriction` is by day from now. Where nothing is `feasible`, the
     schedule is the one that comes nearest.
     """
@@ -106,7 +108,7 @@ class Optimal:
 
 @dataclass(frozen=True, eq=False)
 class FittedSeries:
-    """Reports, with the median and the 95% range of what the fit would have reported."""
+    """Reports, with the median and the 95% posterior predictive interval."""
 
     observed: Observed
     band: Floats
@@ -114,7 +116,41 @@ class FittedSeries:
 
 @dataclass(frozen=True, eq=False)
 class Assessment(Result, view="assessment"):
-    """Where an epidemic is going, and the mildest rule that keeps it under capacity."""
+    """Where an epidemic is going, and the mildest rule that keeps it under capacity.
+
+    Attributes
+    ----------
+    verdict : tuple of str
+        The findings, as sentences.
+    rt, growth_rate : Interval
+        The effective reproduction number and the daily growth rate at the last report, with 95% credible intervals.
+    recommended : str or None
+        The name of the cheapest option that stays under capacity with 90% probability.
+    delay_margin : float or None
+        The longest reporting delay, in whole days, up to which the recommended rule keeps that probability.
+    options : tuple of Option
+        No change, then the best settings found for each rule.
+    optimal : Optimal or None
+        The cheapest schedule with perfect foresight. None if the optimiser failed.
+    stress : StressMap or None
+        The best rule's probability of exceeding capacity, by delay and ascertainment.
+    hindsight : tuple of Hindcast
+        Hindcasts: projections made one to three weeks earlier, against what was then reported.
+    source, model : str
+        The names of the data and of the model.
+    as_of : datetime.date or None
+        The date of the last report.
+    days : int
+        The horizon.
+    capacity : mapping of str to float
+        Each limit.
+    readings : tuple of str
+        How each column was read.
+    estimates : tuple of ParameterEstimate
+        Each parameter's prior and posterior.
+    assumptions, notes : tuple of str
+        All that was taken as given, and remarks on the data.
+    """
 
     verdict: tuple[str, ...]
     rt: Interval

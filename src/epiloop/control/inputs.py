@@ -1,4 +1,4 @@
-"""A goal's controls as one vector of shares, each from 0 at its lowest to 1 at its highest."""
+"""A goal's control inputs as one scaled vector u: entry i has the value lowᵢ + uᵢ (highᵢ - lowᵢ), for 0 <= uᵢ <= 1."""
 
 import dataclasses
 import itertools
@@ -20,8 +20,8 @@ from epiloop.model.loading.overrides import with_policy, with_values
 
 
 @dataclass(frozen=True, eq=False)
-class Lever:
-    """One control. It has the entries `part` of the vector, and each group takes the one that `of_group` gives."""
+class ControlInput:
+    """One control. It has the entries `part` of u, and each group takes the one that `of_group` gives."""
 
     name: str
     low: float
@@ -31,7 +31,7 @@ class Lever:
     labels: tuple[str, ...]
     of_group: NDArray[np.int64]
     # The control's value while it is free, by which its input is found.
-    stand_in: Number | PerGroup
+    placeholder: Number | PerGroup
 
 
 class ControlInputs:
@@ -39,18 +39,18 @@ class ControlInputs:
 
     def __init__(self, model: Model, task: str) -> None:
         self.goal = goal = goal_of(model, task)
-        self.all: list[Lever] = []
+        self.all: list[ControlInput] = []
         self.size = 0
         for name, (low, high) in goal.controls.items():
             if not math.isfinite(high - low):
                 place = model.document.place("goal", "controls", name)
                 raise InputError("M022", f'the control "{name}" needs finite bounds', place)
             self._add(model, name, low, high, goal.separate.get(name, ()))
-        self.stated = _unattended(model, goal)
-        self.model = with_values(self.stated, {lever.name: lever.stand_in for lever in self.all})
-        counts = [len(lever.labels) for lever in self.all]
-        self.low = np.repeat([lever.low for lever in self.all], counts)
-        self.high = np.repeat([lever.high for lever in self.all], counts)
+        self.stated = _open_loop(model, goal)
+        self.model = with_values(self.stated, {control.name: control.placeholder for control in self.all})
+        counts = [len(control.labels) for control in self.all]
+        self.low = np.repeat([control.low for control in self.all], counts)
+        self.high = np.repeat([control.high for control in self.all], counts)
 
     def _add(self, model: Model, name: str, low: float, high: float, by: Sequence[str]) -> None:
         axes = [at for at, stratum in enumerate(model.strata) if stratum.name in by]
@@ -60,54 +60,56 @@ class ControlInputs:
         labels = tuple(map("/".join, itertools.product(*(model.strata[axis].groups for axis in axes))))
         part = slice(self.size, self.size + len(labels))
         strata = tuple(model.strata[a].name for a in axes)
-        stand_in = (
-            PerGroup(np.full(model.groups, float(low)), sum(1 << at for at in axes)) if axes else Number(low)
-        )
-        self.all.append(Lever(name, low, high, part, strata, labels, of_group, stand_in))
+        strata_mask = sum(1 << at for at in axes)
+        placeholder = PerGroup(np.full(model.groups, float(low)), strata_mask) if axes else Number(low)
+        self.all.append(ControlInput(name, low, high, part, strata, labels, of_group, placeholder))
         self.size += len(labels)
 
-    def __iter__(self) -> Iterator[Lever]:
+    def __iter__(self) -> Iterator[ControlInput]:
         return iter(self.all)
 
-    def values(self, shares: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         """The controls in their own units. The last axis is the vector's."""
-        return np.asarray(np.clip(self.low + shares * (self.high - self.low), self.low, self.high))
+        return np.asarray(np.clip(self.low + u * (self.high - self.low), self.low, self.high))
 
-    def bound(self, inputs: Sequence[Input], shares: Any) -> dict[int, Any]:
+    def symbolic_leaves(self, leaves: Sequence[Input], u: Any) -> dict[int, Any]:
         """Each control's leaf in terms of a symbolic vector."""
         found = {}
-        for lever, each in itertools.product(self.all, inputs):
-            by_group = isinstance(lever.stand_in, PerGroup) and each.default is lever.stand_in.values
-            if by_group or each.name == lever.name:
-                own = lever.low + (lever.high - lever.low) * shares[lever.part]
-                found[each.node] = ca.vec(own[lever.of_group.tolist()]) if by_group else own
+        for control, each in itertools.product(self.all, leaves):
+            by_group = (
+                isinstance(control.placeholder, PerGroup) and each.default is control.placeholder.values
+            )
+            if by_group or each.name == control.name:
+                own = control.low + (control.high - control.low) * u[control.part]
+                found[each.node] = ca.vec(own[control.of_group.tolist()]) if by_group else own
         return found
 
     def expressions(self, entry: Callable[[int], Expression]) -> dict[str, Expression]:
         """Each control's value, given an expression for each entry of the vector."""
         found: dict[str, Expression] = {}
-        for lever in self.all:
-            parts = [entry(at) for at in range(lever.part.start, lever.part.stop)]
-            if isinstance(lever.stand_in, Number):
-                found[lever.name] = parts[0]
+        for control in self.all:
+            parts = [entry(at) for at in range(control.part.start, control.part.stop)]
+            if isinstance(control.placeholder, Number):
+                found[control.name] = parts[0]
             elif len(numbers := [part.value for part in parts if isinstance(part, Number)]) == len(parts):
-                found[lever.name] = PerGroup(np.array(numbers)[lever.of_group], lever.stand_in.given)
+                found[control.name] = PerGroup(np.array(numbers)[control.of_group], control.placeholder.given)
             else:
                 masks = [
-                    PerGroup(1.0 * (lever.of_group == at), lever.stand_in.given) for at in range(len(parts))
+                    PerGroup(1.0 * (control.of_group == at), control.placeholder.given)
+                    for at in range(len(parts))
                 ]
                 terms = [call("*", mask, part) for mask, part in zip(masks, parts, strict=True)]
                 while len(terms) > 1:  # in pairs, which keeps the tree shallow
                     terms = [call("+", *terms[at : at + 2]) for at in range(0, len(terms), 2)]
-                found[lever.name] = terms[0]
+                found[control.name] = terms[0]
         return found
 
     def names(self) -> list[str]:
         """A name for each entry, such as u[65+]."""
         return [
-            f"{lever.name}[{label}]" if lever.strata else lever.name
-            for lever in self.all
-            for label in lever.labels
+            f"{control.name}[{label}]" if control.strata else control.name
+            for control in self.all
+            for label in control.labels
         ]
 
     def check_they_act(self, initial: bool = False) -> None:
@@ -123,13 +125,13 @@ class ControlInputs:
         formulas += [move.amount for change in model.changes for move in change.moves]
         formulas += [formula.value for formula in model.initial.values()]
         used = {name for formula in formulas for name in reachable_names(model, formula)}
-        for lever in self.all:
-            if lever.name not in used and not lever.name.startswith("restriction"):
-                place = model.document.place("goal", "controls", lever.name)
-                raise InputError("M022", f'no flow depends on the control "{lever.name}"', place)
+        for control in self.all:
+            if control.name not in used and not control.name.startswith("restriction"):
+                place = model.document.place("goal", "controls", control.name)
+                raise InputError("M022", f'no flow depends on the control "{control.name}"', place)
         for name, formula in () if initial else model.initial.items():
-            for control in reachable_names(model, formula.value) & self.goal.controls.keys():
-                message = f'the initial value of "{name}" depends on the control "{control}"'
+            for read in reachable_names(model, formula.value) & self.goal.controls.keys():
+                message = f'the initial value of "{name}" depends on the control "{read}"'
                 raise InputError("M022", message, formula.place, "Give the start a parameter of its own.")
 
     def check_cost(self) -> None:
@@ -141,6 +143,12 @@ class ControlInputs:
             raise InputError("M022", "the goal does not say what its controls cost", place, hint)
 
 
+def snap_to_bounds(u: Floats, tolerance: float) -> Floats:
+    """An interior-point method stops just short of a bound."""
+    nearest = np.round(u)
+    return np.where(np.abs(u - nearest) < tolerance, nearest, u)
+
+
 def goal_of(model: Model, task: str) -> Goal:
     if model.goal is None or not model.goal.controls:
         hint = 'Add [goal] with controls = { restriction = [0, 1] } and, say, always = ["I / N <= 0.05"].'
@@ -149,7 +157,7 @@ def goal_of(model: Model, task: str) -> Goal:
     return model.goal
 
 
-def _unattended(model: Model, goal: Goal) -> Model:
+def _open_loop(model: Model, goal: Goal) -> Model:
     """The model without whatever else would set the controls."""
     for change in model.changes:
         for name in {*change.set, *change.scale} & goal.controls.keys():

@@ -33,9 +33,13 @@ _PER = 100_000
 
 @dataclass(frozen=True, eq=False)
 class RiskIndex(Result, view="risk index"):
-    """`table` has a row for each day: the four indicators, the `index` from 0 to 100 and the `level` from 1 to 5.
+    """The Czech PES risk index, day by day.
 
-    The index is missing on a day that lacks an indicator, and the level then stays as it was.
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each day: the four indicators, the `index` from 0 to 100 and the `level` from 1 to 5. The index is
+        missing on a day that lacks an indicator, and the level then stays as it was.
     """
 
     table: pd.DataFrame
@@ -49,11 +53,37 @@ def pes(
     seniors: float | None = None,
     **reading: Unpack[ReadOptions],
 ) -> RiskIndex:
-    """The PES index of each day, from daily counts or from its indicators.
+    """Compute the Czech PES risk index of each day, from daily counts or from its indicators.
 
-    `observe` pairs `cases`, `senior_cases` and `tests` with columns, and then `population` and `seniors` give
-    the number of people, and of those aged 65 or more. Or it pairs `incidence`, `senior_incidence`, `growth`
-    and `positivity`. The files of the Czech health ministry need neither.
+    Parameters
+    ----------
+    file : str, path or DataFrame
+        The daily reports. The files of the Czech health ministry need no other argument.
+    observe : mapping of str to str, optional
+        The columns of the counts `cases`, `tests` and, optionally, `senior_cases`. Or those of the indicators:
+        `incidence` and `senior_incidence` (cases in 14 days for each 100,000), `growth` (a week's cases over those
+        five days earlier) and `positivity` (a share of the tests).
+    population : float, optional
+        The number of people. Counts need it.
+    seniors : float, optional
+        The number of people aged 65 or more. It goes with `senior_cases`.
+    **reading
+        How to read the file, as for `data`.
+
+    Returns
+    -------
+    RiskIndex
+        The indicators, the index and the level of each day.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> counts = pd.DataFrame({"date": pd.date_range("2020-10-01", periods=28), "new": 500, "tests": 10_000})
+    >>> counts["old"] = 100
+    >>> columns = {"cases": "new", "senior_cases": "old", "tests": "tests"}
+    >>> found = epiloop.pes(counts, observe=columns, population=1e7, seniors=2e6, kind="incidence")
+    >>> float(found.table["incidence"].iloc[-1])
+    70.0
     """
     if not isinstance(observe, Mapping | None):
         raise InputError(

@@ -1,4 +1,12 @@
-"""The mpc policy: at each review, estimate the present, plan ahead for a worse case, and take the first step.
+"""Model-predictive control (Rawlings, Mayne and Diehl 2017), with output feedback and constraint back-off.
+
+At each review it estimates the state, solves the optimal control problem over the horizon by multiple shooting, and
+applies the first period's controls. The plan starts from a pessimistic estimate,
+
+    x̂ + κ P c / √(cᵀ P c),
+
+where P is the estimate's covariance, c the gradient of the constraint that is most at risk, and κ the setting
+`caution`. To first order, that raises the constraint by κ of its standard deviations.
 
 All that reaches this module from a run is a `Review` and the policy's own settings.
 """
@@ -12,11 +20,11 @@ from typing import Any
 import numpy as np
 
 from epiloop import progress
-from epiloop.control.inputs import ControlInputs, goal_of, without_changes_to_controls
+from epiloop.control.inputs import ControlInputs, goal_of, snap_to_bounds, without_changes_to_controls
 from epiloop.control.mpc.state_estimator import StateEstimator, observer
-from epiloop.control.optimal import rollout as course
+from epiloop.control.optimal import rollout
 from epiloop.control.optimal.interrupts import interruptible
-from epiloop.control.optimal.multiple_shooting import SMOOTHING, Program, scales
+from epiloop.control.optimal.multiple_shooting import SMOOTHING, ShootingProgram, scales
 from epiloop.control.optimal.plant import Plant
 from epiloop.control.optimal.rollout import Rollout, TimeGrid
 from epiloop.differences import finite_differences
@@ -29,23 +37,23 @@ from epiloop.model.sections.policy import is_restriction
 
 MOST_ITERATIONS = 150
 
-_PRICE = 10.0
+_PENALTY = 10.0
 # Days ahead in which to look for the limit that is most at risk.
 _NEAR = 21.0
 _FEW_STATES = 12
 # Plans that reach a fixed day need a program for each length. So many periods of them are kept for the next run.
 _PERIODS_KEPT = 2000
 _ON_BOUND = 1e-3
-_NUDGE = 1e-4
+_DIFFERENCE_STEP = 1e-4
 # CasADi's objects are not safe to share between threads.
 _LOCK = threading.RLock()
 
 
 @dataclass
 class _Memory:
-    belief: StateEstimator
+    estimator: StateEstimator
     spent: Floats
-    # The shares in force, and the last plan from its second period on.
+    # The scaled controls in force, and the last plan from its second period on.
     present: Floats
     rest: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
@@ -53,7 +61,7 @@ class _Memory:
 def decide(
     assumed: Model, review: Review, bounds: Floats, *, doubt: float, drift: float, **settings: float
 ) -> dict[str, float]:
-    """`bounds` has each control's lowest and highest value."""
+    """`bounds` has each control's range. `doubt` is the prior SD of transmission, and `drift` its process-noise SD."""
     with _LOCK, interruptible():
         if (key := ("mpc", bounds.tobytes(), doubt, drift)) not in assumed.derived:
             assumed.derived[key] = PredictiveController(assumed, bounds, doubt, drift)
@@ -69,42 +77,35 @@ class PredictiveController:
         self.filter, self.series = observer(without_changes_to_controls(assumed, goal), doubt, drift)
         model = self.filter.model
         # Restrictions that the file schedules, as (from, until, name, value). Of two in force, the later counts.
-        self.scheduled = sorted(
-            (
-                (
-                    change.at.value,
-                    change.until.value if isinstance(change.until, Number) else math.inf,
-                    name,
-                    v.value,
-                )
-                for change in assumed.changes
-                for name, v in change.set.items()
-                if name in goal.controls and isinstance(change.at, Number) and isinstance(v, Number)
-            ),
-            key=lambda each: each[0],
-        )
+        self.scheduled: list[tuple[float, float, str, float]] = []
+        for change in assumed.changes:
+            until = change.until.value if isinstance(change.until, Number) else math.inf
+            for name, value in change.set.items():
+                if name in goal.controls and isinstance(change.at, Number) and isinstance(value, Number):
+                    self.scheduled.append((change.at.value, until, name, value.value))
+        self.scheduled.sort(key=lambda each: each[0])
         values = {name: model.parameters[name].value for name in goal.controls}
         self.own = {name: value.value for name, value in values.items() if isinstance(value, Number)}
         # A policy never lifts a restriction that is already in force.
         floors = [self.own[name] if is_restriction(name) else -math.inf for name in goal.controls]
         ranges = np.maximum(bounds, np.array(floors)[:, None]).tolist()
         controls = {name: (low, high) for name, (low, high) in zip(goal.controls, ranges, strict=True)}
-        self.levers = ControlInputs(
+        self.inputs = ControlInputs(
             dataclasses.replace(model, goal=dataclasses.replace(goal, controls=controls)), "plan"
         )
-        self.levers.check_they_act()
-        self.levers.check_cost()
+        self.inputs.check_they_act()
+        self.inputs.check_cost()
         (self.drift,) = self.filter.drifts
-        self.plant = plant = Plant(self.levers, {}, [self.drift.name])
+        self.plant = plant = Plant(self.inputs, {}, [self.drift.name])
         self.budgets = plant.size - plant.states - 1
         start, _ = self._point(self.filter.mean, np.zeros(self.budgets))
         # The plans must be as accurate when transmission is well above what is assumed.
-        self.fineness = course.fineness_for(
+        self.substeps = rollout.choose_substeps(
             plant, 0.0, 180.0, start, {self.drift.name: 1.5 * self.drift.start}
         )
-        width = np.where(self.levers.high > self.levers.low, self.levers.high - self.levers.low, 1.0)
-        self._idle = np.clip((np.array([*self.own.values()]) - self.levers.low) / width, 0, 1)
-        self._programs: dict[Any, Program] = {}
+        width = np.where(self.inputs.high > self.inputs.low, self.inputs.high - self.inputs.low, 1.0)
+        self._idle = np.clip((np.array([*self.own.values()]) - self.inputs.low) / width, 0, 1)
+        self._programs: dict[Any, ShootingProgram] = {}
 
     def decide(
         self, review: Review, *, period: float, horizon: float, until: float, caution: float
@@ -113,7 +114,7 @@ class PredictiveController:
         period = period or 1.0
         plant = self.plant
         if until and day >= until - 1e-6:
-            return dict(zip(self.own, self.levers.values(self._idle).tolist(), strict=True))
+            return dict(zip(self.own, self.inputs.values(self._idle).tolist(), strict=True))
         if until:
             progress.report("planning anew", round(day), round(until))
         if "mpc" not in review.memory:
@@ -121,52 +122,56 @@ class PredictiveController:
                 StateEstimator(self.filter, self.series), np.zeros(self.budgets), self._idle
             )
         memory: _Memory = review.memory["mpc"]
-        estimate = memory.belief.on(day, review.reports)
-        on = course.time_grid(
-            plant, day, until or day + math.ceil(horizon / period) * period, period, self.fineness
-        )
-        likeliest, transmission = self._point(estimate.mean, memory.spent)
-        if len(memory.rest):
-            shares = memory.rest[np.minimum(np.arange(on.periods), len(memory.rest) - 1)]
+        estimate = memory.estimator.on(day, review.reports)
+        last = until or day + math.ceil(horizon / period) * period
+        grid = rollout.time_grid(plant, day, last, period, self.substeps)
+        nominal, transmission = self._point(estimate.mean, memory.spent)
+        if len(memory.rest):  # a warm start: the last plan, shifted by a period
+            u = memory.rest[np.minimum(np.arange(grid.periods), len(memory.rest) - 1)]
         else:
-            shares = course.best(course.steady(plant, on, likeliest, transmission)).shares
+            u = rollout.best(rollout.constant_rollouts(plant, grid, nominal, transmission)).u
 
-        start, worse = self._worse(estimate, memory.spent, on, shares, caution)
-        shares = self._plan(
-            on, course.roll_out(plant, on, start, shares, worse), worse, memory.present, receding=not until
+        start, pessimistic = self._backed_off(estimate, memory.spent, grid, u, caution)
+        u = self._plan(
+            grid,
+            rollout.roll_out(plant, grid, start, u, pessimistic),
+            pessimistic,
+            memory.present,
+            receding=not until,
         )
-        memory.present = shares[0]
-        memory.rest = shares[1:]
+        memory.present = u[0]
+        memory.rest = u[1:]
         if self.budgets:
-            memory.spent = course.roll_out(plant, on, likeliest, shares, transmission).states[
-                1, plant.states : -1
-            ]
-        decision = dict(zip(self.own, self.levers.values(shares[0]).tolist(), strict=True))
+            predicted = rollout.roll_out(plant, grid, nominal, u, transmission)
+            memory.spent = predicted.states[1, plant.states : -1]
+        decision = dict(zip(self.own, self.inputs.values(u[0]).tolist(), strict=True))
         edges = {edge for each in self.scheduled for edge in each[:2] if day < edge < day + period}
-        memory.belief.decisions += [(at, self._in_force(at, decision)) for at in sorted({day, *edges})]
+        memory.estimator.decisions += [(at, self._in_force(at, decision)) for at in sorted({day, *edges})]
         return decision
 
     def _in_force(self, day: float, decision: dict[str, float]) -> dict[str, float]:
         floors = {name: value for at, until, name, value in self.scheduled if at <= day < until}
         return {name: max(value, floors.get(name, value)) for name, value in decision.items()}
 
-    def _point(self, hidden: Floats, spent: Floats) -> tuple[Floats, Floats]:
+    def _point(self, augmented: Floats, spent: Floats) -> tuple[Floats, Floats]:
         """The plant's state and parameter, from the filter's."""
         size = self.filter.size
-        return np.r_[hidden[self.plant.rows], spent, 0.0], self.drift.value(hidden[size : size + 1])
+        return np.r_[augmented[self.plant.rows], spent, 0.0], self.drift.value(augmented[size : size + 1])
 
-    def _worse(
-        self, estimate: KalmanFilter, spent: Floats, on: TimeGrid, shares: Floats, caution: float
+    def _backed_off(
+        self, estimate: KalmanFilter, spent: Floats, grid: TimeGrid, u: Floats, caution: float
     ) -> tuple[Floats, Floats]:
         """The state and the transmission, `caution` standard deviations off, that most threaten a limit."""
         mean = estimate.mean
         root = estimate.root
-        near = int(np.searchsorted(on.edges, on.edges[0] + _NEAR).clip(min(2, on.periods), on.periods))
-        soon = TimeGrid(on.edges[: near + 1], on.ticks[:near], on.closes[:near])
+        near = int(
+            np.searchsorted(grid.edges, grid.edges[0] + _NEAR).clip(min(2, grid.periods), grid.periods)
+        )
+        soon = TimeGrid(grid.edges[: near + 1], grid.timings[:near], grid.closes[:near])
 
-        def checks(hidden: Floats) -> Floats:
-            start, transmission = self._point(hidden, spent)
-            return course.roll_out(self.plant, soon, start, shares[:near], transmission).checks.ravel()
+        def checks(augmented: Floats) -> Floats:
+            start, transmission = self._point(augmented, spent)
+            return rollout.roll_out(self.plant, soon, start, u[:near], transmission).checks.ravel()
 
         applies = np.isfinite(central := checks(mean))
         if not (caution and applies.any()):
@@ -177,27 +182,27 @@ class PredictiveController:
                 [(checks(mean + root @ row) if row.any() else central)[applies] for row in whitened]
             )
 
-        slopes = finite_differences(applying, np.zeros(root.shape[1]), _NUDGE)[1].T
-        spread = np.linalg.norm(slopes, axis=0)
-        at = int(np.where(spread > 0, central[applies] + caution * spread, -np.inf).argmax())
-        shift = root @ slopes[:, at] * (caution / (spread[at] or 1.0))
-        hidden = mean + shift
+        gradients = finite_differences(applying, np.zeros(root.shape[1]), _DIFFERENCE_STEP)[1].T
+        deviations = np.linalg.norm(gradients, axis=0)
+        at = int(np.where(deviations > 0, central[applies] + caution * deviations, -np.inf).argmax())
+        shift = root @ gradients[:, at] * (caution / (deviations[at] or 1.0))
+        augmented = mean + shift
         size = estimate.size
         if not self.plant.model.signed:  # by a factor, which keeps every state positive
             logs = np.divide(shift[:size], mean[:size], out=np.zeros(size), where=mean[:size] > 0)
-            hidden[:size] = mean[:size] * np.exp(np.sign(logs) * np.minimum(np.abs(logs), caution))
-        return self._point(hidden, spent)
+            augmented[:size] = mean[:size] * np.exp(np.sign(logs) * np.minimum(np.abs(logs), caution))
+        return self._point(augmented, spent)
 
     def _plan(
-        self, on: TimeGrid, guess: Rollout, transmission: Floats, present: Floats, receding: bool
+        self, grid: TimeGrid, guess: Rollout, transmission: Floats, present: Floats, receding: bool
     ) -> Floats:
         plant = self.plant
-        if (shape := (on.ticks.shape, course.applies(plant, on).tobytes())) not in self._programs:
+        if (shape := (grid.timings.shape, rollout.applies(plant, grid).tobytes())) not in self._programs:
             if sum(each.periods for each in self._programs.values()) > _PERIODS_KEPT:
                 self._programs.popitem()
-            self._programs[shape] = Program(
+            self._programs[shape] = ShootingProgram(
                 plant,
-                on,
+                grid,
                 by_period=True,
                 expand=receding and plant.states <= _FEW_STATES,
                 max_iter=MOST_ITERATIONS,
@@ -205,27 +210,23 @@ class PredictiveController:
                 mu_init=0.02,
                 compl_inf_tol=1e-3,
             )
-        constant = course.steady(plant, on, guess.states[0], transmission)
+        constant = rollout.constant_rollouts(plant, grid, guess.states[0], transmission)
         found = self._programs[shape].solve(
-            on,
+            grid,
             guess,
             transmission,
             scales(plant, constant),
             unit=float(np.nanmean(np.abs([each.cost for each in constant]))) or 1.0,
             allowance=np.zeros(plant.conditions),
-            price=_PRICE,
-            smoothing=SMOOTHING / 4 / (on.edges[1] - on.edges[0]) / self.levers.size,
+            penalty=_PENALTY,
+            smoothing=SMOOTHING / 4 / (grid.edges[1] - grid.edges[0]) / self.inputs.size,
             previous=present,
             # Otherwise a plan would pay today to push the wave just beyond its horizon.
-            discount=receding / (on.edges[-1] - on.edges[0]),
+            discount=receding / (grid.edges[-1] - grid.edges[0]),
         )
         if found.failure is None:
-            return np.where(
-                np.abs(found.shares - np.round(found.shares)) < _ON_BOUND,
-                np.round(found.shares),
-                found.shares,
-            )
+            return snap_to_bounds(found.u, _ON_BOUND)
         warn(
             "the mpc policy's solver failed at a review, so it took the best constant controls until the next"
         )
-        return course.best(constant).shares
+        return rollout.best(constant).u

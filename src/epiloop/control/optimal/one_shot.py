@@ -1,4 +1,8 @@
-"""One intervention of a given length: the day on which to begin it, and the level of each control."""
+"""A one-shot intervention of a given length: the day on which to begin it, and the level of each control.
+
+The cost is not smooth in the start day, so the search is differential evolution (Storn and Price 1997), on the
+simulation engine itself. A candidate that keeps the constraints beats any that does not.
+"""
 
 import dataclasses
 from types import MappingProxyType
@@ -11,7 +15,7 @@ from epiloop import progress
 from epiloop.compiler.lowering.scope import COST
 from epiloop.compiler.lowering.system import lower
 from epiloop.control.inputs import ControlInputs
-from epiloop.control.optimal.planning import TOLERANCE, Plan, checked
+from epiloop.control.optimal.planning import TOLERANCE, Plan, simulate_plan
 from epiloop.engines.ode.ensemble import solve
 from epiloop.errors import InputError
 from epiloop.experiments.objective import conditions
@@ -24,21 +28,21 @@ MOST_CONTROLS = 12
 _BEGINS = "(begins)"
 _LEVEL = "(level {})"
 _ROUNDS = 300
-# Room for the solver's error, so that what holds in the search holds in the final run.
-_ROOM = 1e-7
+# A back-off for the solver's error, so that what holds in the search holds in the final run.
+_BACK_OFF = 1e-7
 
 
 def plan_once(model: Model, days: int, length: float) -> Plan:
-    """A global search on the engine itself. Outside the intervention, each control has the model's own value."""
-    levers = ControlInputs(model, "optimize")
-    levers.check_they_act()
-    levers.check_cost()
-    if levers.size > MOST_CONTROLS:
-        message = f"one intervention may set {MOST_CONTROLS} values, and the controls have {levers.size}"
+    """Outside the intervention, each control has the model's own value."""
+    inputs = ControlInputs(model, "optimize")
+    inputs.check_they_act()
+    inputs.check_cost()
+    if inputs.size > MOST_CONTROLS:
+        message = f"one intervention may set {MOST_CONTROLS} values, and the controls have {inputs.size}"
         raise InputError("P010", message)
-    names = [_BEGINS, *map(_LEVEL.format, range(levers.size))]
-    stated = levers.stated
-    levels = levers.expressions(lambda at: Name(names[1 + at]))
+    names = [_BEGINS, *map(_LEVEL.format, range(inputs.size))]
+    stated = inputs.stated
+    levels = inputs.expressions(lambda at: Name(names[1 + at]))
     searched = dataclasses.replace(
         stated,
         parameters=MappingProxyType({**stated.parameters, **dict.fromkeys(names, Parameter(Number(0.0)))}),
@@ -52,9 +56,9 @@ def plan_once(model: Model, days: int, length: float) -> Plan:
         values = dict(zip(names, points, strict=True))
         columns = solve(system, values, times, tolerance=TOLERANCE, forgiving=True)
         over = np.array([np.zeros(points.shape[1]), *(columns[name][:, -1] for name in named)])
-        return columns[COST][:, -1], np.where(over != 0, np.maximum(over + _ROOM, 0), 0).sum(axis=0)
+        return columns[COST][:, -1], np.where(over != 0, np.maximum(over + _BACK_OFF, 0), 0).sum(axis=0)
 
-    bounds = np.array([(0.0, days - length), *zip(levers.low, levers.high, strict=True)])
+    bounds = np.array([(0.0, days - length), *zip(inputs.low, inputs.high, strict=True)])
     sample = np.random.default_rng(0).uniform(bounds[:, 0], bounds[:, 1], (64, len(bounds))).T
     unit = float(np.nan_to_num(np.abs(outcomes(sample)[0])).max()) or 1.0
     rounds = iter(range(1, _ROUNDS + 2))
@@ -77,17 +81,17 @@ def plan_once(model: Model, days: int, length: float) -> Plan:
         polish=False,
         updating="deferred",
         vectorized=True,
-        integrality=[model.discrete, *[False] * levers.size],
+        integrality=[model.discrete, *[False] * inputs.size],
     )
     begins, *values = found.x.tolist()
     during = call("and", call(">=", Name("t"), begins), call("<", Name("t"), begins + length))
     chosen = {
         name: call("where", during, level, stated.parameters[name].value)
-        for name, level in levers.expressions(lambda at: Number(values[at])).items()
+        for name, level in inputs.expressions(lambda at: Number(values[at])).items()
     }
     planned = with_values(stated, chosen)
     whole = np.arange(days + 1.0)
-    cost, excess, columns = checked(planned, whole, chosen, None)
+    cost, excess, columns = simulate_plan(planned, whole, chosen, None)
     return Plan(
         np.array([begins, begins + length]), np.array([values]), cost, excess, planned, whole, columns
     )

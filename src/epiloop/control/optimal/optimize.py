@@ -19,6 +19,7 @@ from epiloop.control.inputs import ControlInputs, goal_of
 from epiloop.control.optimal.interrupts import interruptible
 from epiloop.control.optimal.one_shot import plan_once
 from epiloop.control.optimal.planning import Plan, Planner
+from epiloop.engines.registry import default_engine
 from epiloop.errors import ComputationError, InputError, collecting, warn
 from epiloop.experiments.datasets import as_dataset
 from epiloop.experiments.objective import conditions
@@ -60,10 +61,28 @@ class Tradeoff:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OptimalSchedule(Result, view="schedule"):
-    """When the goal is not `feasible`, this is the schedule that comes nearest, and `limits` say how near.
+    """An open-loop schedule of controls. Every figure comes from a simulation of it.
 
-    `periods` has a row for each period, with its days `from` and `until`, and a column for each control. `cost`,
-    `limits` and `run` come from a simulation of `scenario`, the model with the schedule as its controls' values.
+    Attributes
+    ----------
+    model : str
+        The model's name.
+    feasible : bool
+        Whether the schedule meets every constraint. If not, it is the one that comes nearest.
+    cost : float
+        The value of the objective.
+    cost_of : str
+        What the cost measures.
+    limits : tuple of Limit
+        For each constraint, whether it holds and how near it comes to its limit.
+    periods : pandas.DataFrame
+        A row for each period, with its days `from` and `until`, and a column for each control.
+    tradeoff : tuple of Tradeoff
+        The least cost at other values of the first limit, if that was asked for.
+    run : xarray.Dataset
+        The trajectory under the schedule, as from `simulate`.
+    scenario : Model
+        The model with the schedule as its controls' values.
     """
 
     model: str
@@ -102,11 +121,44 @@ def optimize(
     tradeoff: int = 0,
     parameters: Mapping[str, Any] | None = None,
 ) -> OptimalSchedule:
-    """Find the values of the goal's controls, from day 0 to `days`, that meet its conditions at the least cost.
+    """Solve the optimal control problem of a model's goal: meet its constraints at the least cost.
 
-    The controls change every `step` days, by default daily. `smooth` puts a price on changing them. With `once`,
-    there is a single intervention of that many days, whose start and strength are chosen. `tradeoff` is a number
-    of values of the goal's first limit at which to find the least cost too.
+    The method is direct multiple shooting, so the optimum is local.
+
+    Parameters
+    ----------
+    model : str, path, mapping or Model
+        A model with a `[goal]` that names its `controls`.
+    days : int
+        The horizon, in days.
+    step : int, optional
+        Days between changes of the controls: 1 by default.
+    smooth : bool
+        Whether to penalise changes of the controls.
+    once : float, optional
+        The length in days of a one-shot intervention, whose start and strength are chosen in place of a schedule.
+        It takes no `step`, `smooth` or `tradeoff`.
+    tradeoff : int
+        The number of values of the goal's first limit at which to find the least cost too: 0, or from 2 to 100.
+    parameters : mapping, optional
+        Values that replace the model's own.
+
+    Returns
+    -------
+    OptimalSchedule
+        The cheapest schedule found. If the goal cannot be met, the nearest, with `feasible` false.
+
+    References
+    ----------
+    Bock and Plitt (1984), A multiple shooting algorithm for direct solution of optimal control problems.
+    Wächter and Biegler (2006), Mathematical Programming 106, 25-57: IPOPT.
+
+    Examples
+    --------
+    >>> goal = {"controls": {"restriction": [0, 1]}, "always": ["I / N <= 0.05"]}
+    >>> best = epiloop.optimize({"extends": "sir", "goal": goal}, days=42, step=7)
+    >>> best.feasible, len(best.periods)
+    (True, 6)
     """
     require("days", days, 1, MOST_DAYS, whole=True)
     require("step", 1 if step is None else step, 1, MOST_DAYS, whole=True)
@@ -139,7 +191,6 @@ def optimize(
         return None if limit is None else limit + side * excess * (abs(limit) or 1.0)
 
     found = zip(conditions(stated).values(), plan.excess.tolist(), strict=True)
-    engine = "discrete" if stated.discrete else "ode"
     return OptimalSchedule(
         model=stated.name,
         feasible=plan.feasible,
@@ -151,7 +202,7 @@ def optimize(
         ),
         periods=pd.DataFrame(table, columns=["from", "until", *names]),
         tradeoff=tuple(Tradeoff(over, moved(0, over), cost) for over, cost in curve),
-        run=as_dataset(plan.model, engine, plan.columns, plan.times, None),
+        run=as_dataset(plan.model, default_engine(stated), plan.columns, plan.times, None),
         scenario=plan.model,
     )
 
@@ -198,7 +249,8 @@ def plain_limits(model: Model) -> list[tuple[float | None, int]]:
         assert isinstance(tree, Call)
         if tree.op in ("and", "or"):
             return None, 1
-        side, right = 1 if tree.op[0] == "<" else -1, number(tree.args[1])
+        side = 1 if tree.op[0] == "<" else -1
+        right = number(tree.args[1])
         return (right, side) if right is not None else (number(tree.args[0]), -side)
 
     budgets = [(number(each.limit.value), 1) for each in goal.budgets]

@@ -1,4 +1,8 @@
-"""A model and its goal as CasADi functions of one short step. Plans are made of these, and checked elsewhere."""
+"""The plant: a model, its cost and its constraints as CasADi functions of one short step.
+
+The equations dx/dt = f(x, u, t) are discretised by the classical fourth-order Runge-Kutta method,
+x⁺ = x + h (k₁ + 2 k₂ + 2 k₃ + k₄) / 6, with u constant over the step. A discrete-time model takes its own step.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,13 +29,13 @@ from epiloop.model.expressions.tree import Call, Floats
 MOST_STATES = 400
 # A check's `condition` when it is the value whose peak is minimised.
 PEAK = -1
-# The numbers that describe one step of a `Grid`.
-TICK = 5
+# The numbers that describe one step of a `TimeGrid`.
+TIMING_SIZE = 5
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """A value that must stay at or under zero. `condition` is its place in `judging.conditions`."""
+    """A value that must stay at or under zero. `condition` is its place in `objective.conditions`."""
 
     node: int
     condition: int
@@ -44,17 +48,17 @@ class Constraint:
 class Plant:
     """Its state x holds the model's states on which anything depends, then a sum for each budget, then the cost.
 
-    `step(x, u, p, clock)` takes the shares u, the parameters named in `free`, and the step's start and length. It
-    gives the next x, each counted flow's people, and x before any change at the step's end moved people. `opening`
-    and `ending` read `(x, u, p, clock, flows a day)`.
+    `step(x, u, p, clock)` takes the scaled controls u, the parameters named in `free`, and the step's start and
+    length. It gives the next x, each counted flow's people, and x before any change at the step's end moved people.
+    `opening` and `ending` read `(x, u, p, clock, flows a day)`.
     """
 
-    def __init__(self, levers: ControlInputs, values: Mapping[str, Floats], free: Sequence[str] = ()) -> None:
-        self.levers = levers
-        self.model = levers.model
+    def __init__(self, inputs: ControlInputs, values: Mapping[str, Floats], free: Sequence[str] = ()) -> None:
+        self.inputs = inputs
+        self.model = inputs.model
         self.free = tuple(free)
         model = self.model
-        goal = levers.goal
+        goal = inputs.goal
         for change in model.changes:
             if change.when is not None:
                 hint = 'Give the change a day with "at", or plan one intervention with --once.'
@@ -71,10 +75,10 @@ class Plant:
         self.conditions = len(goal.always) + len(final)
         ends = [(node, len(goal.always) + at) for at, nodes in enumerate(final) for node in nodes]
 
-        self._inputs = {each.node: values.get(each.name or "", each.default) for each in scope.inputs}
-        self._u = ca.SX.sym("u", levers.size)
+        self._constants = {each.node: values.get(each.name or "", each.default) for each in scope.inputs}
+        self._u = ca.SX.sym("u", inputs.size)
         self._p = ca.SX.sym("p", len(free))
-        self._controls = levers.bound(scope.inputs, self._u)
+        self._controls = inputs.symbolic_leaves(scope.inputs, self._u)
         self._free = {each.node: self._p[free.index(each.name)] for each in scope.inputs if each.name in free}
         people = {leaf: system.dynamics.people(scope, name) for name, leaf in scope.counts.items()}
         spreading = {
@@ -89,16 +93,18 @@ class Plant:
         self.final = self._checks(ends, people)
         read = set(graph.reachable(check.node for check in (*self.always, *self.final)))
         self._counted = [leaf for leaf in people if leaf in read]
-        slopes = [*system.dynamics.derivatives, *graph.substitute(sums, people)]
-        slopes = graph.substitute([*slopes, *(people[leaf] for leaf in self._counted)], self._passing(scope))
-        self._slopes = self._emptying(graph.substitute(slopes, system.size))
-        self._timed = [*self._slopes, *(check.node for check in self.always)]
+        derivatives = [*system.dynamics.derivatives, *graph.substitute(sums, people)]
+        derivatives = graph.substitute(
+            [*derivatives, *(people[leaf] for leaf in self._counted)], self._passing(scope)
+        )
+        self._derivatives = self._emptying(graph.substitute(derivatives, system.size))
+        self._timed = [*self._derivatives, *(check.node for check in self.always)]
         self._choose_states()
         self._build()
         self.path = cache(self._path)
 
     def _checks(self, nodes: list[tuple[int, int]], people: dict[int, int]) -> list[Constraint]:
-        """`people` holds the slope of each count, and gains those of the checks' weighted counts."""
+        """`people` holds the rate of each count, and gains those of the checks' weighted counts."""
         graph = self.graph
         found = []
         for node, condition in nodes:
@@ -119,7 +125,7 @@ class Plant:
                 found[each.people] = allocation.planned(scope, each.shares, scope.variables[state], -count)
         return found
 
-    def _emptying(self, slopes: list[int]) -> list[int]:
+    def _emptying(self, derivatives: list[int]) -> list[int]:
         """A total stops when its source is empty. A plan keeps those that it draws on from running out instead."""
         graph = self.graph
         system = self.system
@@ -134,19 +140,22 @@ class Plant:
             (self._drawn if is_planned else self._drained).append(state)
             empty = graph.zero if is_planned else graph.add("<=", variable, graph.zero)
             tests[graph.add("==", variable, graph.zero)] = empty
-        return graph.substitute(slopes, tests)
+        return graph.substitute(derivatives, tests)
 
     def _choose_states(self) -> None:
+        """Keep the infected, and the states on which they, the cost or a constraint depend."""
         system = self.system
         groups = self.model.groups
         count = len(self.system.states)
-        roots = [*self._slopes[count:], *(check.node for check in (*self.always, *self.final))]
+        roots = [*self._derivatives[count:], *(check.node for check in (*self.always, *self.final))]
         kept = {*self._drawn} | {at for at in range(count) if system.states[at][0] in self.model.infected}
         # The transcription needs a state, even if the goal reads none.
         kept = kept or {0}
         while True:
             read = set(
-                self.graph.reachable([*roots, *(n[at] for n in (self._slopes, system.jumps) for at in kept)])
+                self.graph.reachable(
+                    [*roots, *(n[at] for n in (self._derivatives, system.jumps) for at in kept)]
+                )
             )
             if not (more := {at for at in range(count) if system.variables[at] in read} - kept):
                 break
@@ -156,7 +165,7 @@ class Plant:
         self.rows = np.arange(count * groups).reshape(count, groups)[self._kept].ravel()
         if len(self.rows) > MOST_STATES:
             message = (
-                f"the plan would follow {len(self.rows):,} states over all groups, and takes {MOST_STATES}"
+                f"the plan would have {len(self.rows):,} states over all groups, and takes {MOST_STATES}"
             )
             raise InputError("P010", message, hint="Use fewer groups, or `stabilize`, which takes many.")
         self.states = len(self.rows)
@@ -171,7 +180,7 @@ class Plant:
     def _at(self, nodes: Sequence[int], x: Any, time: Any, side: Any, more: Mapping[int, Any]) -> list[Any]:
         graph = self.graph
         groups = self.model.groups
-        known = self._inputs | self._controls | self._free | {graph.time: time, graph.side: side}
+        known = self._constants | self._controls | self._free | {graph.time: time, graph.side: side}
         for at, state in enumerate(self._kept):
             known[self.system.variables[state]] = x[at * groups : (at + 1) * groups]
         known |= {leaf: x[self.states + at] for at, leaf in enumerate(self._spent)}
@@ -185,29 +194,28 @@ class Plant:
         clock = ca.SX.sym("clock", 2)
         time = clock[0]
         length = clock[1]
+        # A rate that switches at either end of the step is read on the step's own side of the switch.
         side = time if system.discrete else time + length / 2
         count = len(system.states)
         sums = len(self._spent)
-        nodes = one_sided(graph, [*(self._slopes[at] for at in self._kept), *self._slopes[count:]])
+        nodes = one_sided(graph, [*(self._derivatives[at] for at in self._kept), *self._derivatives[count:]])
 
-        def slope(state: Any, when: Any) -> Any:
+        def derivative(state: Any, when: Any) -> Any:
             found = self._at(nodes, state, when, side, {})
             single = range(len(self._kept), len(self._kept) + sums)
             return ca.vertcat(
                 *(each if at in single else column(each, groups) for at, each in enumerate(found))
             )
 
-        change = first = slope(x, time)
-        if not system.discrete:  # the classical Runge-Kutta step
-            second = slope(x + length / 2 * first[: self.size], side)
-            third = slope(x + length / 2 * second[: self.size], side)
-            change = (
-                first + 2 * (second + third) + slope(x + length * third[: self.size], time + length)
-            ) / 6
+        change = k1 = derivative(x, time)
+        if not system.discrete:
+            k2 = derivative(x + length / 2 * k1[: self.size], side)
+            k3 = derivative(x + length / 2 * k2[: self.size], side)
+            k4 = derivative(x + length * k3[: self.size], time + length)
+            change = (k1 + 2 * (k2 + k3) + k4) / 6
         after = x + length * change[: self.size]
-        for at in np.flatnonzero(
-            np.repeat([state in self._drained for state in self._kept], groups)
-        ).tolist():
+        is_drained = np.repeat([state in self._drained for state in self._kept], groups)
+        for at in np.flatnonzero(is_drained).tolist():
             after[at] = ca.fmax(after[at], 0)
         # A hair later, so that rounding cannot put a move on the wrong side of the step that ends on it.
         jumps = [system.jumps[at] for at in self._kept]
@@ -219,7 +227,7 @@ class Plant:
         self.step = ca.Function(
             "step", given, [after, length * change[self.size :, 0], unmoved], {"cse": True}
         )
-        self.flow_rates = ca.Function("rates", given, [first[self.size :, 0]])
+        self.flow_rates = ca.Function("rates", given, [k1[self.size :, 0]])
 
         flows = ca.SX.sym("flows", len(self._counted) * groups)
         counts = {leaf: flows[at * groups : (at + 1) * groups] for at, leaf in enumerate(self._counted)}
@@ -259,27 +267,27 @@ class Plant:
             return np.empty(0)
         found = find_switches(graph, self._timed)
         nodes = [*found.times, *self.system.moved_at]
-        values = evaluate(graph, nodes, self._inputs, groups)
+        values = evaluate(graph, nodes, self._constants, groups)
         days = [found.days, *(values[node] for node in nodes)]
         if found.searched:
-            days.append(search(graph, found.searched, self._inputs, groups, first, last))
+            days.append(search(graph, found.searched, self._constants, groups, first, last))
         times = np.unique(np.concatenate(days))
         return np.asarray(times[(times > first) & (times < last)])
 
-    def advance(self, x: Any, counted: Any, u: Any, p: Any, tick: Any) -> tuple[Any, Any, Any]:
-        """One step of a `Grid`: the next state, the flows counted so far in the day, and the checks there."""
-        after, people, unmoved = self.step(x, u, p, tick[:2])
-        counted = counted * tick[2] + people
-        return after, counted, self._closing(after, u, p, tick[:2], counted * tick[3], unmoved, tick[4])
+    def advance(self, x: Any, counted: Any, u: Any, p: Any, timing: Any) -> tuple[Any, Any, Any]:
+        """One step of a `TimeGrid`: the next state, the flows counted so far in the day, and the checks there."""
+        after, people, unmoved = self.step(x, u, p, timing[:2])
+        counted = counted * timing[2] + people
+        return after, counted, self._closing(after, u, p, timing[:2], counted * timing[3], unmoved, timing[4])
 
     def _path(self, steps: int) -> Any:
         """A function of (x and counts, u for each step, p, ticks) for the same after each step, and the checks."""
         x = ca.SX.sym("x", self.size)
         counted = ca.SX.sym("c", self.flows)
-        tick = ca.SX.sym("tick", TICK)
-        after, more, checks = self.advance(x, counted, self._u, self._p, tick)
-        ending = self.ending(after, self._u, self._p, tick[:2], more * tick[3])
-        given = [ca.vertcat(x, counted), self._u, self._p, tick]
+        timing = ca.SX.sym("tick", TIMING_SIZE)
+        after, more, checks = self.advance(x, counted, self._u, self._p, timing)
+        ending = self.ending(after, self._u, self._p, timing[:2], more * timing[3])
+        given = [ca.vertcat(x, counted), self._u, self._p, timing]
         found = ca.vertcat(after, more)
         return ca.Function("one", given, [found, checks, ending]).mapaccum(steps)
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from epiloop.compiler.lowering.objective import ROUNDING
 from epiloop.engines.request import Request
+from epiloop.experiments.ensemble import run_ensemble
 from epiloop.experiments.objective import evaluate_goal
-from epiloop.experiments.simulate import ENGINES
 from epiloop.model.definition import RESTRICTION
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.series import total_over_groups
@@ -67,7 +67,7 @@ class DailyLimits:
     factors: Mapping[str, Floats]
 
     def __call__(self, request: Request, engine: str) -> Outcomes:
-        columns = ENGINES[engine].run(replace(request, report=(*self.factors, RESTRICTION)))
+        columns = run_ensemble(engine, replace(request, report=(*self.factors, RESTRICTION)))
         trajectories = {}
         for name, factor in self.factors.items():
             totals = total_over_groups(request.model, name, columns[name])[:, 1:]

@@ -21,9 +21,9 @@ from epiloop import progress
 from epiloop.compiler.lowering.feedback_loops import NOISE_KEY
 from epiloop.control.robustness.criteria import Criterion, Outcomes, model_goal
 from epiloop.control.robustness.uncertainty import targets
+from epiloop.engines.registry import load_engine
 from epiloop.engines.request import Request, noise_keys
 from epiloop.errors import InputError
-from epiloop.experiments.simulate import ENGINES
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.overrides import with_inputs
@@ -66,7 +66,9 @@ class Evaluator:
     @property
     def is_quick(self) -> bool:
         """Whether the runs are deterministic and wholly compiled."""
-        return not ENGINES[self.engine].random and not any(policy.in_python for policy in self.model.policies)
+        return not load_engine(self.engine).random and not any(
+            policy.in_python for policy in self.model.policies
+        )
 
     def holds(self, outcomes: Outcomes) -> NDArray[np.bool_]:
         """Whether the chance constraint is met, at each point."""
@@ -105,7 +107,7 @@ class Evaluator:
             raise InputError("S007", message, hint="Vary fewer values, or ask for fewer runs.")
         # A stochastic engine keys its random streams by a run's place in the request. For common random
         # numbers, each point therefore needs a request of its own.
-        length = 1 if ENGINES[self.engine].random else max(self.batch_runs // self.runs, 1)
+        length = 1 if load_engine(self.engine).random else max(self.batch_runs // self.runs, 1)
         batches = []
         for at in range(0, count, length):
             part = {name: values[at : at + length] for name, values in points.items()}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -17,9 +17,10 @@ from epiloop.control.robustness.study import Study, new_study
 from epiloop.control.robustness.uncertainty import targets
 from epiloop.errors import InputError, warn
 from epiloop.experiments.dask import Scheduler, on_scheduler
+from epiloop.experiments.ensemble import run_ensemble
 from epiloop.experiments.objective import conditions
+from epiloop.experiments.options import EngineOptions, spelled_out
 from epiloop.experiments.ranges import axis, grid
-from epiloop.experiments.simulate import ENGINES
 from epiloop.interval import Interval, interval_of, wilson_interval
 from epiloop.model.definition import RESTRICTION, Model
 from epiloop.model.expressions.tree import Floats, Number
@@ -36,7 +37,7 @@ _MOST_DAYS_DRAWN = 2000
 
 @dataclass(frozen=True)
 class Case:
-    """One run. `excess` is how far each condition is broken at its worst, as a share of its limit."""
+    """One run: the `values` of its point and its draws, its index, each condition's `excess`, and its `cost`."""
 
     values: Mapping[str, float]
     run: int
@@ -55,12 +56,34 @@ class StressRun:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StressTest(Result, view="stress"):
-    """`holds`, `chance` and `cost` are at the model's own settings. A policy holds where the chance of meeting
-    every condition is at least 1 - `risk`.
+    """A Monte Carlo test of a policy against its goal.
 
-    `delay_margin` and `least_seen` are None where no delay, or no share, is good enough. `worst` is the run that
-    came nearest to failing or failed by most, anywhere on the map. `map` has `holds`, `chance`, the mean `cost`
-    and the greatest `excess`, over the values that vary.
+    Attributes
+    ----------
+    model : str
+        The model's name.
+    holds : bool
+        Whether, at the model's own settings, at least 1 - `risk` of the runs meet every condition.
+    chance : Interval
+        The probability of meeting them, with Wilson's 95% confidence interval.
+    cost : Interval
+        The mean cost, and the range of the middle 95% of runs.
+    excess : mapping of str to float
+        Each condition's greatest violation in any run, as a share of its limit: 0 or less holds.
+    delay_margin : float or None
+        The longest reporting delay, in days, up to which the policy holds. None if it fails with no delay.
+    least_seen : float or None
+        The least ascertainment down to which it holds. None if it fails with every case reported.
+    worst : Case
+        The run with the greatest excess, anywhere on the map.
+    days, runs, risk
+        The horizon, the number of runs at each point, and the accepted probability of failure.
+    uncertain : tuple of str
+        Each uncertain value, in words.
+    cost_of : str
+        What the cost measures.
+    map : xarray.Dataset
+        `holds`, `chance`, the mean `cost` and the greatest `excess`, over the values that vary.
     """
 
     model: str
@@ -84,7 +107,7 @@ class StressTest(Result, view="stress"):
     def __repr__(self) -> str:
         lines = [f"{self.model}: the goal is {'met' if self.holds else 'not met'} over {self.days:g} days."]
         if self.chance.low < self.chance.high:
-            lines.append(f"chance of meeting it: {self.chance}")
+            lines.append(f"probability of meeting it: {self.chance}")
         lines += [f"{text}: {excess:+.1%} from the limit at worst" for text, excess in self.excess.items()]
         lines.append(f"cost: {self.cost.estimate:.5g} ({self.cost_of})")
         if self._has_margins:
@@ -96,6 +119,7 @@ class StressTest(Result, view="stress"):
 
 
 @on_scheduler
+@spelled_out
 def stress(
     model: ModelLike,
     days: float = 365,
@@ -106,21 +130,62 @@ def stress(
     runs: int | None = None,
     risk: float = RISK,
     margins: bool = True,
-    engine: str | None = None,
-    step: float | None = None,
-    overdispersion: float | None = None,
-    threshold: float | None = None,
-    network: Any = None,
     seed: int = 0,
     workers: int | None = None,
     scheduler: Scheduler = None,
+    **options: Unpack[EngineOptions],
 ) -> StressTest:
-    """Judge a model's policy by its goal, and find how much worse the reports could be.
+    """Test a model's policy against its goal by Monte Carlo simulation, and find its robustness margins.
 
-    `vary` gives the axes of the map: for each name its values, or text such as "0:21:1". By default they are
-    the delay and the share seen, where runs are quick. `uncertain` gives, for each name, a percentage such as
-    "20%", a range as a tuple, or an array of draws. Where anything is uncertain, noisy or left to chance, each
-    point has `runs` runs, 200 by default. `margins=False` saves the search for the two margins.
+    Every point of the map is run on the same draws and the same noise (common random numbers).
+
+    Parameters
+    ----------
+    model : str, path, mapping or Model
+        A model with a `[goal]` that has at least one condition.
+    days : float
+        The horizon, in days.
+    vary : mapping, optional
+        The axes of the map: for each parameter, initial value or setting, its values, or text such as "0:21:1".
+        By default they are the reporting delay and the ascertainment (`seen`), where runs are quick.
+    uncertain : mapping, optional
+        For each name: a percentage such as "20%" or a tuple (low, high), for a uniform prior; or an array of
+        draws. Arrays stay paired, so they can carry a joint posterior.
+    parameters : mapping, optional
+        Values that replace the model's own.
+    runs : int, optional
+        Runs at each point: 200 by default. If nothing is uncertain, noisy or stochastic, there is one.
+    risk : float
+        The accepted probability of missing the goal, from 0 to 0.5.
+    margins : bool
+        Whether to search for the delay margin and the least ascertainment.
+    seed : int
+        Fixes the draws and the noise.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    scheduler : optional
+        A Dask scheduler to run on, as for `simulate`.
+    **options
+        The engine and its options, as for `simulate`: `engine`, `step`, `overdispersion`, `threshold`, `network`.
+
+    Returns
+    -------
+    StressTest
+        The verdict, the margins, the worst case and the map.
+
+    References
+    ----------
+    McKay, Beckman and Conover (1979), Technometrics 21, 239-245: Latin hypercube sampling.
+
+    Examples
+    --------
+    >>> rule = {"kind": "smooth", "watch": "I / N", "ceiling": 0.05}
+    >>> model = {"extends": "sir", "policy": rule, "goal": {"always": ["I / N <= 0.05"]}}
+    >>> tested = epiloop.stress(model, vary={"delay": [7, 14]})
+    >>> tested.map["holds"].values.tolist()
+    [True, False]
+    >>> round(tested.delay_margin, 1)
+    10.3
     """
     axes = read_axes(vary)
     study = new_study(
@@ -131,8 +196,7 @@ def stress(
         parameters=parameters,
         runs=runs,
         risk=risk,
-        engine=engine,
-        options={"step": step, "overdispersion": overdispersion, "threshold": threshold, "network": network},
+        options=options,
         seed=seed,
         workers=workers,
     )
@@ -243,7 +307,7 @@ def _rollout(evaluator: Evaluator, point: Points, run: int) -> StressRun:
     request = replace(evaluator.request(point, np.array([run])), times=days, report=(*lasting, *driven))
     columns = {
         name: column[0].reshape(len(days), -1).mean(axis=1)
-        for name, column in ENGINES[evaluator.engine].run(request).items()
+        for name, column in run_ensemble(evaluator.engine, request).items()
     }
     return StressRun(
         days,

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from epiloop.arguments import require
-from epiloop.compiler.lowering.system import System, lower
+from epiloop.compiler.lowering.system import System
 from epiloop.control.robustness.evaluator import MOST_RUNS, Evaluator, Points
 from epiloop.control.robustness.uncertainty import UncertainValue, draw, read_uncertain, targets
+from epiloop.engines.registry import load_engine
 from epiloop.errors import InputError
 from epiloop.experiments.objective import conditions
-from epiloop.experiments.simulate import ENGINES, check_steps, choose_engine, engine_options
+from epiloop.experiments.options import EngineOptions
+from epiloop.experiments.simulate import check_steps, choose_engine, engine_options
 from epiloop.model.checks import check_range
 from epiloop.model.definition import Model
-from epiloop.model.expressions.tree import Floats, Number
+from epiloop.model.expressions.tree import Number
 from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply_once, setting, with_inputs, with_values
 from epiloop.model.sections.policy import is_noisy
@@ -39,7 +41,7 @@ class Study:
         """The system that the engine would run with these inputs."""
         evaluator = self.evaluator
         model = with_inputs(evaluator.model, values)
-        return _prepared(model, dict(values), evaluator.engine, dict(evaluator.options))[2]
+        return load_engine(evaluator.engine).prepare(model, dict(values), dict(evaluator.options)).system
 
     def for_validation(self, settings: Mapping[str, float]) -> "Study":
         """The model with tuned settings, on fresh draws and fresh noise."""
@@ -55,17 +57,6 @@ class Study:
         return replace(self, stated=with_values(self.stated, numbers), evaluator=fresh)
 
 
-def _prepared(
-    model: Model, values: dict[str, Floats], engine: str, options: dict[str, Any]
-) -> tuple[Model, dict[str, Floats], System]:
-    """As the engine will run it. Among individuals, the model is first fitted to its network."""
-    if "network" not in ENGINES[engine].options:
-        return model, values, lower(model, discrete=model.discrete or engine == "discrete")
-    from epiloop.engines.agents.runs import prepare
-
-    return prepare(model, values, options)
-
-
 def new_study(
     source: ModelLike,
     days: float,
@@ -75,8 +66,7 @@ def new_study(
     parameters: Mapping[str, Any] | None,
     runs: int | None,
     risk: float,
-    engine: str | None,
-    options: Mapping[str, Any],
+    options: EngineOptions,
     seed: int,
     workers: int | None,
 ) -> Study:
@@ -86,9 +76,9 @@ def new_study(
         hint = 'Add [goal] with a condition, such as always = ["I / N <= 0.05"].'
         message = f'model "{stated.name}" has no goal to judge it by'
         raise InputError("M022", message, stated.document.place(), hint)
-    engine = choose_engine(stated, engine, options.get("network"))
+    engine = choose_engine(stated, options.get("engine"), options.get("network"))
     given = engine_options(engine, **options)
-    stated, numbers, system = _prepared(stated, numbers, engine, given)
+    stated, numbers, system = load_engine(engine).prepare(stated, numbers, given)
     stated = with_values(stated, {name: Number(float(value)) for name, value in numbers.items()})
     require("days", days, 1e-9)
     require("risk", risk, 0, 0.5)
@@ -101,7 +91,7 @@ def new_study(
     model, uncertain_values = read_uncertain(stated, uncertain)
     inputs = _check_names(stated, varied, uncertain or {})
 
-    is_random = bool(uncertain_values) or ENGINES[engine].random or is_noisy(with_inputs(model, inputs))
+    is_random = bool(uncertain_values) or load_engine(engine).random or is_noisy(with_inputs(model, inputs))
     count = int(runs or RUNS) if is_random else 1
     evaluator = Evaluator(
         model=model,

@@ -2,13 +2,13 @@
 
 The problem is chance-constrained: minimise the mean cost E[J(s)] over the settings s, subject to
 P[the goal is met] >= 1 - risk at every point of a grid. Both are replaced by their sample averages on common random
-numbers, and the search is differential evolution. The result is validated on fresh draws.
+numbers, and the search is differential evolution (Storn and Price 1997). The result is validated on fresh draws.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,7 @@ from epiloop.control.robustness.study import Study, new_study
 from epiloop.control.robustness.uncertainty import bounds
 from epiloop.errors import InputError, warn
 from epiloop.experiments.dask import Scheduler, on_scheduler
+from epiloop.experiments.options import EngineOptions, spelled_out
 from epiloop.experiments.ranges import grid
 from epiloop.model.definition import POLICY, Model
 from epiloop.model.expressions.tree import Floats, Name, Number
@@ -36,8 +37,8 @@ from epiloop.result import Result
 ROUNDS = 30
 _REACH = 10.0
 _DIGITS = 4
-# Room for the solver's error, so that settings which hold here hold in any other run too.
-_ROOM = 1e-6
+# A back-off for the solver's error, so that settings which hold here hold in any other run too.
+_BACK_OFF = 1e-6
 # A count or a setting that rests on its limit has no such error.
 _EXACTLY = 1e-12
 # Scores: a cost is squeezed into -1 to 1, so that any setting that holds beats any that does not.
@@ -49,9 +50,20 @@ Free = str | Sequence[str] | Mapping[str, Any] | None
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning(Result, view="tuning"):
-    """`holds` says whether `settings` met the goal in the search and again on fresh draws, which `stress` reports.
+    """The tuned settings of a rule.
 
-    Where nothing held, they are the settings that came nearest. `model` is the model with them.
+    Attributes
+    ----------
+    settings : mapping of str to float
+        The cheapest settings that held, or else those that came nearest.
+    holds : bool
+        Whether they met the goal in the search, and again on fresh draws.
+    searched : mapping of str to (float, float)
+        The range in which each setting was sought.
+    stress : StressTest
+        Their test on the fresh draws.
+    model : Model
+        The model with these settings.
     """
 
     settings: Mapping[str, float]
@@ -67,6 +79,7 @@ class Tuning(Result, view="tuning"):
 
 
 @on_scheduler
+@spelled_out
 def tune(
     model: ModelLike,
     days: float = 365,
@@ -78,19 +91,59 @@ def tune(
     runs: int | None = None,
     risk: float = RISK,
     rounds: int = ROUNDS,
-    engine: str | None = None,
-    step: float | None = None,
-    overdispersion: float | None = None,
-    threshold: float | None = None,
-    network: Any = None,
     seed: int = 0,
     workers: int | None = None,
     scheduler: Scheduler = None,
+    **options: Unpack[EngineOptions],
 ) -> Tuning:
-    """Find the settings with the least mean cost that hold at every point of `vary`, under `uncertain`.
+    """Find the settings of a rule with the least mean cost that meet the goal with probability 1 - `risk`.
 
-    `free` names the settings, or maps each to the range to search; by default they are the rule's main ones.
-    `rounds` is the length of the search. The other arguments are those of `stress`.
+    Parameters
+    ----------
+    model : str, path, mapping or Model
+        A model with a policy, and a `[goal]` that has at least one condition.
+    days : float
+        The horizon, in days.
+    free : str, sequence of str or mapping, optional
+        The settings or parameters to tune, or a mapping from each to its range (low, high). By default they are
+        the rule's main settings. Without a range, a share is searched from 0 to 1, and all else tenfold each way.
+    vary : mapping, optional
+        Values at every combination of which the rule must hold, written as for `stress`.
+    uncertain : mapping, optional
+        For each name a percentage, a range or an array of draws, as for `stress`.
+    parameters : mapping, optional
+        Values that replace the model's own.
+    runs : int, optional
+        Runs of each candidate at each point: 200 by default. If nothing is random, there is one.
+    risk : float
+        The accepted probability of missing the goal, from 0 to 0.5.
+    rounds : int
+        The number of generations of differential evolution.
+    seed : int
+        Fixes the search, the draws and the noise.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    scheduler : optional
+        A Dask scheduler to run on, as for `simulate`.
+    **options
+        The engine and its options, as for `simulate`: `engine`, `step`, `overdispersion`, `threshold`, `network`.
+
+    Returns
+    -------
+    Tuning
+        The settings, their stress test on fresh draws, and the tuned model.
+
+    References
+    ----------
+    Storn and Price (1997), Journal of Global Optimization 11, 341-359: differential evolution.
+
+    Examples
+    --------
+    >>> rule = {"kind": "smooth", "watch": "I / N", "ceiling": 0.05}
+    >>> model = {"extends": "sir", "policy": rule, "goal": {"always": ["I / N <= 0.05"]}}
+    >>> tuned = epiloop.tune(model, days=120, rounds=3)
+    >>> tuned.holds, round(tuned.settings["ceiling"], 2)
+    (True, 0.14)
     """
     require("rounds", rounds, 1, 100_000, whole=True)
     source = load(model)
@@ -108,8 +161,7 @@ def tune(
         parameters=parameters,
         runs=runs,
         risk=risk,
-        engine=engine,
-        options={"step": step, "overdispersion": overdispersion, "threshold": threshold, "network": network},
+        options=options,
         seed=seed,
         workers=workers,
     )
@@ -119,7 +171,8 @@ def tune(
     holds = held and bool(checked.map["holds"].all() if axes else checked.holds)
     for name, value in settings.items():
         allowed = setting(model, resolve(model, name)).range
-        if any(math.isclose(value, end, rel_tol=0.03) and end not in allowed for end in ranges[name]):
+        movable_ends = [end for end in ranges[name] if end not in allowed]
+        if any(math.isclose(value, end, rel_tol=0.03) for end in movable_ends):
             warn(
                 f'"{name}" is {value:g}, at an end of the range that was searched; a wider range may do better'
             )
@@ -140,17 +193,16 @@ def _ranges(model: Model, free: Free) -> dict[str, tuple[float, float]]:
             if _default_range(model, name)
         ]
     if isinstance(free, str):
-        free = {
-            name.strip(): ends or None for name, _, ends in (part.partition("=") for part in free.split(","))
-        }
+        parts = [part.partition("=") for part in free.split(",")]
+        free = {name.strip(): ends or None for name, _, ends in parts}
     if not isinstance(free, Mapping | Sequence) or not all(isinstance(name, str) for name in free):
         raise InputError("U001", "free names the settings to tune", hint='Write free=["on", "off"].')
     found = {}
     for name, raw in (free if isinstance(free, Mapping) else dict.fromkeys(free)).items():
-        usual = _default_range(model, resolve(model, name))
-        if raw is None and usual is None:
+        default = _default_range(model, resolve(model, name))
+        if raw is None and default is None:
             raise InputError("U001", f'"{name}" needs a range to search', hint=f"Write {name}=LOW:HIGH.")
-        found[name] = bounds(name, usual if raw is None else raw)
+        found[name] = bounds(name, default if raw is None else raw)
     if not found:
         raise InputError(
             "U001", "there is nothing to tune", hint="Name a setting, as in --free ceiling=0.01:0.2."
@@ -162,11 +214,9 @@ def _default_range(model: Model, name: str) -> tuple[float, float] | None:
     """All that is allowed, where that is a share; otherwise tenfold each way from the stated value."""
     stated = setting(model, name)
     low, high = stated.range
-    value = (
-        setting(model, stated.value.name).value
-        if isinstance(stated.value, Name) and stated.value.name in model.parameters
-        else stated.value
-    )
+    value = stated.value
+    if isinstance(value, Name) and value.name in model.parameters:
+        value = setting(model, value.name).value
     if (low, high) == (0, 1):
         return low, high
     if isinstance(value, Number) and value.value > 0:
@@ -206,10 +256,11 @@ class _DifferentialEvolution:
         return settings, bool(found.fun < _FAILS)
 
     def settings(self, units: Floats) -> dict[str, Floats]:
-        """From 0 to 1 onto each range, by ratios where it is wide; rounded, so that what is shown is what ran."""
+        """From 0 to 1 onto each range, on a log scale if it is wide; rounded, so that what is shown is what ran."""
         found = {}
         for (name, (low, high)), unit in zip(self.ranges.items(), units, strict=True):
-            values = low * (high / low) ** unit if 0 < _REACH * low <= high else low + (high - low) * unit
+            is_wide = 0 < _REACH * low <= high
+            values = low * (high / low) ** unit if is_wide else low + (high - low) * unit
             found[name] = np.clip([float(f"{value:.{_DIGITS}g}") for value in values], low, high)
         return found
 
@@ -254,7 +305,7 @@ class _DifferentialEvolution:
         deciding = np.sort(outcomes.worst)[:, -1 - self.allowed_failures()]
         excess = deciding.reshape(count, cells).max(axis=1)
         cost = np.arcsinh(outcomes.cost.reshape(count, -1).mean(axis=1)) / 1000
-        holds = (excess <= -_ROOM) | (np.abs(excess) <= _EXACTLY)
+        holds = (excess <= -_BACK_OFF) | (np.abs(excess) <= _EXACTLY)
         return np.asarray(np.where(holds, cost, _FAILS + np.log1p(np.maximum(excess, 0))))
 
     def allowed_failures(self) -> int:

@@ -1,7 +1,8 @@
 """Parameter uncertainty: uniform priors, sampled by a Latin hypercube, or draws that the user gives.
 
-In a Latin hypercube of n runs, run i takes low + (high - low) (πᵢ + Uᵢ) / n, where π is a random permutation of
-0 to n - 1 and U is uniform on [0, 1). Each of the n equal parts of a range is so sampled once.
+In a Latin hypercube of n runs (McKay, Beckman and Conover 1979), run i takes low + (high - low) (πᵢ + Uᵢ) / n, where
+π is a random permutation of 0 to n - 1 and U is uniform on [0, 1).
+Each of the n equal parts of a range is so sampled once.
 """
 
 import dataclasses
@@ -118,8 +119,10 @@ def _with_factor(model: Model, named: list[str], factor: str) -> Model:
         return call("*", value, Name(factor))
 
     def rescaled(change: Change) -> Change:
+        # A change that reads the old value already carries its factor.
         new = {
-            name: scaled(v) if name in named and name not in names(v) else v for name, v in change.set.items()
+            name: scaled(value) if name in named and name not in names(value) else value
+            for name, value in change.set.items()
         }
         return dataclasses.replace(change, set=MappingProxyType(new))
 

@@ -18,7 +18,7 @@ from epiloop.arguments import require
 from epiloop.control.inputs import ControlInputs
 from epiloop.control.optimal.interrupts import interruptible
 from epiloop.control.robustness.uncertainty import bounds
-from epiloop.control.stabilization.decay_rate import Base
+from epiloop.control.stabilization.decay_rate import OperatingPoint
 from epiloop.control.stabilization.design import Designer
 from epiloop.control.stabilization.validation import Candidate, tightened
 from epiloop.errors import InputError, warn
@@ -37,15 +37,41 @@ LEAST_RATE = 1e-6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StabilizingDesign(Result, view="stabilization"):
-    """Constant `controls`: a number each, or one for each group. `scenario` is the model with them.
+    """Constant controls that stabilise the disease-free equilibrium.
 
-    When the rate is not `feasible`, they are those with the lowest growth. Nor is a design under which the model's
-    own run stays infected: `dies_out` is False then, and None if no run was made. `growth_rate`, which is that of
-    the worst day, and `R0` come from the analysis of `scenario`, not from the solver. `effective_R` is that of the
-    population of day 0, without the controls.
-
-    `feedback` has the controls for each share of the susceptibles
-    that is left, with the growth rate then, and `feedback_scenario` is the model that follows it.
+    Attributes
+    ----------
+    model : str
+        The model's name.
+    feasible : bool
+        Whether the controls reach the rate, and the model's own run is not known to stay infected. If the rate
+        cannot be reached, they are those with the lowest growth.
+    controls : mapping
+        Each control's value, or its value for each group.
+    cost, cost_of
+        The cost of a day, and what it measures.
+    rate : float
+        The decay rate that was asked for, a day.
+    growth_rate : float
+        The growth rate under the controls on the worst day, from the analysis of `scenario`.
+    R0, uncontrolled_R0 : float
+        The basic reproduction number with the controls, and without.
+    certificate : Certificate or None
+        A Lyapunov function that proves global stability.
+    why_no_certificate : str or None
+        Why there is none.
+    feedback : pandas.DataFrame or None
+        The controls and the growth rate for each share of the susceptibles that is left.
+    scenario : Model
+        The model with the constant controls.
+    feedback_scenario : Model or None
+        The model under the feedback law.
+    dies_out : bool or None
+        Whether the infection dies out in the model's own run. None if that was not determined.
+    effective_R : float or None
+        The effective reproduction number of the initial population, without the controls.
+    notes : tuple of str
+        What the figures do not show.
     """
 
     model: str
@@ -112,98 +138,133 @@ def stabilize(
     day: float = 0,
     parameters: Mapping[str, Any] | None = None,
 ) -> StabilizingDesign:
-    """Find the cheapest constant controls under which a small outbreak shrinks by `rate` a day, or faster.
+    """Find the cheapest constant controls under which a small outbreak decays at `rate`, or faster.
 
-    The controls and the cost are the goal's, and without one `restriction`. `controls` maps parameters to ranges in
-    their place, `each` names a stratum whose groups get their own values, and `minimize` is the cost of a day.
-    `feedback` also designs controls that relax as the susceptibles fall. The design holds from `day` on.
+    Parameters
+    ----------
+    model : str, path, mapping or Model
+        A model with `infected` compartments.
+    rate : float
+        The least exponential decay rate, a day. 0 asks only for stability.
+    controls : mapping, optional
+        Each parameter to choose, with its range (low, high). By default they are the goal's, or else `restriction`.
+    each : str, optional
+        A stratum whose groups each get their own values.
+    minimize : str, optional
+        The cost of a day, as an expression that is read at the disease-free equilibrium. By default it is the
+        goal's, or else the sum of each control's distance from its mildest end.
+    feedback : bool
+        Whether to also design state feedback that relaxes the controls as the susceptibles fall.
+    day : float
+        The day from which the design holds.
+    parameters : mapping, optional
+        Values that replace the model's own.
+
+    Returns
+    -------
+    StabilizingDesign
+        The controls, their effect on R0, and a Lyapunov certificate where one is found.
+
+    References
+    ----------
+    Preciado, Zargham, Enyioha, Jadbabaie and Pappas (2014), IEEE Transactions on Control of Network Systems 1, 99-108.
+
+    Examples
+    --------
+    With R0 = 3, contacts must be cut by 1 - 1 / R0.
+
+    >>> design = epiloop.stabilize("sir")
+    >>> round(design.controls["restriction"], 3)
+    0.667
     """
     require("rate", rate, 0, 100)
     require("day", day, 0, 1e9)
-    levers = ControlInputs(
+    inputs = ControlInputs(
         _with_goal(with_given(load(model), parameters), controls, each, minimize), "stabilize"
     )
-    levers.check_they_act(initial=True)
-    before = threshold(VectorField(levers.stated, {}, float(day)), endless=True)
-    designer = Designer(levers, float(day), max(float(rate), LEAST_RATE), bool(minimize))
-    shares, base, feasible = designer.design()
-    trial = Candidate(designer, shares, float(day))
-    if trial.worst_day != designer.day:
-        designer = Designer(levers, trial.worst_day, designer.rate, bool(minimize))
-        shares, base, feasible = designer.design()
-        trial = Candidate(designer, shares, float(day))
+    inputs.check_they_act(initial=True)
+    before = threshold(VectorField(inputs.stated, {}, float(day)), endless=True)
+    designer = Designer(inputs, float(day), max(float(rate), LEAST_RATE), bool(minimize))
+    u, point, feasible = designer.design()
+    candidate = Candidate(designer, u, float(day))
+    if candidate.worst_day != designer.day:
+        designer = Designer(inputs, candidate.worst_day, designer.rate, bool(minimize))
+        u, point, feasible = designer.design()
+        candidate = Candidate(designer, u, float(day))
     notes = []
     if designer.day != day:
         notes.append(
             f"Rates change with time, so the design asks for a fall even on the worst day, day {designer.day:.5g}. "
             "Milder controls may end the infection in the long run."
         )
-    if feasible and not trial.works:
-        trial = tightened(designer, trial)
-        if trial.works:
+    if feasible and not candidate.works:
+        candidate = tightened(designer, candidate)
+        if candidate.works:
             notes.append(
                 "The cheapest locally stable controls did not end the infection, so they were tightened. "
                 "Cheaper ones may exist."
             )
-    shares = trial.shares
-    effective = at_start(VectorField(levers.stated, {}, float(day)))[0]
-    notes += _about_the_start(trial, effective, before.R0)
-    table, relaxing = _feedback(designer, trial, base) if feedback and feasible else (None, None)
-    scenario = trial.snapshot.model
-    certificate, why_not = trial.proof
-    values = levers.values(shares).tolist()
+    u = candidate.u
+    effective = at_start(VectorField(inputs.stated, {}, float(day)))[0]
+    notes += _about_the_start(candidate, effective, before.R0)
+    table, relaxing = _feedback(designer, candidate, point) if feedback and feasible else (None, None)
+    scenario = candidate.snapshot.model
+    certificate, why_not = candidate.proof
+    values = inputs.values(u).tolist()
     return StabilizingDesign(
         model=scenario.name,
-        feasible=feasible and trial.works,
+        feasible=feasible and candidate.works,
         controls={
-            lever.name: dict(zip(lever.labels, values[lever.part], strict=True))
-            if lever.strata
-            else values[lever.part][0]
-            for lever in levers
+            control.name: dict(zip(control.labels, values[control.part], strict=True))
+            if control.strata
+            else values[control.part][0]
+            for control in inputs
         },
-        cost=designer.decay.cost(shares, base),
+        cost=designer.decay.cost(u, point),
         cost_of=as_text(designer.cost),
         rate=float(rate),
-        growth_rate=trial.growth,
-        R0=trial.threshold.R0,
+        growth_rate=candidate.growth,
+        R0=candidate.threshold.R0,
         uncontrolled_R0=before.R0,
         certificate=certificate,
         why_no_certificate=why_not,
         feedback=table,
         scenario=scenario,
         feedback_scenario=relaxing,
-        dies_out=trial.fate.dies_out if trial.shrinks else None,
+        dies_out=candidate.fate.dies_out if candidate.shrinks else None,
         effective_R=effective if math.isfinite(effective) else None,
         notes=tuple(notes),
     )
 
 
-def _about_the_start(trial: Candidate, effective: float, basic: float) -> list[str]:
+def _about_the_start(candidate: Candidate, effective: float, basic: float) -> list[str]:
     """What R0 does not show: the immunity of day 0, and controls that take time to act."""
     notes = []
-    snapshot = trial.snapshot
+    snapshot = candidate.snapshot
     if differs(effective, basic):
         note = f"Without the controls, the effective R at the start is {rounded(effective)}"
-        is_idle = math.isclose(trial.threshold.R0, basic, rel_tol=1e-6)
-        if effective < 1 and is_idle and trial.works and trial.fate.dies_out:
+        is_idle = math.isclose(candidate.threshold.R0, basic, rel_tol=1e-6)
+        if effective < 1 and is_idle and candidate.works and candidate.fate.dies_out:
             note += ", so infection only falls and needs no restriction"
         elif effective < 1:
             note += ", so infection falls at first"
         notes.append(f"{note}.")
-    if trial.shrinks and (controlled := at_start(snapshot)[0]) > 1.01:
+    if candidate.shrinks and (controlled := at_start(snapshot)[0]) > 1.01:
         notes.append(
             f"With the controls, infection still grows at first: the effective R is {rounded(controlled)}."
         )
     return notes
 
 
-def _feedback(designer: Designer, trial: Candidate, base: Base) -> tuple[pd.DataFrame | None, Model | None]:
+def _feedback(
+    designer: Designer, candidate: Candidate, point: OperatingPoint
+) -> tuple[pd.DataFrame | None, Model | None]:
     """The feedback law rests on local stability too, so its own run is checked."""
-    if not (trial.works or trial.threshold.imports):
+    if not (candidate.works or candidate.threshold.imports):
         return None, None
-    table, relaxing = designer.relaxed(trial.shares, base)
-    snapshot = dataclasses.replace(trial.snapshot, model=relaxing)
-    is_in_doubt = trial.works and (snapshot.varies_later or not trial.proof[0])
+    table, relaxing = designer.relaxed(candidate.u, point)
+    snapshot = dataclasses.replace(candidate.snapshot, model=relaxing)
+    is_in_doubt = candidate.works and (snapshot.varies_later or not candidate.proof[0])
     if is_in_doubt and fate(snapshot).dies_out is False:
         warn("there is no feedback: the model's own run stays infected if the controls relax")
         return None, None

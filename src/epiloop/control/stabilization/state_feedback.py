@@ -1,4 +1,8 @@
-"""State feedback as expressions of the compartments, so that any engine runs it."""
+"""Gain-scheduled state feedback, as expressions of the compartments, so that any engine runs it.
+
+The scheduling variable is the share s of the susceptibles that is left. Between two designs, each control is
+interpolated linearly in 1 / s, which is exact for a cut in contacts: 1 - 1 / (R0 s).
+"""
 
 import dataclasses
 import itertools
@@ -14,16 +18,15 @@ from epiloop.model.expressions.tree import Expression, Floats, Name, Number, Per
 from epiloop.model.loading.overrides import with_values
 
 # The shares of the susceptibles at which the controls are designed.
-SHARES = tuple(np.round(np.linspace(1, 0.05, 20), 2).tolist())
+SUSCEPTIBLE_SHARES = tuple(np.round(np.linspace(1, 0.05, 20), 2).tolist())
 
 
-def feedback_model(levers: ControlInputs, full: Mapping[str, Any], values: Floats) -> Model:
-    """`full` has each susceptible compartment before the epidemic, and `values` is over (`SHARES`, control).
+def feedback_model(inputs: ControlInputs, full: Mapping[str, Any], values: Floats) -> Model:
+    """`full` has each susceptible compartment before the epidemic, and `values` a row for each susceptible share.
 
-    The controls follow the group that has the largest share left. They are linear in its inverse, as a cut in
-    contacts exactly is.
+    The controls follow the group that has the largest share left.
     """
-    model = levers.stated
+    model = inputs.stated
     taken = {*model.parameters, *model.compartments, *model.flows, *model.outputs}
     added: dict[str, Parameter] = {}
 
@@ -48,24 +51,26 @@ def feedback_model(levers: ControlInputs, full: Mapping[str, Any], values: Float
         counts = np.ravel(people)
         inverse = np.divide(1, counts, out=np.zeros(len(counts)), where=counts > 0)
         shares.append(call("*", Name(compartment), stated(inverse)))
-    left: Expression = call("max", *shares, SHARES[-1])
+    left: Expression = call("max", *shares, SUSCEPTIBLE_SHARES[-1])
     if model.strata:
         left = _largest(left)
     left = named("susceptible_share", left, "the largest share of its susceptibles that any group has left")
     per_share = call("/", 1, left)
-    edges = 1 / np.array(SHARES)
+    edges = 1 / np.array(SUSCEPTIBLE_SHARES)
     controls: dict[str, Expression] = {}
-    for lever in levers:
-        rows = values[:, lever.part][:, lever.of_group]
-        terms = [stated(rows[0], lever.stand_in)]
+    for control in inputs:
+        rows = values[:, control.part][:, control.of_group]
+        terms = [stated(rows[0], control.placeholder)]
         for at in np.flatnonzero(np.abs(np.diff(rows, axis=0)).max(axis=1)):
             ramp = call("/", call("+", per_share, -edges[at]), edges[at + 1] - edges[at])
             terms.append(
                 call(
-                    "*", stated(rows[at + 1] - rows[at], lever.stand_in), call("min", call("max", ramp, 0), 1)
+                    "*",
+                    stated(rows[at + 1] - rows[at], control.placeholder),
+                    call("min", call("max", ramp, 0), 1),
                 )
             )
-        controls[lever.name] = call("min", call("max", call("+", *terms), lever.low), lever.high)
+        controls[control.name] = call("min", call("max", call("+", *terms), control.low), control.high)
     parameters = MappingProxyType({**model.parameters, **added})
     return with_values(dataclasses.replace(model, parameters=parameters), controls)
 

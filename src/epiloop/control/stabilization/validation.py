@@ -1,4 +1,4 @@
-"""A design put to the test, on every later day and in the model's own run, and tightened if it fails."""
+"""Validation of a design: local stability on every later day, then a Lyapunov certificate or else a simulation."""
 
 import dataclasses
 from functools import cached_property
@@ -24,9 +24,9 @@ _UNREACHABLE = 100.0
 class Candidate:
     """One set of controls, judged by the analysis of the model with them in place, from `day` on."""
 
-    def __init__(self, designer: Designer, shares: Floats, day: float) -> None:
-        self.shares = shares
-        self.snapshot = VectorField(designer.model(shares), {}, day)
+    def __init__(self, designer: Designer, u: Floats, day: float) -> None:
+        self.u = u
+        self.snapshot = VectorField(designer.model(u), {}, day)
         self.worst_day, self.growth = worst_day(self.snapshot)
         self.shrinks = self.growth <= -designer.rate + 1e-7
 
@@ -60,8 +60,8 @@ def tightened(designer: Designer, failed: Candidate) -> Candidate:
         return failed
 
     def at(step: float) -> Candidate:
-        shares = failed.shares + step * (strongest - failed.shares)
-        return Candidate(designer, shares, float(failed.snapshot.time))
+        u = failed.u + step * (strongest - failed.u)
+        return Candidate(designer, u, float(failed.snapshot.time))
 
     best = at(1.0)
     if not best.works:
@@ -73,10 +73,10 @@ def tightened(designer: Designer, failed: Candidate) -> Candidate:
     for done in range(_HALVINGS):
         progress.report("tightening the design", done, _HALVINGS)
         middle = (low + high) / 2
-        trial = at(middle)
-        if trial.works and (may_be_bistable or not trial.fate.endemic):
+        candidate = at(middle)
+        if candidate.works and (may_be_bistable or not candidate.fate.endemic):
             high = middle
-            best = trial
+            best = candidate
         else:
             low = middle
     safer = at(min(_MARGIN * high, 1.0))
