@@ -10,7 +10,7 @@ import pytest
 from monte_carlo import assert_share
 
 import epiloop
-from epiloop.engines.agents.runs import run_people
+from epiloop.engines.agents.runs import AgentEngine
 from epiloop.engines.request import Request
 
 SIR = {"extends": "sir", "population": 400_000, "initial": {"I": 8000}}
@@ -137,7 +137,7 @@ def test_runs_depend_only_on_the_seed_and_their_index():
     assert one.identical(three)
     assert len(np.unique(one["S"][:, -1])) > 2
     assert not one.equals(epiloop.simulate(TOWN, 30, runs=5, seed=6))
-    later = run_people(Request(epiloop.load(TOWN), {}, np.arange(31.0), runs=2, first_run=3, seed=5))
+    later = AgentEngine().run(Request(epiloop.load(TOWN), {}, np.arange(31.0), runs=2, first_run=3, seed=5))
     assert (later["S"] == one["S"][3:]).all()
     assert (epiloop.follow(TOWN, 30, seed=5, run=4).counts["S"] == one["S"][4]).all()
     stepped = epiloop.simulate(TOWN, 30, seed=5, step=0.5)

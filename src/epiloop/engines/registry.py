@@ -10,9 +10,9 @@ if TYPE_CHECKING:  # the command line reads the names before it loads any numeri
 ENGINES = {
     "ode": "epiloop.engines.ode.engine:OdeEngine",
     "discrete": "epiloop.engines.ode.engine:DiscreteEngine",
-    "exact": "epiloop.engines.stochastic.engines:ExactEngine",
-    "binomial": "epiloop.engines.stochastic.engines:BinomialEngine",
-    "hybrid": "epiloop.engines.stochastic.engines:HybridEngine",
+    "exact": "epiloop.engines.stochastic.exact:ExactEngine",
+    "binomial": "epiloop.engines.stochastic.binomial:BinomialEngine",
+    "hybrid": "epiloop.engines.stochastic.hybrid:HybridEngine",
     "network": "epiloop.engines.agents.runs:AgentEngine",
     "agents": "epiloop.engines.agents.runs:AgentEngine",
 }

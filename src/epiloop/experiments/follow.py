@@ -16,11 +16,11 @@ from epiloop.engines.agents.contacts.links import Places
 from epiloop.engines.agents.core.state import NONE
 from epiloop.engines.agents.population.people import along
 from epiloop.engines.agents.run import Run
-from epiloop.engines.agents.runs import execute, prepare, setting_of
-from epiloop.engines.ode.ensemble import check_size, values_a_report
+from epiloop.engines.agents.runs import AgentEngine, shared_setup
+from epiloop.engines.driver import drive
+from epiloop.engines.outputs import check_size, values_per_report
 from epiloop.engines.request import Request
 from epiloop.experiments.datasets import as_dataset
-from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply_once
 from epiloop.result import Result
@@ -73,14 +73,15 @@ def follow(
     require("seed", seed, 0, whole=True)
     require("run", run, 0, whole=True)
     options: dict[str, Any] = {"network": network} | ({} if step is None else {"step": step})
-    loaded, values, system = prepare(loaded, given, options)
-    check_size(values_a_report(system) * (math.ceil(days) + 1), 1)
+    loaded, values, system = AgentEngine().prepare(loaded, given, options)
+    check_size(values_per_report(system) * (math.ceil(days) + 1), 1)
     times = np.minimum(np.arange(math.ceil(days) + 1.0), days)
     request = Request(loaded, values, times, 1, int(run), int(seed), options=options).completed()
-    setting = setting_of(request)
+    setting = shared_setup(request)
     one = Run(setting, {name: value.item() for name, value in request.values.items()}, int(run), logged=True)
-    columns: dict[str, Floats] = {}
-    execute(setting, 1, 1, lambda _: one, lambda _, found: columns.update(found))
+    (columns,) = drive(
+        lambda _: one.finish(), [range(1)], 1, setting.cancel, lambda: one.time / max(days, 1e-9)
+    )
 
     engine = loaded.individuals.engine or ("network" if setting.network else "agents")
     counts = as_dataset(loaded, engine, columns, times, None)

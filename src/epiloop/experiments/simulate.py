@@ -13,7 +13,8 @@ from epiloop.arguments import require
 from epiloop.compiler.lowering.system import System, default_report
 from epiloop.engines import registry
 from epiloop.engines.daily_readings import at_reports, with_days
-from epiloop.engines.ode.ensemble import TOLERANCE, check_size, values_a_report
+from epiloop.engines.ode.ensemble import TOLERANCE
+from epiloop.engines.outputs import check_size, values_per_report
 from epiloop.engines.registry import default_engine, engines_for, load_engine
 from epiloop.engines.request import Request
 from epiloop.engines.stepping.equalities import warn_of_equalities
@@ -206,7 +207,7 @@ def prepare_job(model: ModelLike, days: float, **options: Unpack[RunOptions]) ->
     check_steps(system, values, engine, given.get("step"), days)
     given["tolerance"] = tolerance or (TOLERANCE if system.loops else _OPEN_LOOP_TOLERANCE)
     reports = math.ceil(days / every - 1e-9) + 1
-    check_size(values_a_run := values_a_report(system) * reports, 1)
+    check_size(values_a_run := values_per_report(system) * reports, 1)
     times = np.minimum(np.round(np.arange(reports) * float(every), 12), days)
     seed = secrets.randbelow(10**9) if seed is None else int(seed)
     request = Request(model, values, times, count, 0, seed, workers and int(workers), None, given)

@@ -1,4 +1,7 @@
-"""The fallback for a stiff run: SciPy's Radau takes the steps, and the compiled solver does the rest."""
+"""The fallback for a stiff run: the implicit Radau IIA method of order 5.
+
+SciPy takes the steps, with a finite-difference Jacobian, and the compiled solver reports and handles events.
+"""
 
 import numpy as np
 from scipy.integrate import Radau
@@ -14,52 +17,58 @@ from epiloop.model.expressions.tree import Floats
 # Radau's dense output is a cubic, so its values at three points give its coefficients.
 _NODES = np.array([1 / 3, 2 / 3, 1.0])
 _TO_POWERS = np.linalg.inv(_NODES[:, None] ** np.arange(1, 4))
-_PACE_WINDOW = 2000
+_STEPS_BETWEEN_CHECKS = 2000
 
 
 @entry
-def _slopes(block: Block, time: float, variables: Floats, out: Floats) -> None:
+def _derivatives(block: Block, time: float, variables: Floats, out: Floats) -> None:
     evaluate_rates(block, time, TIME_EPSILON if time == block.clock[0].t else -TIME_EPSILON, variables, out)
 
 
 @entry
 def _close(block: Block, output: Output) -> int:
-    now = block.clock[0]
+    clock = block.clock[0]
     status = close_step(block, output)
-    stopped = now.at_stop
+    stopped = clock.at_stop
     if status == Status.OK and stopped:
         status = leave_stop(block)
-    if status == Status.OK and now.t >= now.until:
-        emit(block, output, now.t + TIME_EPSILON)
-    now.at_stop = stopped
+    if status == Status.OK and clock.t >= clock.until:
+        emit(block, output, clock.t + TIME_EPSILON)
+    clock.at_stop = stopped
     return status.value
 
 
 def finish(block: Block, output: Output) -> Status:
     """Take a block of one lane from where the explicit solver gave up to the end."""
-    now = block.clock[0]
-    states = int(now["states"])
+    clock = block.clock[0]
+    states = int(clock["states"])
     # Radau lets counters and watched values accumulate, where the block restarts them at every step.
     offset = np.zeros(len(block.y))
 
     def rates(time: float, y: Floats) -> Floats:
         out = np.empty(len(y))
-        _slopes(block, time, y - offset, out)
+        _derivatives(block, time, y - offset, out)
         return out
 
     radau = None
     steps = 0
-    checked_at = float(now["t"])
-    while now["t"] < now["until"]:
+    checked_at = float(clock["t"])
+    while clock["t"] < clock["until"]:
         if block.cancel[0]:
             return Status.CANCELLED
         if radau is None:
             offset[:] = 0
             floor = block.floor[1] / block.floor_ratio
-            floor[int(now["counters"]) :] = block.loops["scale"] + 1e-300
-            tolerance = max(float(now["tolerance"]), 1e-12)
+            floor[int(clock["counters"]) :] = block.loops["scale"] + 1e-300
+            tolerance = max(float(clock["tolerance"]), 1e-12)
             radau = Radau(
-                rates, now["t"], block.y.copy(), now["stop"], now["max_step"], tolerance, tolerance * floor
+                rates,
+                clock["t"],
+                block.y.copy(),
+                clock["stop"],
+                clock["max_step"],
+                tolerance,
+                tolerance * floor,
             )
         before = radau.y.copy()
         try:
@@ -69,17 +78,17 @@ def finish(block: Block, output: Output) -> Status:
             return Status.NOT_FINITE
         if radau.status == "failed":
             return Status.STALLED
-        now["taken"] = radau.t - now["t"]
+        clock["taken"] = radau.t - clock["t"]
         block.delta[:] = radau.y - before
-        block.dense[:3] = _TO_POWERS @ (radau.dense_output()(now["t"] + now["taken"] * _NODES).T - before)
+        block.dense[:3] = _TO_POWERS @ (radau.dense_output()(clock["t"] + clock["taken"] * _NODES).T - before)
         block.dense[3] = 0
         offset[states:] = radau.y[states:]
         if (status := Status(_close(block, output))) != Status.OK:
             return status
-        if now["at_stop"]:
+        if clock["at_stop"]:
             radau = None
-        if (steps := steps + 1) % _PACE_WINDOW == 0:
-            if now["t"] - checked_at < 1e-4 * _PACE_WINDOW:
+        if (steps := steps + 1) % _STEPS_BETWEEN_CHECKS == 0:
+            if clock["t"] - checked_at < 1e-4 * _STEPS_BETWEEN_CHECKS:
                 return Status.STALLED
-            checked_at = float(now["t"])
+            checked_at = float(clock["t"])
     return Status.OK

@@ -1,36 +1,48 @@
-"""The binomial engine: in each step, those who leave a state are one draw, which its exits then share."""
+"""The binomial engine: a chain-binomial, or Euler-multinomial, scheme (Bretó, He, Ionides and King 2009).
+
+In a step of length h, the number who leave a state of n people with exit rates r_j is
+Binomial(n, 1 − exp(−h Σ r_j)), and the exits share them multinomially, in proportion to r_j. The error in the mean
+is of first order in h. Overdispersion V multiplies the rates of infection by gamma noise of mean 1 and variance V / h.
+"""
 
 import math
 
 import numpy as np
 
-from epiloop.engines.jit.decorators import entry, inner
+from epiloop.engines.base import Columns
+from epiloop.engines.jit.decorators import inner
 from epiloop.engines.jit.numba_internals import call_kernel
+from epiloop.engines.request import Request
 from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.runtime.counters import after_moves, before_moves
 from epiloop.engines.runtime.random_streams import binomial, gamma, poisson
-from epiloop.engines.stochastic.chain import Chain, Fault, hold, most_moves, move, report_now, sense
-from epiloop.engines.stochastic.checkpoints import FAILED, Checkpoints, enter, pause
-from epiloop.engines.stochastic.rounding import settle
+from epiloop.engines.stochastic.chain import Chain, Fault, hold, most_moves, move, sense
+from epiloop.engines.stochastic.run_loop import run_loop
+from epiloop.engines.stochastic.runs import STEP, Runs, StochasticEngine
+from epiloop.errors import warn
+
+# A mean exit rate times the step: at the first, stays come out some 7% too long, and at the second 1%.
+_LONG_STEP = 0.14
+_ADVISED_STEP = 0.02
 
 
 @inner
 def _find_rates(block: Block, chain: Chain, length: float) -> bool:
-    now = block.clock[0]
+    clock = block.clock[0]
     head = chain.head[0]
     rates = chain.hazards
-    time = now.t if now.steps_a_day else now.t + length / 2
-    call_kernel(head.hazards, time, now.side, block.y, rates, block.work, block.tables)
+    time = clock.t if clock.steps_a_day else clock.t + length / 2
+    call_kernel(head.hazards, time, clock.side, block.y, rates, block.work, block.tables)
     valid = True
     for cell in range(len(rates)):
         valid &= -1e-12 <= rates[cell] < math.inf
         rates[cell] = max(rates[cell], 0.0)
     if not valid:
-        now.t = time
+        clock.t = time
     elif head.overdispersion > 0:
         shape = length / head.overdispersion
         factor = gamma(chain.stream, shape) / shape
-        for transition in chain.infects:
+        for transition in chain.infections:
             for cell in range(transition * head.groups, (transition + 1) * head.groups):
                 rates[cell] *= factor
     return valid
@@ -42,7 +54,7 @@ def _draw_exits(block: Block, chain: Chain, length: float) -> None:
     rates = chain.hazards
     sums = chain.sums
     groups = head.groups
-    are_chances = block.clock[0].steps_a_day > 0
+    are_probabilities = block.clock[0].steps_a_day > 0
     for state in range(len(chain.exits) - 1):
         first = chain.exits[state]
         end = chain.exits[state + 1]
@@ -53,18 +65,20 @@ def _draw_exits(block: Block, chain: Chain, length: float) -> None:
                 total += rates[transition * groups + group]
                 sums[transition] = total
             leaving = 0.0
-            pace = total * length
+            step_hazard = total * length
             if present > 0 and total > 0:
-                leaving = binomial(chain.stream, present, pace if are_chances else -math.expm1(-pace))
+                probability = step_hazard if are_probabilities else -math.expm1(-step_hazard)
+                leaving = binomial(chain.stream, present, probability)
                 head.leavers += leaving
-                head.haste += leaving * pace
+                head.step_hazards += leaving * step_hazard
+            # A multinomial draw, as one conditional binomial for each exit.
             for transition in range(end - 1, first - 1, -1):
                 cell = transition * groups + group
                 taking = leaving
                 if leaving > 0:
                     if transition > first:
                         taking = binomial(chain.stream, leaving, rates[cell] / sums[transition])
-                    move(chain, chain.after, transition, group, taking)
+                    move(chain, chain.next_counts, transition, group, taking)
                 chain.moved[cell] = taking
                 leaving -= taking
 
@@ -73,12 +87,12 @@ def _draw_exits(block: Block, chain: Chain, length: float) -> None:
 def _draw_totals(chain: Chain, length: float) -> None:
     """Totals take from those who remain. Where they want more than that, they share them in proportion."""
     head = chain.head[0]
-    counts = chain.after
+    counts = chain.next_counts
     moved = chain.moved
     wanted = chain.box
     groups = head.groups
     transitions = len(chain.routes)
-    for i in range(len(chain.whole) * groups):
+    for i in range(len(chain.is_count) * groups):
         wanted[i] = 0.0
     for transition in range(head.totals, transitions):
         for group in range(groups):
@@ -107,7 +121,7 @@ def _draw_totals(chain: Chain, length: float) -> None:
 @inner
 def _draw(block: Block, chain: Chain, length: float) -> None:
     for i in range(block.clock[0].counters):
-        chain.after[i] = block.y[i]
+        chain.next_counts[i] = block.y[i]
     _draw_exits(block, chain, length)
     if chain.head[0].totals < len(chain.routes):
         _draw_totals(chain, length)
@@ -115,55 +129,51 @@ def _draw(block: Block, chain: Chain, length: float) -> None:
 
 @inner
 def _step(block: Block, output: Output, chain: Chain, limit: float) -> int:
-    now = block.clock[0]
+    clock = block.clock[0]
     head = chain.head[0]
-    begin = now.t
-    end = min(
-        now.first + (np.floor((begin - now.first) / head.step + 1e-6) + 1) * head.step, begin + now.max_step
-    )
-    end = limit if end > limit - 1e-6 * head.step or now.steps_a_day else end
+    begin = clock.t
+    # Steps end on a fixed grid, whatever cut the last one short.
+    steps_done = np.floor((begin - clock.first) / head.step + 1e-6)
+    end = min(clock.first + (steps_done + 1) * head.step, begin + clock.max_step)
+    end = limit if end > limit - 1e-6 * head.step or clock.steps_a_day else end
     if not _find_rates(block, chain, end - begin):
         return int(Fault.BAD_RATE.value)
     _draw(block, chain, end - begin)
     if len(block.loops):
         for cell in range(len(chain.moved) if head.counts_flows else 0):
-            chain.seen[now.states + cell] = chain.moved[cell] / (end - begin)
+            chain.observed[clock.states + cell] = chain.moved[cell] / (end - begin)
         sense(block, chain, begin)
     status = hold(block, output, chain, end)
     if status:
         return status
-    if now.t < end:  # a rule switched, which ends the step early
-        _draw(block, chain, now.t - begin)
+    if clock.t < end:  # a rule switched, which ends the step early
+        _draw(block, chain, clock.t - begin)
     finite = True
-    for i in range(now.weighted):
-        finite &= chain.after[i] < math.inf
+    for i in range(clock.weighted):
+        finite &= chain.next_counts[i] < math.inf
     if not finite:
         return int(Status.NOT_FINITE.value)
     before_moves(block)
-    for i in range(now.weighted):
-        block.y[i] = chain.after[i]
-    after_moves(block, begin if now.steps_a_day else (begin + now.t) / 2, 0.0)
+    for i in range(clock.weighted):
+        block.y[i] = chain.next_counts[i]
+    after_moves(block, begin if clock.steps_a_day else (begin + clock.t) / 2, 0.0)
     return 0
 
 
-@entry
-def advance_runs(
-    block: Block, output: Output, chain: Chain, cohort: Checkpoints, begin: int, end: int
-) -> tuple[int, int]:
-    """Take runs to the last time of `output`. Returns the first run that did not get there, and why."""
-    now = block.clock[0]
-    for run in range(begin, end):
-        if cohort.phases[run] == FAILED:
-            continue
-        status = enter(block, chain, cohort, run, output.times[-1])
-        while not status:
-            status = Status.CANCELLED.value if block.cancel[0] else settle(block, chain) if now.at_stop else 0
-            if not status:
-                limit = report_now(block, output)
-                if now.t >= now.until:
-                    break
-                status = _step(block, output, chain, limit)
-        if status:
-            return run, status
-        pause(chain, cohort, run)
-    return end, 0
+class BinomialEngine(StochasticEngine):
+    name = "binomial"
+    options = ("step", "overdispersion")
+    discrete_models = True
+    fixed_steps = True
+    advance_runs = staticmethod(run_loop(_step))
+
+    def run(self, request: Request) -> Columns:
+        runs = Runs(self, request, resumable=False)
+        columns = runs.advance(request.times)
+        hazard = runs.mean_step_hazard
+        if hazard > _LONG_STEP and "step" not in request.options and not request.model.discrete:
+            step = STEP * _ADVISED_STEP / hazard
+            warn(
+                f"steps of {STEP} days are long for this model's rates, which lengthens stays: try --step {step:.1g}"
+            )
+        return columns

@@ -1,4 +1,4 @@
-"""Why a stochastic engine cannot run a model, or could not finish a run."""
+"""Capability checks of the stochastic engines, estimates of a run's cost, and why a run failed."""
 
 import math
 from collections.abc import Mapping
@@ -36,41 +36,35 @@ def check_capabilities(model: Model, engine: str) -> None:
                 raise InputError("S020", message, flow.place, hint)
 
 
-def seconds_a_pass(plan: TransitionSystem) -> float:
+def seconds_per_evaluation(process: TransitionSystem) -> float:
     """A rough figure that is the same on every machine, so that the same runs are refused everywhere."""
-    return (20 + plan.operations) * 1e-9
+    return (20 + process.operations) * 1e-9
 
 
 def expected_seconds(
-    plan: TransitionSystem, block: Block, chain: Chain, values: Mapping[str, float]
+    process: TransitionSystem, block: Block, chain: Chain, values: Mapping[str, float]
 ) -> float:
     """How long the run in the block would take in all, from the work so far and the events that the ODE expects."""
-    model = plan.system.model
-    now = block.clock[0]
-    own = chain.own[0]
-    times = np.linspace(0, now["until"], _PILOT_INTERVALS + 1)
+    model = process.system.model
+    clock = block.clock[0]
+    sampler = chain.sampler[0]
+    times = np.linspace(0, clock["until"], _PILOT_INTERVALS + 1)
     given = {name: np.asarray(value) for name, value in values.items()}
     flows = solve(lower(model, tuple(model.flows)), given, times, tolerance=1e-5, forgiving=True)
-    a_day = sum(np.abs(column[0, 1:]).reshape(_PILOT_INTERVALS, -1).sum(axis=1) for column in flows.values())
-    a_day = np.asarray(a_day) / times[1]
-    days = times[1]
-    passes = own["passes"] / max(own["events"], 1.0)
-    if passes < 1:  # leaping, whose work grows with the square root of the events
-        a_day = np.minimum(a_day / passes, np.sqrt(a_day * chain.hazards.sum()))
-    seconds = float(a_day.sum() * days * passes * seconds_a_pass(plan))
+    events_per_day = sum(
+        np.abs(column[0, 1:]).reshape(_PILOT_INTERVALS, -1).sum(axis=1) for column in flows.values()
+    )
+    events_per_day = np.asarray(events_per_day) / times[1]
+    evaluations = sampler["evaluations"] / max(sampler["events"], 1.0)
+    if evaluations < 1:  # thinning, whose work grows with the square root of the events
+        events_per_day = np.minimum(
+            events_per_day / evaluations, np.sqrt(events_per_day * chain.hazards.sum())
+        )
+    seconds = float(events_per_day.sum() * times[1] * evaluations * seconds_per_evaluation(process))
     return math.inf if math.isnan(seconds) else seconds
 
 
-def too_large(engine: str, reason: str) -> EpiloopError:
-    hint = (
-        "Use --engine hybrid, which is exact while counts are small, or --engine binomial."
-        if engine == "exact"
-        else "Use --engine binomial, or the ODE engine."
-    )
-    return InputError("S021", f"this is too large for the {engine} engine: {reason}", hint=hint)
-
-
-def spoken(seconds: float) -> str:
+def in_words(seconds: float) -> str:
     for unit, length in (("years", 3.15e7), ("days", 86_400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"about {float(f'{seconds / length:.1g}'):,.0f} {unit}" if seconds < 1e10 else "centuries"
@@ -78,7 +72,7 @@ def spoken(seconds: float) -> str:
 
 
 def failure(
-    plan: TransitionSystem,
+    process: TransitionSystem,
     engine: str,
     block: Block,
     chain: Chain,
@@ -87,19 +81,23 @@ def failure(
     run: str,
 ) -> EpiloopError:
     if status == Fault.FRACTIONAL:
-        return _uncountable(plan, engine, block, chain, run)
-    if status == Fault.BAD_RATE and (negative := _negative_hazard(plan, block, values, run)):
+        return _uncountable(process, engine, block, chain, run)
+    if status == Fault.BAD_RATE and (negative := _negative_hazard(process, block, values, run)):
         return negative
     known = Status.NOT_FINITE if status == Fault.BAD_RATE else Status(status)
-    return explain_failure(plan.system, block, values, known, run)
+    return explain_failure(process.system, block, values, known, run)
 
 
-def _uncountable(plan: TransitionSystem, engine: str, block: Block, chain: Chain, run: str) -> EpiloopError:
-    system = plan.system
-    model = plan.system.model
+def _uncountable(
+    process: TransitionSystem, engine: str, block: Block, chain: Chain, run: str
+) -> EpiloopError:
+    system = process.system
+    model = process.system.model
     counts = block.y[: block.clock[0]["states"]].reshape(len(system.states), -1)
     named = [
-        (name, row) for (name, _), row, whole in zip(system.states, counts, chain.whole, strict=True) if whole
+        (name, row)
+        for (name, _), row, is_count in zip(system.states, counts, chain.is_count, strict=True)
+        if is_count
     ]
     for name, row in named:
         if row.min() < 0 or row.sum() > MOST_PEOPLE:
@@ -123,21 +121,21 @@ def _uncountable(plan: TransitionSystem, engine: str, block: Block, chain: Chain
 
 
 def _negative_hazard(
-    plan: TransitionSystem, block: Block, values: Mapping[str, float], run: str
+    process: TransitionSystem, block: Block, values: Mapping[str, float], run: str
 ) -> EpiloopError | None:
     """Only a signed model has no guard that says so."""
-    system = plan.system
-    now = block.clock[0]
+    system = process.system
+    clock = block.clock[0]
     if not system.model.signed:
         return None
-    rows = block.y[: now["counters"]].reshape(len(system.variables), -1)
+    rows = block.y[: clock["counters"]].reshape(len(system.variables), -1)
     known = system.leaves(values) | dict(zip(system.variables, rows, strict=True))
     known |= {loop.signal: block.work[at] for at, loop in enumerate(system.loops)}
-    known |= {system.graph.time: now["t"], system.graph.side: now["side"]}
-    found = evaluate(system.graph, plan.hazards, known, system.model.groups)
-    for each, node in zip(plan.transitions, plan.hazards, strict=True):
+    known |= {system.graph.time: clock["t"], system.graph.side: clock["side"]}
+    found = evaluate(system.graph, process.hazards, known, system.model.groups)
+    for each, node in zip(process.transitions, process.hazards, strict=True):
         if each.flow and (least := found[node].min()) < 0:
-            when = f"on day {now['t']:.6g}{run}"
+            when = f"on day {clock['t']:.6g}{run}"
             message = f'the rate of flow "{each.flow}" is {least:.6g} {when}, and it cannot be negative'
             hint = "Events go one way: write a reversible reaction as two."
             return InputError("S001", message, system.model.flows[each.flow].place, hint)

@@ -1,4 +1,4 @@
-"""What a stochastic engine keeps beside a one-lane block, and how people move and time passes in it.
+"""The Markov chain: what a stochastic engine keeps beside a one-lane block, and how people move and time passes in it.
 
 A cell is one transition in one group: cell = transition * groups + group.
 """
@@ -31,15 +31,18 @@ class Fault(IntEnum):
 # The same for every run. `hazards`, `sensed` and `bounds` are the addresses of kernels, and the transitions from
 # `totals` on have no rate for each person. The flags say what reads time, whether a sensor counts flows, and
 # whether the factor of a weighted count changes between switches.
-# `haste` sums, over all the `leavers` of all runs, their rate of leaving times the step.
+# `step_hazards` sums, over all the `leavers` of all runs, their exit rate times the step.
 HEAD = np.dtype(
-    [(name, "f8") for name in ("step", "overdispersion", "threshold", "budget", "leavers", "haste")]
+    [(name, "f8") for name in ("step", "overdispersion", "threshold", "budget", "leavers", "step_hazards")]
     + [(name, "i8") for name in ("hazards", "sensed", "bounds", "groups", "totals")]
     + [(name, "i8") for name in ("timed", "sensed_timed", "counts_flows", "factors_drift", "rounds_start")]
 )
-# A run's own. The next event comes once the total hazard has added up to `need`. A leap tries `batch` candidates,
-# after `calm` more single events. `passes` measures the work that its `events` took.
-OWN = np.dtype([(name, "f8") for name in ("need", "batch", "calm", "passes", "events")])
+# The state of one run's event sampler. The next event comes once the total hazard has integrated to `hazard_left`.
+# Thinning tries `batch` candidates, after `single_events` more events by the direct method.
+# `evaluations` measures the work that the run's `events` took, in evaluations of the hazards.
+SAMPLER = np.dtype(
+    [(name, "f8") for name in ("hazard_left", "batch", "single_events", "evaluations", "events")]
+)
 
 
 @by_reference
@@ -48,11 +51,16 @@ class Chain(NamedTuple):
 
     If it is travel, the person arrives in one of `destinations`, from `route_starts[routes[j] + group]` on,
     whose running weights are `route_sums`. The exits of state s are the transitions from `exits[s]` on.
-    `seen` is what sensors read: the states, then the people a day in each cell.
+    `observed` is what sensors read: the states, then the people a day in each cell.
+
+    `infections` lists the transitions that are infections. By state, `is_count` marks the counts of people, and
+    `largest_change` is how far one event can lower and raise each. By cell, `jumping` is 1 where events are random
+    and 0 where they flow, and `remainders` is the fraction of a person that a flow carries over. The rest is
+    working space.
     """
 
     head: NDArray[Any]
-    own: NDArray[Any]
+    sampler: NDArray[Any]
     stream: Stream
     starts: Integers
     rows: Integers
@@ -62,21 +70,21 @@ class Chain(NamedTuple):
     route_starts: Integers
     destinations: Integers
     route_sums: Floats
-    infects: Integers
-    whole: Integers
-    reach: Floats
+    infections: Integers
+    is_count: Integers
+    largest_change: Floats
     hazards: Floats
     sums: Floats
     jumping: Floats
     moved: Floats
-    owed: Floats
-    after: Floats
+    remainders: Floats
+    next_counts: Floats
     box: Floats
     limits: Floats
-    room: Floats
-    seen: Floats
+    vacancies: Floats
+    observed: Floats
     sensed: Floats
-    curve: Floats
+    polynomials: Floats
 
 
 @inner
@@ -100,7 +108,10 @@ def _arrive(chain: Chain, counts: Floats, transition: int, group: int, people: f
         share = uniform(chain.stream) * sums[last]
         while low < high:
             middle = (low + high) // 2
-            low, high = (low, middle) if sums[middle] > share else (middle + 1, high)
+            if sums[middle] > share:
+                high = middle
+            else:
+                low = middle + 1
         counts[row + chain.destinations[low]] += 1
 
 
@@ -125,42 +136,46 @@ def most_moves(chain: Chain, counts: Floats, transition: int, group: int) -> flo
 @inner
 def report_now(block: Block, output: Output) -> float:
     """Make the reports that are due, and say until when nothing is scheduled."""
-    now = block.clock[0]
-    before = now.t + 4e-16 * abs(now.t) + 1e-300
-    if now.output < len(output.times) and output.times[now.output] < before:
+    clock = block.clock[0]
+    before = clock.t + 4e-16 * abs(clock.t) + 1e-300
+    if clock.output < len(output.times) and output.times[clock.output] < before:
         emit(block, output, before)
-    return float(min(now.stop, output.times[now.output]) if now.output < len(output.times) else now.stop)
+    return float(
+        min(clock.stop, output.times[clock.output]) if clock.output < len(output.times) else clock.stop
+    )
 
 
 @inner
 def sense(block: Block, chain: Chain, time: float) -> None:
-    now = block.clock[0]
-    for i in range(now.states):
-        chain.seen[i] = block.y[i]
-    call_kernel(chain.head[0].sensed, time, now.side, chain.seen, chain.sensed, block.work, block.tables)
+    clock = block.clock[0]
+    for i in range(clock.states):
+        chain.observed[i] = block.y[i]
+    call_kernel(
+        chain.head[0].sensed, time, clock.side, chain.observed, chain.sensed, block.work, block.tables
+    )
 
 
 @inner
 def pass_time(block: Block, output: Output, chain: Chain, end: float, span: float) -> int:
     """Keep the counts as they are until `end`, or until a rule switches before that.
 
-    A channel's integral is `span` times the polynomial in `curve`, of the time gone over `span`.
+    A loop's integral is `span` times the polynomial in `polynomials`, of the time gone over `span`.
     """
-    now = block.clock[0]
-    curve = chain.curve
-    x = (end - now.t) / span
+    clock = block.clock[0]
+    polynomials = chain.polynomials
+    x = (end - clock.t) / span
     for c in range(len(block.loops)):
         for power in range(4):
-            block.dense[power, now.counters + c] = span * curve[power, c]
-        mean = curve[0, c] + x * (curve[1, c] + x * (curve[2, c] + x * curve[3, c]))
-        block.delta[now.counters + c] = (end - now.t) * mean
-    stop = now.stop
-    now.stop = end
-    now.taken = span
+            block.dense[power, clock.counters + c] = span * polynomials[power, c]
+        mean = polynomials[0, c] + x * (polynomials[1, c] + x * (polynomials[2, c] + x * polynomials[3, c]))
+        block.delta[clock.counters + c] = (end - clock.t) * mean
+    stop = clock.stop
+    clock.stop = end
+    clock.taken = span
     status = close_step(block, output)
-    now.stop = stop
-    now.at_stop = now.t >= stop or len(block.loops) > 0
-    chain.own[0].passes += 6
+    clock.stop = stop
+    clock.at_stop = clock.t >= stop or len(block.loops) > 0
+    chain.sampler[0].evaluations += 6
     return int(status.value)
 
 
@@ -168,8 +183,8 @@ def pass_time(block: Block, output: Output, chain: Chain, end: float, span: floa
 def hold(block: Block, output: Output, chain: Chain, end: float) -> int:
     """`pass_time`, with each sensor seeing what `sensed` holds throughout."""
     for c in range(len(block.loops)):
-        chain.curve[0, c] = chain.sensed[c]
-        chain.curve[1, c] = chain.curve[2, c] = chain.curve[3, c] = 0.0
+        chain.polynomials[0, c] = chain.sensed[c]
+        chain.polynomials[1, c] = chain.polynomials[2, c] = chain.polynomials[3, c] = 0.0
     # Scaling by a power of two is exact, so a count that rests on a threshold is read back as just that.
     exponent = np.float64(end - block.clock[0].t).view(np.int64) & 0x7FF0000000000000
     return pass_time(block, output, chain, end, 2 * float(np.int64(exponent).view(np.float64)))

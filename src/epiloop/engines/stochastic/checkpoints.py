@@ -11,10 +11,8 @@ from epiloop.engines.runtime.block import Block, Status
 from epiloop.engines.runtime.random_streams import exponential
 from epiloop.engines.stepping.event_handling import start
 from epiloop.engines.stochastic.chain import Chain, Fault, Integers
-from epiloop.engines.stochastic.rounding import first_uncountable, make_whole
+from epiloop.engines.stochastic.rounding import first_uncountable, round_counts
 from epiloop.model.expressions.tree import Floats
-
-NEW, PAUSED, FAILED = range(3)
 
 
 @by_reference
@@ -26,60 +24,60 @@ class Checkpoints(NamedTuple):
 
     inputs: Floats
     streams: Integers
-    phases: Integers
+    paused: Integers
     saved: Floats
     spans: Integers
 
 
 @inlined
-def _transfer(cohort: Checkpoints, run: int, saving: bool) -> None:
-    kept = numba.int64(cohort.saved[run].ctypes.data)
-    for at in range(len(cohort.spans)):
-        address = cohort.spans[at, 0]
-        size = cohort.spans[at, 1]
+def _transfer(checkpoints: Checkpoints, run: int, saving: bool) -> None:
+    kept = numba.int64(checkpoints.saved[run].ctypes.data)
+    for at in range(len(checkpoints.spans)):
+        address = checkpoints.spans[at, 0]
+        size = checkpoints.spans[at, 1]
         memcpy(kept if saving else address, address if saving else kept, size)
         kept += size
 
 
 @inner
-def enter(block: Block, chain: Chain, cohort: Checkpoints, run: int, until: float) -> int:
+def enter(block: Block, chain: Chain, checkpoints: Checkpoints, run: int, until: float) -> int:
     """Put a run in the block: at its start, or where it paused."""
-    now = block.clock[0]
-    own = chain.own[0]
-    is_paused = cohort.phases[run] == PAUSED
+    clock = block.clock[0]
+    sampler = chain.sampler[0]
+    is_paused = checkpoints.paused[run] != 0
     if is_paused:
-        _transfer(cohort, run, False)
+        _transfer(checkpoints, run, False)
     for word in range(4):
-        chain.stream[word] = cohort.streams[run, word]
-    for row in range(len(cohort.inputs)):
-        block.work[len(block.loops) + row] = cohort.inputs[row, run]
-    now.run = run
-    now.runs = 1
-    now.until = until
-    now.output = 0
-    now.at_stop = 1
-    own.passes = own.events = 0.0
+        chain.stream[word] = checkpoints.streams[run, word]
+    for row in range(len(checkpoints.inputs)):
+        block.work[len(block.loops) + row] = checkpoints.inputs[row, run]
+    clock.run = run
+    clock.runs = 1
+    clock.until = until
+    clock.output = 0
+    clock.at_stop = 1
+    sampler.evaluations = sampler.events = 0.0
     if is_paused:
-        call_kernel(now.setup, now.t, now.t, block.y, block.scratch, block.work, block.tables)
-        call_kernel(now.segment, now.t, now.side, block.y, block.scratch, block.work, block.tables)
+        call_kernel(clock.setup, clock.t, clock.t, block.y, block.scratch, block.work, block.tables)
+        call_kernel(clock.segment, clock.t, clock.side, block.y, block.scratch, block.work, block.tables)
     else:
         status = start(block, math.inf)
         if status != Status.OK:
             return int(status.value)
-        own.need = exponential(chain.stream)
-        own.batch = 0.0
-        own.calm = 64.0
-        for cell in range(len(chain.owed)):
-            chain.owed[cell] = 0.5
+        sampler.hazard_left = exponential(chain.stream)
+        sampler.batch = 0.0
+        sampler.single_events = 64.0
+        for cell in range(len(chain.remainders)):
+            chain.remainders[cell] = 0.5
     if first_uncountable(block, chain) >= 0:
         return int(Fault.FRACTIONAL.value)
-    make_whole(block, chain, not (is_paused or chain.head[0].rounds_start))
+    round_counts(block, chain, not (is_paused or chain.head[0].rounds_start))
     return 0
 
 
 @inner
-def pause(chain: Chain, cohort: Checkpoints, run: int) -> None:
-    cohort.phases[run] = PAUSED
+def pause(chain: Chain, checkpoints: Checkpoints, run: int) -> None:
+    checkpoints.paused[run] = 1
     for word in range(4):
-        cohort.streams[run, word] = chain.stream[word]
-    _transfer(cohort, run, True)
+        checkpoints.streams[run, word] = chain.stream[word]
+    _transfer(checkpoints, run, True)

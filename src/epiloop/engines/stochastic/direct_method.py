@@ -1,4 +1,8 @@
-"""Events one at a time (Gillespie's direct method), in a stretch where only they change the hazards."""
+"""Events one at a time, in a stretch where only they change the hazards: the direct method (Gillespie 1977).
+
+With the total hazard a = Σ a_j, the wait is E / a for a unit exponential E, and the event is j with
+probability a_j / a.
+"""
 
 import math
 
@@ -40,7 +44,11 @@ def choose(sums: np.ndarray, share: float) -> int:
     high = len(sums) - 1
     while high - low > _SCANNED_CELLS:
         middle = (low + high) // 2
-        low, high = (low, middle) if sums[np.uint64(middle)] > share else (middle + 1, high)
+        if sums[np.uint64(middle)] > share:
+            high = middle
+        else:
+            low = middle + 1
+    # A short scan with no branches is faster than more bisection. Unsigned indices need no wrap-around test.
     cell = low
     for at in range(low, high):
         cell += sums[np.uint64(at)] <= share
@@ -48,7 +56,7 @@ def choose(sums: np.ndarray, share: float) -> int:
 
 
 @inlined
-def happen(block: Block, chain: Chain, cell: int, people: float) -> None:
+def fire(block: Block, chain: Chain, cell: int, people: float) -> None:
     groups = chain.head[0].groups
     transition = cell if groups == 1 else int(np.int64(np.uint32(cell) // np.uint32(groups)))
     move(chain, block.y, transition, cell - transition * groups, people)
@@ -57,25 +65,25 @@ def happen(block: Block, chain: Chain, cell: int, people: float) -> None:
 @inner
 def run_events(block: Block, chain: Chain, time: float, end: float, most: int) -> float:
     """Up to `most` events from `time`. Returns the time reached, or NaN if a hazard is not valid."""
-    own = chain.own[0]
+    sampler = chain.sampler[0]
     stream = chain.stream
-    need = own.need
+    hazard_left = sampler.hazard_left
     done = 0
     while done < most:
         total = find_hazards(block, chain, time)
         if math.isnan(total):
             block.clock[0].t = time
             return math.nan
-        if total * (end - time) <= need:
-            need = need - total * (end - time)
+        if total * (end - time) <= hazard_left:
+            hazard_left = hazard_left - total * (end - time)
             time = end
             break
-        time += need / total
-        happen(block, chain, choose(chain.sums, uniform(stream) * total), 1.0)
-        need = exponential(stream)
+        time += hazard_left / total
+        fire(block, chain, choose(chain.sums, uniform(stream) * total), 1.0)
+        hazard_left = exponential(stream)
         done += 1
-    own.need = need
-    own.events += done
-    own.passes += done + 1
-    own.calm -= done
+    sampler.hazard_left = hazard_left
+    sampler.events += done
+    sampler.evaluations += done + 1
+    sampler.single_events -= done
     return time

@@ -1,7 +1,8 @@
 """The hybrid engine: a cell flows like the ODE while every count that it changes is large, and otherwise jumps.
 
-Each window is half of the flow, all of the jumps, and the other half (Strang splitting). Flows move whole people
-and carry the fraction over, so no count is ever rounded when it turns small.
+A window of length h is flow(h/2), then jumps(h), then flow(h/2): the operator splitting of Strang (1968). The flow
+is one classical Runge-Kutta step, and the jumps are exact. Flows move whole people and carry the fraction over,
+so no count is ever rounded when it turns small.
 """
 
 import math
@@ -10,15 +11,15 @@ import numpy as np
 
 from epiloop.engines.feedback.continuous import update_continuous_signals
 from epiloop.engines.feedback.sensors import TIME_EPSILON
-from epiloop.engines.jit.decorators import entry, inner
+from epiloop.engines.jit.decorators import inner
 from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.runtime.counters import after_moves, before_moves
-from epiloop.engines.stochastic.chain import Chain, Fault, most_moves, move, report_now
-from epiloop.engines.stochastic.checkpoints import FAILED, Checkpoints, enter, pause
+from epiloop.engines.stochastic.chain import Chain, Fault, most_moves, move
 from epiloop.engines.stochastic.direct_method import find_hazards
 from epiloop.engines.stochastic.exact import jump_until
-from epiloop.engines.stochastic.rounding import settle
+from epiloop.engines.stochastic.run_loop import run_loop
+from epiloop.engines.stochastic.runs import StochasticEngine
 
 # In one window, at most this share of a count comes and goes.
 _TURNOVER = 0.2
@@ -30,14 +31,14 @@ _WEIGHTS = np.array([1, 2, 2, 1]) / 6
 @inner
 def _partition(block: Block, chain: Chain) -> tuple[float, bool]:
     """Choose which cells jump. Returns the longest window, or NaN, and whether any cell flows."""
-    now = block.clock[0]
+    clock = block.clock[0]
     head = chain.head[0]
     y = block.y
-    traffic = chain.box
-    if math.isnan(find_hazards(block, chain, now.t)):
+    throughput = chain.box
+    if math.isnan(find_hazards(block, chain, clock.t)):
         return math.nan, False
-    for i in range(now.states):
-        traffic[i] = 0.0
+    for i in range(clock.states):
+        throughput[i] = 0.0
     flows = False
     for transition in range(len(chain.routes)):
         for group in range(head.groups):
@@ -45,25 +46,25 @@ def _partition(block: Block, chain: Chain) -> tuple[float, bool]:
             least = math.inf
             for k in range(chain.starts[transition], chain.starts[transition + 1]):
                 i = chain.rows[k] + group
-                if i < now.states:
+                if i < clock.states:
                     least = min(least, y[i])
-                    traffic[i] += chain.hazards[cell] * abs(chain.amounts[k])
+                    throughput[i] += chain.hazards[cell] * abs(chain.amounts[k])
             chain.jumping[cell] = least < head.threshold
             flows |= least >= head.threshold
-    pace = 0.0
-    for i in range(now.states):
-        pace = max(pace, traffic[i] / max(y[i], head.threshold))
-    return min(head.step, _TURNOVER / pace), flows
+    turnover = 0.0
+    for i in range(clock.states):
+        turnover = max(turnover, throughput[i] / max(y[i], head.threshold))
+    return min(head.step, _TURNOVER / turnover), flows
 
 
 @inner
-def _drift(block: Block, chain: Chain, length: float) -> None:
-    """Put in `after` the counts that the present hazards would leave after `length`."""
+def _euler_stage(block: Block, chain: Chain, length: float) -> None:
+    """Put in `next_counts` the counts that the present hazards would leave after `length`."""
     groups = chain.head[0].groups
-    after = chain.after
+    next_counts = chain.next_counts
     sums = chain.route_sums
-    for i in range(len(after)):
-        after[i] = block.y[i]
+    for i in range(len(next_counts)):
+        next_counts[i] = block.y[i]
     for transition in range(len(chain.routes) if length else 0):
         first = chain.starts[transition]
         for group in range(groups):
@@ -71,47 +72,49 @@ def _drift(block: Block, chain: Chain, length: float) -> None:
             people = length * chain.hazards[cell] * (1 - chain.jumping[cell])
             if people > 0:
                 for k in range(first, chain.starts[transition + 1]):
-                    after[chain.rows[k] + group] += people * chain.amounts[k]
+                    next_counts[chain.rows[k] + group] += people * chain.amounts[k]
                 if chain.routes[transition] >= 0:
                     route = chain.routes[transition] + group
                     before = 0.0
                     people /= sums[chain.route_starts[route + 1] - 1]
                     for at in range(chain.route_starts[route], chain.route_starts[route + 1]):
-                        after[chain.rows[first] + chain.destinations[at]] += people * (sums[at] - before)
+                        next_counts[chain.rows[first] + chain.destinations[at]] += people * (
+                            sums[at] - before
+                        )
                         before = sums[at]
 
 
 @inner
 def _flow(block: Block, chain: Chain, time: float, length: float) -> int:
-    now = block.clock[0]
+    clock = block.clock[0]
     head = chain.head[0]
     hazards = chain.hazards
-    owed = chain.owed
+    remainders = chain.remainders
     for stage in range(4):
-        _drift(block, chain, _NODES[stage] * length)
-        if now.has_smooth_loops:
-            update_continuous_signals(block, now.t, TIME_EPSILON, chain.after)
+        _euler_stage(block, chain, _NODES[stage] * length)
+        if clock.has_smooth_loops:
+            update_continuous_signals(block, clock.t, TIME_EPSILON, chain.next_counts)
         call_kernel(
             head.hazards,
             time + _NODES[stage] * length,
-            now.side,
-            chain.after,
+            clock.side,
+            chain.next_counts,
             hazards,
             block.work,
             block.tables,
         )
         for cell in range(len(hazards)):
             if not chain.jumping[cell]:
-                owed[cell] += _WEIGHTS[stage] * length * max(hazards[cell], 0.0)
+                remainders[cell] += _WEIGHTS[stage] * length * max(hazards[cell], 0.0)
     before_moves(block)
     for transition in range(len(chain.routes)):
         for group in range(head.groups):
             cell = transition * head.groups + group
-            if not owed[cell] < math.inf:
+            if not remainders[cell] < math.inf:
                 return int(Status.NOT_FINITE.value)
-            people = np.floor(owed[cell])
+            people = np.floor(remainders[cell])
             if people > 0:
-                owed[cell] -= people
+                remainders[cell] -= people
                 move(
                     chain,
                     block.y,
@@ -120,8 +123,8 @@ def _flow(block: Block, chain: Chain, time: float, length: float) -> int:
                     min(people, most_moves(chain, block.y, transition, group)),
                 )
     after_moves(block, time + length / 2, 0.5)
-    chain.own[0].passes += 12
-    now.at_stop |= len(block.loops) > 0
+    chain.sampler[0].evaluations += 12
+    clock.at_stop |= len(block.loops) > 0
     return 0
 
 
@@ -141,24 +144,7 @@ def _window(block: Block, output: Output, chain: Chain, limit: float) -> int:
     return status or (_flow(block, chain, begin + half, half) if flows else 0)
 
 
-@entry
-def advance_runs(
-    block: Block, output: Output, chain: Chain, cohort: Checkpoints, begin: int, end: int
-) -> tuple[int, int]:
-    """Take runs to the last time of `output`. Returns the first run that did not get there, and why."""
-    now = block.clock[0]
-    for run in range(begin, end):
-        if cohort.phases[run] == FAILED:
-            continue
-        status = enter(block, chain, cohort, run, output.times[-1])
-        while not status:
-            status = settle(block, chain) if now.at_stop else 0
-            if not status:
-                limit = report_now(block, output)
-                if now.t >= now.until:
-                    break
-                status = _window(block, output, chain, limit)
-        if status:
-            return run, status
-        pause(chain, cohort, run)
-    return end, 0
+class HybridEngine(StochasticEngine):
+    name = "hybrid"
+    options = ("step", "threshold")
+    advance_runs = staticmethod(run_loop(_window))

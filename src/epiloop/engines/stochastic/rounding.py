@@ -1,4 +1,8 @@
-"""Whole people, where sharing a number among groups or moving a share has left fractions."""
+"""Whole people, where sharing a number among groups or moving a share has left fractions.
+
+The rounding is systematic sampling: with one uniform offset u, group g gets floor(u + C_g) − floor(u + C_{g−1}) people,
+where C is the running sum of the fractional counts. That is unbiased, and keeps the total.
+"""
 
 import numpy as np
 
@@ -21,12 +25,12 @@ def _is_whole(value: float) -> bool:
 def first_uncountable(block: Block, chain: Chain) -> int:
     """The first state whose total over the groups is no number of people, or -1."""
     head = chain.head[0]
-    for state in range(len(chain.whole)):
+    for state in range(len(chain.is_count)):
         total = least = 0.0
         for i in range(state * head.groups, (state + 1) * head.groups):
             total = total + block.y[i]
             least = min(least, block.y[i])
-        if chain.whole[state] and (
+        if chain.is_count[state] and (
             least < 0 or total > MOST_PEOPLE or not (head.rounds_start or _is_whole(total))
         ):
             return state
@@ -34,23 +38,23 @@ def first_uncountable(block: Block, chain: Chain) -> int:
 
 
 @inner
-def make_whole(block: Block, chain: Chain, at_start: bool) -> bool:
+def round_counts(block: Block, chain: Chain, at_start: bool) -> bool:
     """Round at random and without bias. Any whole total, of a group or of a state, stays as it is."""
     y = block.y
     groups = chain.head[0].groups
-    room = chain.room
-    broken = chain.box
+    vacancies = chain.vacancies
+    fractional = chain.box
     largest = -1
     most = -1.0
-    for state in range(len(chain.whole)):
-        total = broken[state] = 0.0
-        for i in range(state * groups, (state + chain.whole[state]) * groups):
+    for state in range(len(chain.is_count)):
+        total = fractional[state] = 0.0
+        for i in range(state * groups, (state + chain.is_count[state]) * groups):
             if _is_whole(y[i]):
                 y[i] = np.floor(y[i] + 0.5)
             else:
-                broken[state] = 1.0
+                fractional[state] = 1.0
             total += y[i]
-        if broken[state] and total > most:
+        if fractional[state] and total > most:
             largest = state
             most = total
     if largest < 0:
@@ -59,12 +63,12 @@ def make_whole(block: Block, chain: Chain, at_start: bool) -> bool:
     due = 0.5 if at_start else uniform(chain.stream)
     given = 0.0
     for group in range(groups):
-        for state in range(len(chain.whole)):
-            due += broken[state] * y[state * groups + group]
-        room[group] = np.floor(due) - given
-        given += room[group]
-    for state in range(len(chain.whole)):
-        if broken[state] and state != largest:
+        for state in range(len(chain.is_count)):
+            due += fractional[state] * y[state * groups + group]
+        vacancies[group] = np.floor(due) - given
+        given += vacancies[group]
+    for state in range(len(chain.is_count)):
+        if fractional[state] and state != largest:
             due = uniform(chain.stream)
             given = 0.0
             # The second round places those for whom their own group had no room.
@@ -74,19 +78,19 @@ def make_whole(block: Block, chain: Chain, at_start: bool) -> bool:
                 if at < groups:
                     due = due + y[i]
                     y[i] = 0.0
-                placed = min(np.floor(due) - given, room[group])
+                placed = min(np.floor(due) - given, vacancies[group])
                 y[i] += placed
-                room[group] -= placed
+                vacancies[group] -= placed
                 given += placed
     for group in range(groups):
-        y[largest * groups + group] = room[group]
+        y[largest * groups + group] = vacancies[group]
     return True
 
 
 @inner
-def settle(block: Block, chain: Chain) -> int:
+def leave_stop_rounded(block: Block, chain: Chain) -> int:
     """Leave a stop with whole people."""
     status = leave_stop(block)
-    while status == Status.OK and block.clock[0].has_jumps and make_whole(block, chain, False):
+    while status == Status.OK and block.clock[0].has_jumps and round_counts(block, chain, False):
         status = leave_stop(block)
     return int(status.value)

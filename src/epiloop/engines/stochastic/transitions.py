@@ -13,7 +13,7 @@ from epiloop.compiler.ir.graph import Graph, Level
 from epiloop.compiler.lowering.flows import Transition
 from epiloop.compiler.lowering.switches import one_sided
 from epiloop.compiler.lowering.system import System
-from epiloop.engines.stochastic.chain import HEAD, OWN, Chain
+from epiloop.engines.stochastic.chain import HEAD, SAMPLER, Chain
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import Model
 
@@ -35,37 +35,37 @@ class TransitionSystem:
         system = self.system
         fields = {**self.head, **settings}
         groups = system.model.groups
-        channels = len(system.loops)
+        loops = len(system.loops)
         cells = len(self.transitions) * groups
         states = len(system.states) * groups
         return Chain(
             head=np.array([tuple(fields.get(name, 0) for name in HEAD.names or ())], HEAD),
-            own=np.zeros(1, OWN),
+            sampler=np.zeros(1, SAMPLER),
             stream=np.zeros(4, np.int64),
             hazards=np.zeros(cells),
             sums=np.zeros(cells),
             jumping=np.ones(cells),
             moved=np.zeros(cells),
-            owed=np.zeros(cells),
-            after=np.zeros(size),
+            remainders=np.zeros(cells),
+            next_counts=np.zeros(size),
             box=np.zeros(2 * states),
             limits=np.zeros((4, cells)),
-            room=np.zeros(groups),
-            seen=np.zeros(states + cells),
-            sensed=np.zeros(channels),
-            curve=np.zeros((9, channels + 1)),
+            vacancies=np.zeros(groups),
+            observed=np.zeros(states + cells),
+            sensed=np.zeros(loops),
+            polynomials=np.zeros((9, loops + 1)),
             **self.tables,
         )
 
 
 def transition_system(system: System, in_steps: bool) -> TransitionSystem:
     if (key := ("stochastic", system, in_steps)) not in system.model.derived:
-        system.model.derived[key] = _plan(system, in_steps)
+        system.model.derived[key] = _build(system, in_steps)
     found: TransitionSystem = system.model.derived[key]
     return found
 
 
-def _plan(system: System, in_steps: bool) -> TransitionSystem:
+def _build(system: System, in_steps: bool) -> TransitionSystem:
     graph = system.graph
     states = len(system.states)
     listed: list[tuple[Transition, Any]] = [(each, None) for each in system.dynamics.transitions]
@@ -101,9 +101,11 @@ def _plan(system: System, in_steps: bool) -> TransitionSystem:
         "counts_flows": sensed != list(system.watched),
         "factors_drift": graph.uses(system.weighted, [graph.time, *system.variables[:states]]),
     }
-    infects = [at for at, each in enumerate(transitions) if each.flow and _infects(system.model, each.flow)]
+    infections = [
+        at for at, each in enumerate(transitions) if each.flow and _is_infection(system.model, each.flow)
+    ]
     tables = _changes(system, transitions, matrices) | _routes(matrices)
-    tables |= {"exits": exits, "infects": np.array(infects, dtype=np.int64)}
+    tables |= {"exits": exits, "infections": np.array(infections, dtype=np.int64)}
     nodes = [graph[node] for node in graph.reachable(hazards) if graph[node].level > Level.SEGMENT]
     operations = len(nodes) * system.model.groups + sum(
         graph.matrices[n.data].nnz for n in nodes if n.op == "mix"
@@ -172,7 +174,7 @@ def _degree_in_flows(graph: Graph, root: int) -> int:
     return degree[root]
 
 
-def _infects(model: Model, name: str) -> bool:
+def _is_infection(model: Model, name: str) -> bool:
     """Whether others make people take the flow: the infected, where the model says who they are."""
     flow = model.flows[name]
     others = (
@@ -187,11 +189,11 @@ def _changes(
     states = len(system.states)
     changes = [list(each.changes) for each in transitions]
     # How far one event can lower and raise each state.
-    reach = np.zeros((2, states))
+    largest_change = np.zeros((2, states))
     for each, listed, matrix in zip(transitions, changes, matrices, strict=True):
         for state, count in listed:
             for side in (0, 1) if matrix is not None else (int(count > 0),):
-                reach[side, state] = max(reach[side, state], abs(count))
+                largest_change[side, state] = max(largest_change[side, state], abs(count))
         if each.flow in system.counted:
             listed.append((states + system.counted.index(each.flow), 1.0))
     moves = [move for change in system.model.changes for move in change.moves]
@@ -201,9 +203,11 @@ def _changes(
         "rows": np.array([row for listed in changes for row, _ in listed], dtype=np.int64)
         * system.model.groups,
         "amounts": np.array([count for listed in changes for _, count in listed], dtype=float),
-        "reach": reach,
+        "largest_change": largest_change,
         # An SBML parameter that events assign is a state too, and is no count.
-        "whole": (reach.any(axis=0) | np.array([name in ends for name, _ in system.states])).astype(np.int64),
+        "is_count": (
+            largest_change.any(axis=0) | np.array([name in ends for name, _ in system.states])
+        ).astype(np.int64),
     }
 
 
