@@ -272,7 +272,7 @@ class Runs:
         if self._resumable:
             # Step i lies at i modulo the ring's length, so copies of the old ring put each where it belongs.
             edges = np.cumsum([block.y.size, block.clock.nbytes // 8])
-            counts = self._saved[:, edges[0] : edges[1]].copy().view(block.clock.dtype)["remembered"]
+            counts = self._saved[:, edges[0] : edges[1]].copy().view(block.clock.dtype)["history_steps"]
             rest, times, past = np.split(
                 self._saved, [-block.history.size - 2 * old, -block.history.size], axis=1
             )
