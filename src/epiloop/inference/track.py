@@ -1,7 +1,6 @@
 """`track`: state estimation, for hidden compartments and time-varying parameters."""
 
 import datetime
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Unpack, get_args
@@ -17,8 +16,15 @@ from epiloop.inference.filters.initial_state import fit_initial_state
 from epiloop.inference.filters.innovations import OUTLIER, Monitor
 from epiloop.inference.filters.kalman import KalmanFilter
 from epiloop.inference.filters.random_walk import DEFAULT_PRIOR_SD, DEFAULT_PROCESS_SD
-from epiloop.inference.filters.run import FilterRun, kalman_paths
-from epiloop.inference.filters.trial import ADVICE, TRIAL_DAYS, FilterTrial, advice, by_particles, monitors_of
+from epiloop.inference.filters.run import FilterRun
+from epiloop.inference.filters.trial import (
+    ADVICE,
+    TRIAL_DAYS,
+    FilterTrial,
+    advice,
+    by_kalman,
+    by_particles,
+)
 from epiloop.inference.free_parameters import names_in, usual_free
 from epiloop.interval import Interval
 from epiloop.model.checks import reachable_names
@@ -29,7 +35,7 @@ from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply_once, with_given
 from epiloop.observation.families import DEFAULT_FAMILY, family_named
 from epiloop.observation.model import ObservationModel, split_settings
-from epiloop.observation.noise import SeriesLikelihood, series_likelihood
+from epiloop.observation.noise import series_likelihood
 from epiloop.observation.series import (
     Observations,
     by_series,
@@ -189,12 +195,9 @@ def track(
             "E003", f"reports of {count} days are too few to track; {_FEWEST_REPORTS} is the least"
         )
     names = [each.name for each in found.series]
-    times = found.times(0.0)
     noise = by_series(names, noise or {}, "noise", 1e-300 if model.signed else 0)
 
-    def trial(
-        process_sds: Mapping[str, float], noises: Mapping[str, float], as_stated: bool = False
-    ) -> FilterTrial:
+    def trial(process_sds: Mapping[str, float], noises: Mapping[str, float], as_stated: bool) -> FilterTrial:
         prior_sds = dict.fromkeys(process_sds, doubt)
         kalman = KalmanFilter(
             model,
@@ -205,55 +208,23 @@ def track(
             drift_prior_sd=prior_sds,
             smoothing=True,
         )
-        reports = [
+        likelihoods = [
             series_likelihood(observation, each, noises.get(each.name), kalman.in_people, model.signed)
             for each in found.series
         ]
-        moves = [] if as_stated else fit_initial_state(kalman, reports, doubt)
-        return FilterTrial(found, kalman, reports, moves, is_moved=bool(moves))
+        moves = [] if as_stated else fit_initial_state(kalman, likelihoods, doubt)
+        return FilterTrial(found, kalman, likelihoods, moves, is_moved=bool(moves))
 
-    best = trial(process_sds := _process_sds(model, drift), noise)
+    process_sds = _process_sds(model, drift)
     if filter == "particle":
-        stated = trial(process_sds, noise, as_stated=True) if best.is_moved else best
-        best, result = by_particles(stated, best, int(particles), int(seed))
+        best, result = by_particles(trial, process_sds, noise, int(particles), int(seed))
     else:
         others = _other_parameters(model, parameters, names) if drift is None else []
-        if others and (best.is_hopeless or best.failure or best.failing or best.divergence):
-            wider = trial(more := {**process_sds, **dict.fromkeys(others, DEFAULT_PROCESS_SD)}, noise)
-            if best.is_hopeless or best.failure or (not wider.failure and wider.likelihood > best.likelihood):
-                best = wider
-                process_sds = more
-                best.notes.append(
-                    f"Transmission alone cannot explain the reports, so these drift too: {', '.join(others)}."
-                )
-        if best.failure:
-            raise best.failure
-        # Errors that last for days hardly show in a series' roughness.
-        if rough := {
-            name: 3 * each.noise for name, each in best.failing.items() if name not in noise and each.noise
-        }:
-            rougher = trial(process_sds, {**noise, **rough})
-            if not rougher.failure and len(rougher.failing) < len(best.failing):
-                rougher.notes = best.notes
-                best = rougher
-        filtered, smoothed = (kalman_paths(best.kalman, times, smoothed) for smoothed in (False, True))
-        stated = best
-        if best.is_moved:
-            stated = trial(
-                process_sds, {each.series.name: each.noise for each in best.reports}, as_stated=True
-            )
-        likelihood = -math.inf if stated.failure else stated.likelihood
-        warnings = best.divergence or best.overconfidence
-        result = FilterRun(
-            filtered, smoothed, best.outcome[0], likelihood, warnings, is_diverged=bool(best.divergence)
-        )
-    kalman = best.kalman
-    reports = best.reports
-    notes = best.notes
-    notes += out_of_scale(model, found, float(kalman.states.sum()))
+        best, result = by_kalman(trial, process_sds, noise, others)
+    notes = [*found.notes, *best.notes, *out_of_scale(model, found, float(best.kalman.states.sum()))]
     if model.policies:
         notes.append("The model's policy is left out: what was really done shows in the drifting parameters.")
-    return _estimates(filter, kalman, found, reports, result, [*found.notes, *notes, *result.notes])
+    return _estimates(filter, best, result, [*notes, *result.notes])
 
 
 def _process_sds(
@@ -290,17 +261,12 @@ def _other_parameters(
     return [name for name in movable if name in used]
 
 
-def _estimates(
-    kind: str,
-    kalman: KalmanFilter,
-    found: Observations,
-    reports: Sequence[SeriesLikelihood],
-    result: FilterRun,
-    notes: list[str],
-) -> StateEstimates:
+def _estimates(kind: str, trial: FilterTrial, result: FilterRun, notes: list[str]) -> StateEstimates:
+    found = trial.data
+    kalman = trial.kalman
     model = kalman.model
     times = found.times(0.0)
-    monitors = monitors_of(found, reports, result.innovations)
+    monitors = trial.monitors(result.innovations)
     for each, rows in zip(found.series, result.innovations, strict=True):
         if np.median(np.abs(rows[-_RECENT:, 2])) > 2 * OUTLIER:
             message = f'the filter cannot follow "{each.column}" to its end: it expects {rows[-1, 0]:,.4g}'

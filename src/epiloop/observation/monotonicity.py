@@ -10,7 +10,7 @@ from epiloop.model.groups import split_selection
 _CONSTANT = ""
 
 
-def way_out(model: Model, name: str) -> str | None:
+def what_lowers(model: Model, name: str) -> str | None:
     """A flow, change or movement that lowers `name`, in words. None if there is none, or `name` is not linear."""
     whole, selection = split_selection(name)
     weights = _coefficients(model, Name(whole))

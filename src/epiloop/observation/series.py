@@ -16,7 +16,7 @@ from epiloop.model.groups import group_mask, split_selection, strata_in
 from epiloop.model.loading.parameter_parts import day_label
 from epiloop.model.units import adds_over_time, counts_flows, counts_people
 from epiloop.observation.families import FAMILIES
-from epiloop.observation.monotonicity import way_out
+from epiloop.observation.monotonicity import what_lowers
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.column_names import matches, suggests
 from epiloop.readers.series.read import Series, read_series
@@ -182,7 +182,7 @@ def _mismatches(model: Model, read: Mapping[str, Series], declared: Collection[s
                 )
         elif name in declared:
             continue
-        elif _seems_cumulative(series) and (leaving := way_out(model, name)):
+        elif _seems_cumulative(series) and (leaving := what_lowers(model, name)):
             notes.append(
                 f'"{series.name}" seems to be a running total, but is read as the number in {name}, which'
                 f" {leaving} lowers. Observe a flow instead, or confirm it with --kind prevalence."
@@ -214,7 +214,7 @@ def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Obser
         )
         raise InputError("E001", f'"{name}" {nature}, but "{series.name}" is {series.kind}', hint=hint)
     is_total = series.kind == "cumulative" and not series.kind_guessed
-    if is_total and not is_count and (leaving := way_out(model, name)):
+    if is_total and not is_count and (leaving := what_lowers(model, name)):
         message = f'"{series.name}" is cumulative, but "{name}" is a number present, which {leaving} lowers'
         hint = (
             f"Observe the flow that the total counts. If the column is the number in {name}, give"

@@ -23,7 +23,7 @@ _LEVEL_FACTORS = np.exp(np.arange(-2.4, 2.41, 0.15))
 
 
 def fit_initial_state(
-    kalman: KalmanFilter, reports: Sequence[SeriesLikelihood], prior_sd: float
+    kalman: KalmanFilter, likelihoods: Sequence[SeriesLikelihood], prior_sd: float
 ) -> list[str]:
     """Move a start that the first reports rule out, since a filter corrects only small errors. Returns notes.
 
@@ -38,7 +38,7 @@ def fit_initial_state(
     infected = np.isin(owners, model.infected)
     pinned = np.zeros(len(owners), bool)
     people = states.sum(axis=0)
-    for likelihood in reports:
+    for likelihood in likelihoods:
         each = likelihood.series
         whole, selection = split_selection(each.name)
         if whole in model.compartments[1:] and each.ends[0] == 0:
@@ -70,7 +70,7 @@ def fit_initial_state(
     rows[0] = states
     if model.population is not None:
         rows[:, 0] = np.maximum(people - rows[:, 1:].sum(axis=1), 0)
-    costs = _opening_costs(kalman, reports, rows, {} if walk is None else {TRANSMISSION: grid[1]})
+    costs = _opening_costs(kalman, likelihoods, rows, {} if walk is None else {TRANSMISSION: grid[1]})
     with np.errstate(over="ignore"):
         penalties = np.square(np.log(grid) / [[_SEED_SD * prior_sd], [_LEVEL_SD * prior_sd]]).sum(axis=0)
     best = int(np.argmin(costs + penalties))
@@ -93,16 +93,16 @@ def fit_initial_state(
 
 
 def _opening_costs(
-    kalman: KalmanFilter, reports: Sequence[SeriesLikelihood], rows: Floats, values: Mapping[str, Floats]
+    kalman: KalmanFilter, likelihoods: Sequence[SeriesLikelihood], rows: Floats, values: Mapping[str, Floats]
 ) -> Floats:
     """How far the runs from each row of states are from the first reports, on the scale of logarithms."""
-    first = min(each.series.ends[0] for each in reports)
-    last = max(first + _OPENING_DAYS, min(each.series.ends[:_OPENING_REPORTS][-1] for each in reports))
-    early = [each.series.subset(each.series.ends <= last) for each in reports]
+    first = min(each.series.ends[0] for each in likelihoods)
+    last = max(first + _OPENING_DAYS, min(each.series.ends[:_OPENING_REPORTS][-1] for each in likelihoods))
+    early = [each.series.subset(each.series.ends <= last) for each in likelihoods]
     times = np.unique(np.concatenate([[0], *(part for each in early for part in (each.starts, each.ends))]))
     paths = kalman.propagator.paths(rows.reshape(len(rows), -1), {**kalman.values, **values}, times)
     costs = np.zeros(len(rows))
-    for likelihood, each in zip(reports, early, strict=True):
+    for likelihood, each in zip(likelihoods, early, strict=True):
         if not len(each.values):
             continue
         offset = 1.0 if kalman.in_people else 1e-6 * np.abs(each.values).max() or 1e-12

@@ -25,7 +25,7 @@ _MATERIAL = 0.1
 _MARGIN = 2.0
 
 
-def undetermined(kalman: KalmanFilter, reports: Sequence[SeriesLikelihood], times: Floats) -> list[str]:
+def undetermined(kalman: KalmanFilter, likelihoods: Sequence[SeriesLikelihood], times: Floats) -> list[str]:
     """The compartments that the reports leave open, on the last day or on a tenth of all days.
 
     There are none unless one of them is infected, and so drives the rest, or has too narrow an interval.
@@ -37,14 +37,14 @@ def undetermined(kalman: KalmanFilter, reports: Sequence[SeriesLikelihood], time
     means, covariances = kalman.history(smoothed=False)
     sums = compartment_sums(kalman)
     infected = np.isin(model.compartments, model.infected).repeat(model.groups)
-    first = np.searchsorted(times, max(each.series.ends[0] for each in reports))
+    first = np.searchsorted(times, max(each.series.ends[0] for each in likelihoods))
     harmful = []
     affected = []
     for at in np.unique(np.linspace(first, len(times) - 1, _DAYS_CHECKED + 1)[1:].astype(int)):
         covariance = covariances[at]
         stated = np.sqrt(np.maximum(np.sum(sums @ covariance[:size, :size] * sums, axis=1), 0))
         scales = np.abs(means[at]) + np.sqrt(np.maximum(covariance.diagonal(), 0))
-        least = np.linalg.norm(sums @ _bound(kalman, reports, means[at], scales, times[at]), axis=1)
+        least = np.linalg.norm(sums @ _bound(kalman, likelihoods, means[at], scales, times[at]), axis=1)
         # Less than one person, or than rounding, is no matter.
         negligible = 1.0 if kalman.in_people else 1e-9 * scales[:size].max()
         is_material = least > np.maximum(_MATERIAL * np.abs(sums @ means[at, :size]), negligible)
@@ -61,7 +61,7 @@ def _often(days: Sequence[NDArray[np.bool_]]) -> NDArray[np.bool_]:
 
 
 def _bound(
-    kalman: KalmanFilter, reports: Sequence[SeriesLikelihood], mean: Floats, scales: Floats, day: float
+    kalman: KalmanFilter, likelihoods: Sequence[SeriesLikelihood], mean: Floats, scales: Floats, day: float
 ) -> Floats:
     """A root of the states' least covariance on `day`, by the Bayesian Cramér-Rao bound.
 
@@ -90,7 +90,7 @@ def _bound(
     X = np.linalg.solve(resolvent, jacobian[states, walks] * walk_sd)
     G = jacobian[hidden:, states] @ X + jacobian[hidden:, walks] * walk_sd
     information = np.eye(len(walk_sd))
-    for each, row, expected in zip(reports, G, after[hidden:], strict=True):
+    for each, row, expected in zip(likelihoods, G, after[hidden:], strict=True):
         past = each.series.subset(each.series.ends <= day)
         lengths = past.ends - past.starts if past.is_count else np.ones(len(past.ends))
         variances = np.array([each.variance(each.ascertainment * length * expected) for length in lengths])

@@ -38,7 +38,7 @@ _MOST_STEPS_A_DAY = 200
 
 def particle_filter(
     start: KalmanFilter,
-    reports: Sequence[SeriesLikelihood],
+    likelihoods: Sequence[SeriesLikelihood],
     times: Floats,
     count: int,
     seed: int,
@@ -46,7 +46,7 @@ def particle_filter(
 ) -> FilterRun:
     """The particles begin as draws from `start`."""
     model = start.model
-    names = [each.series.name for each in reports]
+    names = [each.series.name for each in likelihoods]
     if not start.in_people:
         hint = "Give the population in people, or use --filter kalman."
         raise InputError(
@@ -63,18 +63,18 @@ def particle_filter(
     process_sds = [each.process_sd for each in start.drifts]
     bounds = np.reshape([d.bounds for d in start.drifts], (-1, 2)).T
     log_weights = np.full(count, -math.log(count))
-    predicted = np.zeros((len(reports), count))
-    innovations = [np.empty((len(each.factors), 3)) for each in reports]
+    predicted = np.zeros((len(likelihoods), count))
+    innovations = [np.empty((len(each.factors), 3)) for each in likelihoods]
     paths = []
     degenerate = []
     log_likelihood = 0.0
-    inflation = NoiseInflation(len(reports))
+    inflation = NoiseInflation(len(likelihoods))
 
     genealogy = Genealogy(count)
     ancestry = []
     walked = 0.0  # the days so far, each counted by the variance that it added to the walks
 
-    for time, due, beginning in report_schedule(reports, times):
+    for time, due, beginning in report_schedule(likelihoods, times):
         walked += inflation.factor**2 * (time - runs.time)
         genealogy.begin_step(walked)
         steps = (
@@ -85,13 +85,13 @@ def particle_filter(
             each.name: each.value(column) for each, column in zip(start.drifts, positions.T, strict=True)
         }
         columns = runs.advance(np.array([time]), values)
-        for row, each in zip(predicted, reports, strict=True):
+        for row, each in zip(predicted, likelihoods, strict=True):
             new = total_over_groups(model, each.series.name, columns[each.series.name])[:, 0]
             row[:] = row + new if each.series.is_count else new
 
         prior_weights = np.exp(log_weights)
         for series, at in due:
-            each = reports[series]
+            each = likelihoods[series]
             means = predicted[series] * each.factors[at]
             reported = each.series.values[at]
             if reported > 0 and not (means > 0).any():
@@ -139,9 +139,9 @@ def particle_filter(
         f" {degenerate[-1:] and degenerate[-1]}, so the intervals are too narrow there."
         " Use more --particles, or more --noise."
     )
-    notes += [note] * bool(degenerate) + _degeneracy(
-        start.drifts, np.array(ancestry), [*map(when, times.tolist())]
-    )
+    if degenerate:
+        notes.append(note)
+    notes += _degeneracy(start.drifts, np.array(ancestry), [*map(when, times.tolist())])
     return FilterRun(np.array(paths), None, innovations, log_likelihood, tuple(notes))
 
 
@@ -169,9 +169,8 @@ def _memory(walk: RandomWalk, positions: Floats, weights: Floats) -> float:
 def _degeneracy(walks: Sequence[RandomWalk], ancestry: Floats, days: Sequence[str]) -> list[str]:
     """A note if an interval rests on too few ancestors, on the last day or on a tenth of all days."""
     few = ancestry < _FEWEST_ANCESTORS
-    failing = (few[-1] | (few.mean(axis=0) > 0.1)) & np.array(
-        [bool(w.process_sd or w.prior_sd) for w in walks], bool
-    )
+    is_uncertain = np.array([bool(each.process_sd or each.prior_sd) for each in walks], bool)
+    failing = is_uncertain & (few[-1] | (few.mean(axis=0) > 0.1))
     if not failing.any():
         return []
     names = ", ".join(each.label for each, fails in zip(walks, failing, strict=True) if fails)

@@ -33,34 +33,36 @@ class FilterRun:
 
 
 def report_schedule(
-    reports: Sequence[SeriesLikelihood], times: Floats
+    likelihoods: Sequence[SeriesLikelihood], times: Floats
 ) -> Iterator[tuple[float, list[tuple[int, int]], list[str]]]:
     """Each time, the series and positions of the reports that end then, and the counts that begin then."""
-    ends = [dict(zip(each.series.ends.tolist(), range(len(each.factors)), strict=True)) for each in reports]
-    starts = [set(each.series.starts.tolist()) for each in reports]
+    ends = [
+        dict(zip(each.series.ends.tolist(), range(len(each.factors)), strict=True)) for each in likelihoods
+    ]
+    starts = [set(each.series.starts.tolist()) for each in likelihoods]
     for step, time in enumerate(times.tolist()):
         progress.report("tracking", step, len(times))
         due = [(at, known[time]) for at, known in enumerate(ends) if time in known]
         yield (
             time,
             due,
-            [each.series.name for each, known in zip(reports, starts, strict=True) if time in known],
+            [each.series.name for each, known in zip(likelihoods, starts, strict=True) if time in known],
         )
 
 
 def run_filter(
-    kalman: KalmanFilter, reports: Sequence[SeriesLikelihood], times: Floats
+    kalman: KalmanFilter, likelihoods: Sequence[SeriesLikelihood], times: Floats
 ) -> Iterator[tuple[list[Floats], float]]:
     """After each time, the innovations so far, as in `FilterRun`, and the log-likelihood."""
-    innovations = [np.zeros((len(each.factors), 3)) for each in reports]
-    inflation = NoiseInflation(len(reports))
+    innovations = [np.zeros((len(each.factors), 3)) for each in likelihoods]
+    inflation = NoiseInflation(len(likelihoods))
     log_likelihood = 0.0
-    for time, due, beginning in report_schedule(reports, times):
+    for time, due, beginning in report_schedule(likelihoods, times):
         kalman.predict(time, inflation=inflation.factor)
         values = {}
         variances = {}
         for series, at in due:
-            each = reports[series]
+            each = likelihoods[series]
             factor = each.factors[at]
             name = each.series.name
             reported = each.series.values[at]

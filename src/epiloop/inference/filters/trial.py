@@ -2,10 +2,11 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from typing import Protocol
 
 import numpy as np
 
@@ -14,12 +15,11 @@ from epiloop.inference.extensions import TRANSMISSION
 from epiloop.inference.filters.innovations import OUTLIER, Monitor, monitor
 from epiloop.inference.filters.kalman import KalmanFilter
 from epiloop.inference.filters.observability import undetermined
-from epiloop.inference.filters.run import FilterRun, compartment_sums, run_filter
+from epiloop.inference.filters.random_walk import DEFAULT_PROCESS_SD
+from epiloop.inference.filters.run import FilterRun, compartment_sums, kalman_paths, run_filter
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.noise import SeriesLikelihood
-from epiloop.observation.series import (
-    Observations,
-)
+from epiloop.observation.series import Observations
 
 TRIAL_DAYS = 120
 _MOST_COVARIANCES = 60_000_000
@@ -34,20 +34,20 @@ ADVICE = "Check the population and the columns, or let more drift, or faster, wi
 class FilterTrial:
     """A filter at its start, which runs when it is first asked how it went."""
 
-    found: Observations
+    data: Observations
     kalman: KalmanFilter
-    reports: list[SeriesLikelihood]
+    likelihoods: list[SeriesLikelihood]
     notes: list[str]
     is_moved: bool  # whether it starts elsewhere than the model does
     _failure: ComputationError | None = None
 
     @cached_property
     def _steps(self) -> Iterator[tuple[list[Floats], float]]:
-        times = self.found.times(0.0)
-        if len(self.kalman.mean) ** 2 * len(times) * (2 + len(self.reports)) > _MOST_COVARIANCES:
+        times = self.data.times(0.0)
+        if len(self.kalman.mean) ** 2 * len(times) * (2 + len(self.likelihoods)) > _MOST_COVARIANCES:
             message = f"{self.kalman.size} states over {len(times):,} days are too many to smooth"
             raise InputError("E005", message, hint="Use fewer days with --since, or fewer groups.")
-        return self._until_failure(run_filter(self.kalman, self.reports, times))
+        return self._until_failure(run_filter(self.kalman, self.likelihoods, times))
 
     def _until_failure(
         self, steps: Iterator[tuple[list[Floats], float]]
@@ -62,19 +62,20 @@ class FilterTrial:
                 return
         except ComputationError as error:
             reason = error.message
-        message = f"the filter loses the reports after {self.found.when(self.kalman.time)}: {reason}"
+        message = f"the filter loses the reports after {self.data.when(self.kalman.time)}: {reason}"
         self._failure = ComputationError("E006", message, hint=advice(self.kalman))
 
     @cached_property
     def is_hopeless(self) -> bool:
         """Whether most of some series' reports in the first months of a long run are outliers."""
-        if len(self.found.times(0.0)) < 2 * TRIAL_DAYS:
+        if len(self.data.times(0.0)) < 2 * TRIAL_DAYS:
             return False
         *_, (innovations, _) = [([], 0.0), *islice(self._steps, TRIAL_DAYS)]
         return any(np.sum(np.abs(rows[:, 2]) > OUTLIER) > TRIAL_DAYS / 2 for rows in innovations)
 
     @cached_property
     def outcome(self) -> tuple[list[Floats], float]:
+        """The Kalman filter's innovations and log-likelihood, as far as it gets."""
         return [([], 0.0), *self._steps][-1]
 
     @property
@@ -85,26 +86,25 @@ class FilterTrial:
 
     @cached_property
     def divergence(self) -> tuple[str, ...]:
-        """A note if the standard deviation of the infected dwarfs their number, where linear steps no longer hold."""
+        """A note if the standard deviation of the infected dwarfs their number, where the linearisation fails."""
         kalman = self.kalman
-        times = self.found.times(0.0)
+        times = self.data.times(0.0)
         infected = np.isin(kalman.model.compartments, kalman.model.infected).repeat(kalman.model.groups)
         weights = infected @ compartment_sums(kalman)
         means, covariances = kalman.history(False)
         sds = np.sqrt(np.maximum(covariances[:, : kalman.size, : kalman.size] @ weights @ weights, 0))
-        blind = sds > np.maximum(
-            _MOST_RELATIVE_SD * np.abs(means[:, : kalman.size] @ weights), _FEW * kalman.in_people
-        )
-        if not (blind[-1] or blind.mean() > 0.1):
+        numbers = np.abs(means[:, : kalman.size] @ weights)
+        diverged = sds > np.maximum(_MOST_RELATIVE_SD * numbers, _FEW * kalman.in_people)
+        if not (diverged[-1] or diverged.mean() > 0.1):
             return ()
         return (
-            f"On {blind.sum():,} days, the last being {self.found.when(times[blind][-1])}, the reports do not show"
+            f"On {diverged.sum():,} days, the last being {self.data.when(times[diverged][-1])}, the reports do not show"
             f" how many are infected, so transmission and R cannot be trusted. {ADVICE}",
         )
 
     @property
     def overconfidence(self) -> tuple[str, ...]:
-        if not (names := undetermined(self.kalman, self.reports, self.found.times(0.0))):
+        if not (names := undetermined(self.kalman, self.likelihoods, self.data.times(0.0))):
             return ()
         drifting = ", ".join(each.label for each in self.kalman.drifts if each.process_sd)
         return (
@@ -114,30 +114,89 @@ class FilterTrial:
         )
 
     @property
-    def likelihood(self) -> float:
-        return self.outcome[1]
+    def log_likelihood(self) -> float:
+        return -math.inf if self.failure else self.outcome[1]
+
+    def monitors(self, innovations: Sequence[Floats]) -> dict[str, Monitor]:
+        return {
+            each.series.name: monitor(each, rows[:, 2], [*map(self.data.when, each.series.ends)])
+            for each, rows in zip(self.likelihoods, innovations, strict=True)
+        }
 
     @property
-    def failing(self) -> dict[str, Monitor]:
-        monitors = monitors_of(self.found, self.reports, self.outcome[0])
-        return {name: each for name, each in monitors.items() if not each.follows}
+    def inconsistent(self) -> dict[str, Monitor]:
+        """The series that the Kalman filter does not follow."""
+        return {name: each for name, each in self.monitors(self.outcome[0]).items() if not each.follows}
+
+
+class NewTrial(Protocol):
+    """Makes a trial. Unless `as_stated`, its initial state is fitted to the first reports."""
+
+    def __call__(
+        self, process_sds: Mapping[str, float], noises: Mapping[str, float], as_stated: bool
+    ) -> FilterTrial: ...
+
+
+def by_kalman(
+    trial: NewTrial, process_sds: Mapping[str, float], noises: Mapping[str, float], others: Sequence[str]
+) -> tuple[FilterTrial, FilterRun]:
+    """Where the filter does not follow the reports, let the `others` drift too, and then allow more noise.
+
+    The log-likelihood is that of the stated initial state.
+    """
+    best = trial(process_sds, noises, as_stated=False)
+    if others and (best.is_hopeless or best.failure or best.inconsistent or best.divergence):
+        more = {**process_sds, **dict.fromkeys(others, DEFAULT_PROCESS_SD)}
+        wider = trial(more, noises, as_stated=False)
+        if best.is_hopeless or best.failure or wider.log_likelihood > best.log_likelihood:
+            best = wider
+            process_sds = more
+            best.notes.append(
+                f"Transmission alone cannot explain the reports, so these drift too: {', '.join(others)}."
+            )
+    if best.failure:
+        raise best.failure
+
+    # Autocorrelated errors hardly show in third differences, so the estimated noise may be too low.
+    tripled = {name: 3 * each.noise for name, each in best.inconsistent.items() if name not in noises}
+    if any(tripled.values()):
+        noisier = trial(process_sds, {**noises, **tripled}, as_stated=False)
+        if not noisier.failure and len(noisier.inconsistent) < len(best.inconsistent):
+            noisier.notes = best.notes
+            best = noisier
+
+    stated = best
+    if best.is_moved:
+        noises = {each.series.name: each.noise for each in best.likelihoods}
+        stated = trial(process_sds, noises, as_stated=True)
+    times = best.data.times(0.0)
+    return best, FilterRun(
+        filtered=kalman_paths(best.kalman, times, smoothed=False),
+        smoothed=kalman_paths(best.kalman, times, smoothed=True),
+        innovations=best.outcome[0],
+        log_likelihood=stated.log_likelihood,
+        notes=best.divergence or best.overconfidence,
+        is_diverged=bool(best.divergence),
+    )
 
 
 def by_particles(
-    stated: FilterTrial, moved: FilterTrial, count: int, seed: int
+    trial: NewTrial, process_sds: Mapping[str, float], noises: Mapping[str, float], count: int, seed: int
 ) -> tuple[FilterTrial, FilterRun]:
-    """From the stated start, unless the particles fail there and do far better from the moved one.
+    """From the stated initial state, unless the particles fail there and do far better from the fitted one.
 
-    The likelihood is the stated start's in either case.
+    The log-likelihood is that of the stated one in either case.
     """
     from epiloop.inference.filters.particle import particle_filter
 
     def run(start: FilterTrial) -> FilterRun:
-        found = start.found
-        return particle_filter(start.kalman, start.reports, found.times(0.0), count, seed, found.when)
+        data = start.data
+        return particle_filter(start.kalman, start.likelihoods, data.times(0.0), count, seed, data.when)
 
-    if moved is stated:
-        return stated, run(stated)
+    moved = trial(process_sds, noises, as_stated=False)
+    if not moved.is_moved:
+        return moved, run(moved)
+    stated = trial(process_sds, noises, as_stated=True)
     try:
         own = run(stated)
     except ComputationError:
@@ -153,12 +212,3 @@ def by_particles(
 def advice(kalman: KalmanFilter) -> str:
     people = kalman.states.sum()
     return f"The model has {people:,.0f} people. " * bool(kalman.in_people) + ADVICE
-
-
-def monitors_of(
-    found: Observations, reports: Sequence[SeriesLikelihood], innovations: Sequence[Floats]
-) -> dict[str, Monitor]:
-    return {
-        each.series.name: monitor(each, rows[:, 2], [*map(found.when, each.series.ends)])
-        for each, rows in zip(reports, innovations, strict=True)
-    }
