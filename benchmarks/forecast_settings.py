@@ -1,8 +1,8 @@
-"""Derive the forecaster's general rule from the ILINet, Italian, French and Czech files.
+"""Fit the forecaster's pretrained regression to the ILINet, Italian, French and Czech files.
 
 python benchmarks/forecast_settings.py DATA_FOLDER [--search]
 
-It prints the arrays of `Settings`. With --search it first tries other values of each remaining setting in rolling
+It prints the arrays of `Hyperparameters`. With --search it first tries other values of the others in rolling
 forecasts, and keeps one only if it lowers the mean relative WIS by more than 0.003.
 
 Nothing after June 2023 is read, so the season on which the forecaster is judged stays unseen.
@@ -18,10 +18,10 @@ from scipy.optimize import minimize
 from scipy.special import stdtrit
 
 from epiloop.forecasting.archive import open_archive
-from epiloop.forecasting.members import predictive as outlook
+from epiloop.forecasting.members import predictive
 from epiloop.forecasting.members.baseline import flat_quantiles
+from epiloop.forecasting.members.hyperparameters import Hyperparameters
 from epiloop.forecasting.members.local_trend import in_blocks, predict
-from epiloop.forecasting.members.settings import Settings
 from epiloop.forecasting.wis import LEVELS, covered, interval_scores
 
 ITALY, REGIONS = "italy/dpc-covid19-ita-andamento-nazionale.csv", "italy/dpc-covid19-ita-regioni.csv"
@@ -39,21 +39,21 @@ TRAINING = [
 ]
 FIELDS = ("effect", "persistence", "below", "above", "noise")
 STEPS = (1, 2, 3, 4)
-SHAPING = {  # these change the signals, so the arrays are derived again for each value
+SHAPING = {  # these change the features, so the arrays are derived again for each value
     "damping": (0.7, 0.85, 0.95),
     "forgetting": (0.85, 0.93, 0.98),
-    "peak_fading": (0.003, 0.01, 0.03),
+    "peak_decay": (0.003, 0.01, 0.03),
     "usual_periods": (20, 52, 150),
 }
 LEARNING = {
-    "own_freedom": (0.02, 0.05, 0.15),
-    "shared_freedom": (0.15, 0.3, 0.6),
+    "own_prior_sd": (0.02, 0.05, 0.15),
+    "shared_prior_sd": (0.15, 0.3, 0.6),
     "pooling": (0, 0.4, 0.8),
     "spread_memory": (6, 13, 40),
-    "steady_odds": (0.003, 0.03, 0.2),
-    "steady_trust": (0, 10, 20),
-    "steady_memory": (6, 12, 24),
-    "steady_damping": (0.8, 0.9, 1),
+    "trend_odds": (0.003, 0.03, 0.2),
+    "trend_sensitivity": (0, 10, 20),
+    "trend_memory": (6, 12, 24),
+    "trend_damping": (0.8, 0.9, 1),
 }
 
 
@@ -73,44 +73,62 @@ def panels(folder):
             yield f"{file} excess", random.poisson(0.2 * means) + 0 * values, panel.calendar.period
 
 
-def cases(data, settings):
-    """Signals, and for each step the truth and the weights that make a flat forecast score 1 on each scale."""
+def cases(data, hyperparameters):
+    """Features, and for each step the truth and the weights that make a flat forecast score 1 on each scale."""
     for _, values, period in data:
-        signals = outlook.read_signals(*in_blocks(values, period == 1), settings)
-        truth = np.array([outlook._shifted(signals.logs, steps) for steps in STEPS])
-        usable = ~np.isnan(truth.sum(axis=0) + signals.logs) & (np.cumsum(signals.logs > 0, axis=1) >= 4)
-        now, truth = signals.logs[usable], truth[:, usable]
-        trend = type(signals.trend)(*(part[usable] for part in vars(signals.trend).values()))
-        worth = usable.sum() ** 0.4
-        weights = [worth / np.abs(scale(truth) - scale(now)).sum() for scale in (np.array, np.exp)]
-        yield outlook.Signals(now, trend, signals.own[usable], signals.unrest[usable]), truth, weights
+        features = predictive.build_features(*in_blocks(values, period == 1), hyperparameters)
+        truth = np.array([predictive._shifted(features.logs, steps) for steps in STEPS])
+        usable = ~np.isnan(truth.sum(axis=0) + features.logs) & (np.cumsum(features.logs > 0, axis=1) >= 4)
+        now, truth = features.logs[usable], truth[:, usable]
+        trend = type(features.trend)(*(part[usable] for part in vars(features.trend).values()))
+        series_weight = usable.sum() ** 0.4
+        weights = [series_weight / np.abs(scale(truth) - scale(now)).sum() for scale in (np.array, np.exp)]
+        yield (
+            predictive.Features(now, trend, features.for_centre[usable], features.for_scale[usable]),
+            truth,
+            weights,
+        )
 
 
-def with_arrays(settings, numbers):
-    sizes = np.cumsum([len(getattr(settings, name)) for name in FIELDS])
-    return replace(settings, **dict(zip(FIELDS, np.split(numbers, sizes[:-1]), strict=True)))
+def with_arrays(hyperparameters, numbers):
+    sizes = np.cumsum([len(getattr(hyperparameters, name)) for name in FIELDS])
+    return replace(hyperparameters, **dict(zip(FIELDS, np.split(numbers, sizes[:-1]), strict=True)))
 
 
-def tune(data, settings):
-    signals, truth, weights = zip(*cases(data, settings), strict=True)
+def tune(data, hyperparameters):
+    features, truth, weights = zip(*cases(data, hyperparameters), strict=True)
     on_logs, on_counts = np.repeat(weights, [part.shape[1] for part in truth], axis=0).T[..., None]
-    trend = type(signals[0].trend)(*np.hstack([list(vars(part.trend).values()) for part in signals]))
-    own, unrest = (np.vstack([getattr(part, name) for part in signals]) for name in ("own", "unrest"))
-    joined, truth = outlook.Signals(trend.level, trend, own, unrest), np.hstack(truth)[..., None]
-    standard = stdtrit(outlook._TAILS, LEVELS)
+    trend = type(features[0].trend)(*np.hstack([list(vars(part.trend).values()) for part in features]))
+    for_centre, for_scale = (
+        np.vstack([getattr(part, name) for part in features]) for name in ("for_centre", "for_scale")
+    )
+    joined, truth = (
+        predictive.Features(trend.level, trend, for_centre, for_scale),
+        np.hstack(truth)[..., None],
+    )
+    standard = stdtrit(predictive._DEGREES_OF_FREEDOM, LEVELS)
 
-    def rules(numbers):
-        found = [outlook.general_rule(joined, steps, with_arrays(settings, numbers)) for steps in STEPS]
-        return np.array([[rule.centre, rule.below, rule.above] for rule in found]).swapaxes(0, 1)
+    def distributions(numbers):
+        found = [
+            predictive.pretrained_distribution(joined, steps, with_arrays(hyperparameters, numbers))
+            for steps in STEPS
+        ]
+        return np.array(
+            [[distribution.centre, distribution.below, distribution.above] for distribution in found]
+        ).swapaxes(0, 1)
 
     def loss(numbers):
-        parts = rules(numbers)
-        logs = outlook.Outlook(*parts).quantiles(LEVELS).clip(max=25)
+        parts = distributions(numbers)
+        logs = predictive.PredictiveDistribution(*parts).quantiles(LEVELS).clip(max=25)
         tilt, counts = ((logs > truth) - LEVELS) / len(LEVELS), np.exp(logs)
         value = np.sum(tilt * (on_logs * (logs - truth) + 0.5 * on_counts * (counts - np.exp(truth))))
-        slope = tilt * (on_logs + 0.5 * on_counts * counts) * (logs > 0)
-        slopes = np.array([slope.sum(axis=-1), slope @ standard.clip(max=0), slope @ standard.clip(min=0)])
-        nudged = [np.vdot(rules(numbers + step) - parts, slopes) for step in 1e-6 * np.eye(len(numbers))]
+        gradient = tilt * (on_logs + 0.5 * on_counts * counts) * (logs > 0)
+        gradients = np.array(
+            [gradient.sum(axis=-1), gradient @ standard.clip(max=0), gradient @ standard.clip(min=0)]
+        )
+        nudged = [
+            np.vdot(distributions(numbers + step) - parts, gradients) for step in 1e-6 * np.eye(len(numbers))
+        ]
         away = numbers - start
         return value + 0.1 * away @ away, np.array(nudged) / 1e-6 + 0.2 * away
 
@@ -120,7 +138,7 @@ def tune(data, settings):
     )
     bounds = [(0, 0.95) if 9 <= at < 18 else (-5, 5) for at in range(len(start))]
     best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 60})
-    return with_arrays(settings, best.x.round(2))
+    return with_arrays(hyperparameters, best.x.round(2))
 
 
 def rolling(data):
@@ -136,10 +154,12 @@ def rolling(data):
             yield histories, np.array([weeks[:, end : end + 4] for end in ends]), flat
 
 
-def judge(trials, settings, label):
+def evaluate(trials, hyperparameters, label):
     found = []
     for histories, truth, flat in trials:
-        ours = np.array([predict(history, 7, 4, settings=settings).quantiles for history in histories])
+        ours = np.array(
+            [predict(history, 7, 4, hyperparameters=hyperparameters).quantiles for history in histories]
+        )
         known = ~np.isnan(truth + ours[..., 0] + flat[..., 0])
         ours, truth, flat = ours[known], truth[known], flat[known]
         sums = [
@@ -151,20 +171,20 @@ def judge(trials, settings, label):
     return (logs + counts) / 2
 
 
-def search(data, settings):
+def search(data, hyperparameters):
     trials = list(rolling(data))
-    best = judge(trials, settings, "as they stand")
+    best = evaluate(trials, hyperparameters, "as they stand")
     for name, values in (LEARNING | SHAPING).items():
-        for value in sorted(set(values) - {getattr(settings, name)}):
-            other = replace(settings, **{name: value})
+        for value in sorted(set(values) - {getattr(hyperparameters, name)}):
+            other = replace(hyperparameters, **{name: value})
             other = tune(data, other) if name in SHAPING else other
-            if (score := judge(trials, other, f"{name} = {value}")) < best - 0.003:
-                settings, best = other, score
-    return settings
+            if (score := evaluate(trials, other, f"{name} = {value}")) < best - 0.003:
+                hyperparameters, best = other, score
+    return hyperparameters
 
 
 if __name__ == "__main__":
     data = list(panels(Path(sys.argv[1])))
-    chosen = tune(data, Settings())
+    chosen = tune(data, Hyperparameters())
     for name, value in vars(search(data, chosen) if "--search" in sys.argv else chosen).items():
         print(f"{name} = {tuple(value.tolist()) if name in FIELDS else value}")

@@ -6,21 +6,20 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from epiloop.forecasting.members import predictive as outlook
-from epiloop.forecasting.members import weekdays
+from epiloop.forecasting.members import predictive, weekdays
+from epiloop.forecasting.members.hyperparameters import Hyperparameters
 from epiloop.forecasting.members.kalman_bank import filter_trend
 from epiloop.forecasting.members.local_trend import predict
-from epiloop.forecasting.members.settings import Settings
+from epiloop.forecasting.nowcast import nowcast_panel
 from epiloop.forecasting.panel import Calendar, Panel
-from epiloop.forecasting.revisions import completed
 from epiloop.forecasting.wis import LEVELS, quantile_at
 
-SETTINGS = Settings()
+HYPERPARAMETERS = Hyperparameters()
 YEAR = 52
 
 
-def signals_of(counts):
-    return outlook.read_signals(counts, np.zeros_like(counts), SETTINGS)
+def features_of(counts):
+    return predictive.build_features(counts, np.zeros_like(counts), HYPERPARAMETERS)
 
 
 def log_quantile(counts, level, ahead=1, **options):
@@ -34,13 +33,15 @@ def random_walks(sd, locations=200, periods=60):
 
 @pytest.mark.parametrize("steps", [1, 3])
 def test_the_learnt_correction_finds_that_a_random_walk_has_no_momentum(steps):
-    """The best forecast of a random walk is its last value, where the general rule expects growth to go on."""
-    signals = signals_of(random_walks(0.1))
+    """The best forecast of a random walk is its last value, where the pretrained regression expects growth to go on."""
+    features = features_of(random_walks(0.1))
     general, learnt = (
-        np.std((rule.centre - signals.logs)[:, -1])
-        for rule in (
-            outlook.general_rule(signals, steps, SETTINGS),
-            outlook.learnt_rule(signals, steps, YEAR, replace(SETTINGS, pooling=0, own_freedom=1)),
+        np.std((distribution.centre - features.logs)[:, -1])
+        for distribution in (
+            predictive.pretrained_distribution(features, steps, HYPERPARAMETERS),
+            predictive.adapted_distribution(
+                features, steps, YEAR, replace(HYPERPARAMETERS, pooling=0, own_prior_sd=1)
+            ),
         )
     )
     assert learnt < general / 2
@@ -50,11 +51,11 @@ def test_a_jump_that_comes_every_year_is_foreseen():
     week = np.arange(6 * YEAR + 20)
     jump = np.log(3)
     means = 1000 * np.exp(jump * (week % YEAR >= 20) * (week % YEAR < 30))
-    signals = signals_of(np.random.default_rng(0).poisson(means, (3, len(week))).astype(float))
-    rule = outlook.learnt_rule(signals, 1, YEAR, SETTINGS)
+    features = features_of(np.random.default_rng(0).poisson(means, (3, len(week))).astype(float))
+    distribution = predictive.adapted_distribution(features, 1, YEAR, HYPERPARAMETERS)
     # Nearer to the jump than to no change, on the eve of it, and nearer to no change five weeks before.
-    assert rule.centre[:, -1] - np.log(1000) == pytest.approx(jump, abs=jump / 2)
-    assert rule.centre[:, -6] - np.log(1000) == pytest.approx(0, abs=jump / 4)
+    assert distribution.centre[:, -1] - np.log(1000) == pytest.approx(jump, abs=jump / 2)
+    assert distribution.centre[:, -6] - np.log(1000) == pytest.approx(0, abs=jump / 4)
 
 
 def test_a_location_is_drawn_towards_the_growth_of_the_others():
@@ -78,11 +79,11 @@ def test_the_spread_is_learnt_from_the_files_own_errors(sd):
 def test_a_steady_trend_takes_over_where_it_has_done_better():
     """Steady growth g, damped by d a period, adds g (d + d² + ...) to the logarithm."""
     logs = 5 + 0.2 * np.arange(40)
-    signals = signals_of(np.expm1(logs)[None])
-    steady = logs[-1] + 0.2 * np.sum(SETTINGS.steady_damping ** np.arange(1, 5))
-    frozen = replace(SETTINGS, own_freedom=1e-9)
-    learnt = outlook.learnt_rule(signals, 4, YEAR, frozen).centre[0, -1]
-    mixed = outlook.outlooks(signals, 4, YEAR, frozen)[-1].centre[0, -1]
+    features = features_of(np.expm1(logs)[None])
+    steady = logs[-1] + 0.2 * np.sum(HYPERPARAMETERS.trend_damping ** np.arange(1, 5))
+    frozen = replace(HYPERPARAMETERS, own_prior_sd=1e-9)
+    learnt = predictive.adapted_distribution(features, 4, YEAR, frozen).centre[0, -1]
+    mixed = predictive.predictive_distributions(features, 4, YEAR, frozen)[-1].centre[0, -1]
     assert 0.5 < (mixed - learnt) / (steady - learnt) <= 1
 
 
@@ -91,22 +92,27 @@ def test_growth_fades_sooner_at_the_height_of_an_earlier_peak():
 
     def centre(peak):
         history = np.concatenate([np.full(30, 100.0), [peak] * 5, np.full(30, 100.0), rise])
-        return outlook.general_rule(signals_of(history[None]), 4, SETTINGS).centre[0, -1]
+        return predictive.pretrained_distribution(features_of(history[None]), 4, HYPERPARAMETERS).centre[
+            0, -1
+        ]
 
     assert centre(rise[-1]) < centre(10 * rise[-1])
 
 
 def test_quantiles_are_those_of_a_two_piece_t_distribution():
-    found = outlook.Outlook(np.array(9.0), np.array(0.1), np.array(0.3)).quantiles(LEVELS)
+    found = predictive.PredictiveDistribution(np.array(9.0), np.array(0.1), np.array(0.3)).quantiles(LEVELS)
     assert found == pytest.approx(stats.t.ppf(LEVELS, 5, 9, np.where(LEVELS < 0.5, 0.1, 0.3)))
 
 
-def test_doubt_about_the_last_report_adds_its_variance():
+def test_uncertain_revision_of_the_last_report_adds_its_variance():
     counts = random_walks(0.05, locations=1)
     sure, unsure = (
-        (log_quantile(counts, 0.9, 3, doubt=doubt) - log_quantile(counts, 0.5, 3, doubt=doubt))[0]
+        (
+            log_quantile(counts, 0.9, 3, revision_sd=revision_sd)
+            - log_quantile(counts, 0.5, 3, revision_sd=revision_sd)
+        )[0]
         / stats.t.ppf(0.9, 5)
-        for doubt in (None, np.array([0.1]))
+        for revision_sd in (None, np.array([0.1]))
     )
     assert unsure**2 - sure**2 == pytest.approx(0.1**2 * np.array([2, 3, 4]), rel=1e-3)
 
@@ -121,14 +127,14 @@ def test_skipped_and_missing_periods_count_as_steps_ahead():
 
 def test_without_damping_the_filters_find_an_exact_growth_rate():
     logs = 8 + 0.15 * np.arange(60)
-    trend = filter_trend(np.expm1(logs)[None], 1.0, SETTINGS.forgetting)
+    trend = filter_trend(np.expm1(logs)[None], 1.0, HYPERPARAMETERS.forgetting)
     assert (trend.level[0, -1], trend.growth[0, -1]) == pytest.approx((logs[-1], 0.15))
 
 
 def test_the_filters_tell_noisy_reports_from_a_changing_trend():
     noise = np.random.default_rng(0).normal(0, 0.4, (20, 100))
     noisy, clean = (
-        filter_trend(np.exp(10 + size * noise), 0.85, 0.93).noise[:, -1].mean() for size in (1, 0)
+        filter_trend(np.exp(10 + size * noise), 0.85, 0.93).observation_sd[:, -1].mean() for size in (1, 0)
     )
     assert noisy > (0.15 + 0.4) / 2
     assert clean < (0.02 + 0.06) / 2
@@ -171,49 +177,58 @@ def test_the_spread_follows_recent_errors_more_than_old_ones():
     def widening(rough):
         sizes = np.ones(120)
         sizes[rough] = 10
-        signals = signals_of(np.exp(14 + (steps * sizes).cumsum(axis=1)))
-        learnt = outlook.learnt_rule(signals, 1, 1000, SETTINGS)
-        return np.mean(learnt.above[:, -1] / outlook.general_rule(signals, 1, SETTINGS).above[:, -1])
+        features = features_of(np.exp(14 + (steps * sizes).cumsum(axis=1)))
+        learnt = predictive.adapted_distribution(features, 1, 1000, HYPERPARAMETERS)
+        return np.mean(
+            learnt.above[:, -1]
+            / predictive.pretrained_distribution(features, 1, HYPERPARAMETERS).above[:, -1]
+        )
 
     assert widening(slice(100, 120)) > widening(slice(0, 20))
 
 
-def test_scattered_revisions_leave_doubt_about_the_last_report():
+def test_scattered_revisions_leave_the_last_report_uncertain():
     def panel(values):
         calendar = Calendar(7.0 * len(values), 7, dated=False)
         return Panel("cases", "incidence", ("here",), calendar, np.array([values]), whole=False)
 
     shortfalls = [0.1, 0.2, 0.3]
     earlier = [panel([100] * (5 + at) + [100 * np.exp(-by)]) for at, by in enumerate(shortfalls)]
-    values, doubt = completed(panel([100.0] * 12), earlier)
+    values, revision_sd = nowcast_panel(panel([100.0] * 12), earlier)
     assert values[0, -2:] == pytest.approx([100, 100 * np.exp(0.2)])
-    assert doubt == pytest.approx([(0.1 + 0 + 0.1) / 3])
+    assert revision_sd == pytest.approx([(0.1 + 0 + 0.1) / 3])
 
 
 def test_the_general_rule_spreads_faster_than_a_random_walk():
     """An error in the growth rate adds up, so four steps more than double the spread of one."""
-    signals = signals_of(random_walks(0.1, locations=20))
-    near, far = (outlook.general_rule(signals, steps, SETTINGS) for steps in (1, 4))
+    features = features_of(random_walks(0.1, locations=20))
+    near, far = (predictive.pretrained_distribution(features, steps, HYPERPARAMETERS) for steps in (1, 4))
     assert np.median(far.below[:, -1] / near.below[:, -1]) > 2
     assert np.median(far.above[:, -1] / near.above[:, -1]) > 2
 
 
 def test_an_effect_that_the_past_cannot_measure_widens_the_spread():
-    """Nothing in a flat past tells what follows a jump, so the prior's doubt about it remains."""
-    signals = signals_of(np.append(np.full(30, 1e4), 2e4)[None])
+    """Nothing in a flat past tells what follows a jump, so the prior's uncertainty about it remains."""
+    features = features_of(np.append(np.full(30, 1e4), 2e4)[None])
     sure, unsure = (
-        outlook.learnt_rule(signals, 1, YEAR, replace(SETTINGS, own_freedom=freedom)).above[0, -1]
-        for freedom in (1e-6, 3)
+        predictive.adapted_distribution(
+            features, 1, YEAR, replace(HYPERPARAMETERS, own_prior_sd=prior_sd)
+        ).above[0, -1]
+        for prior_sd in (1e-6, 3)
     )
-    assert unsure > 3 * signals.trend.growth[0, -1] > sure
+    assert unsure > 3 * features.trend.growth[0, -1] > sure
 
 
 def test_depletion_of_susceptibles_slows_growth_in_proportion_to_the_share_of_the_peak():
     """With every other effect switched off, the centre falls below the level by share x growth."""
-    signals = signals_of(np.concatenate([np.full(20, 8000.0), 4000 * np.exp(0.2 * np.arange(-19, 1))])[None])
-    effect = tuple(-1.0 * (at == 6) for at in range(len(SETTINGS.effect)))
-    centre = outlook.general_rule(signals, 1, replace(SETTINGS, effect=effect)).centre[0, -1]
-    share = 4000 / (8000 * np.exp(-20 * SETTINGS.peak_fading))
+    features = features_of(
+        np.concatenate([np.full(20, 8000.0), 4000 * np.exp(0.2 * np.arange(-19, 1))])[None]
+    )
+    effect = tuple(-1.0 * (at == 6) for at in range(len(HYPERPARAMETERS.effect)))
+    centre = predictive.pretrained_distribution(features, 1, replace(HYPERPARAMETERS, effect=effect)).centre[
+        0, -1
+    ]
+    share = 4000 / (8000 * np.exp(-20 * HYPERPARAMETERS.peak_decay))
     # The filtered level is within a few percent of the counts.
-    expected = share * signals.trend.growth[0, -1]
-    assert signals.trend.level[0, -1] - centre == pytest.approx(expected, rel=0.05)
+    expected = share * features.trend.growth[0, -1]
+    assert features.trend.level[0, -1] - centre == pytest.approx(expected, rel=0.05)

@@ -1,6 +1,7 @@
-"""A data file by location and version, which tells what was known on any day."""
+"""A data file by location and vintage, which gives the data as they stood on any day."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -8,12 +9,13 @@ import numpy as np
 
 from epiloop.errors import InputError
 from epiloop.forecasting import targets
-from epiloop.forecasting.panel import Panel, align, spelled, when
+from epiloop.forecasting.panel import Panel, align
 from epiloop.readers.formats.tables import Table, load_table
 from epiloop.readers.options import Kind, ReadOptions, Source, check_options
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing.cells import Floats, Indices, as_code, normalized, some
 from epiloop.readers.series import hubs, layouts
+from epiloop.readers.series.days import spelled, when
 from epiloop.readers.series.read import Series, build_series
 from epiloop.readers.series.selection import Selection, select
 from epiloop.readers.series.time_axis import parse_bound
@@ -81,14 +83,7 @@ class Archive:
         kind = _common_kind(list(found.values()))
         if kind:
             found = self._read(day, {**self.options, "kind": kind})
-        concerned: dict[str, list[str]] = {}
-        for location, series in found.items():
-            for note in series.notes:
-                concerned.setdefault(note, []).append(location)
-        notes = [
-            note if len(where) == len(found) else f"{some(where)}: {note}"
-            for note, where in concerned.items()
-        ]
+        notes = merged_notes({location: series.notes for location, series in found.items()})
         if kind:
             notes.append(
                 f"The locations differ in shape, and all are taken as {kind}. Give --kind to be sure."
@@ -109,6 +104,18 @@ class Archive:
                 if error.code != "D007":  # a location without values yet is simply not there
                     raise
         return found
+
+
+def merged_notes(by_location: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each distinct note once. One that does not concern every location names those that it does."""
+    concerned: dict[str, list[str]] = {}
+    for location, notes in by_location.items():
+        for note in notes:
+            concerned.setdefault(note, []).append(location)
+    return [
+        note if len(locations) == len(by_location) else f"{some(locations)}: {note}"
+        for note, locations in concerned.items()
+    ]
 
 
 def _common_kind(found: list[Series]) -> Kind | None:

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -19,11 +19,11 @@ from epiloop.forecasting.archive import (
     read_reports,
 )
 from epiloop.forecasting.hubverse import Quantiles, joined
-from epiloop.forecasting.panel import When, spelled, when
 from epiloop.forecasting.scoring import Backtest, outcomes, summarise
 from epiloop.readers.options import ReadOptions, Source, TableOptions
-from epiloop.readers.parsing.cells import count_of
+from epiloop.readers.parsing.cells import Floats, count_of
 from epiloop.readers.series import hubs
+from epiloop.readers.series.days import When, spelled, when
 
 _ROUNDS = 52
 _SKIPPED = {
@@ -50,10 +50,51 @@ def backtest(
     scheduler: Scheduler = None,
     **options: Unpack[TableOptions],
 ) -> Backtest:
-    """Repeat `forecast` as of past dates from `first` to `last`, at least `every` days apart, and score it.
+    """Repeat `forecast` as of past dates, and score it: a rolling-origin evaluation.
 
-    The dates are those of the file's versions, or else the ends of its periods; without `first`, the last 52.
-    `truth` holds the reports to score against; the default is the file's own latest version.
+    The dates are those of the file's vintages, or else the ends of its periods.
+
+    Parameters
+    ----------
+    source : path, URL, DataFrame or Series
+        The surveillance data.
+    column : str, optional
+        The column of values, or "rows" to count the rows of a line list. The default is the obvious one.
+    first, last : date, str or float, optional
+        The first and the last forecast date. Without `first`, the last 52 dates are taken.
+    every : float
+        The least number of days between forecast dates.
+    truth : path, URL, DataFrame or Series, optional
+        The reports to score against. The default is the latest vintage of `source`.
+    horizons : int, optional
+        The number of periods to forecast: by default 4 and at most 12, or 28 and 84 for daily data.
+    by : str, optional
+        The column of locations. The default is "location", if there is one.
+    target : str, optional
+        Selects the rows, in a file with a column of targets, and names the series in the output.
+    scheduler : str or Dask client, optional
+        Runs the rounds on a Dask cluster, as for `simulate`.
+    **options
+        The reading options: see `epiloop.readers.options.TableOptions`.
+
+    Returns
+    -------
+    Backtest
+        The weighted interval score and the coverage, overall and by group, and the forecasts.
+
+    References
+    ----------
+    Bracher, Ray, Gneiting and Reich (2021). Evaluating epidemic forecasts in an interval format. PLOS
+    Computational Biology 17(2), e1008618.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> weeks = pd.date_range("2024-01-06", periods=8, freq="7D")
+    >>> reports = pd.DataFrame({"date": weeks, "new_cases": [40, 52, 47, 61, 58, 70, 66, 75]})
+    >>> past = epiloop.backtest(reports, first="2024-02-10", horizons=1)
+    >>> [str(date) for date in past.as_of]
+    ['2024-02-10', '2024-02-17']
     """
     reading: ReadOptions = {**options, "target": None}  # the archive chooses it
     archive = open_archive(source, column, by, reading, target)
@@ -68,9 +109,9 @@ def backtest(
     baselines = []
     dates = []
     for as_of, found, baseline in distribute(
-        _play, None, plan_rounds(archive, days, horizons, target, skipped)
+        _run_round, None, plan_rounds(archive, days, horizons, target, skipped)
     ):
-        skipped.update(code for code, _ in found.refusals.values())
+        skipped.update(code for code, _ in found.skipped.values())
         # Dates within one period would give the same targets twice, so the first stands.
         starts = found.forecasts.about["reference_date"]
         if len(starts) and not (issued and issued[-1].about["reference_date"].iloc[0] == starts.iloc[0]):
@@ -98,13 +139,13 @@ def backtest(
     )
 
 
-def _play(_: None, task: rounds.Task) -> tuple[float, Any, Any]:
+def _run_round(_: None, task: rounds.RoundTask) -> tuple[float, rounds.Round, Floats]:
     return task.as_of, *rounds.run_with_baseline(task)
 
 
 def plan_rounds(
     archive: Archive, days: list[float], horizons: int | None, target: str | None, skipped: Counter[str]
-) -> Iterator[rounds.Task]:
+) -> Iterator[rounds.RoundTask]:
     """Independent tasks, one a day. Those that cannot be made are counted in `skipped`, by error code."""
     final = archive.known()
     rounds.horizon_count(horizons, final.calendar.period)

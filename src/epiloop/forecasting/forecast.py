@@ -9,21 +9,22 @@ import pandas as pd
 
 from epiloop.errors import InputError, warn
 from epiloop.forecasting import rounds, targets
-from epiloop.forecasting.archive import EVERYWHERE, open_archive
+from epiloop.forecasting.archive import EVERYWHERE, merged_notes, open_archive
 from epiloop.forecasting.hubverse import Quantiles
-from epiloop.forecasting.panel import Panel, When, spelled, when
+from epiloop.forecasting.panel import Panel
 from epiloop.forecasting.wis import quantile_at
 from epiloop.interval import Interval
 from epiloop.readers.options import ReadOptions, Source, TableOptions
-from epiloop.readers.parsing.cells import count_of, quoted, some
+from epiloop.readers.parsing.cells import count_of, quoted
+from epiloop.readers.series.days import When, spelled, when
 from epiloop.result import Result
 
 _SHORT_HISTORY = 10
 
 
 @dataclass(frozen=True)
-class Prospect(Interval):
-    """The median and the 95% interval for one location and period."""
+class PredictionInterval(Interval):
+    """The median and the 95% prediction interval for one location and period."""
 
     location: str
     horizon: int
@@ -32,11 +33,29 @@ class Prospect(Interval):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Result, view="forecast"):
+    """Probabilistic forecasts for each location. `to_frame()` gives all their quantiles.
+
+    Attributes
+    ----------
+    target : str
+        What is forecast.
+    as_of : date or float
+        The forecast date, or day number.
+    period : float
+        The days that each forecast covers.
+    forecasts : tuple of PredictionInterval
+        The median and the 95% prediction interval for each `location`, `horizon` and `date`.
+    skipped : dict
+        The locations without a forecast, and why.
+    notes : tuple of str
+        Caveats on the data and the forecasts.
+    """
+
     target: str
     as_of: When
-    period: float  # in days
-    forecasts: tuple[Prospect, ...]
-    skipped: dict[str, str]  # locations without a forecast, and why
+    period: float
+    forecasts: tuple[PredictionInterval, ...]
+    skipped: dict[str, str]
     notes: tuple[str, ...]
     _quantiles: Quantiles = field(repr=False)
     _reports: Panel = field(repr=False)
@@ -62,9 +81,47 @@ def forecast(
 ) -> Forecast:
     """Forecast a column for each location, using nothing dated or published after `as_of`.
 
-    Horizon 0 is the first period that ends after `as_of`, which defaults to the last report. `horizons` counts the
-    periods: 4, or 28 for daily data. `by` names the column of locations. `target` selects rows in a file with a
-    column of targets, and names the series in the output.
+    A bank of Kalman filters follows a damped local linear trend in log(1 + count). The predictive distribution is a
+    two-piece Student's t, corrected by the errors on the file's own past.
+
+    Parameters
+    ----------
+    source : path, URL, DataFrame or Series
+        The surveillance data.
+    column : str, optional
+        The column of values, or "rows" to count the rows of a line list. The default is the obvious one.
+    as_of : date, str or float, optional
+        The forecast date, or day number; by default that of the last report or vintage. Horizon 0 is the first
+        period that ends after it.
+    horizons : int, optional
+        The number of periods to forecast: by default 4 and at most 12, or 28 and 84 for daily data.
+    by : str, optional
+        The column of locations. The default is "location", if there is one.
+    target : str, optional
+        Selects the rows, in a file with a column of targets, and names the series in the output.
+    **options
+        The reading options: see `epiloop.readers.options.TableOptions`.
+
+    Returns
+    -------
+    Forecast
+        23 predictive quantiles for each location and horizon.
+
+    References
+    ----------
+    Gardner and McKenzie (1985). Forecasting trends in time series. Management Science 31(10), 1237-1246.
+
+    Magill (1965). Optimal adaptive estimation of sampled stochastic processes. IEEE Transactions on Automatic
+    Control 10(4), 434-439.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> weeks = pd.date_range("2024-01-06", periods=8, freq="7D")
+    >>> reports = pd.DataFrame({"date": weeks, "new_cases": [40, 52, 47, 61, 58, 70, 66, 75]})
+    >>> result = epiloop.forecast(reports, horizons=2)
+    >>> [str(each.date) for each in result.forecasts]
+    ['2024-03-02', '2024-03-09']
     """
     reading: ReadOptions = {**options, "target": None}  # the archive chooses it
     archive = open_archive(source, column, by, reading, target)
@@ -77,17 +134,17 @@ def forecast(
     panel = task.panel
     quantiles = issued.forecasts
     if not len(quantiles.values):
-        location, (code, reason) = next(iter(issued.refusals.items()))
+        location, (code, reason) = next(iter(issued.skipped.items()))
         hint = f"The column is read as {panel.kind}; --kind changes that." * (panel.kind == "cumulative")
         raise InputError(code, reason if location == EVERYWHERE else f"{location}: {reason}", hint=hint)
-    skipped = {location: reason for location, (_, reason) in issued.refusals.items()}
-    notes = [*panel.notes, *_cautions(task, set(skipped))]
+    skipped = {location: reason for location, (_, reason) in issued.skipped.items()}
+    notes = [*panel.notes, *_caveats(task, set(skipped))]
     notes += [f"No forecast for {location}: {reason}." for location, reason in skipped.items()]
     for note in notes:
         warn(note)
     about = quantiles.about
-    prospects = map(
-        Prospect,
+    intervals = map(
+        PredictionInterval,
         *(quantile_at(quantiles.values, level).tolist() for level in (0.5, 0.025, 0.975)),
         about["location"],
         about["horizon"],
@@ -95,15 +152,15 @@ def forecast(
     )
     moment = when(task.as_of, archive.dated)
     period = panel.calendar.period
-    return Forecast(task.target, moment, period, tuple(prospects), skipped, tuple(notes), quantiles, panel)
+    return Forecast(task.target, moment, period, tuple(intervals), skipped, tuple(notes), quantiles, panel)
 
 
-def _cautions(task: rounds.Task, skipped: set[str]) -> list[str]:
+def _caveats(task: rounds.RoundTask, skipped: set[str]) -> list[str]:
     panel = task.panel
     calendar = task.panel.calendar
-    notes = ["The column is read as a running total, so its increases are forecast."] * (
-        panel.kind == "cumulative"
-    )
+    notes = []
+    if panel.kind == "cumulative":
+        notes.append("The column is read as a running total, so its increases are forecast.")
     if panel.kind == "cumulative" and targets.names_totals(task.target):
         notes.append(
             f"The forecasts are labelled {quoted(task.target)}, but are of new counts and not of totals."
@@ -115,8 +172,8 @@ def _cautions(task: rounds.Task, skipped: set[str]) -> list[str]:
         )
     per_block = 7 if calendar.period == 1 else 1
     due = calendar.last_by(task.as_of)
-    concerned: dict[str, list[str]] = {}
-    for location, row, completed in zip(panel.locations, panel.values, task.completed, strict=True):
+    by_location = {}
+    for location, row, completed in zip(panel.locations, panel.values, task.nowcast, strict=True):
         if location in skipped:
             continue
         known = np.flatnonzero(~np.isnan(row))
@@ -137,9 +194,5 @@ def _cautions(task: rounds.Task, skipped: set[str]) -> list[str]:
             )
         if row[-1] > 0 and abs(completed[-1] / row[-1] - 1) > 0.01:
             found.append("The latest reports are adjusted for the revisions that earlier versions had.")
-        for note in found:
-            concerned.setdefault(note, []).append(location)
-    everywhere = len(panel.locations) - len(skipped)
-    return notes + [
-        note if len(at) == everywhere else f"{some(at)}: {note}" for note, at in concerned.items()
-    ]
+        by_location[location] = found
+    return notes + merged_notes(by_location)

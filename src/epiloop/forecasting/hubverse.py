@@ -10,11 +10,11 @@ import pandas as pd
 from epiloop.errors import InputError, Place, suggest
 from epiloop.forecasting import targets
 from epiloop.forecasting.archive import EVERYWHERE
-from epiloop.forecasting.panel import when
 from epiloop.readers.formats.tables import Table, load_table
 from epiloop.readers.options import Source
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing.cells import Floats, Indices, as_code, count_of, normalized, quoted, some
+from epiloop.readers.series.days import when
 from epiloop.readers.series.time_axis import find_timeline
 
 KEYS = ["reference_date", "location", "target_end_date"]

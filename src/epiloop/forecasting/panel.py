@@ -7,22 +7,14 @@ import numpy as np
 
 from epiloop.errors import InputError
 from epiloop.readers.parsing.cells import Floats
+from epiloop.readers.series.days import When, observations, spelled, when
 from epiloop.readers.series.read import Series
 
-When = datetime.date | float  # a day number where the file has no dates
+__all__ = ["YEAR", "Calendar", "Panel", "When", "align", "observations", "on_grid", "spelled", "when"]
 
 YEAR = 365.2425
 _MOST_PERIODS = 200_000
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
-
-
-def when(day: float, dated: bool) -> When:
-    """A day, which in a dated file is a calendar ordinal, as the user knows it."""
-    return datetime.date.fromordinal(int(day)) if dated else float(day)
-
-
-def spelled(moment: When) -> str:
-    return str(moment) if isinstance(moment, datetime.date) else f"day {moment:g}"
 
 
 @dataclass(frozen=True)
@@ -69,13 +61,6 @@ class Panel:
     @property
     def days(self) -> Floats:
         return self.calendar.ends(np.arange(1.0 - self.values.shape[1], 1))
-
-
-def observations(series: Series) -> tuple[Floats, Floats, Floats]:
-    """As `Series.counts`, with days as ordinals if the series has dates."""
-    starts, ends, counts = series.counts()
-    origin = series.origin.toordinal() if series.origin else 0
-    return starts + origin, ends + origin, counts
 
 
 def on_grid(series: Series, calendar: Calendar, until: float = np.inf) -> tuple[Floats, Floats]:

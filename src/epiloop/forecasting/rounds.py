@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from epiloop.errors import InputError
-from epiloop.forecasting import revisions
+from epiloop.forecasting import nowcast
 from epiloop.forecasting.archive import Archive
 from epiloop.forecasting.hubverse import Quantiles
 from epiloop.forecasting.members.baseline import flat_quantiles
-from epiloop.forecasting.members.local_trend import FURTHEST, predict
+from epiloop.forecasting.members.local_trend import LONGEST_LEAD, predict
 from epiloop.forecasting.panel import Panel
 from epiloop.forecasting.wis import LEVELS
 from epiloop.readers.parsing.cells import Floats, normalized
@@ -20,10 +20,10 @@ _HORIZONS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class RoundTask:
     panel: Panel  # as reported
-    completed: Floats  # its values with the revisions that are expected
-    doubt: Floats
+    nowcast: Floats  # its values with the revisions that are expected
+    revision_sd: Floats  # by location, on the log scale
     as_of: float
     horizons: int
     target: str
@@ -32,39 +32,39 @@ class Task:
 @dataclass(frozen=True, eq=False)
 class Round:
     forecasts: Quantiles
-    refusals: dict[str, tuple[str, str]]  # by location: an error code and the reason
+    skipped: dict[str, tuple[str, str]]  # by location: an error code and the reason
 
 
 def horizon_count(horizons: int | None, period: float) -> int:
     per_block = 7 if period == 1 else 1
     if horizons is None:
         return _HORIZONS * per_block
-    if not isinstance(horizons, Integral) or not 1 <= horizons <= FURTHEST * per_block:
+    if not isinstance(horizons, Integral) or not 1 <= horizons <= LONGEST_LEAD * per_block:
         raise InputError(
-            "U001", f"--horizons takes a whole number from 1 to {FURTHEST * per_block}, not {horizons}"
+            "U001", f"--horizons takes a whole number from 1 to {LONGEST_LEAD * per_block}, not {horizons}"
         )
     return int(horizons)
 
 
-def prepare_round(archive: Archive, as_of: float, horizons: int | None, target: str | None) -> Task:
+def prepare_round(archive: Archive, as_of: float, horizons: int | None, target: str | None) -> RoundTask:
     panel = archive.known(as_of)
     if panel.calendar.period < 1:
         raise InputError("F003", "forecasts need reports that are at least a day apart")
-    earlier = [archive.known_if_any(day) for day in revisions.settled_versions(archive.version_days, as_of)]
-    values, doubt = revisions.completed(panel, [old for old in earlier if old])
+    earlier = [archive.known_if_any(day) for day in nowcast.settled_versions(archive.version_days, as_of)]
+    values, revision_sd = nowcast.nowcast_panel(panel, [old for old in earlier if old])
     # Where the name only selected rows, the file's own spelling of it is written.
     if target is None or (archive.target and normalized(target) == normalized(archive.target)):
         target = archive.target
     count = horizon_count(horizons, panel.calendar.period)
-    return Task(panel, values, doubt, as_of, count, target or panel.name)
+    return RoundTask(panel, values, revision_sd, as_of, count, target or panel.name)
 
 
-def run(task: Task) -> Round:
+def run(task: RoundTask) -> Round:
     panel = task.panel
     calendar = task.panel.calendar
     skip = calendar.last_by(task.as_of)
-    prediction = predict(task.completed, calendar.period, task.horizons, skip, panel.whole, task.doubt)
-    kept = [at for at in range(len(panel.locations)) if at not in prediction.refusals]
+    prediction = predict(task.nowcast, calendar.period, task.horizons, skip, panel.whole, task.revision_sd)
+    kept = [at for at in range(len(panel.locations)) if at not in prediction.skipped]
     ends = calendar.ends(np.arange(skip + 1, skip + 1 + task.horizons, dtype=np.float64))
     about = pd.DataFrame(
         {
@@ -75,11 +75,13 @@ def run(task: Task) -> Round:
         }
     )
     values = prediction.quantiles[kept].reshape(-1, len(LEVELS))
-    refusals = {panel.locations[at]: reason for at, reason in prediction.refusals.items()}
-    return Round(Quantiles(task.target, calendar.dated, about, values, LEVELS, calendar.period), refusals)
+    skipped = {panel.locations[at]: reason for at, reason in prediction.skipped.items()}
+    return Round(Quantiles(task.target, calendar.dated, about, values, LEVELS, calendar.period), skipped)
 
 
-def flat(panel: Panel, location: str, ends: Floats, as_of: float, levels: Floats = LEVELS) -> Floats:
+def baseline_quantiles(
+    panel: Panel, location: str, ends: Floats, as_of: float, levels: Floats = LEVELS
+) -> Floats:
     """The baseline's quantiles for the periods with these ends, from the earlier periods that end by `as_of`."""
     numbers = panel.calendar.nearest(ends).astype(int)
     skip = min(int(numbers.min()) - 1, panel.calendar.last_by(as_of), 0)
@@ -91,10 +93,10 @@ def flat(panel: Panel, location: str, ends: Floats, as_of: float, levels: Floats
     return np.asarray(flat_quantiles(history, int(numbers.max()) - skip, cycle, levels)[numbers - skip - 1])
 
 
-def run_with_baseline(task: Task) -> tuple[Round, Floats]:
+def run_with_baseline(task: RoundTask) -> tuple[Round, Floats]:
     issued = run(task)
     parts = [
-        flat(task.panel, str(location), rows["target_end_date"].to_numpy(), task.as_of)
+        baseline_quantiles(task.panel, str(location), rows["target_end_date"].to_numpy(), task.as_of)
         for location, rows in issued.forecasts.about.groupby("location", sort=False)
     ]
     return issued, np.vstack([np.empty((0, len(LEVELS))), *parts])

@@ -1,4 +1,4 @@
-"""`score`: how good quantile forecasts were, in themselves and against a baseline."""
+"""`score`: the weighted interval score and the coverage of quantile forecasts, alone and against a baseline."""
 
 import math
 from dataclasses import asdict, dataclass, field, replace
@@ -12,11 +12,13 @@ from epiloop.forecasting import rounds, targets
 from epiloop.forecasting.archive import EVERYWHERE, Archive, archive_of, read_reports
 from epiloop.forecasting.forecast import Forecast
 from epiloop.forecasting.hubverse import KEYS, Quantiles, read_quantiles
-from epiloop.forecasting.panel import Panel, When, observations, spelled, when
+from epiloop.forecasting.panel import Panel
 from epiloop.forecasting.wis import covered, interval_scores
 from epiloop.readers.options import ReadOptions, Source, TableOptions
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing.cells import Floats, count_of, normalized, quoted, some
+from epiloop.readers.series.days import When, observations, spelled, when
+from epiloop.readers.series.kinds import period_tolerance
 from epiloop.result import Result
 
 _INSTANT = 1e-6  # days
@@ -24,14 +26,30 @@ _INSTANT = 1e-6  # days
 
 @dataclass(frozen=True)
 class Score:
-    """Means over forecasts. Lower is better; a relative score below 1 beats the baseline."""
+    """Mean scores of a set of forecasts.
+
+    Attributes
+    ----------
+    forecasts : int
+        The number of forecasts that were scored.
+    wis : float
+        The weighted interval score, in the unit of the data. Lower is better.
+    dispersion, overprediction, underprediction : float
+        Its three components.
+    log_wis : float
+        The weighted interval score of log(1 + x).
+    relative_wis, relative_log_wis : float
+        The total score over the baseline's, on the forecasts that both made. Below 1 beats the baseline.
+    coverage_50, coverage_95 : float
+        The share of reports inside the central 50% and 95% prediction intervals.
+    """
 
     forecasts: int
     wis: float
     dispersion: float
     overprediction: float
     underprediction: float
-    log_wis: float  # on log(1 + x)
+    log_wis: float
     relative_wis: float
     relative_log_wis: float
     coverage_50: float
@@ -40,7 +58,15 @@ class Score:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scores(Score, Result, view="scores"):
-    """The score of all forecasts together, and by group."""
+    """The `Score` of all forecasts together, whose attributes it has, and by group.
+
+    Attributes
+    ----------
+    by_horizon, by_location : dict
+        The `Score` of each horizon, and of each location.
+    notes : tuple of str
+        What was assumed or left out.
+    """
 
     by_horizon: dict[int, Score]
     by_location: dict[str, Score]
@@ -62,10 +88,18 @@ class Scores(Score, Result, view="scores"):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Scores):
-    """Forecasts made on past dates, and their scores."""
+    """Forecasts made on past dates. It has the attributes of `Scores` too.
+
+    Attributes
+    ----------
+    as_of : tuple of date or of float
+        The forecast dates.
+    vintages : bool
+        Whether each forecast saw the data as they were published at the time.
+    """
 
     as_of: tuple[When, ...]
-    vintages: bool  # whether each forecast saw the data as first published
+    vintages: bool
     _quantiles: Quantiles = field(repr=False)
 
     def quantiles(self) -> pd.DataFrame:
@@ -83,10 +117,43 @@ def score(
     target: str | None = None,
     **options: Unpack[TableOptions],
 ) -> Scores:
-    """Score hubverse quantile forecasts against the reports in `truth`, to which the reading options apply.
+    """Score quantile forecasts by the weighted interval score and by coverage.
 
-    `baseline` holds the forecasts to compare with; the default expects no change from the last report before the
-    reference date. `target` selects the forecasts, the baseline and the reports.
+    Parameters
+    ----------
+    forecasts : path, URL, DataFrame, Forecast or Backtest
+        The forecasts. A table must have the hubverse columns.
+    truth : path, URL, DataFrame or Series
+        The reports to score against. The reading options apply to these.
+    column : str, optional
+        The column of values in `truth`. The default is the obvious one.
+    baseline : path, URL, DataFrame, Forecast or Backtest, optional
+        The forecasts to compare with. The default is a random walk from the last report before the reference date.
+    by : str, optional
+        The column of locations in `truth`. The default is "location", if there is one.
+    target : str, optional
+        Selects one target in the forecasts, the baseline and the reports.
+    **options
+        The reading options: see `epiloop.readers.options.TableOptions`.
+
+    Returns
+    -------
+    Scores
+        The mean scores, overall, by horizon and by location.
+
+    References
+    ----------
+    Bracher, Ray, Gneiting and Reich (2021). Evaluating epidemic forecasts in an interval format. PLOS
+    Computational Biology 17(2), e1008618.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> weeks = pd.date_range("2024-01-06", periods=8, freq="7D")
+    >>> reports = pd.DataFrame({"date": weeks, "new_cases": [40, 52, 47, 61, 58, 70, 66, 75]})
+    >>> issued = epiloop.forecast(reports, as_of="2024-02-10", horizons=2)
+    >>> epiloop.score(issued, reports).forecasts
+    2
     """
     reading: ReadOptions = {**options, "target": None}  # the archive chooses it
     if not isinstance(target, str | None):
@@ -114,12 +181,12 @@ def score(
     ):
         more.append(f"Forecasts of {quoted(target)} are scored against reports of {quoted(source)}.")
     if baseline is None:
-        yardstick = _flat_from_truth(quantiles, archive)
+        baseline_quantiles = _flat_from_truth(quantiles, archive)
     else:
         other, _ = _quantiles(baseline, None, target or archive.target or "")
         _check_baseline(quantiles, other, archive, target)
-        yardstick = _matched(quantiles, other)
-    return summarise(quantiles, observed, yardstick, notes + more)
+        baseline_quantiles = _matched(quantiles, other)
+    return summarise(quantiles, observed, baseline_quantiles, notes + more)
 
 
 def _quantiles(
@@ -172,7 +239,7 @@ def _check_baseline(quantiles: Quantiles, baseline: Quantiles, archive: Archive,
         raise InputError("F007", message)
 
 
-def _counterparts(wanted: list[str], offered: list[str]) -> dict[str, str]:
+def _paired_locations(wanted: list[str], offered: list[str]) -> dict[str, str]:
     """Pair locations by name. Case and leading zeros do not count, and a lone location may be unnamed."""
     if len(wanted) == len(offered) == 1 and EVERYWHERE in wanted + offered:
         return {wanted[0]: offered[0]}
@@ -188,7 +255,7 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
     if quantiles.dated != archive.dated:
         raise InputError("F007", "of the forecasts and the reports, one has dates and the other day numbers")
     wanted = list(about["location"].unique())
-    pairs = _counterparts(wanted, list(found))
+    pairs = _paired_locations(wanted, list(found))
     if not pairs:
         message = (
             f"the forecasts are for {some(wanted)}, but the reports for {some(list(found)) or 'nowhere'}"
@@ -201,39 +268,40 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
     for location, counterpart in pairs.items():
         series = found[counterpart]
         rows = (about["location"] == location).to_numpy()
-        slack = 3 if series.period >= 28 else 1e-6
         has_period = series.kind != "prevalence" or (is_incidence and series.kind_guessed)
         if has_period and targets.periods_differ(period, series.period):
             message = f"each forecast covers {period:g} days, but each report {series.period:g}"
             hint = "--repair weekdays sums days into weeks that end on --until." * (series.period == 1)
             raise InputError("F007", message, hint=hint)
         starts, ends, counts = observations(series)
-        exact = (np.abs(ends - starts - series.period) <= slack) | (series.kind == "prevalence")
+        exact = (np.abs(ends - starts - series.period) <= period_tolerance(series.period)) | (
+            series.kind == "prevalence"
+        )
         observed[rows] = pd.Series(counts[exact], ends[exact]).reindex(about["target_end_date"][rows])
-    said = list(notes)
+    messages = list(notes)
     if any(series.kind == "cumulative" for series in found.values()):
-        said.append(
+        messages.append(
             "The reports are read as running totals, so forecasts are scored against their increases."
             + " If the forecasts are of the totals, give --kind prevalence."
             * targets.names_totals(quantiles.target)
         )
     if math.isnan(period) and series.kind != "prevalence":
-        said.append(
+        messages.append(
             "Neither the horizons nor the target tell the period of the forecasts, so it is taken to be that "
             f"of the reports: {count_of(round(series.period), 'day')}."
         )
     if negative := int((observed < 0).sum()):
-        said.append(f"Left out {count_of(negative, 'forecast')} whose report is a negative correction.")
+        messages.append(f"Left out {count_of(negative, 'forecast')} whose report is a negative correction.")
     if lacking := int(np.isnan(observed).sum()):
-        said.append(f"Left out {count_of(lacking, 'forecast')} with no report for the period.")
-    return np.where(observed < 0, np.nan, observed), said
+        messages.append(f"Left out {count_of(lacking, 'forecast')} with no report for the period.")
+    return np.where(observed < 0, np.nan, observed), messages
 
 
 def _flat_from_truth(quantiles: Quantiles, archive: Archive) -> Floats:
     """The built-in baseline for each forecast, from the reports before its reference date."""
     about = quantiles.about
     final = archive.known()
-    pairs = _counterparts(list(about["location"].unique()), list(final.locations))
+    pairs = _paired_locations(list(about["location"].unique()), list(final.locations))
     # The baseline must be of the quantity that is scored, whatever the early reports look like.
     archive = replace(archive, options={**archive.options, "kind": final.kind})
     found = np.full(quantiles.values.shape, np.nan)
@@ -243,7 +311,7 @@ def _flat_from_truth(quantiles: Quantiles, archive: Archive) -> Floats:
         panel = _reports_by(archive, final, as_of)
         for location, rows in in_round.groupby("location"):
             ends = rows["target_end_date"].to_numpy()
-            found[rows.index] = rounds.flat(
+            found[rows.index] = rounds.baseline_quantiles(
                 panel, pairs.get(str(location), ""), ends, as_of, quantiles.levels
             )
     return found
@@ -271,7 +339,7 @@ def _matched(quantiles: Quantiles, baseline: Quantiles) -> Floats:
     """The baseline's forecast for each forecast; NaN where it has none."""
     if not np.isin(quantiles.levels, baseline.levels).all():
         raise InputError("F007", "the baseline lacks some of the forecasts' quantile levels")
-    pairs = _counterparts(*(list(part.about["location"].unique()) for part in (quantiles, baseline)))
+    pairs = _paired_locations(*(list(part.about["location"].unique()) for part in (quantiles, baseline)))
     wanted = quantiles.about.assign(
         location=quantiles.about["location"].map(lambda name: pairs.get(name, ""))
     )

@@ -10,6 +10,7 @@ from epiloop.readers.options import ReadOptions
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing.cells import normalized, quoted
 from epiloop.readers.series import hubs
+from epiloop.readers.series.kinds import period_tolerance
 
 UNSTATED = "all"  # the target of a table of forecasts that names none
 _PERIODS = {"wk": 7.0, "week": 7.0, "weekly": 7.0, "day": 1.0, "daily": 1.0, "month": 30.0, "monthly": 30.0}
@@ -84,4 +85,4 @@ def stated_period(target: str) -> float:
 
 def periods_differ(one: float, other: float) -> bool:
     """Months differ in length among themselves. A period that is not known differs from none."""
-    return abs(one - other) > (3 if min(one, other) >= 28 else 1e-6)
+    return abs(one - other) > period_tolerance(min(one, other))

@@ -1,4 +1,8 @@
-"""The yardstick: no change from the last report, with the spread of past changes in either direction."""
+"""The baseline for relative scores: a random walk from the last report.
+
+Its steps are drawn from the past changes and their negatives, so the median is the last report. For daily counts
+it is the seasonal naive forecast, with a cycle of a week.
+"""
 
 import numpy as np
 
@@ -19,17 +23,17 @@ def flat_quantiles(values: Floats, ahead: int, cycle: int = 1, levels: Floats = 
     if not len(changes):
         return found
     known = np.flatnonzero(~np.isnan(values))
-    evenly = np.quantile(np.append(changes, -changes), (np.arange(_PATHS) + 0.5) / _PATHS)
+    step_quantiles = np.quantile(np.append(changes, -changes), (np.arange(_PATHS) + 0.5) / _PATHS)
     random = np.random.default_rng(0)
     walk = np.zeros(_PATHS)
-    spreads: list[Floats] = []
+    walk_quantiles: list[Floats] = []
     for step in range(ahead):
         target = len(values) + step
-        alike = known[(target - known) % cycle == 0]
-        last = (alike if len(alike) else known)[-1]
-        moves = -((last - target) // cycle)
-        while len(spreads) < moves:
-            walk = walk + random.permutation(evenly)
-            spreads.append(np.quantile(np.append(walk, -walk), levels))
-        found[step] = np.maximum(values[last] + spreads[moves - 1], 0)
+        same_phase = known[(target - known) % cycle == 0]
+        last = (same_phase if len(same_phase) else known)[-1]
+        steps_ahead = -((last - target) // cycle)
+        while len(walk_quantiles) < steps_ahead:
+            walk = walk + random.permutation(step_quantiles)
+            walk_quantiles.append(np.quantile(np.append(walk, -walk), levels))
+        found[step] = np.maximum(values[last] + walk_quantiles[steps_ahead - 1], 0)
     return found

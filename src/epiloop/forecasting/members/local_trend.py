@@ -1,31 +1,39 @@
-"""Quantiles for every location of a panel. Arrays in, arrays out: nothing here reads files or dates."""
+"""The local linear trend forecaster: predictive quantiles for every location of a panel.
+
+`kalman_bank` filters the trend, and `predictive` extrapolates it. Daily counts are forecast as weekly totals, and
+then shared out by the weekday effect. Nothing here reads files or dates.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from epiloop.forecasting.members import weekdays
-from epiloop.forecasting.members.predictive import Outlook, outlooks, read_signals
-from epiloop.forecasting.members.settings import Settings
+from epiloop.forecasting.members.hyperparameters import Hyperparameters
+from epiloop.forecasting.members.predictive import (
+    PredictiveDistribution,
+    build_features,
+    predictive_distributions,
+)
 from epiloop.forecasting.panel import YEAR
 from epiloop.forecasting.wis import LEVELS
 from epiloop.readers.parsing.cells import Floats
 
 FEWEST_POINTS = 4  # periods, or weeks of daily data
-FURTHEST = 12  # periods, or weeks of daily data, beyond a location's last report
+LONGEST_LEAD = 12  # periods, or weeks of daily data, beyond a location's last report
 _LONGEST_HISTORY = 12 * YEAR
-_SETTINGS = Settings()
-_DAY_NOISE = 1.3  # the pattern fits its own past better than it will the coming days
+_HYPERPARAMETERS = Hyperparameters()
+_WEEKDAY_VARIANCE_INFLATION = 1.3  # the pattern fits its own past better than it will the coming days
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    quantiles: Floats  # by location, period ahead and level; NaN for a location that is refused
-    refusals: dict[int, tuple[str, str]]  # by location: an error code and the reason
+    quantiles: Floats  # by location, period ahead and level; NaN for a location that is skipped
+    skipped: dict[int, tuple[str, str]]  # by location: an error code and the reason
 
 
 def _unit(rates: Floats) -> float:
-    """What one case adds to a rate: its least step from zero, or else too little for counting noise to show."""
+    """What one case adds to a rate: its least step from zero, or else too little for Poisson noise to show."""
     positive = rates[rates > 0]
     if not len(positive):
         return 1.0
@@ -33,10 +41,10 @@ def _unit(rates: Floats) -> float:
 
 
 def in_blocks(counts: Floats, daily: bool) -> tuple[Floats, Floats]:
-    """The counts that the trend follows, and their freshness. A negative one is a correction, not a count."""
+    """The counts that the trend follows, and their late growth. A negative one is a correction, not a count."""
     blocks = weekdays.totals(counts) if daily else counts
-    fresh = weekdays.freshness(counts) if daily else np.zeros_like(counts)
-    return np.where(blocks < 0, np.nan, blocks), fresh
+    late_growth = weekdays.late_growth(counts) if daily else np.zeros_like(counts)
+    return np.where(blocks < 0, np.nan, blocks), late_growth
 
 
 def predict(
@@ -45,72 +53,81 @@ def predict(
     ahead: int,
     skip: int = 0,
     whole: bool = True,
-    doubt: Floats | None = None,
-    settings: Settings = _SETTINGS,
+    revision_sd: Floats | None = None,
+    hyperparameters: Hyperparameters = _HYPERPARAMETERS,
 ) -> Prediction:
     """Forecast `ahead` periods, from `skip` periods after the last column of `values` (location by period).
 
-    `whole` is false for rates. `doubt` is the log-scale error of each location's latest, unrevised report.
+    `whole` is false for rates. `revision_sd` is the log-scale SD of each location's latest, unrevised report.
     """
     daily = period == 1
     per_block = 7 if daily else 1
     values = values[:, -max(int(_LONGEST_HISTORY / period), 100) :]
     units = np.array([[1.0 if whole else _unit(row)] for row in values])
     counts = values / units
-    blocks, fresh = in_blocks(counts, daily)
+    blocks, late_growth = in_blocks(counts, daily)
     last = blocks.shape[1] - 1 - np.argmax(~np.isnan(blocks[:, ::-1]), axis=1)
     periods = np.arange(skip + 1, skip + 1 + ahead, dtype=np.float64)
     # A day lies in the middle of the week that ends three days after it.
     steps = (blocks.shape[1] - 1 - last)[:, None] + ((periods + 3) / 7 if daily else periods)
-    refusals = {
-        at: reason for at, row in enumerate(blocks) if (reason := _refusal(row, steps[at, -1], daily))
+    skipped = {
+        at: reason for at, row in enumerate(blocks) if (reason := _skip_reason(row, steps[at, -1], daily))
     }
     quantiles = np.full((len(values), ahead, len(LEVELS)), np.nan)
-    wanted = [at for at in range(len(values)) if at not in refusals]
+    wanted = [at for at in range(len(values)) if at not in skipped]
     if not wanted:
-        return Prediction(quantiles, refusals)
+        return Prediction(quantiles, skipped)
 
-    signals = read_signals(blocks[wanted], fresh[wanted], settings)
+    features = build_features(blocks[wanted], late_growth[wanted], hyperparameters)
     origins = np.arange(len(wanted)), last[wanted]
     year = YEAR / (period * per_block)
-    rules = outlooks(signals, int(np.ceil(steps[wanted].max())), year, settings)
-    paths = [[rule.centre[origins], rule.below[origins], rule.above[origins]] for rule in rules]
+    distributions = predictive_distributions(
+        features, int(np.ceil(steps[wanted].max())), year, hyperparameters
+    )
+    paths = [
+        [distribution.centre[origins], distribution.below[origins], distribution.above[origins]]
+        for distribution in distributions
+    ]
     centre, below, above = np.array(paths).transpose(1, 2, 0)
     for row, at in enumerate(wanted):
-        start = signals.logs[row, last[at]]
+        start = features.logs[row, last[at]]
         parts = [np.append(start, centre[row]), np.append(0, below[row]), np.append(0, above[row])]
-        outlook = Outlook(*(np.interp(steps[at], np.arange(len(part)), part) for part in parts))
-        if doubt is not None:
+        predicted = PredictiveDistribution(
+            *(np.interp(steps[at], np.arange(len(part)), part) for part in parts)
+        )
+        if revision_sd is not None:
             # An error in the last report tilts the trend as well as shifting it.
-            carried = doubt[at] * np.sqrt(1 + steps[at])
-            outlook = Outlook(
-                outlook.centre, np.hypot(outlook.below, carried), np.hypot(outlook.above, carried)
+            revision_spread = revision_sd[at] * np.sqrt(1 + steps[at])
+            predicted = PredictiveDistribution(
+                predicted.centre,
+                np.hypot(predicted.below, revision_spread),
+                np.hypot(predicted.above, revision_spread),
             )
         if daily:
-            outlook = _by_day(outlook, counts[at], periods)
-        quantiles[at] = np.expm1(np.minimum(outlook.quantiles(LEVELS), 300)) * units[at]
-    return Prediction(np.round(quantiles) if whole else quantiles, refusals)
+            predicted = _by_day(predicted, counts[at], periods)
+        quantiles[at] = np.expm1(np.minimum(predicted.quantiles(LEVELS), 300)) * units[at]
+    return Prediction(np.round(quantiles) if whole else quantiles, skipped)
 
 
-def _by_day(weekly: Outlook, days: Floats, periods: Floats) -> Outlook:
-    shares, noise = (part[(periods.astype(int) - 1) % 7] for part in weekdays.pattern(days))
+def _by_day(weekly: PredictiveDistribution, days: Floats, periods: Floats) -> PredictiveDistribution:
+    shares, noise = (part[(periods.astype(int) - 1) % 7] for part in weekdays.weekday_effect(days))
     mean = shares * np.expm1(np.maximum(weekly.centre, 0)) / 7
-    extra = _DAY_NOISE * noise**2 + 0.7 * weekdays.counting_variance(mean)
+    extra = _WEEKDAY_VARIANCE_INFLATION * noise**2 + 0.7 * weekdays.poisson_log_variance(mean)
     reach = np.where(shares > 0, (mean + 0.5) / (mean + 1), 0)  # near zero, log(1 + count) moves less
     below, above = (reach * np.sqrt(side**2 + extra) for side in (weekly.below, weekly.above))
-    return Outlook(np.log1p(mean), below, above)
+    return PredictiveDistribution(np.log1p(mean), below, above)
 
 
-def _refusal(blocks: Floats, furthest: float, daily: bool) -> tuple[str, str] | None:
+def _skip_reason(blocks: Floats, furthest: float, daily: bool) -> tuple[str, str] | None:
     known = blocks[~np.isnan(blocks)]
     unit = "weeks" if daily else "periods"
     if len(known) < FEWEST_POINTS:
         return "F002", f"too few points: a forecast needs {FEWEST_POINTS} {unit} of counts, not {len(known)}"
     if not known.any():
         return "F001", "the counts are all zeros, which says nothing of what comes next"
-    if furthest > FURTHEST + 0.5:
+    if furthest > LONGEST_LEAD + 0.5:
         return (
             "F005",
-            f"the forecast would reach {furthest:.0f} {unit} past the last report; the limit is {FURTHEST}",
+            f"the forecast would reach {furthest:.0f} {unit} past the last report; the limit is {LONGEST_LEAD}",
         )
     return None

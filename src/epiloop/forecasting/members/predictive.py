@@ -1,7 +1,11 @@
-"""The distribution of log(1 + count) some periods ahead.
+"""The predictive distribution of y = log(1 + count), h periods ahead: a two-piece Student's t.
 
-A general rule turns the filtered trend into a centre and a spread. The file's own past then corrects the rule,
-and is the only source of anything seasonal or shared between locations.
+1. A pretrained regression on features x of the filtered trend gives the centre, level + Σ b[j] x[j] (1 + ρ[j] +
+   ... + ρ[j]^(h-1)), and a log-linear regression gives the scale on each side.
+2. A Bayesian ridge regression on the file's own past errors corrects it. This is the only source of seasonality.
+3. The centre is averaged with a damped trend, with a weight from the recent errors of the two.
+
+b, ρ and the other constants are in `hyperparameters`.
 """
 
 from dataclasses import dataclass, replace
@@ -9,41 +13,43 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, stdtrit
 
-from epiloop.forecasting.members.kalman_bank import Trend, counting_noise, filter_trend
-from epiloop.forecasting.members.settings import Settings
+from epiloop.forecasting.members.hyperparameters import Hyperparameters
+from epiloop.forecasting.members.kalman_bank import FilteredTrend, filter_trend, poisson_noise
 from epiloop.readers.parsing.cells import Floats
 
-_TAILS = 5  # degrees of freedom of Student's t
-_MEAN_ERROR = 0.949  # the mean absolute value of that distribution
-_STEADY_WINDOW = 2.5  # periods
+_DEGREES_OF_FREEDOM = 5  # degrees of freedom of Student's t
+_MEAN_ABSOLUTE_T = 0.949  # the mean absolute value of that distribution
+_TREND_WINDOW = 2.5  # periods
 _FIRST_USEFUL = 3  # reports needed before a past forecast is worth learning from
 
 
 @dataclass(frozen=True)
-class Signals:
-    """What was known at each location and period; the last axis runs over the signals."""
+class Features:
+    """The regressors, as known at each location and period. The last axis of the last two runs over the features."""
 
     logs: Floats
-    trend: Trend
-    own: Floats
-    unrest: Floats
+    trend: FilteredTrend
+    for_centre: Floats
+    for_scale: Floats
 
 
 @dataclass(frozen=True)
-class Outlook:
+class PredictiveDistribution:
+    """A two-piece Student's t for log(1 + count): its median, and its scale below and above that."""
+
     centre: Floats
     below: Floats
     above: Floats
 
     def quantiles(self, levels: Floats) -> Floats:
         """Quantiles of log(1 + count), along a new last axis."""
-        standard = stdtrit(_TAILS, levels)
+        standard = stdtrit(_DEGREES_OF_FREEDOM, levels)
         spread = np.where(standard < 0, self.below[..., None], self.above[..., None])
         return np.maximum(self.centre[..., None] + spread * standard, 0)
 
 
-def _fading_mean(values: Floats, periods: float) -> Floats:
-    """The mean of the values so far, with weights that fade over `periods`; 0 before the first."""
+def _ewma(values: Floats, periods: float) -> Floats:
+    """The exponentially weighted moving average, with a memory of `periods`; 0 before the first value."""
     known = ~np.isnan(values)
     sums = np.array([np.where(known, values, 0), known])
     for at in range(1, values.shape[1]):
@@ -57,55 +63,67 @@ def _shifted(values: Floats, periods: int) -> Floats:
     return np.where((at >= 0) & (at < len(at)), values[:, np.clip(at, 0, len(at) - 1)], np.nan)
 
 
-def read_signals(counts: Floats, fresh: Floats, settings: Settings) -> Signals:
-    """`fresh` is how much faster the last days of each period grew than the whole; 0 where unknown."""
+def build_features(counts: Floats, late_growth: Floats, hyperparameters: Hyperparameters) -> Features:
+    """`late_growth` is how much faster the last days of each period grew than the whole; 0 where unknown."""
     logs = np.log1p(counts)
-    trend = filter_trend(counts, settings.damping, settings.forgetting)
+    trend = filter_trend(counts, hyperparameters.damping, hyperparameters.forgetting)
     level = np.where(np.isnan(logs), np.nan, trend.level)
     growth = np.clip(trend.growth, -1, 1)
-    fading = settings.peak_fading * np.arange(counts.shape[1])
+    fading = hyperparameters.peak_decay * np.arange(counts.shape[1])
     # Susceptibles are used up in proportion to incidence, for which earlier peaks give the scale.
-    load = np.exp(level - (np.fmax.accumulate(level + fading, axis=1) - fading))
-    height = np.clip(level - _fading_mean(level, settings.usual_periods), -3, 3)
-    turn = np.nan_to_num(growth - _shifted(growth, -1))
+    peak_share = np.exp(level - (np.fmax.accumulate(level + fading, axis=1) - fading))
+    relative_level = np.clip(level - _ewma(level, hyperparameters.usual_periods), -3, 3)
+    acceleration = np.nan_to_num(growth - _shifted(growth, -1))
     rise = np.maximum(growth, 0)
     fall = np.minimum(growth, 0)
     one = np.ones_like(growth)
-    own = [np.clip(logs - level, -1, 1), rise, fall, turn, height / 5, load / 3, load * rise, one / 10, fresh]
-    jolts = np.log(_fading_mean(np.abs(turn), 4) + 0.02)
+    centre_features = [
+        np.clip(logs - level, -1, 1),  # the filter's residual
+        rise,
+        fall,
+        acceleration,
+        relative_level / 5,
+        peak_share / 3,
+        peak_share * rise,
+        one / 10,
+        late_growth,
+    ]
+    volatility = np.log(_ewma(np.abs(acceleration), 4) + 0.02)
     sparse = np.exp(-np.maximum(level, 0))  # outbreaks start from few cases
-    unrest = [one, np.log(trend.drift), jolts, rise, fall, load, sparse]
-    return Signals(logs, trend, np.stack(own, axis=-1), np.stack(unrest, axis=-1))
+    scale_features = [one, np.log(trend.process_sd), volatility, rise, fall, peak_share, sparse]
+    return Features(logs, trend, np.stack(centre_features, axis=-1), np.stack(scale_features, axis=-1))
 
 
-def general_rule(signals: Signals, steps: int, settings: Settings) -> Outlook:
-    """The outlook from every location and period, before anything is learnt from the file."""
-    trend = signals.trend
-    lasting = (np.array(settings.persistence)[:, None] ** np.arange(steps)).sum(axis=1)
-    centre = trend.level + signals.own @ (np.array(settings.effect) * lasting)
-    of_level, of_reports, of_counting = np.exp(settings.noise)
-    noise = of_level * trend.level_variance + of_reports * trend.noise**2
-    noise = noise + of_counting * counting_noise(centre)
+def pretrained_distribution(
+    features: Features, steps: int, hyperparameters: Hyperparameters
+) -> PredictiveDistribution:
+    """The predictive distribution from every location and period, before anything is learnt from the file."""
+    trend = features.trend
+    cumulative_persistence = (np.array(hyperparameters.persistence)[:, None] ** np.arange(steps)).sum(axis=1)
+    centre = trend.level + features.for_centre @ (np.array(hyperparameters.effect) * cumulative_persistence)
+    of_level, of_reports, of_counting = np.exp(hyperparameters.noise)
+    noise = of_level * trend.level_variance + of_reports * trend.observation_sd**2
+    noise = noise + of_counting * poisson_noise(centre)
     below, above = (
-        np.sqrt(noise + np.exp(2 * (signals.unrest @ np.array(side[:-1]) + side[-1] * np.log(steps))))
-        for side in (settings.below, settings.above)
+        np.sqrt(noise + np.exp(2 * (features.for_scale @ np.array(side[:-1]) + side[-1] * np.log(steps))))
+        for side in (hyperparameters.below, hyperparameters.above)
     )
-    return Outlook(centre, below, above)
+    return PredictiveDistribution(centre, below, above)
 
 
-def _mean_known(values: Floats, weights: Floats | float = 1.0, doubt: float = 1e-9) -> Floats:
-    """The mean along the first axis, drawn towards 0 as if by `doubt` more values."""
+def _mean_known(values: Floats, weights: Floats | float = 1.0, prior_weight: float = 1e-9) -> Floats:
+    """The mean along the first axis, shrunk towards 0 as if by `prior_weight` more values."""
     weight = np.where(np.isnan(values), 0, weights)
-    return np.asarray((weight * np.nan_to_num(values)).sum(axis=0) / (weight.sum(axis=0) + doubt))
+    return np.asarray((weight * np.nan_to_num(values)).sum(axis=0) / (weight.sum(axis=0) + prior_weight))
 
 
-def _shared_signals(signals: Signals, steps: int, year: float) -> Floats:
+def _shared_features(features: Features, steps: int, year: float) -> Floats:
     """How the other locations are moving, and what followed at this time in earlier years."""
-    logs = signals.logs
-    trend = signals.trend
+    logs = features.logs
+    trend = features.trend
     precision = 1 / (trend.level_variance + 0.01)
     growth = np.where(np.isnan(logs), np.nan, np.clip(trend.growth, -1, 1))
-    apart = [growth, signals.own[..., 3] + 0 * logs, signals.own[..., 4]]
+    apart = [growth, features.for_centre[..., 3] + 0 * logs, features.for_centre[..., 4]]
     found = [np.sqrt(steps) * (_mean_known(values, precision) - values) for values in apart]
 
     change = _shifted(logs, steps) - logs
@@ -115,67 +133,94 @@ def _shared_signals(signals: Signals, steps: int, year: float) -> Floats:
         for reach in (0, 2):
             near = range(-reach, reach + 1)
             earlier = np.array([_shifted(change, by - lag) for lag in lags for by in near])
-            found.append(_mean_known(earlier, doubt=len(near)))
+            found.append(_mean_known(earlier, prior_weight=len(near)))
         # Growth that the season explains is not also momentum.
         found.append(
-            np.sqrt(steps) * _mean_known(np.array([_shifted(growth, -lag) for lag in lags]), doubt=1)
+            np.sqrt(steps) * _mean_known(np.array([_shifted(growth, -lag) for lag in lags]), prior_weight=1)
         )
     return np.stack(found, axis=-1)
 
 
-def learnt_rule(signals: Signals, steps: int, year: float, settings: Settings) -> Outlook:
-    """The general rule, corrected by its errors on the file's past. `year` is a year's length in periods."""
-    rule = general_rule(signals, steps, settings)
-    shared = _shared_signals(signals, steps, year)
-    rule = replace(rule, centre=rule.centre + settings.pooling * (shared[..., 0] + shared[..., 1] / 2))
-    terms = np.concatenate([np.sqrt(steps) * signals.own, shared], axis=-1)
-    errors = _shifted(signals.logs, steps) - rule.centre
-    usable = ~np.isnan(errors) & (np.cumsum(signals.logs > 0, axis=1) >= _FIRST_USEFUL)
-    usable &= (signals.trend.level > 0.5) | (errors + rule.centre > 0)  # runs of zeros teach nothing
+def adapted_distribution(
+    features: Features, steps: int, year: float, hyperparameters: Hyperparameters
+) -> PredictiveDistribution:
+    """The pretrained distribution, corrected by its errors on the file's past. A `year` is that many periods."""
+    pretrained = pretrained_distribution(features, steps, hyperparameters)
+    shared = _shared_features(features, steps, year)
+    pretrained = replace(
+        pretrained, centre=pretrained.centre + hyperparameters.pooling * (shared[..., 0] + shared[..., 1] / 2)
+    )
+    design = np.concatenate([np.sqrt(steps) * features.for_centre, shared], axis=-1)
+    errors = _shifted(features.logs, steps) - pretrained.centre
+    usable = ~np.isnan(errors) & (np.cumsum(features.logs > 0, axis=1) >= _FIRST_USEFUL)
+    usable &= (features.trend.level > 0.5) | (errors + pretrained.centre > 0)  # runs of zeros teach nothing
     if not usable.any():
-        return rule
+        return pretrained
     location, period = np.nonzero(usable)
-    rows = terms[usable]
+    rows = design[usable]
     errors = errors[usable]
-    below = rule.below[usable]
-    above = rule.above[usable]
-    # Locations move together and forecasts overlap, so each error is worth less than an independent one.
-    worth = 1 / np.sqrt(usable.sum(axis=0)[period] * steps)
-    freedom = np.repeat(
-        [settings.own_freedom, settings.shared_freedom], [signals.own.shape[-1], shared.shape[-1]]
+    below = pretrained.below[usable]
+    above = pretrained.above[usable]
+    # Locations move together and forecasts overlap, so each error weighs less than an independent one.
+    error_weight = 1 / np.sqrt(usable.sum(axis=0)[period] * steps)
+    prior_sd = np.repeat(
+        [hyperparameters.own_prior_sd, hyperparameters.shared_prior_sd],
+        [features.for_centre.shape[-1], shared.shape[-1]],
     )
     variance = ((below + above) / 2) ** 2
-    left = errors
-    for _ in range(4):  # ridge regression, reweighted for Student's t
-        weighted = rows.T * worth * (_TAILS + 1) / (_TAILS * variance + left**2)
-        doubt = np.linalg.inv(weighted @ rows + np.diag(freedom**-2.0))
-        correction = doubt @ (weighted @ errors)
-        left = errors - rows @ correction
+    residuals = errors
+    for _ in range(4):  # ridge regression by iteratively reweighted least squares, for Student's t errors
+        weighted = (
+            rows.T
+            * error_weight
+            * (_DEGREES_OF_FREEDOM + 1)
+            / (_DEGREES_OF_FREEDOM * variance + residuals**2)
+        )
+        posterior_covariance = np.linalg.inv(weighted @ rows + np.diag(prior_sd**-2.0))
+        correction = posterior_covariance @ (weighted @ errors)
+        residuals = errors - rows @ correction
 
-    sizes = np.minimum(np.abs(left) / np.where(left < 0, below, above), 6) / _MEAN_ERROR
-    recent = np.exp((period - (usable.shape[1] - 1 - steps)) / settings.spread_memory)
-    overall = ((recent * worth) @ sizes + 10) / (recent @ worth + 10)
-    own = [np.bincount(location, recent * part / np.sqrt(steps), len(usable)) for part in (sizes, 1)]
-    widening = ((own[0] + 20 * overall) / (own[1] + 20))[:, None]
-    unsure = np.sqrt(((terms @ doubt) * terms).sum(axis=-1))
-    below, above = (np.hypot(widening * side, unsure) for side in (rule.below, rule.above))
-    return Outlook(rule.centre + terms @ correction, below, above)
-
-
-def outlooks(signals: Signals, furthest: int, year: float, settings: Settings) -> list[Outlook]:
-    """For each step ahead, the learnt rule, drawn towards a steady trend where that has lately done better."""
-    rules = [learnt_rule(signals, steps, year, settings) for steps in range(1, furthest + 1)]
-    lasting = np.cumsum(settings.steady_damping ** np.arange(1, furthest + 1))
-    growth = np.clip(_fading_mean(signals.logs - _shifted(signals.logs, -1), _STEADY_WINDOW), -1, 1)
-    steady = signals.logs + np.multiply.outer(lasting, growth)
-    first = rules[0]
-    following = _shifted(signals.logs, 1)
-    gain = (
-        (np.abs(following - first.centre) - np.abs(following - steady[0])) * 2 / (first.below + first.above)
+    # Rescale by the recent errors: those of all locations are shrunk towards 1, and each location's towards those.
+    standardised_errors = (
+        np.minimum(np.abs(residuals) / np.where(residuals < 0, below, above), 6) / _MEAN_ABSOLUTE_T
     )
-    record = np.nan_to_num(_shifted(_fading_mean(gain, settings.steady_memory), -1))
-    weight = expit(np.log(settings.steady_odds) + settings.steady_trust * (record + record.mean(axis=0)) / 2)
+    recency = np.exp((period - (usable.shape[1] - 1 - steps)) / hyperparameters.spread_memory)
+    overall = ((recency * error_weight) @ standardised_errors + 10) / (recency @ error_weight + 10)
+    by_location = [
+        np.bincount(location, recency * part / np.sqrt(steps), len(usable))
+        for part in (standardised_errors, 1)
+    ]
+    scale_factor = ((by_location[0] + 20 * overall) / (by_location[1] + 20))[:, None]
+    correction_sd = np.sqrt(((design @ posterior_covariance) * design).sum(axis=-1))
+    below, above = (
+        np.hypot(scale_factor * side, correction_sd) for side in (pretrained.below, pretrained.above)
+    )
+    return PredictiveDistribution(pretrained.centre + design @ correction, below, above)
+
+
+def predictive_distributions(
+    features: Features, furthest: int, year: float, hyperparameters: Hyperparameters
+) -> list[PredictiveDistribution]:
+    """For each step ahead, the adapted distribution, moved towards a damped trend where that has lately done better."""
+    adapted = [
+        adapted_distribution(features, steps, year, hyperparameters) for steps in range(1, furthest + 1)
+    ]
+    cumulative_damping = np.cumsum(hyperparameters.trend_damping ** np.arange(1, furthest + 1))
+    growth = np.clip(_ewma(features.logs - _shifted(features.logs, -1), _TREND_WINDOW), -1, 1)
+    damped_trend = features.logs + np.multiply.outer(cumulative_damping, growth)
+    first = adapted[0]
+    next_logs = _shifted(features.logs, 1)
+    advantage = (
+        (np.abs(next_logs - first.centre) - np.abs(next_logs - damped_trend[0]))
+        * 2
+        / (first.below + first.above)
+    )
+    mean_advantage = np.nan_to_num(_shifted(_ewma(advantage, hyperparameters.trend_memory), -1))
+    weight = expit(
+        np.log(hyperparameters.trend_odds)
+        + hyperparameters.trend_sensitivity * (mean_advantage + mean_advantage.mean(axis=0)) / 2
+    )
     return [
-        replace(rule, centre=rule.centre + weight * (centre - rule.centre))
-        for rule, centre in zip(rules, steady, strict=True)
+        replace(distribution, centre=distribution.centre + weight * (centre - distribution.centre))
+        for distribution, centre in zip(adapted, damped_trend, strict=True)
     ]

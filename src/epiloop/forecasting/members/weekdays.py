@@ -1,4 +1,7 @@
-"""Daily counts as weekly totals and a pattern over the weekdays."""
+"""Daily counts as weekly totals and a multiplicative weekday effect.
+
+A weekday's factor is a discounted ratio of its counts to the centred seven-day mean, shrunk towards 1.
+"""
 
 import numpy as np
 
@@ -24,7 +27,7 @@ def totals(days: Floats) -> Floats:
     return np.where(known >= _FEWEST_DAYS, 7 * np.nansum(weeks, axis=2) / np.maximum(known, 1), np.nan)
 
 
-def freshness(days: Floats) -> Floats:
+def late_growth(days: Floats) -> Floats:
     """By how much each week's last days outgrew the whole week, both against the week before."""
     weeks = np.maximum(by_week(days), 0)
     # The added counts keep small numbers from giving large ratios.
@@ -32,13 +35,13 @@ def freshness(days: Floats) -> Floats:
     return np.asarray(np.clip(np.nan_to_num(np.diff(lead, prepend=np.nan)), -0.3, 0.3))
 
 
-def pattern(days: Floats) -> tuple[Floats, Floats]:
+def weekday_effect(days: Floats) -> tuple[Floats, Floats]:
     """For one location: each coming weekday's count relative to the mean day, and its noise on the log scale."""
     recent = np.maximum(days[-7 * _PATTERN_WEEKS :], 0)
     known = ~np.isnan(recent)
-    sums, seen = (np.convolve(part, np.ones(7), "valid") for part in (np.nan_to_num(recent), known))
+    sums, days_known = (np.convolve(part, np.ones(7), "valid") for part in (np.nan_to_num(recent), known))
     # Each day is set against the week centred on it; the last three, against that week's trend carried on.
-    means = np.where(seen >= _FEWEST_DAYS, sums / np.maximum(seen, 1), np.nan)
+    means = np.where(days_known >= _FEWEST_DAYS, sums / np.maximum(days_known, 1), np.nan)
     growth = np.nan_to_num(np.log((means[-1] + 1) / (means[max(len(means) - 8, 0)] + 1)) / 7)
     means = np.concatenate([np.full(3, np.nan), means, means[-1] * np.exp(growth * np.arange(1, 4))])
     counts, expected = by_week(np.array([recent, means]))
@@ -46,21 +49,25 @@ def pattern(days: Floats) -> tuple[Floats, Floats]:
     weights = weights * (expected > 0)
     counts = np.nan_to_num(counts)
     expected = np.nan_to_num(expected)
-    trust = weights / (1 + _USUAL_NOISE**2 * expected)  # large counts do not outvote other weeks
-    even = 0.05 + 6 / (1 + _USUAL_NOISE**2 * expected[-1].mean())  # the pull towards no pattern
-    shares = ((trust * counts).sum(axis=0) + even) / ((trust * expected).sum(axis=0) + even)
+    precision = weights / (1 + _USUAL_NOISE**2 * expected)  # large counts do not outvote other weeks
+    prior_weight = 0.05 + 6 / (
+        1 + _USUAL_NOISE**2 * expected[-1].mean()
+    )  # the shrinkage towards no weekday effect
+    shares = ((precision * counts).sum(axis=0) + prior_weight) / (
+        (precision * expected).sum(axis=0) + prior_weight
+    )
     closed = (counts[-3:].sum(axis=0) == 0) & ((expected * (weights > 0))[-3:].sum(axis=0) > 20)
     shares = np.where(closed, 0, shares)
     shares = shares / shares.mean() if shares.any() else np.ones(7)
 
     fitted = shares * expected
-    excess = np.minimum((np.log1p(counts) - np.log1p(fitted)) ** 2, 4) - counting_variance(fitted)
+    excess = np.minimum((np.log1p(counts) - np.log1p(fitted)) ** 2, 4) - poisson_log_variance(fitted)
     weights = weights * fitted / (fitted + 5)
     overall = max(((weights * excess).sum() + 2 * _USUAL_NOISE**2) / (weights.sum() + 2), 0)
     own = np.maximum(((weights * excess).sum(axis=0) + 4 * overall) / (weights.sum(axis=0) + 4), 0)
     return shares, np.sqrt(own)
 
 
-def counting_variance(mean: Floats) -> Floats:
+def poisson_log_variance(mean: Floats) -> Floats:
     """About the variance of log(1 + count) for a Poisson count."""
     return np.asarray(mean / (mean + 0.7) ** 2)

@@ -1,7 +1,6 @@
 """How a file is read, for the user to check."""
 
 import datetime
-import html
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Unpack
 
@@ -14,6 +13,7 @@ from epiloop.readers.series.kinds import cadence
 from epiloop.readers.series.layouts import Entries
 from epiloop.readers.series.read import Series, build_series, open_selection
 from epiloop.readers.series.selection import Selection
+from epiloop.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,23 +30,55 @@ class ColumnSummary:
 
 
 @dataclass(frozen=True, eq=False)
-class DataSummary:
-    """What was understood of a file. The fields from `column` on are empty until a series is chosen."""
+class DataSummary(Result, view="data"):
+    """How a file was read. The attributes from `column` on are empty until a series is chosen.
+
+    Attributes
+    ----------
+    file, format : str
+        The source's name, and its format in words.
+    layout : {"long", "wide by date", "line list"}
+        The layout of the table.
+    dates_from : str
+        Where the dates are, in words.
+    rows : int
+        The number of rows that pass the filters.
+    columns : tuple of ColumnSummary
+        Each column's `name`, the type that it `holds`, and `examples`.
+    notes : tuple of str
+        The assumptions that were made, and the reporting anomalies.
+    column : str or None
+        The name of the series.
+    kind : {"incidence", "cumulative", "prevalence"} or None
+        What the series measures.
+    kind_guessed : bool or None
+        Whether `kind` was inferred rather than given.
+    cadence : str or None
+        The reporting frequency, such as "weekly".
+    period : float or None
+        The usual reporting interval, in days.
+    dates : tuple of date or of float
+        The dates, or day numbers where the file has no dates.
+    values : ndarray or None
+        The values as reported, NaN where missing.
+    series : Series or None
+        The series as other commands see it. Its `oddities` are the anomalies.
+    """
 
     file: str
     format: str
-    layout: str  # "long", "wide by date" or "line list"
+    layout: str
     dates_from: str
-    rows: int  # those that pass the filters
+    rows: int
     columns: tuple[ColumnSummary, ...]
     notes: tuple[str, ...]
     column: str | None = None
     kind: str | None = None
     kind_guessed: bool | None = None
     cadence: str | None = None
-    period: float | None = None  # the usual spacing, in days
-    dates: tuple[datetime.date, ...] | tuple[float, ...] = ()  # day numbers where the file has no dates
-    values: Floats | None = None  # NaN where missing
+    period: float | None = None
+    dates: tuple[datetime.date, ...] | tuple[float, ...] = ()
+    values: Floats | None = None
     series: Series | None = field(default=None, repr=False)
 
     def chosen(self) -> Series:
@@ -89,14 +121,32 @@ class DataSummary:
             [*lines, f"columns: {some([column.name for column in self.columns], 40)}", *self.notes]
         )
 
-    def _repr_html_(self) -> str:
-        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
-
 
 def data(source: Source, column: str | None = None, **options: Unpack[ReadOptions]) -> DataSummary:
-    """Show how a path, URL or pandas object is read: its columns, the chosen series, and what is odd in it.
+    """Show how a data file is read: its columns, the chosen series, and the reporting anomalies in it.
 
-    Without `column`, the series is the only or obvious one. If there is none, the result lists the columns.
+    Parameters
+    ----------
+    source : path, URL, DataFrame or Series
+        The surveillance data.
+    column : str, optional
+        The column of values, or "rows" to count the rows of a line list. The default is the obvious one.
+        If there is none, the result only lists the columns.
+    **options
+        The reading options: see `epiloop.readers.options.ReadOptions`.
+
+    Returns
+    -------
+    DataSummary
+        The layout, the columns, the series, and notes on what was assumed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> reports = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=3), "new_cases": [4, 9, 7]})
+    >>> summary = epiloop.data(reports)
+    >>> summary.kind, summary.cadence, summary.values.tolist()
+    ('incidence', 'daily', [4.0, 9.0, 7.0])
     """
     selection = open_selection(source, [column], options)
     table = selection.table
@@ -106,11 +156,13 @@ def data(source: Source, column: str | None = None, **options: Unpack[ReadOption
         if timeline.wide
         else int((timeline.days[selection.rows] >= selection.since).sum())
     )
-    about = timeline.about, rows, _columns(selection)
+    shared_fields = timeline.about, rows, _columns(selection)
     if not timeline.wide:
         column = layouts.obvious_column(selection) if column is None else column
         if column is None and layouts.measures(selection):
-            return DataSummary(table.file, table.grid.format, "long", *about, (*table.notes, *timeline.notes))
+            return DataSummary(
+                table.file, table.grid.format, "long", *shared_fields, (*table.notes, *timeline.notes)
+            )
     entries = layouts.entries(selection, column)
     # Values are shown as reported whatever their kind, but a repair or a filled date depends on it.
     as_reported = not options.get("repair") and options.get("absent") != "zero"
@@ -121,7 +173,7 @@ def data(source: Source, column: str | None = None, **options: Unpack[ReadOption
         table.file,
         table.grid.format,
         entries.layout,
-        *about,
+        *shared_fields,
         (*_versions_used(selection, entries), *series.notes),
         series.name,
         series.kind,
