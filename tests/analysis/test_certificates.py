@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import epiloop
 from epiloop.analysis.analyze import certificate_for
-from epiloop.analysis.lyapunov.certificate import Lyapunov, Region
-from epiloop.analysis.lyapunov.checker import Proof
+from epiloop.analysis.lyapunov.certificate import InvariantSet, LyapunovFunction
+from epiloop.analysis.lyapunov.checker import ProofChecker
 from epiloop.analysis.lyapunov.enclosure import Box, Enclosure
 from epiloop.analysis.lyapunov.exact_intervals import ExactInterval, Unproved
 from epiloop.analysis.lyapunov.search import certify
@@ -30,8 +30,8 @@ def flow(source, target, rate, **more):
 
 
 def certified(model, day=0.0):
-    snapshot = VectorField(epiloop.load(model), {}, day)
-    return certificate_for(snapshot, threshold(snapshot))
+    vector_field = VectorField(epiloop.load(model), {}, day)
+    return certificate_for(vector_field, threshold(vector_field))
 
 
 def random_model(dice):
@@ -118,15 +118,15 @@ def test_an_issued_certificate_holds_along_runs_from_random_states_of_its_set():
     for seed in range(70):
         dice = np.random.default_rng(seed)
         model = random_model(dice)
-        snapshot = VectorField(epiloop.load(model), {})
-        certificate, _ = certify(snapshot, threshold(snapshot).state)
+        vector_field = VectorField(epiloop.load(model), {})
+        certificate, _ = certify(vector_field, threshold(vector_field).state)
         if certificate is None:
             continue
         issued += 1
-        assert epiloop.verify(snapshot.model, json.loads(certificate.to_json())), seed
+        assert epiloop.verify(vector_field.model, json.loads(certificate.to_json())), seed
         region, days = certificate.invariant_set, np.arange(100.0)
         for _ in range(2):
-            start = state_within(region, snapshot.initial()[0].sum(axis=0), dice)
+            start = state_within(region, vector_field.initial()[0].sum(axis=0), dice)
             initial = {
                 name: row.tolist() if len(row) > 1 else row[0]
                 for name, row in zip("SVEIR", start, strict=True)
@@ -137,10 +137,12 @@ def test_an_issued_certificate_holds_along_runs_from_random_states_of_its_set():
             assert (states.sum(axis=1) <= np.add(region.most_people or np.inf, 1e-6)).all(), seed
             assert (states.sum(axis=1) >= np.add(region.least_people, -1e-6)).all(), seed
             for function, power in ((certificate.linear, 1), (certificate.quadratic, 2)):
-                level = (states[:, snapshot.infected] ** power * list(function.weights.values())).sum(
+                level = (states[:, vector_field.infected] ** power * list(function.weights.values())).sum(
                     axis=(1, 2)
                 )
-                factor = 1 - function.decay_rate if snapshot.model.discrete else np.exp(-function.decay_rate)
+                factor = (
+                    1 - function.decay_rate if vector_field.model.discrete else np.exp(-function.decay_rate)
+                )
                 assert (level[1:] <= factor * level[:-1] * (1 + 1e-6) + 1e-8 * level[0]).all(), seed
     assert 20 <= issued <= 60
 
@@ -164,13 +166,13 @@ def test_r0_is_below_one_exactly_when_the_infected_block_is_stable():
         }
         flows |= {f"on{a}_{b}": flow(names[b], names[a], links[a, b]) for a, b in np.argwhere(links)}
         model = {"compartments": ["S", *names, "R"], "infected": names, "flows": flows, "population": 100}
-        snapshot = VectorField(epiloop.load(model | {"time": ["continuous", "discrete"][discrete]}), {})
-        found = threshold(snapshot)
+        vector_field = VectorField(epiloop.load(model | {"time": ["continuous", "discrete"][discrete]}), {})
+        found = threshold(vector_field)
         new, moves = np.outer(entry, spread), np.diag(exits + links.sum(axis=0)) - links
         values = np.linalg.eigvals(new - moves)
         stable = np.abs(1 + values).max() < 1 if discrete else values.real.max() < 0
         assert pytest.approx(spread @ np.linalg.solve(moves, entry)) == found.R0
-        assert (found.R0 < 1) == stable == found.stable == bool(certificate_for(snapshot, found)[0])
+        assert (found.R0 < 1) == stable == found.stable == bool(certificate_for(vector_field, found)[0])
         verdicts.add(found.stable)
     assert verdicts == {True, False}
 
@@ -244,9 +246,11 @@ def test_the_decay_rate_is_that_of_the_worst_case(more, rate):
 def test_a_later_certificate_needs_a_set_that_the_run_is_still_in():
     # Immunity is lost before day 50, so a cap on S that holds only from then on says nothing about the run.
     model = {"extends": "sirs", "initial": {"R": 9e5}, "changes": [{"at": 50, "set": {"delta": 0}}]}
-    region = Region({"S": (1e5,)}, (0.0,), (1e6,))
+    region = InvariantSet({"S": (1e5,)}, (0.0,), (1e6,))
     with pytest.raises(Unproved, match="cap on S"):
-        Proof(epiloop.load(model), {}, region, 50.0).check(Lyapunov("", {"I": (1.0,)}, 0.01), None)
+        ProofChecker(epiloop.load(model), {}, region, 50.0).check(
+            LyapunovFunction("", {"I": (1.0,)}, 0.01), None
+        )
 
 
 @pytest.fixture(scope="module")
@@ -290,7 +294,10 @@ def test_the_checker_decides_to_the_last_bit():
     model = epiloop.load(
         {"extends": "sir", "population": 1, "initial": {"I": 0.5}, "parameters": {"beta": 0.25, "gamma": 0.5}}
     )
-    proof, function = Proof(model, {}, Region({}, (1.0,), (1.0,)), 0.0), Lyapunov("", {"I": (1.0,)}, 0.25)
+    proof, function = (
+        ProofChecker(model, {}, InvariantSet({}, (1.0,), (1.0,)), 0.0),
+        LyapunovFunction("", {"I": (1.0,)}, 0.25),
+    )
     assert "exp(-0.25 * days)" in proof.check(function, None)
     with pytest.raises(Unproved):
         proof.check(dataclasses.replace(function, decay_rate=np.nextafter(0.25, 1)), None)

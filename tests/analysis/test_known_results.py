@@ -241,8 +241,8 @@ def test_hosts_and_vectors_give_a_square_root():
 
 
 def test_symbolic_work_stops_at_its_time_limit():
-    snapshot = VectorField(epiloop.load("sidarthe"), {})
-    assert formula(snapshot, threshold(snapshot), seconds=0) is None
+    vector_field = VectorField(epiloop.load("sidarthe"), {})
+    assert formula(vector_field, threshold(vector_field), seconds=0) is None
 
 
 def test_a_standing_restriction_counts_and_a_resting_rule_does_not():

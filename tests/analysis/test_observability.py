@@ -3,9 +3,9 @@ import pytest
 import sympy as sp
 
 import epiloop
-from epiloop.analysis.identifiability.arithmetic import Real
+from epiloop.analysis.identifiability.arithmetic import RealArithmetic
 from epiloop.analysis.identifiability.observability import observability
-from epiloop.analysis.identifiability.problem import problem
+from epiloop.analysis.identifiability.problem import observed_system
 from epiloop.analysis.identifiability.taylor_series import TaylorSeries
 from epiloop.analysis.vector_field import VectorField
 
@@ -59,11 +59,13 @@ def test_a_group_that_is_out_of_sight_and_out_of_reach():
 
 
 def test_the_series_are_the_lie_derivatives():
-    posed = problem(VectorField(epiloop.load(infection("beta * tanh(I)^1.5 / (1 + R)")), {}), ["log(I)"], [])
+    posed = observed_system(
+        VectorField(epiloop.load(infection("beta * tanh(I)^1.5 / (1 + R)")), {}), ["log(I)"], []
+    )
     unknowns = s, i, r, beta, gamma = sp.symbols(posed.names)
     new = beta * sp.tanh(i) ** 1.5 / (1 + r) * s
     point = [0.7, 0.4, 0.2, 0.9, 0.3]
-    _, slopes = TaylorSeries(posed, Real())(np.array([point]), 3)
+    _, slopes = TaylorSeries(posed, RealArithmetic())(np.array([point]), 3)
     derivative = sp.log(i)
     for order in range(3):
         gradient = [derivative.diff(each) for each in unknowns]

@@ -11,8 +11,14 @@ from epiloop import progress
 from epiloop.analysis import wording
 from epiloop.analysis.effective_r import at_start
 from epiloop.analysis.eigenvalues import MOST_DENSE
-from epiloop.analysis.equilibria import MOST_UNKNOWNS, Equilibrium, endemic, ordered, pairs
-from epiloop.analysis.herd_immunity import by_kind, herd_immunity
+from epiloop.analysis.equilibria import (
+    MOST_UNKNOWNS,
+    Equilibrium,
+    endemic_equilibria,
+    real_imaginary,
+    sorted_eigenvalues,
+)
+from epiloop.analysis.herd_immunity import herd_immunity, herd_immunity_by_species
 from epiloop.analysis.identifiability.observability import observability
 from epiloop.analysis.identifiability.problem import group_suffixes
 from epiloop.analysis.lyapunov.certificate import Certificate
@@ -47,14 +53,58 @@ def analyze(
     observe: Sequence[str] | None = None,
     known: Sequence[str] | None = None,
 ) -> Analysis:
-    """Find R0, the equilibria and their stability, and try to prove that the infection dies out.
+    """Find R0, the equilibria and their stability, and search for a Lyapunov function.
 
-    Rates have the values in force on `day`, and a certificate covers every day from then on. `days` is the length
-    of the runs. `infected` replaces the model's own list.
-    `vary` names parameters, or maps them to (low, high), for eigenvalue loci and critical values; "all" takes each.
-    `sobol` names an outcome, such as "R0" or "peak(I)", whose variance is shared out among those parameters.
-    `observe` lists names or expressions, and asks which states and parameters they determine, given that the
-    parameters in `known` are known.
+    R0 is the spectral radius of the next-generation matrix at the disease-free equilibrium.
+
+    Parameters
+    ----------
+    model : str, path, mapping or Model
+        A catalog name, a model file or a model.
+    parameters : mapping, optional
+        Values that replace the model's own, one for each name.
+    infected : sequence of str, optional
+        The infected compartments, in place of the model's list.
+    day : float
+        Rates have the values in force on this day, and a certificate covers every day from then on.
+    days : int, optional
+        The length of the runs, in days: by default 4,000, and 365 for `sobol`.
+    vary : sequence of str, or mapping, optional
+        Parameters for eigenvalue loci and critical values, or for `sobol`: names, or names mapped to (low, high).
+        "all" takes each.
+    sobol : str, optional
+        The outcome whose Sobol indices are wanted: "R0", "growth_rate", or "peak(X)", "peak_day(X)", "final(X)"
+        or "total(X)" of any expression X.
+    samples : int
+        The base sample size for `sobol`, which is rounded up to a power of two.
+    seed : int
+        The seed of those samples.
+    observe : sequence of str, optional
+        The measured outputs, as names or expressions, for observability and structural identifiability.
+    known : sequence of str, optional
+        The parameters that this test takes as known.
+
+    Returns
+    -------
+    Analysis
+        R0, the equilibria, the elasticities, any certificate, and whatever else was asked for.
+
+    References
+    ----------
+    van den Driessche and Watmough (2002). Reproduction numbers and sub-threshold endemic equilibria for
+    compartmental models of disease transmission. Mathematical Biosciences 180, 29-48.
+
+    Hermann and Krener (1977). Nonlinear controllability and observability. IEEE Transactions on Automatic
+    Control 22(5), 728-740.
+
+    Saltelli and others (2010). Variance based sensitivity analysis of model output. Design and estimator for the
+    total sensitivity index. Computer Physics Communications 181(2), 259-270.
+
+    Examples
+    --------
+    >>> result = epiloop.analyze("sir", parameters={"beta": 0.25, "gamma": 0.1})
+    >>> round(result.R0, 6), round(result.herd_immunity, 6)
+    (2.5, 0.6)
     """
     require("day", day, 0, 1e9)
     require("samples", samples, 16, 2**20, whole=True)
@@ -66,20 +116,22 @@ def analyze(
             "U001", "known parameters matter only to the rank test", hint="Name what is observed too."
         )
     loaded, values = prepared(model, parameters, infected)
-    snapshot = VectorField(loaded, values, float(day))
-    found = threshold(snapshot, endless=bool(observe or sobol))
-    spans = ranges(snapshot, vary or (["all"] if sobol else []), narrow=bool(sobol))
-    observed = observability(snapshot, listed(observe), listed(known or ())) if observe else None
+    vector_field = VectorField(loaded, values, float(day))
+    found = threshold(vector_field, endless=bool(observe or sobol))
+    spans = ranges(vector_field, vary or (["all"] if sobol else []), narrow=bool(sobol))
+    observed = observability(vector_field, listed(observe), listed(known or ())) if observe else None
     indices = (
-        sobol_indices(snapshot, sobol, spans, int(days or 365), int(samples), int(seed)) if sobol else None
+        sobol_indices(vector_field, sobol, spans, int(days or 365), int(samples), int(seed))
+        if sobol
+        else None
     )
 
     progress.report("analysing", 0, 3)
-    notes = wording.caveats(snapshot, found)
+    notes = wording.caveats(vector_field, found)
     run = None
     if days or found.state.size <= MOST_STATES:
         try:
-            run = outbreak(snapshot, found, int(days or DAYS), whole=bool(days))
+            run = outbreak(vector_field, found, int(days or DAYS), whole=bool(days))
         except EpiloopError as error:
             notes.append(f"The run failed, so there is no final size and no peak: {error.message}.")
     else:
@@ -87,107 +139,111 @@ def analyze(
             "The model is large, so it was not run. Give a number of days to get its peaks and final size."
         )
     progress.report("analysing", 1, 3)
-    certificate, why_not = certificate_for(snapshot, found)
-    ends = None if certificate else epidemic_ends(snapshot)
+    certificate, why_not = certificate_for(vector_field, found)
+    ends = None if certificate else epidemic_ends(vector_field)
     progress.report("analysing", 2, 3)
-    equilibria, search = _equilibria(snapshot, found, proved_none=bool(ends))
+    equilibria, search = _equilibria(vector_field, found, proved_none=bool(ends))
 
     from epiloop.analysis.r0_formula import formula  # SymPy is slow to import
 
     number = found.R0
     growth = found.growth_rate
-    small = found.block.size <= MOST_DENSE
+    small = found.subsystem.size <= MOST_DENSE
     finite = math.isfinite(number)
-    effective, first_growth = at_start(snapshot)
+    effective, first_growth = at_start(vector_field)
     result = Analysis(
         model=loaded.name,
         day=float(day),
         verdict=(),
         R0=number,
-        formula=formula(snapshot, found) if finite and small else None,
-        next_generation=_next_generation(snapshot, found) if finite else None,
-        perron_vector=snapshot.by_compartment(found.shares.reshape(-1, loaded.groups), snapshot.infected),
+        formula=formula(vector_field, found) if finite and small else None,
+        next_generation=_next_generation(vector_field, found) if finite else None,
+        perron_vector=vector_field.by_compartment(
+            found.perron_vector.reshape(-1, loaded.groups), vector_field.infected
+        ),
         growth_rate=growth,
         growth_factor=math.exp(growth) if growth < 700 else math.inf,
         doubling_time=math.log(2) / growth if found.stable is False else None,
         halving_time=math.log(2) / -growth if growth < 0 and abs(number - 1) > 1e-11 else None,
-        herd_immunity=herd_immunity(snapshot, found, snapshot.susceptible),
-        herd_immunity_alone=by_kind(snapshot, found),
-        phases=_phases(snapshot),
-        elasticities=elasticities(snapshot, number) if small else None,
-        disease_free=_disease_free(snapshot, found),
+        herd_immunity=herd_immunity(vector_field, found, vector_field.susceptible),
+        herd_immunity_alone=herd_immunity_by_species(vector_field, found),
+        phases=_phases(vector_field),
+        elasticities=elasticities(vector_field, number) if small else None,
+        disease_free=_disease_free(vector_field, found),
         endemic=equilibria,
         search=search,
         certificate=certificate,
         why_no_certificate=why_not,
         epidemic_ends=ends,
-        structure=structure(snapshot),
+        structure=structure(vector_field),
         outbreak=run,
-        loci=loci(snapshot, spans) if not sobol else {},
+        loci=loci(vector_field, spans) if not sobol else {},
         sobol=indices,
         observability=observed,
         notes=tuple(notes),
         _discrete=loaded.discrete,
         effective_R=effective if math.isfinite(effective) else None,
     )
-    return dataclasses.replace(result, verdict=wording.verdict(result, snapshot, found.imports, first_growth))
+    return dataclasses.replace(
+        result, verdict=wording.verdict(result, vector_field, found.imports, first_growth)
+    )
 
 
-def certificate_for(snapshot: VectorField, found: Threshold) -> tuple[Certificate | None, str | None]:
-    """A checked certificate from the snapshot's day on, or else why there is none."""
+def certificate_for(vector_field: VectorField, found: Threshold) -> tuple[Certificate | None, str | None]:
+    """A checked certificate from the vector field's day on, or else why there is none."""
     if found.imports:
-        return None, f"infection keeps arriving through {wording.quoted(found.imports)}"
+        return None, f"infection keeps arriving through {wording.quoted_names(found.imports)}"
     if found.stable:
-        certificate, why_not = certify(snapshot, found.state)
+        certificate, why_not = certify(vector_field, found.state)
         if certificate:
             return certificate, None
     else:
         why_not = "R0 is not below 1"
-    last = float(snapshot.switch_days().max(initial=0.0))
-    if last > snapshot.time and certify(dataclasses.replace(snapshot, time=last), found.state)[0]:
+    last = float(vector_field.switch_days().max(initial=0.0))
+    if last > vector_field.time and certify(dataclasses.replace(vector_field, time=last), found.state)[0]:
         why_not += f"; there is one from day {last:g} on, so ask about that day"
     return None, why_not
 
 
 def _equilibria(
-    snapshot: VectorField, found: Threshold, proved_none: bool
+    vector_field: VectorField, found: Threshold, proved_none: bool
 ) -> tuple[tuple[Equilibrium, ...], str]:
     if proved_none:
         return (), "There is no endemic state, because every epidemic ends."
     if found.state.size > MOST_UNKNOWNS:
         return (), f"Endemic states were not searched for: the model has over {MOST_UNKNOWNS} states in all."
     try:
-        guesses = run_states(snapshot, np.array([0.0, 100.0, 1000.0]))[0][1:]
+        guesses = run_states(vector_field, np.array([0.0, 100.0, 1000.0]))[0][1:]
     except EpiloopError:
         guesses = found.state[:0]
-    start = snapshot.initial()[0] if not found.at_rest else found.state[0]
-    equilibria, starts, continuum = endemic(snapshot, start, guesses)
+    start = vector_field.initial()[0] if not found.at_rest else found.state[0]
+    equilibria, starts, continuum = endemic_equilibria(vector_field, start, guesses)
     return tuple(equilibria), wording.search(len(equilibria), starts, continuum)
 
 
-def _disease_free(snapshot: VectorField, found: Threshold) -> Equilibrium:
+def _disease_free(vector_field: VectorField, found: Threshold) -> Equilibrium:
     eigenvalues = []
-    if found.block.size <= MOST_DENSE:
-        (new,), (moves,) = found.block.dense()
-        eigenvalues = ordered(np.linalg.eigvals(new - moves), snapshot.model.discrete)
-    return Equilibrium(snapshot.by_compartment(found.state[0]), found.stable, pairs(eigenvalues))
+    if found.subsystem.size <= MOST_DENSE:
+        (F,), (V,) = found.subsystem.dense()
+        eigenvalues = sorted_eigenvalues(np.linalg.eigvals(F - V), vector_field.model.discrete)
+    return Equilibrium(vector_field.by_compartment(found.state[0]), found.stable, real_imaginary(eigenvalues))
 
 
-def _next_generation(snapshot: VectorField, found: Threshold) -> NextGeneration | None:
-    if found.block.size > _MOST_SHOWN:
+def _next_generation(vector_field: VectorField, found: Threshold) -> NextGeneration | None:
+    if found.subsystem.size > _MOST_SHOWN:
         return None
-    (new,), (moves,) = found.block.dense()
-    groups = group_suffixes(snapshot.model)
-    labels = tuple(snapshot.labels[at] + group for at in snapshot.infected for group in groups)
-    return NextGeneration(labels, new, moves, np.linalg.solve(moves.T, new.T).T + 0.0)
+    (F,), (V,) = found.subsystem.dense()
+    groups = group_suffixes(vector_field.model)
+    labels = tuple(vector_field.labels[at] + group for at in vector_field.infected for group in groups)
+    return NextGeneration(labels, F, V, np.linalg.solve(V.T, F.T).T + 0.0)
 
 
-def _phases(snapshot: VectorField) -> tuple[Phase, ...]:
-    days = np.union1d([0.0], [day for day in snapshot.switch_days() if day > 0])
+def _phases(vector_field: VectorField) -> tuple[Phase, ...]:
+    days = np.union1d([0.0], [day for day in vector_field.switch_days() if day > 0])
     if not 1 < len(days) <= _MOST_PHASES:
         return ()
     # Just after each day, because a test such as t > 20 does not yet hold on day 20.
-    numbers = basic_reproduction(snapshot.model, snapshot.values, np.nextafter(days, np.inf))[0]
+    numbers = basic_reproduction(vector_field.model, vector_field.values, np.nextafter(days, np.inf))[0]
     changed = np.append(True, ~np.isclose(numbers[1:], numbers[:-1], rtol=1e-9, equal_nan=True))
     phases = tuple(
         Phase(*each) for each in zip(days[changed].tolist(), numbers[changed].tolist(), strict=True)

@@ -1,11 +1,14 @@
-"""The effective reproduction number and the growth rate, in any state of any model."""
+"""The effective reproduction number and the growth rate, in any state of any model.
+
+R is the spectral radius of F V⁻¹, with every rate per infected person frozen at its value in that state.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from epiloop.analysis.eigenvalues import leading
-from epiloop.analysis.next_generation import InfectedSubsystem, frozen
+from epiloop.analysis.next_generation import InfectedSubsystem, frozen_coefficients
 from epiloop.analysis.vector_field import VectorField
 from epiloop.errors import ComputationError
 from epiloop.model.definition import Model
@@ -28,27 +31,30 @@ def reproduction_at(
     `efforts` gives what `lowering.effort_names(model)` reported. A run that failed gives NaN, and so does
     R where some of the infected never recover.
     """
-    return in_batches(VectorField(model, values, time, efforts), states, frozen)
+    return in_batches(VectorField(model, values, time, efforts), states, frozen_coefficients)
 
 
-def at_start(snapshot: VectorField) -> tuple[float, float]:
+def at_start(vector_field: VectorField) -> tuple[float, float]:
     """The effective R and the growth rate in the population of day 0, with its immunity. NaN where there is none."""
     try:
-        (number,), (growth,) = in_batches(snapshot, snapshot.start(), frozen)
+        (number,), (growth,) = in_batches(vector_field, vector_field.start(), frozen_coefficients)
     except ComputationError:
         return np.nan, np.nan
     return float(number), float(growth)
 
 
 def in_batches(
-    snapshot: VectorField, states: Floats, build: Callable[[VectorField, Floats], InfectedSubsystem]
+    vector_field: VectorField, states: Floats, build: Callable[[VectorField, Floats], InfectedSubsystem]
 ) -> tuple[Floats, Floats]:
-    """R and the growth rate of the block that `build` gives for each run, in bounded memory."""
-    runs = max(len(states), snapshot.runs)
+    """R and the growth rate of the infected subsystem that `build` gives for each run, in bounded memory."""
+    runs = max(len(states), vector_field.runs)
     states = np.broadcast_to(np.asarray(states, dtype=float), (runs, *np.shape(states)[1:]))
-    length = max(1, _ENTRIES_AT_ONCE // (len(snapshot.infected) * snapshot.model.groups) ** 2)
-    parts = [slice(first, first + length) for first in range(0, runs, length)]
-    found = [leading(build(snapshot.of_runs(part), states[part]), snapshot.model.discrete) for part in parts]
+    batch_size = max(1, _ENTRIES_AT_ONCE // (len(vector_field.infected) * vector_field.model.groups) ** 2)
+    batches = [slice(first, first + batch_size) for first in range(0, runs, batch_size)]
+    found = [
+        leading(build(vector_field.of_runs(batch), states[batch]), vector_field.model.discrete)
+        for batch in batches
+    ]
     numbers, growth = np.concatenate(found, axis=1)
     failed = ~np.isfinite(states).all(axis=(1, 2))
     return np.where(failed, np.nan, numbers), np.where(failed, np.nan, growth)

@@ -1,40 +1,41 @@
-"""How many must be immune. It is 1 - 1/R0 only where every link in the chain infects a susceptible."""
+"""The herd immunity threshold, 1 - 1/T.
+
+The type reproduction number T is the spectral radius of F V⁻¹, where F holds only the infections that immunity
+would stop. T is R0 where every infection takes a susceptible of the kind that is made immune.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from epiloop.analysis.eigenvalues import abscissa, leading, trapped
+from epiloop.analysis.eigenvalues import leading, spectral_abscissa, trapped
 from epiloop.analysis.next_generation import linearised
 from epiloop.analysis.threshold import Threshold
 from epiloop.analysis.vector_field import VectorField
 
 
-def herd_immunity(snapshot: VectorField, found: Threshold, among: Sequence[int]) -> float | None:
-    """The share of the susceptible states `among` to make immune, or None if all would not be enough.
-
-    Whatever their immunity does not stop joins V, which gives the type reproduction number.
-    """
+def herd_immunity(vector_field: VectorField, found: Threshold, among: Sequence[int]) -> float | None:
+    """The share of the susceptible states `among` to make immune, or None if all would not be enough."""
     number = found.R0
-    stopped = [each for each in snapshot.new_cases if any(at in among for at, _ in each.changes)]
-    if 1 < number < np.inf and among and stopped != snapshot.new_cases:
-        block = linearised(snapshot, found.state, stopped)
-        if trapped(block).any() or abscissa(-block.moves) >= 0:
+    stopped = [each for each in vector_field.new_cases if any(at in among for at, _ in each.changes)]
+    if 1 < number < np.inf and among and stopped != vector_field.new_cases:
+        subsystem = linearised(vector_field, found.state, stopped)
+        if trapped(subsystem).any() or spectral_abscissa(-subsystem.V) >= 0:
             return None
-        number = float(leading(block, snapshot.model.discrete)[0][0])
+        number = float(leading(subsystem, vector_field.model.discrete)[0][0])
     return 1 - 1 / max(number, 1.0) if np.isfinite(number) else None
 
 
-def by_kind(snapshot: VectorField, found: Threshold) -> dict[str, float | None]:
+def herd_immunity_by_species(vector_field: VectorField, found: Threshold) -> dict[str, float | None]:
     """With hosts and vectors or the like, the share to make immune if it is in one of them alone."""
-    kinds: dict[int, list[int]] = {}
-    for at in snapshot.susceptible:
-        kinds.setdefault(int(snapshot.kinds[at]), []).append(at)
-    if len(kinds) < 2:
+    by_species: dict[int, list[int]] = {}
+    for at in vector_field.susceptible:
+        by_species.setdefault(int(vector_field.species[at]), []).append(at)
+    if len(by_species) < 2:
         return {}
     return {
-        " + ".join(dict.fromkeys(snapshot.system.states[at][0] for at in among)): herd_immunity(
-            snapshot, found, among
+        " + ".join(dict.fromkeys(vector_field.system.states[at][0] for at in among)): herd_immunity(
+            vector_field, found, among
         )
-        for among in kinds.values()
+        for among in by_species.values()
     }

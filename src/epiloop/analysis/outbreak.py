@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from epiloop.analysis.disease_free import settled
+from epiloop.analysis.disease_free import steady_state
 from epiloop.analysis.effective_r import in_batches, reproduction_at
 from epiloop.analysis.next_generation import linearised
 from epiloop.analysis.reduced_form import implied_population
@@ -51,47 +51,50 @@ class Outbreak:
 
 
 def run_states(
-    snapshot: VectorField, times: Floats, extra: tuple[str, ...] = ()
+    vector_field: VectorField, times: Floats, extra: tuple[str, ...] = ()
 ) -> tuple[Floats, list[Floats]]:
     """The states over (time, state, group), and each extra name over time."""
-    model = snapshot.model
+    model = vector_field.model
     names = state_names(model)
     system = lower(model, (*names, *extra), model.discrete)
-    columns = solve(system, snapshot.values, times, tolerance=1e-10)
+    columns = solve(system, vector_field.values, times, tolerance=1e-10)
     states = np.stack([columns[name][0].reshape(len(times), -1) for name in names], axis=1)
     return states, [columns[name][0] for name in extra]
 
 
-def outbreak(snapshot: VectorField, found: Threshold, days: int, whole: bool) -> Outbreak:
+def outbreak(vector_field: VectorField, found: Threshold, days: int, whole: bool) -> Outbreak:
     """Unless `whole`, the series stop where little is left to see."""
-    model = snapshot.model
-    infected = snapshot.infected
+    model = vector_field.model
+    infected = vector_field.infected
     times = np.arange(days + 1.0)
-    flows = tuple(dict.fromkeys(each.flow for each in snapshot.new_cases if each.flow))
+    flows = tuple(dict.fromkeys(each.flow for each in vector_field.new_cases if each.flow))
     extra = (*effort_names(model), *flows)
-    states, columns = run_states(snapshot, times, extra)
+    states, columns = run_states(vector_field, times, extra)
     efforts = columns[: len(model.policies)]
     counts = columns[len(model.policies) :]
-    prevalence = states[:, snapshot.carriers].sum(axis=(1, 2))
+    prevalence = states[:, vector_field.carriers].sum(axis=(1, 2))
     infections = float(
         prevalence[0]
-        + sum(count[1:].sum() * _gain(snapshot, name) for name, count in zip(flows, counts, strict=True))
+        + sum(
+            count[1:].sum() * _infections_per_event(vector_field, name)
+            for name, count in zip(flows, counts, strict=True)
+        )
     )
-    peaks = _peaks(snapshot, prevalence, extra)
+    peaks = _peaks(vector_field, prevalence, extra)
     moving = np.flatnonzero(np.abs(prevalence - prevalence[-1]) >= 1e-3 * prevalence.max())
     last = days if whole else min(days, max(10, int(1.1 * moving.max(initial=0))))
 
     shown = slice(0, last + 1)
     # One eigenvalue problem for each day: a large model gets fewer, and NaN between them.
-    sampled = slice(0, last + 1, 1 + int(last * found.block.size**1.5 // 100_000))
+    sampled = slice(0, last + 1, 1 + int(last * found.subsystem.size**1.5 // 100_000))
     effective = np.full(last + 1, np.nan)
     effective[sampled] = reproduction_at(
-        model, snapshot.values, states[sampled], times[sampled], [effort[sampled] for effort in efforts]
+        model, vector_field.values, states[sampled], times[sampled], [effort[sampled] for effort in efforts]
     )[0]
-    start = min(int(np.ceil(snapshot.time)), last)
+    start = min(int(np.ceil(vector_field.time)), last)
     linear = np.full(last + 1, np.nan)
     linear[start:] = _linear_run(
-        snapshot, found, states[start, infected].ravel(), last - start, prevalence.max()
+        vector_field, found, states[start, infected].ravel(), last - start, prevalence.max()
     )
     series = {
         "day": times[shown],
@@ -100,36 +103,36 @@ def outbreak(snapshot: VectorField, found: Threshold, days: int, whole: bool) ->
         "effective_R": effective,
     }
 
-    over = prevalence[-1] <= _OVER * prevalence.max() and _cannot_return(snapshot, states[-1:], days)
+    over = prevalence[-1] <= _OVER * prevalence.max() and _cannot_return(vector_field, states[-1:], days)
     waves = len(peaks) > 2 and not over
     period = float(np.median(np.diff([peak.day for peak in peaks]))) if waves else None
     people = float(np.delete(states[0], infected, axis=0).sum() + prevalence[0])
-    if not snapshot.susceptible:
-        implied = implied_population(snapshot)
+    if not vector_field.susceptible:
+        implied = implied_population(vector_field)
         people = 0.0 if implied is None else float(implied.sum())
     final_size = infections / people if over and people else None
     return Outbreak(days, infections, final_size, peaks, period, series, bool(over))
 
 
-def _cannot_return(snapshot: VectorField, state: Floats, day: int) -> bool:
+def _cannot_return(vector_field: VectorField, state: Floats, day: int) -> bool:
     """A trough between waves is no end: waning, births or a later change must not let the infection grow again."""
-    later = replace(snapshot, time=float(day))
+    later = replace(vector_field, time=float(day))
     cleared = state.copy()
-    cleared[:, snapshot.infected] = 0.0
-    if (snapshot.switch_days() > day).any() or (resting := settled(later, cleared)) is None:
+    cleared[:, vector_field.infected] = 0.0
+    if (vector_field.switch_days() > day).any() or (resting := steady_state(later, cleared)) is None:
         return False
     # The last day may fall in the low season.
-    year = replace(snapshot, time=day + np.arange(0.0, 365 if later.varies_later else 1, 7))
+    year = replace(vector_field, time=day + np.arange(0.0, 365 if later.varies_later else 1, 7))
     return bool((in_batches(year, resting, linearised)[1] < 0).all())
 
 
-def _gain(snapshot: VectorField, flow: str) -> float:
+def _infections_per_event(vector_field: VectorField, flow: str) -> float:
     """How many are infected each time that a flow happens."""
-    first = next(each for each in snapshot.infections if each.flow == flow)
-    return sum(count for _, count in snapshot.infected_changes(first))
+    first = next(each for each in vector_field.infections if each.flow == flow)
+    return sum(count for _, count in vector_field.infected_changes(first))
 
 
-def _peaks(snapshot: VectorField, prevalence: Floats, extra: tuple[str, ...]) -> tuple[Peak, ...]:
+def _peaks(vector_field: VectorField, prevalence: Floats, extra: tuple[str, ...]) -> tuple[Peak, ...]:
     """Each rise of over 1% that is followed by such a fall, and is not lost beside the highest."""
     found = []
     low = prevalence[0]
@@ -137,7 +140,9 @@ def _peaks(snapshot: VectorField, prevalence: Floats, extra: tuple[str, ...]) ->
     rising = False
     for day, value in enumerate(prevalence.tolist()):
         if not rising:
-            low, high, rising = min(low, value), day, value > 1.01 * low
+            rising = value > 1.01 * low
+            low = min(low, value)
+            high = day
         elif value > prevalence[high]:
             high = day
         elif value < prevalence[high] / 1.01:
@@ -145,11 +150,11 @@ def _peaks(snapshot: VectorField, prevalence: Floats, extra: tuple[str, ...]) ->
             low = value
             rising = False
     days = np.array(found[:_MOST_PEAKS], dtype=float)
-    if snapshot.model.discrete or not found:
+    if vector_field.model.discrete or not found:
         return tuple(Peak(day, float(prevalence[int(day)])) for day in days.tolist())
-    around = days[:, None] + np.linspace(-1, 1, 201 if snapshot.model.groups < 1000 else 11)
+    around = days[:, None] + np.linspace(-1, 1, 201 if vector_field.model.groups < 1000 else 11)
     times, places = np.unique(np.append(around, 0.0), return_inverse=True)
-    close = run_states(snapshot, times, extra)[0][:, snapshot.carriers].sum(axis=(1, 2))
+    close = run_states(vector_field, times, extra)[0][:, vector_field.carriers].sum(axis=(1, 2))
     close = close[places[:-1]].reshape(around.shape)
     return tuple(
         Peak(round(float(day[row.argmax()]), 2), float(row.max()))
@@ -157,19 +162,21 @@ def _peaks(snapshot: VectorField, prevalence: Floats, extra: tuple[str, ...]) ->
     )
 
 
-def _linear_run(snapshot: VectorField, found: Threshold, start: Floats, days: int, highest: float) -> Floats:
+def _linear_run(
+    vector_field: VectorField, found: Threshold, start: Floats, days: int, highest: float
+) -> Floats:
     """The sum of exp((F - V) t) x, or of its daily steps, until it is far from the true run."""
-    change = sparse.csr_array(found.block.new - found.block.moves)
-    step: Any
-    if snapshot.model.discrete:
-        step = change + sparse.eye_array(len(start))
+    jacobian = sparse.csr_array(found.subsystem.F - found.subsystem.V)
+    propagator: Any
+    if vector_field.model.discrete:
+        propagator = jacobian + sparse.eye_array(len(start))
     else:
-        step = linalg.expm(change.tocsc()).toarray() if len(start) <= 300 else None
-    counted = np.repeat(np.isin(snapshot.infected, snapshot.carriers), snapshot.model.groups)
+        propagator = linalg.expm(jacobian.tocsc()).toarray() if len(start) <= 300 else None
+    counted = np.repeat(np.isin(vector_field.infected, vector_field.carriers), vector_field.model.groups)
     totals = np.full(days + 1, np.nan)
     for day in range(days + 1):
         totals[day] = start[counted].sum()
         if not (start.sum() > 1e-12 * highest and totals[day] < 100 * highest):
             break
-        start = linalg.expm_multiply(change, start) if step is None else step @ start
+        start = linalg.expm_multiply(jacobian, start) if propagator is None else propagator @ start
     return totals

@@ -19,21 +19,21 @@ def _used(model: Model, expressions: Iterable[Expression | None]) -> set[str]:
     return {name for each in expressions if each is not None for name in reachable_names(model, each)}
 
 
-def in_force(snapshot: VectorField) -> dict[str, Floats]:
-    """The value on the snapshot's day of each parameter that does not follow the state, by group or for all.
+def in_force(vector_field: VectorField) -> dict[str, Floats]:
+    """The value on the vector field's day of each parameter that does not follow the state, by group or for all.
 
     Left out are a policy's settings, the days of changes, and a restriction of zero.
     """
-    model = snapshot.model
+    model = vector_field.model
     days = _used(model, (moment for change in model.changes for moment in (change.at, change.until)))
     names = [name for name in model.parameters if not name.startswith(POLICY) and name not in days]
     system = lower(model, names, model.discrete)
     graph = system.graph
     nodes = {name: node for name, node in system.report.items() if not graph.uses([node], system.variables)}
     known = (
-        system.leaves(snapshot.values)
-        | {graph.time: snapshot.time}
-        | resting_signals(system, snapshot.values, snapshot.time)
+        system.leaves(vector_field.values)
+        | {graph.time: vector_field.time}
+        | resting_signals(system, vector_field.values, vector_field.time)
     )
     values = evaluate(graph, nodes.values(), known, model.groups)
     return {
@@ -43,18 +43,18 @@ def in_force(snapshot: VectorField) -> dict[str, Floats]:
     }
 
 
-def _given_by(snapshot: VectorField, names: Iterable[str]) -> dict[str, Any]:
-    """Each parameter's `PerGroup.given` on the snapshot's day, so that a count is shared as it was."""
-    model = snapshot.model
+def _given_by(vector_field: VectorField, names: Iterable[str]) -> dict[str, Any]:
+    """Each parameter's `PerGroup.given` on the vector field's day, so that a count is shared as it was."""
+    model = vector_field.model
     if not model.strata:
         return dict.fromkeys(names, 0)
     scope = Scope(model)
     bases = {name: scope.sharing.basis(Name(name)) for name in names}
     fractions = [node for basis in bases.values() for node in basis.values()]
     known: dict[int, Any] = {
-        each.node: snapshot.values.get(each.name or "", each.default) for each in scope.inputs
+        each.node: vector_field.values.get(each.name or "", each.default) for each in scope.inputs
     }
-    known |= {scope.graph.time: snapshot.time} | dict.fromkeys(scope.signals(fractions), 0.0)
+    known |= {scope.graph.time: vector_field.time} | dict.fromkeys(scope.signals(fractions), 0.0)
     values = evaluate(scope.graph, fractions, known, model.groups)
     return {
         name: np.resize(sum(given * (values[node] > 0.5) for given, node in basis.items()), model.groups)
@@ -62,11 +62,11 @@ def _given_by(snapshot: VectorField, names: Iterable[str]) -> dict[str, Any]:
     }
 
 
-def held(snapshot: VectorField, values: dict[str, Floats]) -> VectorField:
+def held(vector_field: VectorField, values: dict[str, Floats]) -> VectorField:
     """The model with these parameters as plain numbers that nothing changes. Its clock stays where it was."""
-    model = snapshot.model
+    model = vector_field.model
     parameters = dict(model.parameters)
-    given = _given_by(snapshot, values)
+    given = _given_by(vector_field, values)
     for name, value in values.items():
         is_one = np.ptp(value) == 0 and not np.any(given[name])
         plain = Number(float(value[0])) if is_one else PerGroup(np.resize(value, model.groups), given[name])
@@ -80,5 +80,5 @@ def held(snapshot: VectorField, values: dict[str, Floats]) -> VectorField:
         for change in model.changes
     )
     plain_model = dataclasses.replace(model, parameters=parameters, changes=changes, policies=())
-    others = {name: value for name, value in snapshot.values.items() if name not in values}
-    return VectorField(plain_model, others, snapshot.time)
+    others = {name: value for name, value in vector_field.values.items() if name not in values}
+    return VectorField(plain_model, others, vector_field.time)

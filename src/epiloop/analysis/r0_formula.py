@@ -1,4 +1,9 @@
-"""R0 as a formula. The equations become SymPy objects node by node: no text is ever parsed by SymPy."""
+"""R0 in closed form, from the symbolic next-generation matrix K = F V⁻¹.
+
+The spectral radius of K is the largest among its irreducible blocks. That of a block of rank one is its trace, and
+that of a 2 by 2 block is a root of its characteristic polynomial. The equations become SymPy objects node by node:
+no text is ever parsed by SymPy.
+"""
 
 import sys
 import time
@@ -10,8 +15,8 @@ import numpy as np
 import sympy as sp
 from scipy.sparse import csgraph, csr_array
 
-from epiloop.analysis.eigenvalues import abscissa
-from epiloop.analysis.next_generation import terms, traced
+from epiloop.analysis.eigenvalues import spectral_abscissa
+from epiloop.analysis.next_generation import infected_terms, with_trace
 from epiloop.analysis.parameters import held, in_force
 from epiloop.analysis.results import R0Formula
 from epiloop.analysis.threshold import Threshold
@@ -30,11 +35,11 @@ class _NoFormula(BaseException):
     """Not an Exception, so that no handler inside SymPy can swallow the time limit."""
 
 
-def formula(snapshot: VectorField, found: Threshold, seconds: float = SECONDS) -> R0Formula | None:
+def formula(vector_field: VectorField, found: Threshold, seconds: float = SECONDS) -> R0Formula | None:
     """None where no closed form is found in time. Whatever is returned has been checked against the number."""
     best = None
     with suppress(_NoFormula), _time_limit(seconds):
-        symbolic = _Symbolic(held(snapshot, in_force(snapshot)), found)
+        symbolic = _Symbolic(held(vector_field, in_force(vector_field)), found)
         for form in symbolic.forms():
             text = sp.sstr(form).replace("**", "^").replace("Max(", "max(").replace("Min(", "min(")
             if len(text) < (len(best.text) if best else _LONGEST) and symbolic.agrees(form):
@@ -70,15 +75,15 @@ def _number(value: float) -> Any:
 
 
 class _Symbolic(SympyConverter):
-    def __init__(self, snapshot: VectorField, found: Threshold) -> None:
-        self.snapshot = snapshot
+    def __init__(self, vector_field: VectorField, found: Threshold) -> None:
+        self.vector_field = vector_field
         self.found = found
-        system = snapshot.system
+        system = vector_field.system
         super().__init__(system.graph, {})
         self.values: dict[Any, float] = {}
         self.meanings: dict[str, str] = {}
         self.names = {each.node: each.name for each in system.inputs}
-        self.near = snapshot.known(traced(snapshot, found.state))
+        self.near = vector_field.known(with_trace(vector_field, found.state))
         # With one matrix and the same rates in every group, the matrix acts as its leading eigenvalue.
         self.mixing: Any = None
         state = found.state[0]
@@ -87,7 +92,9 @@ class _Symbolic(SympyConverter):
             raise _NoFormula
         size = self._symbol("N", float(people.mean()), "the people in the disease-free state")
         self.known[next(iter(system.size))] = size
-        for label, leaf, shares in zip(snapshot.labels, snapshot.variables, state / people, strict=True):
+        for label, leaf, shares in zip(
+            vector_field.labels, vector_field.variables, state / people, strict=True
+        ):
             if np.ptp(shares) > 1e-12:
                 raise _NoFormula
             share = float(shares[0])
@@ -96,7 +103,7 @@ class _Symbolic(SympyConverter):
             self.known[leaf] = size * (int(share) if share in (0, 1) else self._symbol(name, share, meaning))
 
     def _symbol(self, name: str, value: float, meaning: str = "") -> Any:
-        while meaning and name in self.snapshot.model.parameters:
+        while meaning and name in self.vector_field.model.parameters:
             name += "_"
         symbol = sp.Symbol(name)
         self.values[symbol] = value
@@ -104,7 +111,7 @@ class _Symbolic(SympyConverter):
         return symbol
 
     def _value(self, index: int) -> float:
-        values = evaluate(self.graph, [index], self.near, self.snapshot.model.groups)[index]
+        values = evaluate(self.graph, [index], self.near, self.vector_field.model.groups)[index]
         if np.ptp(values):
             raise _NoFormula
         return float(values.flat[0])
@@ -120,7 +127,8 @@ class _Symbolic(SympyConverter):
             return _number(self._value(index))
         if node.op == "where":
             test = (
-                evaluate(self.graph, node.args[:1], self.near, self.snapshot.model.groups)[node.args[0]] != 0
+                evaluate(self.graph, node.args[:1], self.near, self.vector_field.model.groups)[node.args[0]]
+                != 0
             )
             if test.any() != test.all():
                 raise _NoFormula
@@ -132,36 +140,36 @@ class _Symbolic(SympyConverter):
             raise _NoFormula
         if self.mixing is None and summed != 0:
             meaning = "the largest eigenvalue of the contact matrix"
-            self.mixing = self._symbol("lambda_max", abscissa(self.graph.matrices[0]), meaning)
+            self.mixing = self._symbol("lambda_max", spectral_abscissa(self.graph.matrices[0]), meaning)
         return summed * (self.mixing or 0)
 
     def _matrices(self) -> tuple[Any, Any]:
-        snapshot = self.snapshot
-        size = len(self.snapshot.infected)
-        new = sp.zeros(size)
-        moves = sp.zeros(size)
-        listed = terms(snapshot)
-        for column, state in enumerate(snapshot.infected):
-            slopes = derivative(
-                self.graph, [term.people for term in listed], {snapshot.variables[state]: self.graph.one}
+        vector_field = self.vector_field
+        size = len(self.vector_field.infected)
+        F = sp.zeros(size)
+        V = sp.zeros(size)
+        listed = infected_terms(vector_field)
+        for column, state in enumerate(vector_field.infected):
+            derivatives = derivative(
+                self.graph, [term.people for term in listed], {vector_field.variables[state]: self.graph.one}
             )
-            for term, node in zip(listed, slopes, strict=True):
+            for term, node in zip(listed, derivatives, strict=True):
                 for row, count in term.changes if node != self.graph.zero else ():
                     entry = _number(float(count)) * self.convert(node)
-                    (new if term.is_new else moves)[row, column] += entry if term.is_new else -entry
-        if new.has(sp.nan, sp.zoo) or moves.has(sp.nan, sp.zoo):
+                    (F if term.is_new else V)[row, column] += entry if term.is_new else -entry
+        if F.has(sp.nan, sp.zoo) or V.has(sp.nan, sp.zoo):
             raise _NoFormula
-        return new, moves
+        return F, V
 
     def forms(self) -> Iterator[Any]:
         """The same formula, ever more simplified."""
-        new, moves = self._matrices()
-        entered = [row for row in range(new.rows) if any(new[row, :])]
+        F, V = self._matrices()
+        entered = [row for row in range(F.rows) if any(F[row, :])]
         if not entered:
             yield sp.S.Zero
             return
-        stays = moves.LUsolve(sp.eye(new.rows)[:, entered])
-        new = new[entered, :]
+        residence_times = V.LUsolve(sp.eye(F.rows)[:, entered])
+        F = F[entered, :]
         # The matrix's pattern and ranks are those for parameters in general, not for these values alone.
         spread = np.random.default_rng(0).uniform(0.9, 1.0, len(self.values))
         generic = {
@@ -169,23 +177,23 @@ class _Symbolic(SympyConverter):
             for (each, value), by in zip(self.values.items(), spread, strict=True)
         }
         try:
-            numbers = np.array(new.xreplace(generic) @ stays.xreplace(generic), dtype=float)
+            numbers = np.array(F.xreplace(generic) @ residence_times.xreplace(generic), dtype=float)
         except TypeError:
             raise _NoFormula from None
         _, labels = csgraph.connected_components(csr_array(numbers), connection="strong")
-        cycles = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+        blocks = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
         for each_term, whole in ((sp.S, sp.factor_terms), (sp.factor, sp.factor_terms), (sp.S, sp.factor)):
 
             def entry(row: int, column: int, tidy: Any = each_term) -> Any:
-                return sp.Add(*(tidy(new[row, at] * stays[at, column]) for at in range(new.cols)))
+                return sp.Add(*(tidy(F[row, at] * residence_times[at, column]) for at in range(F.cols)))
 
             roots = []
-            for cycle in cycles:
-                trace = whole(sp.Add(*(entry(at, at) for at in cycle)))
-                if np.linalg.matrix_rank(numbers[np.ix_(cycle, cycle)], rtol=1e-11) <= 1:
+            for members in blocks:
+                trace = whole(sp.Add(*(entry(at, at) for at in members)))
+                if np.linalg.matrix_rank(numbers[np.ix_(members, members)], rtol=1e-11) <= 1:
                     roots.append(trace)
-                elif len(cycle) == 2:
-                    (a, b), (c, d) = ([whole(entry(row, column)) for column in cycle] for row in cycle)
+                elif len(members) == 2:
+                    (a, b), (c, d) = ([whole(entry(row, column)) for column in members] for row in members)
                     roots.append(
                         sp.sqrt(b * c) if trace == 0 else (trace + sp.sqrt((a - d) ** 2 + 4 * b * c)) / 2
                     )

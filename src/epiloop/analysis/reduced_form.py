@@ -10,17 +10,18 @@ _SIZES = np.geomspace(1e-12, 1e15, 28)
 _HALVINGS = 50
 
 
-def implied_population(snapshot: VectorField) -> Floats | None:
+def implied_population(vector_field: VectorField) -> Floats | None:
     """For each group, the number infected at which no one is left to infect, by bisection. None if there is none."""
-    nodes = [each.people if each.asked is None else each.asked for each in snapshot.infections]
-    groups = snapshot.model.groups
+    groups = vector_field.model.groups
 
     def infects(sizes: Floats) -> NDArray[np.bool_]:
         """Over (size, flow, group), whether a flow still infects when the infected number `sizes`."""
-        states = np.zeros((len(sizes), len(snapshot.variables), groups))
-        states[:, snapshot.infected] = sizes[:, None] / len(snapshot.infected)
+        states = np.zeros((len(sizes), len(vector_field.variables), groups))
+        states[:, vector_field.infected] = sizes[:, None] / len(vector_field.infected)
         with np.errstate(all="ignore"):
-            return np.asarray(snapshot.evaluate(nodes, snapshot.known(states)) > 0)
+            return np.asarray(
+                vector_field.evaluate(vector_field.infection_rates, vector_field.known(states)) > 0
+            )
 
     flowing = infects(_SIZES[:, None])
     active = flowing[0]

@@ -30,7 +30,7 @@ class R0Formula:
 
 @dataclass(frozen=True, eq=False)
 class NextGeneration:
-    """F, V and K = F V⁻¹, with rows and columns in the order of `states`."""
+    """The Jacobians F and V, and the next-generation matrix K = F V⁻¹, in the order of `states`."""
 
     states: tuple[str, ...]
     F: Floats
@@ -48,7 +48,61 @@ class Phase:
 
 @dataclass(frozen=True, eq=False)
 class Analysis(Result, view="analysis"):
-    """What a model's equations imply. Rates are per day, and times in days."""
+    """What a model's equations imply. Rates are per day, and times in days.
+
+    Attributes
+    ----------
+    model : str
+        The model's name.
+    day : float
+        The day whose rates were used.
+    verdict, notes : tuple of str
+        The findings in sentences, and their caveats.
+    R0 : float
+        The basic reproduction number: the spectral radius of the next-generation matrix.
+    effective_R : float or None
+        The effective reproduction number in the population of day 0.
+    formula : R0Formula or None
+        R0 in closed form.
+    next_generation : NextGeneration or None
+        F, V and the next-generation matrix K.
+    perron_vector : mapping
+        The dominant eigenvector of K: each compartment's share of the new infections.
+    growth_rate, growth_factor : float
+        The exponential growth rate of a small outbreak, and its factor in one day.
+    doubling_time, halving_time : float or None
+        Whichever applies.
+    herd_immunity : float or None
+        The herd immunity threshold. None if no share is enough.
+    herd_immunity_alone : mapping
+        That threshold for each species, such as hosts or vectors, if only it is made immune.
+    phases : tuple of Phase
+        R0 from each day on which a change alters it.
+    elasticities : mapping or None
+        (p / R0) ∂R0/∂p for each parameter p.
+    disease_free : Equilibrium
+        The disease-free equilibrium.
+    endemic : tuple of Equilibrium
+        The endemic equilibria that were found.
+    search : str
+        How they were searched for.
+    certificate : Certificate or None
+        Lyapunov functions which prove that the infection dies out.
+    why_no_certificate : str or None
+        The reason, where there is none.
+    epidemic_ends : str or None
+        The weaker statement that every epidemic ends, where it is proved.
+    structure : Structure
+        Positivity, linearity and conservation laws.
+    outbreak : Outbreak or None
+        The final size, the peaks and the effective R of the model's own run.
+    loci : mapping
+        The eigenvalue `Locus` of each parameter in `vary`.
+    sobol : Sobol or None
+        The Sobol indices.
+    observability : Observability or None
+        Observability and structural identifiability.
+    """
 
     model: str
     day: float

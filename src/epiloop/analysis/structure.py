@@ -1,5 +1,10 @@
-"""What follows from the form of the flows."""
+"""Structural properties: positivity, linearity and conservation laws.
 
+The conservation laws are the weighted sums c · x with S c = 0, where S is the stoichiometric matrix with one row
+for each flow.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,27 +25,33 @@ class Structure:
     varies_with_time: bool
 
 
-def structure(snapshot: VectorField) -> Structure:
-    system = snapshot.system
-    names = snapshot.model.compartments
-    counts = _counts(snapshot)
-    pace = dict.fromkeys(snapshot.variables, system.graph.one)
+def structure(vector_field: VectorField) -> Structure:
+    system = vector_field.system
+    names = vector_field.model.compartments
+    stoichiometry = _stoichiometry(vector_field)
     gradients = [
-        node for leaf in pace for node in derivative(system.graph, snapshot.slopes, {leaf: system.graph.one})
+        node
+        for leaf in vector_field.variables
+        for node in derivative(system.graph, vector_field.right_hand_side, {leaf: system.graph.one})
     ]
-    linear = not (system.graph.uses(gradients, pace) or system.jumps_with_state or system.loops)
+    linear = not (
+        system.graph.uses(gradients, vector_field.variables) or system.jumps_with_state or system.loops
+    )
     return Structure(
-        non_negative=stays_non_negative(snapshot) or None,
-        closed=all(abs(sum(row)) < 1e-12 for row in counts),
-        conserved=tuple(_written(law, names) for law in _laws(counts, len(names))),
+        non_negative=stays_non_negative(vector_field) or None,
+        closed=all(abs(sum(row)) < 1e-12 for row in stoichiometry),
+        conserved=tuple(
+            linear_combination(dict(zip(names, law, strict=True)))
+            for law in _conservation_laws(stoichiometry, len(names))
+        ),
         linear=linear,
-        varies_with_time=snapshot.varies or bool(system.moved_at),
+        varies_with_time=vector_field.varies or bool(system.moved_at),
     )
 
 
-def _counts(snapshot: VectorField) -> list[list[float]]:
+def _stoichiometry(vector_field: VectorField) -> list[list[float]]:
     """What each flow, move and assignment does to each compartment."""
-    model = snapshot.model
+    model = vector_field.model
     effects = [(flow.takes, flow.gives) for flow in model.flows.values()]
     for change in model.changes:
         effects += [({move.source or "": 1.0}, {move.target or "": 1.0}) for move in change.moves]
@@ -51,10 +62,10 @@ def _counts(snapshot: VectorField) -> list[list[float]]:
     ]
 
 
-def _laws(counts: list[list[float]], size: int) -> list[list[float]]:
+def _conservation_laws(stoichiometry: list[list[float]], size: int) -> list[list[float]]:
     """A basis of the weighted sums that nothing changes, by elimination so that each is short."""
     laws = np.eye(size)
-    for row in counts:
+    for row in stoichiometry:
         effect = laws @ row
         if (touched := np.flatnonzero(np.abs(effect) > 1e-12)).size:
             pivot = touched[-1]
@@ -62,10 +73,11 @@ def _laws(counts: list[list[float]], size: int) -> list[list[float]]:
     return [law.tolist() for law in laws]
 
 
-def _written(law: list[float], names: tuple[str, ...]) -> str:
+def linear_combination(weights: Mapping[str, float]) -> str:
+    """A weighted sum as text, such as "S + 2 * I"."""
     terms = [
         f"{'-' if weight < 0 else '+'} " + f"{abs(weight):.6g} * {name}".removeprefix("1 * ")
-        for weight, name in zip(law, names, strict=True)
+        for name, weight in weights.items()
         if abs(weight) > 1e-12
     ]
     return " ".join(terms).removeprefix("+ ")

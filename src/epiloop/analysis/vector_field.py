@@ -1,4 +1,4 @@
-"""A model's equations with the clock stopped: what every part of the analysis reads."""
+"""The vector field dx/dt = f(x, t) of a compartmental model, with t held fixed. Every analysis reads this."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -88,14 +88,19 @@ class VectorField:
         touching = ((each, self.infected_changes(each)) for each in self.system.dynamics.transitions)
         return [each for each, changes in touching if changes and min(count for _, count in changes) > 0]
 
+    @property
+    def infection_rates(self) -> list[int]:
+        """The node of each infection's people a day, before an empty source cuts it short."""
+        return [each.people if each.asked is None else each.asked for each in self.infections]
+
     @cached_property
     def susceptible(self) -> list[int]:
         """The states that infection takes people from."""
         return sorted({at for each in self.infections for at, count in each.changes if count < 0})
 
     @cached_property
-    def routes(self) -> Floats:
-        """One at [a, b] where a flow leads from state a to state b."""
+    def flow_graph(self) -> Floats:
+        """The adjacency matrix: 1 at [a, b] where a flow leads from state a to state b."""
         links = np.zeros((len(self.system.states),) * 2)
         for each in self.system.dynamics.transitions:
             sources = [at for at, count in each.changes if count < 0]
@@ -103,15 +108,15 @@ class VectorField:
         return links
 
     @cached_property
-    def kinds(self) -> NDArray[np.int32]:
+    def species(self) -> NDArray[np.int32]:
         """A label for each state, shared by those that flows connect: hosts and vectors differ."""
-        return np.asarray(csgraph.connected_components(sparse.csr_array(self.routes), directed=False)[1])
+        return np.asarray(csgraph.connected_components(sparse.csr_array(self.flow_graph), directed=False)[1])
 
     @cached_property
     def carriers(self) -> list[int]:
         """The infected states less any reservoir, such as water, which no one enters and no one leaves."""
-        living = np.delete(self.kinds, self.infected)
-        return [at for at in self.infected if self.kinds[at] in living or not self.susceptible]
+        living = np.delete(self.species, self.infected)
+        return [at for at in self.infected if self.species[at] in living or not self.susceptible]
 
     @cached_property
     def new_cases(self) -> list[Transition]:
@@ -154,20 +159,20 @@ class VectorField:
 
     @cached_property
     def varies_later(self) -> bool:
-        """Whether any rate may still change after the snapshot's time, for one run."""
+        """Whether any rate may still change after `time`, for one run."""
         if not self.varies:
             return False
         if (self._levels_begin > self.time).any():
             return True
         graph = self.system.graph
-        switches = find_switches(graph, self.slopes)
-        if switches.searched or graph.uses(one_sided(graph, self.slopes), [graph.time]):
+        switches = find_switches(graph, self.right_hand_side)
+        if switches.searched or graph.uses(one_sided(graph, self.right_hand_side), [graph.time]):
             return True
         days = np.union1d(switches.days, self.evaluate(switches.times, self.fixed))
         if (days[np.isfinite(days)] > self.time).any():
             return True
         # A test such as t > 20 does not yet hold on day 20.
-        timed = [node for node in graph.reachable(self.slopes) if graph[node].op in JUMPS]
+        timed = [node for node in graph.reachable(self.right_hand_side) if graph[node].op in JUMPS]
         timed = [node for node in timed if graph[node].level == Level.TIME]
         later = replace(self, time=self.time + 1)
         return not np.array_equal(self.evaluate(timed, self.fixed), later.evaluate(timed, later.fixed))
@@ -189,7 +194,7 @@ class VectorField:
     def switch_days(self) -> Floats:
         """The days on which a change or a time series steps, for one run."""
         system = self.system
-        switches = find_switches(system.graph, self.slopes)
+        switches = find_switches(system.graph, self.right_hand_side)
         times = self.evaluate([*switches.times, *system.moved_at], self.fixed).ravel()
         times = np.append(times, self._levels_begin[self._levels_begin > 0])
         return np.union1d(switches.days, times[np.isfinite(times)])
@@ -248,8 +253,8 @@ class VectorField:
         return states
 
     @cached_property
-    def slopes(self) -> list[int]:
-        """Each state's rate of change, with N in terms of the states."""
+    def right_hand_side(self) -> list[int]:
+        """The nodes of f: each state's derivative, with N in terms of the states."""
         return self.system.graph.substitute(self.system.dynamics.derivatives, self.system.size)
 
     def balance(self, states: Floats) -> tuple[Floats, Floats]:

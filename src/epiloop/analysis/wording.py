@@ -9,19 +9,19 @@ from epiloop.analysis.threshold import Threshold
 from epiloop.analysis.vector_field import VectorField
 
 
-def quoted(names: Sequence[str]) -> str:
+def quoted_names(names: Sequence[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 
 
-def caveats(snapshot: VectorField, found: Threshold) -> list[str]:
+def caveats(vector_field: VectorField, found: Threshold) -> list[str]:
     """Where the numbers describe less than the whole model."""
     notes = []
-    if snapshot.varies:
+    if vector_field.varies:
         notes.append(
             f"Rates change with time. R0, the equilibria and their stability are for the rates of day "
-            f"{snapshot.time:g}, held fixed; the run and a certificate follow the changes."
+            f"{vector_field.time:g}, held fixed; the run and a certificate follow the changes."
         )
-    if snapshot.model.policies:
+    if vector_field.model.policies:
         notes.append(
             "R0, the equilibria and their stability are for the policy at rest. The run follows the policy, and a "
             "certificate holds whatever it does."
@@ -52,20 +52,20 @@ def rounded(number: float) -> str:
 
 
 def verdict(
-    result: Analysis, snapshot: VectorField, imports: Sequence[str], first_growth: float
+    result: Analysis, vector_field: VectorField, imports: Sequence[str], first_growth: float
 ) -> tuple[str, ...]:
     """`first_growth` is the growth rate in the population of day 0."""
-    conditions = [f"at the rates of day {result.day:g}"] * snapshot.varies
-    conditions += ["with the policy at rest"] * bool(snapshot.model.policies)
+    conditions = [f"at the rates of day {result.day:g}"] * vector_field.varies
+    conditions += ["with the policy at rest"] * bool(vector_field.model.policies)
     when = f" {' and '.join(conditions)}".rstrip()
     return (
-        _threshold(result, snapshot, when, imports, first_growth),
-        _future(result, snapshot, when, imports),
+        _threshold(result, vector_field, when, imports, first_growth),
+        _future(result, vector_field, when, imports),
     )
 
 
 def _threshold(
-    result: Analysis, snapshot: VectorField, when: str, imports: Sequence[str], first_growth: float
+    result: Analysis, vector_field: VectorField, when: str, imports: Sequence[str], first_growth: float
 ) -> str:
     # Enough digits that a value beside 1 does not read as 1.
     digits = 4 if abs(result.R0 - 1) > 1e-3 else 12
@@ -75,8 +75,8 @@ def _threshold(
         effective = None
     if effective is not None:
         start += f", but the effective R at the start is {rounded(effective)}"
-    if snapshot.varies_later or snapshot.moves_later:
-        cause = "Rates change with time" if snapshot.varies_later else "Changes move people later"
+    if vector_field.varies_later or vector_field.moves_later:
+        cause = "Rates change with time" if vector_field.varies_later else "Changes move people later"
         return f"{start}. {cause}, so this does not decide the course of an outbreak.{_highest(result)}"
     if effective is not None:
         return f"{start}: {_first_days(result, imports, first_growth)}."
@@ -110,9 +110,9 @@ def _highest(result: Analysis) -> str:
     return f" In the model's own run, the infected peak at {people} on day {peak.day:.0f}."
 
 
-def _proved(result: Analysis, certificate: Certificate, snapshot: VectorField) -> str:
+def _proved(result: Analysis, certificate: Certificate, vector_field: VectorField) -> str:
     most = certificate.invariant_set.most_people
-    if snapshot.susceptible or most is None:
+    if vector_field.susceptible or most is None:
         return "Proved: the infection dies out, from a large outbreak too."
     # In reduced form the compartments hold only the outbreak, so a limit on them is a limit on its size.
     proved = (
@@ -123,11 +123,11 @@ def _proved(result: Analysis, certificate: Certificate, snapshot: VectorField) -
     return proved
 
 
-def _future(result: Analysis, snapshot: VectorField, when: str, imports: Sequence[str]) -> str:
+def _future(result: Analysis, vector_field: VectorField, when: str, imports: Sequence[str]) -> str:
     if result.certificate:
-        return _proved(result, result.certificate, snapshot)
+        return _proved(result, result.certificate, vector_field)
     if imports and not result.epidemic_ends:
-        return f"Infection keeps arriving through {quoted(imports)}, so there is no disease-free equilibrium."
+        return f"Infection keeps arriving through {quoted_names(imports)}, so there is no disease-free equilibrium."
     lasting = any(each.stable for each in result.endemic)
     if result.epidemic_ends:
         return "Proved: every epidemic ends, but no bound on its size is proved."
@@ -135,6 +135,6 @@ def _future(result: Analysis, snapshot: VectorField, when: str, imports: Sequenc
         return f"Yet a large outbreak can persist{when}: there is also a stable endemic state."
     if lasting:
         return f"The infection can persist{when}: there is a stable endemic state."
-    if result.disease_free.stable and not (snapshot.varies_later or snapshot.moves_later):
+    if result.disease_free.stable and not (vector_field.varies_later or vector_field.moves_later):
         return "That a large outbreak dies out is not proved. This does not mean that it persists."
     return "Whether the infection dies out in the end is not proved either way."

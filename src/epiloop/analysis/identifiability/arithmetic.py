@@ -1,4 +1,4 @@
-"""Two kinds of number for the same series: floats, and integers modulo a prime, whose ranks need no tolerance."""
+"""Arithmetic for the Taylor series: in floats, or in the finite field of a prime, where a rank needs no tolerance."""
 
 from fractions import Fraction
 from typing import Any
@@ -11,7 +11,7 @@ from epiloop.model.expressions.operations import NUMPY
 PRIME = 2**31 - 1
 
 
-class Real:
+class RealArithmetic:
     dtype: Any = float
 
     def number(self, values: Any) -> Any:
@@ -27,7 +27,7 @@ class Real:
         return NUMPY[op](*args)
 
 
-class Modular(Real):
+class ModularArithmetic(RealArithmetic):
     dtype = np.int64
 
     def __init__(self) -> None:
@@ -47,7 +47,7 @@ class Modular(Real):
         return np.array(residues, dtype=np.int64).reshape(np.shape(values))
 
     def function(self, op: str, args: list[Any]) -> Any:
-        """exp(x) has no residue. Any value serves, because its slopes still tie it to its argument."""
+        """exp(x) has no residue. Any value serves, because its derivatives still tie it to its argument."""
         return self.draw(np.shape(args[0]))
 
     def draw(self, shape: tuple[int, ...]) -> Any:
@@ -83,6 +83,7 @@ def null_space(matrix: Any) -> Any:
 
 
 def small_fraction(residue: int) -> Fraction | None:
+    """Rational reconstruction: the fraction with a small numerator and denominator that has this residue."""
     for denominator in range(1, 101):
         numerator = (residue * denominator + 1000) % PRIME - 1000
         if numerator <= 1000:

@@ -1,4 +1,10 @@
-"""The rank tests, and the combinations of parameters that survive them."""
+"""Observability and local structural identifiability, by the observability rank condition.
+
+The parameters join the state z as constants. For dz/dt = f(z) and outputs y = h(z), the observability matrix is the
+Jacobian of the Lie derivatives (h, L_f h, L_f² h, ...) by z (Hermann and Krener 1977). An unknown is locally
+determined if no vector of that matrix's null space has a component along it. The rank is taken at random points
+modulo a prime, from Taylor series (after Sedoglavic 2002).
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,18 +15,19 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse import csgraph, csr_array
 
-from epiloop.analysis.identifiability import global_identifiability as twins
+from epiloop.analysis.identifiability import global_identifiability
 from epiloop.analysis.identifiability.arithmetic import (
     PRIME,
-    Modular,
+    ModularArithmetic,
     echelon,
     null_space,
     rank,
     small_fraction,
 )
-from epiloop.analysis.identifiability.problem import ObservedSystem, problem
+from epiloop.analysis.identifiability.problem import ObservedSystem, observed_system
 from epiloop.analysis.identifiability.taylor_series import TaylorSeries
 from epiloop.analysis.outbreak import run_states
+from epiloop.analysis.structure import linear_combination
 from epiloop.analysis.vector_field import VectorField
 from epiloop.compiler.ir.derivatives import DenseJacobian
 from epiloop.errors import EpiloopError, warn
@@ -30,7 +37,7 @@ _DAYS = (0, 7, 30, 90)
 
 @dataclass(frozen=True)
 class LinearRank:
-    """How many directions of the state the linearised model shows on one day, with every parameter known."""
+    """The observability rank of the linearised model on one day, with every parameter known."""
 
     day: float
     rank: int
@@ -38,11 +45,11 @@ class LinearRank:
 
 @dataclass(frozen=True)
 class Observability:
-    """From perfect, continuous observations, with the initial state unknown.
+    """Structural results: for noise-free, continuous observations, with the initial state unknown.
 
     `identifiable` is local. `only_locally` lists those of them with a second solution, and is None where that was
-    not searched for. Each of `confounded` is a set of parameters that can change together unseen, and each of
-    `combinations` is identifiable although its parts are not.
+    not searched for. Each of `confounded` is a set of parameters that can change together with no change in the
+    outputs, and each of `combinations` is identifiable although its parts are not.
     """
 
     outputs: tuple[str, ...]
@@ -57,65 +64,78 @@ class Observability:
     combinations: tuple[str, ...]
 
 
-def observability(snapshot: VectorField, observe: Sequence[str], known: Sequence[str] = ()) -> Observability:
-    posed = problem(snapshot, observe, known)
-    numbers = Modular()
+def observability(
+    vector_field: VectorField, observe: Sequence[str], known: Sequence[str] = ()
+) -> Observability:
+    posed = observed_system(vector_field, observe, known)
+    numbers = ModularArithmetic()
     size = len(posed.names)
     series = TaylorSeries(posed, numbers)
     orders = _orders(series, numbers)
 
-    def unseen(points: Any) -> list[Any]:
+    def null_spaces(points: Any) -> list[Any]:
         matrices = series(points, orders)[1].reshape(len(points), -1, size)
-        return [null_space(np.concatenate([matrix, twins.size_rows(posed)])) for matrix in matrices]
+        return [
+            null_space(np.concatenate([matrix, global_identifiability.size_rows(posed)]))
+            for matrix in matrices
+        ]
 
     # An unlucky point can only lower the rank.
-    directions = min(unseen(numbers.draw((2, size))), key=len)
-    hidden = directions.any(axis=0)
+    directions = min(null_spaces(numbers.draw((2, size))), key=len)
+    is_undetermined = directions.any(axis=0)
     states = range(posed.states)
     parameters = range(posed.states, size)
-    lost = [at for at in parameters if hidden[at]]
-    found = [at for at in parameters if not hidden[at]]
+    unidentifiable = [at for at in parameters if is_undetermined[at]]
+    identifiable = [at for at in parameters if not is_undetermined[at]]
     combinations: list[str] = []
-    if len(lost) > rank(directions[:, lost]):
-        points = numbers.draw((min(len(lost), 12) + 1, size))
-        spaces = [space[:, lost] for space in unseen(points)]
-        combinations = _combinations([posed.names[at] for at in lost], points[:, lost], spaces)
-    together = echelon(directions[:, lost])[0].astype(bool).astype(int)
-    labels = csgraph.connected_components(csr_array(together.T @ together))[1] if lost else np.empty(0)
+    if len(unidentifiable) > rank(directions[:, unidentifiable]):
+        points = numbers.draw((min(len(unidentifiable), 12) + 1, size))
+        spaces = [space[:, unidentifiable] for space in null_spaces(points)]
+        combinations = _combinations(
+            [posed.names[at] for at in unidentifiable], points[:, unidentifiable], spaces
+        )
+    together = echelon(directions[:, unidentifiable])[0].astype(bool).astype(int)
+    labels = (
+        csgraph.connected_components(csr_array(together.T @ together))[1] if unidentifiable else np.empty(0)
+    )
 
     def named(places: Any) -> tuple[str, ...]:
         return tuple(posed.names[at] for at in places)
 
-    searched = size <= twins.MOST_UNKNOWNS
+    searched = size <= global_identifiability.MOST_UNKNOWNS
     return Observability(
         outputs=tuple(observe),
         states=posed.states,
-        linear=_linear_ranks(snapshot, posed),
-        observable=named(at for at in states if not hidden[at]),
-        unobservable=named(at for at in states if hidden[at]),
-        identifiable=named(found),
-        only_locally=named(found and twins.ambiguous(posed, found, orders + 2)) if searched else None,
-        unidentifiable=named(lost),
-        confounded=tuple(named(np.array(lost)[labels == label]) for label in np.unique(labels)),
+        linear=_linear_ranks(vector_field, posed),
+        observable=named(at for at in states if not is_undetermined[at]),
+        unobservable=named(at for at in states if is_undetermined[at]),
+        identifiable=named(identifiable),
+        only_locally=named(
+            identifiable and global_identifiability.only_locally_identifiable(posed, identifiable, orders + 2)
+        )
+        if searched
+        else None,
+        unidentifiable=named(unidentifiable),
+        confounded=tuple(named(np.array(unidentifiable)[labels == label]) for label in np.unique(labels)),
         combinations=tuple(combinations),
     )
 
 
-def _orders(series: TaylorSeries, numbers: Modular) -> int:
+def _orders(series: TaylorSeries, numbers: ModularArithmetic) -> int:
     """How many derivatives tell all there is: once one adds nothing to the rank, no later one does."""
     size = len(series.problem.names)
     point = numbers.draw((1, size))
     orders = size // (len(series.problem.outputs) * series.groups) + 2
     while True:
-        (slopes,) = series(point, orders)[1]
-        if orders > size or rank(slopes.reshape(-1, size)) == rank(slopes[:-1].reshape(-1, size)):
+        (jacobian,) = series(point, orders)[1]
+        if orders > size or rank(jacobian.reshape(-1, size)) == rank(jacobian[:-1].reshape(-1, size)):
             return orders
         orders = min(2 * orders, size + 1)
 
 
 def _combinations(names: list[str], points: Any, spaces: list[Any]) -> list[str]:
-    """Sums and products of powers that no unseen direction changes, at any of the points."""
-    inverses = Modular().inverse(points)
+    """Sums and products of powers that no unobservable direction changes, at any of the points."""
+    inverses = ModularArithmetic().inverse(points)
     relative = [space * inverse % PRIME for space, inverse in zip(spaces, inverses, strict=True)]
     found = []
     gradients = np.zeros((0, len(names)), dtype=np.int64)
@@ -128,7 +148,7 @@ def _combinations(names: list[str], points: Any, spaces: list[Any]) -> list[str]
                 counts = {
                     name: int(each * common) for name, each in zip(names, fractions, strict=True) if each
                 }
-                found.append(_product(counts) if is_product else _sum(counts))
+                found.append(_product(counts) if is_product else linear_combination(counts))
                 gradients = more
     return found
 
@@ -139,19 +159,11 @@ def _product(powers: dict[str, int]) -> str:
     return " / ".join([above, *(factors[name] for name in powers if powers[name] < 0)])
 
 
-def _sum(weights: dict[str, int]) -> str:
-    terms = [
-        f"{'-' if weight < 0 else '+'} " + f"{abs(weight)} * {name}".removeprefix("1 * ")
-        for name, weight in weights.items()
-    ]
-    return " ".join(terms).removeprefix("+ ")
-
-
-def _linear_ranks(snapshot: VectorField, posed: ObservedSystem) -> tuple[LinearRank, ...]:
-    """Kalman's test along the run, by orthogonal steps because powers of the Jacobian lose all precision."""
+def _linear_ranks(vector_field: VectorField, posed: ObservedSystem) -> tuple[LinearRank, ...]:
+    """Kalman's rank condition along the run. The Krylov basis is kept orthogonal, as powers of A lose precision."""
     days = math.ceil(posed.time) + np.array(_DAYS, dtype=float)
     try:
-        states = run_states(snapshot, np.union1d([0.0], days))[0][-len(days) :]
+        states = run_states(vector_field, np.union1d([0.0], days))[0][-len(days) :]
     except EpiloopError as error:
         warn(f"the linear rank test needs a run, which failed: {error.message}")
         return ()
@@ -160,18 +172,18 @@ def _linear_ranks(snapshot: VectorField, posed: ObservedSystem) -> tuple[LinearR
     known = (
         posed.values | {leaf: states[:, at] for at, leaf in enumerate(variables)} | {graph.time: posed.time}
     )
-    slopes, seen = (
-        DenseJacobian(graph, roots, variables, snapshot.model.groups)(known)
+    state_matrices, output_matrices = (
+        DenseJacobian(graph, roots, variables, vector_field.model.groups)(known)
         for roots in (posed.rates, posed.outputs)
     )
     found = []
-    for day, change, rows in zip(days.tolist(), slopes, seen, strict=True):
-        if not (np.isfinite(change).all() and np.isfinite(rows).all()):
+    for day, A, C in zip(days.tolist(), state_matrices, output_matrices, strict=True):
+        if not (np.isfinite(A).all() and np.isfinite(C).all()):
             continue
-        basis = linalg.orth((rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)).T, 1e-10)
-        change = change / (np.abs(change).max() or 1.0)
+        basis = linalg.orth((C / np.maximum(np.abs(C).max(axis=1, keepdims=True), 1e-300)).T, 1e-10)
+        A = A / (np.abs(A).max() or 1.0)
         for _ in range(posed.states):
-            basis = linalg.orth(np.hstack([basis, change.T @ basis]), 1e-10)
-        totals = twins.size_rows(posed)[:, : posed.states]
+            basis = linalg.orth(np.hstack([basis, A.T @ basis]), 1e-10)
+        totals = global_identifiability.size_rows(posed)[:, : posed.states]
         found.append(LinearRank(day, linalg.orth(np.hstack([basis, totals.T]), 1e-8).shape[1]))
     return tuple(found)

@@ -1,4 +1,4 @@
-"""The equations for a rank test: smooth, with the unknown parameters as leaves beside the states."""
+"""The augmented system for the rank condition: smooth equations, with the unknown parameters beside the states."""
 
 import itertools
 from collections.abc import Sequence
@@ -44,18 +44,20 @@ def group_suffixes(model: Model) -> list[str]:
     return [f"[{', '.join(each)}]" if each else "" for each in labels]
 
 
-def problem(snapshot: VectorField, observe: Sequence[str], known: Sequence[str]) -> ObservedSystem:
-    for name in (each for each in known if each not in snapshot.model.parameters):
+def observed_system(
+    vector_field: VectorField, observe: Sequence[str], known: Sequence[str]
+) -> ObservedSystem:
+    for name in (each for each in known if each not in vector_field.model.parameters):
         raise InputError(
-            "M012", f'"{name}" is not a parameter', hint=suggest(name, snapshot.model.parameters)
+            "M012", f'"{name}" is not a parameter', hint=suggest(name, vector_field.model.parameters)
         )
-    extended, asked = with_outputs(snapshot.model, observe)
+    extended, asked = with_outputs(vector_field.model, observe)
     stated = {
         name: value
-        for name, value in in_force(snapshot).items()
+        for name, value in in_force(vector_field).items()
         if not any(isinstance(node, Name | TimeSeries) for node in walk(extended.parameters[name].value))
     }
-    plain = held(VectorField(extended, snapshot.values, snapshot.time), stated)
+    plain = held(VectorField(extended, vector_field.values, vector_field.time), stated)
     model = plain.model
     unknown = [name for name in stated if name not in known and name.partition(".")[0] != RESTRICTION]
     system = lower(model, [*asked, *unknown], model.discrete)
@@ -72,7 +74,7 @@ def problem(snapshot: VectorField, observe: Sequence[str], known: Sequence[str])
     people = np.abs(start).sum(axis=0)
     interior = 0.999 * start + 0.001 * np.where(people > 0, people, 1.0) / count
     values = system.leaves(plain.values) | {loop.signal: 0.0 for loop in system.loops}
-    near = values | dict(zip(variables, interior, strict=True)) | {graph.time: snapshot.time}
+    near = values | dict(zip(variables, interior, strict=True)) | {graph.time: vector_field.time}
     roots = _smooth(graph, roots, evaluate(graph, roots, near, model.groups))
 
     used = set(graph.reachable(roots))
@@ -91,7 +93,7 @@ def problem(snapshot: VectorField, observe: Sequence[str], known: Sequence[str])
     size_known = model.population is not None
     return ObservedSystem(
         system,
-        float(snapshot.time),
+        float(vector_field.time),
         roots[:count],
         roots[count:],
         values,

@@ -1,13 +1,14 @@
-"""The outputs' Taylor coefficients in time, or their values step by step, and the slopes of those by each unknown.
+"""The outputs' Taylor coefficients in time, or their values step by step, and their Jacobian by the unknowns.
 
-The coefficients are the Lie derivatives of the rank test, found by recurrence so that no expression grows.
+The k-th coefficient is the k-th Lie derivative over k!. Taylor-mode automatic differentiation finds them by
+recurrence, so that no expression grows: a product is a Cauchy product, and dx/dt = f gives x[k+1] = f[k] / (k + 1).
 """
 
 from typing import Any
 
 import numpy as np
 
-from epiloop.analysis.identifiability.arithmetic import Real
+from epiloop.analysis.identifiability.arithmetic import RealArithmetic
 from epiloop.analysis.identifiability.problem import ObservedSystem
 from epiloop.compiler.ir.derivatives import partial_derivatives
 from epiloop.compiler.ir.graph import Level
@@ -17,33 +18,36 @@ _RATIONAL = (*_LINEAR, "*", "/")
 
 
 class TaylorSeries:
-    """Values are over (order, point, group), and slopes have one more axis, the unknown."""
+    """Values are over (order, point, group), and gradients have one more axis, the unknown."""
 
-    def __init__(self, problem: ObservedSystem, numbers: Real) -> None:
+    def __init__(self, problem: ObservedSystem, numbers: RealArithmetic) -> None:
         self.problem = problem
         self.numbers = numbers
-        self.graph = graph = problem.system.graph
+        graph = problem.system.graph
+        self.graph = graph
         self.groups = problem.system.model.groups
         self.variables = problem.system.variables[: len(problem.rates)]
         self.roots = [*problem.rates, *problem.outputs]
         self.steps = [index for index in graph.reachable(self.roots) if graph[index].args]
-        self.slopes = {index: self._slopes(index) for index in self.steps if graph[index].op not in _LINEAR}
+        self.partials = {
+            index: self._partials(index) for index in self.steps if graph[index].op not in _LINEAR
+        }
         while True:
             self.nodes = graph.reachable(
-                [*self.roots, *self.variables, *(s for own in self.slopes.values() for s in own)]
+                [*self.roots, *self.variables, *(s for own in self.partials.values() for s in own)]
             )
             lacking = [
                 at
                 for at in self.nodes
-                if graph[at].args and graph[at].op not in _RATIONAL and at not in self.slopes
+                if graph[at].args and graph[at].op not in _RATIONAL and at not in self.partials
             ]
             if not lacking:
                 break
-            self.slopes |= {index: self._slopes(index) for index in lacking}
+            self.partials |= {index: self._partials(index) for index in lacking}
         self.matrices = [numbers.number(matrix.toarray()) for matrix in graph.matrices]
 
-    def _slopes(self, index: int) -> tuple[int, ...]:
-        """A power's slopes are written through its own value, which keeps its scaling among residues."""
+    def _partials(self, index: int) -> tuple[int, ...]:
+        """A power's partial derivatives are written through its own value, which keeps its scaling among residues."""
         graph = self.graph
         (op, args, *_) = self.graph[index]
         if op not in ("^", "sqrt"):
@@ -53,7 +57,7 @@ class TaylorSeries:
         return (by_base, graph.add("*", index, graph.add("log", args[0])))[: len(args)]
 
     def __call__(self, points: Any, orders: int) -> tuple[Any, Any]:
-        """At each point, the observations over (point, order, output) and their slopes."""
+        """At each point, the observations over (point, order, output) and their Jacobian."""
         problem = self.problem
         unit = np.eye(points.shape[1], dtype=self.numbers.dtype)
         start = {
@@ -65,8 +69,8 @@ class TaylorSeries:
             both = self._expanded(start, 1 if problem.system.discrete else orders, problem.time + step)
             found.append([np.concatenate([each[node] for node in problem.outputs], axis=2) for each in both])
             for leaf, rate in zip(self.variables, problem.rates, strict=True):
-                value, slope = (self.numbers.reduced(each[leaf][0] + each[rate][0]) for each in both)
-                start[leaf] = (value, slope)
+                value, gradient = (self.numbers.reduced(each[leaf][0] + each[rate][0]) for each in both)
+                start[leaf] = (value, gradient)
         values, gradients = (np.concatenate(each).swapaxes(0, 1) for each in zip(*found, strict=True))
         return values, gradients
 
@@ -100,7 +104,7 @@ class TaylorSeries:
                     each[leaf][order + 1] = numbers.reduced(each[rate][order] * share)
         return values, gradients
 
-    def _convolved(self, a: Any, b: Any) -> Any:
+    def _cauchy_product(self, a: Any, b: Any) -> Any:
         reduced = self.numbers.reduced
         return reduced(reduced(a * b[::-1]).sum(axis=0))
 
@@ -121,19 +125,19 @@ class TaylorSeries:
         if node.op in _LINEAR:
             return self._linear(index, [arg[order] for arg in args])
         if node.op == "*":
-            return self._convolved(*args)
+            return self._cauchy_product(*args)
         if node.op == "/":
-            rest = numbers.reduced(args[0][order] - self._convolved(values[index][:order], args[1][1:]))
+            rest = numbers.reduced(args[0][order] - self._cauchy_product(values[index][:order], args[1][1:]))
             return numbers.reduced(rest * numbers.inverse(args[1][0]))
         if not order:
             return numbers.function(
                 node.op, [arg[0, :, : self.groups if node.grouped else 1] for arg in args]
             )
-        # The chain rule in time: v' is the sum of slope times argument'.
+        # The chain rule in time: v' is the sum of each partial derivative times argument'.
         counts = np.arange(1, order + 1)[:, None, None]
         total = sum(
-            self._convolved(numbers.reduced(arg[1:] * counts), values[slope][:order])
-            for arg, slope in zip(args, self.slopes[index], strict=True)
+            self._cauchy_product(numbers.reduced(arg[1:] * counts), values[partial][:order])
+            for arg, partial in zip(args, self.partials[index], strict=True)
         )
         return numbers.reduced(numbers.reduced(total) * numbers.inverse(numbers.number(order)))
 
@@ -143,13 +147,13 @@ class TaylorSeries:
         if node.op in _LINEAR:
             return self._linear(index, [gradients[arg][order] for arg in node.args])
         total = 0
-        for arg, slope in zip(node.args, self.slopes[index], strict=True):
+        for arg, partial in zip(node.args, self.partials[index], strict=True):
             # A constant has only its first coefficient.
             first = order if graph[arg].level == Level.RUN else 0
-            last = 0 if graph[slope].level == Level.RUN else order
+            last = 0 if graph[partial].level == Level.RUN else order
             terms = (
-                values[slope][first : last + 1, ..., None],
+                values[partial][first : last + 1, ..., None],
                 gradients[arg][order - last : order - first + 1],
             )
-            total = total + self._convolved(*terms)
+            total = total + self._cauchy_product(*terms)
         return self.numbers.reduced(total)

@@ -1,4 +1,4 @@
-"""What a certificate holds, and its file."""
+"""A stability certificate, which is an invariant set with Lyapunov functions, and its file."""
 
 import dataclasses
 import json
@@ -17,8 +17,16 @@ ByGroup = tuple[_Number, ...]
 
 
 @dataclasses.dataclass(frozen=True)
-class Region:
-    """States with nothing negative, each state in `caps` under its cap, and each group's people in a range."""
+class InvariantSet:
+    """A positively invariant set. Each tuple has one number for each group.
+
+    Attributes
+    ----------
+    caps : mapping
+        Upper bounds on some susceptible states. Every state is at least 0.
+    least_people, most_people : tuple of float
+        Bounds on each group's population. `most_people` is None for no limit.
+    """
 
     caps: Mapping[str, ByGroup]
     least_people: ByGroup
@@ -26,10 +34,19 @@ class Region:
 
 
 @dataclasses.dataclass(frozen=True)
-class Lyapunov:
-    """V is the weighted sum of the infected states, or of their squares, and falls by `decay_rate` V a day.
+class LyapunovFunction:
+    """A Lyapunov function V: the weighted sum of the infected states, or of their squares.
 
-    For squares, `witness` is a positive vector that shows the matrix inequality to hold.
+    Attributes
+    ----------
+    function : str
+        V as text.
+    weights : mapping
+        The weight of each infected state, by group.
+    decay_rate : float
+        ε in dV/dt ≤ -ε V, per day. In discrete time, V falls by that share in each step.
+    witness : mapping or None
+        For squares, a positive vector that shows the matrix inequality to hold.
     """
 
     function: str
@@ -38,7 +55,7 @@ class Lyapunov:
     witness: Mapping[str, ByGroup] | None = None
 
 
-def written(weights: Mapping[str, ByGroup], power: str = "") -> str:
+def function_text(weights: Mapping[str, ByGroup], power: str = "") -> str:
     """A function as a person reads it. Its weights are rounded here, and nowhere else."""
     if len(weights) > 12 or any(len(row) != 1 for row in weights.values()):
         return f"V = the sum over infected states and groups of weight * people{power}"
@@ -48,15 +65,29 @@ def written(weights: Mapping[str, ByGroup], power: str = "") -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Certificate:
-    """A proof that the infection dies out from every state of `invariant_set`. `epiloop.verify` checks it."""
+    """A proof that the infection dies out exponentially from every state of a set. `epiloop.verify` checks it.
+
+    Attributes
+    ----------
+    format : int
+        The version of the file format.
+    model, statement : str
+        The model's name, and what is proved.
+    from_day : float
+        The day from which it holds.
+    invariant_set : InvariantSet
+        The positively invariant set on which it holds.
+    linear, quadratic : LyapunovFunction
+        The Lyapunov functions. `quadratic` may be None.
+    """
 
     format: Literal[1]
     model: str
     statement: str
     from_day: Annotated[_Number, Field(ge=0)]
-    invariant_set: Region
-    linear: Lyapunov
-    quadratic: Lyapunov | None
+    invariant_set: InvariantSet
+    linear: LyapunovFunction
+    quadratic: LyapunovFunction | None
 
     def to_json(self) -> str:
         return json.dumps(dataclasses.asdict(self), indent=1, allow_nan=False) + "\n"

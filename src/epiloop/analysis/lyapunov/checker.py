@@ -1,6 +1,13 @@
-"""Derive from the model that a region is invariant and that the infected obey dx/dt <= M x in it.
+"""The proof checker: global exponential decay of the infected, by the comparison principle.
 
-A certificate supplies only the region, the weights and the rates. M is never read from it.
+It derives from the model, in exact arithmetic, that
+
+1. the set is positively invariant: on each face the vector field does not point outwards (Nagumo's condition);
+2. in the set the infected obey dx/dt ≤ M x, for a Metzler matrix M;
+3. wᵀM ≤ -ε wᵀ, so that the linear Lyapunov function V = wᵀx has dV/dt ≤ -ε V.
+
+A certificate supplies only the set, the weights w and the rate ε. M is never read from it. Shuai and van den
+Driessche (2013) treat Lyapunov functions of this kind.
 """
 
 import math
@@ -11,7 +18,7 @@ from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from epiloop.analysis.lyapunov.certificate import ByGroup, Lyapunov, Region
+from epiloop.analysis.lyapunov.certificate import ByGroup, InvariantSet, LyapunovFunction
 from epiloop.analysis.lyapunov.enclosure import (
     Bound,
     Box,
@@ -46,15 +53,16 @@ _LEAST = "least_people"
 _MOST = "most_people"
 
 
-class Proof:
+class ProofChecker:
     """Each method raises `Unproved` unless what it names holds on the region from `day` on."""
 
-    def __init__(self, model: Model, values: Mapping[str, Any], region: Region, day: float) -> None:
+    def __init__(self, model: Model, values: Mapping[str, Any], region: InvariantSet, day: float) -> None:
         self.model = model
         self.values = values
         self.region = region
         self.day = day
-        self.system = system = lower(model, discrete=model.discrete)
+        system = lower(model, discrete=model.discrete)
+        self.system = system
         self.labels = system.labels
         self.groups = range(model.groups)
         self.infected = [at for at, (name, _) in enumerate(system.states) if name in model.infected]
@@ -86,28 +94,31 @@ class Proof:
             )
         return [Fraction(number) for number in numbers]
 
-    def check(self, linear: Lyapunov, quadratic: Lyapunov | None) -> str:
+    def check(self, linear: LyapunovFunction, quadratic: LyapunovFunction | None) -> str:
         """Prove the whole claim, and state it."""
-        self._holds_the_start()
-        if leaks := self.leaks:
+        self._check_initial_state()
+        if violated_limits := self.violated_limits:
+            limit = violated_limits[0]
             what = {_LEAST: "the least number of people", _MOST: "the largest number of people"}
-            raise Unproved(f"the set is not shown to keep {what.get(leaks[0], f'the cap on {leaks[0]}')}")
+            raise Unproved(
+                f"the set is not shown to keep {what.get(limit, f'the cap on {limit}')}"
+            )
         rate, weights = self._claimed(linear)
-        change = _product(self.matrix, weights, transposed=True)
-        self._falls(weights, change, rate, "linear")
+        change = _matrix_vector(self.comparison_matrix, weights, transposed=True)
+        self._check_decrease(weights, change, rate, "linear")
         if quadratic:
-            self._quadratic(quadratic)
+            self._check_quadratic(quadratic)
         model = self.model
         whatever = ", whatever the policy does" if model.policies else ""
         digits = 3 - math.floor(math.log10(rate))
         shown = f"{math.floor(rate * Fraction(10) ** digits) / 10**digits:.4g}"  # rounded down
-        pace = f"(1 - {shown})^days" if model.discrete else f"exp(-{shown} * days)"
+        envelope = f"(1 - {shown})^days" if model.discrete else f"exp(-{shown} * days)"
         return (
             f"No run leaves the set{whatever}, and from day {self.day:g} on V shrinks everywhere in it at least as"
-            f" fast as {pace}. So the infected ({', '.join(model.infected)}) fall to zero exponentially."
+            f" fast as {envelope}. So the infected ({', '.join(model.infected)}) fall to zero exponentially."
         )
 
-    def _claimed(self, function: Lyapunov) -> tuple[Fraction, Vector]:
+    def _claimed(self, function: LyapunovFunction) -> tuple[Fraction, Vector]:
         rate = Fraction(function.decay_rate)
         if not 1e-100 < rate < (1 if self.model.discrete else math.inf):
             raise Unproved(f"a decay rate of {function.decay_rate:g} proves nothing")
@@ -126,25 +137,28 @@ class Proof:
             raise Unproved("every weight must be above zero")
         return vector
 
-    def _falls(self, level: Vector, change: Vector, rate: Fraction, kind: str) -> None:
+    def _check_decrease(self, level: Vector, change: Vector, rate: Fraction, kind: str) -> None:
         for cell, value in level.items():
             if not change[cell] <= -rate * value:
                 raise Unproved(
                     f"the {kind} function may fall too slowly, or rise, with {self.labels[cell[0]]}"
                 )
 
-    def _quadratic(self, function: Lyapunov) -> None:
-        """A symmetric matrix with nothing negative off its diagonal, and Q v <= 0 for a v > 0, is negative."""
-        (rate, weights) = self._claimed(function)
+    def _check_quadratic(self, function: LyapunovFunction) -> None:
+        """A symmetric Metzler matrix Q with Q v ≤ 0 for some v > 0 is negative semidefinite."""
+        rate, weights = self._claimed(function)
         witness = self._positive(function.witness)
         level = {cell: weights[cell] * witness[cell] for cell in weights}
-        ahead = {cell: weights[cell] * value for cell, value in _product(self.matrix, witness).items()}
-        # One step changes V by x'(PM + M'P + M'PM)x. With I + M not negative, that too has the sign pattern.
+        ahead = {
+            cell: weights[cell] * value
+            for cell, value in _matrix_vector(self.comparison_matrix, witness).items()
+        }
+        # One step changes V by x'(PM + M'P + M'PM)x. With I + M not negative, that too is Metzler.
         inner = {cell: level[cell] + ahead[cell] for cell in level} if self.model.discrete else level
-        back = _product(self.matrix, inner, transposed=True)
-        self._falls(level, {cell: ahead[cell] + back[cell] for cell in level}, rate, "quadratic")
+        back = _matrix_vector(self.comparison_matrix, inner, transposed=True)
+        self._check_decrease(level, {cell: ahead[cell] + back[cell] for cell in level}, rate, "quadratic")
 
-    def _holds_the_start(self) -> None:
+    def _check_initial_state(self) -> None:
         """A set that leaves out the model's own start would prove nothing about it."""
         start = Enclosure(self.system, self.values, self.box, ZERO)
         spans = [[bound.span for bound in start(node)] for node in self.system.initial]
@@ -177,8 +191,8 @@ class Proof:
                 raise Unproved(f'the movement "{travel.name}" may be negative')
         for label, exits in zip(self.labels, system.dynamics.exits, strict=True):
             for bound in bounds(exits) if self.model.discrete else ():
-                if not (bound.span.high <= 1 or self.box.highest(bound.terms) <= 1):
-                    raise Unproved(f"the chance of leaving {label} in a day may be above 1")
+                if not (bound.span.high <= 1 or self.box.upper_bound(bound.terms) <= 1):
+                    raise Unproved(f"the probability of leaving {label} in a day may be above 1")
         return flows
 
     def _check_stops(self, total: Transition) -> None:
@@ -188,7 +202,7 @@ class Proof:
             if rest is None or not all(isinstance(end, Fraction) for end in self.bounds(rest)[0].span):
                 raise Unproved(f'the flow "{total.flow}" may take {self.labels[state]} below zero')
 
-    def _people(self, transition: Transition, bound: Bound, group: int) -> Terms:
+    def _flow_terms(self, transition: Transition, bound: Bound, group: int) -> Terms:
         """The people a day who take a transition, as multiples of the states."""
         if transition.source is not None:
             return scale({(transition.source, group): ONE}, bound.span)
@@ -202,13 +216,13 @@ class Proof:
         whole = not (others or self.model.discrete) and all(each.low >= 0 for each in bound.terms.values())
         return terms | {source: bound.terms[source]} if whole and source in terms else terms
 
-    def _change(self, states: Sequence[int], group: int, infections: bool = True) -> Terms:
+    def _derivative_terms(self, states: Sequence[int], group: int, infections: bool = True) -> Terms:
         """How fast the sum of some states changes. Without `infections`, no one comes from the uninfected."""
         parts = []
         for each, bounds in self._flows:
             count = sum((Fraction(count) for at, count in each.changes if at in states), NIL)
             if count and (infections or each.source is None or each.source in self.infected):
-                parts.append(scale(self._people(each, bounds[group], group), ExactInterval(count, count)))
+                parts.append(scale(self._flow_terms(each, bounds[group], group), ExactInterval(count, count)))
         for travel in self.system.dynamics.travels:
             if travel.state in states:
                 leaving: Terms = {(travel.state, group): self.bounds(travel.rate)[group].span.negated()}
@@ -216,10 +230,10 @@ class Proof:
         return join(parts)
 
     @cached_property
-    def leaks(self) -> list[str]:
+    def violated_limits(self) -> list[str]:
         """The limits of the region that a run is not shown to keep, from day 0 whatever `day` is."""
         if self.day > 0:
-            return Proof(self.model, self.values, self.region, 0.0).leaks
+            return ProofChecker(self.model, self.values, self.region, 0.0).violated_limits
         everyone = range(len(self.labels))
         weight = Fraction(1) if self.model.discrete else _ON_THE_FACE
 
@@ -228,8 +242,10 @@ class Proof:
                 return True
             beyond: dict[Cell | None, ExactInterval] = {(at, group): ONE for at in states}
             beyond[None] = ExactInterval(-limit, -limit)
-            terms = join([self._change(states, group), scale(beyond, ExactInterval(weight, weight))])
-            return self.box.highest(scale(terms, point(sign))) <= 0
+            terms = join(
+                [self._derivative_terms(states, group), scale(beyond, ExactInterval(weight, weight))]
+            )
+            return self.box.upper_bound(scale(terms, point(sign))) <= 0
 
         found = [
             label
@@ -264,15 +280,15 @@ class Proof:
                     raise Unproved(f"a change adds people to {name} on day {float(day):g}")
 
     @cached_property
-    def matrix(self) -> Matrix:
-        """M, with nothing negative off its diagonal."""
+    def comparison_matrix(self) -> Matrix:
+        """The Metzler matrix M of the comparison system dx/dt ≤ M x."""
         self._check_no_seeding()
-        matrix = {}
+        M = {}
         for state in self.infected:
             for group in self.groups:
                 row = (state, group)
                 entries = self._infections(state, group)
-                for cell, coefficient in self._change([state], group, infections=False).items():
+                for cell, coefficient in self._derivative_terms([state], group, infections=False).items():
                     entries[cell] += coefficient.high
                 entries[row] = max(entries[row], Fraction(-1)) if self.model.discrete else entries[row]
                 for cell, entry in entries.items():
@@ -282,12 +298,12 @@ class Proof:
                         raise Unproved(
                             f"what enters {self.labels[state]} has no bound in proportion to the infected"
                         )
-                    matrix[row, cell] = entry
-        return matrix
+                    M[row, cell] = entry
+        return M
 
     def _infections(self, state: int, group: int) -> dict[Cell | None, End]:
         """The most that each cell adds to a state through rates per uninfected person, who share one group."""
-        prices: dict[tuple[int | None, Cell | None], dict[int, End]] = defaultdict(
+        coefficients: dict[tuple[int | None, Cell | None], dict[int, End]] = defaultdict(
             lambda: defaultdict(Fraction)
         )
         least, most = self.box.people[group]
@@ -303,20 +319,20 @@ class Proof:
                 ):
                     scaled = None
                 for cell, coefficient in (scaled or bounds[group]).terms.items():
-                    prices[scaled.over if scaled else None, cell][each.source] += product(
+                    coefficients[scaled.over if scaled else None, cell][each.source] += product(
                         count, coefficient.high
                     )
         entries: dict[Cell | None, End] = defaultdict(Fraction)
-        for (over, cell), by_source in prices.items():
+        for (over, cell), by_source in coefficients.items():
             # Where a divisor varies, all that is known of the sources over it is that they sum to 1 at most.
             entries[cell] += (
-                self.box.most(group, by_source) if over is None else max(NIL, *by_source.values())
+                self.box.maximise(group, by_source) if over is None else max(NIL, *by_source.values())
             )
         return entries
 
     def ends(self) -> str:
-        """The weaker claim, which holds above the threshold too: every epidemic ends."""
-        if self.leaks:
+        """The weaker claim, which holds above the threshold too: every epidemic ends (LaSalle's principle)."""
+        if self.violated_limits:
             raise Unproved("the set is not invariant")
         before: dict[int, set[int]] = {at: set() for at in range(len(self.labels))}
         leaving = set()
@@ -360,7 +376,7 @@ def _jumps(change: Change) -> list[tuple[str | None, str | None]]:
     return [*((move.source, move.target) for move in change.moves), *assigned]
 
 
-def _product(matrix: Matrix, vector: Vector, transposed: bool = False) -> Vector:
+def _matrix_vector(matrix: Matrix, vector: Vector, transposed: bool = False) -> Vector:
     result = dict.fromkeys(vector, NIL)
     for (row, column), entry in matrix.items():
         if transposed:

@@ -1,4 +1,8 @@
-"""Bounds on any node of a model's equations, for every state of a region, every later day and every effort."""
+"""Interval enclosures of a model's equations, for every state of a set, every later day and every control input.
+
+Each node gets an interval, and an affine form Σ [a, b] x + [c, d] in the states. The form keeps the proportion to
+the infected, which an interval alone would lose.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -45,26 +49,26 @@ class Box(NamedTuple):
     caps: Sequence[Sequence[End]]
     people: Sequence[ExactInterval]
 
-    def most(self, group: int, prices: Mapping[int, End]) -> End:
-        """The largest sum of price times state in one group: fill the dearest states first."""
+    def maximise(self, group: int, coefficients: Mapping[int, End]) -> End:
+        """The maximum of a linear function over one group. The greedy order solves this continuous knapsack."""
         least, room = self.people[group]
         value: End = NIL
-        for state in sorted(range(len(self.caps)), key=lambda at: prices.get(at, NIL), reverse=True):
-            price = prices.get(state, NIL)
-            taken = min(self.caps[state][group], room, math.inf if price > 0 else max(least, NIL))
+        for state in sorted(range(len(self.caps)), key=lambda at: coefficients.get(at, NIL), reverse=True):
+            coefficient = coefficients.get(state, NIL)
+            taken = min(self.caps[state][group], room, math.inf if coefficient > 0 else max(least, NIL))
             if taken == math.inf:
                 return math.inf
-            value = value + product(price, taken)
+            value = value + product(coefficient, taken)
             room = room - taken
             least = least - taken
         return value
 
-    def highest(self, terms: Terms) -> End:
-        prices: dict[int, dict[int, End]] = {}
+    def upper_bound(self, terms: Terms) -> End:
+        coefficients: dict[int, dict[int, End]] = {}
         for cell, coefficient in terms.items():
             if cell is not None:
-                prices.setdefault(cell[1], {})[cell[0]] = coefficient.high
-        return sum((self.most(*each) for each in prices.items()), terms.get(None, ZERO).high)
+                coefficients.setdefault(cell[1], {})[cell[0]] = coefficient.high
+        return sum((self.maximise(*each) for each in coefficients.items()), terms.get(None, ZERO).high)
 
 
 def constant(span: ExactInterval) -> Bound:
@@ -100,7 +104,7 @@ def _times(a: Bound, factor: ExactInterval) -> Bound:
     return Bound(a.span.times(factor), scale(a.terms, factor), a.scaled and _times(a.scaled, factor), a.over)
 
 
-def _either(a: Bound, b: Bound) -> Bound:
+def _hull(a: Bound, b: Bound) -> Bound:
     terms = {cell: a.terms.get(cell, ZERO).hull(b.terms.get(cell, ZERO)) for cell in {*a.terms, *b.terms}}
     return Bound(a.span.hull(b.span), terms)
 
@@ -109,7 +113,10 @@ class Enclosure:
     """Call it with a node for that node's bound in each group."""
 
     def __init__(self, system: System, values: Mapping[str, Any], box: Box, days: ExactInterval) -> None:
-        self.graph, self.groups = graph, groups = system.graph, system.model.groups
+        graph = system.graph
+        groups = system.model.groups
+        self.graph = graph
+        self.groups = groups
         self.states = {system.variables[at]: at for at in range(len(system.states))}
         self.infected = {at for at, (name, _) in enumerate(system.states) if name in system.model.infected}
         self.known: dict[int, list[Bound]] = {graph.time: [constant(days)]}
@@ -160,7 +167,7 @@ class Enclosure:
             return [constant(span)]
         if node.op == "/" and (shares := self._shares(*node.args)):
             return shares
-        op, args = ("either", ends) if (ends := self._blended(index)) else (node.op, node.args)
+        op, args = ("either", ends) if (ends := self._convex_combination(index)) else (node.op, node.args)
         columns = [self(arg) if node.grouped else self(arg)[:1] for arg in args]
         return [self._apply(op, args, *bounds) for bounds in zip(*columns, strict=True)]
 
@@ -201,7 +208,7 @@ class Enclosure:
             for row in range(self.groups)
         ]
 
-    def _blended(self, index: int) -> tuple[int, ...]:
+    def _convex_combination(self, index: int) -> tuple[int, ...]:
         """The a and b of (1 - w) * a + w * b, which lies between them while w is from 0 to 1."""
         graph = self.graph
         if graph[index].op != "+":
@@ -238,10 +245,10 @@ class Enclosure:
             return None
         first = self.known[graph.time][0].span.low
         corners = [Fraction(values[-1])]
-        for value, pace, start, end in zip(
+        for value, gradient, start, end in zip(
             *(map(Fraction, each) for each in (values, slopes, days, days[1:])), strict=False
         ):
-            corners += [value, value + pace * (end - start)] if end > first else []
+            corners += [value, value + gradient * (end - start)] if end > first else []
         return ExactInterval(min(corners), max(corners))
 
     def vanishes(self, terms: Terms) -> bool:
@@ -281,14 +288,14 @@ class Enclosure:
                     else result
                 )
             case "either":
-                return _either(a, b)
+                return _hull(a, b)
             case "where":
                 if a.span == ZERO or a.span.low > 0 or a.span.high < 0:
                     return others[a.span == ZERO]
-                return _either(*others)._replace(scaled=b.scaled if args[0] == self.size else None)
-        return self._bent(op, a, b, image(op, *(bound.span for bound in (a, *others))))
+                return _hull(*others)._replace(scaled=b.scaled if args[0] == self.size else None)
+        return self._nonlinear(op, a, b, image(op, *(bound.span for bound in (a, *others))))
 
-    def _bent(self, op: str, a: Bound, b: Bound, span: ExactInterval) -> Bound:
+    def _nonlinear(self, op: str, a: Bound, b: Bound, span: ExactInterval) -> Bound:
         """Terms for a function that is not linear, where it is still a bounded multiple of its argument."""
         if op in ("min", "max"):
             lower, upper = sorted((a, b), key=lambda each: each.span)
@@ -298,18 +305,18 @@ class Enclosure:
             if op == "min" and span.low >= 0 and self.vanishes(small.terms):
                 least = min(product(other.span.low, small.span.inverse().low), ONE.low)
                 return Bound(span, scale(small.terms, ExactInterval(least, ONE.high)))
-            return Bound(span, _either(a, b).terms)
+            return Bound(span, _hull(a, b).terms)
         if op == "abs" and a.span.low >= 0:
             return a
         if op == "^" and a.span.low >= 0 and b.span.low >= 1 and self.vanishes(a.terms):
             return Bound(span, scale(a.terms, image("^", a.span, b.span.plus(ONE.negated()))))
-        # By the mean value theorem, f(a) is f(0) plus a times some slope of f.
+        # By the mean value theorem, f(a) is f(0) plus a times some derivative of f.
         if op == "exp" and self.vanishes(a.terms):
-            slopes = image(op, a.span.hull(ZERO))
-            return Bound(span, join([{None: ONE}, scale(a.terms, slopes)]))
+            derivatives = image(op, a.span.hull(ZERO))
+            return Bound(span, join([{None: ONE}, scale(a.terms, derivatives)]))
         if op == "^" and a.span.low > 0 and self.vanishes(b.terms):
-            slopes = image("log", a.span).times(image(op, a.span, b.span.hull(ZERO)))
-            return Bound(span, join([{None: ONE}, scale(b.terms, slopes)]))
+            derivatives = image("log", a.span).times(image(op, a.span, b.span.hull(ZERO)))
+            return Bound(span, join([{None: ONE}, scale(b.terms, derivatives)]))
         if op in ("tanh", "atan") and self.vanishes(a.terms):
             return Bound(span, scale(a.terms, UNIT))
         if op == "log" and a.terms.get(None) == ONE and a.span.low > 0:

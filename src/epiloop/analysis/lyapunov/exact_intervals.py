@@ -1,4 +1,4 @@
-"""Intervals with exact ends. An end is a fraction or infinite, never a rounded number."""
+"""Interval arithmetic with rational endpoints. An endpoint is a fraction or infinite, never a rounded number."""
 
 import math
 from fractions import Fraction
@@ -83,7 +83,7 @@ _EXACT: dict[tuple[str, Fraction | int], ExactInterval] = {
 _EXACT |= {(name, 0): ZERO for name in ("sqrt", "sinh", "tanh", "atan", "sin")}
 
 
-def _around(name: str, at: Fraction) -> ExactInterval:
+def _enclosed(name: str, at: Fraction) -> ExactInterval:
     """A function's value to 60 digits, widened by far more than its error."""
     import mpmath
 
@@ -109,7 +109,7 @@ def _monotone(name: str, over: ExactInterval) -> ExactInterval:
         if name == "log" and end == 0:
             ends.append(ExactInterval(-math.inf, -math.inf if over.high else NIL))
             continue
-        near = _around(name, Fraction(min(max(end, -reach), reach)))
+        near = _enclosed(name, Fraction(min(max(end, -reach), reach)))
         limit = limits[end > 0]
         ends.append(near if -reach <= end <= reach else near.hull(ExactInterval(limit, limit)))
     both = ends[0].hull(ends[1])
@@ -156,6 +156,6 @@ def image(op: str, a: ExactInterval, b: ExactInterval = ZERO) -> ExactInterval:
             return _monotone("exp", a).plus(_monotone("exp", a.negated())).times(point(0.5))
         case "sin" | "cos":
             if a.low == a.high and -(10**6) < a.low < 10**6:
-                return _around(op, Fraction(a.low))
+                return _enclosed(op, Fraction(a.low))
             return ONE.hull(ONE.negated())
     return _monotone(op, a) if op in _MONOTONE else ANY

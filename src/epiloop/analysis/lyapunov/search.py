@@ -1,4 +1,9 @@
-"""Look for a certificate. This only proposes, from samples in floating point: the exact checker decides."""
+"""The search for a Lyapunov function. It only proposes, in floating point: the exact checker decides.
+
+M is the entrywise worst case of F - V over the invariant set. For a rate ε below minus its spectral abscissa,
+-(M + ε I) is a nonsingular M-matrix, so the solutions of -(M + ε I)ᵀ w = 1 and -(M + ε I) v = 1 are positive.
+They give the linear function wᵀx, and the diagonal quadratic one Σ (w / v) x².
+"""
 
 import dataclasses
 import itertools
@@ -9,11 +14,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from epiloop.analysis.eigenvalues import abscissa, solver
-from epiloop.analysis.lyapunov.certificate import ByGroup, Certificate, Lyapunov, Region, written
-from epiloop.analysis.lyapunov.checker import Proof
+from epiloop.analysis.eigenvalues import solver, spectral_abscissa
+from epiloop.analysis.lyapunov.certificate import (
+    ByGroup,
+    Certificate,
+    InvariantSet,
+    LyapunovFunction,
+    function_text,
+)
+from epiloop.analysis.lyapunov.checker import ProofChecker
 from epiloop.analysis.lyapunov.exact_intervals import Unproved
-from epiloop.analysis.next_generation import frozen
+from epiloop.analysis.next_generation import frozen_coefficients
 from epiloop.analysis.vector_field import VectorField
 from epiloop.errors import ComputationError
 from epiloop.model.expressions.tree import Floats
@@ -21,61 +32,63 @@ from epiloop.model.expressions.tree import Floats
 MOST_TERMS = 60_000
 
 # Room for rounding, so that the exact initial state lies inside the set.
-_ROOM = 1e-10
+_MARGIN = 1e-10
 # Shares of the best decay rate to try. A lower one leaves the checker's wider bounds more slack.
-_AMBITIONS = (0.9999, 0.99, 0.9, 0.5, 0.05)
+_RATE_FRACTIONS = (0.9999, 0.99, 0.9, 0.5, 0.05)
 
 
-def certify(snapshot: VectorField, inside: Floats) -> tuple[Certificate | None, str]:
-    """A checked certificate from the snapshot's day on, or else why there is none.
+def certify(vector_field: VectorField, inside: Floats) -> tuple[Certificate | None, str]:
+    """A checked certificate from the vector field's day on, or else why there is none.
 
     Its set holds the model's initial state and each of the states `inside`, such as the disease-free one.
     """
     try:
-        return _certificate(snapshot, np.concatenate([snapshot.initial(), inside])), ""
+        return _certificate(vector_field, np.concatenate([vector_field.initial(), inside])), ""
     except (Unproved, OverflowError, ComputationError) as failure:
         return None, str(failure) if isinstance(failure, Unproved) else "a bound is too large to compute"
 
 
-def epidemic_ends(snapshot: VectorField) -> str | None:
+def epidemic_ends(vector_field: VectorField) -> str | None:
     """The weaker statement, where it can be proved."""
     try:
-        return _invariant(snapshot, _tightest(snapshot, snapshot.initial(), capped=False)).ends()
+        return _invariant(vector_field, _tightest(vector_field, vector_field.initial(), capped=False)).ends()
     except (Unproved, OverflowError):
         return None
 
 
-def stays_non_negative(snapshot: VectorField) -> bool:
+def stays_non_negative(vector_field: VectorField) -> bool:
     """Whether it can be proved that no flow turns round, on any day."""
     try:
-        region = _invariant(snapshot, _tightest(snapshot, snapshot.initial(), capped=False)).region
-        Proof(snapshot.model, snapshot.values, region, 0.0).check_flows()
+        region = _invariant(
+            vector_field, _tightest(vector_field, vector_field.initial(), capped=False)
+        ).region
+        ProofChecker(vector_field.model, vector_field.values, region, 0.0).check_flows()
     except (Unproved, OverflowError):
         return False
     return True
 
 
-def _certificate(snapshot: VectorField, inside: Floats) -> Certificate:
-    model = snapshot.model
-    proof = _invariant(snapshot, _tightest(snapshot, inside, capped=True))
-    sampled = _worst_case(snapshot, proof.region, inside)
+def _certificate(vector_field: VectorField, inside: Floats) -> Certificate:
+    model = vector_field.model
+    proof = _invariant(vector_field, _tightest(vector_field, inside, capped=True))
+    sampled = _worst_case(vector_field, proof.region, inside)
     _best_rate(sampled)
     # Samples can miss a worst case, and the checker's bounds can be wide: the function must suit both.
-    matrix = sparse.csr_array(sampled.maximum(_rounded(proof)))
-    best = _best_rate(matrix)
-    for ambition in _AMBITIONS:
-        rate = min(best, 1.0) * ambition if model.discrete else best * ambition
-        shifted = sparse.csr_array(-matrix - rate * sparse.eye_array(matrix.shape[0]))
+    M = sparse.csr_array(sampled.maximum(_rounded(proof)))
+    best = _best_rate(M)
+    for fraction in _RATE_FRACTIONS:
+        rate = min(best, 1.0) * fraction if model.discrete else best * fraction
+        shifted = sparse.csr_array(-M - rate * sparse.eye_array(M.shape[0]))
         with np.errstate(all="ignore"):
-            left, right = (
+            w, v = (
                 solver(sparse.csr_array(each))(np.ones(shifted.shape[0])) for each in (shifted.T, shifted)
             )
-            squares = left / right
-        if not all(np.isfinite(each).all() and each.min() > 0 for each in (left, right, squares)):
+            squares = w / v
+        if not all(np.isfinite(each).all() and each.min() > 0 for each in (w, v, squares)):
             continue
-        linear = _function(snapshot, left, rate, "")
-        quadratic = _function(snapshot, squares, rate * (2 - rate * model.discrete), "^2")
-        for second in (dataclasses.replace(quadratic, witness=_named(snapshot, right)), None):
+        linear = _function(vector_field, w, rate, "")
+        quadratic = _function(vector_field, squares, rate * (2 - rate * model.discrete), "^2")
+        for second in (dataclasses.replace(quadratic, witness=_named(vector_field, v)), None):
             try:
                 statement = proof.check(linear, second)
             except Unproved:
@@ -87,7 +100,7 @@ def _certificate(snapshot: VectorField, inside: Floats) -> Certificate:
 def _best_rate(matrix: sparse.csr_array) -> float:
     if not np.isfinite(matrix.data).all():
         raise Unproved("new infections are not proportional to the infected everywhere")
-    if (rate := -abscissa(matrix)) <= 1e-13 * np.abs(matrix.data).max(initial=0.0):
+    if (rate := -spectral_abscissa(matrix)) <= 1e-13 * np.abs(matrix.data).max(initial=0.0):
         raise Unproved(
             "with each rate at its worst, over all states that a run may reach and all later days, "
             "the infected need not fall"
@@ -95,95 +108,101 @@ def _best_rate(matrix: sparse.csr_array) -> float:
     return rate
 
 
-def _rounded(proof: Proof) -> sparse.csr_array:
+def _rounded(proof: ProofChecker) -> sparse.csr_array:
     cells = {cell: at for at, cell in enumerate(itertools.product(proof.infected, proof.groups))}
-    rows, columns = ([cells[pair[side]] for pair in proof.matrix] for side in (0, 1))
-    entries = [float(entry) for entry in proof.matrix.values()]
+    rows, columns = ([cells[pair[side]] for pair in proof.comparison_matrix] for side in (0, 1))
+    entries = [float(entry) for entry in proof.comparison_matrix.values()]
     return sparse.csr_array((entries, (rows, columns)), shape=(len(cells), len(cells)))
 
 
-def _tightest(snapshot: VectorField, inside: Floats, capped: bool) -> Region:
-    matrices = snapshot.system.graph.matrices
-    terms = sum(matrix.nnz for matrix in matrices) * len(snapshot.infected) + 3 * inside[0].size
+def _tightest(vector_field: VectorField, inside: Floats, capped: bool) -> InvariantSet:
+    matrices = vector_field.system.graph.matrices
+    terms = sum(matrix.nnz for matrix in matrices) * len(vector_field.infected) + 3 * inside[0].size
     if terms > MOST_TERMS:
         raise Unproved(f"the model has over {MOST_TERMS:,} terms, too many to check in exact arithmetic")
     # A source fed by births in proportion to N needs more room than N has.
     people = inside.sum(axis=1)
-    highest = inside.max(axis=0) * (1 + 2 * _ROOM)
-    caps = {snapshot.labels[at]: tuple(highest[at].tolist()) for at in snapshot.susceptible if capped}
-    least = people.min(axis=0) * (1 - _ROOM)
-    most = people.max(axis=0) * (1 + _ROOM)
-    if not (snapshot.susceptible or most.all()):
+    highest = inside.max(axis=0) * (1 + 2 * _MARGIN)
+    caps = {vector_field.labels[at]: tuple(highest[at].tolist()) for at in vector_field.susceptible if capped}
+    least = people.min(axis=0) * (1 - _MARGIN)
+    most = people.max(axis=0) * (1 + _MARGIN)
+    if not (vector_field.susceptible or most.all()):
         # In reduced form a start with no one infected is all zeros, and a proof about that alone says nothing.
-        return Region(caps, tuple(least.tolist()), None)
-    return Region(caps, tuple(least.tolist()), tuple(most.tolist()))
+        return InvariantSet(caps, tuple(least.tolist()), None)
+    return InvariantSet(caps, tuple(least.tolist()), tuple(most.tolist()))
 
 
-def _invariant(snapshot: VectorField, region: Region) -> Proof:
+def _invariant(vector_field: VectorField, region: InvariantSet) -> ProofChecker:
     """Give up the limits that a run may not keep, until all the rest hold."""
-    while (proof := Proof(snapshot.model, snapshot.values, region, float(snapshot.time))).leaks:
-        region = Region(
-            {label: caps for label, caps in region.caps.items() if label not in proof.leaks},
-            (0.0,) * snapshot.model.groups if "least_people" in proof.leaks else region.least_people,
-            None if "most_people" in proof.leaks else region.most_people,
+    while (
+        proof := ProofChecker(vector_field.model, vector_field.values, region, float(vector_field.time))
+    ).violated_limits:
+        region = InvariantSet(
+            {label: caps for label, caps in region.caps.items() if label not in proof.violated_limits},
+            (0.0,) * vector_field.model.groups
+            if "least_people" in proof.violated_limits
+            else region.least_people,
+            None if "most_people" in proof.violated_limits else region.most_people,
         )
     return proof
 
 
-def _corners(snapshot: VectorField, region: Region, inside: Floats) -> Iterator[Floats]:
+def _vertices(vector_field: VectorField, region: InvariantSet, inside: Floats) -> Iterator[Floats]:
     """Disease-free states in which the susceptible states fill up in each order."""
-    sources = snapshot.susceptible
+    sources = vector_field.susceptible
     rotations = (sources[at:] + sources[:at] for at in range(len(sources)))
     for order in itertools.permutations(sources) if len(sources) <= 3 else rotations:
         room = np.array(region.most_people or inside.sum(axis=1).max(axis=0))
         state = np.zeros_like(inside[0])
         for at in order:
-            state[at] = np.minimum(room, region.caps.get(snapshot.labels[at], math.inf))
+            state[at] = np.minimum(room, region.caps.get(vector_field.labels[at], math.inf))
             room = room - state[at]
-        spare = [at for at in range(len(state)) if at not in (*sources, *snapshot.infected)]
+        spare = [at for at in range(len(state)) if at not in (*sources, *vector_field.infected)]
         if spare and any(region.least_people):
             state[spare[-1]] = room
         yield state
 
 
-def _days(snapshot: VectorField) -> Floats:
+def _days(vector_field: VectorField) -> Floats:
     """Days that show each value which a rate takes from now on."""
-    system = snapshot.system
-    first = float(snapshot.time)
-    if not snapshot.varies:
+    system = vector_field.system
+    first = float(vector_field.time)
+    if not vector_field.varies:
         return np.array([first])
-    count = int(np.clip(2000 // snapshot.model.groups, 8, 200))
-    switches = snapshot.switch_days()
+    count = int(np.clip(2000 // vector_field.model.groups, 8, 200))
+    switches = vector_field.switch_days()
     switches = switches[switches >= first][:: 1 + len(switches) // count]
     smooth = first + np.linspace(0, 365, count * math.isfinite(system.longest_step))
     return np.unique(np.concatenate([[first, first + 1e5], switches, switches + 1e-6, smooth]))
 
 
-def _worst_case(snapshot: VectorField, region: Region, inside: Floats) -> sparse.csr_array:
-    """The largest of each entry of F - V, over corners of the region, prevalences, days and efforts."""
-    policies = len(snapshot.model.policies)
+def _worst_case(vector_field: VectorField, region: InvariantSet, inside: Floats) -> sparse.csr_array:
+    """The largest of each entry of F - V, over vertices of the set, prevalences, days and control inputs."""
+    policies = len(vector_field.model.policies)
     cases = np.array(
-        list(itertools.product(_days(snapshot), (0.0, 0.2, 0.999), (0.0, 1.0)[: 1 + bool(policies)]))
+        list(itertools.product(_days(vector_field), (0.0, 0.2, 0.999), (0.0, 1.0)[: 1 + bool(policies)]))
     )
     days, levels, efforts = cases.T
-    sampled = VectorField(snapshot.model, snapshot.values, days, [efforts] * policies)
+    sampled = VectorField(vector_field.model, vector_field.values, days, [efforts] * policies)
     worst: Any = None
-    for corner in _corners(snapshot, region, inside):
-        states = corner * (1 - levels[:, None, None])
-        states[:, snapshot.infected] = corner.sum(axis=0) * levels[:, None, None] / len(snapshot.infected)
-        block = frozen(sampled, states)
-        change = block.new - block.moves
-        for run in range(block.runs):
-            each = change[run * block.size : (run + 1) * block.size]
+    for vertex in _vertices(vector_field, region, inside):
+        states = vertex * (1 - levels[:, None, None])
+        states[:, vector_field.infected] = (
+            vertex.sum(axis=0) * levels[:, None, None] / len(vector_field.infected)
+        )
+        subsystem = frozen_coefficients(sampled, states)
+        jacobian = subsystem.F - subsystem.V
+        for run in range(subsystem.runs):
+            each = jacobian[run * subsystem.size : (run + 1) * subsystem.size]
             worst = each if worst is None else worst.maximum(each)
     return sparse.csr_array(worst)
 
 
-def _named(snapshot: VectorField, vector: Floats) -> dict[str, ByGroup]:
-    rows = (vector / vector.max()).reshape(len(snapshot.infected), -1).tolist()
-    return {snapshot.labels[at]: tuple(row) for at, row in zip(snapshot.infected, rows, strict=True)}
+def _named(vector_field: VectorField, vector: Floats) -> dict[str, ByGroup]:
+    rows = (vector / vector.max()).reshape(len(vector_field.infected), -1).tolist()
+    return {vector_field.labels[at]: tuple(row) for at, row in zip(vector_field.infected, rows, strict=True)}
 
 
-def _function(snapshot: VectorField, vector: Floats, rate: float, power: str) -> Lyapunov:
-    weights = _named(snapshot, vector)
-    return Lyapunov(written(weights, power), weights, rate)
+def _function(vector_field: VectorField, vector: Floats, rate: float, power: str) -> LyapunovFunction:
+    weights = _named(vector_field, vector)
+    return LyapunovFunction(function_text(weights, power), weights, rate)

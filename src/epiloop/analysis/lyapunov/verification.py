@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from epiloop.analysis.lyapunov.certificate import Certificate, read_certificate, written
-from epiloop.analysis.lyapunov.checker import Proof
+from epiloop.analysis.lyapunov.certificate import Certificate, function_text, read_certificate
+from epiloop.analysis.lyapunov.checker import ProofChecker
 from epiloop.analysis.lyapunov.exact_intervals import Unproved
 from epiloop.analysis.request import prepared
 from epiloop.files import PathLike
@@ -14,7 +14,15 @@ from epiloop.model.loading.build import ModelLike
 
 @dataclass(frozen=True)
 class Verification:
-    """`statement` is what was proved, or else the step that failed. It is true or false as `holds` is."""
+    """The outcome of `verify`. It is true or false as `holds` is.
+
+    Attributes
+    ----------
+    holds : bool
+        Whether the certificate is proved for the model.
+    statement : str
+        What was proved, or else the step that failed.
+    """
 
     holds: bool
     statement: str
@@ -30,14 +38,41 @@ def verify(
     parameters: Mapping[str, Any] | None = None,
     infected: Sequence[str] | None = None,
 ) -> Verification:
-    """Check a certificate, or its saved JSON, against a model's equations in exact arithmetic.
+    """Check a certificate's Lyapunov functions against a model's equations, in exact arithmetic.
 
-    Give the `parameters` and `infected` that `analyze` was given: a certificate cannot alter the model.
+    Parameters
+    ----------
+    model : str, path, mapping or Model
+        A catalog name, a model file or a model.
+    certificate : Certificate, mapping or path
+        From `analyze`: the object, its saved JSON, or the JSON of the whole analysis.
+    parameters : mapping, optional
+        The parameter values that `analyze` was given. A certificate cannot alter the model.
+    infected : sequence of str, optional
+        The infected compartments that `analyze` was given.
+
+    Returns
+    -------
+    Verification
+        Whether it holds, and what was proved or which step failed.
+
+    References
+    ----------
+    Shuai and van den Driessche (2013). Global stability of infectious disease models using Lyapunov functions.
+    SIAM Journal on Applied Mathematics 73(4), 1513-1532.
+
+    Examples
+    --------
+    >>> proof = epiloop.analyze("sir", parameters={"beta": 0.05}).certificate
+    >>> epiloop.verify("sir", proof, parameters={"beta": 0.05}).holds
+    True
+    >>> epiloop.verify("sir", proof, parameters={"beta": 0.5}).holds
+    False
     """
     loaded, values = prepared(model, parameters, infected)
     claim = read_certificate(certificate)
     try:
-        statement = Proof(loaded, values, claim.invariant_set, claim.from_day).check(
+        statement = ProofChecker(loaded, values, claim.invariant_set, claim.from_day).check(
             claim.linear, claim.quadratic
         )
     except Unproved as failure:
@@ -47,7 +82,7 @@ def verify(
     functions = [(each, power) for each, power in ((claim.linear, ""), (claim.quadratic, "^2")) if each]
     # Tools that rewrite JSON may reorder the weights, so the terms are compared in any order.
     if claim.statement != statement or any(
-        _terms(each.function) != _terms(written(each.weights, power)) for each, power in functions
+        _terms(each.function) != _terms(function_text(each.weights, power)) for each, power in functions
     ):
         return Verification(False, "Not proved: the certificate's words do not say what its numbers prove.")
     return Verification(True, statement)

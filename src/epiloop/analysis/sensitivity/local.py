@@ -1,4 +1,8 @@
-"""How R0 and the eigenvalues answer to each parameter."""
+"""Local sensitivity: the elasticities of R0, and eigenvalue loci with their critical values.
+
+The elasticity of R0 to a parameter p is (p / R0) ∂R0/∂p. At a critical value the growth rate is 0, so R0 is 1.
+Brent's method finds it between the points of a grid.
+"""
 
 import dataclasses
 import itertools
@@ -12,7 +16,7 @@ from scipy.optimize import brentq
 
 from epiloop import progress
 from epiloop.analysis.disease_free import disease_free
-from epiloop.analysis.equilibria import ordered
+from epiloop.analysis.equilibria import sorted_eigenvalues
 from epiloop.analysis.next_generation import linearised
 from epiloop.analysis.parameters import in_force
 from epiloop.analysis.request import listed
@@ -35,7 +39,7 @@ _MOST_LOCI = 60
 class Locus:
     """One parameter over a range. `critical` has each value at which R0 crosses 1.
 
-    `eigenvalues` of the infected block are over (value, eigenvalue, real and imaginary part), the leading first.
+    `eigenvalues` of F - V are over (value, eigenvalue, real and imaginary part), the leading first.
     """
 
     values: Floats
@@ -46,32 +50,42 @@ class Locus:
     present: float | None = field(default=None, repr=False)
 
 
-def elasticities(snapshot: VectorField, number: float) -> dict[str, float]:
+def elasticities(vector_field: VectorField, number: float) -> dict[str, float]:
     """The percent change in R0 for 1% more of each parameter that has an effect, the strongest first."""
-    model = snapshot.model
-    day = float(snapshot.time)
-    names = [name for name, value in in_force(snapshot).items() if value.any()]
+    model = vector_field.model
+    day = float(vector_field.time)
+    names = [name for name, value in in_force(vector_field).items() if value.any()]
     if not (names and 0 < number < math.inf):
         return {}
     # A last change scales whatever value is in force, and all that is derived from it follows.
-    dials = {name: Name(f"(dial {at})") for at, name in enumerate(names)}
-    scaling = (Change(Number(0.0), Number(day), scale=dials), Change(Number(day), scale=dials))
-    parameters = {**model.parameters, **{dial.name: Parameter(Number(1.0)) for dial in dials.values()}}
-    dialled = dataclasses.replace(model, parameters=parameters, changes=(*model.changes, *scaling))
-    # Downwards only, because a share of 1 cannot rise.
-    turns = 1 - _STEP * np.kron(np.eye(len(names)), [1, 2])
-    values = {**snapshot.values, **{dial.name: row for dial, row in zip(dials.values(), turns, strict=True)}}
-    near, far = (basic_reproduction(dialled, values, day)[0] / number).reshape(-1, 2).T
-    slopes = np.round((3 - 4 * near + far) / (2 * _STEP), 7)
-    found = [(name, slope) for name, slope in zip(names, slopes.tolist(), strict=True) if abs(slope) > 1e-6]
+    multipliers = {name: Name(f"(multiplier {at})") for at, name in enumerate(names)}
+    scaling = (Change(Number(0.0), Number(day), scale=multipliers), Change(Number(day), scale=multipliers))
+    parameters = {
+        **model.parameters,
+        **{multiplier.name: Parameter(Number(1.0)) for multiplier in multipliers.values()},
+    }
+    scaled_model = dataclasses.replace(model, parameters=parameters, changes=(*model.changes, *scaling))
+    # A second-order backward difference, because a probability of 1 cannot rise.
+    factors = 1 - _STEP * np.kron(np.eye(len(names)), [1, 2])
+    values = {
+        **vector_field.values,
+        **{multiplier.name: row for multiplier, row in zip(multipliers.values(), factors, strict=True)},
+    }
+    near, far = (basic_reproduction(scaled_model, values, day)[0] / number).reshape(-1, 2).T
+    estimates = np.round((3 - 4 * near + far) / (2 * _STEP), 7)
+    found = [
+        (name, elasticity)
+        for name, elasticity in zip(names, estimates.tolist(), strict=True)
+        if abs(elasticity) > 1e-6
+    ]
     return dict(sorted(found, key=lambda each: -abs(each[1])))
 
 
-def ranges(snapshot: VectorField, vary: Ranges, narrow: bool) -> dict[str, tuple[float, float]]:
+def ranges(vector_field: VectorField, vary: Ranges, narrow: bool) -> dict[str, tuple[float, float]]:
     """Each name's range. Unstated, it is 0 to three times the value or, if `narrow`, what is plausible."""
-    model = snapshot.model
+    model = vector_field.model
     asked = dict(vary) if isinstance(vary, Mapping) else dict.fromkeys(listed(vary))
-    present = {name: float(value[0]) for name, value in in_force(snapshot).items() if len(value) == 1}
+    present = {name: float(value[0]) for name, value in in_force(vector_field).items() if len(value) == 1}
     if "all" in asked and "all" not in model.parameters:
         del asked["all"]
         plain = [
@@ -105,24 +119,24 @@ def ranges(snapshot: VectorField, vary: Ranges, narrow: bool) -> dict[str, tuple
     return found
 
 
-def loci(snapshot: VectorField, spans: Mapping[str, tuple[float, float]]) -> dict[str, Locus]:
-    present = in_force(snapshot)
+def loci(vector_field: VectorField, spans: Mapping[str, tuple[float, float]]) -> dict[str, Locus]:
+    present = in_force(vector_field)
     found = {}
     for done, (name, span) in enumerate(spans.items()):
         progress.report("varying parameters", done, len(spans))
         value = present.get(name, np.empty(0))
-        found[name] = _locus(snapshot, name, span, float(value[0]) if len(value) == 1 else None)
+        found[name] = _locus(vector_field, name, span, float(value[0]) if len(value) == 1 else None)
     return found
 
 
-def _locus(snapshot: VectorField, name: str, span: tuple[float, float], present: float | None) -> Locus:
-    size = len(snapshot.infected) * snapshot.model.groups
-    day = snapshot.time
+def _locus(vector_field: VectorField, name: str, span: tuple[float, float], present: float | None) -> Locus:
+    size = len(vector_field.infected) * vector_field.model.groups
+    day = vector_field.time
     values = np.linspace(*span, 121 if size <= _MOST_LOCI else 11)
-    model, _ = apply(snapshot.model, {name: values})
+    model, _ = apply(vector_field.model, {name: values})
 
     def at(value: Any) -> dict[str, Floats]:
-        return {**snapshot.values, name: np.asarray(value)}
+        return {**vector_field.values, name: np.asarray(value)}
 
     numbers, growth = basic_reproduction(model, at(values), day)
     varied = VectorField(model, at(values), day)
@@ -131,7 +145,7 @@ def _locus(snapshot: VectorField, name: str, span: tuple[float, float], present:
     numbers = np.where(allowed, numbers, np.nan)
     growth = np.where(allowed, growth, np.nan)
     signs = np.sign(np.where(np.abs(growth) < 1e-14, 0.0, growth))
-    sided = np.flatnonzero(signs)
+    nonzero = np.flatnonzero(signs)
     critical = [
         brentq(
             lambda value: basic_reproduction(model, at(value), day)[1][0],
@@ -139,14 +153,14 @@ def _locus(snapshot: VectorField, name: str, span: tuple[float, float], present:
             values[right],
             xtol=1e-12 * (span[1] - span[0]),
         )
-        for left, right in itertools.pairwise(sided)
+        for left, right in itertools.pairwise(nonzero)
         if signs[left] * signs[right] < 0
     ]
     eigenvalues = None
     if size <= _MOST_LOCI:
-        new, moves = linearised(varied, states).dense()
+        F, V = linearised(varied, states).dense()
         roots = np.full((len(values), size), complex(np.nan, np.nan))
-        sound = ~np.isnan(growth)
-        roots[sound] = ordered(np.linalg.eigvals((new - moves)[sound]), model.discrete)
+        is_finite = ~np.isnan(growth)
+        roots[is_finite] = sorted_eigenvalues(np.linalg.eigvals((F - V)[is_finite]), model.discrete)
         eigenvalues = np.stack([roots.real, roots.imag], axis=-1)
     return Locus(values, numbers, growth, tuple(critical), eigenvalues, present)

@@ -1,4 +1,8 @@
-"""Sobol indices: how much of an outcome's variance each parameter explains."""
+"""Global sensitivity: Sobol indices, by Saltelli's sampling scheme as SALib implements it (Saltelli and others 2010).
+
+For an outcome Y and independent parameters X, the first-order index of X[i] is Var(E[Y | X[i]]) / Var(Y), and the
+total index is E[Var(Y | all X but X[i])] / Var(Y). N samples of d parameters take N (d + 2) runs.
+"""
 
 import re
 import warnings
@@ -22,8 +26,8 @@ _VALUES_AT_ONCE = 5_000_000
 
 
 @dataclass(frozen=True)
-class Index:
-    """The share of the variance that a parameter explains alone, and with its interactions. Errors are at 95%."""
+class SobolIndex:
+    """A parameter's first-order and total Sobol indices. Each error is half a 95% bootstrap confidence interval."""
 
     first: float
     first_error: float
@@ -37,11 +41,11 @@ class Sobol:
     outcome: str
     runs: int
     days: int | None
-    indices: Mapping[str, Index]
+    indices: Mapping[str, SobolIndex]
 
 
 def sobol_indices(
-    snapshot: VectorField,
+    vector_field: VectorField,
     outcome: str,
     spans: Mapping[str, tuple[float, float]],
     days: int,
@@ -64,8 +68,8 @@ def sobol_indices(
         "bounds": [list(span) for span in spans.values()],
     }
     draws = sampling.sample(problem, 2 ** int(np.ceil(np.log2(samples))), calc_second_order=False, seed=seed)
-    model, drawn = apply(snapshot.model, dict(zip(spans, draws.T, strict=True)))
-    varied = VectorField(model, {**snapshot.values, **drawn}, snapshot.time)
+    model, drawn = apply(vector_field.model, dict(zip(spans, draws.T, strict=True)))
+    varied = VectorField(model, {**vector_field.values, **drawn}, vector_field.time)
     if of_a_run:
         results = _outcomes(varied, of_a_run[1], of_a_run[2], days)
     else:
@@ -82,9 +86,15 @@ def sobol_indices(
         warnings.simplefilter("ignore", FutureWarning)
         # SALib takes a seed of 0 for none at all.
         found = analysis.analyze(problem, results, calc_second_order=False, seed=seed + 1)
-    rows = np.array([found[key] for key in ("S1", "S1_conf", "ST", "ST_conf")]).T.tolist()
     indices = {
-        name: Index(a, b, c, d, span) for (name, span), (a, b, c, d) in zip(spans.items(), rows, strict=True)
+        name: SobolIndex(
+            first=float(found["S1"][at]),
+            first_error=float(found["S1_conf"][at]),
+            total=float(found["ST"][at]),
+            total_error=float(found["ST_conf"][at]),
+            range=span,
+        )
+        for at, (name, span) in enumerate(spans.items())
     }
     ranked = dict(sorted(indices.items(), key=lambda each: -each[1].total))
     return Sobol(outcome, len(draws), days if of_a_run else None, ranked)

@@ -22,5 +22,3 @@ def observations(series: Series) -> tuple[Floats, Floats, Floats]:
     starts, ends, counts = series.counts()
     origin = series.origin.toordinal() if series.origin else 0
     return starts + origin, ends + origin, counts
-
-
