@@ -4,34 +4,39 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from epiloop.engines.feedback.planners import PLANNERS as _PLANNERS
+from epiloop.result import Presenter, Result, register_views, remembering_inputs
 
 if TYPE_CHECKING:
     from epiloop.analysis.analyze import analyze
-    from epiloop.analysis.lyapunov.verification import verify
+    from epiloop.analysis.lyapunov.verification import Verification, verify
+    from epiloop.analysis.results import Analysis
     from epiloop.assessment.assess import assess
-    from epiloop.control.optimal.optimize import optimize
-    from epiloop.control.pes import pes
-    from epiloop.control.robustness.stress import stress
-    from epiloop.control.robustness.tune import tune
-    from epiloop.control.stabilization.stabilize import stabilize
+    from epiloop.assessment.results import Assessment
+    from epiloop.control.optimal.optimize import OptimalSchedule, optimize
+    from epiloop.control.pes import RiskIndex, pes
+    from epiloop.control.robustness.stress import StressTest, stress
+    from epiloop.control.robustness.tune import Tuning, tune
+    from epiloop.control.stabilization.stabilize import StabilizingDesign, stabilize
     from epiloop.engines.feedback.callback import Review
     from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError, explain
-    from epiloop.experiments.follow import follow
-    from epiloop.experiments.scenarios import compare, sweep
+    from epiloop.experiments.follow import TransmissionHistory, follow
+    from epiloop.experiments.scenarios import Comparison, Sweep, compare, sweep
     from epiloop.experiments.simulate import simulate
     from epiloop.experiments.stream import stream
-    from epiloop.experiments.summarize import summarize
+    from epiloop.experiments.summarize import EnsembleSummary, summarize
     from epiloop.forecasting.backtest import backtest
-    from epiloop.forecasting.forecast import forecast
-    from epiloop.forecasting.scoring import score
+    from epiloop.forecasting.forecast import Forecast, forecast
+    from epiloop.forecasting.scoring import Backtest, Scores, score
     from epiloop.inference.fit import fit
-    from epiloop.inference.rt import rt
-    from epiloop.inference.track import track
+    from epiloop.inference.fit_result import Fit
+    from epiloop.inference.rt import RtEstimates, rt
+    from epiloop.inference.track import StateEstimates, track
+    from epiloop.interval import Interval
     from epiloop.model.definition import Model
-    from epiloop.model.description import show
+    from epiloop.model.description import ModelDescription, show
     from epiloop.model.loading.build import load
     from epiloop.model.loading.library import models, new
-    from epiloop.readers.series.summary import data
+    from epiloop.readers.series.summary import DataSummary, data
     from epiloop.views.model.conversion import convert
     from epiloop.views.plotting import plot
     from epiloop.web.server import serve
@@ -73,15 +78,57 @@ _HOMES = {
     "backtest": "forecasting.backtest",
     "score": "forecasting.scoring",
     "explain": "errors",
+    "Analysis": "analysis.results",
+    "Assessment": "assessment.results",
+    "Backtest": "forecasting.scoring",
+    "Comparison": "experiments.scenarios",
+    "DataSummary": "readers.series.summary",
+    "EnsembleSummary": "experiments.summarize",
+    "Fit": "inference.fit_result",
+    "Forecast": "forecasting.forecast",
+    "Interval": "interval",
+    "ModelDescription": "model.description",
+    "OptimalSchedule": "control.optimal.optimize",
+    "RiskIndex": "control.pes",
+    "RtEstimates": "inference.rt",
+    "Scores": "forecasting.scoring",
+    "StabilizingDesign": "control.stabilization.stabilize",
+    "StateEstimates": "inference.track",
+    "StressTest": "control.robustness.stress",
+    "Sweep": "experiments.scenarios",
+    "TransmissionHistory": "experiments.follow",
+    "Tuning": "control.robustness.tune",
+    "Verification": "analysis.lyapunov.verification",
 }
 
 __all__ = [
+    "Analysis",
+    "Assessment",
+    "Backtest",
+    "Comparison",
     "ComputationError",
+    "DataSummary",
+    "EnsembleSummary",
     "EpiloopError",
     "EpiloopWarning",
+    "Fit",
+    "Forecast",
     "InputError",
+    "Interval",
     "Model",
+    "ModelDescription",
+    "OptimalSchedule",
     "Review",
+    "RiskIndex",
+    "RtEstimates",
+    "Scores",
+    "StabilizingDesign",
+    "StateEstimates",
+    "StressTest",
+    "Sweep",
+    "TransmissionHistory",
+    "Tuning",
+    "Verification",
     "analyze",
     "assess",
     "backtest",
@@ -124,12 +171,23 @@ def _plan_by_mpc(*args: Any, **settings: float) -> dict[str, float]:
 _PLANNERS["mpc"] = _plan_by_mpc
 
 
+def _view_of(result_class: type[Result]) -> Presenter:
+    from epiloop.views.registry import view_of
+
+    return view_of(result_class)
+
+
+register_views(_view_of)
+
+
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'epiloop' has no attribute {name!r}")
     value = getattr(import_module(f"epiloop.{_HOMES[name]}"), name)
     if not isinstance(value, type):
-        value = import_module("epiloop.signatures").diagnosed(value)
+        from epiloop.signatures import diagnosed
+
+        value = diagnosed(remembering_inputs(value))
     globals()[name] = value
     return value
 

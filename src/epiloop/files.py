@@ -16,6 +16,7 @@ PathLike = str | os.PathLike[str]
 # Not a context variable, which a new thread would escape.
 _confinements: list[Mapping[str, bytes]] = []
 _outputs: ContextVar[tuple[PathLike, ...]] = ContextVar("outputs", default=())
+_inputs: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
 
 
 @contextmanager
@@ -50,11 +51,25 @@ def writing(out: PathLike | None) -> Iterator[None]:
         _outputs.reset(token)
 
 
+@contextmanager
+def recording_inputs() -> Iterator[set[Path]]:
+    """Gather the paths that the readers ask about within this."""
+    paths: set[Path] = set()
+    token = _inputs.set(paths)
+    try:
+        yield paths
+    finally:
+        _inputs.reset(token)
+
+
 def check_input(source: PathLike | int, place: Place | None = None) -> None:
     """Refuse a path, or an open descriptor, of a file that is to be written."""
     for out in _outputs.get():
         if _is_same_file(source, out):
             raise _replaces_input(out, place)
+    if (paths := _inputs.get()) is not None and not isinstance(source, int):
+        with suppress(OSError):  # the current folder may be gone
+            paths.add(Path(source).absolute())
 
 
 def check_piped(content: bytes) -> None:
@@ -75,7 +90,7 @@ def _is_same_file(source: PathLike | int, out: PathLike) -> bool:
     try:
         read = os.stat(source)  # noqa: PTH116  (it may be a descriptor)
         written = Path(out).stat()
-    except (OSError, ValueError):
+    except (OSError, TypeError, ValueError):
         return False
     if read.st_ino and written.st_ino:
         return os.path.samestat(read, written)

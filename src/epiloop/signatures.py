@@ -1,21 +1,25 @@
-"""Names the argument at fault when a public function fails on a value that its annotation rules out.
+"""Signatures of public functions: short ones for `help`, and naming the argument whose type made a call fail.
 
 The check follows the failure. Made first, it would refuse values that work by duck typing, such as an array of names.
 """
 
+import ast
 import collections.abc
 import functools
 import inspect
 import numbers
+import re
 import reprlib
 import sys
+import textwrap
 import types
 import typing
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 from epiloop.errors import InputError, suggest
 
+_LONGEST_LINE = 70
 _WORDS = {
     "str": "text",
     "int": "a whole number",
@@ -39,7 +43,67 @@ def diagnosed(function: Callable[..., Any]) -> Callable[..., Any]:
             raise
 
     run.__module__ = "epiloop"  # where pickle finds it
+    run.__signature__ = _ReadableSignature.of(function)  # type: ignore[attr-defined]
     return run
+
+
+@functools.cache
+def _written_annotations(function: Callable[..., Any]) -> dict[str, str]:
+    """As the source spells them. By run time, an alias such as `ModelLike` has become a long union."""
+    try:
+        definition = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
+    except OSError:  # installed without its source
+        return {}
+    return {
+        node.arg: re.sub(r"^'(.*)'$", r"\1", ast.unparse(node.annotation))
+        for node in ast.walk(getattr(definition, "args", definition))
+        if isinstance(node, ast.arg) and node.annotation
+    }
+
+
+class _ReadableParameter(inspect.Parameter):
+    """Holds the true annotation for programs, and prints the written one for people."""
+
+    function: Callable[..., Any] | None = None
+
+    def __str__(self) -> str:
+        name, equals, default = str(inspect.Parameter(self.name, self.kind, default=self.default)).partition(
+            "="
+        )
+        if self.function and (written := _written_annotations(self.function).get(self.name)):
+            return f"{name}: {written}" + (f" = {default}" if equals else "")
+        return name + equals + default
+
+
+class _ReadableSignature(inspect.Signature):
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> Self:
+        signature = inspect.signature(function)
+        parameters = []
+        for each in signature.parameters.values():
+            parameter = _ReadableParameter(
+                each.name, each.kind, default=each.default, annotation=each.annotation
+            )
+            parameter.function = function
+            parameters.append(parameter)
+        return cls(parameters, return_annotation=signature.return_annotation)
+
+    def __str__(self) -> str:
+        items = [str(each) for each in self.parameters.values()]
+        kinds = [each.kind for each in self.parameters.values()]
+        if inspect.Parameter.KEYWORD_ONLY in kinds:
+            items.insert(kinds.index(inspect.Parameter.KEYWORD_ONLY), "*")
+        listed = ", ".join(items)
+        if len(listed) > _LONGEST_LINE:
+            listed = "".join(f"\n    {item}," for item in items) + "\n"
+        if self.return_annotation is self.empty:
+            return f"({listed})"
+        returned = re.sub(r"(\w+\.)+", "", inspect.formatannotation(self.return_annotation))
+        return f"({listed}) -> {returned}"
+
+    def format(self, **_: object) -> str:
+        """What `help` calls from Python 3.13 on."""
+        return str(self)
 
 
 def _faults(

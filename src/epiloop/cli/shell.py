@@ -18,6 +18,7 @@ from typer.core import TyperGroup
 
 from epiloop import files, progress
 from epiloop.errors import ComputationError, EpiloopError, EpiloopWarning, InputError
+from epiloop.result import Result
 from epiloop.views.plain import plain
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
@@ -151,6 +152,27 @@ class Commands(TyperGroup):
 def print_json(result: Any) -> None:
     """Print mappings, arrays, dates and dataclasses (less their `repr=False` fields) as strict JSON."""
     print(json.dumps(plain(result), allow_nan=False))
+
+
+def check_out(result_class: type[Result], out: Path | None) -> None:
+    """Refuse an output that such a result cannot be saved as, before any work is done."""
+    from epiloop.views.registry import view_of
+
+    if out:
+        files.check_target(out, view_of(result_class).formats)
+
+
+def present(result: Result, out: Path | None, as_json: bool) -> None:
+    """Save a result if asked, and print it for a person or as JSON."""
+    from epiloop.views.registry import view_of
+
+    view = view_of(type(result))
+    if out:
+        result.save(out)
+    if as_json:
+        print_json(view.as_json(result))
+    else:
+        view.show(result)
 
 
 def pairs(option: str, texts: list[str] | None) -> dict[str, str]:

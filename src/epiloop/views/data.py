@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiloop.files import PathLike, check_target, write_text
+from epiloop.files import PathLike, write_text
 from epiloop.readers.parsing.cells import Floats, cell_text
 from epiloop.readers.series.summary import DataSummary
-from epiloop.views import export, terminal
+from epiloop.views import terminal
+from epiloop.views.base import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
 
     from epiloop.readers.series.read import Series
 
-FORMATS = export.TABLE_FORMATS + export.FIGURE_FORMATS
 _MARKS = {"corrections": ("v", "correction"), "backlogs": ("o", "backlog?"), "zeros": ("x", "drop to zero")}
 _BARS = "▁▂▃▄▅▆▇█"
 _SKETCH_WIDTH = 64
@@ -65,46 +65,29 @@ def _sketch(series: "Series") -> str:
     return f"{bars}  {terminal.number(values.min())} to {terminal.number(values.max())}"
 
 
-def save(summary: DataSummary, path: PathLike) -> None:
-    suffix = check_target(path, FORMATS)
-    if suffix in export.FIGURE_FORMATS:
-        export.save_figure(figure(summary), path)
-    elif suffix == ".parquet":
-        export.save_table(summary.to_frame(), path)
-    else:
-        # Dates and numbers need no quoting, and importing pandas would double the time of the command.
-        rows = zip(summary.dates, summary.chosen().values.tolist(), strict=True)
-        write_text(
-            path, "date,value\n" + "".join(f"{cell_text(date)},{cell_text(value)}\n" for date, value in rows)
-        )
-
-
 def figure(summary: DataSummary) -> "Figure":
     """The series as reported, and for a running total also what each report adds."""
     from epiloop.views import style
 
     series = summary.chosen()
-    with style.styled():
-        drawing, axes = style.panels(2 if series.kind == "cumulative" else 1, height=3)
-        drawing.suptitle(
-            terminal.printable(_shortened(series.name, 80)), x=0.01, ha="left", fontweight="bold"
-        )
-        guess = " (guessed)" if series.kind_guessed else ""
-        axes[0].set_title(f"{series.kind.capitalize()}{guess}, {summary.cadence}", fontweight="normal")
-        if series.kind == "cumulative":
-            _draw(axes[0], series, series.days, series.values, ("zeros",))
-            axes[1].set_title("Change from the previous report", fontweight="normal")
-            axes[1].sharex(axes[0])
-            _, ends, counts = series.counts()
-            _draw(axes[1], series, ends, counts, ("corrections", "backlogs"))
-        else:
-            _draw(axes[0], series, series.days, series.values, tuple(_MARKS))
-        for panel in axes:
-            style.count_axis(panel)
-            if series.origin:
-                style.date_axis(panel)
-        if not series.origin:
-            axes[-1].set_xlabel("day")
+    drawing, axes = style.panels(2 if series.kind == "cumulative" else 1, height=3)
+    drawing.suptitle(terminal.printable(_shortened(series.name, 80)), x=0.01, ha="left", fontweight="bold")
+    guess = " (guessed)" if series.kind_guessed else ""
+    axes[0].set_title(f"{series.kind.capitalize()}{guess}, {summary.cadence}", fontweight="normal")
+    if series.kind == "cumulative":
+        _draw(axes[0], series, series.days, series.values, ("zeros",))
+        axes[1].set_title("Change from the previous report", fontweight="normal")
+        axes[1].sharex(axes[0])
+        _, ends, counts = series.counts()
+        _draw(axes[1], series, ends, counts, ("corrections", "backlogs"))
+    else:
+        _draw(axes[0], series, series.days, series.values, tuple(_MARKS))
+    for panel in axes:
+        style.count_axis(panel)
+        if series.origin:
+            style.date_axis(panel)
+    if not series.origin:
+        axes[-1].set_xlabel("day")
     return drawing
 
 
@@ -124,3 +107,14 @@ def _draw(axes: "Axes", series: "Series", days: Floats, values: Floats, marks: t
         axes.legend()
     axes.update_datalim([(axes.dataLim.x0, 0)], updatex=False)
     axes.autoscale_view()
+
+
+def _save_csv(summary: DataSummary, path: PathLike) -> None:
+    """Dates and numbers need no quoting, and importing pandas would double the time of the command."""
+    rows = zip(summary.dates, summary.chosen().values.tolist(), strict=True)
+    write_text(
+        path, "date,value\n" + "".join(f"{cell_text(date)},{cell_text(value)}\n" for date, value in rows)
+    )
+
+
+VIEW = View(show, DataSummary.to_frame, figure, writers={".csv": _save_csv})

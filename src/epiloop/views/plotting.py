@@ -1,43 +1,41 @@
 """`plot`: the figure of any result."""
 
-from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-from matplotlib.figure import Figure
+import xarray as xr
 
 from epiloop.errors import InputError
-from epiloop.views.style import styled
+from epiloop.result import Result
 
-# The type of a result, and the view whose `figure` draws it.
-_VIEWS = {
-    "Analysis": "analysis.report",
-    "Assessment": "assessment.report",
-    "Fit": "inference.fit",
-    "Track": "inference.track",
-    "Comparison": "simulation.scenarios",
-    "Summary": "simulation.summary",
-    "Sweep": "simulation.scenarios",
-    "RiskIndex": "control.pes",
-    "Schedule": "control.schedule",
-    "Design": "control.stabilization",
-    "Stress": "control.stress",
-    "Tuning": "control.tuning",
-    "DataSummary": "data",
-    "TransmissionHistory": "simulation.transmission_tree",
-    "Dataset": "simulation.curves",
-    "Description": "model.diagram",
-    "RtEstimates": "inference.rt",
-    "Forecast": "forecasting.forecast",
-    "Scores": "forecasting.scores",
-    "Backtest": "forecasting.scores",
-}
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def plot(result: Any) -> Figure:
-    """Draw what one of epiloop's functions returned."""
-    kind = type(result).__name__
-    if kind not in _VIEWS:
-        raise InputError("U001", f"plot takes a result of one of epiloop's functions, not {kind}")
-    with styled():
-        figure: Figure = import_module(f"epiloop.views.{_VIEWS[kind]}").figure(result)
-    return figure
+def plot(result: Result | xr.Dataset) -> "Figure":
+    """Draw what one of epiloop's functions returned.
+
+    Parameters
+    ----------
+    result
+        The Dataset that `simulate` returns, or any result that has a `plot` method, such as a `Fit`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure outside pyplot's global state. A notebook shows it, and `savefig` writes it.
+
+    Examples
+    --------
+    >>> figure = epiloop.plot(epiloop.simulate("sir", days=100))
+    >>> figure.axes[0].get_xlabel()
+    'day'
+    """
+    if isinstance(result, Result):
+        return result.plot()
+    if not isinstance(result, xr.Dataset):
+        raise InputError(
+            "U001", f"plot takes a result of one of epiloop's functions, not {type(result).__name__}"
+        )
+    from epiloop.views.simulation import trajectories
+
+    return trajectories.VIEW.plot(result)

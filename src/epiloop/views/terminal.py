@@ -3,15 +3,48 @@
 import math
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
+import rich.table
 from rich import box
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
+
+Cell = str | float
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PIPE_WIDTH = 160
+
+
+class Line(NamedTuple):
+    text: str
+    style: str = ""
+
+
+class Table(NamedTuple):
+    headings: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    numbers_from: float = math.inf
+
+    def is_numeric(self, column: int) -> bool:
+        return column >= self.numbers_from or any(not isinstance(row[column], str) for row in self.rows)
+
+
+_captured: ContextVar[list[Line | Table] | None] = ContextVar("captured", default=None)
+
+
+@contextmanager
+def captured() -> Iterator[list[Line | Table]]:
+    """Gather this thread's lines and tables instead of printing them."""
+    parts: list[Line | Table] = []
+    token = _captured.set(parts)
+    try:
+        yield parts
+    finally:
+        _captured.reset(token)
 
 
 def printable(text: str) -> str:
@@ -27,23 +60,31 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}g}"
 
 
+def cell_text(cell: Cell) -> str:
+    return printable(cell) if isinstance(cell, str) else number(cell)
+
+
 def _console() -> Console:
     return Console(highlight=False, width=None if sys.stdout.isatty() else _PIPE_WIDTH)
 
 
 def say(text: str = "", style: str = "") -> None:
-    _console().print(Text(printable(text), style=style), soft_wrap=True)
+    if (parts := _captured.get()) is not None:
+        parts.append(Line(text, style))
+    else:
+        _console().print(Text(printable(text), style=style), soft_wrap=True)
 
 
-def table(
-    headings: Sequence[str], rows: Iterable[Sequence[str | float]], numbers_from: float = math.inf
-) -> None:
+def table(headings: Sequence[str], rows: Iterable[Sequence[Cell]], numbers_from: float = math.inf) -> None:
     """Print rows under headings. Columns that hold numbers, and all from `numbers_from` on, are aligned right."""
-    listed = list(rows)
-    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    content = Table(headings, list(rows), numbers_from)
+    if (parts := _captured.get()) is not None:
+        parts.append(content)
+        return
+    grid = rich.table.Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for at, heading in enumerate(headings):
-        numeric = at >= numbers_from or any(not isinstance(row[at], str) for row in listed)
-        grid.add_column(Text(printable(heading)), justify="right" if numeric else "left", overflow="fold")
-    for row in listed:
-        grid.add_row(*(Text(printable(cell) if isinstance(cell, str) else number(cell)) for cell in row))
+        is_numeric = content.is_numeric(at)
+        grid.add_column(Text(printable(heading)), justify="right" if is_numeric else "left", overflow="fold")
+    for row in content.rows:
+        grid.add_row(*(Text(cell_text(cell)) for cell in row))
     _console().print(grid)

@@ -80,5 +80,5 @@ def assess(asked: Assessing) -> dict[str, Any]:
         "assessment": found,
         "table": {"headings": headings, "rows": rows},
         "report": view.report(found),
-        "numbers": as_csv(lambda path: view.save(found, path)),
+        "numbers": as_csv(found.save),
     }

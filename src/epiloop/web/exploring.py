@@ -230,7 +230,7 @@ def scenario_file(scenario: Scenario) -> dict[str, Any]:
 def numbers(scenario: Scenario) -> dict[str, Any]:
     model = model_of(scenario.text, scenario.rule)
     result = epiloop.simulate(model, scenario.days, **_options(model, scenario))
-    return {"name": f"{_stem(model)}.csv", "text": as_csv(lambda path: trajectories.save(result, path))}
+    return {"name": f"{_stem(model)}.csv", "text": as_csv(lambda path: trajectories.VIEW.save(result, path))}
 
 
 def as_csv(save: Callable[[Path], None]) -> str:

@@ -7,9 +7,8 @@ import typer
 
 import epiloop
 from epiloop.cli.options import ModelName, Set
-from epiloop.cli.shell import Json, pairs, print_json, quantity
+from epiloop.cli.shell import Json, check_out, pairs, present, print_json, quantity
 from epiloop.errors import ComputationError, InputError
-from epiloop.files import check_target
 
 Infected = Annotated[
     str | None, typer.Option(metavar="A,B", help="The infected compartments, in place of the model's list.")
@@ -63,10 +62,7 @@ def analyze(
     as_json: Json = False,
 ) -> None:
     """Find R0, the equilibria, and a proof that the infection dies out."""
-    from epiloop.views.analysis import report as view
-
-    if out:
-        check_target(out, view.FORMATS)
+    check_out(epiloop.Analysis, out)
     result = epiloop.analyze(
         model,
         parameters=pairs("--set", settings),
@@ -80,12 +76,7 @@ def analyze(
         observe=observe,
         known=_names(known),
     )
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json(result)
-    else:
-        view.show(result)
+    present(result, out, as_json)
 
 
 def verify(

@@ -7,8 +7,7 @@ import typer
 import epiloop
 from epiloop.cli.options import Observe, Set
 from epiloop.cli.reading import Column, File, with_reading_options
-from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
-from epiloop.files import check_target
+from epiloop.cli.shell import Json, Out, check_out, pairs, present, quantity
 from epiloop.readers.options import ReadOptions
 
 
@@ -38,10 +37,7 @@ def assess(
     as_json: Json = False,
 ) -> None:
     """Reports in, policy verdict out: the trend, the outlook, and the mildest rule that keeps under capacity."""
-    from epiloop.views.assessment import report as view
-
-    if out:
-        check_target(out, view.FORMATS)
+    check_out(epiloop.Assessment, out)
     result = epiloop.assess(
         file,
         capacity={name: quantity("--capacity", text) for name, text in pairs("--capacity", capacity).items()},
@@ -56,9 +52,4 @@ def assess(
         seed=seed,
         **reading,
     )
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json(result)
-    else:
-        view.show(result)
+    present(result, out, as_json)

@@ -6,8 +6,7 @@ import typer
 
 import epiloop
 from epiloop.cli.options import ModelName
-from epiloop.cli.shell import Json, Out, print_json
-from epiloop.files import check_target
+from epiloop.cli.shell import Json, Out, check_out, present, print_json
 
 
 def models(as_json: Json = False) -> None:
@@ -28,20 +27,16 @@ def show(
     as_json: Json = False,
 ) -> None:
     """Print a model's equations and parameters; --out draws its flow diagram."""
-    from epiloop.views import export, terminal
-    from epiloop.views.model.description import print_description
+    from epiloop.views import terminal
 
+    check_out(epiloop.ModelDescription, out)
+    description = epiloop.show(model)
+    if as_json or not latex:
+        present(description, out, as_json)
+        return
     if out:
-        check_target(out, export.FIGURE_FORMATS)
-    found = epiloop.show(model)
-    if out:
-        export.save_figure(epiloop.plot(found), out)
-    if as_json:
-        print_json(found)
-    elif latex:
-        terminal.say(found.latex)
-    else:
-        print_description(found)
+        description.save(out)
+    terminal.say(description.latex)
 
 
 def new(

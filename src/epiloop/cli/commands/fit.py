@@ -7,7 +7,7 @@ import typer
 import epiloop
 from epiloop.cli.options import ModelName, Observe, Set, Workers
 from epiloop.cli.reading import Column, File, with_reading_options
-from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
+from epiloop.cli.shell import Json, Out, check_out, pairs, present, quantity
 from epiloop.readers.options import ReadOptions
 
 
@@ -57,10 +57,11 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Estimate a model's values from reported series. --out X.toml saves the fitted model."""
-    from epiloop.views.inference import fit as view
+    from epiloop.views.inference.fit import no_draws
 
-    if out:
-        view.check_out(out, method)
+    check_out(epiloop.Fit, out)
+    if out and out.suffix.lower() == ".nc" and method != "posterior":
+        raise no_draws(out)
     result = epiloop.fit(
         model,
         file,
@@ -85,9 +86,4 @@ def fit(
         workers=workers,
         **reading,
     )
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json(result)
-    else:
-        view.show(result)
+    present(result, out, as_json)

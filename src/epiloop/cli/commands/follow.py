@@ -6,8 +6,7 @@ import typer
 
 import epiloop
 from epiloop.cli.options import Days, ModelName, Network, Seed, Set
-from epiloop.cli.shell import Json, Out, pairs, print_json
-from epiloop.files import check_target
+from epiloop.cli.shell import Json, Out, check_out, pairs, present
 
 
 def follow(
@@ -22,17 +21,9 @@ def follow(
     as_json: Json = False,
 ) -> None:
     """Follow each person through one run: who infected whom, as a table, a figure or a .gif."""
-    from epiloop.views.simulation import transmission_tree as outbreak
-
-    if out:
-        check_target(out, outbreak.FORMATS)
+    check_out(epiloop.TransmissionHistory, out)
     parameters = pairs("--set", settings)
     result = epiloop.follow(
         model, days, parameters=parameters, network=network, seed=seed, run=run, step=step
     )
-    if out:
-        outbreak.save(result, out)
-    if as_json:
-        print_json(outbreak.summary(result))
-    else:
-        outbreak.show(result)
+    present(result, out, as_json)

@@ -1,7 +1,5 @@
 """The commands that estimate Rt, forecast, and score forecasts."""
 
-from importlib import import_module
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -9,8 +7,7 @@ import typer
 import epiloop
 from epiloop.cli.options import Scheduler
 from epiloop.cli.reading import Column, File, with_reading_options
-from epiloop.cli.shell import Json, Out, print_json
-from epiloop.files import check_target
+from epiloop.cli.shell import Json, Out, check_out, present
 from epiloop.readers.options import ReadOptions, TableOptions
 
 
@@ -28,31 +25,6 @@ Target = Annotated[
 ]
 
 
-def _check(out: Path | None) -> None:
-    from epiloop.views import export
-
-    if out:
-        check_target(out, export.TABLE_FORMATS + export.FIGURE_FORMATS)
-
-
-def _deliver(result: Any, view_name: str, out: Path | None, as_json: bool) -> None:
-    from epiloop.views import export
-
-    view = import_module(f"epiloop.views.{view_name}")
-    if out and out.suffix.lower() in export.FIGURE_FORMATS:
-        export.save_figure(epiloop.plot(result), out)
-    elif out:
-        table = view.table(result)
-        # Hubs declare `value` as double, even for counts. Only Parquet stores the type.
-        if out.suffix.lower() == ".parquet" and "output_type" in table:
-            table = table.astype({"value": float})
-        export.save_table(table, out)
-    if as_json:
-        print_json(result)
-    else:
-        view.show(result)
-
-
 @with_reading_options
 def rt(
     file: File,
@@ -67,9 +39,9 @@ def rt(
     as_json: Json = False,
 ) -> None:
     """Estimate the reproduction number and the growth rate from new cases."""
-    _check(out)
+    check_out(epiloop.RtEstimates, out)
     result = epiloop.rt(file, column, si_mean=si_mean, si_sd=si_sd, si=si, window=window, **reading)
-    _deliver(result, "inference.rt", out, as_json)
+    present(result, out, as_json)
 
 
 @with_reading_options
@@ -88,9 +60,9 @@ def forecast(
     as_json: Json = False,
 ) -> None:
     """Forecast each location's coming reports, as quantiles in hubverse columns."""
-    _check(out)
+    check_out(epiloop.Forecast, out)
     result = epiloop.forecast(file, column, as_of=as_of, horizons=horizons, by=by, target=target, **reading)
-    _deliver(result, "forecasting.forecast", out, as_json)
+    present(result, out, as_json)
 
 
 @with_reading_options
@@ -115,7 +87,7 @@ def backtest(
     as_json: Json = False,
 ) -> None:
     """Forecast as of past dates, with only what was known then, and score the forecasts."""
-    _check(out)
+    check_out(epiloop.Backtest, out)
     result = epiloop.backtest(
         file,
         column,
@@ -129,7 +101,7 @@ def backtest(
         target=target,
         **reading,
     )
-    _deliver(result, "forecasting.scores", out, as_json)
+    present(result, out, as_json)
 
 
 @with_reading_options
@@ -150,6 +122,6 @@ def score(
     as_json: Json = False,
 ) -> None:
     """Score quantile forecasts: WIS, its parts, coverage, and WIS relative to a baseline."""
-    _check(out)
+    check_out(epiloop.Scores, out)
     result = epiloop.score(forecasts, truth, column, baseline=baseline, by=by, target=target, **reading)
-    _deliver(result, "forecasting.scores", out, as_json)
+    present(result, out, as_json)

@@ -6,8 +6,7 @@ import typer
 
 import epiloop
 from epiloop.cli.options import ModelName, Set
-from epiloop.cli.shell import Json, Out, pairs, print_json
-from epiloop.files import check_target
+from epiloop.cli.shell import Json, Out, check_out, pairs, present
 
 
 def optimize(
@@ -28,10 +27,7 @@ def optimize(
     as_json: Json = False,
 ) -> None:
     """Find the schedule of controls that meets the goal at the least cost."""
-    from epiloop.views.control import schedule as view
-
-    if out:
-        check_target(out, view.FORMATS)
+    check_out(epiloop.OptimalSchedule, out)
     result = epiloop.optimize(
         model,
         days,
@@ -41,12 +37,7 @@ def optimize(
         tradeoff=tradeoff,
         parameters=pairs("--set", settings),
     )
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json(view.as_json(result))
-    else:
-        view.show(result)
+    present(result, out, as_json)
 
 
 def stabilize(
@@ -71,10 +62,7 @@ def stabilize(
     as_json: Json = False,
 ) -> None:
     """Find the cheapest constant controls that make the infection die out."""
-    from epiloop.views.control import stabilization as view
-
-    if out:
-        check_target(out, view.FORMATS)
+    check_out(epiloop.StabilizingDesign, out)
     result = epiloop.stabilize(
         model,
         rate=rate,
@@ -85,9 +73,4 @@ def stabilize(
         day=day,
         parameters=pairs("--set", settings),
     )
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json(view.as_json(result))
-    else:
-        view.show(result)
+    present(result, out, as_json)

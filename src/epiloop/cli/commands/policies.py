@@ -17,8 +17,7 @@ from epiloop.cli.options import (
     Workers,
 )
 from epiloop.cli.reading import File, with_reading_options
-from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
-from epiloop.files import check_target
+from epiloop.cli.shell import Json, Out, check_out, pairs, present, quantity
 from epiloop.readers.options import ReadOptions
 
 Vary = Annotated[
@@ -64,10 +63,7 @@ def stress(
     as_json: Json = False,
 ) -> None:
     """Does the policy meet its goal with late, partial and noisy data?"""
-    from epiloop.views.control import stress as view
-
-    if out:
-        check_target(out, view.FORMATS)
+    check_out(epiloop.StressTest, out)
     result = epiloop.stress(
         model,
         days,
@@ -86,12 +82,7 @@ def stress(
         workers=workers,
         scheduler=scheduler,
     )
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json(view.as_json(result))
-    else:
-        view.show(result)
+    present(result, out, as_json)
 
 
 def tune(
@@ -126,10 +117,7 @@ def tune(
     as_json: Json = False,
 ) -> None:
     """Find the mildest settings of a rule that still meet the goal."""
-    from epiloop.views.control import tuning as view
-
-    if out:
-        check_target(out, view.FORMATS)
+    check_out(epiloop.Tuning, out)
     result = epiloop.tune(
         model,
         days,
@@ -149,12 +137,7 @@ def tune(
         workers=workers,
         scheduler=scheduler,
     )
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json(view.as_json(result))
-    else:
-        view.show(result)
+    present(result, out, as_json)
 
 
 @with_reading_options
@@ -174,10 +157,7 @@ def pes(
     as_json: Json = False,
 ) -> None:
     """The Czech PES risk index and its level, from daily reports."""
-    from epiloop.views.control import pes as view
-
-    if out:
-        check_target(out, view.FORMATS)
+    check_out(epiloop.RiskIndex, out)
     result = epiloop.pes(
         file,
         observe=pairs("--observe", observe),
@@ -185,9 +165,4 @@ def pes(
         seniors=None if seniors is None else quantity("--seniors", seniors),
         **reading,
     )
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json({"days": view.rows(result).to_dict("records")})
-    else:
-        view.show(result)
+    present(result, out, as_json)

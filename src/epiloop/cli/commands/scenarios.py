@@ -1,16 +1,13 @@
 """`epiloop compare` and `epiloop sweep`."""
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import epiloop
 from epiloop.cli.options import Days, ModelName, Scheduler, with_run_options
-from epiloop.cli.shell import Json, Out, pairs, print_json
+from epiloop.cli.shell import Json, Out, check_out, pairs, present
 from epiloop.experiments.options import RunOptions
-from epiloop.files import check_target
 
 Watch = Annotated[
     str | None, typer.Option(help="The expression whose peak is measured. The default is all the infected.")
@@ -29,7 +26,8 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Run scenarios side by side."""
-    _present(lambda: epiloop.compare(models, days, watch=watch, scheduler=scheduler, **options), out, as_json)
+    check_out(epiloop.Comparison, out)
+    present(epiloop.compare(models, days, watch=watch, scheduler=scheduler, **options), out, as_json)
 
 
 @with_run_options
@@ -51,20 +49,5 @@ def sweep(
 ) -> None:
     """Run a model over a grid of values."""
     varied = pairs("--vary", vary)
-    _present(
-        lambda: epiloop.sweep(model, varied, days, watch=watch, scheduler=scheduler, **options), out, as_json
-    )
-
-
-def _present(work: Callable[[], Any], out: Path | None, as_json: bool) -> None:
-    from epiloop.views.simulation import scenarios
-
-    if out:
-        check_target(out, scenarios.FORMATS)
-    result = work()
-    if out:
-        scenarios.save(result, out)
-    if as_json:
-        print_json(scenarios.as_json(result))
-    else:
-        scenarios.print_table(result)
+    check_out(epiloop.Sweep, out)
+    present(epiloop.sweep(model, varied, days, watch=watch, scheduler=scheduler, **options), out, as_json)

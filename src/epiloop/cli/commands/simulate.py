@@ -7,7 +7,7 @@ import typer
 
 import epiloop
 from epiloop.cli.options import Days, ModelName, Scheduler, Tolerance, with_run_options
-from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
+from epiloop.cli.shell import Json, Out, check_out, pairs, present, print_json, quantity
 from epiloop.experiments.options import RunOptions
 from epiloop.files import check_target
 
@@ -29,7 +29,7 @@ def simulate(
     from epiloop.experiments.simulate import prepare_job, run_measured
     from epiloop.views.simulation import trajectories
 
-    is_parquet = out and check_target(out, trajectories.FORMATS) == ".parquet"
+    is_parquet = out and check_target(out, trajectories.VIEW.formats) == ".parquet"
     job = prepare_job(model, days, **options)
     with connected(scheduler):
         if out and is_parquet and job.has_runs and job.values_a_run * job.request.runs >= _STREAMED_VALUES:
@@ -40,7 +40,7 @@ def simulate(
             return
         result, peaks = run_measured(job, functools.partial(trajectories.daily_peaks, job.request.model))
     if out:
-        trajectories.save(result, out)
+        trajectories.VIEW.save(result, out)
     if as_json:
         print_json(trajectories.summary(result, peaks=peaks))
     else:
@@ -65,16 +65,8 @@ def summarize(
     as_json: Json = False,
 ) -> None:
     """Run a large ensemble, and keep only each run's peak and totals and each day's quantiles."""
-    from epiloop.views.simulation import summary as view
-
-    if out:
-        check_target(out, view.FORMATS)
+    check_out(epiloop.EnsembleSummary, out)
     options["tolerance"] = tolerance
     caps = {name: quantity("--cap", text) for name, text in pairs("--cap", cap).items()}
     result = epiloop.summarize(model, days, columns=column, caps=caps, scheduler=scheduler, **options)
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json(view.outline(result))
-    else:
-        view.show(result)
+    present(result, out, as_json)

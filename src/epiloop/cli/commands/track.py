@@ -7,8 +7,7 @@ import typer
 import epiloop
 from epiloop.cli.options import ModelName, Observe, Set
 from epiloop.cli.reading import Column, File, with_reading_options
-from epiloop.cli.shell import Json, Out, pairs, print_json, quantity
-from epiloop.files import check_target
+from epiloop.cli.shell import Json, Out, check_out, pairs, present, quantity
 from epiloop.readers.options import ReadOptions
 
 
@@ -48,10 +47,7 @@ def track(
     as_json: Json = False,
 ) -> None:
     """Estimate hidden states and time-varying parameters with a Kalman or particle filter."""
-    from epiloop.views.inference import track as view
-
-    if out:
-        check_target(out, view.FORMATS)
+    check_out(epiloop.StateEstimates, out)
     entries = [part.partition("=") for part in (drift or "").split(",") if part.strip()]
     process_sds = {name.strip(): quantity("--drift", sd) if equals else None for name, equals, sd in entries}
     result = epiloop.track(
@@ -69,9 +65,4 @@ def track(
         seed=seed,
         **reading,
     )
-    if out:
-        view.save(result, out)
-    if as_json:
-        print_json(result)
-    else:
-        view.show(result)
+    present(result, out, as_json)

@@ -2,42 +2,37 @@
 
 import html
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epiloop.analysis.equilibria import Equilibrium
 from epiloop.analysis.results import Analysis
 from epiloop.errors import ComputationError
-from epiloop.files import PathLike, check_target, write_text
-from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table, svg
-from epiloop.views.terminal import number
+from epiloop.files import PathLike, write_text
+from epiloop.views import markup, terminal
+from epiloop.views.base import View
+from epiloop.views.export import svg
+from epiloop.views.terminal import Line, Table, number
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
-FORMATS = (*FIGURE_FORMATS, *TABLE_FORMATS, ".json")
 
 _STABILITY = {True: "stable", False: "unstable", None: "undecided"}
 _MOST_LISTED = 8
 _PAGE_STYLE = (
     "body{font:16px/1.5 system-ui,sans-serif;max-width:60rem;margin:2rem auto;padding:0 1rem;color:#222}"
     "svg{max-width:100%;height:auto}table{border-collapse:collapse}h2{font-size:1.1rem;margin-bottom:0}"
-    "td,th{padding:.2rem .8rem;border-bottom:1px solid #ddd;text-align:right}p{margin:.4rem 0}"
-    "td:first-child,th:first-child{text-align:left}"
+    "td,th{padding:.2rem .8rem;border-bottom:1px solid #ddd;}"
 )
 
 
-class _Table(NamedTuple):
-    headings: Sequence[str]
-    rows: Sequence[Sequence[str | float]]
+_Parts = Iterator[str | Table]
 
 
-_Parts = Iterator[str | _Table]
-
-
-def _sections(result: Analysis) -> list[tuple[str, list[str | _Table]]]:
+def _sections(result: Analysis) -> list[tuple[str, list[str | Table]]]:
     sections = {
         "Keep in mind": iter(result.notes),
         "Threshold": _threshold(result),
@@ -86,7 +81,7 @@ def _equilibria(result: Analysis) -> _Parts:
     rows.append(["locally", *(_STABILITY[each.stable] for each in found)])
     if any(each.period for each in found):
         rows.append(["days a cycle", *(number(each.period) if each.period else "" for each in found)])
-    yield _Table(["", "disease-free", *["endemic"] * len(result.endemic)], rows)
+    yield Table(["", "disease-free", *["endemic"] * len(result.endemic)], rows)
     yield result.search
 
 
@@ -137,7 +132,7 @@ def _parameters(result: Analysis) -> _Parts:
             )
             for name, locus in result.loci.items()
         ]
-        yield _Table(("", "from", "to", "R0 from", "to", "R0 crosses 1 at"), rows)
+        yield Table(("", "from", "to", "R0 from", "to", "R0 crosses 1 at"), rows)
     if sobol := result.sobol:
         span = f" over {sobol.days} days" if sobol.days else ""
         yield f"Shares of the variance of {sobol.outcome}{span}, from {sobol.runs:,} runs:"
@@ -150,7 +145,7 @@ def _parameters(result: Analysis) -> _Parts:
             )
             for name, each in sobol.indices.items()
         ]
-        yield _Table(("", "from", "to", "alone", "with interactions"), shares)
+        yield Table(("", "from", "to", "alone", "with interactions"), shares)
 
 
 def _observability(result: Analysis) -> _Parts:
@@ -198,39 +193,30 @@ def figure(result: Analysis) -> "Figure":
     return analysis_figures.figure(result)
 
 
-def _element(part: str | _Table) -> str:
-    if isinstance(part, str):
-        return f"<p>{html.escape(part)}</p>"
+def table(result: Analysis) -> "pd.DataFrame":
+    """The model's own run."""
+    import pandas as pd
 
-    def row(tag: str, cells: Sequence[str | float]) -> str:
-        texts = (html.escape(cell) if isinstance(cell, str) else number(cell) for cell in cells)
-        return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for text in texts)}</tr>"
-
-    return f"<table>{row('th', part.headings)}{''.join(row('td', cells) for cells in part.rows)}</table>"
+    if result.outbreak is None:
+        raise ComputationError("A012", "there is no run to save", hint="Give --days.")
+    return pd.DataFrame(dict(result.outbreak.series))
 
 
-def save(result: Analysis, path: PathLike) -> None:
-    suffix = check_target(path, FORMATS)
-    if suffix == ".json":
-        if result.certificate is None:
-            message = f"there is no certificate to save: {result.why_no_certificate}"
-            raise ComputationError("A012", message, hint="--json prints the whole analysis.")
-        write_text(path, result.certificate.to_json())
-    elif suffix in TABLE_FORMATS:
-        import pandas as pd
+def _save_certificate(result: Analysis, path: PathLike) -> None:
+    if result.certificate is None:
+        message = f"there is no certificate to save: {result.why_no_certificate}"
+        raise ComputationError("A012", message, hint="--json prints the whole analysis.")
+    write_text(path, result.certificate.to_json())
 
-        if result.outbreak is None:
-            raise ComputationError("A012", "there is no run to save", hint="Give --days.")
-        save_table(pd.DataFrame(dict(result.outbreak.series)), path)
-    else:
-        from epiloop.views.plotting import plot
 
-        if suffix != ".html":
-            save_figure(plot(result), path)
-            return
-        title = html.escape(result.model)
-        page = [f'<!doctype html>\n<meta charset="utf-8"><title>{title}</title><style>{_PAGE_STYLE}</style>']
-        page += [f"<h1>{title}</h1><p><b>{html.escape(' '.join(result.verdict))}</b></p>", svg(plot(result))]
-        for heading, parts in _sections(result):
-            page += [f"<h2>{html.escape(heading)}</h2>", *map(_element, parts)]
-        write_text(path, "\n".join(page))
+def _save_page(result: Analysis, path: PathLike) -> None:
+    title = html.escape(result.model)
+    page = [f'<!doctype html>\n<meta charset="utf-8"><title>{title}</title><style>{_PAGE_STYLE}</style>']
+    page += [f"<h1>{title}</h1>", markup.element(Line(" ".join(result.verdict), "bold")), svg(result.plot())]
+    for heading, parts in _sections(result):
+        page.append(f"<h2>{html.escape(heading)}</h2>")
+        page += [markup.element(Line(part) if isinstance(part, str) else part) for part in parts]
+    write_text(path, "\n".join(page))
+
+
+VIEW = View(show, table, figure, writers={".html": _save_page, ".json": _save_certificate})

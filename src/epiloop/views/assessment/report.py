@@ -7,14 +7,13 @@ import pandas as pd
 from epiloop.assessment.options import ACCEPTED_RISK
 from epiloop.assessment.results import Assessment
 from epiloop.assessment.wording import count, percent
-from epiloop.files import PathLike, check_target, write_text
+from epiloop.files import write_text
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table, svg
+from epiloop.views.base import View
+from epiloop.views.export import svg
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMATS = (*FIGURE_FORMATS, *TABLE_FORMATS)
 
 
 def option_table(assessment: Assessment) -> tuple[list[str], list[list[str]]]:
@@ -77,16 +76,11 @@ def report(assessment: Assessment) -> str:
     )
 
 
-def save(assessment: Assessment, path: PathLike) -> None:
-    suffix = check_target(path, FORMATS)
-    if suffix == ".html":
-        write_text(path, report(assessment))
-    elif suffix in FIGURE_FORMATS:
-        from epiloop.views.plotting import plot
+def table(assessment: Assessment) -> pd.DataFrame:
+    """Each option's projection, by day."""
+    return pd.DataFrame(
+        [{"option": option.name, **vars(point)} for option in assessment.options for point in option.path]
+    )
 
-        save_figure(plot(assessment), path)
-    else:
-        rows = [
-            {"option": option.name, **vars(point)} for option in assessment.options for point in option.path
-        ]
-        save_table(pd.DataFrame(rows), path)
+
+VIEW = View(show, table, figure, writers={".html": lambda result, path: write_text(path, report(result))})

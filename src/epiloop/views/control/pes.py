@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 
 from epiloop.control.pes import RiskIndex
-from epiloop.files import PathLike, check_target
 from epiloop.model.rules import pes
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
+from epiloop.views.base import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS)
 _DAYS_SHOWN = 14
 
 
@@ -61,10 +59,4 @@ def figure(result: RiskIndex) -> "Figure":
     return drawing
 
 
-def save(result: RiskIndex, path: PathLike) -> None:
-    if check_target(path, FORMATS) in FIGURE_FORMATS:
-        from epiloop.views.plotting import plot
-
-        save_figure(plot(result), path)
-    else:
-        save_table(rows(result), path)
+VIEW = View(show, rows, figure, as_json=lambda result: {"days": rows(result).to_dict("records")})

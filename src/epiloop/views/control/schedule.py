@@ -5,18 +5,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiloop.control.optimal.optimize import OptimalSchedule
-from epiloop.experiments.datasets import whole_population
-from epiloop.files import PathLike, check_target
+from epiloop.experiments.datasets import as_frame, whole_population
 from epiloop.model.expressions.tree import names
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, save_figure
+from epiloop.views.base import View
+from epiloop.views.export import save_dataset
 from epiloop.views.simulation import trajectories
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FORMATS = trajectories.FORMATS
 
 _MOST_ROWS = 16
 _MOST_COLUMNS = 8
@@ -75,13 +74,6 @@ def as_json(result: OptimalSchedule) -> dict[str, Any]:
         "periods": result.periods.to_dict("records"),
         "columns": trajectories.summary(result.run)["columns"],
     }
-
-
-def save(result: OptimalSchedule, path: PathLike) -> None:
-    if check_target(path, FORMATS) in FIGURE_FORMATS:
-        save_figure(figure(result), path)
-    else:
-        trajectories.save(result.run, path)
 
 
 def figure(result: OptimalSchedule) -> "Figure":
@@ -158,3 +150,12 @@ def _draw_tradeoff(panel: "Axes", result: OptimalSchedule) -> None:
     panel.axvline(100 if stated.limit is None else stated.limit, color="#222222", linestyle="--", linewidth=1)
     label = f"the limit in {stated.condition}" + ("" if is_plain else ", % of that stated")
     panel.set(title="What the limit costs", xlabel=label, ylabel="cost")
+
+
+VIEW = View(
+    show,
+    lambda result: as_frame(result.run),
+    figure,
+    as_json,
+    writers={".nc": lambda result, path: save_dataset(result.run, path)},
+)

@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epiloop.control.stabilization.stabilize import StabilizingDesign
-from epiloop.files import PathLike, check_target, write_text
+from epiloop.files import PathLike, write_text
 from epiloop.model.writing import to_toml
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
+from epiloop.views.base import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMATS = (".toml", *TABLE_FORMATS, *FIGURE_FORMATS)
 
 _MOST_ROWS = 24
 _MOST_LINES = 8
@@ -51,16 +50,6 @@ def as_json(result: StabilizingDesign) -> dict[str, Any]:
     return found | {"feedback": None if result.feedback is None else result.feedback.to_dict("records")}
 
 
-def save(result: StabilizingDesign, path: PathLike) -> None:
-    """With feedback, a model file follows it and a table lists it."""
-    if (suffix := check_target(path, FORMATS)) == ".toml":
-        write_text(path, to_toml(result.feedback_scenario or result.scenario))
-    elif suffix in TABLE_FORMATS:
-        save_table(rows(result) if result.feedback is None else result.feedback, path)
-    else:
-        save_figure(figure(result), path)
-
-
 def figure(result: StabilizingDesign) -> "Figure":
     from epiloop.views.style import panels
 
@@ -90,3 +79,14 @@ def figure(result: StabilizingDesign) -> "Figure":
     )
     drawing.suptitle(f"{result.model}: {outcome}", x=0.01, ha="left")
     return drawing
+
+
+def _table(result: StabilizingDesign) -> pd.DataFrame:
+    return rows(result) if result.feedback is None else result.feedback
+
+
+def _save_model(result: StabilizingDesign, path: PathLike) -> None:
+    write_text(path, to_toml(result.feedback_scenario or result.scenario))
+
+
+VIEW = View(show, _table, figure, as_json, writers={".toml": _save_model})

@@ -8,14 +8,11 @@ import pandas as pd
 
 from epiloop.compiler.lowering.objective import ROUNDING
 from epiloop.control.robustness.stress import StressTest
-from epiloop.files import PathLike, check_target
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
+from epiloop.views.base import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS)
 
 
 def verdict(result: StressTest) -> str:
@@ -92,10 +89,4 @@ def figure(result: StressTest) -> "Figure":
     return draw(result, verdict(result), listed(result.worst.values))
 
 
-def save(result: StressTest, path: PathLike) -> None:
-    if check_target(path, FORMATS) in FIGURE_FORMATS:
-        from epiloop.views.plotting import plot
-
-        save_figure(plot(result), path)
-    else:
-        save_table(points(result), path)
+VIEW = View(show, points, figure, as_json)

@@ -3,15 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 from epiloop.control.robustness.tune import Tuning
-from epiloop.files import PathLike, check_target, write_text
+from epiloop.files import write_text
 from epiloop.model.writing import to_toml
 from epiloop.views import terminal
+from epiloop.views.base import View
 from epiloop.views.control import stress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMATS = (".toml", *stress.FORMATS)
 
 
 def show(result: Tuning) -> None:
@@ -38,8 +37,10 @@ def figure(result: Tuning) -> "Figure":
     return drawing
 
 
-def save(result: Tuning, path: PathLike) -> None:
-    if check_target(path, FORMATS) == ".toml":
-        write_text(path, to_toml(result.model))
-    else:
-        stress.save(result.stress, path)
+VIEW = View(
+    show,
+    lambda result: stress.points(result.stress),
+    figure,
+    as_json,
+    writers={".toml": lambda result, path: write_text(path, to_toml(result.model))},
+)

@@ -6,21 +6,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epiloop.files import PathLike
 from epiloop.forecasting.archive import EVERYWHERE
 from epiloop.forecasting.forecast import Forecast
 from epiloop.forecasting.panel import spelled, when
 from epiloop.forecasting.wis import quantile_at
 from epiloop.views import terminal
+from epiloop.views.base import View
+from epiloop.views.export import save_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS = 40
 _PANELS = 60
-
-
-def table(result: Forecast) -> pd.DataFrame:
-    return result.to_frame()
 
 
 def _title(result: Forecast) -> str:
@@ -85,3 +84,16 @@ def figure(result: Forecast) -> "Figure":
         axes.remove()
     drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return drawing
+
+
+def save_parquet(table: pd.DataFrame, path: PathLike) -> None:
+    """Hubs declare `value` as double, even for counts. Only Parquet stores the type."""
+    save_table(table.astype({"value": float}) if "output_type" in table else table, path)
+
+
+VIEW = View(
+    show,
+    Forecast.to_frame,
+    figure,
+    writers={".parquet": lambda result, path: save_parquet(result.to_frame(), path)},
+)

@@ -9,6 +9,8 @@ from epiloop.forecasting.panel import spelled
 from epiloop.forecasting.scoring import Backtest, Score, Scores
 from epiloop.readers.parsing.cells import count_of
 from epiloop.views import terminal
+from epiloop.views.base import View
+from epiloop.views.forecasting.forecast import save_parquet
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,3 +93,6 @@ def figure(result: Scores) -> "Figure":
         axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
         axes.legend()
     return drawing
+
+
+VIEW = View(show, table, figure, writers={".parquet": lambda result, path: save_parquet(table(result), path)})

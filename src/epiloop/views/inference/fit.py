@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from epiloop.errors import InputError
-from epiloop.files import PathLike, check_target, write_text
+from epiloop.files import PathLike, write_text
 from epiloop.inference.fit_result import Fit
 from epiloop.inference.free_parameters import FreeParameter
 from epiloop.model.expressions.tree import Floats
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
+from epiloop.views.base import View
+from epiloop.views.export import save_dataset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS, ".toml", ".nc")
 
 _MOST_PANELS = 12
 _MOST_READINGS = 6
@@ -121,30 +121,8 @@ def _course(panel: "Axes", fit: Fit, target: FreeParameter) -> None:
         panel.legend()
 
 
-def check_out(path: PathLike, method: str) -> None:
-    if check_target(path, FORMATS) == ".nc" and method != "posterior":
-        raise InputError("U002", f'"{path}" would hold draws, which only --method posterior makes')
-
-
-def save(fit: Fit, path: PathLike) -> None:
-    suffix = check_target(path, FORMATS)
-    if suffix in FIGURE_FORMATS:
-        from epiloop.views.plotting import plot
-
-        save_figure(plot(fit), path)
-    elif suffix == ".toml":
-        write_text(path, _model_file(fit))
-    elif suffix == ".nc" and fit.posterior is not None:
-        # NetCDF reads a slash as a folder.
-        named = fit.posterior.rename({name: str(name).replace("/", ",") for name in fit.posterior})
-        save_dataset(named, path, group="posterior")
-    else:
-        rows = [(name, each.estimate, each.low, each.high) for name, each in fit.parameters.items()]
-        save_table(pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"]), path)
-
-
-def _model_file(fit: Fit) -> str:
-    """The fit's intervals and doubts travel with its values, in place of notes on the values that they replace."""
+def _save_model(fit: Fit, path: PathLike) -> None:
+    """The fit's intervals and warnings travel with its values, in place of notes on the values that they replace."""
     from epiloop.model.writing import to_toml
 
     notes = [
@@ -152,4 +130,25 @@ def _model_file(fit: Fit) -> str:
     ]
     document = fit.fitted.document
     content = document.content | {"notes": [*notes, *fit.notes]}
-    return to_toml(replace(fit.fitted, document=replace(document, content=content)))
+    annotated = replace(fit.fitted, document=replace(document, content=content))
+    write_text(path, to_toml(annotated))
+
+
+def table(fit: Fit) -> pd.DataFrame:
+    rows = [(name, each.estimate, each.low, each.high) for name, each in fit.parameters.items()]
+    return pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"])
+
+
+def no_draws(path: PathLike) -> InputError:
+    return InputError("U002", f'"{path}" would hold draws, which only --method posterior makes')
+
+
+def _save_draws(fit: Fit, path: PathLike) -> None:
+    if fit.posterior is None:
+        raise no_draws(path)
+    # NetCDF reads a slash as a folder.
+    named = fit.posterior.rename({name: str(name).replace("/", ",") for name in fit.posterior})
+    save_dataset(named, path, group="posterior")
+
+
+VIEW = View(show, table, figure, writers={".toml": _save_model, ".nc": _save_draws})

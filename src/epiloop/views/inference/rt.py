@@ -9,16 +9,13 @@ import pandas as pd
 from epiloop.forecasting.panel import spelled
 from epiloop.inference.rt import RtEstimates, WindowEstimate
 from epiloop.views import terminal
+from epiloop.views.base import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _ROWS = 8
-
-
-def table(result: RtEstimates) -> pd.DataFrame:
-    return result.to_frame()
 
 
 def show(result: RtEstimates) -> None:
@@ -82,3 +79,6 @@ def _band(axes: "Axes", frame: pd.DataFrame, window: int) -> None:
         for rows, colour in ((part, "#999999"), (part.where(part["reliable"], axis=0), "C0")):
             axes.fill_between(part["date"], rows["low"], rows["high"], color=colour, alpha=0.25, lw=0)
             axes.plot(part["date"], rows["estimate"], "-" if len(part) > 1 else "o", color=colour)
+
+
+VIEW = View(show, RtEstimates.to_frame, figure)

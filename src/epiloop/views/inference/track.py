@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from epiloop.files import PathLike, check_target
+from epiloop.files import PathLike
 from epiloop.inference.track import BOUNDS, RT, StateEstimates
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
+from epiloop.views.base import View
+from epiloop.views.export import save_dataset
 from epiloop.views.inference.fit import on_calendar, say_readings, time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS, ".nc")
 
 _MOST_OF_A_KIND = 4
 
@@ -92,7 +92,7 @@ def _path(panel: "Axes", track: StateEstimates, name: str) -> None:
     count_axis(panel)
 
 
-def as_frame(track: StateEstimates) -> pd.DataFrame:
+def table(track: StateEstimates) -> pd.DataFrame:
     """One row for each day, group and name."""
     parts = []
     for name in track.filtered:
@@ -106,13 +106,8 @@ def as_frame(track: StateEstimates) -> pd.DataFrame:
     return frame[[*(column for column in frame if column not in bounds), *bounds]]
 
 
-def save(track: StateEstimates, path: PathLike) -> None:
-    suffix = check_target(path, FORMATS)
-    if suffix in TABLE_FORMATS:
-        save_table(as_frame(track), path)
-    elif suffix == ".nc":
-        save_dataset(track.filtered if track.smoothed is None else track.smoothed, path)
-    else:
-        from epiloop.views.plotting import plot
+def _save_estimates(track: StateEstimates, path: PathLike) -> None:
+    save_dataset(track.filtered if track.smoothed is None else track.smoothed, path)
 
-        save_figure(plot(track), path)
+
+VIEW = View(show, table, figure, writers={".nc": _save_estimates})

@@ -1,14 +1,21 @@
-"""A model's description in a terminal."""
+"""A model's description in a terminal, as a table and as a flow diagram."""
+
+from typing import TYPE_CHECKING
 
 from epiloop.model.description import ModelDescription
 from epiloop.views import terminal
+from epiloop.views.base import View
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 
 def _value(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:,.10g}"
 
 
-def print_description(found: ModelDescription) -> None:
+def show(found: ModelDescription) -> None:
     terminal.say(f"{found.name}: {found.about}" if found.about else found.name, "bold")
     if found.source:
         terminal.say(f"Source: {found.source}")
@@ -31,3 +38,20 @@ def print_description(found: ModelDescription) -> None:
         terminal.table(("key", "before", "now"), changed)
     elif found.extends:
         terminal.say(f"\nIt changes nothing in {found.extends}.")
+
+
+def table(found: ModelDescription) -> "pd.DataFrame":
+    """The parameters. A value is text here, since it may be an expression or differ by group."""
+    import pandas as pd
+
+    rows = [(row.name, str(row.value), row.range, row.about) for row in found.parameters]
+    return pd.DataFrame(rows, columns=["parameter", "value", "range", "about"])
+
+
+def figure(found: ModelDescription) -> "Figure":
+    from epiloop.views.model import diagram
+
+    return diagram.figure(found)
+
+
+VIEW = View(show, table, figure)

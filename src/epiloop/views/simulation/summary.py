@@ -6,16 +6,16 @@ import pandas as pd
 import xarray as xr
 
 from epiloop.experiments.summarize import EnsembleSummary
-from epiloop.files import PathLike, check_target
+from epiloop.files import PathLike
 from epiloop.interval import interval_of
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
+from epiloop.views.base import View
+from epiloop.views.export import save_dataset
 from epiloop.views.simulation.ensembles import span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMATS = (*TABLE_FORMATS, ".nc", *FIGURE_FORMATS)
 _MEASURES = ("peak", "peak_day", "final", "total")
 
 
@@ -106,21 +106,20 @@ def figure(summary: EnsembleSummary) -> "Figure":
     return drawing
 
 
-def save(summary: EnsembleSummary, path: PathLike) -> None:
-    """A table has a row for each run; NetCDF holds the bands too."""
+def table(summary: EnsembleSummary) -> pd.DataFrame:
+    """A row for each run."""
     runs = summary.runs
-    suffix = check_target(path, FORMATS)
-    if suffix in TABLE_FORMATS:
-        table = {"run": range(runs.sizes["run"])} | {
-            f"{name}.{measure}": runs[measure].sel(column=name).values
-            for name in runs["column"].values
-            for measure in _MEASURES
-        }
-        table |= {f"{name}.days_over": runs["days_over"].sel(capped=name).values for name in _caps(summary)}
-        save_table(pd.DataFrame(table), path)
-    elif suffix == ".nc":
-        save_dataset(xr.merge([runs, summary.days], compat="equals"), path)
-    else:
-        from epiloop.views.plotting import plot
+    columns = {"run": range(runs.sizes["run"])} | {
+        f"{name}.{measure}": runs[measure].sel(column=name).values
+        for name in runs["column"].values
+        for measure in _MEASURES
+    }
+    columns |= {f"{name}.days_over": runs["days_over"].sel(capped=name).values for name in _caps(summary)}
+    return pd.DataFrame(columns)
 
-        save_figure(plot(summary), path)
+
+def _save_with_bands(summary: EnsembleSummary, path: PathLike) -> None:
+    save_dataset(xr.merge([summary.runs, summary.days], compat="equals"), path)
+
+
+VIEW = View(show, table, figure, outline, writers={".nc": _save_with_bands})

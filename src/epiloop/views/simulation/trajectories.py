@@ -8,18 +8,18 @@ import xarray as xr
 
 from epiloop.engines.daily_readings import is_of_interval
 from epiloop.experiments.datasets import as_frame, strata, whole_population
-from epiloop.files import PathLike, check_target
 from epiloop.interval import interval_of
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_dataset, save_figure, save_table
+from epiloop.views.base import View
+from epiloop.views.export import save_dataset
 from epiloop.views.simulation import ensembles
 
 if TYPE_CHECKING:
-    from epiloop.experiments.stream import Streamed
+    from matplotlib.figure import Figure
 
-FORMATS = (*TABLE_FORMATS, ".nc", *FIGURE_FORMATS)
+    from epiloop.experiments.stream import Streamed
 
 
 def daily_peaks(model: Model, reports: xr.Dataset, each_day: xr.Dataset) -> dict[str, Floats]:
@@ -90,13 +90,10 @@ def print_streamed(written: "Streamed") -> None:
         terminal.say(f"{written.resumed:,} of {written.chunks:,} chunks were already done.")
 
 
-def save(result: xr.Dataset, path: PathLike) -> None:
-    suffix = check_target(path, FORMATS)
-    if suffix in TABLE_FORMATS:
-        save_table(as_frame(result), path)
-    elif suffix == ".nc":
-        save_dataset(result, path)
-    else:
-        from epiloop.views.plotting import plot
+def figure(result: xr.Dataset) -> "Figure":
+    from epiloop.views.simulation import curves
 
-        save_figure(plot(result), path)
+    return curves.figure(result)
+
+
+VIEW = View(print_summary, as_frame, figure, summary, writers={".nc": save_dataset})

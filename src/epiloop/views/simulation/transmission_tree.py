@@ -1,29 +1,17 @@
-"""An outbreak that was followed person by person: its summary, its figure and its animation."""
+"""Who infected whom in one run of an agent-based model: a summary, a line list and figures."""
 
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from matplotlib.animation import FuncAnimation, PillowWriter
-from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from epiloop.errors import InputError
-from epiloop.experiments.datasets import whole_population
 from epiloop.experiments.follow import TransmissionHistory
-from epiloop.files import PathLike, atomic, check_target
+from epiloop.files import PathLike
 from epiloop.views import terminal
-from epiloop.views.export import FIGURE_FORMATS, TABLE_FORMATS, save_figure, save_table
+from epiloop.views.base import View
 from epiloop.views.simulation import trajectories
-from epiloop.views.style import COLOURS, INK, count_axis, panels, styled
 
-FORMATS = (*TABLE_FORMATS, *FIGURE_FORMATS, ".gif")
-_MOST_FRAMES = 120
-_MOST_DOTS = 40_000
-_MOST_OFFSPRING = 15
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def offspring(outbreak: TransmissionHistory) -> pd.Series:
@@ -54,118 +42,22 @@ def show(outbreak: TransmissionHistory) -> None:
         terminal.say(f"The most that one person caused is {found['most_infected_by_one']:,}.")
 
 
-def save(outbreak: TransmissionHistory, path: PathLike) -> None:
-    suffix = check_target(path, FORMATS)
-    if suffix in TABLE_FORMATS:
-        texts = [
-            name for name, column in outbreak.events.items() if not pd.api.types.is_numeric_dtype(column)
-        ]
-        save_table(outbreak.events.astype(dict.fromkeys(texts, object)), path)
-    elif suffix == ".gif":
-        _animate(outbreak, path)
-    else:
-        with styled():
-            save_figure(figure(outbreak), path)
+def table(outbreak: TransmissionHistory) -> pd.DataFrame:
+    """The events, with categories as plain text."""
+    texts = [name for name, column in outbreak.events.items() if not pd.api.types.is_numeric_dtype(column)]
+    return outbreak.events.astype(dict.fromkeys(texts, object))
 
 
-def figure(outbreak: TransmissionHistory) -> Figure:
-    drawing, (curves, layers, spread, last) = panels(2, 2, width=11, height=3.8)
-    _curves(curves, outbreak)
-    infections = outbreak.infections
-    days = outbreak.counts["day"].to_numpy()
-    by_layer = {str(name): rows["day"] for name, rows in infections.groupby("layer", observed=True)}
-    if by_layer and len(days) > 1:
-        daily = [np.histogram(each - 1e-9, days)[0] for each in by_layer.values()]
-        layers.legend(layers.stackplot(days[1:], daily, linewidth=0), list(by_layer))
-    layers.set(title="Infections by layer", xlabel="day", ylabel="infections a day")
-    shares = np.bincount(np.minimum(offspring(outbreak).to_numpy(int), _MOST_OFFSPRING))
-    ticks = np.arange(len(shares))
-    spread.bar(ticks, shares)
-    spread.set_xticks(ticks, [f"{at}+" if at == _MOST_OFFSPRING else str(at) for at in ticks])
-    spread.set(title="Infections that each case caused", xlabel="infections", ylabel="people")
-    if outbreak.positions is None:
-        _intervals(last, infections)
-    else:
-        busiest = float(infections["day"].median()) if len(infections) else float(days[-1])
-        _Map(last, outbreak).draw(busiest)
-    for panel in (layers, spread):
-        count_axis(panel)
-    drawing.suptitle(f"{outbreak.counts.attrs['model']} ({len(outbreak.people):,} people)", x=0.01, ha="left")
-    return drawing
+def figure(outbreak: TransmissionHistory) -> "Figure":
+    from epiloop.views.simulation import transmission_figures
+
+    return transmission_figures.figure(outbreak, offspring(outbreak))
 
 
-def _names(outbreak: TransmissionHistory) -> list[str]:
-    return list(outbreak.people["at_start"].cat.categories)
+def _save_animation(outbreak: TransmissionHistory, path: PathLike) -> None:
+    from epiloop.views.simulation import transmission_figures
+
+    transmission_figures.animate(outbreak, path)
 
 
-def _curves(panel: Axes, outbreak: TransmissionHistory) -> None:
-    counts = whole_population(outbreak.counts)
-    names = _names(outbreak)
-    for name in names:
-        panel.plot(counts["day"], counts[name])
-    panel.legend(panel.get_lines(), names, ncols=1 + len(names) // 7)
-    panel.set(title="Compartments", xlabel="day", ylabel="people")
-    count_axis(panel)
-
-
-def _intervals(panel: Axes, infections: pd.DataFrame) -> None:
-    """From the source's latest infection to the one that they caused."""
-    earlier = pd.DataFrame(
-        {"by": infections["person"].astype(infections["by"].dtype), "since": infections["day"]}
-    )
-    pairs = pd.merge_asof(
-        infections, earlier, left_on="day", right_on="since", by="by", allow_exact_matches=False
-    )
-    panel.hist((pairs["day"] - pairs["since"]).dropna(), bins=40)
-    panel.set(title="Generation intervals", xlabel="days", ylabel="infections")
-    count_axis(panel)
-
-
-class _Map:
-    def __init__(self, panel: Axes, outbreak: TransmissionHistory) -> None:
-        assert outbreak.positions is not None
-        self.panel = panel
-        self.outbreak = outbreak
-        self.positions = outbreak.positions[:, :_MOST_DOTS]
-        self.who = outbreak.people.index.get_indexer(pd.Index(outbreak.events["person"]))
-        count = len(_names(outbreak))
-        # The last colour is for those who are gone.
-        self.colours = to_rgba_array([*(COLOURS[at % len(COLOURS)] for at in range(count)), "none"])
-        first = self.positions[0].to_numpy()
-        self.dots = panel.scatter(first[:, 0], first[:, 1], s=min(30, 25_000 / len(first)), linewidths=0)
-        panel.set(aspect="equal", xticks=[], yticks=[])
-        panel.spines[:].set_visible(False)
-
-    def draw(self, day: float) -> None:
-        events = self.outbreak.events
-        past = int(events["day"].searchsorted(day, side="right"))
-        latest = pd.Series(events["to"].cat.codes.to_numpy()[:past]).groupby(self.who[:past]).last()
-        states = self.outbreak.people["at_start"].cat.codes.to_numpy().copy()
-        states[latest.index] = latest
-        self.dots.set_offsets(self.positions.sel(day=day, method="nearest").to_numpy())
-        self.dots.set_color(self.colours[states[:_MOST_DOTS]].tolist())
-        self.panel.set_title(f"Day {day:.0f}")
-
-
-def _animate(outbreak: TransmissionHistory, path: PathLike) -> None:
-    if outbreak.positions is None:
-        message = "an animation needs positions, and these people have none"
-        raise InputError("S044", message, hint='Add [agents.space], or generate = "lattice" in [network].')
-    last = float(outbreak.counts["day"][-1])
-    frames = min(_MOST_FRAMES, max(outbreak.positions.sizes["day"], int(last) + 1))
-    with atomic(path) as draft, styled():
-        drawing, (left, right) = panels(1, 2, width=10, height=4.6)
-        dots = _Map(left, outbreak)
-        _curves(right, outbreak)
-        marker: Line2D = right.axvline(0, color=INK, linewidth=1)
-        dots.draw(0)
-        drawing.draw_without_rendering()
-        drawing.set_layout_engine("none")
-
-        def update(day: float) -> list[Any]:
-            dots.draw(day)
-            marker.set_xdata([day, day])
-            return []
-
-        movie = FuncAnimation(drawing, update, np.linspace(0, last, frames).tolist())
-        movie.save(Path(draft), PillowWriter(fps=10), dpi=80)
+VIEW = View(show, table, figure, summary, writers={".gif": _save_animation})
