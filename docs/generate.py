@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 
 import catalog_page
+import python_page
 import typer.main
 
-import epiloop
 from epiloop.cli import app
 from epiloop.errors import explanations
 
@@ -65,26 +65,8 @@ def commands():
     return lines
 
 
-def python():
-    lines = [
-        "# Python reference",
-        "The public API is what `epiloop.__all__` lists. Each command calls the function of the same name. A model is a"
-        " catalog name, a path, a dictionary or a `Model`; data are a path, a URL or a pandas object. `**options` are"
-        " the reading options of [data files](data.md).",
-    ]
-    for name in sorted(epiloop.__all__, key=lambda name: (name[0].isupper(), name)):
-        member = getattr(epiloop, name)
-        lines.append(f"## {name}")
-        if inspect.isfunction(member):
-            whole = inspect.signature(member)
-            bare = [each.replace(annotation=each.empty) for each in whole.parameters.values()]
-            lines.append(f"`{name}{whole.replace(parameters=bare, return_annotation=whole.empty)}`")
-        lines.append(inspect.getdoc(member))
-    return lines
-
-
 def pages():
-    written = {"errors.md": errors(), "commands.md": commands(), "python.md": python()}
+    written = {"errors.md": errors(), "commands.md": commands(), "python.md": python_page.blocks()}
     texts = {name: "\n\n".join([MARK, *lines]) + "\n" for name, lines in written.items()}
     return {name: re.sub(r" +\n", "\n", text) for name, text in texts.items()} | catalog_page.pages()
 

@@ -13,7 +13,18 @@ LEVEL = 0.95
 
 @dataclass(frozen=True)
 class Interval:
-    """An estimate and its 95% interval."""
+    """An estimate and its 95% interval.
+
+    The result that holds it says which kind: a confidence, credible or prediction interval, or the range of 95% of
+    Monte Carlo runs.
+
+    Attributes
+    ----------
+    estimate : float
+        The point estimate.
+    low, high : float
+        The ends of the interval.
+    """
 
     estimate: float
     low: float
@@ -32,11 +43,16 @@ def interval_of(draws: Floats) -> Interval:
     return Interval(*median_and_bounds(draws).tolist())
 
 
-def wilson_interval(share: float, trials: int) -> Interval:
-    """Wilson's interval for a chance, which stays honest when no trial or every trial has the outcome."""
-    pull = NormalDist().inv_cdf((1 + LEVEL) / 2) ** 2 / trials
-    centre = share + pull / 2
-    half = math.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    low = max((centre - half) / (1 + pull), 0.0)
-    high = min((centre + half) / (1 + pull), 1.0)
-    return Interval(share, min(low, share), max(high, share))
+def wilson_interval(proportion: float, trials: int) -> Interval:
+    """Wilson's score interval for a binomial probability, which has a width even when p is 0 or 1.
+
+    With k = z² / n, its ends are (p + k/2 ± √(k p (1 - p) + k²/4)) / (1 + k).
+    """
+    z = NormalDist().inv_cdf((1 + LEVEL) / 2)
+    k = z**2 / trials
+    centre = proportion + k / 2
+    half_width = math.sqrt(k * proportion * (1 - proportion) + k**2 / 4)
+    low = max((centre - half_width) / (1 + k), 0.0)
+    high = min((centre + half_width) / (1 + k), 1.0)
+    # Rounding must not leave the estimate outside.
+    return Interval(proportion, min(low, proportion), max(high, proportion))

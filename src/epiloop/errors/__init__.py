@@ -122,7 +122,23 @@ def explanations() -> dict[str, Explanation]:
 
 
 def explain(code: str) -> Explanation:
-    """Explain an error code such as "M012"."""
+    """Explain an error code.
+
+    Parameters
+    ----------
+    code
+        A code such as "M012", as in an error's `code`. Letter case does not matter.
+
+    Returns
+    -------
+    Explanation
+        Its `code`, `title` and `text`.
+
+    Examples
+    --------
+    >>> epiloop.explain("M012").title
+    'Unknown name'
+    """
     known = explanations()
     wanted = code.strip().upper()
     if wanted not in known:

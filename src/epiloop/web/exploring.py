@@ -34,7 +34,7 @@ from epiloop.web.messages import Scenario
 from epiloop.web.scenarios import model_of, sliders
 
 _BAND = (0.025, 0.25, 0.5, 0.75, 0.975)
-_MOST_PEOPLE_FOLLOWED = 100_000_000
+_MOST_AGENT_RUNS = 100_000_000
 _COARSE_MAP = {"delay": "0:28:7", "seen": "0.25:1:0.25"}
 
 
@@ -53,7 +53,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
 
 
 def _options(model: Model, scenario: Scenario) -> RunOptions:
-    """Runs and a seed only where something is left to chance, as on the command line."""
+    """Runs and a seed only where something is stochastic, as on the command line."""
     engine = choose_engine(model, scenario.engine)
     options: RunOptions = {"parameters": scenario.values, "engine": engine}
     noise = [value for name, value in scenario.values.items() if name.endswith((".noise", ".missing"))]
@@ -71,7 +71,7 @@ def run(scenario: Scenario) -> dict[str, Any]:
     model = model_of(scenario.text, scenario.rule)
     options = _options(model, scenario)
     if load_engine(str(options["engine"])).individuals:
-        _check_crowd(model, scenario)
+        _check_agent_count(model, scenario)
     charted, bounds = _with_bounded(model)
     result = epiloop.simulate(charted, scenario.days, **options)
     pooled = whole_population(result)
@@ -99,13 +99,13 @@ def run(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _check_crowd(model: Model, scenario: Scenario) -> None:
-    """Say so at once where following every person would only run into the limit on time."""
+def _check_agent_count(model: Model, scenario: Scenario) -> None:
+    """Say so at once where an agent-based run would only run into the limit on time."""
     stated = model.population.value if model.population else None
     people = scenario.values.get(POPULATION, stated.value if isinstance(stated, Number) else 0)
-    if people * scenario.runs > _MOST_PEOPLE_FOLLOWED:
+    if people * scenario.runs > _MOST_AGENT_RUNS:
         message = f"{scenario.runs:,} runs of {people:,.0f} people are too many to follow one by one here"
-        hint = f"Lower the runs or the population, so that their product is within {_MOST_PEOPLE_FOLLOWED:,}."
+        hint = f"Lower the runs or the population, so that their product is within {_MOST_AGENT_RUNS:,}."
         raise InputError("X003", message, hint=hint)
 
 
@@ -148,12 +148,12 @@ def stability(scenario: Scenario) -> dict[str, Any]:
     """The first step of `analyze`. It takes longer than a run, so the page draws the curves meanwhile."""
     model = model_of(scenario.text, scenario.rule)
     try:
-        snapshot = VectorField(*prepared(model, scenario.values, None))
-        found = threshold(snapshot)
+        field = VectorField(*prepared(model, scenario.values, None))
+        found = threshold(field)
     except EpiloopError as error:
         return {"R0": None, "why": error.message, "caveats": []}
     caveats = {
-        "with the rates of day 0": snapshot.varies,
+        "with the rates of day 0": field.varies,
         "before the policy acts": model.policies,
         "in the starting population": not found.at_rest,
         "from the equations alone, without the network or the agents' contacts": model.individuals.engine,
@@ -169,15 +169,15 @@ def stability(scenario: Scenario) -> dict[str, Any]:
 
 
 def _goal(model: Model, days: int, options: RunOptions) -> dict[str, Any]:
-    """Judged as `stress` judges it: between the reported days too."""
+    """Evaluated as by `stress`: between the reported days too."""
     job = prepare_job(model, days, **options)
-    judged = evaluate_goal(job.request, job.engine)
-    chance = judged.holds().mean()
+    outcome = evaluate_goal(job.request, job.engine)
+    probability = outcome.holds().mean()
     return {
-        "holds": chance >= 1 - RISK - 1e-12,
-        "chance": chance,
-        "excess": judged.worst.max(),
-        "cost": judged.cost.mean(),
+        "holds": probability >= 1 - RISK - 1e-12,
+        "chance": probability,
+        "excess": outcome.worst.max(),
+        "cost": outcome.cost.mean(),
         "cost_of": as_text(model.goal.minimize.value)
         if model.goal and model.goal.minimize
         else "restriction",

@@ -36,7 +36,27 @@ _WITH_UPLOAD = ("read", "assess")
 
 
 def serve(port: int = 8000, *, host: str = "127.0.0.1", browser: bool = False) -> None:
-    """Serve the explorer until interrupted. Port 0 takes any free port, and `browser` opens the page."""
+    """Serve the explorer, a web page for trying models, policies and data, until interrupted.
+
+    Parameters
+    ----------
+    port
+        The port to listen on; 0 takes any free one.
+    host
+        The address to listen on. The default serves this machine alone. There is no password.
+    browser
+        Whether to open the page in a browser.
+
+    Returns
+    -------
+    None
+        After Ctrl-C.
+
+    Examples
+    --------
+    >>> epiloop.serve(8000, browser=True)  # doctest: +SKIP
+    The explorer is at http://127.0.0.1:8000/  (Ctrl-C stops it)
+    """
     with Explorer(host, port, Limits()) as explorer, contextlib.suppress(KeyboardInterrupt):
         print(f"The explorer is at {explorer.url}  (Ctrl-C stops it)", flush=True)
         if browser:
@@ -101,20 +121,20 @@ class _Events(Response):
         self.background = None
 
     async def __call__(self, scope: types.Scope, receive: types.Receive, send: types.Send) -> None:
-        async def tell(line: bytes, more: bool = True) -> None:
+        async def send_line(line: bytes, more: bool = True) -> None:
             await send({"type": "http.response.body", "body": line, "more_body": more})
 
         headers = [(b"content-type", b"application/x-ndjson")]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
-        working = asyncio.ensure_future(self.work(tell))
+        working = asyncio.ensure_future(self.work(send_line))
         leaving = asyncio.ensure_future(receive())
         either: list[asyncio.Future[Any]] = [working, leaving]
         try:
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             if working.done():
-                await tell(working.result(), more=False)
+                await send_line(working.result(), more=False)
         except EpiloopError as error:
-            await tell(failure(error), more=False)
+            await send_line(failure(error), more=False)
         finally:
             working.cancel()
             leaving.cancel()
@@ -123,7 +143,7 @@ class _Events(Response):
 def _routes(pools: dict[str, Pool], limits: Limits) -> FastAPI:
     app = FastAPI(openapi_url=None)
     app.mount("/static", StaticFiles(directory=_STATIC))
-    places = asyncio.Semaphore(limits.at_once)
+    slots = asyncio.Semaphore(limits.at_once)
 
     @app.get("/")
     def page() -> Response:
@@ -147,10 +167,10 @@ def _routes(pools: dict[str, Pool], limits: Limits) -> FastAPI:
     async def ask(task: str, request: Request) -> Response:
         if task not in pools:
             return refusal(404, "there is no such task")
-        if places.locked():
+        if slots.locked():
             return refusal(503, f"{limits.at_once} requests are waiting already", "X003")
         most = limits.question + limits.upload * (task in _WITH_UPLOAD)
-        async with places:
+        async with slots:
             body = await _body(request, most)
         if body is None or body.find(b"\n", 0, limits.question) < 0 < len(body) - limits.question:
             sizes = (
@@ -158,9 +178,9 @@ def _routes(pools: dict[str, Pool], limits: Limits) -> FastAPI:
             )
             return refusal(413, f"the request is over the limit of {sizes}")
 
-        async def work(tell: Send) -> bytes:
-            async with places:
-                return await pools[task].ask(task, body, tell)
+        async def work(send: Send) -> bytes:
+            async with slots:
+                return await pools[task].ask(task, body, send)
 
         return _Events(work)
 

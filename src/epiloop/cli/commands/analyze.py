@@ -39,7 +39,8 @@ def analyze(
     vary: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME[=LOW:HIGH]", help="Follow R0 and the eigenvalues; all takes each. Repeatable."
+            metavar="NAME[=LOW:HIGH]",
+            help="Trace R0 and the eigenvalues against a parameter, or all. Repeatable.",
         ),
     ] = None,
     sobol: Annotated[
@@ -51,7 +52,8 @@ def analyze(
     observe: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="X", help="Ask what a name or an expression would reveal if measured. Repeatable."
+            metavar="X",
+            help="A measured name or expression, for observability and identifiability. Repeatable.",
         ),
     ] = None,
     known: Annotated[str | None, typer.Option(metavar="A,B", help="Parameters known to --observe.")] = None,
@@ -61,7 +63,7 @@ def analyze(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Find R0, the equilibria, and a proof that the infection dies out."""
+    """Find R0, the equilibria, their stability, and a Lyapunov function that proves die-out."""
     check_out(epiloop.Analysis, out)
     result = epiloop.analyze(
         model,
@@ -86,7 +88,7 @@ def verify(
     infected: Infected = None,
     as_json: Json = False,
 ) -> None:
-    """Check a saved certificate against a model, in exact arithmetic."""
+    """Check a saved Lyapunov certificate against a model, in exact arithmetic."""
     from epiloop.views import terminal
 
     result = epiloop.verify(

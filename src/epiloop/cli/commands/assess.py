@@ -16,17 +16,19 @@ def assess(
     file: File,
     capacity: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=LIMIT", help="What must not be passed, as in H=30000. Repeatable."),
+        typer.Option(
+            metavar="NAME=LIMIT", help="A limit that must not be exceeded, as in H=30000. Repeatable."
+        ),
     ] = None,
     population: Annotated[
-        str | None, typer.Option(metavar="PEOPLE", help="How many the reports cover.")
+        str | None, typer.Option(metavar="PEOPLE", help="The population that the reports cover.")
     ] = None,
     observe: Observe = None,
     column: Column = None,
     model: Annotated[str, typer.Option(metavar="NAME", help="A catalog name or a model file.")] = "seihrd",
     settings: Set = None,
-    days: Annotated[int, typer.Option(help="Days to look ahead.")] = 180,
-    delay: Annotated[float, typer.Option(help="Days by which reports are late.")] = 3,
+    days: Annotated[int, typer.Option(help="The horizon of the projections, in days.")] = 180,
+    delay: Annotated[float, typer.Option(help="The reporting delay, in days.")] = 3,
     most_restriction: Annotated[
         float, typer.Option(help="The largest share of contacts that can be cut.")
     ] = 0.8,

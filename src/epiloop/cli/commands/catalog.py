@@ -1,4 +1,4 @@
-"""Commands that describe things."""
+"""`epiloop models`, `show`, `new` and `explain`."""
 
 from typing import Annotated
 

@@ -30,7 +30,12 @@ def fit(
         ),
     ] = None,
     loss: Annotated[str, typer.Option(help="least-squares, poisson or negative-binomial.")] = "least-squares",
-    method: Annotated[str, typer.Option(help="curvature, profile, posterior or regression.")] = "curvature",
+    method: Annotated[
+        str,
+        typer.Option(
+            help="curvature (Wald intervals), profile (profile likelihood), posterior (MCMC) or regression."
+        ),
+    ] = "curvature",
     settings: Set = None,
     weight: Annotated[list[str] | None, _option("NAME=W", "Weigh an observed series. Repeatable.")] = None,
     bounds: Annotated[list[str] | None, _option("NAME=LOW:HIGH", "Narrow a range. Repeatable.")] = None,
@@ -47,7 +52,7 @@ def fit(
         int | None, _option("DAYS", "For regression on cases: days before confirmation.")
     ] = None,
     ill: Annotated[int | None, _option("DAYS", "For regression on cases: days of illness after it.")] = None,
-    starts: Annotated[int, typer.Option(help="How many starting points to try.")] = 5,
+    starts: Annotated[int, typer.Option(help="Starting points of the multistart optimisation.")] = 5,
     seed: Annotated[int, typer.Option(help="Fixes the starting points and the draws.")] = 0,
     time_limit: Annotated[float, _option("SECONDS", "Stop then, and give what there is.")] = 600,
     workers: Workers = None,
@@ -56,7 +61,7 @@ def fit(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Estimate a model's values from reported series. --out X.toml saves the fitted model."""
+    """Estimate parameters from reported series, with confidence or credible intervals. --out X.toml saves the model."""
     from epiloop.views.inference.fit import no_draws
 
     check_out(epiloop.Fit, out)

@@ -20,7 +20,7 @@ def follow(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Follow each person through one run: who infected whom, as a table, a figure or a .gif."""
+    """Record one agent-based run: who infected whom, as a table, a figure or a .gif."""
     check_out(epiloop.TransmissionHistory, out)
     parameters = pairs("--set", settings)
     result = epiloop.follow(

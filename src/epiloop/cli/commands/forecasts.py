@@ -31,14 +31,14 @@ def rt(
     column: Column = None,
     si_mean: Annotated[float | None, _option("DAYS", "The mean of the serial interval.")] = None,
     si_sd: Annotated[float | None, _option("DAYS", "Its standard deviation.")] = None,
-    si: Annotated[str | None, _option("FILE", "Or its chances, by day.")] = None,
+    si: Annotated[str | None, _option("FILE", "Or its probabilities, by day.")] = None,
     window: Annotated[int, typer.Option(metavar="DAYS", help="The length of each window.")] = 7,
     *,
     reading: ReadOptions,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Estimate the reproduction number and the growth rate from new cases."""
+    """Estimate the time-varying reproduction number, Rt, and the growth rate from incidence."""
     check_out(epiloop.RtEstimates, out)
     result = epiloop.rt(file, column, si_mean=si_mean, si_sd=si_sd, si=si, window=window, **reading)
     present(result, out, as_json)
@@ -121,7 +121,7 @@ def score(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Score quantile forecasts: WIS, its parts, coverage, and WIS relative to a baseline."""
+    """Score quantile forecasts: the weighted interval score (WIS), its parts, coverage, and WIS relative to a baseline."""
     check_out(epiloop.Scores, out)
     result = epiloop.score(forecasts, truth, column, baseline=baseline, by=by, target=target, **reading)
     present(result, out, as_json)

@@ -17,7 +17,7 @@ def optimize(
     ] = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Prefer gradual changes, at some cost.")] = False,
     once: Annotated[
-        float | None, typer.Option(metavar="DAYS", help="Plan one intervention of this length.")
+        float | None, typer.Option(metavar="DAYS", help="Plan a one-shot intervention of this length.")
     ] = None,
     tradeoff: Annotated[
         int, typer.Option(metavar="POINTS", help="Also find the cost at other values of the first limit.")
@@ -26,7 +26,7 @@ def optimize(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Find the schedule of controls that meets the goal at the least cost."""
+    """Optimal control: find the schedule that meets the goal at the least cost."""
     check_out(epiloop.OptimalSchedule, out)
     result = epiloop.optimize(
         model,
@@ -42,12 +42,12 @@ def optimize(
 
 def stabilize(
     model: ModelName,
-    rate: Annotated[float, typer.Option(help="How fast the infection must shrink, a day.")] = 0,
+    rate: Annotated[
+        float, typer.Option(help="The exponential decay rate required of the infection, a day.")
+    ] = 0,
     control: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME=LOW:HIGH", help="A parameter to choose, in place of the goal's. Repeatable."
-        ),
+        typer.Option(metavar="NAME=LOW:HIGH", help="A control input, in place of the goal's. Repeatable."),
     ] = None,
     each: Annotated[
         str | None, typer.Option(metavar="STRATUM", help="Give each of its groups its own values.")

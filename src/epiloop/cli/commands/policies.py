@@ -33,9 +33,10 @@ Uncertain = Annotated[
     ),
 ]
 Runs = Annotated[
-    int | None, typer.Option(help="Runs at each point, where anything is random. The default is 200.")
+    int | None,
+    typer.Option(help="Monte Carlo runs at each point, where anything is stochastic. The default is 200."),
 ]
-Risk = Annotated[float, typer.Option(help="The chance of missing the goal that is accepted.")]
+Risk = Annotated[float, typer.Option(help="The accepted probability of missing the goal.")]
 Step = Annotated[float | None, typer.Option(help="A fixed step in days, for the engines that take one.")]
 Seed = Annotated[int, typer.Option(help="Fixes the random numbers.")]
 
@@ -49,7 +50,7 @@ def stress(
     runs: Runs = None,
     risk: Risk = 0.05,
     margins: Annotated[
-        bool, typer.Option(help="Search for the delay margin and the least share seen.")
+        bool, typer.Option(help="Search for the delay margin and the least ascertainment.")
     ] = True,
     engine: Engine = None,
     step: Step = None,
@@ -62,7 +63,7 @@ def stress(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Does the policy meet its goal with late, partial and noisy data?"""
+    """Test the robustness of a policy to late, partial and noisy data, and to uncertain parameters."""
     check_out(epiloop.StressTest, out)
     result = epiloop.stress(
         model,
@@ -104,7 +105,7 @@ def tune(
     settings: Set = None,
     runs: Runs = None,
     risk: Risk = 0.05,
-    rounds: Annotated[int, typer.Option(help="The length of the search.")] = 30,
+    rounds: Annotated[int, typer.Option(help="Generations of differential evolution.")] = 30,
     engine: Engine = None,
     step: Step = None,
     overdispersion: Overdispersion = None,
@@ -148,7 +149,7 @@ def pes(
         typer.Option(metavar="NAME=COLUMN", help="The column of cases, senior_cases or tests. Repeatable."),
     ] = None,
     population: Annotated[
-        str | None, typer.Option(metavar="NUMBER", help="How many people there are.")
+        str | None, typer.Option(metavar="NUMBER", help="The size of the population.")
     ] = None,
     seniors: Annotated[str | None, typer.Option(metavar="NUMBER", help="How many are 65 or older.")] = None,
     *,

@@ -24,7 +24,7 @@ def simulate(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Run a model or a scenario. A large Parquet output is written in chunks, and resumes if interrupted."""
+    """Simulate a compartmental or agent-based model. A large Parquet output is written in chunks, and resumes if interrupted."""
     from epiloop.experiments.dask import connected
     from epiloop.experiments.simulate import prepare_job, run_measured
     from epiloop.views.simulation import trajectories
@@ -64,7 +64,7 @@ def summarize(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Run a large ensemble, and keep only each run's peak and totals and each day's quantiles."""
+    """Run a large Monte Carlo ensemble, and keep only each run's peak and totals and each day's quantiles."""
     check_out(epiloop.EnsembleSummary, out)
     options["tolerance"] = tolerance
     caps = {name: quantity("--cap", text) for name, text in pairs("--cap", cap).items()}

@@ -52,7 +52,7 @@ def _run(people: Axes, numbers: Axes, run: Outbreak) -> None:
 
 
 def _boundary(axes: Axes, discrete: bool) -> None:
-    """Where stability ends."""
+    """The stability boundary: the unit circle in discrete time, and the imaginary axis otherwise."""
     if discrete:
         turn = np.linspace(0, math.tau, 200)
         axes.plot(np.cos(turn), np.sin(turn), "-", color=INK, linewidth=0.8)
@@ -82,7 +82,7 @@ def _eigenvalues(axes: Axes, result: Analysis) -> None:
 
 
 def _elasticities(axes: Axes, values: Mapping[str, float]) -> None:
-    axes.set_title("Percent change in R0 for 1% more")
+    axes.set_title("Elasticities of R0")
     if not (names := list(values)[:_MOST_BARS][::-1]):
         _absent(axes, "None was computed.")
         return
@@ -97,12 +97,10 @@ def _sobol(axes: Axes, sobol: Sobol) -> None:
     places = -np.arange(len(sobol.indices))
     total = [each.total for each in indices]
     first = [each.first for each in indices]
-    axes.barh(
-        places - 0.2, total, 0.4, xerr=[each.total_error for each in indices], label="with interactions"
-    )
-    axes.barh(places + 0.2, first, 0.4, xerr=[each.first_error for each in indices], label="alone")
+    axes.barh(places - 0.2, total, 0.4, xerr=[each.total_error for each in indices], label="total")
+    axes.barh(places + 0.2, first, 0.4, xerr=[each.first_error for each in indices], label="first-order")
     axes.set_yticks(places, list(sobol.indices))
-    axes.set(title=f"Share of the variance of {sobol.outcome}")
+    axes.set(title=f"Sobol indices of {sobol.outcome}")
     axes.legend(loc="lower right")
 
 
@@ -110,14 +108,14 @@ def _loci(result: Analysis) -> Figure:
     across = 1 if len(result.loci) <= 3 else 2
     drawing, grid = panels(math.ceil(len(result.loci) / across), 2 * across, width=2 + 7 * across, height=2.8)
     for at, (name, locus) in enumerate(result.loci.items()):
-        _number(grid[2 * at], name, locus)
+        _r0_curve(grid[2 * at], name, locus)
         _locus(drawing, grid[2 * at + 1], name, locus, result._discrete)
     for axes in grid[2 * len(result.loci) :]:
         axes.set_axis_off()
     return drawing
 
 
-def _number(axes: Axes, name: str, locus: Locus) -> None:
+def _r0_curve(axes: Axes, name: str, locus: Locus) -> None:
     axes.plot(locus.values, locus.R0)
     axes.axhline(1, color=INK, linewidth=0.8)
     for value in locus.critical:

@@ -37,7 +37,7 @@ def _sections(result: Analysis) -> list[tuple[str, list[str | Table]]]:
         "Keep in mind": iter(result.notes),
         "Threshold": _threshold(result),
         "Equilibria": _equilibria(result),
-        "Certificate": _certificate(result),
+        "Certificate (Lyapunov function)": _certificate(result),
         "The model's run": _outbreak(result),
         "Parameters": _parameters(result),
         "Observability": _observability(result),
@@ -80,7 +80,7 @@ def _equilibria(result: Analysis) -> _Parts:
     ]
     rows.append(["locally", *(_STABILITY[each.stable] for each in found)])
     if any(each.period for each in found):
-        rows.append(["days a cycle", *(number(each.period) if each.period else "" for each in found)])
+        rows.append(["period in days", *(number(each.period) if each.period else "" for each in found)])
     yield Table(["", "disease-free", *["endemic"] * len(result.endemic)], rows)
     yield result.search
 
@@ -95,10 +95,10 @@ def _certificate(result: Analysis) -> _Parts:
     limits += [f"N at most {number(sum(region.most_people))}"] if region.most_people else []
     by_group = " (with a limit for each group)" if limits and len(region.least_people) > 1 else ""
     yield certificate.linear.function
-    yield f"The set: {', '.join(['nothing negative', *limits])}{by_group}."
+    yield f"The invariant set: {', '.join(['nothing negative', *limits])}{by_group}."
     yield certificate.statement
     if quadratic := certificate.quadratic:
-        yield f"A quadratic function holds too: {quadratic.function}"
+        yield f"A quadratic Lyapunov function holds too: {quadratic.function}"
     yield "Checked in exact arithmetic. Save it with --out certificate.json, and check it again with epiloop verify."
 
 
@@ -121,7 +121,7 @@ def _outbreak(result: Analysis) -> _Parts:
 def _parameters(result: Analysis) -> _Parts:
     if result.elasticities:
         listed = _some([f"{name} {value:+.3g}" for name, value in result.elasticities.items()])
-        yield f"Percent change in R0 for 1% more: {listed}."
+        yield f"Elasticities of R0 (percent change for 1% more): {listed}."
     if result.loci:
         rows = [
             (
@@ -135,7 +135,7 @@ def _parameters(result: Analysis) -> _Parts:
         yield Table(("", "from", "to", "R0 from", "to", "R0 crosses 1 at"), rows)
     if sobol := result.sobol:
         span = f" over {sobol.days} days" if sobol.days else ""
-        yield f"Shares of the variance of {sobol.outcome}{span}, from {sobol.runs:,} runs:"
+        yield f"Sobol indices (shares of variance) of {sobol.outcome}{span}, from {sobol.runs:,} runs:"
         shares = [
             (
                 name,
@@ -145,26 +145,26 @@ def _parameters(result: Analysis) -> _Parts:
             )
             for name, each in sobol.indices.items()
         ]
-        yield Table(("", "from", "to", "alone", "with interactions"), shares)
+        yield Table(("", "from", "to", "first-order", "total"), shares)
 
 
 def _observability(result: Analysis) -> _Parts:
-    if (seen := result.observability) is None:
+    if (found := result.observability) is None:
         return
-    yield f"From perfect measurements of {', '.join(seen.outputs)}, with the initial state unknown:"
+    yield f"From perfect measurements of {', '.join(found.outputs)}, with the initial state unknown:"
     lists = {
-        "Observable states": seen.observable,
-        "Unobservable states": seen.unobservable,
-        "Identifiable parameters (locally at least)": seen.identifiable,
-        "Of those, only locally, as other values give the same output": seen.only_locally,
-        "Not identifiable": seen.unidentifiable,
-        **{f"Cannot be told apart from {names[0]}": names[1:] for names in seen.confounded},
-        "Identifiable combinations": seen.combinations,
+        "Observable states": found.observable,
+        "Unobservable states": found.unobservable,
+        "Identifiable parameters (locally at least)": found.identifiable,
+        "Of those, only locally, as other values give the same output": found.only_locally,
+        "Not identifiable": found.unidentifiable,
+        **{f"Cannot be told apart from {names[0]}": names[1:] for names in found.confounded},
+        "Identifiable combinations": found.combinations,
     }
     yield from (f"  {title}: {', '.join(names)}" for title, names in lists.items() if names)
-    if seen.linear:
-        ranks = ", ".join(f"{each.rank} on day {each.day:g}" for each in seen.linear)
-        yield f"With every parameter known, the linear test's rank out of {seen.states} is {ranks}."
+    if found.linear:
+        ranks = ", ".join(f"{each.rank} on day {each.day:g}" for each in found.linear)
+        yield f"With every parameter known, the observability matrix's rank out of {found.states} is {ranks}."
 
 
 def _structure(result: Analysis) -> _Parts:

@@ -45,7 +45,9 @@ def fit(assessment: Assessment) -> Figure:
         observed = series.observed
         time = _time(assessment, observed.ends)
         panel.fill_between(time, series.band[1], series.band[2], color=_BLUE, alpha=0.2, linewidth=0)
-        panel.plot(time, series.band[0], color=_BLUE, linewidth=1.2, label="fit, with 95% of reports")
+        panel.plot(
+            time, series.band[0], color=_BLUE, linewidth=1.2, label="fit, with 95% prediction interval"
+        )
         panel.plot(time, observed.values, "o", color=INK, markersize=2.5, label="reported")
         panel.set(
             title=observed.name,
@@ -117,7 +119,7 @@ def outlook(assessment: Assessment) -> Figure:
         labels,
         loc="outside lower center",
         ncols=len(labels),
-        title="Lines are medians; bands hold 50% and 95% of futures",
+        title="Lines are medians; bands hold 50% and 95% of posterior projections",
     )
     return drawing
 
@@ -136,7 +138,7 @@ def rules(assessment: Assessment) -> Figure:
         load, cut = axes[-2:]
         load.plot(time, optimal._path, color=_BLUE)
         _against_capacity(assessment, load, name, [], assessment.days, 14)
-        load.set_title(f"the {'optimal' if optimal.feasible else 'nearest'} schedule, for the middle course")
+        load.set_title(f"the {'optimal' if optimal.feasible else 'nearest'} schedule, with perfect foresight")
         cut.step(time, optimal.restriction, where="post", color=_GREEN)
         cut.set_title(f"{optimal.restriction_days:.0f} restriction days")
     for cut in axes[1::2]:

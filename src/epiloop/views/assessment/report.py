@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def option_table(assessment: Assessment) -> tuple[list[str], list[list[str]]]:
     name = next(iter(assessment.capacity))
-    headings = ["option", f"peak {name} (95%)", "chance over", "restriction days", "delay margin"]
+    headings = ["option", f"peak {name} (95%)", "P(over capacity)", "restriction days", "delay margin"]
     return headings, [
         [
             option.name,

@@ -31,7 +31,7 @@ def _against_limit(excess: float) -> str:
 
 def show(result: StressTest) -> None:
     terminal.say(verdict(result), "bold")
-    chance = result.chance
+    probability = result.chance
     cost = result.cost
     rows = []
     if result.runs > 1:
@@ -40,20 +40,25 @@ def show(result: StressTest) -> None:
             f"{result.runs:,} runs at each point{under}. The goal must be met in {1 - result.risk:.1%} of them."
         )
         rows.append(
-            ("chance of meeting it", f"{chance.estimate:.1%} ({chance.low:.1%} to {chance.high:.1%})")
+            (
+                "probability of meeting it",
+                f"{probability.estimate:.1%} ({probability.low:.1%} to {probability.high:.1%})",
+            )
         )
     rows += [(text, _against_limit(excess) + " at worst") for text, excess in result.excess.items()]
     spread = f" on average ({terminal.number(cost.low)} to {terminal.number(cost.high)})" * (result.runs > 1)
     rows.append((f"{result.cost_of}, summed over the days", terminal.number(cost.estimate) + spread))
     if result._has_margins:
         delay = result.delay_margin
-        seen = result.least_seen
+        ascertainment = result.least_seen
         in_days = "any delay will do" if delay == result.days else f"{terminal.number(delay or 0)} days"
         rows.append(("delay margin", "none: it fails even with no delay" if delay is None else in_days))
         rows.append(
             (
-                "least share seen",
-                "none: it fails even with all seen" if seen is None else terminal.number(seen, 5),
+                "least ascertainment (seen)",
+                "none: it fails even with full ascertainment"
+                if ascertainment is None
+                else terminal.number(ascertainment, 5),
             )
         )
     if result.map.dims:

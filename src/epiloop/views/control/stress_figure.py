@@ -1,4 +1,4 @@
-"""The map of where a policy holds, and the course of its stated and its worst case."""
+"""The map of where a policy holds, and the trajectories of its stated and its worst case."""
 
 import textwrap
 from typing import Any
@@ -14,7 +14,7 @@ from epiloop.control.robustness.stress import StressTest
 from epiloop.model.expressions.tree import Floats
 from epiloop.views.style import COLOURS, INK, panels
 
-_LABELS = {"delay": "delay of reports, days", "seen": "share seen", "lag": "lag of decisions, days"}
+_LABELS = {"delay": "delay of reports, days", "seen": "ascertainment (seen)", "lag": "lag of decisions, days"}
 _HOLDS, _FAILS = COLOURS[:2]
 _HOLDING_TO_FAILING = LinearSegmentedColormap.from_list(
     "stress", [(0, _HOLDS), (0.499, "#cfe5f2"), (0.501, "#fbe3d0"), (1, _FAILS)]
@@ -29,7 +29,7 @@ def draw(result: StressTest, title: str, worst: str) -> Figure:
     if mapped:
         draw_map(axes[0], result)
         _cost(axes[1], result)
-    _courses(axes[-2], axes[-1], result, worst)
+    _trajectories(axes[-2], axes[-1], result, worst)
     drawing.suptitle(title, x=0.01, ha="left", fontweight="bold")
     return drawing
 
@@ -55,9 +55,9 @@ def _label(name: object) -> str:
 
 def draw_map(panel: Axes, result: StressTest) -> None:
     shown, note = _shown(result)
-    by_chance = result.runs > 1
-    column, limit = (1 - shown["chance"], result.risk) if by_chance else (shown["excess"], 0.0)
-    measure = "chance of missing the goal" if by_chance else "beyond the limit, at worst"
+    is_stochastic = result.runs > 1
+    column, limit = (1 - shown["chance"], result.risk) if is_stochastic else (shown["excess"], 0.0)
+    measure = "probability of missing the goal" if is_stochastic else "beyond the limit, at worst"
     panel.set_title(f"Where it holds (blue){note}")
     if column.ndim == 1:
         _line(panel, result, shown, column, measure)
@@ -66,14 +66,14 @@ def draw_map(panel: Axes, result: StressTest) -> None:
         return
     low, high = (
         (-1e-6, 1.0)
-        if by_chance
+        if is_stochastic
         else (min(float(column.min()), -0.1), np.clip(float(column.max()), 0.1, _DEEPEST))
     )
     # A cell's side of the scale is that of its verdict, even where it lies on the limit.
     nudge = 0.005 * np.where(shown["holds"], low - limit, high - limit)
     norm = TwoSlopeNorm(limit, low, high)
     bar = _cells(panel, result, shown, column + nudge, measure, cmap=_HOLDING_TO_FAILING, norm=norm)
-    bar.set_yticks([max(low, 0) if by_chance else low, limit, (limit + high) / 2, high])
+    bar.set_yticks([max(low, 0) if is_stochastic else low, limit, (limit + high) / 2, high])
     bar.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
@@ -125,16 +125,18 @@ def _cells(
     return panel.figure.colorbar(mesh, ax=panel, label=measure).ax
 
 
-def _courses(limits: Axes, actions: Axes, result: StressTest, worst: str) -> None:
+def _trajectories(limits: Axes, actions: Axes, result: StressTest, worst: str) -> None:
     stated = "as stated" + ", the median run" * (result.runs > 1)
     labels = [stated, textwrap.fill(f"worst case: {worst}" if worst else "worst case", 32)]
     count = 2 if result.map.dims or result.runs > 1 else 1
-    for course, label, colour in list(zip(result._courses, labels, (INK, _FAILS), strict=True))[:count]:
-        if course.excess:
-            limits.plot(course.days, 1 + np.max([*course.excess.values()], axis=0), color=colour, label=label)
-        for at, (name, values) in enumerate(course.driven.items()):
+    for rollout, label, colour in list(zip(result._courses, labels, (INK, _FAILS), strict=True))[:count]:
+        if rollout.excess:
+            limits.plot(
+                rollout.days, 1 + np.max([*rollout.excess.values()], axis=0), color=colour, label=label
+            )
+        for at, (name, values) in enumerate(rollout.driven.items()):
             style = ("-", "--", ":", "-.")[at % 4]
-            actions.plot(course.days, values, color=colour, linestyle=style, linewidth=1.3, label=name)
+            actions.plot(rollout.days, values, color=colour, linestyle=style, linewidth=1.3, label=name)
     first = result._courses[0]
     limits.set_visible(bool(first.excess))
     if first.excess:

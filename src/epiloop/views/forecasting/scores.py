@@ -40,7 +40,7 @@ def show(result: Scores) -> None:
     if 1 < len(result.by_location) <= _LOCATIONS:
         groups |= {f"in {location}": found for location, found in result.by_location.items()}
     terminal.table(
-        ["", "forecasts", "WIS", "relative", "on logs", "in 50%", "in 95%"],
+        ["", "forecasts", "WIS", "relative", "relative, log scale", "50% coverage", "95% coverage"],
         [
             (name, found.forecasts, found.wis, *(round(value, 3) for value in _ratios(found)))
             for name, found in groups.items()
@@ -84,7 +84,7 @@ def figure(result: Scores) -> "Figure":
             horizons.index, horizons[f"coverage_{share}"], ".-", color=colour, label=f"{share}% interval"
         )
         coverage.axhline(share / 100, color=colour, lw=0.8, ls=":")
-    coverage.set_title("Reports inside the interval")
+    coverage.set_title("Coverage of the prediction intervals")
     coverage.yaxis.set_major_formatter(PercentFormatter(1))
     for axes in (parts, relative, coverage):
         axes.set_xlabel("horizon")

@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_INTERVALS = {
+    "curvature": "Wald confidence intervals.",
+    "profile": "Profile-likelihood confidence intervals.",
+    "posterior": "Credible intervals by MCMC.",
+}
 _MOST_PANELS = 12
 _MOST_READINGS = 6
 _MOST_CURVES = 8
@@ -61,7 +66,7 @@ def show(fit: Fit) -> None:
         for name, v in fit.parameters.items()
     ]
     terminal.table(
-        ("", "estimate", "95% from", "to", *(("R-hat", "effective draws") if fit.rhat else ())), rows
+        ("", "estimate", "95% from", "to", *(("R-hat", "effective sample size") if fit.rhat else ())), rows
     )
     measure = "Sum of squares" if fit.loss_name == "least-squares" else "Negative log-likelihood"
     if fit.condition is not None:
@@ -69,7 +74,7 @@ def show(fit: Fit) -> None:
         terminal.say(f"{measure} {fit.loss:.6g}. The design has {design}.")
     else:
         reached = f"reached from {fit.starts_agreeing} of {fit.starts} starts"
-        terminal.say(f"{measure} {fit.loss:.6g}, {reached}. Intervals by {fit.method}.")
+        terminal.say(f"{measure} {fit.loss:.6g}, {reached}. {_INTERVALS.get(fit.method, '')}")
     for name, dispersion in fit.dispersion.items():
         terminal.say(f"Variance of {name}: mean + {dispersion:.3g} × mean².")
 
@@ -95,7 +100,7 @@ def figure(fit: Fit) -> "Figure":
         count_axis(panel)
     axes[0].legend()
     for panel, target in zip(axes[len(shown) :], varying, strict=False):
-        _course(panel, fit, target)
+        _time_varying(panel, fit, target)
     for panel in axes[:count]:
         time_axis(panel, fit._origin)
     for panel in axes[count:]:
@@ -105,7 +110,7 @@ def figure(fit: Fit) -> "Figure":
     return drawing
 
 
-def _course(panel: "Axes", fit: Fit, target: FreeParameter) -> None:
+def _time_varying(panel: "Axes", fit: Fit, target: FreeParameter) -> None:
     last = max(series.ends.max() for series, _ in fit._series)
     days = target.days if target.smooth else np.repeat(np.r_[target.days, last], 2)[1:-1]
     for label, (_, names) in list(target.parts.items())[:_MOST_CURVES]:

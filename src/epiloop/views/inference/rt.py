@@ -35,13 +35,13 @@ def show(result: RtEstimates) -> None:
 def _growth(rate: WindowEstimate | None) -> tuple[str, str, str]:
     if rate is None:
         return "–", "–", ""
-    pace = "no clear trend" if rate.reliable else "too few cases"
+    trend = "no clear trend" if rate.reliable else "too few cases"
     if rate.reliable and rate.low * rate.high > 0 and rate.estimate:
-        pace = f"{'doubles' if rate.low > 0 else 'halves'} in {math.log(2) / abs(rate.estimate):,.1f} days"
+        trend = f"{'doubles' if rate.low > 0 else 'halves'} in {math.log(2) / abs(rate.estimate):,.1f} days"
     return (
         f"{rate.estimate:+.3f} ({rate.low:+.3f} to {rate.high:+.3f})",
         f"{math.exp(rate.estimate):.3f}",
-        pace,
+        trend,
     )
 
 

@@ -1,4 +1,4 @@
-"""A track as a table, a figure and a file."""
+"""State estimates as a table, a figure and a file."""
 
 import math
 from typing import TYPE_CHECKING
@@ -30,12 +30,12 @@ def show(track: StateEstimates) -> None:
         ("", "estimate", "95% from", "to"), [(n, v.estimate, v.low, v.high) for n, v in latest.items()]
     )
     terminal.say()
-    terminal.say("Reports against what was expected, in standard deviations; at best 0, 1 and 0:")
+    terminal.say("Standardised innovations; ideally the mean is 0, the RMS 1 and the autocorrelation 0:")
     rows: list[tuple[str | float, ...]] = [
         (name, round(m.bias, 2), round(m.size, 2), round(m.memory, 2), len(m.outliers), round(m.noise, 3))
         for name, m in track.monitor.items()
     ]
-    terminal.table(("", "bias", "size", "memory", "outliers", "noise"), rows)
+    terminal.table(("", "mean", "RMS", "autocorrelation", "outliers", "noise"), rows)
     terminal.say(f"Log-likelihood {track.log_likelihood:,.2f}.")
 
 
@@ -56,14 +56,14 @@ def figure(track: StateEstimates) -> "Figure":
         time = on_calendar(track._origin, rows["day"].to_numpy())
         size = 3 if len(rows) < 100 else 1.2
         panel.plot(time, rows["reported"], "o", color=INK, markersize=size, label="reported", zorder=3)
-        panel.plot(time, rows["expected"], linewidth=1, label="expected beforehand")
+        panel.plot(time, rows["expected"], linewidth=1, label="one-step prediction")
         panel.set_title(name)
         count_axis(panel)
         axes[count - 1].plot(time, rows["score"].clip(-6, 6), ".", markersize=size + 1, label=name)
     for panel, name in zip(axes[len(observed) :], paths, strict=False):
         _path(panel, track, name)
     axes[count - 1].axhspan(-2, 2, color=INK, alpha=0.08, linewidth=0)
-    axes[count - 1].set_title("surprises, in standard deviations")
+    axes[count - 1].set_title("standardised innovations")
     for at in {0, len(observed), count - 1}:
         axes[at].legend(markerscale=2)
     for panel in axes[:count]:
@@ -82,10 +82,10 @@ def _path(panel: "Axes", track: StateEstimates, name: str) -> None:
     best = filtered if track.smoothed is None else track.smoothed[name].isel(first).sel(day=filtered["day"])
     time = on_calendar(track._origin, filtered["day"].values.astype(float))
     panel.fill_between(time, best[:, 1], best[:, 2], alpha=0.2, linewidth=0)
-    label = "from reports until then" if track.smoothed is None else "from all reports"
-    panel.plot(time, best[:, 0], label=f"{label}, with 95%")
+    label = "filtered" if track.smoothed is None else "smoothed"
+    panel.plot(time, best[:, 0], label=f"{label}, with 95% interval")
     if track.smoothed is not None:
-        panel.plot(time, filtered[:, 0], color=COLOURS[1], linewidth=0.8, label="from reports until then")
+        panel.plot(time, filtered[:, 0], color=COLOURS[1], linewidth=0.8, label="filtered")
     if name == RT:
         panel.axhline(1, color=INK, linewidth=0.8)
     panel.set_title(name + "".join(f", {filtered[stratum].item()}" for stratum in first))

@@ -14,7 +14,25 @@ from epiloop.model.writing import to_toml
 def convert(model: ModelLike, out: PathLike, *, parameters: Mapping[str, Any] | None = None) -> Path:
     """Write a model to `out`: a `.toml` file that needs no other file, or SBML (`.xml`, `.sbml`).
 
-    `parameters` replaces values first, as in `simulate`. Returns the path.
+    Parameters
+    ----------
+    model
+        A catalog name, the path of a TOML or SBML file, a dictionary or a `Model`.
+    out
+        The file to write. Its extension picks the format. It cannot be a file that the model is read from.
+    parameters
+        Values to replace first, by name, as in `simulate`.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> path = epiloop.convert("sir", "faster.toml", parameters={"beta": 0.5})
+    >>> epiloop.load(path).compartments
+    ('S', 'I', 'R')
     """
     suffix = check_target(out, (".toml", *SBML_SUFFIXES))
     with writing(out):

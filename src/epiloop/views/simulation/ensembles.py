@@ -40,8 +40,8 @@ def _edges(values: Floats) -> Floats:
 
 def outbreaks(result: xr.Dataset) -> dict[str, Any]:
     extinct = result[EXTINCT].to_numpy()
-    chance = wilson_interval(float(extinct.mean()), len(extinct))
-    found: dict[str, Any] = {"early_extinction": chance, "ongoing": int(result[ONGOING].sum())}
+    extinction = wilson_interval(float(extinct.mean()), len(extinct))
+    found: dict[str, Any] = {"early_extinction": extinction, "ongoing": int(result[ONGOING].sum())}
     for key, name in (("final_size", SIZE), ("peak", PEAK)):
         values = result[name].to_numpy()
         found[key] = None
@@ -60,15 +60,15 @@ def span(interval: Interval) -> str:
 
 
 def print_outbreaks(found: dict[str, Any]) -> None:
-    chance = found["early_extinction"]
+    extinction = found["early_extinction"]
     terminal.say()
     terminal.say(
-        f"Chance of early extinction: {chance.estimate:.1%} (95% interval {chance.low:.1%} to {chance.high:.1%})"
+        f"Probability of early extinction: {extinction.estimate:.1%} (95% confidence interval {extinction.low:.1%} to {extinction.high:.1%})"
     )
-    kinds = {"all": "", "unless_extinct": ", unless extinct early"} if chance.estimate else {"all": ""}
+    kinds = {"all": "", "unless_extinct": ", unless extinct early"} if extinction.estimate else {"all": ""}
     rows = [
         (title + note, interval.estimate, span(interval))
-        for key, title in (("final_size", "infections in all"), ("peak", "most infected at once"))
+        for key, title in (("final_size", "final size"), ("peak", "peak prevalence"))
         for kind, note in kinds.items()
         if found[key] and (interval := found[key][kind])
     ]
@@ -82,9 +82,7 @@ def draw_outbreaks(panels: "list[Axes]", result: xr.Dataset) -> None:
     from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
     extinct = result[EXTINCT].to_numpy()
-    for panel, name, title in zip(
-        panels, (SIZE, PEAK), ("Infections in all", "Most infected at once"), strict=True
-    ):
+    for panel, name, title in zip(panels, (SIZE, PEAK), ("Final size", "Peak prevalence"), strict=True):
         values = result[name].to_numpy()
         if np.isnan(values).any():
             panel.set_visible(False)

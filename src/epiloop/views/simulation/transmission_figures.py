@@ -32,13 +32,13 @@ def figure(outbreak: TransmissionHistory, offspring: pd.Series) -> Figure:
         daily = [np.histogram(each - 1e-9, days)[0] for each in by_layer.values()]
         layers.legend(layers.stackplot(days[1:], daily, linewidth=0), list(by_layer))
     layers.set(title="Infections by layer", xlabel="day", ylabel="infections a day")
-    shares = np.bincount(np.minimum(offspring.to_numpy(int), _MOST_OFFSPRING))
-    ticks = np.arange(len(shares))
-    spread.bar(ticks, shares)
+    counts = np.bincount(np.minimum(offspring.to_numpy(int), _MOST_OFFSPRING))
+    ticks = np.arange(len(counts))
+    spread.bar(ticks, counts)
     spread.set_xticks(ticks, [f"{at}+" if at == _MOST_OFFSPRING else str(at) for at in ticks])
-    spread.set(title="Infections that each case caused", xlabel="infections", ylabel="people")
+    spread.set(title="Offspring distribution", xlabel="secondary infections", ylabel="cases")
     if outbreak.positions is None:
-        _intervals(last, infections)
+        _generation_intervals(last, infections)
     else:
         busiest = float(infections["day"].median()) if len(infections) else float(days[-1])
         _Map(last, outbreak).draw(busiest)
@@ -62,7 +62,7 @@ def _curves(panel: Axes, outbreak: TransmissionHistory) -> None:
     count_axis(panel)
 
 
-def _intervals(panel: Axes, infections: pd.DataFrame) -> None:
+def _generation_intervals(panel: Axes, infections: pd.DataFrame) -> None:
     """From the source's latest infection to the one that they caused."""
     earlier = pd.DataFrame(
         {"by": infections["person"].astype(infections["by"].dtype), "since": infections["day"]}

@@ -1,4 +1,4 @@
-// An assessment on the page. The report has the rest: the fit, the stress map and past projections.
+// An assessment on the page. The report has the rest: the fit, the stress map and the hindcasts.
 
 import { band, colour, draw, limitLine, line, swatch } from "./charts.js";
 import { $, download, el, inPageWords, list, number, sentence, table, tile } from "./dom.js";
@@ -30,14 +30,14 @@ function drawOutlook({ options, recommended, capacity, as_of: date }, reports) {
 
 export function showAssessment({ assessment, table: { headings, rows }, report, numbers, warnings }, reports) {
   const { verdict, rt, recommended, delay_margin: margin, options, as_of: date } = assessment;
-  const { first_over_capacity: over, chance_over_capacity: chance } = options[0];
+  const { first_over_capacity: over, chance_over_capacity: probability } = options[0];
   $("assessment").hidden = false;
   $("assessment-title").textContent = date ? `Assessment as of ${date}` : "Assessment";
   $("verdict").replaceChildren(...verdict.map((text) => el("p", {}, inPageWords(text))));
   $("verdict").classList.toggle("bad", !recommended);
   const tiles = [
-    tile("Rt", rt.estimate.toFixed(2), `95% interval: ${rt.low.toFixed(2)} to ${rt.high.toFixed(2)}`),
-    tile("Over capacity with no change", rows[0][2], over ? `around ${over}` : "", chance > 0.5 ? "bad" : ""),
+    tile("Rt", rt.estimate.toFixed(2), `95% credible interval: ${rt.low.toFixed(2)} to ${rt.high.toFixed(2)}`),
+    tile("Probability of exceeding capacity with no change", rows[0][2], over ? `around ${over}` : "", probability > 0.5 ? "bad" : ""),
     tile("Recommended", sentence(recommended ?? "none is enough"), "", recommended ? "good" : "bad"),
     margin !== null && tile("Holds with reports late by", `${number(margin)} days`, ""),
   ];

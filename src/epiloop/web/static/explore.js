@@ -10,11 +10,11 @@ import { slider } from "./sliders.js";
 const ENGINES = {
   ode: "Equations (ODE)",
   discrete: "Daily steps",
-  exact: "Random: exact",
-  binomial: "Random: binomial",
-  hybrid: "Random: hybrid",
-  network: "Random: network",
-  agents: "Random: agents",
+  exact: "Stochastic: exact",
+  binomial: "Stochastic: binomial",
+  hybrid: "Stochastic: hybrid",
+  network: "Stochastic: network",
+  agents: "Stochastic: agents",
 };
 const values = new Map();
 let text = "";
@@ -76,7 +76,7 @@ async function update(isSuperseded) {
 }
 
 function offerRuns(offered) {
-  for (const field of document.querySelectorAll(".by-chance")) field.hidden = !offered;
+  for (const field of document.querySelectorAll(".stochastic-only")) field.hidden = !offered;
 }
 
 function drawCharts(shown) {
@@ -175,7 +175,7 @@ export function start() {
   outcome.start(restore);
   $("engine").onchange = ({ target }) => {
     engine = target.value;
-    offerRuns(ENGINES[engine].startsWith("Random"));
+    offerRuns(ENGINES[engine].startsWith("Stochastic"));
   };
   $("run-options").onchange = changed;
   $("reset").onclick = () => {

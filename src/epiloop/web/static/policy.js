@@ -4,7 +4,7 @@ import { colour, draw, forget, limitLine } from "./charts.js";
 import { $, el, number, offer, percent } from "./dom.js";
 import { timeAxis, withPins } from "./outcome.js";
 
-const EXPLANATION = "Runs the policy again for many delays and shares seen, to show where it stops working.";
+const EXPLANATION = "Runs the policy again for many reporting delays and levels of ascertainment, to show where it stops working.";
 
 /** A first rule to try: keep the infected under about a quarter of their present peak. */
 export function suggestRule({ described, run }) {
@@ -34,11 +34,11 @@ export function showControls(rule, { has_policy: hasPolicy, model, goal }) {
 function verdict({ goal, runs }, conditions) {
   if (!goal) return ['This policy has no goal to judge it by. Add [goal] to the model, with a line such as always = ["I / N <= 0.05"].'];
   const worst = Math.abs(goal.excess) < 1e-5 ? "on the limit" : `${percent(Math.abs(goal.excess))} ${goal.excess > 0 ? "beyond" : "inside"} the limit`;
-  const chance = runs > 1 ? `Met in ${percent(goal.chance)} of ${runs} runs, and 95% are needed. ` : "";
+  const inRuns = runs > 1 ? `Met in ${percent(goal.chance)} of ${runs} runs, and 95% are needed. ` : "";
   const cost = goal.cost_of === "restriction" ? "restriction days" : `in ${goal.cost_of}, summed over the days`;
   return [
     el("strong", {}, goal.holds ? "The policy holds. " : "The policy fails. "),
-    `${chance}At its worst, ${conditions} is ${worst}. It costs ${number(goal.cost)} ${cost}.`,
+    `${inRuns}At its worst, ${conditions} is ${worst}. It costs ${number(goal.cost)} ${cost}.`,
   ];
 }
 
@@ -76,12 +76,12 @@ export function clearMap() {
   $("margins").textContent = EXPLANATION;
 }
 
-export function showMap({ map, stated, delay_margin: delay, least_seen: seen, days, runs }) {
+export function showMap({ map, stated, delay_margin: delay, least_seen: ascertainment, days, runs }) {
   $("margins").textContent = [
-    delay === null ? "At this share seen, it fails even with no delay."
-      : `At this share seen, it holds with ${delay >= days ? "any delay" : `reports up to ${number(delay, 5)} days late`}.`,
-    seen === null ? "At this delay, it fails even when every case is seen."
-      : `At this delay, it holds when at least ${number(100 * seen, 5)}% of cases are seen.`,
+    delay === null ? "At this ascertainment, it fails even with no delay."
+      : `At this ascertainment, it holds with ${delay >= days ? "any delay" : `reports up to ${number(delay, 5)} days late`}.`,
+    ascertainment === null ? "At this delay, it fails even when every case is reported."
+      : `At this delay, it holds when at least ${number(100 * ascertainment, 5)}% of cases are reported.`,
     map && "Blue ticks meet the goal; orange squares miss it, and darker ones by more. The ring marks the sliders.",
   ].filter(Boolean).join(" ");
   $("map").hidden = !map;
@@ -94,11 +94,11 @@ export function showMap({ map, stated, delay_margin: delay, least_seen: seen, da
     text: cells((holds) => (holds ? "✓" : "")),
     texttemplate: "%{text}",
     textfont: { size: 11, color: "#222" },
-    customdata: cells((holds, excess, chance) => {
-      if (runs > 1) return `met in ${percent(chance)} of runs`;
+    customdata: cells((holds, excess, probability) => {
+      if (runs > 1) return `met in ${percent(probability)} of runs`;
       return holds ? "holds" : `${percent(excess)} beyond the limit`;
     }),
-    hovertemplate: "%{x} days late, %{y:.0%} seen: %{customdata}<extra></extra>",
+    hovertemplate: "%{x} days late, %{y:.0%} reported: %{customdata}<extra></extra>",
   };
   const ring = {
     x: [stated.delay], y: [stated.seen], mode: "markers", hoverinfo: "skip", cliponaxis: false,
@@ -108,7 +108,7 @@ export function showMap({ map, stated, delay_margin: delay, least_seen: seen, da
   const bare = { showgrid: false, showline: false };
   draw($("map"), [squares, ring], {
     x: "Reports are late by (days)",
-    y: "Share of cases seen",
+    y: "Ascertainment (share of cases reported)",
     xaxis: { ...bare, ...onCells(map.delay) },
     yaxis: { ...bare, ...onCells(map.seen), rangemode: "normal", tickformat: ".0%" },
     hovermode: "closest",
