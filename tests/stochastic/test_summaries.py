@@ -33,7 +33,7 @@ def test_the_json_agrees_with_the_runs_in_the_file(cli_json, tmp_path):
 def test_the_table_and_the_stored_file(cli, tmp_path):
     shown = cli(*WORDS, *SMALL, "--out", tmp_path / "runs.nc").stdout
     stored = xr.load_dataset(tmp_path / "runs.nc")
-    assert f"Chance of early extinction: {stored['outbreak.extinct'].mean().item():.1%}" in shown
+    assert f"Probability of early extinction: {stored['outbreak.extinct'].mean().item():.1%}" in shown
     assert "95% of runs" in shown and "seed 1" in shown
 
 
@@ -50,6 +50,6 @@ def test_the_figure_shows_the_distributions(beta):
     values = {"population": 500, "I": 1, "beta": beta}
     figure = epiloop.plot(epiloop.simulate("sir", engine="exact", runs=50, seed=1, parameters=values))
     panels = {panel.get_title("left"): panel for panel in figure.axes}
-    for title in ("Infections in all", "Most infected at once"):
+    for title in ("Final size", "Peak prevalence"):
         assert sum(bar.get_height() for bar in panels[title].patches) == pytest.approx(1)
     assert ("did not die out early" in figure.get_suptitle()) == (beta > 0)

@@ -121,7 +121,7 @@ def score(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Score quantile forecasts: the weighted interval score (WIS), its parts, coverage, and WIS relative to a baseline."""
+    """Score quantile forecasts: the weighted interval score (WIS), its parts, coverage, and relative WIS."""
     check_out(epiloop.Scores, out)
     result = epiloop.score(forecasts, truth, column, baseline=baseline, by=by, target=target, **reading)
     present(result, out, as_json)

@@ -24,7 +24,7 @@ def simulate(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Simulate a compartmental or agent-based model. A large Parquet output is written in chunks, and resumes if interrupted."""
+    """Simulate a compartmental or agent-based model. A large Parquet output resumes if interrupted."""
     from epiloop.experiments.dask import connected
     from epiloop.experiments.simulate import prepare_job, run_measured
     from epiloop.views.simulation import trajectories

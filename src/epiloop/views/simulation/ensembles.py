@@ -62,9 +62,8 @@ def span(interval: Interval) -> str:
 def print_outbreaks(found: dict[str, Any]) -> None:
     extinction = found["early_extinction"]
     terminal.say()
-    terminal.say(
-        f"Probability of early extinction: {extinction.estimate:.1%} (95% confidence interval {extinction.low:.1%} to {extinction.high:.1%})"
-    )
+    bounds = f"95% confidence interval {extinction.low:.1%} to {extinction.high:.1%}"
+    terminal.say(f"Probability of early extinction: {extinction.estimate:.1%} ({bounds})")
     kinds = {"all": "", "unless_extinct": ", unless extinct early"} if extinction.estimate else {"all": ""}
     rows = [
         (title + note, interval.estimate, span(interval))
