@@ -161,7 +161,7 @@ __all__ = [
 ]
 
 
-def _plan_by_mpc(*args: Any, **settings: float) -> dict[str, float]:
+def _plan_by_mpc(*args: Any, **settings: Any) -> dict[str, float]:
     # Imported on first use, so that other models do not load CasADi.
     from epiloop.control.mpc.controller import decide
 

@@ -47,8 +47,9 @@ def read(reading: Reading) -> dict[str, Any]:
     """How the file is read, and each chosen series. A series that fails does not hide the file's columns."""
 
     def summary(series: ChosenSeries) -> Any:
+        options = _options(reading) | {"kind": series.kind}
         try:
-            return epiloop.data(reading.file, series.column, kind=series.kind, **_options(reading))
+            return epiloop.data(reading.file, series.column, **options)
         except EpiloopError as error:
             return {"problem": f"{error.message}. {error.hint}".strip()}
 

@@ -233,7 +233,7 @@ def numbers(scenario: Scenario) -> dict[str, Any]:
     return {"name": f"{_stem(model)}.csv", "text": as_csv(lambda path: trajectories.VIEW.save(result, path))}
 
 
-def as_csv(save: Callable[[Path], None]) -> str:
+def as_csv(save: Callable[[Path], object]) -> str:
     """What `--out` would write."""
     with tempfile.TemporaryDirectory() as folder:
         save(path := Path(folder, "numbers.csv"))
