@@ -32,7 +32,7 @@ def test_poisson_reports_of_a_quarter_of_a_known_number(kind, log_density):
 @pytest.mark.parametrize("first_day", [0, 1])
 def test_a_start_that_is_far_off_is_moved_to_the_reports_over_their_ascertainment(observed, first_day):
     truth = epiloop.simulate(SIR, 30, parameters={"I": 20_000}).to_dataframe()
-    data = (0.25 * truth[[observed]][max(first_day, observed == "cases") :]).round()
+    data = (0.25 * truth[[observed]][max(first_day, int(observed == "cases")) :]).round()
     found = epiloop.track(SIR, data, observe={observed: observed}, parameters={f"{observed}.reported": 0.25})
     assert any("starts from" in note for note in found.notes)
     assert found.states["I"].low < truth["I"].iloc[-1] < found.states["I"].high

@@ -21,7 +21,3 @@ def family_named(name: str) -> Family:
     if not isinstance(name, str) or name not in FAMILIES:
         raise InputError("U001", f'there is no family "{name}"', hint=suggest(str(name), FAMILIES))
     return FAMILIES[name]
-
-
-# Old names, to be deleted once nothing uses them.
-log_chances = NegativeBinomial().log_density
