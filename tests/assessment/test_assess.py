@@ -352,3 +352,24 @@ def test_a_series_drifts_from_the_model_as_the_manual_describes(quick, monkeypat
     end = law.ppf(0.975)
     error = np.sqrt(2 * 0.975 * 0.025 / (60 * 20)) / law.pdf(end)
     assert np.log(band.high / band.low) == pytest.approx(2 * end, abs=4 * error)
+
+
+def test_the_poisson_family_recovers_poisson_reports(quick):
+    found = assess(reports(0.38), days=14, family="poisson")
+    _, _, susceptible = outbreak(0.38, 60)
+    assert found.rt.low < 0.38 / 0.25 * susceptible[59] / PEOPLE < found.rt.high
+    assert any("Counts are poisson" in sentence for sentence in found.assumptions)
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"family": "poison"}, '"poison"'),
+        ({"parameters": {"cases.delay": 4}}, 'cannot model "cases.delay"'),
+        ({"parameters": {"H.reported": 0.5}}, 'cannot model "H.reported"'),
+        ({"parameters": {"deaths.delay": 4}}, '"deaths.delay" has no effect'),
+    ],
+)
+def test_an_observation_model_that_cannot_be_used_is_refused_by_name(options, named):
+    with pytest.raises(epiloop.InputError, match=named):
+        assess(reports(0.38), **options)

@@ -65,6 +65,7 @@ def with_cases(model: Model) -> Model:
 def _without_silent_days(series: Observed) -> Observed:
     """Among large counts a zero is a day with no report, whose cases come with the next."""
     reported = series.values > 0
+    # For each gap between positive counts, the smaller of its two neighbours.
     around = np.minimum(np.r_[np.inf, series.values[reported]], np.r_[series.values[reported], np.inf])
     silent = (series.values == 0) & (around[np.cumsum(reported)] >= _NEVER_ZERO)
     if not series.is_count or silent.sum() < 3 or not reported.any():
@@ -78,6 +79,7 @@ def _without_silent_days(series: Observed) -> Observed:
 def prepare(
     model: Model, population: float | None, parameters: Mapping[str, Any] | None, family: str = DEFAULT_FAMILY
 ) -> tuple[Epidemic, dict[str, float]]:
+    """The epidemic to assess, and the numbers that `parameters` gave."""
     check_restriction_acts(model, RESTRICTION)
     model = with_policy(model, None)
     fixed = frozenset(resolve(model, name) for name in by_name(parameters))
@@ -130,8 +132,10 @@ def usable(model: Model, data: Observations, until: float = np.inf) -> Observati
     known = []
     for each in data.series:
         each = each.subset(each.ends <= until)
-        known.append(merged := _without_silent_days(each))
-        if silent := int((np.setdiff1d(each.ends, merged.ends) > each.ends.max(initial=0) - WINDOW).sum()):
+        merged = _without_silent_days(each)
+        known.append(merged)
+        dropped = np.setdiff1d(each.ends, merged.ends)
+        if silent := int((dropped > each.ends.max(initial=0) - WINDOW).sum()):
             notes.append(
                 f"{each.column}: {silent} zeros among large counts are taken as days with no report."
             )
@@ -142,7 +146,8 @@ def usable(model: Model, data: Observations, until: float = np.inf) -> Observati
         recent = each.starts >= now - WINDOW
         if negative := [data.when(day) for day in each.ends[recent & (each.values < 0)]]:
             notes.append(f"{each.column}: negative values are left out of the fit ({', '.join(negative)}).")
-        series.append(kept := each.subset(recent & (each.values >= 0)))
+        kept = each.subset(recent & (each.values >= 0))
+        series.append(kept)
         if len(kept.values) < FEWEST_REPORTS or kept.ends[-1] - kept.starts[0] < FEWEST_DAYS:
             message = f'"{each.column}" has {len(kept.values)} usable reports in the last {WINDOW} days'
             raise InputError(

@@ -1,4 +1,8 @@
-"""The part that each compartment plays in a model, found by running a small outbreak in it."""
+"""The role of each compartment, and first guesses for an assessment, from a trial outbreak.
+
+The outbreak is so small that the model is linear. Its mix of compartments settles to the dominant eigenvector. A grid
+search finds the transmission whose exponential growth best follows the data, by least squares on the log scale.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,9 +19,10 @@ from epiloop.model.definition import Formula, Model, Parameter
 from epiloop.model.expressions.tree import Expression, Floats, Number, PerGroup
 from epiloop.observation.series import Observations, total_over_groups
 
-# The trial outbreak is so small that no one runs out, whatever its growth.
+# So few that the susceptible are never depleted, whatever the growth.
 _TRIAL_SEED = 1e-30
 _TRIAL_LEVELS = np.exp(np.linspace(-3, 3, 64))
+_DAYS_TO_SETTLE = 42
 
 
 @dataclass(frozen=True)
@@ -88,18 +93,21 @@ def find_structure(
     with np.errstate(all="ignore"):
         predicted = lead.predicted(total_over_groups(model, lead.name, columns[lead.name]), times)
         gaps = np.log(lead.values + 0.5) - np.log(predicted)
+        # The mean gap is made up by the size of the seed, so only its variance counts.
         misfit = np.nan_to_num(gaps.var(axis=1), nan=np.inf)
     best = int(np.argmin(misfit))
     if not misfit[best] < 1e300:
-        solve(system, {}, times, first=first)
+        solve(system, {}, times, first=first)  # a run that fails says why
         raise InputError("E010", f'"{lead.name}" does not follow from infections in model "{model.name}"')
 
-    settled = {name: columns[name][best, min(len(times) - 1, 42)].reshape(-1) for name in model.compartments}
+    day = min(len(times) - 1, _DAYS_TO_SETTLE)
+    settled = {name: columns[name][best, day].reshape(-1) for name in model.compartments}
     infected = sum(settled[name].sum() for name in model.infected)
     others = [name for name in model.compartments if name not in model.infected]
     immune = max(
         (name for name in others if name not in susceptible), key=lambda n: settled[n].sum(), default=None
     )
+    # The compartments that the infected pass through.
     passing = {flow.source for flow in flows.values()} - {immune, *susceptible} | set(model.infected)
     return CompartmentRoles(
         susceptible=susceptible,

@@ -1,4 +1,4 @@
-"""A model with what an estimate needs added to it, under names that no model file can spell."""
+"""Parameters and outputs that inference adds to a model, under names that no model file can spell."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -14,6 +14,7 @@ TRANSMISSION = "(transmission)"
 
 
 def infection_flows(model: Model) -> list[str]:
+    """The flows that take from an uninfected compartment and raise the number infected."""
     infected = set(model.infected)
     found = [
         name

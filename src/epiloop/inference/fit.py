@@ -173,7 +173,7 @@ def fit(
     model = with_values(model, {name: Number(float(value)) for name, value in numbers.items()})
 
     if not regressing:
-        modelled = ["weekdays"] * any(name.endswith(".weekdays") for name in names_in(free))
+        modelled = ["weekdays"] if any(name.endswith(".weekdays") for name in names_in(free)) else []
         found = from_day_zero(read_observations(model, data, observe, column, options, modelled))
         span = 0.0, max((each.ends.max(initial=0) for each in found.series), default=0.0)
     else:
@@ -185,7 +185,7 @@ def fit(
         span = float(days[0]), float(days[-1])
 
     varying = [*names_in(by_phase), *names_in(smooth)]
-    wanted = names_in(free) if free is not None else [] if varying else usual_free(model, given)
+    wanted = usual_free(model, given) if free is None and not varying else names_in(free)
     timing = _timing(found, span, phases, by_phase, smooth, knots)
     parameterisation = Parameterisation(
         model, [name for name in wanted if not is_setting(model, name)], timing
@@ -233,8 +233,10 @@ def fit(
     elif regressing:
         notes.append("The state on day 0 is not reported, so the fitted model keeps its own initial values.")
     else:
-        notes = [*out_of_scale(fitted, found, float(VectorField(fitted, {}).initial().sum())), *notes]
-    for note in (notes := [*found.notes, *notes]):
+        population = float(VectorField(fitted, {}).initial().sum())
+        notes = [*out_of_scale(fitted, found, population), *notes]
+    notes = [*found.notes, *notes]
+    for note in notes:
         warn(note)
     return Fit(
         model=model.name,

@@ -21,11 +21,44 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit(Result, view="fit"):
-    """`fitted` is the model with the estimates in it, which every other function takes.
+    """Parameter estimates with their 95% intervals.
 
-    `loss` is the sum of squares, or the negative log-likelihood, and `dispersion` each series' extra variance.
-    `complete` is false when time ran out or the chains did not mix. `posterior`, `rhat` and `ess` come from the
-    posterior method, and the design's `rank` and `condition` from regression.
+    Attributes
+    ----------
+    model : str
+        The model's name.
+    method : str
+        The `method` of `fit`.
+    parameters : dict of str to Interval
+        Each free value's estimate, with its confidence interval or, from MCMC, its credible interval.
+    loss : float
+        At the optimum: the weighted sum of squares, or the negative log-likelihood.
+    loss_name : str
+        The `loss` of `fit`.
+    complete : bool
+        False if time ran out, or the MCMC chains did not mix.
+    observations : int
+        How many were fitted.
+    dispersion : dict of str to float
+        By series, if the family has one. The negative binomial's variance is mean + dispersion × mean².
+    starts, starts_agreeing : int
+        How many starting points were optimised, and how many of them reached the best optimum.
+    rhat, ess : dict of str to float
+        From MCMC: each value's rank-normalised split R-hat, and its bulk effective sample size.
+    rank : int or None
+        From regression: the rank of the design matrix.
+    condition : float or None
+        From regression: its condition number.
+    readings : tuple of str
+        How each column was understood.
+    notes : tuple of str
+        The warnings.
+    fitted : Model
+        The model with the estimates in it, which every other function takes.
+    posterior : xarray.Dataset or None
+        From MCMC: the draws, over chain and draw.
+    table : pandas.DataFrame
+        Each observation beside its fitted value.
     """
 
     model: str

@@ -127,7 +127,8 @@ def _completed(model: Model, states: Floats) -> Floats:
         name = model.compartments[at + 1] + (f"[{group_labels(model)[group]}]" if model.strata else "")
         hint = f"Add --observe {name}=COLUMN, give more days, or use another --method."
         raise InputError("E005", f'regression needs every compartment, and "{name}" has no report', hint=hint)
-    left = VectorField(model, {}).initial()[0].sum(axis=0) - states[:, 1:].sum(axis=1)
+    sizes = VectorField(model, {}).initial()[0].sum(axis=0)
+    left = sizes - states[:, 1:].sum(axis=1)
     if (left[:, absent[0]] < 0).any():
         raise InputError("E003", "the reports exceed the population", hint="Give it with --set population=N.")
     states[:, 0] = np.where(absent[0], left, states[:, 0])

@@ -32,6 +32,9 @@ def assess(
     most_restriction: Annotated[
         float, typer.Option(help="The largest share of contacts that can be cut.")
     ] = 0.8,
+    family: Annotated[
+        str, typer.Option(help="The observation family: negative-binomial or poisson.")
+    ] = "negative-binomial",
     seed: Annotated[int, typer.Option(help="Fixes the random draws.")] = 0,
     *,
     reading: ReadOptions,
@@ -51,6 +54,7 @@ def assess(
         days=days,
         delay=delay,
         most_restriction=most_restriction,
+        family=family,
         seed=seed,
         **reading,
     )

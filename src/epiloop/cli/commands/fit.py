@@ -29,7 +29,9 @@ def fit(
             " and cases.reported, cases.delay or cases.weekdays for any observed name.",
         ),
     ] = None,
-    loss: Annotated[str, typer.Option(help="least-squares, poisson or negative-binomial.")] = "least-squares",
+    loss: Annotated[
+        str, typer.Option(help="least-squares, or an observation family: poisson or negative-binomial.")
+    ] = "least-squares",
     method: Annotated[
         str,
         typer.Option(
@@ -73,8 +75,8 @@ def fit(
         observe=pairs("--observe", observe),
         column=column,
         free=free,
-        loss=loss,
-        method=method,
+        loss=loss,  # type: ignore[arg-type]
+        method=method,  # type: ignore[arg-type]
         parameters=pairs("--set", settings),
         weights={name: quantity("--weight", text) for name, text in pairs("--weight", weight).items()},
         bounds=pairs("--bounds", bounds),
