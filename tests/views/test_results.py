@@ -44,6 +44,7 @@ CASES = {
     ),
     "Backtest": (lambda: epiloop.backtest(REGIONS, NAME, horizons=2, first="2021-04-05"), "wis", []),
     "Comparison": (lambda: epiloop.compare([SIR, "seir"], 9), "attack_rate", []),
+    "DataSummary": (lambda: epiloop.data(REPORTS, NAME), "value", []),
     "EnsembleSummary": (lambda: epiloop.summarize(SIR, 9, runs=3), "I.peak", [".nc"]),
     "Fit": (
         lambda: epiloop.fit(SIR, REPORTS, observe={"I": NAME}, free="beta", starts=1),

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from epiloop.errors import InputError
-from epiloop.readers.series.summary import DataSummary
 from epiloop.result import Result
 
 if TYPE_CHECKING:
@@ -33,10 +32,6 @@ def plot(result: Result | xr.Dataset) -> "Figure":
     """
     if isinstance(result, Result):
         return result.plot()
-    if isinstance(result, DataSummary):
-        from epiloop.views.data import VIEW
-
-        return VIEW.plot(result)
     if not isinstance(result, xr.Dataset):
         raise InputError(
             "U001", f"plot takes a result of one of epiloop's functions, not {type(result).__name__}"

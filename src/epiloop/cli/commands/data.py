@@ -2,9 +2,8 @@
 
 import epiloop
 from epiloop.cli.reading import Column, File, with_reading_options
-from epiloop.cli.shell import Json, Out, print_json
+from epiloop.cli.shell import Json, Out, check_out, present
 from epiloop.errors import warn
-from epiloop.files import check_target
 from epiloop.readers.options import ReadOptions
 
 
@@ -13,16 +12,9 @@ def data(
     file: File, column: Column = None, *, reading: ReadOptions, out: Out = None, as_json: Json = False
 ) -> None:
     """Show how a data file is read, and what is odd in it."""
-    from epiloop.views.data import VIEW
-
-    if out:
-        check_target(out, VIEW.formats)
+    check_out(epiloop.DataSummary, out)
     summary = epiloop.data(file, column, **reading)
-    if out:
-        VIEW.save(summary, out)
     if as_json:
         for note in summary.notes:
             warn(note)
-        print_json(summary)
-    else:
-        VIEW.show(summary)
+    present(summary, out, as_json)
