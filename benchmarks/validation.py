@@ -27,14 +27,14 @@ def simulation():
     sairs = epiloop.simulate("sairs", 80)
     people = sum(sairs[name][0] for name in "SAIR")
     yield "SAIRS: peak share infected", SOLVED, "0.24164", (sairs["A"] + sairs["I"]).max() / people
-    chance = epiloop.simulate(
+    stochastic = epiloop.simulate(
         "sir", engine="exact", runs=20_000, seed=1, parameters={"population": 5000, "I": 1}
     )
     yield (
         "Chance of early extinction at R0 3, in 20,000 runs",
         CLOSED,
         "0.33",
-        chance["outbreak.extinct"].mean(),
+        stochastic["outbreak.extinct"].mean(),
     )
 
 

@@ -175,7 +175,7 @@ def test_random_scenarios_share_their_seed():
         == found.table["deaths"][0]
     )
 
-    # Each of 1,000 dies with the chance mu / (gamma + mu): binomial, with a deviation of 12.6 at 0.2.
+    # Each of 1,000 dies with the probability mu / (gamma + mu): binomial, with a deviation of 12.6 at 0.2.
     table = epiloop.sweep(DECAY, {"mu": [0.02, 0.08]}, 150, seed=1, **options).table
     assert table["deaths"].tolist() == pytest.approx([200, 500], abs=4)
     assert [table["deaths_low"][0], table["deaths_high"][0]] == pytest.approx([175, 225], abs=6)

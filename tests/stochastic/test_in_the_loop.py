@@ -46,8 +46,8 @@ def test_a_live_delayed_rule_changes_the_hazard_between_events():
     model = arrivals("2 * (1 - u)", policy=policy | {"sensor": {"delay": 1}})
     found = epiloop.simulate(model, 25, engine="exact", runs=3000, seed=1, every=25)["X"][:, -1]
     # Just two: the second comes at once and none in the rest of that day or at half rate after; or it comes late.
-    chance = np.exp(-2) * 2 * (1 - np.exp(-1)) + np.exp(-2) * np.exp(-1)
-    assert_share((found == 2).mean(), chance, 3000)
+    probability = np.exp(-2) * 2 * (1 - np.exp(-1)) + np.exp(-2) * np.exp(-1)
+    assert_share((found == 2).mean(), probability, 3000)
     assert found.min() == 2
 
 

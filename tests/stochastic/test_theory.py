@@ -15,9 +15,9 @@ def run(model, days, engine, runs, **options):
     return epiloop.simulate(model, days, engine=engine, runs=runs, seed=1, **options)
 
 
-def follows(values, chances):
-    """A chi-squared test of whole numbers against the chance of 0, 1, 2, ..., with rare values pooled."""
-    expected = np.asarray(chances) * np.size(values)
+def is_distributed_as(values, probabilities):
+    """A chi-squared test of whole numbers against the probability of 0, 1, 2, ..., with rare values pooled."""
+    expected = np.asarray(probabilities) * np.size(values)
     found = np.bincount(np.ravel(values).astype(int), minlength=len(expected))
     common = np.flatnonzero(expected > 8)
     rest = np.size(values) - expected[common].sum()
@@ -40,7 +40,7 @@ def decay(rate, people, **more):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("seeded", [1, 3])
-def test_chance_of_early_extinction(engine, seeded):
+def test_probability_of_early_extinction(engine, seeded):
     # Infection stops at 60 cases, from where extinction is out of the question, to keep the runs short.
     model = {"extends": "sir", "flows": {"recovery": {"rate": "gamma * (I < 60)"}}}
     model["flows"]["infection"] = {"rate": "beta * contact(I) * (I < 60)"}
@@ -48,18 +48,23 @@ def test_chance_of_early_extinction(engine, seeded):
     options = {"step": 0.25} if engine == "binomial" else {"step": 50} if engine == "hybrid" else {}
     count = 6000 if engine == "binomial" else 30_000
     runs = run(model, 100, engine, count, every=100, parameters=values, **options)
-    chance = 0.5
+    probability = 0.5
     if (
         engine == "binomial"
     ):  # in steps, a case infects a Poisson number in each of a geometric number of steps
         stays = np.exp(-0.1 * 0.25)
-        chance = optimize.brentq(lambda q: (1 - stays) / (np.exp(0.2 * 0.25 * (1 - q)) - stays) - q, 0, 0.9)
-    chance **= seeded
-    assert abs(runs["outbreak.extinct"].mean() - chance) < 3.2 * (chance * (1 - chance) / count) ** 0.5
+        probability = optimize.brentq(
+            lambda q: (1 - stays) / (np.exp(0.2 * 0.25 * (1 - q)) - stays) - q, 0, 0.9
+        )
+    probability **= seeded
+    assert (
+        abs(runs["outbreak.extinct"].mean() - probability)
+        < 3.2 * (probability * (1 - probability) / count) ** 0.5
+    )
 
 
 def final_sizes(susceptible, beta, gamma):
-    """The chance of each number ever infected, from the chain of jumps that starts with one infective."""
+    """The probability of each number ever infected, from the chain of jumps that starts with one infective."""
     people = susceptible + 1
     visits, found = np.zeros((people, people + 2)), np.zeros(people + 1)
     visits[susceptible, 1] = 1
@@ -76,8 +81,8 @@ def test_final_size_of_a_small_population(engine):
     values = {"population": 20, "I": 1, "beta": 2, "gamma": 1}
     options = {"step": 100} if engine == "hybrid" else {}
     sizes = run("sir", 100, engine, 60_000, every=100, parameters=values, **options)["outbreak.size"]
-    assert follows(sizes, final_sizes(19, 2, 1))
-    assert not follows(sizes, final_sizes(19, 2.1, 1))
+    assert is_distributed_as(sizes, final_sizes(19, 2, 1))
+    assert not is_distributed_as(sizes, final_sizes(19, 2.1, 1))
 
 
 def test_binomial_steps_give_the_chain_binomial_of_reed_and_frost():
@@ -87,13 +92,13 @@ def test_binomial_steps_give_the_chain_binomial_of_reed_and_frost():
     def law(beta):
         found, pending = np.zeros(13), [(11, 1, 1.0)]
         while pending:
-            s, i, chance = pending.pop()
-            new = stats.binom.pmf(np.arange(s + 1), s, 1 - np.exp(-beta * i / 12)) * chance
+            s, i, probability = pending.pop()
+            new = stats.binom.pmf(np.arange(s + 1), s, 1 - np.exp(-beta * i / 12)) * probability
             found[12 - s] += new[0]
             pending += [(s - k, k, new[k]) for k in range(1, s + 1)]
         return found
 
-    assert follows(sizes, law(1.8))
+    assert is_distributed_as(sizes, law(1.8))
 
 
 def test_leaps_keep_the_whole_distribution_of_a_nonlinear_chain():
@@ -101,12 +106,16 @@ def test_leaps_keep_the_whole_distribution_of_a_nonlinear_chain():
     people, i = 4000, np.arange(4001.0)
     up, down = 0.6 * i * (people - i) / people, 0.2 * i
 
-    def slopes(_, p):
+    def derivatives(_, p):
         return np.r_[0, (up * p)[:-1]] + np.r_[(down * p)[1:], 0] - (up + down) * p
 
-    chances = integrate.solve_ivp(slopes, (0, 2), 1.0 * (i == 1500), rtol=1e-7, atol=1e-12).y[:, -1]
+    probabilities = integrate.solve_ivp(derivatives, (0, 2), 1.0 * (i == 1500), rtol=1e-7, atol=1e-12).y[
+        :, -1
+    ]
     values = {"population": people, "I": 1500, "beta": 0.6, "gamma": 0.2}
-    assert follows(run("sis", 2, "exact", 12_000, every=2, parameters=values)["I"][:, -1], chances)
+    assert is_distributed_as(
+        run("sis", 2, "exact", 12_000, every=2, parameters=values)["I"][:, -1], probabilities
+    )
 
 
 def test_leaps_among_a_hundred_million():
@@ -153,8 +162,8 @@ def test_travel_between_groups(engine, people):
     options = {"step": 0.005} if engine == "binomial" else {}
     end = run(model, 3, engine, 300, every=3, **options)["X"].isel(day=-1).to_numpy()
     assert (end.sum(axis=1) == people).all()
-    for found, chance in zip(end.T, linalg.expm(3 * (trips - np.diag(trips.sum(1))))[0], strict=True):
-        law = stats.binom(people, chance)
+    for found, probability in zip(end.T, linalg.expm(3 * (trips - np.diag(trips.sum(1))))[0], strict=True):
+        law = stats.binom(people, probability)
         if people > 1000 and engine != "exact":
             assert found.mean() == pytest.approx(law.mean(), rel=0.008)
         else:
@@ -189,7 +198,7 @@ def test_hybrid_is_deterministic_when_large_and_dies_out_in_a_trough():
     assert found["I"][0].values == pytest.approx(
         epiloop.simulate("sir", 60, parameters=values)["I"], rel=1e-5
     )
-    # From a million, pure decay is over by day t with the chance (1 - exp(-t))^1,000,000.
+    # From a million, pure decay is over by day t with the probability (1 - exp(-t))^1,000,000.
     gone = run(decay(1, 10**6), 14, "hybrid", 3000, every=14)["X"][:, -1] == 0
     assert has_law(gone * 1.0, stats.bernoulli((1 - np.exp(-14)) ** 1e6))
 
@@ -202,6 +211,6 @@ def test_overdispersion_is_gamma_noise_on_infection_alone():
     assert runs["R"].std() / runs["R"].mean() < 0.01
 
 
-def test_a_discrete_model_takes_its_rates_as_chances():
+def test_a_discrete_model_takes_its_rates_as_probabilities():
     left = run(decay(0.4, 200, time="discrete"), 3, "binomial", 3000)["X"][:, -1]
     assert has_law(left, stats.binom(200, 0.6**3))

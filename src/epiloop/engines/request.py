@@ -18,7 +18,7 @@ from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats, Number
 from epiloop.model.sections.policy import is_noisy, setting_of
 
-# The purpose of the sensors' random streams.
+# Keeps the sensors' random streams apart from those of the epidemic.
 _SENSORS = 0x5E7
 
 
@@ -53,15 +53,15 @@ class Request:
     start: float = 0.0
 
     @property
-    def values_a_run(self) -> int:
+    def values_per_run(self) -> int:
         """At most: a column that does not differ by group holds fewer."""
         return len(self.report or default_report(self.model)) * self.model.groups * len(self.times)
 
-    def cut(self, length: int, lanes: int) -> list[Chunk]:
-        """Pieces of about `length` runs. Runs that would share a block of `lanes` stay together."""
-        length = max(length // lanes, 1) * lanes
+    def split(self, length: int, block_width: int) -> list[Chunk]:
+        """Chunks of about `length` runs. Runs that would share a block stay together."""
+        length = max(length // block_width, 1) * block_width
         # A few runs left by themselves would get a narrower block.
-        starts = range(0, max(self.runs - lanes + 1, 1), length)
+        starts = range(0, max(self.runs - block_width + 1, 1), length)
         return [
             Chunk(self.first_run + begin, end - begin, self._values(slice(begin, end)))
             for begin, end in itertools.pairwise([*starts, self.runs])
@@ -72,13 +72,13 @@ class Request:
         chosen = np.random.default_rng(0).choice(self.runs, min(runs, self.runs), replace=False)
         return Chunk(self.first_run, len(chosen), self._values(np.sort(chosen)))
 
-    def of(self, piece: Chunk) -> "Request":
-        return replace(self, first_run=piece.first_run, runs=piece.runs, values=piece.values)
+    def restricted_to(self, chunk: Chunk) -> "Request":
+        return replace(self, first_run=chunk.first_run, runs=chunk.runs, values=chunk.values)
 
-    def _values(self, runs: Any) -> dict[str, Floats]:
+    def _values(self, runs: slice | NDArray[np.int64]) -> dict[str, Floats]:
         return {name: value[runs] if np.ndim(value) else value for name, value in self.values.items()}
 
-    def completed(self) -> "Request":
+    def with_derived_inputs(self) -> "Request":
         """With each run's key to its sensors' noise, the last day for a planner that has no `until`, and the step."""
         values = dict(self.values)
         if NOISE_KEY not in values and is_noisy(self.model):
@@ -96,8 +96,12 @@ class Request:
         step = self.options.get("step", 1.0 if self.model.discrete else default)
         require("step", step, 1e-6)
         if self.model.discrete and step != 1:
-            raise InputError("S008", f'model "{self.model.name}" has daily chances, so its step is one day')
-        if (between := np.abs(self.times / step - np.round(self.times / step)) > 1e-6).any():
+            raise InputError(
+                "S008", f'model "{self.model.name}" has daily probabilities, so its step is one day'
+            )
+        steps = self.times / step
+        between = np.abs(steps - np.round(steps)) > 1e-6
+        if between.any():
             hint = "Choose days and every as multiples of the step."
             message = f"day {self.times[between][0]:g} falls between two steps of {step:g} days"
             raise InputError("S008", message, hint=hint)

@@ -1,4 +1,4 @@
-"""Pieces of work on a Dask cluster. A piece's result never depends on where it ran."""
+"""Tasks on a Dask cluster. A task's result never depends on where it ran."""
 
 import functools
 import itertools
@@ -18,7 +18,7 @@ from epiloop import progress
 from epiloop.errors import ComputationError, InputError, collecting, warn
 
 _Shared = TypeVar("_Shared")
-_Piece = TypeVar("_Piece")
+_Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 
@@ -30,7 +30,7 @@ _client: ContextVar[Any] = ContextVar("client", default=None)
 
 
 def threads() -> int:
-    """How many pieces the cluster in use can take at once; 0 when none is in use."""
+    """How many tasks the cluster in use can take at once; 0 when none is in use."""
     if (client := _client.get()) is None:
         return 0
     with _cluster_errors():
@@ -91,22 +91,22 @@ def _connect(address: str) -> Any:
 
 
 def distribute(
-    work: Callable[[_Shared, _Piece], _Result],
+    work: Callable[[_Shared, _Task], _Result],
     shared: _Shared,
-    pieces: Iterable[_Piece],
+    tasks: Iterable[_Task],
     local_threads: int = 0,
 ) -> Iterator[_Result]:
-    """`work(shared, piece)` for each piece, in order: on the cluster in use, or on threads, or on this one."""
+    """`work(shared, task)` for each task, in order: on the cluster in use, or on threads, or on this one."""
     if (client := _client.get()) is not None:
-        yield from _on_cluster(client, (work, shared), pieces)
+        yield from _on_cluster(client, (work, shared), tasks)
     elif local_threads:
         with ThreadPoolExecutor(local_threads) as pool:
-            for future in _ahead((pool.submit(work, shared, piece) for piece in pieces), local_threads + 1):
+            for future in _ahead((pool.submit(work, shared, task) for task in tasks), local_threads + 1):
                 yield future.result()
     else:
-        for piece in pieces:
+        for task in tasks:
             with progress.listening(None):
-                result = work(shared, piece)
+                result = work(shared, task)
             yield result
 
 
@@ -125,23 +125,23 @@ class _Raised(NamedTuple):
     trace: str
 
 
-def _on_cluster(client: Any, job: tuple[Any, Any], pieces: Iterable[Any]) -> Iterator[Any]:
-    for result, cautions in _outcomes(client, _packed(job), pieces):
-        for caution in cautions:
-            warn(caution)
+def _on_cluster(client: Any, job: tuple[Any, Any], tasks: Iterable[Any]) -> Iterator[Any]:
+    for result, messages in _outcomes(client, _packed(job), tasks):
+        for message in messages:
+            warn(message)
         if isinstance(result, _Raised):
             result.error.add_note(f"Raised on a Dask worker:\n{result.trace}")
             raise result.error
         yield result
 
 
-def _outcomes(client: Any, job: bytes, pieces: Iterable[Any]) -> Iterator[tuple[Any, list[str]]]:
+def _outcomes(client: Any, job: bytes, tasks: Iterable[Any]) -> Iterator[tuple[Any, list[str]]]:
     with _cluster_errors():
-        # As a task and not scattered data, the parcel can be sent again when the worker that holds it dies.
-        parcel = client.submit(bytes, job)
+        # Submitted and not scattered, the payload can be sent again when the worker that holds it dies.
+        payload = client.submit(bytes, job)
         release = version("epiloop")
-        # Pickled, a piece is opaque to Dask, which would otherwise search it for tasks.
-        sent = (client.submit(_work_on, release, parcel, _packed(each), pure=False) for each in pieces)
+        # Pickled, a task is opaque to Dask, which would otherwise search it for calls.
+        sent = (client.submit(_work_on, release, payload, _packed(each), pure=False) for each in tasks)
         for future in _ahead(sent, 3 * threads()):
             yield _awaited(client, future)
 
@@ -157,8 +157,8 @@ def _packed(value: Any) -> bytes:
 
 
 def _awaited(client: Any, future: Any) -> Any:
-    staffed_at = time.monotonic()
-    while time.monotonic() - staffed_at < _SECONDS_WITHOUT_WORKERS:
+    workers_seen_at = time.monotonic()
+    while time.monotonic() - workers_seen_at < _SECONDS_WITHOUT_WORKERS:
         try:
             return future.result(timeout=1)
         except TimeoutError:
@@ -167,7 +167,7 @@ def _awaited(client: Any, future: Any) -> Any:
             if client.status != "running":
                 raise ConnectionError from None
             if client.nthreads():
-                staffed_at = time.monotonic()
+                workers_seen_at = time.monotonic()
     hint = f"Start some with: dask worker {client.scheduler.address}"
     raise ComputationError("W002", "the scheduler has no workers", hint=hint)
 
@@ -190,16 +190,16 @@ def _cluster_errors() -> Iterator[None]:
         raise ComputationError("W002", "the connection to the scheduler was lost") from None
 
 
-def _work_on(expected: str, parcel: bytes, piece: bytes) -> tuple[Any, list[str]]:
+def _work_on(expected: str, payload: bytes, task: bytes) -> tuple[Any, list[str]]:
     if (found := version("epiloop")) != expected:
         raise ComputationError("W002", f"a worker has epiloop {found}, and this is {expected}")
-    work, shared = _unpacked(parcel)
-    with collecting() as cautions:
-        arguments = (shared, pickle.loads(piece))
+    work, shared = _unpacked(payload)
+    with collecting() as messages:
+        arguments = (shared, pickle.loads(task))
         try:
-            return work(*arguments), cautions
+            return work(*arguments), messages
         except (Exception, SystemExit) as error:
-            return _Raised(_portable(error), traceback.format_exc()), cautions
+            return _Raised(_portable(error), traceback.format_exc()), messages
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -218,5 +218,5 @@ def _portable(error: BaseException) -> BaseException:
     return RuntimeError(type(error).__name__)
 
 
-# Pieces of one job share its model, and so its machine code.
+# Tasks of one job share its model, and so its machine code.
 _unpacked = functools.lru_cache(maxsize=2)(pickle.loads)

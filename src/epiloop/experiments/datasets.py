@@ -61,7 +61,8 @@ def _frame(
             "compartment" if name in model.compartments else "output" if name in model.outputs else "driven"
         )
         axes = ("run", "day", *strata)
-        dims, data = (axes[1:], shaped[0]) if runs is None else (axes, shaped)
+        dims = axes[1:] if runs is None else axes
+        data = shaped[0] if runs is None else shaped
         variables[name] = xr.Variable(
             dims, data, {"role": role, "counts_people": int(counts_people(model, name))}, fastpath=True
         )

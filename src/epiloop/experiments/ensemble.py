@@ -16,15 +16,15 @@ _CHUNK_VALUES = 4_000_000
 
 def split(engine: str, request: Request, length: int) -> list[Chunk]:
     """Chunks of about `length` runs, which give the same results as the whole request does."""
-    return request.cut(length, load_engine(engine).block_width(request.model))
+    return request.split(length, load_engine(engine).block_width(request.model))
 
 
 def run_ensemble(engine: str, request: Request) -> Columns:
     """Each name that the request reports, over run, time and, where it differs by group, group."""
     threads = cluster.threads()
     if not threads:
-        return load_engine(engine).run(request.completed())
-    length = min(request.runs // (4 * threads), _CHUNK_VALUES // request.values_a_run)
+        return load_engine(engine).run(request.with_derived_inputs())
+    length = min(request.runs // (4 * threads), _CHUNK_VALUES // request.values_per_run)
     chunks = split(engine, request, length)
     shared = (engine, replace(request, values={}, workers=request.workers or 1))
     whole: Columns = {}
@@ -40,4 +40,4 @@ def run_ensemble(engine: str, request: Request) -> Columns:
 
 def _run_chunk(shared: tuple[str, Request], chunk: Chunk) -> Columns:
     engine, request = shared
-    return run_ensemble(engine, request.of(chunk))
+    return run_ensemble(engine, request.restricted_to(chunk))

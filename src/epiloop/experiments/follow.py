@@ -1,7 +1,6 @@
-"""`follow`: one run, person by person."""
+"""`follow`: one agent-based run, with its line list of events and its transmission tree."""
 
 import math
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +20,7 @@ from epiloop.engines.driver import drive
 from epiloop.engines.outputs import check_size, values_per_report
 from epiloop.engines.request import Request
 from epiloop.experiments.datasets import as_dataset
+from epiloop.experiments.simulate import seed_or_new
 from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply_once
 from epiloop.result import Result
@@ -28,12 +28,21 @@ from epiloop.result import Result
 
 @dataclass(frozen=True, eq=False)
 class TransmissionHistory(Result, view="transmission"):
-    """One run, person by person.
+    """One agent-based run, person by person.
 
-    `counts` is what `simulate` gives. `events` has a row for each move between compartments: `day`, `person`,
-    `from`, `to`, `flow` and, for an infection, `by` whom and in which `layer`. `people` has each person's groups,
-    attributes and places, and their compartment `at_start` and `at_end`. `positions` is over day, person and axis,
-    in a space or on a lattice.
+    Attributes
+    ----------
+    counts : xarray.Dataset
+        What `simulate` gives for the run.
+    events : pandas.DataFrame
+        A row for each move between compartments: `day`, `person`, `from`, `to` and `flow`. An infection also has
+        its infector (`by`) and its contact `layer`.
+    infections : pandas.DataFrame
+        The events with a known infector: the edges of the transmission tree.
+    people : pandas.DataFrame
+        Each person's groups, attributes and places, and their compartment `at_start` and `at_end`.
+    positions : xarray.DataArray or None
+        By day, person and axis, in a space or on a lattice.
     """
 
     counts: xr.Dataset
@@ -63,12 +72,38 @@ def follow(
     run: int = 0,
     step: float | None = None,
 ) -> TransmissionHistory:
-    """Follow every person through one run, and record who infected whom.
+    """Simulate one agent-based run, and record who infected whom.
 
-    With the same `seed`, it is run number `run` of `simulate` on the network or agents engine.
+    Parameters
+    ----------
+    model : str, path, dict or Model
+        A catalog name, a model file, its contents, or a loaded model.
+    days : float
+        The last day.
+    parameters : dict, optional
+        One value by name, for parameters, initial values, "population" or a policy's settings.
+    network : path, DataFrame, NetworkX graph, matrix or dict, optional
+        The contact network, as for `simulate`.
+    seed : int, optional
+        Fixes the random numbers. Without it, one is drawn and kept in `counts.attrs`.
+    run : int
+        Which run to follow of the ensemble that `simulate` makes with this seed, on the network or agents engine.
+    step : float, optional
+        Days in a synchronous step. Without it, time is continuous.
+
+    Returns
+    -------
+    TransmissionHistory
+        The counts, every event, and every person.
+
+    Examples
+    --------
+    >>> history = epiloop.follow("sir", 30, parameters={"population": 200, "I": 5}, seed=1)
+    >>> len(history.people)
+    200
     """
     loaded, given = apply_once(load(model), parameters)
-    seed = secrets.randbelow(10**9) if seed is None else seed
+    seed = seed_or_new(seed)
     require("days", days, 0)
     require("seed", seed, 0, whole=True)
     require("run", run, 0, whole=True)
@@ -76,22 +111,24 @@ def follow(
     loaded, values, system = AgentEngine().prepare(loaded, given, options)
     check_size(values_per_report(system) * (math.ceil(days) + 1), 1)
     times = np.minimum(np.arange(math.ceil(days) + 1.0), days)
-    request = Request(loaded, values, times, 1, int(run), int(seed), options=options).completed()
-    setting = shared_setup(request)
-    one = Run(setting, {name: value.item() for name, value in request.values.items()}, int(run), logged=True)
+    request = Request(loaded, values, times, 1, int(run), int(seed), options=options).with_derived_inputs()
+    setup = shared_setup(request)
+    followed = Run(
+        setup, {name: value.item() for name, value in request.values.items()}, int(run), logged=True
+    )
     (columns,) = drive(
-        lambda _: one.finish(), [range(1)], 1, setting.cancel, lambda: one.time / max(days, 1e-9)
+        lambda _: followed.finish(), [range(1)], 1, setup.cancel, lambda: followed.time / max(days, 1e-9)
     )
 
-    engine = loaded.individuals.engine or ("network" if setting.network else "agents")
+    engine = loaded.individuals.engine or ("network" if setup.network else "agents")
     counts = as_dataset(loaded, engine, columns, times, None)
-    count = len(one.agents.people)
-    labels = pd.Index(setting.network.labels(count) if setting.network else range(count), name="person")
+    count = len(followed.agents.people)
+    labels = pd.Index(setup.network.labels(count) if setup.network else range(count), name="person")
     return TransmissionHistory(
         counts.assign_attrs(seed=int(seed)),
-        _events(one, labels),
-        _people(one, labels),
-        _positions(one, labels),
+        _events(followed, labels),
+        _people(followed, labels),
+        _positions(followed, labels),
     )
 
 

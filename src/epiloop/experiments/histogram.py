@@ -1,4 +1,8 @@
-"""Compiled reductions of one column of runs, and quantiles from counts that any number of runs can share."""
+"""A streaming histogram for each day of an ensemble, its quantiles, and other compiled reductions of runs.
+
+The bins are log-linear. A value x falls in the bin given by the exponent and the first five mantissa bits of the
+float 1 + (x − origin) / unit, which needs no logarithm. Counts add, so chunks of runs can be reduced separately.
+"""
 
 from dataclasses import dataclass
 
@@ -13,7 +17,7 @@ _SHIFT = 52 - 5
 _DOUBLINGS_WITHIN = 14
 _DOUBLINGS_BEYOND = 2
 BINS = (_DOUBLINGS_WITHIN + _DOUBLINGS_BEYOND) * 32 + 2
-_ONE = 1023 << 5
+_BITS_OF_ONE = 1023 << 5
 _FARTHEST = 2.0 ** (_DOUBLINGS_WITHIN + _DOUBLINGS_BEYOND)
 _TILE = 8
 
@@ -22,22 +26,22 @@ Counts = NDArray[np.uint32]
 
 
 @dataclass(frozen=True, eq=False)
-class Ruler:
+class Binning:
     """Each day's bins. The first holds all values up to `origin`, and the last all that are far beyond the rest."""
 
     origin: Floats
     unit: Floats
 
     @classmethod
-    def spanning(cls, sample: Floats) -> "Ruler":
+    def spanning(cls, sample: Floats) -> "Binning":
         finite = np.where(np.isfinite(sample), sample, np.nan)
         low = np.nan_to_num(np.fmin.reduce(finite))
         high = np.nan_to_num(np.fmax.reduce(finite))
         return cls(low, np.maximum(high - low, 1e-9 * np.abs(low) + 1e-290) / 2**_DOUBLINGS_WITHIN)
 
     def quantiles(self, counts: Counts, least: Floats, most: Floats, levels: Floats) -> Floats:
-        """Over level and day, taking the values in a bin as evenly spread."""
-        steps = ((np.arange(BINS - 1) + _ONE) << _SHIFT).view(np.float64) - 1
+        """Over level and day, by linear interpolation within a bin."""
+        steps = ((np.arange(BINS - 1) + _BITS_OF_ONE) << _SHIFT).view(np.float64) - 1
         found = np.empty((len(levels), len(counts)))
         for day, row in enumerate(counts):
             inner = np.clip(self.origin[day] + self.unit[day] * steps, least[day], most[day])
@@ -50,18 +54,20 @@ class Ruler:
 
 
 @entry
-def find_bins(paths: Floats, origin: Floats, scale: Floats, bins: Bins, ends: Floats) -> None:
-    """Give each value its bin, and add it to `ends`: each day's least, greatest, and sum."""
-    least = ends[0]
-    most = ends[1]
-    total = ends[2]
+def find_bins(paths: Floats, origin: Floats, scale: Floats, bins: Bins, statistics: Floats) -> None:
+    """Give each value its bin, and add it to `statistics`: each day's least, greatest, and sum."""
+    least = statistics[0]
+    most = statistics[1]
+    total = statistics[2]
     for run in range(len(paths)):
         path = paths[run]
         found = bins[run]
         for day in range(len(path)):
             distance = (path[day] - origin[day]) * scale[day]
             bits = np.float64((distance if distance < _FARTHEST else _FARTHEST) + 1).view(np.uint64)
-            found[day] = (bits >> np.uint64(_SHIFT)) - np.uint64(_ONE - 1) if distance > 0 else np.uint64(0)
+            found[day] = (
+                (bits >> np.uint64(_SHIFT)) - np.uint64(_BITS_OF_ONE - 1) if distance > 0 else np.uint64(0)
+            )
         for day in range(len(path)):
             value = path[day]
             low = least[day]
@@ -88,7 +94,7 @@ def count_bins(bins: Bins, counts: Counts) -> None:
 
 @entry
 def time_over(paths: Floats, times: Floats, cap: float, days: Floats) -> None:
-    """The days above `cap`, along straight lines between reports."""
+    """The days above `cap`, by linear interpolation between reports."""
     for run in range(len(paths)):
         path = paths[run]
         total = 0.0

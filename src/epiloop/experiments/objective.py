@@ -1,4 +1,7 @@
-"""How runs fare against a model's goal. The engine measures as it goes, so no peak hides between two days."""
+"""The objective and constraints of a model's goal, for each run.
+
+The engine evaluates them as it goes, so no violation hides between two reports.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,10 +18,10 @@ from epiloop.model.expressions.tree import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Judgement:
-    """For each run, the goal's cost, and each condition's `excess` at its worst, by the condition's text.
+class GoalEvaluation:
+    """For each run, the objective (`cost`) and each constraint's largest violation (`excess`), by its text.
 
-    An excess is a share of the condition's limit: 0.1 is 10% beyond it, and 0 or less holds.
+    An excess is a share of the constraint's limit: 0.1 is 10% beyond it, and 0 or less holds.
     """
 
     cost: Floats
@@ -28,28 +31,27 @@ class Judgement:
     def worst(self) -> Floats:
         return np.asarray(np.max([np.full(len(self.cost), -np.inf), *self.excess.values()], axis=0))
 
-    def holds(self, allowance: float = ROUNDING) -> NDArray[np.bool_]:
-        return self.worst <= allowance
+    def holds(self, tolerance: float = ROUNDING) -> NDArray[np.bool_]:
+        return self.worst <= tolerance
 
 
 def conditions(model: Model) -> dict[str, str]:
-    """The name that reports each condition's excess, and the condition for a person."""
+    """The name that reports each constraint's violation, and the constraint's text."""
     if model.goal is None:
         return {}
     always = {EXCESS.format(at): each.text for at, each in enumerate(model.goal.always)}
     budgets = {BUDGET_EXCESS.format(at): each.text for at, each in enumerate(model.goal.budgets)}
-    return (
-        always
-        | budgets
-        | {FINAL_EXCESS.format(at): f"{each.text} at the end" for at, each in enumerate(model.goal.final)}
-    )
+    final = {FINAL_EXCESS.format(at): f"{each.text} at the end" for at, each in enumerate(model.goal.final)}
+    return always | budgets | final
 
 
-def evaluate_goal(request: Request, engine: str) -> Judgement:
+def evaluate_goal(request: Request, engine: str) -> GoalEvaluation:
     """Run the request to the last of its times. Without a goal, or its `minimize`, the cost is the restriction."""
-    named = conditions(request.model)
+    constraints = conditions(request.model)
     end = float(request.times[-1])
-    # The first time only opens the last day, over which a final condition counts a flow.
+    # The first time only opens the last day, over which a terminal constraint counts a flow.
     times = np.array([max(end - 1, 0.0), end])
-    columns = run_ensemble(engine, replace(request, times=times, report=(COST, *named)))
-    return Judgement(columns[COST][:, -1], {text: columns[name][:, -1] for name, text in named.items()})
+    columns = run_ensemble(engine, replace(request, times=times, report=(COST, *constraints)))
+    return GoalEvaluation(
+        columns[COST][:, -1], {text: columns[name][:, -1] for name, text in constraints.items()}
+    )

@@ -25,7 +25,7 @@ def needed_flows(model: Model) -> tuple[str, ...]:
 def outcomes(model: Model, columns: Mapping[str, Floats]) -> dict[str, NDArray[np.generic]]:
     """An outbreak is extinct early if it ends with the infected never more than √N above their number on day 0.
 
-    Chance alone carries a count about that far, and an epidemic that takes off goes much further.
+    Demographic stochasticity alone carries a count about that far, and a major outbreak goes much further.
     """
 
     def total(name: str) -> Floats:
@@ -37,9 +37,9 @@ def outcomes(model: Model, columns: Mapping[str, Floats]) -> dict[str, NDArray[n
     infected = np.asarray(sum(map(total, model.infected)))
     people = sum(columns[name][:, 0].reshape(len(infected), -1).sum(axis=1) for name in model.compartments)
     on_leaving, flows = infection_counts(model)
-    size = infected[:, -1 if on_leaving else 0] + sum(
-        count * total(name).sum(axis=1) for name, count in flows.items()
-    )
+    # Infections counted as they end miss those still infected; counted as they begin, they miss the first cases.
+    uncounted = infected[:, -1 if on_leaving else 0]
+    size = uncounted + sum(count * total(name).sum(axis=1) for name, count in flows.items())
     peak = infected.max(axis=1)
     ongoing = infected[:, -1] > 0
     return {

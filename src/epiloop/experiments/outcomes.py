@@ -1,4 +1,4 @@
-"""What sums up an epidemic: its peak, the day of that, the attack rate, the deaths and the duration."""
+"""The outcome measures of an epidemic: its peak and peak day, attack rate, deaths and duration."""
 
 import dataclasses
 import re
@@ -24,25 +24,25 @@ _DEATH = re.compile(r"death|mortal|dying|(\b|_)die[sd]?(\b|_)", re.IGNORECASE)
 _DEAD = re.compile(r"d|dead|deaths|deceased", re.IGNORECASE)
 
 
-class Gauge:
+class OutcomeMeasures:
     """A model with the further outputs that the measures need, and how to read them from its runs."""
 
     def __init__(self, model: Model, watch: str | None) -> None:
-        self._taken = {*model.parameters, *model.compartments, *model.flows, *model.outputs, *BUILT_IN}
+        self._names = {*model.parameters, *model.compartments, *model.flows, *model.outputs, *BUILT_IN}
         self._outputs: dict[str, Formula] = {}
         self._original = model
         self.watch = watch or " + ".join(model.infected)
         if not self.watch:
             warn(f'model "{model.name}" lists no `infected` compartments: name what to measure with --watch')
         self._watched = self._add("watched", self._parsed(self.watch)) if self.watch else None
-        self._counted_on_leaving, passages = infection_counts(model)
+        self._counted_on_leaving, infection_flows = infection_counts(model)
         if self._counted_on_leaving is None:
             warn(
                 f'model "{model.name}" has changes that both add and remove the infected, so it has no attack rate'
             )
         if message := counted_in(model, "peak and attack rate"):
             warn(message)
-        self._infections = self._count("infections", passages)
+        self._infections = self._count("infections", infection_flows)
         self._deaths, self.deaths = self._find_deaths()
         self.model = dataclasses.replace(model, outputs=MappingProxyType({**model.outputs, **self._outputs}))
         check_model(self.model)
@@ -54,13 +54,13 @@ class Gauge:
         if not names(expression):
             raise InputError("U001", f'watch is "{watch}", which names nothing in the model')
         for name in names(expression):
-            if name not in self._taken:
+            if name not in self._names:
                 message = f'model "{self._original.name}" has no "{name}" to watch'
-                raise InputError("M012", message, hint=suggest(name, sorted(self._taken)))
+                raise InputError("M012", message, hint=suggest(name, sorted(self._names)))
         return expression
 
     def _add(self, name: str, value: Expression) -> str:
-        while name in self._taken or name in (stratum.name for stratum in self._original.strata):
+        while name in self._names or name in (stratum.name for stratum in self._original.strata):
             name += "_"
         self._outputs[name] = Formula(value)
         return name
@@ -74,9 +74,8 @@ class Gauge:
         if "deaths" in model.outputs and counts_people(model, "deaths"):
             return "deaths", 'the output "deaths"'
         flows = _deaths(model)
-        return self._count(
-            "dying", flows
-        ), f"the flow{'s' * (len(flows) > 1)} {', '.join(flows)}" if flows else ""
+        described = f"the flow{'s' * (len(flows) > 1)} {', '.join(flows)}" if flows else ""
+        return self._count("dying", flows), described
 
     def curve(self, runs: xr.Dataset) -> Floats:
         """The watched value for all groups together, by run and day."""
@@ -88,7 +87,7 @@ class Gauge:
             column = column * sizes / sum(runs[name].sum(groups) for name in self.model.compartments)
         return _total(column)
 
-    def read(self, runs: xr.Dataset, each_day: xr.Dataset) -> dict[str, Floats]:
+    def measure(self, runs: xr.Dataset, each_day: xr.Dataset) -> dict[str, Floats]:
         """Each measure in each run, and whether the epidemic is `ongoing` on the last day."""
         model = self.model
         # A flow's count is that of a reporting interval.
@@ -98,17 +97,18 @@ class Gauge:
         unknown = np.full(len(curve), np.nan)
         peak = curve.max(axis=1)
         noticeable = curve > NOTICEABLE * peak[:, None]
-        span = days[::-1][noticeable[:, ::-1].argmax(axis=1)] - days[noticeable.argmax(axis=1)]
+        first_day = days[noticeable.argmax(axis=1)]
+        last_day = days[::-1][noticeable[:, ::-1].argmax(axis=1)]
 
         def people(compartments: tuple[str, ...], day: int) -> Floats:
             return np.asarray(sum(_total(runs[name].isel(day=[day]))[:, 0] for name in compartments))
 
         attack_rate = deaths = unknown
         if model.infected and self._counted_on_leaving is not None:
-            ever = people(model.infected, -1 if self._counted_on_leaving else 0)
-            ever = ever + (_total(runs[self._infections]).sum(axis=1) if self._infections else 0)
+            infections = people(model.infected, -1 if self._counted_on_leaving else 0)
+            infections = infections + (_total(runs[self._infections]).sum(axis=1) if self._infections else 0)
             size = people(model.compartments, 0)
-            attack_rate = ever / np.where(size > 0, size, np.nan)
+            attack_rate = infections / np.where(size > 0, size, np.nan)
             if (attack_rate > 1).any() and (others := {*other_species(model)} - {*reservoirs(model)}):
                 listed = " and ".join(f'"{name}"' for name in sorted(others))
                 warn(
@@ -122,7 +122,7 @@ class Gauge:
             "peak_day": np.where(np.isnan(peak), np.nan, days[curve.argmax(axis=1)]),
             "attack_rate": attack_rate,
             "deaths": deaths,
-            "duration": np.where(np.isnan(peak), np.nan, span * noticeable.any(axis=1)),
+            "duration": np.where(np.isnan(peak), np.nan, (last_day - first_day) * noticeable.any(axis=1)),
             "ongoing": noticeable[:, -1].astype(float),
         }
 
@@ -172,6 +172,6 @@ def _deaths(model: Model) -> dict[str, float]:
     )
     if dead:
         return {name: gain for name, flow in flows.items() if (gain := _gain(flow, dead)) > 0}
-    return (
-        {} if natural else {name: sum(flow.takes.values()) for name, flow in named.items() if not flow.gives}
-    )
+    if natural:
+        return {}
+    return {name: sum(flow.takes.values()) for name, flow in named.items() if not flow.gives}

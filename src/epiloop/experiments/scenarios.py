@@ -2,7 +2,6 @@
 
 import os
 import re
-import secrets
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,9 +18,9 @@ from epiloop.engines.registry import load_engine
 from epiloop.errors import EpiloopError, InputError, warn
 from epiloop.experiments.dask import Scheduler, distribute, on_scheduler
 from epiloop.experiments.options import DEFAULTS, RunOptions
-from epiloop.experiments.outcomes import MEASURES, Gauge
+from epiloop.experiments.outcomes import MEASURES, OutcomeMeasures
 from epiloop.experiments.ranges import grid
-from epiloop.experiments.simulate import choose_engine, prepare_job, run_measured
+from epiloop.experiments.simulate import choose_engine, prepare_job, run_measured, seed_or_new
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike, load
@@ -34,17 +33,15 @@ _MOST_CURVES = 8
 
 
 @dataclass(frozen=True, eq=False)
-class _Tabled(Result, view="scenarios"):
-    """With several runs, `table` holds medians, and the range of 95% of runs in columns `_low` and `_high`."""
+class _MeasureTable(Result, view="scenarios"):
+    """What `Comparison` and `Sweep` share."""
 
     table: pd.DataFrame
     days: float
     runs: int
     seed: int | None
-    # What the measures count in these models.
     notes: tuple[str, ...]
     watch: str
-    # The watched value by run and day, for the rows that a figure shows.
     curves: Mapping[str, xr.DataArray] = field(repr=False)
 
     def __str__(self) -> str:
@@ -52,15 +49,61 @@ class _Tabled(Result, view="scenarios"):
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison(_Tabled):
-    """A row of `table` for each scenario, whose result from `simulate` is in `trajectories`."""
+class Comparison(_MeasureTable):
+    """The outcome measures of several scenarios.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each `scenario`, with its
+        `peak`, `peak_day`, `attack_rate`, `deaths`, `duration` and the share of runs `ongoing`. With several
+        runs these are medians, and the columns that end in `_low` and `_high` are the 2.5% and 97.5% quantiles.
+    days : float
+        The last day.
+    runs : int
+        The runs behind each row.
+    seed : int or None
+        The seed that all rows share, where they are stochastic.
+    notes : tuple of str
+        What the measures count.
+    watch : str
+        The expression whose peak and duration were measured.
+    curves : dict of xarray.DataArray
+        That expression by run and day, for the rows that a figure shows.
+    trajectories : dict of xarray.Dataset
+        Each scenario's result from `simulate`.
+    """
 
     trajectories: Mapping[str, xr.Dataset] = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep(_Tabled):
-    """A row of `table` for each combination of the `varied` values, which are its first columns."""
+class Sweep(_MeasureTable):
+    """The outcome measures of a model over a grid of values.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each point of the grid, with its values and then its
+        `peak`, `peak_day`, `attack_rate`, `deaths`, `duration` and the share of runs `ongoing`. With several
+        runs these are medians, and the columns that end in `_low` and `_high` are the 2.5% and 97.5% quantiles.
+    days : float
+        The last day.
+    runs : int
+        The runs behind each row.
+    seed : int or None
+        The seed that all rows share, where they are stochastic.
+    notes : tuple of str
+        What the measures count.
+    watch : str
+        The expression whose peak and duration were measured.
+    curves : dict of xarray.DataArray
+        That expression by run and day, for the rows that a figure shows.
+    model : str
+        The model's name.
+    varied : tuple of str
+        The columns of `table` that hold the grid.
+    """
 
     model: str
     varied: tuple[str, ...]
@@ -75,36 +118,59 @@ def compare(
     scheduler: Scheduler = None,
     **options: Unpack[RunOptions],
 ) -> Comparison:
-    """Run several models or scenarios, as a list or by name, with the same seed, and measure each.
+    """Simulate several scenarios with common random numbers, and tabulate their outcome measures.
 
-    `watch` is the expression whose peak and duration are measured: by default, everyone who is infected.
-    The other arguments go to `simulate` for each scenario.
+    Parameters
+    ----------
+    models : list or dict
+        The scenarios, each as `simulate` takes a model. A dictionary gives their names.
+    days : float
+        The last day.
+    watch : str, optional
+        The expression whose peak and duration are measured. The default is the sum of the infected compartments.
+    scheduler : str or distributed.Client, optional
+        A Dask scheduler to run on, in place of local threads.
+    **options
+        The run options of `simulate`. They apply to every scenario.
+
+    Returns
+    -------
+    Comparison
+        The peak, attack rate, deaths and duration of each scenario, and its trajectories.
+
+    Examples
+    --------
+    >>> slower = {"extends": "sir", "parameters": {"beta": 0.15}}
+    >>> epiloop.compare({"as now": "sir", "slower": slower}).table["scenario"].tolist()
+    ['as now', 'slower']
     """
     scenarios = _named(models)
-    options, parameters = _seeded(options), options.get("parameters")
-    gauges = {}
+    options = _seeded(options)
+    parameters = options.get("parameters")
+    all_measures = {}
     rows = []
     curves = {}
     trajectories = {}
     for name, model in scenarios.items():
         try:
-            gauges[name] = gauge = Gauge(apply(model, parameters)[0], watch)
-            result, measured = run_measured(prepare_job(gauge.model, days, **options), gauge.read)
+            measures = OutcomeMeasures(apply(model, parameters)[0], watch)
+            all_measures[name] = measures
+            result, measured = run_measured(prepare_job(measures.model, days, **options), measures.measure)
         except EpiloopError as error:
             raise _within(f'in scenario "{name}"', error) from None
         rows.append({"scenario": name} | _over_runs(measured))
-        curves[name] = _labelled(gauge.curve(result), result)
-        trajectories[name] = gauge.without_extras(result)
+        curves[name] = _labelled(measures.curve(result), result)
+        trajectories[name] = measures.without_extras(result)
         progress.report("comparing", len(rows), len(scenarios))
     if len({model.start for model in scenarios.values()} - {None}) > 1:
         warn("the scenarios start on different dates, and each counts its days from its own")
-    watched = {gauge.watch for gauge in gauges.values()}
+    watched = {measures.watch for measures in all_measures.values()}
     return Comparison(
         table=pd.DataFrame(rows),
         days=days,
         runs=result.sizes.get("run", 1),
         seed=result.attrs.get("seed"),
-        notes=_notes(gauges),
+        notes=_notes(all_measures),
         watch=watched.pop() if len(watched) == 1 else "infected",
         curves=curves,
         trajectories=trajectories,
@@ -121,9 +187,33 @@ def sweep(
     scheduler: Scheduler = None,
     **options: Unpack[RunOptions],
 ) -> Sweep:
-    """Measure a model at every combination of the values in `vary`: numbers, or text such as "0:1:0.1".
+    """Simulate a model over a full grid of values, and tabulate its outcome measures.
 
-    A random engine makes `runs` runs at each point, from the same seed. The rest is as for `compare`.
+    Parameters
+    ----------
+    model : str, path, dict or Model
+        A catalog name, a model file, its contents, or a loaded model.
+    vary : dict
+        For each name that `parameters` could set, its values: numbers, or text such as "0:1:0.1" for
+        first:last:step. The last name changes fastest.
+    days : float
+        The last day.
+    watch : str, optional
+        The expression whose peak and duration are measured. The default is the sum of the infected compartments.
+    scheduler : str or distributed.Client, optional
+        A Dask scheduler to run on, in place of local threads.
+    **options
+        The run options of `simulate`. A stochastic engine makes `runs` runs at each point, from the same seed.
+
+    Returns
+    -------
+    Sweep
+        The peak, attack rate, deaths and duration at each point.
+
+    Examples
+    --------
+    >>> epiloop.sweep("sir", {"beta": "0.2:0.4:0.1"}).table["beta"].tolist()
+    [0.2, 0.3, 0.4]
     """
     model = load(model)
     points = grid(vary)
@@ -131,22 +221,23 @@ def sweep(
     parameters = options.pop("parameters", None)
     runs = options.get("runs")
     every = options.get("every", DEFAULTS["every"])
-    if twice := {resolve(model, name) for name in points} & {
-        resolve(model, name) for name in by_name(parameters)
-    }:
+    varied_names = {resolve(model, name) for name in points}
+    if twice := varied_names & {resolve(model, name) for name in by_name(parameters)}:
         raise InputError("U001", f'"{twice.pop()}" is both set and varied')
     model, fixed = apply_once(model, parameters)
-    gauge = Gauge(apply(model, points)[0], watch)
+    measures = OutcomeMeasures(apply(model, points)[0], watch)
     require("days", days, 0)
     require("every", every, 1e-9)
     require("runs", 1 if runs is None else runs, 1, whole=True)
-    random = load_engine(choose_engine(model, options.get("engine"), options.get("network"))).random
+    is_stochastic = load_engine(choose_engine(model, options.get("engine"), options.get("network"))).random
 
     count = len(next(iter(points.values())))
     shown = set(np.linspace(0, count - 1, _MOST_CURVES).round().astype(int).tolist())
-    columns = len(gauge.model.compartments) + len(gauge.model.outputs)
-    batch = 1 if random else max(1, int(_BATCH_VALUES / (columns * model.groups * (days / every + 1))))
-    passed = {**options, "days": days, "runs": runs if random else None}
+    columns = len(measures.model.compartments) + len(measures.model.outputs)
+    values_per_run = columns * model.groups * (days / every + 1)
+    # Each point of a stochastic sweep is an ensemble of its own, so that all points share their random numbers.
+    batch = 1 if is_stochastic else max(1, int(_BATCH_VALUES / values_per_run))
+    passed = {**options, "days": days, "runs": runs if is_stochastic else None}
     batches = [
         _Batch(
             {name: values[begin : begin + batch] for name, values in points.items()},
@@ -156,7 +247,7 @@ def sweep(
     ]
     tables = []
     curves: dict[Any, Any] = {}
-    for measured, drawn in distribute(_measure, (gauge, fixed, passed, random), batches):
+    for measured, drawn in distribute(_measure, (measures, fixed, passed, is_stochastic), batches):
         tables.append(measured)
         curves |= drawn
         progress.report("sweeping", len(tables), len(batches))
@@ -165,10 +256,10 @@ def sweep(
     return Sweep(
         table=pd.concat([pd.DataFrame(varied), table], axis=1),
         days=days,
-        runs=int(runs or 1) if random else 1,
-        seed=options["seed"] if random else None,
-        notes=_notes({model.name: gauge}),
-        watch=gauge.watch,
+        runs=int(runs or 1) if is_stochastic else 1,
+        seed=options["seed"] if is_stochastic else None,
+        notes=_notes({model.name: measures}),
+        watch=measures.watch,
         curves=curves,
         model=model.name,
         varied=tuple(varied),
@@ -176,9 +267,8 @@ def sweep(
 
 
 def _seeded(options: RunOptions) -> RunOptions:
-    """With one seed for every scenario, so that they share their random numbers."""
-    seed = options.get("seed")
-    return {**options, "seed": secrets.randbelow(10**9) if seed is None else seed}
+    """With one seed for every scenario: common random numbers."""
+    return {**options, "seed": seed_or_new(options.get("seed"))}
 
 
 class _Batch(NamedTuple):
@@ -187,21 +277,22 @@ class _Batch(NamedTuple):
 
 
 def _measure(
-    shared: tuple[Gauge, dict[str, Any], dict[str, Any], bool], batch: _Batch
+    shared: tuple[OutcomeMeasures, dict[str, Any], dict[str, Any], bool], batch: _Batch
 ) -> tuple[pd.DataFrame, dict[str, xr.DataArray]]:
-    gauge, fixed, options, random = shared
-    part = {name: values[0] if random else values for name, values in batch.points.items()}
+    measures, fixed, options, is_stochastic = shared
+    part = {name: values[0] if is_stochastic else values for name, values in batch.points.items()}
     try:
         result, measured = run_measured(
-            prepare_job(gauge.model, parameters=fixed | part, **options), gauge.read
+            prepare_job(measures.model, parameters=fixed | part, **options), measures.measure
         )
     except EpiloopError as error:
-        raise _at_point(error, batch.points, random) from None
-    curve = gauge.curve(result)
+        raise _at_point(error, batch.points, is_stochastic) from None
+    curve = measures.curve(result)
     curves = {
-        _point(batch.points, at): _labelled(curve if random else curve[[at]], result) for at in batch.shown
+        _point(batch.points, at): _labelled(curve if is_stochastic else curve[[at]], result)
+        for at in batch.shown
     }
-    return pd.DataFrame([_over_runs(measured)] if random else measured), curves
+    return pd.DataFrame([_over_runs(measured)] if is_stochastic else measured), curves
 
 
 def _named(models: Sequence[ModelLike] | Mapping[str, ModelLike]) -> dict[str, Model]:
@@ -249,11 +340,14 @@ def _labelled(curve: Floats, result: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(curve, dims=("run", "day"), coords=result["day"].coords)
 
 
-def _notes(gauges: Mapping[str, Gauge]) -> tuple[str, ...]:
+def _notes(all_measures: Mapping[str, OutcomeMeasures]) -> tuple[str, ...]:
     found = []
     for lead, meanings in (
-        ("The peak and the duration are those of", {name: gauge.watch for name, gauge in gauges.items()}),
-        ("Deaths are", {name: gauge.deaths for name, gauge in gauges.items()}),
+        (
+            "The peak and the duration are those of",
+            {name: measures.watch for name, measures in all_measures.items()},
+        ),
+        ("Deaths are", {name: measures.deaths for name, measures in all_measures.items()}),
     ):
         distinct = set(meanings.values()) - {""}
         each = "; ".join(f"{meaning} in {name}" for name, meaning in meanings.items() if meaning)
@@ -271,9 +365,9 @@ def _within(where: str, error: EpiloopError) -> EpiloopError:
     return type(error)(error.code, f"{where}: {error.message}", error.place, error.hint)
 
 
-def _at_point(error: EpiloopError, points: Mapping[str, Floats], random: bool) -> EpiloopError:
+def _at_point(error: EpiloopError, points: Mapping[str, Floats], is_stochastic: bool) -> EpiloopError:
     """In a batch, the engine names the run that failed; the user knows it by its values."""
-    if random or not (run := re.search(r" in run (\d+)", error.message)):
+    if is_stochastic or not (run := re.search(r" in run (\d+)", error.message)):
         return _within(f"at {_point(points, 0)}", error) if len(next(iter(points.values()))) == 1 else error
     error.message = error.message.replace(run[0], "")
     return _within(f"at {_point(points, int(run[1]))}", error)

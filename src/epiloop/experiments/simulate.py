@@ -11,11 +11,10 @@ import xarray as xr
 
 from epiloop.arguments import require
 from epiloop.compiler.lowering.system import System, default_report
-from epiloop.engines import registry
-from epiloop.engines.daily_readings import at_reports, with_days
+from epiloop.engines.daily_readings import at_reports, with_daily_times
 from epiloop.engines.ode.ensemble import TOLERANCE
 from epiloop.engines.outputs import check_size, values_per_report
-from epiloop.engines.registry import default_engine, engines_for, load_engine
+from epiloop.engines.registry import ENGINES, default_engine, engines_for, load_engine
 from epiloop.engines.request import Request
 from epiloop.engines.stepping.equalities import warn_of_equalities
 from epiloop.engines.stepping.step_size import warn_of_missed_pulses
@@ -31,35 +30,21 @@ from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply
 from epiloop.model.sections.policy import is_noisy
 
-# A sensor reads the slope of the solution, which is an order less accurate, so only a model with none gets this.
+# A sensor reads the derivative of the solution, which is an order less accurate, so only a model with none gets this.
 _OPEN_LOOP_TOLERANCE = 1e-7
 MOST_RUNS = 100_000_000
+# The daily values that are held at once, where only some days are reported.
 _DAILY_VALUES = 20_000_000
 
 # From some runs at their reports, and the same runs on each day, to values by run.
 Measure = Callable[[xr.Dataset, xr.Dataset], dict[str, Floats]]
 
 
-class _Named(NamedTuple):
-    name: str
-
-    @property
-    def random(self) -> bool:
-        return load_engine(self.name).random
-
-    @property
-    def options(self) -> tuple[str, ...]:
-        return load_engine(self.name).options
-
-    def run(self, request: Request) -> dict[str, Floats]:
-        return run_ensemble(self.name, request)
-
-
-ENGINES = {name: _Named(name) for name in registry.ENGINES}
-
-
 class Job(NamedTuple):
-    """`has_runs` is false for a single run that was not asked for as an ensemble."""
+    """A checked request, and the name of its engine.
+
+    `has_runs` is false for a single run that was not asked for as an ensemble.
+    """
 
     request: Request
     engine: str
@@ -137,13 +122,15 @@ def simulate(
 def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[str, Floats]]:
     """The result, and what `measure` finds in each run."""
     request = job.request
-    model = job.request.model
+    model = request.model
     engine = load_engine(job.engine)
     check_size(job.values_a_run, request.runs)
     shown = default_report(model)
-    if tells_outcomes := engine.random and job.has_runs and bool(model.infected):
+    has_outcomes = engine.random and job.has_runs and bool(model.infected)
+    if has_outcomes:
         request = replace(request, report=(*shown, *outbreaks.needed_flows(model)))
-    daily = with_days(request) if engine.random or measure else request
+    # A stochastic run depends on where it stops, and a peak may fall between reports: both need every day.
+    daily = with_daily_times(request) if engine.random or measure else request
 
     def dataset(columns: Mapping[str, Floats], times: Floats, runs: int | None) -> xr.Dataset:
         return as_dataset(model, job.engine, {name: columns[name] for name in shown}, times, runs)
@@ -152,7 +139,7 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
         each_day = run_ensemble(job.engine, part)
         columns = at_reports(part, each_day)
         infected = {name: each_day[name] for name in model.infected}
-        outcomes = outbreaks.outcomes(model, columns | infected) if tells_outcomes else {}
+        outcomes = outbreaks.outcomes(model, columns | infected) if has_outcomes else {}
         if measure is None:
             return columns, outcomes, {}
         reports = dataset(columns, request.times, part.runs)
@@ -162,8 +149,8 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
     if daily is request:
         columns, outcomes, measured = run(request)
     else:
-        pieces = split(job.engine, daily, _DAILY_VALUES // daily.values_a_run)
-        parts = [run(daily.of(piece)) for piece in pieces]
+        chunks = split(job.engine, daily, _DAILY_VALUES // daily.values_per_run)
+        parts = [run(daily.restricted_to(chunk)) for chunk in chunks]
         columns, outcomes, measured = map(_joined, zip(*parts, strict=True))
     warn_of_gaps(model, columns, request.times)
     result = dataset(columns, request.times, request.runs if job.has_runs else None)
@@ -207,11 +194,17 @@ def prepare_job(model: ModelLike, days: float, **options: Unpack[RunOptions]) ->
     check_steps(system, values, engine, given.get("step"), days)
     given["tolerance"] = tolerance or (TOLERANCE if system.loops else _OPEN_LOOP_TOLERANCE)
     reports = math.ceil(days / every - 1e-9) + 1
-    check_size(values_a_run := values_per_report(system) * reports, 1)
+    values_a_run = values_per_report(system) * reports
+    check_size(values_a_run, 1)
     times = np.minimum(np.round(np.arange(reports) * float(every), 12), days)
-    seed = secrets.randbelow(10**9) if seed is None else int(seed)
-    request = Request(model, values, times, count, 0, seed, workers and int(workers), None, given)
+    seed = int(seed_or_new(seed))
+    request = Request(model, values, times, count, seed=seed, workers=workers and int(workers), options=given)
     return Job(request, engine, bool(lengths or runs), values_a_run)
+
+
+def seed_or_new(seed: int | None) -> int:
+    """A new seed is short, since it is printed for the user to repeat the run with."""
+    return secrets.randbelow(10**9) if seed is None else seed
 
 
 def check_steps(
@@ -229,10 +222,8 @@ def choose_engine(model: Model, engine: str | None, network: Any = None) -> str:
     """The name of the engine that was asked for, if it can run the model; or of the default."""
     if engine is None:
         return default_engine(model, has_network=network is not None)
-    if not isinstance(engine, str) or engine not in registry.ENGINES:
-        raise InputError(
-            "U001", f'there is no engine "{engine}"', hint=suggest(str(engine), registry.ENGINES)
-        )
+    if not isinstance(engine, str) or engine not in ENGINES:
+        raise InputError("U001", f'there is no engine "{engine}"', hint=suggest(str(engine), ENGINES))
     if model.discrete and not load_engine(engine).discrete_models:
         message = (
             f'model "{model.name}" is discrete: its rates are daily probabilities, '
@@ -249,7 +240,7 @@ def engine_options(engine: str, /, **options: Any) -> dict[str, Any]:
     given = {name: options[name] for name in names if options.get(name) is not None}
     for name in given:
         if name not in load_engine(engine).options:
-            able = ", ".join(other for other in registry.ENGINES if name in load_engine(other).options)
+            able = ", ".join(other for other in ENGINES if name in load_engine(other).options)
             raise InputError(
                 "S008", f"the {engine} engine takes no {name}", hint=f"These engines do: {able}."
             )

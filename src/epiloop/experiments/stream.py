@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from epiloop import progress
-from epiloop.engines.daily_readings import at_reports, with_days
+from epiloop.engines.daily_readings import at_reports, with_daily_times
 from epiloop.engines.registry import load_engine
 from epiloop.engines.request import Chunk
 from epiloop.experiments.chunk_notes import claim_folder
@@ -139,9 +139,9 @@ def _labels(schema: Any) -> list[str]:
 
 
 def _chunk(job: Job, chunk: Chunk) -> bytes:
-    request = job.request.of(chunk)
+    request = job.request.restricted_to(chunk)
     # A random run depends on where it stops, and `simulate` stops each day.
-    daily = with_days(request) if load_engine(job.engine).random else request
+    daily = with_daily_times(request) if load_engine(job.engine).random else request
     columns = at_reports(daily, run_ensemble(job.engine, daily))
     warn_of_gaps(request.model, columns, request.times)
     result = as_dataset(request.model, job.engine, columns, request.times, chunk.runs)

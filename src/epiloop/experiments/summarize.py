@@ -13,13 +13,13 @@ import xarray as xr
 from epiloop import progress
 from epiloop.arguments import require
 from epiloop.compiler.lowering.system import default_report
-from epiloop.engines.daily_readings import at_reports, is_of_interval, with_days
+from epiloop.engines.daily_readings import at_reports, is_of_interval, with_daily_times
 from epiloop.engines.driver import usable_cores
 from epiloop.engines.registry import load_engine
 from epiloop.engines.request import Chunk, Request
 from epiloop.errors import ComputationError, InputError, suggest
 from epiloop.experiments import dask as cluster
-from epiloop.experiments import histogram as tally
+from epiloop.experiments import histogram
 from epiloop.experiments.dask import Scheduler, distribute, on_scheduler
 from epiloop.experiments.datasets import LEVELS, as_dataset, whole_population
 from epiloop.experiments.ensemble import run_ensemble, split
@@ -32,10 +32,10 @@ from epiloop.result import Result
 # Up to this many runs are kept whole. Beyond that, as many set the range of each day's bins.
 _KEPT = 512
 # Values that the engine hands over at a time, few enough to stay in the processor's cache.
-_CHUNK_VALUES = 1_000_000
+_BATCH_VALUES = 1_000_000
 _SAMPLE_VALUES = 20_000_000
-_PIECES = 32
-_PIECE_VALUES = 20_000_000
+_CHUNKS = 32
+_CHUNK_VALUES = 20_000_000
 MOST_CELLS = 100_000
 # Finer than the bands can show.
 TOLERANCE = 1e-6
@@ -43,10 +43,15 @@ TOLERANCE = 1e-6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EnsembleSummary(Result, view="ensemble"):
-    """Each column of an ensemble, for all groups together.
+    """Summary statistics of each column of an ensemble, for all groups together.
 
-    `runs` holds each run's `peak`, `peak_day`, `final` value and `total` over the reports, by run and column,
-    and `days_over` each cap. `days` holds the `mean` and the `bands` of quantiles, by column and day.
+    Attributes
+    ----------
+    runs : xarray.Dataset
+        By run and column: the `peak`, `peak_day`, `final` value, and `total` over the reports. With caps, also
+        the `days_over` each.
+    days : xarray.Dataset
+        By column and day: the `mean`, and the quantiles (`bands`) at each `level`.
     """
 
     runs: xr.Dataset
@@ -67,10 +72,35 @@ def summarize(
     scheduler: Scheduler = None,
     **options: Unpack[RunOptions],
 ) -> EnsembleSummary:
-    """Run an ensemble as `simulate` would, but keep only its summary: of `columns`, or of all.
+    """Simulate a Monte Carlo ensemble, and keep only its summary statistics.
 
-    `caps` gives limits by column, for the days spent over them. Beyond 512 runs the bands come from a histogram.
-    The other arguments are those of `simulate`, but the tolerance is 1e-6 by default.
+    Up to 512 runs the quantiles are exact. Beyond that they come from a streaming histogram.
+
+    Parameters
+    ----------
+    model : str, path, dict or Model
+        A catalog name, a model file, its contents, or a loaded model.
+    days : float
+        The last day.
+    columns : list of str, optional
+        The compartments and outputs to summarise, by default all.
+    caps : dict, optional
+        A limit by column, in the column's unit. The days spent over it are counted.
+    scheduler : str or distributed.Client, optional
+        A Dask scheduler to run on, in place of local threads.
+    **options
+        The run options of `simulate`. Here `tolerance` is 1e-6 by default.
+
+    Returns
+    -------
+    EnsembleSummary
+        Each run's peak and totals, and each day's mean and quantiles.
+
+    Examples
+    --------
+    >>> summary = epiloop.summarize("sir", 100, columns=["I"], parameters={"beta": [0.2, 0.3, 0.4]})
+    >>> summary.runs["peak"].shape
+    (3, 1)
     """
     if options.get("tolerance") is None:
         options["tolerance"] = TOLERANCE
@@ -83,23 +113,26 @@ def summarize(
         raise InputError("S007", message, hint="Ask for fewer columns, or report less often.")
     # A share is pooled over the groups by their sizes.
     sizes = request.model.compartments if request.model.strata else ()
-    request = with_days(replace(request, report=tuple(dict.fromkeys([*names, *sizes]))))
+    request = with_daily_times(replace(request, report=tuple(dict.fromkeys([*names, *sizes]))))
 
-    chunks = _chunks(job.engine, request.of(request.sample(_KEPT)), _SAMPLE_VALUES)
-    parts = [_paths(job.engine, chunk, names) for chunk in chunks]
+    batches = _batches(job.engine, request.restricted_to(request.sample(_KEPT)), _SAMPLE_VALUES)
+    parts = [_trajectories(job.engine, batch, names) for batch in batches]
     sample = {name: np.concatenate([part[name] for part in parts]) for name in names}
     reports = at_reports(request, sample)
-    rulers = {name: tally.Ruler.spanning(reports[name]) for name in names}
-    reducer = _Reducer(job.engine, request, rulers, caps)
+    binnings = {name: histogram.Binning.spanning(reports[name]) for name in names}
+    reducer = _Reducer(job.engine, request, binnings, caps)
     if request.runs <= _KEPT:
-        reducer.add(sample, whole := reducer.empty(request.runs), 0)
+        whole = reducer.empty(request.runs)
+        reducer.add(sample, whole, 0)
         bands = [np.quantile(reports[name], LEVELS, axis=0) for name in names]
     else:
         del parts, sample, reports
-        whole = _in_pieces(reducer)
+        whole = _in_chunks(reducer)
         bands = [
-            ruler.quantiles(counts, ends[0], ends[1], np.array(LEVELS))
-            for ruler, counts, ends in zip(rulers.values(), whole.counts, whole.ends, strict=True)
+            binning.quantiles(counts, statistics[0], statistics[1], np.array(LEVELS))
+            for binning, counts, statistics in zip(
+                binnings.values(), whole.counts, whole.statistics, strict=True
+            )
         ]
     return _summary(job, names, caps, whole, np.stack(bands, axis=1))
 
@@ -115,7 +148,7 @@ def _chosen(job: Job, columns: Sequence[str] | None, caps: Mapping[str, float]) 
     return names
 
 
-def _paths(engine: str, request: Request, names: Collection[str]) -> dict[str, Floats]:
+def _trajectories(engine: str, request: Request, names: Collection[str]) -> dict[str, Floats]:
     """Each column over run and time, for all groups together."""
     columns = run_ensemble(engine, request)
     if request.model.strata:
@@ -124,26 +157,29 @@ def _paths(engine: str, request: Request, names: Collection[str]) -> dict[str, F
     return {name: np.ascontiguousarray(columns[name]) for name in names}
 
 
-def _chunks(engine: str, request: Request, values: int) -> list[Request]:
-    pieces = split(engine, request, values // request.values_a_run)
-    return [request.of(piece) for piece in pieces]
+def _batches(engine: str, request: Request, values: int) -> list[Request]:
+    chunks = split(engine, request, values // request.values_per_run)
+    return [request.restricted_to(chunk) for chunk in chunks]
 
 
 @dataclass
-class _Tally:
-    """`each` is over measure, column and run, and `over` over cap and run. `ends` is as in `find_bins`."""
+class _Accumulator:
+    """`per_run` is over measure, column and run, and `days_over` over cap and run.
 
-    each: Floats
-    over: Floats
-    counts: tally.Counts
-    ends: Floats
+    `statistics` is as in `find_bins`.
+    """
+
+    per_run: Floats
+    days_over: Floats
+    counts: histogram.Counts
+    statistics: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class _Reducer:
     engine: str
     request: Request
-    rulers: Mapping[str, tally.Ruler]
+    binnings: Mapping[str, histogram.Binning]
     caps: Mapping[str, float]
 
     @property
@@ -152,74 +188,82 @@ class _Reducer:
         reported = self.request.reported
         return times if reported is None else times[reported]
 
-    def empty(self, runs: int) -> _Tally:
-        columns = len(self.rulers)
+    def empty(self, runs: int) -> _Accumulator:
+        columns = len(self.binnings)
         times = len(self.report_times)
-        ends = np.zeros((columns, 3, times)) + np.array([np.inf, -np.inf, 0.0])[:, None]
-        counts = np.zeros((columns, times, tally.BINS), np.uint32)
-        return _Tally(np.empty((4, columns, runs)), np.empty((len(self.caps), runs)), counts, ends)
+        statistics = np.zeros((columns, 3, times)) + np.array([np.inf, -np.inf, 0.0])[:, None]
+        counts = np.zeros((columns, times, histogram.BINS), np.uint32)
+        return _Accumulator(
+            np.empty((4, columns, runs)), np.empty((len(self.caps), runs)), counts, statistics
+        )
 
-    def add(self, paths: Mapping[str, Floats], into: _Tally, first: int) -> None:
-        reports = at_reports(self.request, paths)
-        for at, (name, ruler) in enumerate(self.rulers.items()):
-            path = reports[name]
-            course = paths[name]
+    def add(self, trajectories: Mapping[str, Floats], into: _Accumulator, first: int) -> None:
+        reports = at_reports(self.request, trajectories)
+        for at, (name, binning) in enumerate(self.binnings.items()):
+            reported = reports[name]
+            daily = trajectories[name]
             times = self.request.times
             if self.request.reported is not None and is_of_interval(self.request.model, name):
-                course = path
+                daily = reported
                 times = self.report_times
-            rows = slice(first, first + len(path))
-            peak, day, final, total = into.each[:, at, rows]
-            final[:], total[:] = path[:, -1], path.sum(axis=1)
+            rows = slice(first, first + len(reported))
+            peak, day, final, total = into.per_run[:, at, rows]
+            final[:] = reported[:, -1]
+            total[:] = reported.sum(axis=1)
             if not np.isfinite(total).all():
                 message = f'"{name}" is not a finite number on every day, so it has no summary'
                 raise ComputationError(
                     "S002", message, hint="Leave that column out, or guard it with where()."
                 )
-            highest = course.argmax(axis=1)
-            peak[:], day[:] = course[np.arange(len(path)), highest], times[highest]
-            bins = np.empty(path.shape, np.uint16)
-            tally.find_bins(path, ruler.origin, 1 / ruler.unit, bins, into.ends[at])
-            tally.count_bins(bins, into.counts[at])
+            highest = daily.argmax(axis=1)
+            peak[:] = daily[np.arange(len(reported)), highest]
+            day[:] = times[highest]
+            bins = np.empty(reported.shape, np.uint16)
+            histogram.find_bins(reported, binning.origin, 1 / binning.unit, bins, into.statistics[at])
+            histogram.count_bins(bins, into.counts[at])
             if name in self.caps:
-                tally.time_over(
-                    course, times, float(self.caps[name]), into.over[list(self.caps).index(name), rows]
+                histogram.time_over(
+                    daily, times, float(self.caps[name]), into.days_over[list(self.caps).index(name), rows]
                 )
 
 
-def _reduce(reducer: _Reducer, piece: Chunk) -> _Tally:
-    found = reducer.empty(piece.runs)
-    for chunk in _chunks(reducer.engine, reducer.request.of(piece), _CHUNK_VALUES):
-        reducer.add(_paths(reducer.engine, chunk, reducer.rulers), found, chunk.first_run - piece.first_run)
+def _reduce(reducer: _Reducer, chunk: Chunk) -> _Accumulator:
+    found = reducer.empty(chunk.runs)
+    for batch in _batches(reducer.engine, reducer.request.restricted_to(chunk), _BATCH_VALUES):
+        reducer.add(
+            _trajectories(reducer.engine, batch, reducer.binnings), found, batch.first_run - chunk.first_run
+        )
     return found
 
 
-def _in_pieces(reducer: _Reducer) -> _Tally:
+def _in_chunks(reducer: _Reducer) -> _Accumulator:
     engine = load_engine(reducer.engine)
     request = reducer.request
-    # The cut decides the order of the sums, so it follows from the job alone.
-    length = min(math.ceil(request.runs / _PIECES), _PIECE_VALUES // request.values_a_run)
-    pieces = split(reducer.engine, request, length)
+    # The split decides the order of the sums, so it follows from the job alone.
+    length = min(math.ceil(request.runs / _CHUNKS), _CHUNK_VALUES // request.values_per_run)
+    chunks = split(reducer.engine, request, length)
     # Brief runs are reduced on the thread that made them. Others leave the threads, and Ctrl-C, to the engine.
-    brief = not engine.random and request.values_a_run * engine.block_width(request.model) <= _CHUNK_VALUES
-    bare = replace(request, values={}, workers=1 if brief or cluster.threads() else request.workers)
-    threads = (request.workers or usable_cores()) * brief
+    is_brief = (
+        not engine.random and request.values_per_run * engine.block_width(request.model) <= _BATCH_VALUES
+    )
+    bare = replace(request, values={}, workers=1 if is_brief or cluster.threads() else request.workers)
+    threads = (request.workers or usable_cores()) * is_brief
     whole = reducer.empty(request.runs)
-    for piece, found in zip(
-        pieces, distribute(_reduce, replace(reducer, request=bare), pieces, threads), strict=True
+    for chunk, found in zip(
+        chunks, distribute(_reduce, replace(reducer, request=bare), chunks, threads), strict=True
     ):
-        rows = slice(piece.first_run, piece.first_run + piece.runs)
-        whole.each[..., rows] = found.each
-        whole.over[:, rows] = found.over
+        rows = slice(chunk.first_run, chunk.first_run + chunk.runs)
+        whole.per_run[..., rows] = found.per_run
+        whole.days_over[:, rows] = found.days_over
         whole.counts += found.counts
         for at, merge in enumerate((np.minimum, np.maximum, np.add)):
-            whole.ends[:, at] = merge(whole.ends[:, at], found.ends[:, at])
+            whole.statistics[:, at] = merge(whole.statistics[:, at], found.statistics[:, at])
         progress.report("summarising", rows.stop, request.runs)
     return whole
 
 
 def _summary(
-    job: Job, names: list[str], caps: Mapping[str, float], whole: _Tally, bands: Floats
+    job: Job, names: list[str], caps: Mapping[str, float], whole: _Accumulator, bands: Floats
 ) -> EnsembleSummary:
     request = job.request
     frame = as_dataset(request.model, job.engine, {}, request.times, None).assign_attrs(job.attributes)
@@ -227,17 +271,17 @@ def _summary(
     wrap = functools.partial(xr.Variable, fastpath=True)
     each = {
         measure: wrap(("run", "column"), values.T)
-        for measure, values in zip(("peak", "peak_day", "final", "total"), whole.each, strict=True)
+        for measure, values in zip(("peak", "peak_day", "final", "total"), whole.per_run, strict=True)
     }
     labels: dict[str, Any] = {"column": pd.Index(names, dtype=object)}
     daily = {
-        "mean": wrap(("column", "day"), whole.ends[:, 2] / request.runs),
+        "mean": wrap(("column", "day"), whole.statistics[:, 2] / request.runs),
         "bands": wrap(("level", "column", "day"), bands),
     }
     by_day = {name: column.variable for name, column in frame.coords.items() if column.dims == ("day",)}
     days = xr.Dataset(daily, {**by_day, **labels, "level": pd.Index(LEVELS)}, frame.attrs)
     if caps:
-        each["days_over"] = wrap(("run", "capped"), whole.over.T)
+        each["days_over"] = wrap(("run", "capped"), whole.days_over.T)
         labels["capped"] = pd.Index(list(caps), dtype=object)
         labels["cap"] = wrap(("capped",), np.array([*caps.values()], float))
     return EnsembleSummary(xr.Dataset(each, labels, frame.attrs), days)

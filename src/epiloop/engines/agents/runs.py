@@ -48,9 +48,6 @@ class AgentEngine(Engine):
         return _run_ensemble(request)
 
 
-prepare = AgentEngine().prepare
-
-
 def _agent_system(model: Model, options: Mapping[str, Any], report: tuple[str, ...] | None) -> AgentSystem:
     key = (bool(options.get("network")), model.discrete or "step" in options, report)
     if (AgentSystem, key) not in model.derived:

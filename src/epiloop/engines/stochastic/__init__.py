@@ -1,1 +1,1 @@
-"""The exact, binomial and hybrid engines: chance among counts of people who are alike."""
+"""The exact, binomial and hybrid engines: stochastic compartmental models, as Markov chains on whole people."""

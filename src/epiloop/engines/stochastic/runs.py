@@ -109,7 +109,7 @@ class Runs:
         self.engine = engine
         self.request = request
         self.system = lower(model, request.report, model.discrete)
-        self.values = dict(request.completed().values)
+        self.values = dict(request.with_derived_inputs().values)
         self.time = 0.0
         self._process = transition_system(self.system, engine.fixed_steps)
         self._settings = self._options() | {"rounds_start": rounds_start}
