@@ -49,7 +49,7 @@ class Job(NamedTuple):
     request: Request
     engine: str
     has_runs: bool
-    values_a_run: int
+    values_per_run: int
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -124,7 +124,7 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
     request = job.request
     model = request.model
     engine = load_engine(job.engine)
-    check_size(job.values_a_run, request.runs)
+    check_size(job.values_per_run, request.runs)
     shown = default_report(model)
     has_outcomes = engine.random and job.has_runs and bool(model.infected)
     if has_outcomes:
@@ -194,12 +194,12 @@ def prepare_job(model: ModelLike, days: float, **options: Unpack[RunOptions]) ->
     check_steps(system, values, engine, given.get("step"), days)
     given["tolerance"] = tolerance or (TOLERANCE if system.loops else _OPEN_LOOP_TOLERANCE)
     reports = math.ceil(days / every - 1e-9) + 1
-    values_a_run = values_per_report(system) * reports
-    check_size(values_a_run, 1)
+    values_per_run = values_per_report(system) * reports
+    check_size(values_per_run, 1)
     times = np.minimum(np.round(np.arange(reports) * float(every), 12), days)
     seed = int(seed_or_new(seed))
     request = Request(model, values, times, count, seed=seed, workers=workers and int(workers), options=given)
-    return Job(request, engine, bool(lengths or runs), values_a_run)
+    return Job(request, engine, bool(lengths or runs), values_per_run)
 
 
 def seed_or_new(seed: int | None) -> int:

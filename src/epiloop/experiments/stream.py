@@ -97,7 +97,7 @@ def stream_job(job: Job, out: PathLike, seeded: bool) -> Streamed:
     folder = Path(f"{out}.chunks")
     job = claim_folder(folder, job, seeded)
     request = job.request
-    length = min(_CHUNK_VALUES // job.values_a_run, request.runs // _FEWEST_CHUNKS)
+    length = min(_CHUNK_VALUES // job.values_per_run, request.runs // _FEWEST_CHUNKS)
     parts = split(job.engine, request, length)
     files = {part.first_run: folder / f"runs-from-{part.first_run:09}.parquet" for part in parts}
     missing = [part for part in parts if not _is_whole(files[part.first_run])]

@@ -32,7 +32,7 @@ def simulate(
     is_parquet = out and check_target(out, trajectories.VIEW.formats) == ".parquet"
     job = prepare_job(model, days, **options)
     with connected(scheduler):
-        if out and is_parquet and job.has_runs and job.values_a_run * job.request.runs >= _STREAMED_VALUES:
+        if out and is_parquet and job.has_runs and job.values_per_run * job.request.runs >= _STREAMED_VALUES:
             from epiloop.experiments.stream import stream_job
 
             written = stream_job(job, out, seeded=options["seed"] is not None)

@@ -12,7 +12,6 @@ from epiloop.compiler.lowering.system import lower
 from epiloop.engines.base import Columns, Engine
 from epiloop.engines.driver import batches_of, drive, usable_cores
 from epiloop.engines.outputs import columns_of, new_output
-from epiloop.engines.registry import load_engine
 from epiloop.engines.request import Request
 from epiloop.engines.runtime.block import Block, Output, Span, Status
 from epiloop.engines.runtime.random_streams import new_streams
@@ -99,7 +98,6 @@ class Runs:
         resumable: bool = True,
         rounds_start: bool = False,
     ) -> None:
-        engine = load_engine(engine) if isinstance(engine, str) else engine
         model = request.model
         capabilities.check_capabilities(model, engine.name)
         if resumable and any(policy.in_python for policy in model.policies):

@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 from epiloop.analysis.vector_field import VectorField
 from epiloop.compiler.lowering.system import state_names
 from epiloop.engines.request import Request
+from epiloop.engines.stochastic.binomial import BinomialEngine
 from epiloop.engines.stochastic.runs import STEP, Runs
 from epiloop.errors import ComputationError, InputError
 from epiloop.inference.filters.genealogy import Genealogy
@@ -56,7 +57,7 @@ def particle_filter(
     options, notes = ({}, []) if model.discrete else _step(start)
     report = (*state_names(model), *names)
     request = Request(model, start.values, times, count, seed=seed, report=report, options=options)
-    runs = Runs("binomial", request, rounds_start=True)
+    runs = Runs(BinomialEngine(), request, rounds_start=True)
     sums = compartment_sums(start)
     runs.advance(times[:1])
     positions = _draw_initial(start, runs, random)
