@@ -13,7 +13,7 @@ from measuring import hardware, in_new_process, in_turns, installed, report, sec
 import epiloop
 
 NODES, PEOPLE, DAYS = 100_000, 200_000, 100
-CONTACTS, CHANCE, RECOVERY, SEEDED = 10, 0.03, 0.1, 0.005
+CONTACTS, TRANSMISSION, RECOVERY, SEEDED = 10, 0.03, 0.1, 0.005
 COUNTRY = {
     "extends": "seir",
     "population": 10_000_000,
@@ -57,7 +57,7 @@ def on_a_graph():
 
     print(f"SIR on a random graph of {NODES:,} nodes, with a mean degree of {CONTACTS}")
     graph = nx.fast_gnp_random_graph(NODES, CONTACTS / (NODES - 1), seed=0)
-    model = {"extends": "sir", "parameters": {"beta": CHANCE}, "initial": {"I": NODES * SEEDED}}
+    model = {"extends": "sir", "parameters": {"beta": TRANSMISSION}, "initial": {"I": NODES * SEEDED}}
     model = epiloop.load(model | {"network": {"graph": graph}})
     epiloop.simulate("sir", 1, engine="network")
     report(
@@ -67,7 +67,7 @@ def on_a_graph():
     def with_eon(seed):
         import EoN
 
-        _, left, ill, _ = EoN.fast_SIR(graph, CHANCE, RECOVERY, rho=SEEDED, tmax=DAYS)
+        _, left, ill, _ = EoN.fast_SIR(graph, TRANSMISSION, RECOVERY, rho=SEEDED, tmax=DAYS)
         return left, ill
 
     contenders = {"epiloop": with_epiloop(model, "network")} | ({"EoN": with_eon} if installed("EoN") else {})
@@ -79,7 +79,7 @@ def on_a_graph():
 def with_epiworldpy(seed):
     from epiworldpy.epimodels import ModelSIRCONN
 
-    model = ModelSIRCONN("SIR", PEOPLE, SEEDED, CONTACTS, CHANCE, RECOVERY)
+    model = ModelSIRCONN("SIR", PEOPLE, SEEDED, CONTACTS, TRANSMISSION, RECOVERY)
     model.verbose_off()
     model.run(DAYS, seed + 1)
     return np.reshape(model.get_db().get_hist_total()["counts"], (-1, 3)).T[:2]
@@ -90,7 +90,7 @@ def with_starsim(seed):
 
     # No one transmits on the day of their infection, so that day is added to the stay, and left out of the count.
     stay = ss.expon(loc=1, scale=-1 / math.log(1 - RECOVERY))
-    disease = ss.SIR(beta=ss.probperday(CHANCE), init_prev=SEEDED, dur_inf=stay, p_death=0)
+    disease = ss.SIR(beta=ss.probperday(TRANSMISSION), init_prev=SEEDED, dur_inf=stay, p_death=0)
     network = ss.RandomNet(n_contacts=CONTACTS)
     clock = {"start": ss.days(0), "stop": ss.days(DAYS), "dt": ss.days(1)}
     run = ss.Sim(
@@ -106,7 +106,7 @@ def among_agents():
         "extends": "sir",
         "population": PEOPLE,
         "initial": {"I": PEOPLE * SEEDED},
-        "parameters": {"beta": CHANCE},
+        "parameters": {"beta": TRANSMISSION},
         "agents": {"layers": {"community": {"contacts": CONTACTS, "weekend": 1}}},
     }
     daily = model | {"time": "discrete", "flows": {"infection": {"rate": "1 - exp(-beta * contact(I))"}}}

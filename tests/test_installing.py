@@ -70,6 +70,10 @@ def test_the_cache_survives_a_race_damage_and_an_upgrade(package, tmp_path):
     assert answer(start(package, cache)) == ["280", "0"]
     (package / "callee.py").write_text("# A comment changes no code." + CALLEE.format(30))
     assert answer(start(package, cache)) == ["280", "1"]
+    # No function refers to the pipeline, but it shapes the code of all.
+    internals = package / "engines/jit/numba_internals.py"
+    internals.write_text(internals.read_text() + "# Any change.")
+    assert answer(start(package, cache)) == ["280", "0"]
 
 
 def test_every_compiled_function_has_the_same_fingerprint_in_every_process():

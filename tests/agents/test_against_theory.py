@@ -31,15 +31,17 @@ def copies(base, matrix, count, **more):
     return {"extends": base, "network": {"graph": graph, "initial": {"I": seeds}}, **more}
 
 
-def fits(observed, chances):
-    return stats.chisquare(observed, np.divide(chances, sum(chances)) * sum(observed)).pvalue > 0.001
+def fits(observed, probabilities):
+    return (
+        stats.chisquare(observed, np.divide(probabilities, sum(probabilities)) * sum(observed)).pvalue > 0.001
+    )
 
 
 @pytest.mark.parametrize(("engine", "seeds"), [("network", 1), ("agents", 2)])
 def test_the_chance_of_early_extinction(engine, seeds):
     count, size = 12_000, 250
 
-    def chance(r0):
+    def probability(r0):
         """Of ending before 30 cases, with the depletion of susceptibles."""
         reach = np.zeros((31, 32))
         reach[seeds, seeds] = 1
@@ -52,19 +54,19 @@ def test_the_chance_of_early_extinction(engine, seeds):
     model = towns(count, size, seeds, beta=2.5, gamma=1)
     final = epiloop.simulate(model, 60, every=60, engine=engine, seed=1)["R"][-1]
     found, error = float((final < 30).mean()), 3 * math.sqrt(0.25 * 0.75 / count)
-    assert chance(2.5) == pytest.approx(2.5**-seeds, abs=0.012)
-    assert found == pytest.approx(chance(2.5), abs=error)
-    assert found != pytest.approx(chance(2.5 * 1.05), abs=error)
+    assert probability(2.5) == pytest.approx(2.5**-seeds, abs=0.012)
+    assert found == pytest.approx(probability(2.5), abs=error)
+    assert found != pytest.approx(probability(2.5 * 1.05), abs=error)
 
 
 def final_sizes(others, pair_rate, escape):
     """Ball's triangular equations. `escape` is the Laplace transform of the infectious period."""
-    chances = []
+    probabilities = []
     for k in range(others + 1):
         phi = escape(pair_rate * (others - k))
-        earlier = sum(math.comb(others - j, k - j) * p / phi ** (j + 1) for j, p in enumerate(chances))
-        chances.append((math.comb(others, k) - earlier) * phi ** (k + 1))
-    return chances
+        earlier = sum(math.comb(others - j, k - j) * p / phi ** (j + 1) for j, p in enumerate(probabilities))
+        probabilities.append((math.comb(others, k) - earlier) * phi ** (k + 1))
+    return probabilities
 
 
 def test_final_sizes_in_a_small_population_that_mixes_evenly():
@@ -92,7 +94,7 @@ def test_final_sizes_on_a_complete_graph_with_a_dwell_time(dwell, escape):
 
 
 def chain(beta, gamma, time):
-    """The chance of each of the 2^n states of SIS, from node 0 alone. Bit i is node i."""
+    """The probability of each of the 2^n states of SIS, from node 0 alone. Bit i is node i."""
     rates = np.zeros((16, 16))
     for state, node in itertools.product(range(16), range(4)):
         infected = (state >> np.arange(4)) & 1

@@ -136,11 +136,11 @@ def test_births_deaths_and_imports():
     flows = {"birth": flow(None, "S", total="0.02 * N"), "visit": flow(None, "I", total=5)}
     flows |= {f"death_{name}": flow(name, None, rate=0.01) for name in "SIR"}
 
-    def slopes(_, y):
+    def derivatives(_, y):
         new = 0.3 * y[0] * y[1] / y.sum()
         return np.array([0.02 * y.sum() - new, new - 0.1 * y[1] + 5, 0.1 * y[1]]) - 0.01 * y
 
-    expected = solve_ivp(slopes, (0, 150), [999_000, 1000, 0], "DOP853", rtol=1e-11).y[:, -1]
+    expected = solve_ivp(derivatives, (0, 150), [999_000, 1000, 0], "DOP853", rtol=1e-11).y[:, -1]
     end = epiloop.simulate({"extends": "sir", "flows": flows}, 150).isel(day=-1)
     assert [end[name] for name in "SIR"] == pytest.approx(expected, rel=1e-7)
 

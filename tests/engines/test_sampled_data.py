@@ -164,13 +164,13 @@ def test_several_policies_act_together():
         "isolate": {"kind": "smooth", "watch": "R / N", "ceiling": 2, "drives": "gamma", "level": 0.3},
     }
 
-    def slopes(_, state):
+    def derivatives(_, state):
         s, i, r = state
         gamma = 0.3 - 0.2 * (1 - r / 0.8) ** 2
         new = 0.3 * (1 - i / 0.1) ** 2 * s * i
         return [-new, new - gamma * i, gamma * i]
 
-    expected = integrate.solve_ivp(slopes, (0, 100), [0.999, 0.001, 0], rtol=1e-10, atol=1e-13).y[2, -1]
+    expected = integrate.solve_ivp(derivatives, (0, 100), [0.999, 0.001, 0], rtol=1e-10, atol=1e-13).y[2, -1]
     run = epiloop.simulate({"extends": "sir", "policies": policies}, 100, parameters={"isolate.ceiling": 0.8})
     assert run["R"][-1] / 1e6 == pytest.approx(expected, rel=1e-6)
 

@@ -36,6 +36,15 @@ def test_a_failure_names_its_cause_and_writes_nothing(cli, tmp_path, rate, statu
     assert sorted(path.name for path in tmp_path.iterdir()) == ["model.toml", "out.csv"]
 
 
+def test_a_stall_names_the_flow_that_switches_and_not_one_that_only_could():
+    flows = {
+        "infection": {"rate": "where(I > 1e9, 0, beta) * I / N"},
+        "care": {"from": "I", "to": "R", "total": "where(I > 2000, 5000, 0)"},
+    }
+    with pytest.raises(epiloop.ComputationError, match='flow "care" jumps'):
+        epiloop.simulate({"extends": "sir", "flows": flows}, 50)
+
+
 def test_growth_without_bound():
     model = {"compartments": ["X"], "initial": {"X": 1}, "flows": {"up": {"to": "X", "total": "X^2"}}}
     with pytest.raises(epiloop.ComputationError, match=r'"X" grows .* on day 1\b'):

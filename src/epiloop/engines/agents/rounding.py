@@ -15,7 +15,10 @@ _ROUNDING = 1e-6
 
 
 def rounded(amounts: Floats, room: Floats, random: np.random.Generator) -> Integers:
-    """Each amount rounded up or down by chance, keeping its mean, and their sum where that is whole."""
+    """Stochastic rounding that keeps each amount's mean, and their sum where that is whole.
+
+    Those that are rounded up are chosen by systematic sampling (Madow 1949) of the fractional parts, in random order.
+    """
     whole = np.minimum(np.floor(amounts + _ROUNDING), room)
     parts = np.where(amounts - whole > _ROUNDING, amounts - whole, 0.0)
     if (wanted := parts.sum()) and (parts := parts * (whole < room)).any():
@@ -26,7 +29,7 @@ def rounded(amounts: Floats, room: Floats, random: np.random.Generator) -> Integ
 
 
 def group_sizes(plan: AgentSystem, amounts: Floats) -> Integers:
-    """The same in every run: the groups with the largest remainders are rounded up."""
+    """Rounded by the largest remainder method, and so the same in every run."""
     sizes = amounts.sum(axis=0)
     stated = plan.model.population
     total = float(sizes.sum())
@@ -57,13 +60,13 @@ def check_whole(plan: AgentSystem, amounts: Floats, on_graph: bool, tell: bool) 
                     "S047", f"{message}, but this engine follows whole people", formula.place, hint
                 )
             if tell:
-                warn(f"{message}, which each run rounds up or down by chance")
+                warn(f"{message}, which each run rounds up or down at random")
 
 
 def starting_counts(
     amounts: Floats, sizes: Integers, room: Integers, random: np.random.Generator
 ) -> Integers:
-    """By state and group. Where a group is one person, their amounts are the chances of each state."""
+    """By state and group. Where a group is one person, their amounts are the probabilities of each state."""
     counts = np.zeros(amounts.shape, np.int64)
     room = room.copy()
     for state in range(1, len(amounts)):

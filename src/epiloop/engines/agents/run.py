@@ -1,4 +1,4 @@
-"""One run: the compiled core, and what it hands back to Python."""
+"""One run of the agent-based engines: it sets up the compiled core, and serves it whenever that pauses."""
 
 import math
 from collections.abc import Mapping
@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from epiloop.compiler.backends.llvm.kernels import compile_system
 from epiloop.engines.agents import allocation
-from epiloop.engines.agents.contacts.links import Links, Places, ordering
+from epiloop.engines.agents.contacts.links import Links, Places, stable_argsort
 from epiloop.engines.agents.contacts.network import Network, node_stratum
 from epiloop.engines.agents.core.state import PERSON, Action, Integers, Pause
-from epiloop.engines.agents.core.stepper import advance_people, start_block
+from epiloop.engines.agents.core.stepper import advance_agents, start_block
 from epiloop.engines.agents.lowering.scope import MEAN
 from epiloop.engines.agents.lowering.system import AgentSystem
-from epiloop.engines.agents.population.people import Chance, Population
+from epiloop.engines.agents.population.people import Population, RandomGenerators
 from epiloop.engines.agents.population.places import places
 from epiloop.engines.agents.population.space import Walkers
 from epiloop.engines.agents.rounding import (
@@ -26,8 +26,8 @@ from epiloop.engines.agents.rounding import (
     starting_counts,
     transfers,
 )
-from epiloop.engines.agents.synchronous import Step
-from epiloop.engines.agents.tables import AgentTables, layout_of
+from epiloop.engines.agents.synchronous import SynchronousStep
+from epiloop.engines.agents.tables import AgentTables, tables_of
 from epiloop.engines.ode.ensemble import TOLERANCE, columns_of, new_output
 from epiloop.engines.runtime.block import Output, Span, Status
 from epiloop.engines.runtime.random_streams import new_streams
@@ -76,7 +76,7 @@ class Run:
         self.plan = setting.plan
         self.values = dict(values)
         self.leaves = self.plan.system.leaves(values)
-        self.chance = Chance(setting.seed, index)
+        self.generators = RandomGenerators(setting.seed, index)
         self.logged = logged
         self.name = f" in run {index}" if index else ""
         self.frames: list[tuple[float, Floats]] = []
@@ -96,7 +96,7 @@ class Run:
     def _attempt(self, output: Output, history: int) -> int:
         if (status := self._start_block(history)) != Status.OK:
             return status
-        self._seat()
+        self._populate()
         clock = self.block.clock[0]
         last = float(self.setting.times[-1])
         space = self.plan.model.individuals.space
@@ -132,46 +132,48 @@ class Run:
     def _states(self) -> Floats:
         return self.block.y[: self.block.clock["states"][0]].reshape(self.plan.gone, -1)
 
-    def _seat(self) -> None:
+    def _populate(self) -> None:
         plan = self.plan
         network = self.setting.network
         model = self.plan.model
         amounts = self._states().copy()
         sizes = group_sizes(plan, amounts)
-        self.random = self.chance.of("moves")
-        self.sources = self.chance.of("sources") if self.logged else None
+        self.random = self.generators.of("moves")
+        self.sources = self.generators.of("sources") if self.logged else None
         group = np.repeat(np.arange(model.groups, dtype=np.int32), sizes)
         if network and model.groups > 1 and not node_stratum(model):
             listed = network.groups(model)
-            group = self.chance.of("groups").permutation(group) if listed is None else listed.astype(np.int32)
-        self.population = population = Population(plan, self.leaves, group, self.chance, network)
+            group = (
+                self.generators.of("groups").permutation(group) if listed is None else listed.astype(np.int32)
+            )
+        self.population = population = Population(plan, self.leaves, group, self.generators, network)
         self.lasting: dict[str, Links | Places] = {
             name: places(population, name) for name, layer in model.individuals.layers.items() if layer.size
         }
         if network:
-            self.lasting[NETWORK] = network.links(len(group), self.chance.of(NETWORK))
+            self.lasting[NETWORK] = network.links(len(group), self.generators.of(NETWORK))
         space = model.individuals.space
-        self.walkers = Walkers(space, len(group), self.chance.of(SPACE)) if space else None
+        self.walkers = Walkers(space, len(group), self.generators.of(SPACE)) if space else None
         if self.walkers:
             self.lasting[SPACE] = self.walkers.links()
         self._check_people()
         if plan.system.loops and (plan.structured or plan.scope.attributes):
-            self._tell_means()
+            self._set_mean_field()
         self.first_states = state = self._starting_states(amounts, sizes)
-        self.layout = layout_of(population, self.lasting, self._rooms(sizes))
+        self.tables = tables_of(population, self.lasting, self._capacities(sizes))
         self.agents = allocation.new_agent_state(
-            self.layout,
+            self.tables,
             state,
             self.native,
             self.logged,
             self.random,
-            stream=new_streams(self.chance.seed, self.chance.run, 1)[0],
+            stream=new_streams(self.generators.seed, self.generators.run, 1)[0],
             cancel=self.setting.cancel,
         )
         self._states()[:] = self.agents.counts[: plan.gone]
         if plan.births:
-            self._regroup()
-        # A move to the same state starts a stay.
+            self._reallocate()
+        # A move to the same state starts a dwell time.
         dwelling = {term.state for term in plan.terms if term.action == Action.DWELL}
         self.agents = allocation.queued(
             self.agents, [allocation.moves(np.flatnonzero(state == at), at) for at in sorted(dwelling)]
@@ -186,7 +188,7 @@ class Run:
                 message = f"{guard.subject} is {values[outside][0]:.6g} for someone, and {guard.demand}"
                 raise InputError(guard.code, message, guard.place)
 
-    def _tell_means(self) -> None:
+    def _set_mean_field(self) -> None:
         """Before day 0, a sensor of a flow sees its mean field."""
         plan = self.plan
         for node, values in self.population.attributes_in(plan.system.watched).items():
@@ -205,29 +207,29 @@ class Run:
             state[people] = plan.scope.stages[name][0]
             free[people] = False
         room = sizes - np.bincount(group[~free], minlength=len(sizes))
-        random = self.chance.of("states")
+        random = self.generators.of("states")
         if sizes.max() > 1:
-            check_whole(plan, amounts, network is not None, self.chance.run == 0)
+            check_whole(plan, amounts, network is not None, self.generators.run == 0)
         counts = starting_counts(amounts, sizes, room, random)
         counts[0] -= sizes - room
         people = np.flatnonzero(free)
         if plan.structured or plan.scope.attributes or plan.model.individuals.priority:
             random.shuffle(people)
         if len(sizes) > 1:
-            people = people[ordering(group[people])]
+            people = people[stable_argsort(group[people])]
         state[people] = np.repeat(np.tile(np.arange(plan.gone, dtype=np.int16), len(sizes)), counts.T.ravel())
         return state
 
-    def _rooms(self, sizes: Integers) -> Integers:
-        """How many places each group has for contacts to fall on. Those who travel need spare ones."""
-        return np.asarray(sizes + (sizes // 8 + 8) * bool(self.plan.journeys))
+    def _capacities(self, sizes: Integers) -> Integers:
+        """How many slots each group has for contacts to fall on. Those who travel need spare ones."""
+        return np.asarray(sizes + (sizes // 8 + 8) * bool(self.plan.travel_matrices))
 
     def _advance(self, output: Output) -> int:
         while True:
-            status = advance_people(self.block, output, self.agents)
-            if status == Pause.CRAMPED:
-                if self.agents.head["cramped"][0]:
-                    self._regroup()
+            status = advance_agents(self.block, output, self.agents)
+            if status == Pause.FULL:
+                if self.agents.head["is_full"][0]:
+                    self._reallocate()
                 self.agents = allocation.with_room(self.agents)
             elif status == Pause.JUMPED:
                 self._jump()
@@ -236,7 +238,7 @@ class Run:
             else:
                 return status
 
-    def _regroup(self, arriving: Any = 0) -> None:
+    def _reallocate(self, arriving: Any = 0) -> None:
         """Make room in each group for those who will be born or will travel there."""
         agents = self.agents
         plan = self.plan
@@ -254,9 +256,9 @@ class Run:
             unborn["state"] = plan.gone + 1
             people = np.concatenate([people, unborn], dtype=PERSON)
             group = np.append(group, np.repeat(np.arange(len(more), dtype=np.int32), more))
-        rooms = self._rooms(np.bincount(group, minlength=plan.model.groups))
-        self.layout = AgentTables(self.population, self.lasting, rooms)
-        self.agents = allocation.reseated(agents, self.layout, people, group)
+        capacities = self._capacities(np.bincount(group, minlength=plan.model.groups))
+        self.tables = AgentTables(self.population, self.lasting, capacities)
+        self.agents = allocation.reallocated(agents, self.tables, people, group)
 
     @property
     def time(self) -> float:
@@ -269,7 +271,7 @@ class Run:
         found = transfers(plan, before, self._states(), self.random)
         self._states()[:] = before
         if arriving := [count for source, _, count in found if source > plan.gone]:
-            self._regroup(sum(arriving))
+            self._reallocate(sum(arriving))
         parts = []
         for source in dict.fromkeys(source for source, _, _ in found):
             targets = [to for each, to, _ in found if each == source]
@@ -283,13 +285,14 @@ class Run:
     def _draw(self) -> None:
         signals = {loop.signal: self.block.work[at] for at, loop in enumerate(self.plan.system.loops)}
         length = self.setting.step or 0.0
-        step = Step(self.layout, self.agents, self.leaves | signals, self.time, length)
+        step = SynchronousStep(self.tables, self.agents, self.leaves | signals, self.time, length)
         parts = []
         for way, queue in step.draw(self.random):
             if self.sources:
                 step.attribute(way, queue, self.sources)
             parts.append(queue)
-        self.agents.head["drawn"], self.agents.head["settles"] = 1, self.block.clock["stop"]
+        self.agents.head["drawn"] = 1
+        self.agents.head["step_end"] = self.block.clock["stop"]
         self.agents = allocation.queued(self.agents, parts)
 
     def _walk(self, days: float) -> None:
@@ -298,10 +301,10 @@ class Run:
         agents = self.agents
         assert walkers is not None
         still = [name in walkers.space.still for name, _ in plan.scope.states] + [True, True]
-        walkers.walk(days, ~np.array(still)[agents.people["state"]] & (agents.people["apart"] == 0))
+        walkers.walk(days, ~np.array(still)[agents.people["state"]] & (agents.people["confined"] == 0))
         self.lasting[SPACE] = walkers.links()
-        self.layout = AgentTables(self.population, self.lasting, agents.rooms)
-        self.agents = allocation.reseated(agents, self.layout, agents.people, self.population.group)
+        self.tables = AgentTables(self.population, self.lasting, agents.capacities)
+        self.agents = allocation.reallocated(agents, self.tables, agents.people, self.population.group)
         if self.logged:
             self.frames.append((self.time, walkers.positions))
 

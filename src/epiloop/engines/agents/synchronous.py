@@ -1,4 +1,11 @@
-"""Synchronous steps: everyone's rates are read at the start of a step, and all move at once."""
+"""Synchronous updating: everyone's rates are read at the start of a step, and all move at once.
+
+The exits from a state are competing risks. With rates r_i, their sum r and a step h, exit i has the probability
+
+    p_i = (r_i / r) (1 - exp(-r h)),
+
+or r_i h in a discrete-time model. Where a group shares its rates, the numbers who leave are multinomial.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -16,14 +23,14 @@ from epiloop.errors import InputError
 from epiloop.model.expressions.tree import Floats
 
 
-class Step:
+class SynchronousStep:
     """`leaves` holds the inputs and the loops' signals."""
 
     def __init__(
-        self, layout: AgentTables, agents: AgentState, leaves: Mapping[int, Any], time: float, length: float
+        self, tables: AgentTables, agents: AgentState, leaves: Mapping[int, Any], time: float, length: float
     ) -> None:
-        self.layout = layout
-        self.plan = plan = layout.plan
+        self.tables = tables
+        self.plan = plan = tables.plan
         self.agents = agents
         self.span = (time, time + length)
         counts = agents.counts[: plan.gone]
@@ -41,18 +48,18 @@ class Step:
                 continue
             if state in plan.personal_exits:
                 people = np.flatnonzero(agents.people["state"] == state)
-                chances = self._chances(state, self._per_person(nodes, people), len(people))
-                way = (random.random(len(people)) >= np.cumsum(chances, axis=0)).sum(axis=0)
+                probabilities = self._exit_probabilities(state, self._per_person(nodes, people), len(people))
+                way = (random.random(len(people)) >= np.cumsum(probabilities, axis=0)).sum(axis=0)
             else:
                 rates = [np.where(present > 0, rate, 0.0) for rate in self._by_group(nodes)]
-                chances = self._chances(state, rates, len(present))
-                drawn = random.multinomial(present, np.vstack([chances, 0 * present]).T)[:, :-1]
+                probabilities = self._exit_probabilities(state, rates, len(present))
+                drawn = random.multinomial(present, np.vstack([probabilities, 0 * present]).T)[:, :-1]
                 people = sample(agents, state, drawn.sum(axis=1), random)
                 way = np.repeat(np.tile(np.arange(len(exits)), len(present)), drawn.ravel())
             for at, each in enumerate(exits):
                 yield each, moves(people[way == at], each.to, each.flow)
 
-    def _chances(self, state: int, rates: Sequence[Floats], count: int) -> Floats:
+    def _exit_probabilities(self, state: int, rates: Sequence[Floats], count: int) -> Floats:
         plan = self.plan
         (time, end) = self.span
         scaled = np.array([np.broadcast_to(rate, count) for rate in rates]) * (end - time)
@@ -64,8 +71,8 @@ class Step:
         if not plan.model.discrete:
             return np.asarray(scaled * (-np.expm1(-total) / np.maximum(total, 1e-300)))
         if total.max() > 1 + 1e-12:
-            message = f"someone's chance of leaving {name} is {total.max():.6g} on day {time:g}"
-            hint = "Chances cannot sum above 1. For many contacts, write 1 - exp(-rate)."
+            message = f"someone's probability of leaving {name} is {total.max():.6g} on day {time:g}"
+            hint = "Probabilities cannot sum above 1. For many contacts, write 1 - exp(-rate)."
             raise InputError("S006", message, plan.model.document.place("flows"), hint)
         return np.asarray(scaled / np.maximum(total, 1))
 
@@ -82,7 +89,7 @@ class Step:
         self, nodes: Sequence[int], people: Any, own: Mapping[int, Any] | None = None
     ) -> list[Floats]:
         plan = self.plan
-        known = {node: values[people] for node, values in self.layout.population.attributes_in(nodes).items()}
+        known = {node: values[people] for node, values in self.tables.population.attributes_in(nodes).items()}
         for node in self._contacts_in(nodes) if plan.structured else ():
             known[node] = np.sum([met[people] for _, met in self._exposure(node)], axis=0)
         group = groups_of(self.agents)[people]
@@ -108,9 +115,9 @@ class Step:
         values = np.where(people["state"] < plan.gone, values, 0.0)
         free: Any = 1.0
         if testing := plan.model.individuals.testing:
-            free = 1 - people["apart"] * self._by_group([plan.node(testing.settings["effect"])])[0][group]
+            free = 1 - people["confined"] * self._by_group([plan.node(testing.settings["effect"])])[0][group]
         found = self._exposures[contact] = []
-        for route, links in zip(plan.routes, self.layout.links, strict=False):
+        for route, links in zip(plan.routes, self.tables.links, strict=False):
             weight, size = self._by_group([route.weight, route.size])
             gives = values if route.home else values * free
             if route.matrix is None:
@@ -122,7 +129,7 @@ class Step:
         return found
 
     def attribute(self, way: Exit, queue: Records, random: np.random.Generator) -> None:
-        """Name a source for each of those who took a flow with contact() in it, by what each source gave."""
+        """Name a source for each of those who took a flow with contact() in it, in proportion to its contribution."""
         plan = self.plan
         agents = self.agents
         parts = (
@@ -139,10 +146,10 @@ class Step:
             gives = np.abs(gives)
             people: Integers = queue["person"][chosen == at]
             if (matrix := plan.routes[layer].matrix) is None:
-                sources = self.layout.links[layer].sources(gives, people, *self.span, random)
+                sources = self.tables.links[layer].sources(gives, people, *self.span, random)
             else:
                 group = groups_of(agents)
-                edges = agents.starts[:: self.layout.bins * (plan.gone + 2)]
+                edges = agents.starts[:: self.tables.bins * (plan.gone + 2)]
                 by_group = np.bincount(group, gives, plan.model.groups).astype(float)
                 met = pick_columns(matrix[group[people]], by_group, random)
                 sources = agents.members[pick(gives[agents.members], edges[met], edges[met + 1], random)]

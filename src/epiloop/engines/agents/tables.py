@@ -1,4 +1,4 @@
-"""A plan and a population, as the tables that compiled code reads: terms, layers, factors and bins."""
+"""A lowered model and a population, as the tables that compiled code reads: terms, layers, factors and bins."""
 
 import copy
 import math
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.engines.agents.contacts.links import Links, Places, Spells
-from epiloop.engines.agents.core.state import LAYER, NONE, TERM, Action, Integers, Shape
+from epiloop.engines.agents.core.state import LAYER, NONE, TERM, Action, DwellDistribution, Integers
 from epiloop.engines.agents.lowering.system import AgentSystem, RateTerm
 from epiloop.engines.agents.population.people import Population, weibull_shape
 from epiloop.errors import InputError
@@ -22,55 +22,56 @@ _MOST_BINS = 24
 _MOST_KINDS = 2000
 
 
-def layout_of(
-    population: Population, lasting: Mapping[str, Links | Places], rooms: Integers
+def tables_of(
+    population: Population, lasting: Mapping[str, Links | Places], capacities: Integers
 ) -> "AgentTables":
-    """The plan's latest layout serves again when nothing in it was drawn, and nothing that it reads has changed."""
+    """The latest tables serve again when nothing in them was drawn, and nothing that they read has changed."""
     plan = population.plan
     network = population.network
     people = plan.model.individuals
     personal = any(node != plan.graph.one for term in plan.terms for node in (term.own, term.other))
     if personal or lasting.keys() - {NETWORK} or (network and network.is_random):
-        return AgentTables(population, lasting, rooms)
+        return AgentTables(population, lasting, capacities)
     key = (
-        rooms.tobytes(),
+        capacities.tobytes(),
         lasting.get(NETWORK),
-        [_stay(plan, name, population.leaves) for name in people.dwell],
+        [_dwell_parameters(plan, name, population.leaves) for name in people.dwell],
     )
     latest = plan.model.derived.get((AgentTables, plan))
     if latest is None or latest[0] != key:
-        latest = plan.model.derived[AgentTables, plan] = (key, AgentTables(population, lasting, rooms))
-    layout: AgentTables = copy.copy(latest[1])
-    layout.population, layout.fields = population, layout.fields | {"terms": layout.fields["terms"].copy()}
-    return layout
+        latest = plan.model.derived[AgentTables, plan] = (key, AgentTables(population, lasting, capacities))
+    tables: AgentTables = copy.copy(latest[1])
+    tables.population = population
+    tables.fields = tables.fields | {"terms": tables.fields["terms"].copy()}
+    return tables
 
 
 class AgentTables:
-    """`fields` are those of the crowd that depend on who meets whom, and `bin` is each person's."""
+    """`fields` are those of the agent state that depend on who meets whom, and `bin` is each person's."""
 
     def __init__(
-        self, population: Population, lasting: Mapping[str, Links | Places], rooms: Integers
+        self, population: Population, lasting: Mapping[str, Links | Places], capacities: Integers
     ) -> None:
         self.plan = plan = population.plan
         self.population = population
         self.links = [
-            lasting[route.name] if route.matrix is None else _into(route.matrix, rooms)
+            lasting[route.name] if route.matrix is None else _between_groups(route.matrix, capacities)
             for route in plan.routes
-        ] + [Links(matrix) for matrix in plan.journeys]
+        ] + [Links(matrix) for matrix in plan.travel_matrices]
         self._columns: list[Floats] = []
         self._factors: dict[tuple[int, int], tuple[int, float]] = {}
         self.scales = np.ones((plan.first_row + 2 * len(plan.terms), plan.model.groups))
         terms = np.array([self._term(*each) for each in enumerate(plan.terms)], TERM)
         factors = np.column_stack(self._columns) if self._columns else np.ones((1, 1), np.float32)
-        self.bin, tops = _bins(self._columns, min(_MOST_BINS, _MOST_KINDS // plan.model.groups))
-        self.bins = tops.shape[1]
+        self.bin, factor_bounds = _bins(self._columns, min(_MOST_BINS, _MOST_KINDS // plan.model.groups))
+        self.bins = factor_bounds.shape[1]
         self._columns.clear()
         self.fields: dict[str, Any] = {
             "terms": terms,
             "factors": factors,
-            "tops": tops,
+            "factor_bounds": factor_bounds,
             "scales": self.scales,
-            "rooms": rooms,
+            "capacities": capacities,
             **self._layers(),
         }
         traced = [lasting[name].spans for name in plan.reach_rows]
@@ -108,10 +109,16 @@ class AgentTables:
             if not by_name:
                 self.scales[row] *= self.links[term.layer].strength
         flow = plan.flows[term.flow] if term.flow != NONE else ""
-        lines = list(plan.model.individuals.priority)
-        shape, spread = _stay(plan, flow, self.population.leaves) if term.action == Action.DWELL else (0, 0.0)
-        fields = vars(term) | {"top": 0.0, "row": row, "factor": factor, "other": other}
-        fields |= {"shape": shape, "spread": spread, "line": lines.index(flow) if flow in lines else NONE}
+        priority_queues = list(plan.model.individuals.priority)
+        shape, spread = (
+            _dwell_parameters(plan, flow, self.population.leaves) if term.action == Action.DWELL else (0, 0.0)
+        )
+        fields = vars(term) | {"bound": 0.0, "row": row, "factor": factor, "other": other}
+        fields |= {
+            "shape": shape,
+            "spread": spread,
+            "priority": priority_queues.index(flow) if flow in priority_queues else NONE,
+        }
         return tuple(fields[name] for name in TERM.names or ())
 
     def _layers(self) -> dict[str, Any]:
@@ -123,7 +130,8 @@ class AgentTables:
         weights = [np.zeros(0)]
         for at, (layer, links) in enumerate(zip(layers, self.links, strict=True)):
             route = plan.routes[at] if at < len(plan.routes) else None
-            layer["spans"], layer["targets"] = sum(map(len, spans)), sum(map(len, targets))
+            layer["spans"] = sum(map(len, spans))
+            layer["targets"] = sum(map(len, targets))
             layer["weights"] = NONE if links.sums is None else sum(map(len, weights))
             layer["by_group"] = route is None or route.matrix is not None
             layer["places"] = isinstance(links, Places)
@@ -146,16 +154,18 @@ class AgentTables:
         }
 
 
-def _into(matrix: sparse.csr_array, rooms: Integers) -> Links:
-    """From each group, the weight of all the places in each group that it meets."""
+def _between_groups(matrix: sparse.csr_array, capacities: Integers) -> Links:
+    """From each group, the weight of all the slots in each group that it meets."""
     outward = sparse.csr_array(matrix.T.astype(float))
-    outward.data = outward.data * rooms[outward.indices]
+    outward.data = outward.data * capacities[outward.indices]
     outward.eliminate_zeros()
     return Links(outward)
 
 
-def _stay(plan: AgentSystem, flow: str, leaves: Mapping[int, Any]) -> tuple[Shape, float]:
-    """The shape of a dwell time, and the one parameter that a draw with a mean of 1 needs."""
+def _dwell_parameters(
+    plan: AgentSystem, flow: str, leaves: Mapping[int, Any]
+) -> tuple[DwellDistribution, float]:
+    """The distribution of a dwell time, and the one parameter that a draw with a mean of 1 needs."""
     dwell = plan.model.individuals.dwell[flow]
     node = plan.node(dwell.cv)
     cv = float(evaluate(plan.graph, [node], leaves, plan.model.groups)[node][0])
@@ -164,16 +174,16 @@ def _stay(plan: AgentSystem, flow: str, leaves: Mapping[int, Any]) -> tuple[Shap
             "S043", f'the cv of "{flow}" is {cv:g}, and it must be from 0 to 100', dwell.cv.place
         )
     if cv < 1e-4:
-        return Shape.FIXED, 0.0
+        return DwellDistribution.FIXED, 0.0
     if dwell.distribution == "weibull":
-        return Shape.WEIBULL, weibull_shape(cv)
+        return DwellDistribution.WEIBULL, weibull_shape(cv)
     if dwell.distribution == "gamma":
-        return Shape.GAMMA, cv**-2
-    return Shape.LOGNORMAL, math.sqrt(math.log1p(cv**2))
+        return DwellDistribution.GAMMA, cv**-2
+    return DwellDistribution.LOGNORMAL, math.sqrt(math.log1p(cv**2))
 
 
 def _bins(columns: list[Floats], most: int) -> tuple[Integers | None, Floats]:
-    """Each person's bin, and each factor's top in each bin. The last row of tops is for no factor.
+    """Each person's bin, and each factor's maximum in each bin. The last row of maxima is for no factor.
 
     Factors are at most 1. People share a bin when each of theirs is within the same power of a base,
     which is the finest that gives few enough bins.
@@ -191,9 +201,9 @@ def _bins(columns: list[Floats], most: int) -> tuple[Integers | None, Floats]:
                 if count > most:
                     break
             else:
-                tops = np.zeros((len(columns) + 1, count), np.float32)
-                for top, column in zip(tops, columns, strict=False):
-                    np.maximum.at(top, key, column)
-                tops[-1] = 1.0
-                return key, tops.astype(float)
+                factor_bounds = np.zeros((len(columns) + 1, count), np.float32)
+                for bound, column in zip(factor_bounds, columns, strict=False):
+                    np.maximum.at(bound, key, column)
+                factor_bounds[-1] = 1.0
+                return key, factor_bounds.astype(float)
     return None, np.ones((len(columns) + 1, 1))

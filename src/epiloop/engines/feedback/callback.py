@@ -1,4 +1,7 @@
-"""Rules written in Python. At each review the controller calls back here, on whichever engine runs the model."""
+"""The callback controller, for rules that run in Python: the user's own, and planners such as MPC.
+
+At each review the sampled-data controller calls back here, on whichever engine runs the model.
+"""
 
 import ctypes
 import math
@@ -27,10 +30,26 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Review:
-    """All that a rule written in Python is told. None of it leads to the true state of the epidemic.
+    """The input of a feedback rule written in Python. None of it leads to the true state of the epidemic.
 
-    `reports` has, for each watched series, one value a day from day 0 to `day`, and NaN where it is missing.
-    `memory` starts empty in each run and region, and is the rule's own. `region` is the label that `each` gives.
+    Attributes
+    ----------
+    day : float
+        The day of the decision.
+    reports : mapping of str to ndarray
+        For each watched series, one report a day from day 0 to `day`, and NaN where it is missing.
+    memory : dict
+        The controller's own state. It starts empty in each run and region.
+    region : str or None
+        The group's label, for a policy with `each`.
+
+    Examples
+    --------
+    >>> def brake(review):
+    ...     return 0.5 if review.latest("I") > 100 else 0.0
+    >>> import numpy as np
+    >>> brake(epiloop.Review(2.0, {"I": np.array([90.0, 120.0, np.nan])}, {}))
+    0.5
     """
 
     day: float
@@ -39,14 +58,25 @@ class Review:
     region: str | None = None
 
     def latest(self, series: str | None = None) -> float:
-        """The last report that came, of the first series unless another is named; or NaN before any has."""
+        """The last report that is not missing.
+
+        Parameters
+        ----------
+        series : str, optional
+            The watched series, by default the first.
+
+        Returns
+        -------
+        float
+            The report, or NaN before any has arrived.
+        """
         values = self.reports[next(iter(self.reports)) if series is None else series]
-        came = values[~np.isnan(values)]
-        return float(came[-1]) if len(came) else math.nan
+        arrived = values[~np.isnan(values)]
+        return float(arrived[-1]) if len(arrived) else math.nan
 
 
-class _Session:
-    """Serves one block. It holds the arrays that it needs, and not the clock, whose end is its own."""
+class _CallbackController:
+    """Serves one block. It is dropped when the block's clock is collected, so it must not refer to the clock."""
 
     def __init__(self, system: System, block: Block) -> None:
         self.system = system
@@ -71,6 +101,7 @@ class _Session:
         lanes = self.lanes
         controller = self.controllers[c]
         policy = model.policies[c // lanes]
+        # A policy takes several loops: one for each watched series, and one for each driven parameter.
         others = int(self.settings[c, LoopSetting.OTHERS]) * lanes + c % lanes
         parts = [c, *range(others, others + (int(self.settings[c, LoopSetting.PARTS]) - 1) * lanes, lanes)]
         if controller["decisions"] == 0:
@@ -82,25 +113,28 @@ class _Session:
         }
         region = policy.region and model.strata[policy.region[0]].groups[policy.region[1]]
         review = Review(day, MappingProxyType(reports), self.memories[c], region)
-        if policy.rule is not None:
-            answer = policy.rule(review)
-        else:
-            # Nothing of the sensor, which the planner knows only as its file states it.
-            own = dict(zip(RULES[policy.kind].settings, controller["settings"].tolist(), strict=False))
-            own["period"] = float(self.settings[c, LoopSetting.PERIOD])
-            own["until"] = float(self.settings[c, LoopSetting.UNTIL])
-            bounds = self.settings[parts[1 : 1 + len(policy.driven)]][
-                :, [LoopSetting.LOWEST, LoopSetting.HIGHEST]
-            ]
-            answer = PLANNERS[policy.kind](policy.assumed, review, bounds, **own)
+        answer = self._plan(policy, review, parts) if policy.rule is None else policy.rule(review)
         if answer is None:
             return
         for name, value, part in zip(policy.driven, _values(policy, answer, day), parts[1:], strict=False):
             low, high = self.settings[part, [LoopSetting.LOWEST, LoopSetting.HIGHEST]]
             if not low - _ROUNDING * (high - low) <= value <= high + _ROUNDING * (high - low):
-                raise _fault(policy, day, f"{value:g} for {name}, which must be from {low:g} to {high:g}")
+                raise _bad_output(
+                    policy, day, f"{value:g} for {name}, which must be from {low:g} to {high:g}"
+                )
             self.work[part] = min(max((value - low) / (high - low), 0.0), 1.0) if high > low else 0.0
         self.work[c] = 1.0
+
+    def _plan(self, policy: Policy, review: Review, parts: list[int]) -> dict[str, float]:
+        """The planner gets no setting of the sensor, which it knows only as its assumed model states it."""
+        c = parts[0]
+        values = self.controllers[c]["settings"].tolist()
+        settings = dict(zip(RULES[policy.kind].settings, values, strict=False))
+        settings["period"] = float(self.settings[c, LoopSetting.PERIOD])
+        settings["until"] = float(self.settings[c, LoopSetting.UNTIL])
+        driven = self.settings[parts[1 : 1 + len(policy.driven)]]
+        bounds = driven[:, [LoopSetting.LOWEST, LoopSetting.HIGHEST]]
+        return PLANNERS[policy.kind](policy.assumed, review, bounds, **settings)
 
 
 def _values(policy: Policy, answer: Any, day: float) -> list[float]:
@@ -110,26 +144,27 @@ def _values(policy: Policy, answer: Any, day: float) -> list[float]:
         wanted = (
             "a number" if len(values) == 1 else f"a dictionary with a number for {', '.join(policy.driven)}"
         )
-        raise _fault(policy, day, f"{answer!r:.80}, and not {wanted}")
+        raise _bad_output(policy, day, f"{answer!r:.80}, and not {wanted}")
     return [float(value or 0) for value in values]
 
 
-def _fault(policy: Policy, day: float, what: str) -> InputError:
+def _bad_output(policy: Policy, day: float, what: str) -> InputError:
     return InputError("P001", f"on day {day:g} the rule returned {what}", policy.place)
 
 
-_SESSIONS: dict[int, _Session] = {}
+_CONTROLLERS: dict[int, _CallbackController] = {}
 
 
 def connect(system: System, block: Block) -> None:
-    session = _Session(system, block)
-    address = block.clock[0]["callback"] = ctypes.cast(session.callback, ctypes.c_void_p).value or 0
-    _SESSIONS[address] = session
-    weakref.finalize(block.clock, _SESSIONS.pop, address)
+    """Give the block a callback controller, for as long as the block lives."""
+    controller = _CallbackController(system, block)
+    address = block.clock[0]["callback"] = ctypes.cast(controller.callback, ctypes.c_void_p).value or 0
+    _CONTROLLERS[address] = controller
+    weakref.finalize(block.clock, _CONTROLLERS.pop, address)
 
 
 def raise_from_rule(block: Block) -> None:
     """Raise what a Python rule raised in this block, if one did."""
-    session = _SESSIONS.get(int(block.clock[0]["callback"]))
-    if session and session.raised:
-        raise session.raised
+    controller = _CONTROLLERS.get(int(block.clock[0]["callback"]))
+    if controller and controller.raised:
+        raise controller.raised

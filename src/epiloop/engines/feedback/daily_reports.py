@@ -1,4 +1,11 @@
-"""Daily reports: the watched value of each day, spread over later days, noisy, at times missing, and averaged."""
+"""The daily sensor: each day's value is delayed, multiplied by noise, at times missing, and then averaged.
+
+    arrived(d) = exp(σ Z - σ² / 2) Σ_k p(k) true(d - k),   with Z standard normal and σ² = ln(1 + noise²).
+
+The log-normal factor has mean 1. p is a gamma delay X, discretised as p(k) = E[max(1 - |X - k|, 0)], which shares
+each delay between its two nearest days and so keeps the mean exact. Its cumulative sum is G(k + 1) - G(k), where
+G is the integral of the gamma CDF.
+"""
 
 import math
 
@@ -20,8 +27,8 @@ _NEGLIGIBLE = 1e-9
 
 
 @inner
-def open_sensor(block: Block, c: int) -> None:
-    """Seed the channel's stream from the run's key and the loop alone, by SplitMix64."""
+def reset_sensor(block: Block, c: int) -> None:
+    """Seed the loop's stream from the run's key and the loop alone, by SplitMix64."""
     clock = block.clock[0]
     controller = block.controllers[c]
     key = block.settings[c, _KEY]
@@ -36,53 +43,57 @@ def open_sensor(block: Block, c: int) -> None:
         else:
             block.streams[c, at] = np.int64(word)
     controller.report = math.nan
-    controller.weighed = 0.0
-    controller.weights = 0
+    controller.delay_cdf = 0.0
+    controller.delay_days = 0
     controller.log_sd = math.sqrt(math.log1p(block.settings[c, _NOISE] ** 2))
 
 
 @inner
-def _shortfall(x: float, mean: float, sd: float) -> float:
-    """The mean of max(x - X, 0) for a gamma variable X."""
+def _integrated_gamma_cdf(x: float, mean: float, sd: float) -> float:
+    """G(x) = E[max(x - X, 0)] = x P(shape, z) - mean P(shape + 1, z), with z = x / scale."""
     if x <= 0:
         return 0.0
     shape = (mean / sd) ** 2
     z = x * shape / mean
     if shape > 1e6 or z > shape + 12 * math.sqrt(shape) + 40:
         return max(x - mean, 0.0)
-    # The series of the incomplete gamma function. Its first term is what that of shape + 1 lacks.
+    # The power series of P, the regularised incomplete gamma function. P(shape + 1, z) lacks only its first term.
     first = math.exp(shape * math.log(z) - z - math.lgamma(shape + 1))
     term = first
-    below = first
+    cdf = first
     n = 1
-    while term > 1e-17 * below:
+    while term > 1e-17 * cdf:
         term *= z / (shape + n)
-        below += term
+        cdf += term
         n += 1
-    return (x - mean) * below + mean * first
+    return (x - mean) * cdf + mean * first
 
 
 @inner
-def _spread_out(block: Block, c: int, day: int) -> float:
-    """Today's arrivals under a gamma delay. Each delay is shared between two days, which keeps the mean exact."""
+def _convolve_delay(block: Block, c: int, day: int) -> float:
+    """Today's arrivals under the gamma delay. Its pmf grows by one entry a day, until the tail is negligible."""
     controller = block.controllers[c]
     report_buffer = block.report_buffer
     mask = len(block.report_buffer) - 1
     mean = block.settings[c, _MEAN_DELAY]
     sd = block.settings[c, _SPREAD]
-    if controller.weighed < 1 - _NEGLIGIBLE and day <= mask:
-        through_today = _shortfall(day + 1.0, mean, sd) - _shortfall(float(day), mean, sd)
-        report_buffer[day, _WEIGHT, c] = through_today - controller.weighed
-        controller.weighed = through_today
-        controller.weights = day + 1
-    total = (1 - controller.weighed) * (controller.before if controller.weighed < 1 - _NEGLIGIBLE else 0.0)
-    for back in range(controller.weights):
+    if controller.delay_cdf < 1 - _NEGLIGIBLE and day <= mask:
+        through_today = _integrated_gamma_cdf(day + 1.0, mean, sd) - _integrated_gamma_cdf(
+            float(day), mean, sd
+        )
+        report_buffer[day, _WEIGHT, c] = through_today - controller.delay_cdf
+        controller.delay_cdf = through_today
+        controller.delay_days = day + 1
+    total = (1 - controller.delay_cdf) * (
+        controller.initial_report if controller.delay_cdf < 1 - _NEGLIGIBLE else 0.0
+    )
+    for back in range(controller.delay_days):
         total += report_buffer[back, _WEIGHT, c] * report_buffer[(day - back) & mask, _TRUE, c]
     return float(total)
 
 
 @inlined
-def mean_of(block: Block, c: int, entry: int, day: int, days: float) -> float:
+def _moving_average(block: Block, c: int, entry: int, day: int, days: float) -> float:
     """Over the `days` that end with `day`, less those that are missing. Days before the first are like it."""
     report_buffer = block.report_buffer
     mask = len(block.report_buffer) - 1
@@ -95,12 +106,12 @@ def mean_of(block: Block, c: int, entry: int, day: int, days: float) -> float:
             count += weight
         day = day - 1
         days = days - weight
-    return float((total + days * block.controllers[c].before) / (count + days))
+    return float((total + days * block.controllers[c].initial_report) / (count + days))
 
 
 @inner
-def record(block: Block, c: int, day: int) -> None:
-    """Enter the report that is due. `scratch` holds the watched values."""
+def record_report(block: Block, c: int, day: int) -> None:
+    """Enter the report that is due in the report buffer. `scratch` holds the watched values."""
     controller = block.controllers[c]
     settings = block.settings[c]
     slot = day & (len(block.report_buffer) - 1)
@@ -108,16 +119,16 @@ def record(block: Block, c: int, day: int) -> None:
         block, c, block.clock[0].t, TIME_EPSILON, block.scratch[c], 0.0
     )
     if day == 0:
-        controller.before = value
+        controller.initial_report = value
     if settings[_SPREAD] > 0 and settings[_MEAN_DELAY] > 0:
-        value = _spread_out(block, c, day)
+        value = _convolve_delay(block, c, day)
     if settings[_NOISE] + settings[_MISSING] > 0:
         value *= math.exp(controller.log_sd * (normal(block.streams[c]) - controller.log_sd / 2))
         if uniform(block.streams[c]) < settings[_MISSING]:
             value = math.nan
     block.report_buffer[slot, _ARRIVED, c] = value
     if settings[_WINDOW] > 1:
-        value = mean_of(block, c, _ARRIVED, day, settings[_WINDOW])
+        value = _moving_average(block, c, _ARRIVED, day, settings[_WINDOW])
     block.report_buffer[slot, _REPORTED, c] = value
     if not math.isnan(value):
         controller.report = value

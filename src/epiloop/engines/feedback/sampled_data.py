@@ -1,5 +1,6 @@
 """The sampled-data controller: it takes in a report each day, and applies its rule at each review.
 
+Between reviews its output is held (a zero-order hold).
 It also keeps the running peaks and totals that a goal measures. The solver calls `serve` by its address, and that
 calls the rule by its address, so a model pays for compiling only what it uses.
 """
@@ -7,7 +8,7 @@ calls the rule by its address, so a model pays for compiling only what it uses.
 import math
 
 from epiloop.compiler.loop_layout import INDEX_SCALE, LEVEL_SCALE, LoopMode, LoopSetting
-from epiloop.engines.feedback.daily_reports import open_sensor, record
+from epiloop.engines.feedback.daily_reports import record_report, reset_sensor
 from epiloop.engines.feedback.sensors import TIME_EPSILON, reading
 from epiloop.engines.jit.decorators import inlined, inner
 from epiloop.engines.jit.numba_internals import call_kernel, call_rule
@@ -43,7 +44,7 @@ def _open(block: Block) -> None:
         if mode == _SAMPLED:
             for row in range(block.settings.shape[1]):
                 block.settings[c, row] = stated[row * count + c]
-            open_sensor(block, c)
+            reset_sensor(block, c)
             _reset(block, c)
         if mode == _PEAK or (mode == _SAMPLED and block.settings[c, _DAILY_PEAK]):
             block.work[c] = -math.inf
@@ -86,13 +87,16 @@ def _measure(block: Block, at_stop: bool) -> None:
     if clock.history_steps == 0:
         return
     slot = (clock.history_steps - 1) & (len(block.history_times) - 1)
-    past = block.history[slot]
+    history = block.history[slot]
     per_day = 1 / block.history_times[slot, 1]
     end = (clock.t - block.history_times[slot, 0]) * per_day
     for c in range(len(block.loops)):
         if block.loops[c].mode == _PEAK:
             # The history holds the integral of the watched value, so the value is its derivative.
-            peak = _cubic_maximum(past[c, 1], 2 * past[c, 2], 3 * past[c, 3], 4 * past[c, 4], end) * per_day
+            peak = (
+                _cubic_maximum(history[c, 1], 2 * history[c, 2], 3 * history[c, 3], 4 * history[c, 4], end)
+                * per_day
+            )
             block.work[c] = max(block.work[c], peak, block.scratch[c] if at_stop else peak)
         elif block.loops[c].mode == _TOTAL:
             block.work[c] = block.loops[c].total
@@ -100,7 +104,7 @@ def _measure(block: Block, at_stop: bool) -> None:
 
 @inlined
 def _part(block: Block, c: int, part: int) -> int:
-    """The channel of one of a policy's loops, given that of its first."""
+    """The loop of one of a policy's loops, given that of its first."""
     lanes = block.clock[0].lanes
     return c if part == 0 else int((int(block.settings[c, _OTHERS]) + part - 1) * lanes + c % lanes)
 
@@ -140,7 +144,7 @@ def _take_reports(block: Block, c: int) -> None:
     if block.settings[c, _DAILY_PEAK] and today:
         block.work[c] = max(block.work[c], reading(block, c, block.clock[0].t, TIME_EPSILON, 0.0, 0.0))
     for part in range(parts):
-        record(block, _part(block, c, part), today)
+        record_report(block, _part(block, c, part), today)
     controller.days += 1
     if not controller.update:
         return
@@ -149,7 +153,9 @@ def _take_reports(block: Block, c: int) -> None:
         loop = _part(block, c, part)
         for back in range(HISTORY_DAYS):
             reported = block.report_buffer[(today - back) & mask, _REPORTED, loop]
-            controller.history[part, back] = reported if back <= today else block.controllers[loop].before
+            controller.history[part, back] = (
+                reported if back <= today else block.controllers[loop].initial_report
+            )
     controller.t = block.clock[0].t
     call_rule(controller.update, controller)
     if parts > 1 and not math.isnan(controller.score):
@@ -171,7 +177,7 @@ def _decide(block: Block, c: int) -> bool:
 
 @inner
 def _call_back(block: Block, c: int) -> bool:
-    """Let a Python rule decide. It is told the day and the channel, and writes its signals itself."""
+    """Let a Python rule decide. It is told the day and the loop, and writes its signals itself."""
     clock = block.clock[0]
     if c % clock.lanes >= clock.runs:  # a spare lane, which repeats the last run
         for part in range(int(block.settings[c, _PARTS])):

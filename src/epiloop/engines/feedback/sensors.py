@@ -1,8 +1,10 @@
-"""What a sensor reports: the watched value, delayed, averaged and scaled.
+"""Continuous sensors: the watched value w, delayed by τ, averaged over T days and scaled by the ascertainment a.
 
-The engine integrates the watched value with the states and keeps each step's polynomial. A moving
-average is a difference of that integral, and a delayed value is its slope. Step -1 is all time
-before the start, when the value is taken as constant.
+    y(t) = a (W(t - τ) - W(t - τ - T)) / T,   or   y(t) = a w(t - τ) when T = 0,   where W' = w.
+
+This makes the closed loop a delay differential equation, which is solved by the method of steps. W is integrated
+with the states, and each step's dense output is stored, so a delayed w is that polynomial's derivative.
+Step -1 is all time before the start, when w is taken as constant.
 """
 
 import math
@@ -12,13 +14,13 @@ from epiloop.engines.jit.numba_internals import call_address
 from epiloop.engines.runtime.block import Block, ControllerCall
 from epiloop.engines.runtime.root_finding import NEVER, crossing_of_samples
 
-# Looking this far to one side of a time picks the right step when the time falls on a join.
+# Looking this far to one side of a time picks the right step when the time falls between two.
 TIME_EPSILON = 1e-9
 _STEP = int(ControllerCall.STEP)
 
 
 @inner
-def remember(block: Block) -> bool:
+def store_step(block: Block) -> bool:
     """Add the step just taken to the history. False when that would overwrite one still needed."""
     clock = block.clock[0]
     mask = len(block.history_times) - 1
@@ -43,6 +45,7 @@ def remember(block: Block) -> bool:
 
 @inlined
 def _locate(block: Block, time: float, hint: int) -> int:
+    """The stored step that holds `time`, by a linear search from the step `hint`."""
     count = block.clock[0].history_steps
     mask = len(block.history_times) - 1
     if count == 0 or time < block.clock[0].first:
@@ -61,11 +64,15 @@ def _integral(block: Block, c: int, step: int, time: float) -> float:
     if step < 0:
         return float(block.loops[c].initial * (time - block.clock[0].first))
     slot = step & (len(block.history_times) - 1)
-    past = block.history
+    history = block.history
     x = (time - block.history_times[slot, 0]) / block.history_times[slot, 1]
     return float(
-        past[slot, c, 0]
-        + x * (past[slot, c, 1] + x * (past[slot, c, 2] + x * (past[slot, c, 3] + x * past[slot, c, 4])))
+        history[slot, c, 0]
+        + x
+        * (
+            history[slot, c, 1]
+            + x * (history[slot, c, 2] + x * (history[slot, c, 3] + x * history[slot, c, 4]))
+        )
     )
 
 
@@ -74,31 +81,40 @@ def _value(block: Block, c: int, step: int, time: float) -> float:
     if step < 0:
         return float(block.loops[c].initial)
     slot = step & (len(block.history_times) - 1)
-    past = block.history
+    history = block.history
     length = block.history_times[slot, 1]
     x = (time - block.history_times[slot, 0]) / length
     return float(
         (
-            past[slot, c, 1]
-            + x * (2 * past[slot, c, 2] + x * (3 * past[slot, c, 3] + x * 4 * past[slot, c, 4]))
+            history[slot, c, 1]
+            + x * (2 * history[slot, c, 2] + x * (3 * history[slot, c, 3] + x * 4 * history[slot, c, 4]))
         )
         / length
     )
 
 
 @inlined
-def reading(block: Block, c: int, time: float, offset: float, watched: float, gathered: float) -> float:
-    """The report at `time`, given the value then and its integral since the step began."""
+def reading(block: Block, c: int, time: float, offset: float, watched: float, step_integral: float) -> float:
+    """The report at `time`, given the value then and its integral since the step began.
+
+    `offset` picks the side of a discontinuity.
+    """
     loop = block.loops[c]
-    then = time - loop.delay
+    delayed_time = time - loop.delay
     if loop.delay > 0:
-        loop.near = _locate(block, then + offset, loop.near)
+        loop.window_end_step = _locate(block, delayed_time + offset, loop.window_end_step)
     if loop.average > 0:
-        loop.far = _locate(block, then - loop.average, loop.far)
-        newest = _integral(block, c, loop.near, then) if loop.delay > 0 else loop.total + gathered
-        watched = (newest - _integral(block, c, loop.far, then - loop.average)) / loop.average
+        loop.window_start_step = _locate(block, delayed_time - loop.average, loop.window_start_step)
+        newest = (
+            _integral(block, c, loop.window_end_step, delayed_time)
+            if loop.delay > 0
+            else loop.total + step_integral
+        )
+        watched = (
+            newest - _integral(block, c, loop.window_start_step, delayed_time - loop.average)
+        ) / loop.average
     elif loop.delay > 0:
-        watched = _value(block, c, loop.near, then)
+        watched = _value(block, c, loop.window_end_step, delayed_time)
     return float(loop.ascertainment * watched)
 
 
@@ -114,10 +130,10 @@ def _end_of(block: Block, step: int) -> float:
 
 
 @inner
-def first_reaching(block: Block, c: int, level: float, sign: float, end: float) -> float:
-    """When the report first reaches `level`, from below or (sign -1) from above, in the step just remembered.
+def first_crossing_time(block: Block, c: int, level: float, sign: float, end: float) -> float:
+    """When the report first reaches `level`, from below or (sign -1) from above, in the step just stored.
 
-    Between the joins of the history the report is a quartic, so five samples give it exactly.
+    Within the steps of the history the report is a quartic, so five samples give it exactly.
     """
     loop = block.loops[c]
     samples = block.scratch
@@ -125,15 +141,24 @@ def first_reaching(block: Block, c: int, level: float, sign: float, end: float) 
     average = loop.average
     begin = block.clock[0].t
     while begin < end:
-        near = loop.near = _locate(block, begin - delay + TIME_EPSILON, loop.near)
-        far = loop.far = _locate(block, begin - delay - average + TIME_EPSILON, loop.far)
-        finish = min(end, _end_of(block, near) + delay, _end_of(block, far) + delay + average)
+        window_end_step = loop.window_end_step = _locate(
+            block, begin - delay + TIME_EPSILON, loop.window_end_step
+        )
+        window_start_step = loop.window_start_step = _locate(
+            block, begin - delay - average + TIME_EPSILON, loop.window_start_step
+        )
+        finish = min(
+            end, _end_of(block, window_end_step) + delay, _end_of(block, window_start_step) + delay + average
+        )
         for at in range(5):
-            then = begin + (finish - begin) * at / 4 - delay
+            delayed_time = begin + (finish - begin) * at / 4 - delay
             if average > 0:
-                value = (_integral(block, c, near, then) - _integral(block, c, far, then - average)) / average
+                value = (
+                    _integral(block, c, window_end_step, delayed_time)
+                    - _integral(block, c, window_start_step, delayed_time - average)
+                ) / average
             else:
-                value = _value(block, c, near, then)
+                value = _value(block, c, window_end_step, delayed_time)
             samples[at] = sign * (loop.ascertainment * value - level)
         x = crossing_of_samples(samples[0], samples[1], samples[2], samples[3], samples[4])
         if x != NEVER:

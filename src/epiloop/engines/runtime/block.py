@@ -1,4 +1,7 @@
-"""The whole state of a block of runs that advance together, one run in each lane."""
+"""The whole state of a block of runs that advance together, one run in each SIMD lane.
+
+Arrays over states are laid out as [state, group, lane], and those over feedback loops as [loop, lane].
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -17,6 +20,8 @@ MOST_IMPLICIT_VARIABLES = 1500
 
 
 class Status(IntEnum):
+    """How compiled code ended. `stepping.failures` turns a failure into an error that names its cause."""
+
     OK = 0
     GUARD = 1
     NOT_FINITE = 2
@@ -30,7 +35,7 @@ class Status(IntEnum):
 
 
 class ControllerCall(IntEnum):
-    """When the solver calls the sampled-data controller: as a run starts, at a stop, and before it remembers a step."""
+    """When the solver calls the sampled-data controller: as a run starts, at a stop, and before it stores a step."""
 
     OPEN = 0
     STOP = 1
@@ -38,7 +43,7 @@ class ControllerCall(IntEnum):
 
 
 class ReportField(IntEnum):
-    """What the report buffer holds for each day and channel. WEIGHT is by the days of delay."""
+    """What the report buffer holds for each day and loop. WEIGHT is the delay's probability, by days of delay."""
 
     TRUE = 0
     ARRIVED = 1
@@ -53,27 +58,41 @@ def _record(floats: str, integers: str, **arrays: tuple[int, ...]) -> np.dtype[A
     return np.dtype(fields, align=True)
 
 
-# `stop` is the next time at which the solver must stop, and `scheduled` the next that is known in advance.
-# `states`, `counters` and `size` are where the states, the counters and the watched values end in `y`.
-# The weighted counters are the last, and begin at `weighted`.
+# The scalars of a block, beside the addresses of its kernels.
+#   t, first, until     the present time, and the two ends of the run
+#   stop, scheduled     the next time at which the solver must stop, and the next that is known in advance
+#   side                a time within the present segment, which settles every test on t
+#   previous            when jumps were last applied
+#   h, taken, max_step  the step size to try next, the last one taken, and their upper bound
+#   look_back           how many days of history the sensors need
+#   states, weighted, counters, size
+#                       where the states, the plain counters, the weighted counters and the loops end in `y`
+#   start_slacks, running_slacks
+#                       how many guards are checked at the start, and during the run
+#   output, run, runs   the next output time's index, the first lane's run, and the lanes in use
+#   sampled_data, callback
+#                       the addresses of the sampled-data and callback controllers, or 0
+#   has_metrics         whether some loop keeps a running peak or total
 CLOCK = _record(
     "t first until stop scheduled side previous h taken max_step tolerance steps_a_day look_back checked_at",
     " ".join(KERNELS) + " lanes groups states weighted counters size start_slacks running_slacks"
     " at_stop is_initial has_smooth_loops has_jumps can_fall_back history_steps attempts forced_steps output run runs"
     " sampled_data has_metrics callback",
 )
-# One loop in one lane. `total` is the integral of the watched value so far, `near` and `far` are hints for
-# finding the two ends of the averaging window in the history, and `scale` sizes the tolerance.
+# One feedback loop in one lane: its settings, then its state. `initial` is the watched value at the start and
+# `total` its integral so far. `scale` sizes its tolerance. The two `window` steps are hints for finding the ends
+# of the averaging window in the history.
 LOOP = _record(
     "delay ascertainment average review at on off hold power at_start"
     " initial total due held_until switched_at crossing scale",
-    "mode active near far flips",
+    "mode active window_end_step window_start_step rapid_switches",
 )
-# The fields of `rules.Controller`, then the sensor's. `before` stands for the reports before the first of `days`,
-# and `decide` and `update` are the addresses of the rule's functions.
+# The fields of `rules.Controller`, then the sensor's. `initial_report` stands for the days before the first report.
+# `delay_cdf` sums the delay's probabilities over the `delay_days` computed so far. `decide` and `update` are the
+# addresses of the rule's functions.
 CONTROLLER = _record(
-    "t report output score due before log_sd weighed",
-    "days decisions levels decide update failed weights",
+    "t report output score due initial_report log_sd delay_cdf",
+    "days decisions levels decide update failed delay_days",
     settings=(MOST_SETTINGS,),
     edges=(MOST_LEVELS - 1,),
     state=(STATE_SIZE,),
@@ -83,10 +102,19 @@ CONTROLLER = _record(
 
 @by_reference
 class Block(NamedTuple):
-    """`y` holds the states, the counters, and each channel's integral within the current step.
+    """All that the solver reads and writes. It allocates nothing else.
 
-    `dense` holds the step's polynomial: y + x * (dense[0] + x * (dense[1] + ...)) for x from 0 to 1.
-    `past` is a ring of such polynomials, each after its starting value, and `past_times` their starts and lengths.
+    `y` holds the states, the counters, and each loop's integral within the current step.
+    `k` holds the Runge-Kutta stage derivatives, `trial` a stage's state, and `delta` the step's change.
+    `dense` is the step's dense output: y + x * (dense[0] + x * (dense[1] + ...)) for x from 0 to 1.
+    `history` is a ring buffer of the loops' dense output, each after its starting value, and `history_times`
+    has the start and length of those steps.
+
+    The error allowed in a variable is tolerance * (|y| + floor[0]). Once |y| has exceeded its floor, that drops
+    to floor[1], which is `floor_ratio` times as large.
+
+    `work` holds the loops' signals, then the inputs, then the kernels' intermediate values.
+    `drainable` lists the states that a flow's total can empty.
     """
 
     clock: NDArray[Any]
@@ -129,6 +157,8 @@ class Output(NamedTuple):
 
 @dataclass(frozen=True)
 class Span:
+    """The first and last day, the relative tolerance, and the step in days if it is fixed."""
+
     first: float
     last: float
     tolerance: float

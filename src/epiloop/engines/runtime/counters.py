@@ -1,6 +1,6 @@
-"""Weighted counts on the engines that move whole people: each move adds the factor that holds for it.
+"""Weighted flow counters for the stochastic and agent-based engines: each move adds the factor that holds for it.
 
-These engines have no use for the block's stages, so two of them serve as room to work in.
+These engines take no Runge-Kutta steps, so two rows of the block's `k` serve as scratch space.
 """
 
 from epiloop.engines.jit.decorators import inlined, inner

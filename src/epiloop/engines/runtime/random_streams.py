@@ -1,7 +1,8 @@
-"""A stream of random numbers for each run, and compiled draws from it.
+"""A pseudorandom stream for each run, and compiled samplers of the standard distributions.
 
-A stream is the four words of xoshiro256++ (Blackman and Vigna 2021). NumPy's generators cannot serve here:
-they are objects with reference counts, and take longer to seed than a small run takes.
+A stream is the four words of xoshiro256++ (Blackman and Vigna 2021), seeded by SplitMix64 (Steele, Lea and Flood
+2014). NumPy's generators cannot serve here: they are objects with reference counts, and take longer to seed than
+a small run takes.
 """
 
 import math
@@ -16,12 +17,12 @@ Stream = NDArray[np.int64]
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _UNIT = 2.0**-53
-# Below this mean, counting up from zero is faster than rejection, which is not valid below 10.
-_SEARCHED_MEAN = 20.0
+# Below this mean, inversion by sequential search is faster than rejection, which is not valid below 10.
+_MOST_MEAN_FOR_INVERSION = 20.0
 
 
-def _scrambled(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """SplitMix64: one to one, and neighbours land far apart."""
+def _splitmix64(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """A bijection of 64-bit words that sends neighbours far apart."""
     words = words + _GOLDEN
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -30,9 +31,9 @@ def _scrambled(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
 
 def new_streams(seed: int, first_run: int, runs: int, purpose: int = 0) -> NDArray[np.int64]:
     """A row for each run, fixed by the seed, the run's index and the purpose alone."""
-    key = _scrambled(_scrambled(np.array([seed], dtype=np.uint64)) ^ np.uint64(purpose))
-    keys = _scrambled(key ^ _scrambled(np.arange(first_run, first_run + runs, dtype=np.uint64)))
-    return _scrambled(keys[:, None] + np.arange(4, dtype=np.uint64) * _GOLDEN).view(np.int64)
+    key = _splitmix64(_splitmix64(np.array([seed], dtype=np.uint64)) ^ np.uint64(purpose))
+    keys = _splitmix64(key ^ _splitmix64(np.arange(first_run, first_run + runs, dtype=np.uint64)))
+    return _splitmix64(keys[:, None] + np.arange(4, dtype=np.uint64) * _GOLDEN).view(np.int64)
 
 
 @inlined
@@ -49,13 +50,16 @@ def _bits(stream: Stream) -> np.uint64:
     drawn = _rotated(a + d, 23) + a
     c ^= a
     d ^= b
-    stream[0], stream[1], stream[2], stream[3] = a ^ d, b ^ c, c ^ (b << np.uint64(17)), _rotated(d, 45)
+    stream[0] = a ^ d
+    stream[1] = b ^ c
+    stream[2] = c ^ (b << np.uint64(17))
+    stream[3] = _rotated(d, 45)
     return drawn
 
 
 @inlined
 def uniform(stream: Stream) -> float:
-    """From 0 up to, and never, 1."""
+    """Uniform on [0, 1), from the top 53 bits."""
     return float(np.int64(_bits(stream) >> np.uint64(11))) * _UNIT
 
 
@@ -74,7 +78,7 @@ _EDGES, _HEIGHTS = _ziggurat()
 
 @inlined
 def exponential(stream: Stream) -> float:
-    """With mean 1, and never 0."""
+    """Exponential with mean 1, and never 0, by the ziggurat method (Marsaglia and Tsang 2000)."""
     while True:
         bits = _bits(stream)
         strip = bits & np.uint64(255)
@@ -84,6 +88,7 @@ def exponential(stream: Stream) -> float:
             return float(x)
         height = uniform(stream)
         if strip == 0:
+            # The distribution is memoryless, so its tail is a shifted copy of it.
             return float(_EDGES[1] - math.log(1 - height))
         if _HEIGHTS[strip] + height * (_HEIGHTS[above] - _HEIGHTS[strip]) < math.exp(-x):
             return float(x)
@@ -91,7 +96,10 @@ def exponential(stream: Stream) -> float:
 
 @inner
 def normal(stream: Stream) -> float:
-    """With mean 0 and variance 1, by the polar method."""
+    """Standard normal, by the polar method (Marsaglia and Bray 1964).
+
+    For (x, y) uniform in the unit disc and s = x² + y², x √(-2 ln s / s) is normal.
+    """
     while True:
         x = 2 * uniform(stream) - 1
         y = 2 * uniform(stream) - 1
@@ -102,10 +110,13 @@ def normal(stream: Stream) -> float:
 
 @inner
 def gamma(stream: Stream, shape: float) -> float:
-    """With scale 1 (Marsaglia and Tsang 2000)."""
+    """Gamma with scale 1, by rejection from d (1 + c x)³ with x normal (Marsaglia and Tsang 2000).
+
+    A shape a below 1 uses Gamma(a) = Gamma(a + 1) U^(1 / a), with U uniform.
+    """
     if not 0 < shape < math.inf:
         return shape
-    shrink = math.exp(-exponential(stream) / shape) if shape < 1 else 1.0
+    boost = math.exp(-exponential(stream) / shape) if shape < 1 else 1.0
     d = shape + (shape < 1) - 1 / 3
     c = 1 / math.sqrt(9 * d)
     while True:
@@ -114,104 +125,112 @@ def gamma(stream: Stream, shape: float) -> float:
         if root > 0:
             v = root * root * root
             u = 1 - uniform(stream)
+            # The first test is a squeeze, which spares most of the logarithms.
             if u < 1 - 0.0331 * x * x * x * x or math.log(u) < x * x / 2 + d * (1 - v + math.log(v)):
-                return d * v * shrink
+                return d * v * boost
 
 
-_SMALL_TAILS = np.array(
+_SMALL_CORRECTIONS = np.array(
     [math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - math.log(2 * math.pi) / 2 for k in range(16)]
 )
 
 
 @inlined
-def _stirling_tail(k: float) -> float:
+def _stirling_correction(k: float) -> float:
     """log(k!) less Stirling's formula about k + 1."""
     if k < 16:
-        return float(_SMALL_TAILS[int(k)])
+        return float(_SMALL_CORRECTIONS[int(k)])
     inverse = 1 / (k + 1)
     return (1 / 12 - (1 / 360 - inverse * inverse / 1260) * inverse * inverse) * inverse
 
 
 @inner
 def _binomial_by_rejection(stream: Stream, n: float, p: float) -> float:
-    """BTRS (Hörmann 1993), for p up to a half and a mean of 10 or more."""
-    spread = math.sqrt(n * p * (1 - p))
-    b = 1.15 + 2.53 * spread
+    """Transformed rejection with a squeeze, BTRS (Hörmann 1993), for p up to a half and a mean of 10 or more."""
+    sd = math.sqrt(n * p * (1 - p))
+    b = 1.15 + 2.53 * sd
     a = -0.0873 + 0.0248 * b + 0.01 * p
     centre = n * p + 0.5
-    safe = 0.92 - 4.2 / b
+    v_r = 0.92 - 4.2 / b
     while True:
         u = uniform(stream) - 0.5
         v = uniform(stream)
-        edge = 0.5 - abs(u)
-        k = np.floor((2 * a / edge + b) * u + centre)
-        if edge >= 0.07 and v <= safe:
+        u_s = 0.5 - abs(u)
+        k = np.floor((2 * a / u_s + b) * u + centre)
+        if u_s >= 0.07 and v <= v_r:
             return float(k)
         if 0 <= k <= n:
             mode = np.floor((n + 1) * p)
             odds = p / (1 - p)
-            # The log of the chance of k over that of the mode, in terms that stay exact for huge n.
+            # log(pmf(k) / pmf(mode)), in terms that stay exact for huge n.
             bound = (
                 (mode + 0.5) * math.log1p((mode - k) / (k + 1))
                 + (n - mode + 0.5) * math.log1p((k - mode) / (n - k + 1))
                 + (k - mode) * math.log(odds * (n - k + 1) / (k + 1))
-                + (_stirling_tail(mode) + _stirling_tail(n - mode))
-                - (_stirling_tail(k) + _stirling_tail(n - k))
+                + (_stirling_correction(mode) + _stirling_correction(n - mode))
+                - (_stirling_correction(k) + _stirling_correction(n - k))
             )
-            if math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= bound:
+            if math.log(v * (2.83 + 5.1 / b) * sd / (a / (u_s * u_s) + b)) <= bound:
                 return float(k)
 
 
 @inner
 def binomial(stream: Stream, n: float, p: float) -> float:
-    """How many of `n`, a whole number, succeed with chance `p` each."""
+    """Binomial, for a whole number `n` of trials with probability `p`: by BTRS, or by inversion for a small mean.
+
+    Inversion uses pmf(k) = pmf(k - 1) (n - k + 1) p / (k (1 - p)).
+    """
     if not (n > 0 and p > 0):
         return 0.0
     if p >= 1:
         return n
     rare = min(p, 1 - p)
-    if n * rare >= _SEARCHED_MEAN:
+    if n * rare >= _MOST_MEAN_FOR_INVERSION:
         k = _binomial_by_rejection(stream, n, rare)
     else:
         k = 0.0
         rest = uniform(stream)
-        if rest > 1 - n * rare:  # or else surely none, with no need to know the chance of that
-            chance = math.exp(n * math.log1p(-rare))
+        if rest > 1 - n * rare:  # otherwise k is 0, since pmf(0) >= 1 - n p
+            probability = math.exp(n * math.log1p(-rare))
             odds = rare / (1 - rare)
-            while rest > chance > 1e-18 * (k > n * rare) and k < n:
-                rest -= chance
+            # Rounding can leave some of `rest` over, so the search ends far out in the upper tail.
+            while rest > probability > 1e-18 * (k > n * rare) and k < n:
+                rest -= probability
                 k += 1
-                chance *= odds * (n - k + 1) / k
+                probability *= odds * (n - k + 1) / k
     return k if rare == p else n - k
 
 
 @inner
 def poisson(stream: Stream, mean: float) -> float:
-    """By search for a small mean, and otherwise by PTRS (Hörmann 1993)."""
+    """Poisson: by transformed rejection, PTRS (Hörmann 1993), or by inversion for a small mean.
+
+    Inversion uses pmf(k) = pmf(k - 1) mean / k.
+    """
     if not 0 < mean < math.inf:
         return mean
-    if mean < _SEARCHED_MEAN:
+    if mean < _MOST_MEAN_FOR_INVERSION:
         k = 0.0
         rest = uniform(stream)
-        chance = math.exp(-mean)
-        while rest > chance > 1e-18:
-            rest -= chance
+        probability = math.exp(-mean)
+        while rest > probability > 1e-18:
+            rest -= probability
             k += 1
-            chance *= mean / k
+            probability *= mean / k
         return k
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = -0.059 + 0.02483 * b
-    safe = 0.9277 - 3.6224 / (b - 2)
+    v_r = 0.9277 - 3.6224 / (b - 2)
     while True:
         u = uniform(stream) - 0.5
         v = uniform(stream)
-        edge = 0.5 - abs(u)
-        k = np.floor((2 * a / edge + b) * u + mean + 0.43)
-        if edge >= 0.07 and v <= safe:
+        u_s = 0.5 - abs(u)
+        k = np.floor((2 * a / u_s + b) * u + mean + 0.43)
+        if u_s >= 0.07 and v <= v_r:
             return float(k)
-        if k >= 0 and (edge >= 0.013 or v <= edge):
+        if k >= 0 and (u_s >= 0.013 or v <= u_s):
             over = k + 1 - mean
-            bound = over - k * math.log1p(over / mean) - _stirling_tail(k)
-            height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+            bound = over - k * math.log1p(over / mean) - _stirling_correction(k)
+            height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (u_s * u_s) + b)
             if math.log(height * math.sqrt(2 * math.pi * (k + 1))) <= bound:
                 return float(k)

@@ -1,4 +1,12 @@
-"""Where a step's polynomial first reaches zero, however briefly."""
+"""Event location: the first root of a step's dense output, even where the sign changes twice within the step.
+
+The method is a one-sided Newton iteration. With M a bound on |p''| over [0, 1], Taylor's theorem gives
+
+    p(x + d) <= p(x) + p'(x) d + M d² / 2.
+
+Each iteration advances to the root of the right side, so it never passes a root of p. At a simple root it
+converges quadratically.
+"""
 
 import math
 
@@ -9,32 +17,30 @@ NEVER = 2.0
 
 @inner
 def first_crossing(c0: float, c1: float, c2: float, c3: float, c4: float) -> float:
-    """The least x in [0, 1] with c0 + c1 x + ... + c4 x^4 >= 0, or NEVER.
-
-    Each move goes as far as the polynomial could not reach zero even at its greatest curvature.
-    """
+    """The least x in [0, 1] with c0 + c1 x + ... + c4 x^4 >= 0, or NEVER."""
     curvature = 2 * abs(c2) + 6 * abs(c3) + 12 * abs(c4)
     x = 0.0
     for _ in range(1000):
         value = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
         if value >= 0:
             return x
-        slope = c1 + x * (2 * c2 + x * (3 * c3 + x * 4 * c4))
-        speed = slope + math.hypot(slope, math.sqrt(2 * curvature) * math.sqrt(-value))
-        if not speed > 0:
+        derivative = c1 + x * (2 * c2 + x * (3 * c3 + x * 4 * c4))
+        # The root of the bound, in the form of the quadratic formula that does not cancel.
+        denominator = derivative + math.hypot(derivative, math.sqrt(2 * curvature) * math.sqrt(-value))
+        if not denominator > 0:
             return NEVER
-        move = -2 * value / speed
-        x += move
+        advance = -2 * value / denominator
+        x += advance
         if x > 1:
             return NEVER
-        if move < 1e-14:
+        if advance < 1e-14:
             break
     return x
 
 
 @inner
 def crossing_of_samples(y0: float, y1: float, y2: float, y3: float, y4: float) -> float:
-    """`first_crossing` for the quartic through five evenly spaced values."""
+    """`first_crossing` for the quartic through five evenly spaced values, by Newton's forward differences."""
     d1 = y1 - y0
     d2 = y2 - 2 * y1 + y0
     d3 = y3 - 3 * y2 + 3 * y1 - y0

@@ -44,7 +44,7 @@ def _on_compartments(system: System) -> Iterator[str]:
     """A compartment can rest at zero, or where a change has put it."""
     graph = system.graph
     pairs = zip(system.variables, system.dynamics.derivatives, strict=False)
-    flowing = [variable for variable, slope in pairs if slope != graph.zero]
+    flowing = [variable for variable, derivative in pairs if derivative != graph.zero]
     for loop in system.loops:
         if loop.change is None:
             continue

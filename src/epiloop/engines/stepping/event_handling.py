@@ -1,4 +1,7 @@
-"""What happens where the solver starts or stops: jumps, decisions, checks, and the choice of the next stop."""
+"""Event handling: the jumps, decisions and checks where the solver starts or stops, and the choice of the next stop.
+
+The solver stops at every discontinuity that is known in advance, so that the rates are smooth within a step.
+"""
 
 import math
 
@@ -7,9 +10,9 @@ from epiloop.engines.feedback.continuous import (
     any_fired,
     configure,
     decide,
-    is_live,
-    note_triggers,
+    is_continuous,
     read_conditions,
+    update_triggers,
 )
 from epiloop.engines.feedback.sensors import TIME_EPSILON
 from epiloop.engines.jit.decorators import inner
@@ -63,7 +66,8 @@ def start(block: Block, longest: float) -> Status:
                 seed = min(seed, abs(y[i]))
         floor = min(1e-12 * total, 1e-3 * seed) if total > 0 else 1e-12
         for i in range(lane, len(y), clock.lanes):
-            block.floor[0, i], block.floor[1, i] = floor, max(floor * block.floor_ratio[i], 1e-290)
+            block.floor[0, i] = floor
+            block.floor[1, i] = max(floor * block.floor_ratio[i], 1e-290)
     return Status.OK if within_guards(scratch[clock.states :], clock.start_slacks, ROUNDING) else Status.GUARD
 
 
@@ -76,7 +80,10 @@ def _next_switch(block: Block, lane: int, shift: float, after: float) -> float:
     high = len(days)
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if days[middle] + shift > after else (middle + 1, high)
+        if days[middle] + shift > after:
+            high = middle
+        else:
+            low = middle + 1
     best = days[low] + shift if low < len(days) else math.inf
     if clock.first + shift > after:
         best = min(best, clock.first + shift)
@@ -108,7 +115,7 @@ def trigger_within_step(block: Block, end: float) -> None:
         if finish - begin > TIME_EPSILON:
             call_kernel(clock.segment, middle, middle, block.y, watched, block.work, block.tables)
             call_kernel(clock.watch, middle, middle, block.y, watched, block.work, block.tables)
-            note_triggers(block, watched)
+            update_triggers(block, watched)
         begin = finish
     call_kernel(clock.segment, clock.t, clock.side, block.y, watched, block.work, block.tables)
 
@@ -126,7 +133,7 @@ def _schedule(block: Block) -> None:
     clock.scheduled = _next_in_any_lane(block, clock.t)
     # A switch comes back through a delayed sensor, and again as it leaves the moving average.
     for c in range(len(block.loops)):
-        if is_live(block, c):
+        if is_continuous(block, c):
             for shift in (block.loops[c].delay, block.loops[c].delay + block.loops[c].average):
                 clock.scheduled = min(clock.scheduled, _next_switch(block, c % clock.lanes, shift, clock.t))
     clock.side = clock.t + min((clock.scheduled - clock.t) / 2, 0.5)
@@ -149,7 +156,7 @@ def _jump(block: Block) -> bool:
 
 @inner
 def leave_stop(block: Block) -> Status:
-    """Prepare the stretch that begins at the present time. Doing so twice changes nothing."""
+    """Handle the events that are due, and prepare the segment that begins now. Doing so twice changes nothing."""
     clock = block.clock[0]
     on_schedule = clock.t >= clock.scheduled
     if on_schedule:

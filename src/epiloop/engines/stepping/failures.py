@@ -6,12 +6,12 @@ import numpy as np
 
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.ir.graph import Level
-from epiloop.compiler.lowering.switches import jumps_with_state
 from epiloop.compiler.lowering.system import System
 from epiloop.engines.feedback.callback import raise_from_rule
 from epiloop.engines.runtime.block import Block, Status
 from epiloop.engines.stepping.event_handling import ROUNDING
 from epiloop.errors import ComputationError, EpiloopError, InputError
+from epiloop.model.expressions.operations import JUMPS
 from epiloop.model.expressions.tree import Floats
 
 _SIGNS = ("+", "-", "*", "/", "^")
@@ -23,22 +23,22 @@ def explain_failure(
 ) -> EpiloopError:
     """`block` has one lane. `run` says which run it is, when there are several."""
     raise_from_rule(block)
-    return _Autopsy(system, block, values, run).error(status)
+    return _Diagnosis(system, block, values, run).error(status)
 
 
-class _Autopsy:
+class _Diagnosis:
     def __init__(self, system: System, block: Block, values: Mapping[str, float], run: str) -> None:
         self.system = system
         self.block = block
-        self.now = block.clock[0]
+        self.clock = block.clock[0]
         self.inputs = system.leaves(values)
         self.run = run
-        self.when = f" on day {self.now['t']:.6g}{run}"
+        self.when = f" on day {self.clock['t']:.6g}{run}"
 
     def error(self, status: Status) -> EpiloopError:
         model = self.system.model
         if status == Status.CHATTER:
-            loop = self.system.loops[int(np.argmax(self.block.loops["flips"]))]
+            loop = self.system.loops[int(np.argmax(self.block.loops["rapid_switches"]))]
             if loop.change:
                 message = f"the condition of a change turns true over and over{self.when}"
                 return InputError("S004", message, loop.change.place)
@@ -54,19 +54,19 @@ class _Autopsy:
                 f"a change moves or assigns an amount that is negative, too large or not a number{self.when}"
             )
             return InputError("M020", message, model.document.place("changes"))
-        return self._broken_guard() or self._not_finite() or self._runaway(status)
+        return self._broken_guard() or self._not_finite() or self._divergence_or_stall(status)
 
     def _evaluate(self, nodes: list[int], ahead: float = 0.0) -> dict[int, Floats]:
-        """Values at the last state, or a little further along its slope."""
+        """Values at the last state, or a little further along its derivative."""
         system = self.system
         block = self.block
         graph = self.system.graph
         with np.errstate(all="ignore"):
             y = block.y + ahead * np.nan_to_num(block.k[0]) if ahead else block.y
-        rows = y[: int(self.now["counters"])].reshape(len(system.variables), -1)
+        rows = y[: int(self.clock["counters"])].reshape(len(system.variables), -1)
         known = self.inputs | dict(zip(system.variables, rows, strict=True))
         known |= {loop.signal: block.work[at] for at, loop in enumerate(system.loops)}
-        known |= {graph.time: self.now["t"] + ahead, graph.side: self.now["side"]}
+        known |= {graph.time: self.clock["t"] + ahead, graph.side: self.clock["side"]}
         return evaluate(graph, nodes, known, system.model.groups)
 
     def _group(self, value: Floats, at: int) -> str:
@@ -78,7 +78,7 @@ class _Autopsy:
 
     def _broken_guard(self) -> EpiloopError | None:
         system = self.system
-        guards = [guard for guard in system.guards if not guard.at_start or self.now["is_initial"]]
+        guards = [guard for guard in system.guards if not guard.at_start or self.clock["is_initial"]]
         values = self._evaluate([guard.node for guard in guards])
         for guard in guards:
             value = values[guard.node]
@@ -111,7 +111,7 @@ class _Autopsy:
         for loop, node in zip(system.loops, system.watched, strict=True):
             owner = loop.policy or loop.change
             suspects.append(("the watched value", owner.place if owner else None, node))
-        for ahead in (0.0, *(10.0 ** np.arange(-12, -5) * max(abs(self.now["t"]), 1))):
+        for ahead in (0.0, *(10.0 ** np.arange(-12, -5) * max(abs(self.clock["t"]), 1))):
             values = self._evaluate([node for *_, node in suspects], ahead)
             for subject, place, node in suspects:
                 if not np.isfinite(values[node]).all():
@@ -119,7 +119,7 @@ class _Autopsy:
                     return ComputationError("S002", message, place)
         return None
 
-    def _culprit(self, root: int, values: Mapping[int, Floats]) -> str:
+    def _failing_operation(self, root: int, values: Mapping[int, Floats]) -> str:
         """The operation at which the value stopped being finite."""
         graph = self.system.graph
         at = int(np.argmin(np.isfinite(values[root])))
@@ -140,20 +140,37 @@ class _Autopsy:
             return "it divides by zero or leaves a function's domain"
         return "it computes " + (f" {op} ".join(shown) if op in _SIGNS else f"{op}({', '.join(shown)})")
 
-    def _runaway(self, status: Status) -> EpiloopError:
+    def _divergence_or_stall(self, status: Status) -> EpiloopError:
         system = self.system
         count = len(self.system.states)
-        y = np.abs(self.block.y[: int(self.now["states"])]).reshape(count, -1)
-        slope = np.abs(self.block.k[0, : y.size]).reshape(count, -1)
+        y = np.abs(self.block.y[: int(self.clock["states"])]).reshape(count, -1)
+        derivative = np.abs(self.block.k[0, : y.size]).reshape(count, -1)
         with np.errstate(all="ignore"):
-            name = system.states[int(np.argmax(np.nan_to_num(slope / (y + 1e-300)).max(axis=1)))][0]
-        if status == Status.NOT_FINITE or slope.max() > _HUGE:
+            name = system.states[int(np.argmax(np.nan_to_num(derivative / (y + 1e-300)).max(axis=1)))][0]
+        if status == Status.NOT_FINITE or derivative.max() > _HUGE:
             return ComputationError("S003", f'"{name}" grows or changes without bound{self.when}')
         message = f"the solver makes no progress{self.when}"
-        for each in system.dynamics.transitions:
-            if each.flow and jumps_with_state(system.graph, [each.people]):
-                message += (
-                    f': flow "{each.flow}" jumps with a compartment, and may be flipping back and forth'
-                )
-                return ComputationError("S003", message, system.model.flows[each.flow].place)
+        if flow := self._switching_flow():
+            message += f': flow "{flow}" jumps with a compartment, and may be flipping back and forth'
+            return ComputationError("S003", message, system.model.flows[flow].place)
         return ComputationError("S003", f'{message}; "{name}" changes fastest')
+
+    def _switching_flow(self) -> str | None:
+        """The flow with a discontinuity nearest to the last state, along the trajectory."""
+        system = self.system
+        graph = system.graph
+        jumps = [
+            (each.flow, node)
+            for each in system.dynamics.transitions
+            if each.flow
+            for node in graph.reachable(graph.substitute([each.people], system.size))
+            if graph[node].op in JUMPS and graph[node].level == Level.STATE
+        ]
+        nodes = [node for _, node in jumps]
+        for days in 10.0 ** np.arange(-12, 0):
+            before = self._evaluate(nodes, -days)
+            after = self._evaluate(nodes, days)
+            for flow, node in jumps:
+                if (before[node] != after[node]).any():
+                    return flow
+        return None

@@ -1,11 +1,15 @@
-"""The loop that advances blocks of runs, for the ODE and the discrete engine."""
+"""The integration loop of the ODE and discrete engines.
+
+Each pass handles the events that are due, takes one step, and accepts it as far as the first event within it.
+Outputs are read from the dense output, so they do not shorten the steps.
+"""
 
 import math
 
 import numpy as np
 
 from epiloop.engines.feedback.continuous import earliest_switch, switch_crossed, update_continuous_signals
-from epiloop.engines.feedback.sensors import TIME_EPSILON, remember
+from epiloop.engines.feedback.sensors import TIME_EPSILON, store_step
 from epiloop.engines.jit.decorators import entry, inlined, inner
 from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block, Output, Status
@@ -33,7 +37,7 @@ def _state_at(block: Block, x: float, out: Floats) -> None:
 
 
 @inlined
-def _file_report(block: Block, output: Output) -> None:
+def _store_columns(block: Block, output: Output) -> None:
     """From the kernel's rows of lanes to each run's place. Unsigned indices spare the test for negative ones."""
     clock = block.clock[0]
     columns = block.scratch
@@ -75,13 +79,13 @@ def emit(block: Block, output: Output, before: float) -> None:
         if output.reported[clock.output]:
             for i in range(clock.states, clock.counters):
                 block.y[i] -= variables[i]  # the next count starts here
-        _file_report(block, output)
+        _store_columns(block, output)
         clock.output += 1
 
 
 @inner
-def _emptying(block: Block, i: int) -> float:
-    """Where in the step a source runs dry, or NEVER."""
+def _emptying_fraction(block: Block, i: int) -> float:
+    """The fraction of the step at which a compartment is emptied, or NEVER."""
     dense = block.dense
     if block.y[i] <= 0:
         return NEVER
@@ -90,36 +94,36 @@ def _emptying(block: Block, i: int) -> float:
 
 @inner
 def close_step(block: Block, output: Output) -> Status:
-    """Accept the step that `dense` describes, as far as the first thing that happens within it."""
+    """Accept the step that `dense` describes, as far as the first event within it."""
     clock = block.clock[0]
     y = block.y
     after = block.trial
     row = clock.groups * clock.lanes
-    whole = end = clock.stop if clock.taken >= clock.stop - clock.t else clock.t + clock.taken
-    cut = math.inf
-    if len(block.loops) and not remember(block):
+    full_step_end = end = clock.stop if clock.taken >= clock.stop - clock.t else clock.t + clock.taken
+    event_time = math.inf
+    if len(block.loops) and not store_step(block):
         return Status.HISTORY_FULL
     if clock.steps_a_day == 0:
-        cut = earliest_switch(block, end)
+        event_time = earliest_switch(block, end)
         for state in block.drainable:
             for i in range(state * row, (state + 1) * row):
-                x = _emptying(block, i)
+                x = _emptying_fraction(block, i)
                 if x != NEVER:
-                    cut = min(cut, clock.t + x * clock.taken)
-        end = min(end, cut)
+                    event_time = min(event_time, clock.t + x * clock.taken)
+        end = min(end, event_time)
     emit(block, output, end)
     if clock.steps_a_day > 0 and clock.has_jumps and len(block.loops):
         trigger_within_step(block, end)
 
-    if end < whole:
+    if end < full_step_end:
         _state_at(block, (end - clock.t) / clock.taken, after)
     else:
         for i in range(len(y)):
             after[i] = y[i] + block.delta[i]
-    clock.at_stop = end >= clock.stop or cut == end
+    clock.at_stop = end >= clock.stop or event_time == end
     for state in block.drainable:
         for i in range(state * row, (state + 1) * row):
-            x = _emptying(block, i) if cut == end else NEVER
+            x = _emptying_fraction(block, i) if event_time == end else NEVER
             if after[i] < 0 or (x != NEVER and clock.t + x * clock.taken <= end):
                 after[i] = 0.0
                 clock.at_stop = 1
@@ -132,6 +136,7 @@ def close_step(block: Block, output: Output) -> Status:
         y[i] = after[i]
     for i in range(len(y)):
         floor[i] = deepest[i] if abs(y[i]) > floor[i] else floor[i]
+    # The last stage is the next step's first. After an event it is evaluated anew.
     for i in range(len(y)):
         first[i] = last[i]
     for c in range(len(block.loops)):
@@ -142,7 +147,7 @@ def close_step(block: Block, output: Output) -> Status:
         call_kernel(clock.check, end, clock.side, y, block.scratch, block.work, block.tables)
         if not within_guards(block.scratch, clock.running_slacks, SOLVER_ERROR):
             return Status.GUARD
-    return switch_crossed(block) if cut == end else Status.OK
+    return switch_crossed(block) if event_time == end else Status.OK
 
 
 @inner
@@ -180,9 +185,8 @@ def run_blocks(
         for row in range(inputs.shape[0]):
             for lane in range(clock.lanes):
                 # Spare lanes repeat the last run.
-                block.work[len(block.loops) + row * clock.lanes + lane] = inputs[
-                    row, min(done + lane, runs - 1)
-                ]
+                run = min(done + lane, runs - 1)
+                block.work[len(block.loops) + row * clock.lanes + lane] = inputs[row, run]
         status = start(block, longest)
         if status == Status.OK:
             status = advance(block, output)

@@ -1,4 +1,13 @@
-"""One step of a block. A stepper leaves its length in `taken`, its change in `delta`, its polynomial in `dense`."""
+"""One step of a block: the explicit Runge-Kutta 5(4) pair of Tsitouras (2011), or forward Euler.
+
+    k_i = f(t + c_i h, y + h Σ_j a_ij k_j),   Δy = h Σ_j a_7j k_j,   error = h Σ_j e_j k_j.
+
+The pair is of order 5, with an embedded error estimate and dense output of order 4. Its last stage is the next
+step's first (FSAL). With the error in the maximum norm and scaled by its tolerance, a step is accepted when that
+is at most 1, and the next is 0.9 h error^(-1/5).
+
+A stepper leaves its step size in `taken`, its change in `delta` and its dense output in `dense`.
+"""
 
 import math
 
@@ -11,7 +20,7 @@ from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block, Status
 from epiloop.model.expressions.tree import Floats
 
-# Tsitouras's 5(4) pair (2011): nodes, stage weights, error weights, and the fourth power's weights in dense output.
+# The Butcher tableau: nodes, stage weights, error weights, and the weights of x⁴ in the dense output.
 # fmt: off
 _C = np.array([0, 0.161, 0.327, 0.9, 0.9800255409045097, 1, 1])
 _A = np.array([
@@ -33,7 +42,7 @@ _D = np.array([
 # fmt: on
 
 _MOST_FORCED_STEPS = 2000
-_PACE_WINDOW = 4000
+_STIFFNESS_WINDOW = 4000
 
 
 @inlined
@@ -46,6 +55,7 @@ def evaluate_rates(block: Block, time: float, offset: float, variables: Floats, 
 
 @inner
 def _stages(block: Block, h: float) -> None:
+    """Fill k[1] to k[6]. Each stage has a loop of its own, so that each can be vectorised."""
     y = block.y
     k = block.k
     trial = block.trial
@@ -90,7 +100,7 @@ def _stages(block: Block, h: float) -> None:
 
 @inner
 def _error(block: Block, h: float) -> float:
-    """The largest error over its allowance, in any variable of any lane; NaN if any is not finite."""
+    """The largest local error over its tolerance, in any variable of any lane; NaN if any is not finite."""
     clock = block.clock[0]
     y = block.y
     k = block.k
@@ -117,12 +127,14 @@ def _error(block: Block, h: float) -> float:
     for i in range(len(y)):
         error = _E[0] * k0[i] + _E[1] * k1[i] + _E[2] * k2[i] + _E[3] * k3[i]
         error += _E[4] * k4[i] + _E[5] * k5[i] + _E[6] * k6[i]
-        worst = max(worst, np.float64(abs(error / sizes[i] + 0 * trial[i])).view(np.int64))
+        scaled = abs(error / sizes[i] + 0 * trial[i])  # 0 * inf is NaN
+        worst = max(worst, np.float64(scaled).view(np.int64))
     return float(np.int64(worst).view(np.float64) * h / clock.tolerance)
 
 
 @inner
 def _interpolate(block: Block, h: float) -> None:
+    """The dense output: the quartic with the x⁴ term of `_D` that matches y and its derivative at both ends."""
     k = block.k
     delta = block.delta
     k0 = k[0]
@@ -158,7 +170,7 @@ def tsitouras(block: Block) -> Status:
         h = min(clock.h, clock.max_step, room)
         _stages(block, h)
         error = _error(block, h)
-        status = _pace(block) if h == clock.h else Status.OK
+        status = _check_stiffness(block) if h == clock.h else Status.OK
         if status != Status.OK:
             return status
         factor = 0.9 * error**-0.2 if math.isfinite(error) else 0.0
@@ -181,13 +193,13 @@ def tsitouras(block: Block) -> Status:
 
 
 @inner
-def _pace(block: Block) -> Status:
-    """Notice when accuracy or stability holds the steps so short that an implicit solver would be faster."""
+def _check_stiffness(block: Block) -> Status:
+    """Detect when accuracy or stability holds the steps so short that an implicit solver would be faster."""
     clock = block.clock[0]
     clock.attempts += 1
-    if clock.attempts % _PACE_WINDOW:
+    if clock.attempts % _STIFFNESS_WINDOW:
         return Status.OK
-    mean_step = (clock.t - clock.checked_at) / _PACE_WINDOW
+    mean_step = (clock.t - clock.checked_at) / _STIFFNESS_WINDOW
     clock.checked_at = clock.t
     remaining = (clock.until - clock.t) / max(mean_step, 1e-300)
     if clock.can_fall_back:
@@ -197,7 +209,7 @@ def _pace(block: Block) -> Status:
 
 @inner
 def euler(block: Block) -> Status:
-    """One step of the discrete engine: each rate, times the step, is a chance."""
+    """Forward Euler, Δy = h f(t, y), for the discrete engine: each rate, times the step, is a probability."""
     clock = block.clock[0]
     clock.taken = h = clock.stop - clock.t
     finite = True

@@ -29,7 +29,9 @@ def varies_switches(system: System, values: Mapping[str, Floats], span: Span) ->
         return any(map(np.ndim, _inputs_of(system, nodes, values).values()))
 
     switches = system.switches
-    return vary(switches.searched) or (vary(switches.smooth) and len(sharp_days(system, values, span)) > 0)
+    return vary(switches.searched) or (
+        vary(switches.smooth) and len(_refinement_times(system, values, span)) > 0
+    )
 
 
 def switch_days(system: System, values: Mapping[str, Floats], span: Span) -> Floats:
@@ -41,27 +43,27 @@ def switch_days(system: System, values: Mapping[str, Floats], span: Span) -> Flo
         found = np.union1d(
             found, search(system.graph, switches.searched, inputs, groups, span.first, span.last + 1)
         )
-    if len(sharp := sharp_days(system, values, span)):
+    if len(sharp := _refinement_times(system, values, span)):
         found = np.union1d(found, sharp)
     return found
 
 
-def sharp_days(system: System, values: Mapping[str, Floats], span: Span) -> Floats:
-    """The stops that resolve sharp functions of time. Fixed steps take none."""
+def _refinement_times(system: System, values: Mapping[str, Floats], span: Span) -> Floats:
+    """The stops that resolve narrow pulses in smooth functions of time. Fixed steps take none."""
     nodes = system.switches.smooth
     derived = system.model.derived
     if span.step or not nodes:
         return np.zeros(0)
     given = {name: _sample(value) for name, value in _inputs_of(system, nodes, values).items()}
     key = (nodes, span.first, span.last, [(name, value.tolist()) for name, value in given.items()])
-    kept, found = derived.get(("sharp days", system), (None, None))
+    kept, found = derived.get(("refinement times", system), (None, None))
     if kept != key:
         last = max(span.last + 1, span.first + _LEAST_DAYS)
         inputs = system.leaves(given)
         groups = system.model.groups
         parts = [refine(system.graph, node, inputs, groups, span.first, last) for node in nodes]
         found = np.unique(np.concatenate(parts))
-        derived["sharp days", system] = key, found
+        derived["refinement times", system] = key, found
     return np.asarray(found)
 
 

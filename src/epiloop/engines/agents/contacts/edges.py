@@ -1,4 +1,4 @@
-"""Edges as they were given, to links: which way they lead, and when they are open."""
+"""From an edge list to an adjacency matrix: which way the edges lead, and when they are active."""
 
 import math
 import os

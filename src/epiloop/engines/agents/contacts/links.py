@@ -1,4 +1,4 @@
-"""One layer of contacts between single people, or between groups, listed by who may infect."""
+"""One layer of contacts between individuals, or between groups, listed by who may infect."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +11,7 @@ from epiloop.engines.agents.core.state import Integers
 from epiloop.model.expressions.tree import Floats
 
 
-def ordering(keys: Integers) -> Integers:
+def stable_argsort(keys: Integers) -> Integers:
     """A stable argsort of keys from 0 to 2^31. Sorting key and index as one number is several times faster."""
     if not len(keys) or keys.max() < 1 << 16:
         return np.argsort(keys.astype(np.uint16), kind="stable").astype(np.int32)
@@ -36,14 +36,17 @@ def pick_columns(rows: sparse.csr_array, values: Floats, random: np.random.Gener
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """Edge k is open in the `times` [from, to) that start at row `starts[k]`. A `period` of 0 never repeats."""
+    """When the edges of a temporal network are active.
+
+    Edge k has the `times` [from, to) that start at row `starts[k]`. A `period` of 0 never repeats.
+    """
 
     starts: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
     times: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     period: float = 0.0
 
     def open_by(self, time: float) -> Floats:
-        """For how long each edge has been open."""
+        """For how long each edge has been active."""
         rounds, rest = divmod(time, self.period) if self.period else (0, time)
         lengths = self.times[:, 1] - self.times[:, 0]
         return np.add.reduceat(
@@ -53,7 +56,7 @@ class Spells:
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Row j of `outward` holds those whom j may infect."""
+    """A weighted adjacency matrix. Row j of `outward` holds those whom j may infect."""
 
     outward: sparse.csr_array
     spells: Spells | None = None
@@ -108,7 +111,7 @@ class Links:
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """`targets` lists people place by place, and `spans` gives each person's place in it.
+    """Cliques, such as households. `targets` lists people place by place, and `spans` gives each person's place in it.
 
     Everyone spreads one contact evenly over the others in their place.
     """
@@ -123,8 +126,9 @@ class Places:
         """`people` attend `places`, and the rest of the `count` none."""
         edges = np.concatenate([[0], np.cumsum(np.bincount(places))]).astype(np.int32)
         spans = np.zeros((count, 2), np.int32)
-        spans[people, 0], spans[people, 1] = edges[places], edges[1:][places]
-        return cls(spans, people[ordering(places)].astype(np.int32))
+        spans[people, 0] = edges[places]
+        spans[people, 1] = edges[1:][places]
+        return cls(spans, people[stable_argsort(places)].astype(np.int32))
 
     @property
     def strength(self) -> Floats:
@@ -145,7 +149,7 @@ class Places:
         return self.targets[pick(values[self.targets], self.spans[people, 0], self.spans[people, 1], random)]
 
 
-def both_ways(first: Integers, second: Integers, count: int) -> Links:
+def undirected_links(first: Integers, second: Integers, count: int) -> Links:
     """Undirected edges of weight 1, without repeats or loops."""
     apart = first != second
     first = first[apart].astype(np.int32)

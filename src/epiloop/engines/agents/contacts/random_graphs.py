@@ -1,10 +1,10 @@
-"""Random graphs and lattices."""
+"""Random graphs (Erdős–Rényi, Barabási–Albert and Watts–Strogatz) and square lattices, in time linear in the edges."""
 
 import math
 
 import numpy as np
 
-from epiloop.engines.agents.contacts.links import Links, both_ways
+from epiloop.engines.agents.contacts.links import Links, undirected_links
 from epiloop.engines.agents.core.state import Integers
 from epiloop.errors import InputError, Place
 from epiloop.model.toml.agent_schema import NetworkTable
@@ -27,36 +27,44 @@ def generate(table: NetworkTable, count: int, random: np.random.Generator, place
         columns = table.columns or math.isqrt(count)
         demand(table.columns is not None or columns**2 == count, 'is not a square: state its "columns"')
         demand(count % columns == 0, f"does not fill rows of {columns:,}")
-        return both_ways(*_lattice(count // columns, columns, degree == 8, bool(table.wrap)), count)
+        return undirected_links(*_lattice(count // columns, columns, degree == 8, bool(table.wrap)), count)
     demand(degree <= count - 1, f"cannot have degree {degree:g}")
     if kind == "random":
-        return both_ways(*_random(count, degree, random), count)
+        return undirected_links(*_erdos_renyi(count, degree, random), count)
     demand(degree % 2 == 0, f"needs an even degree, not {degree:g}")
     if kind == "scale-free":
-        return both_ways(*_scale_free(count, int(degree) // 2, random), count)
+        return undirected_links(*_barabasi_albert(count, int(degree) // 2, random), count)
     rewire = 0.1 if table.rewire is None else table.rewire
-    return both_ways(*_small_world(count, int(degree) // 2, rewire, random), count)
+    return undirected_links(*_watts_strogatz(count, int(degree) // 2, rewire, random), count)
 
 
-def _random(count: int, degree: float, random: np.random.Generator) -> _Pairs:
-    """Erdős and Rényi: every pair is joined with the same chance. Pairs are numbered row by row."""
+def _erdos_renyi(count: int, degree: float, random: np.random.Generator) -> _Pairs:
+    """G(n, p) with p = degree / (n - 1): each pair is joined independently (Erdős and Rényi 1959).
+
+    Pairs are numbered row by row, and the gaps between those that are joined are geometric (Batagelj and
+    Brandes 2005). Ten standard deviations of spare draws make sure of reaching the last pair.
+    """
     pairs = count * (count - 1) // 2
-    chance = degree / (count - 1)
-    expected = pairs * chance
-    chosen = np.cumsum(random.geometric(chance, int(expected + 10 * math.sqrt(expected)) + 50)) - 1
+    probability = degree / (count - 1)
+    expected = pairs * probability
+    chosen = np.cumsum(random.geometric(probability, int(expected + 10 * math.sqrt(expected)) + 50)) - 1
     chosen = chosen[: np.searchsorted(chosen, pairs)]
     row_starts = np.cumsum(np.arange(count + 1))
     rows = np.repeat(np.arange(count), np.diff(np.searchsorted(chosen, row_starts)))
     return rows + 1, chosen - row_starts[rows]
 
 
-def _scale_free(count: int, each: int, random: np.random.Generator) -> _Pairs:
-    """Barabási and Albert: a newcomer joins an end of an earlier edge, which picks people by their degree."""
-    newcomers = np.repeat(np.arange(each, count), each)
-    earlier = np.arange(len(newcomers)) // each * each
+def _barabasi_albert(count: int, half_degree: int, random: np.random.Generator) -> _Pairs:
+    """Preferential attachment: a new node joins node i with probability k_i / Σ k (Barabási and Albert 1999).
+
+    Either end of a uniformly chosen earlier edge has that distribution (Batagelj and Brandes 2005).
+    """
+    newcomers = np.repeat(np.arange(half_degree, count), half_degree)
+    earlier = np.arange(len(newcomers)) // half_degree * half_degree
     copied = (random.random(len(newcomers)) * earlier).astype(np.int64)
     joined = np.where(random.random(len(newcomers)) < 0.5, newcomers[copied], -1)
-    joined[:each] = np.arange(each)
+    joined[:half_degree] = np.arange(half_degree)
+    # An end that is copied may itself be a copy, so follow each chain back to a known node.
     pending = np.flatnonzero(joined < 0)
     while len(pending):
         joined[pending] = joined[copied[pending]]
@@ -64,16 +72,17 @@ def _scale_free(count: int, each: int, random: np.random.Generator) -> _Pairs:
     return newcomers, joined
 
 
-def _small_world(count: int, each: int, rewire: float, random: np.random.Generator) -> _Pairs:
-    """Watts and Strogatz: a ring, in which some edges have one end moved to anyone."""
-    first = np.repeat(np.arange(count), each)
-    gaps = np.tile(np.arange(1, each + 1), count)
+def _watts_strogatz(count: int, half_degree: int, rewire: float, random: np.random.Generator) -> _Pairs:
+    """A ring lattice in which each edge has one end rewired, with probability `rewire` (Watts and Strogatz 1998)."""
+    first = np.repeat(np.arange(count), half_degree)
+    gaps = np.tile(np.arange(1, half_degree + 1), count)
     moved = random.random(len(first)) < rewire
     gaps[moved] = random.integers(1, count, moved.sum())
     return first, (first + gaps) % count
 
 
 def _lattice(rows: int, columns: int, diagonals: bool, wrap: bool) -> _Pairs:
+    """The von Neumann neighbourhood or, with `diagonals`, the Moore neighbourhood."""
     row, column = np.divmod(np.arange(rows * columns), columns)
     first = []
     second = []

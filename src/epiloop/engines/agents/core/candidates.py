@@ -1,12 +1,12 @@
-"""From uniform numbers to a candidate event, and a look ahead at the candidates to come.
+"""Sampling a candidate event from uniform numbers, and prefetching the memory of those to come.
 
 On a large graph an event is a chain of reads that each miss the cache: the person, their edges, the one whom
-they meet. So its numbers are drawn three turns early, and each turn fetches the next link for whoever they
+they meet. So its numbers are drawn three events early, and each event fetches the next link for whoever they
 would pick now. A wrong guess costs time and changes nothing.
 """
 
 from epiloop.engines.agents.core.cells import choose_leaf
-from epiloop.engines.agents.core.state import NONE, TURNS, Action, AgentState
+from epiloop.engines.agents.core.state import CANDIDATES, NONE, Action, AgentState
 from epiloop.engines.jit.decorators import inlined
 from epiloop.engines.jit.numba_internals import prefetch
 from epiloop.engines.runtime.random_streams import uniform
@@ -15,35 +15,38 @@ _INFECT = int(Action.INFECT)
 
 
 @inlined
-def choose_edge(agents: AgentState, at: int, row: int, share: float) -> int:
+def choose_edge(agents: AgentState, at: int, row: int, u: float) -> int:
     """One of a row's edges, by weight. In a place, that leaves out the person's own."""
     layer = agents.layers[at]
     low = agents.spans[layer.spans + row, 0]
     high = agents.spans[layer.spans + row, 1]
     if layer.weights == NONE:
-        edge = low + int(share * (high - low - layer.places))
+        edge = low + int(u * (high - low - layer.places))
         return int(high - 1 if layer.places and agents.targets[layer.targets + edge] == row else edge)
     sums = agents.weights[layer.weights :]
-    level = sums[low] + share * (sums[high] - sums[low])
+    level = sums[low] + u * (sums[high] - sums[low])
     while high - low > 1:
         middle = (low + high) >> 1
-        low, high = (middle, high) if sums[middle] <= level else (low, middle)
+        if sums[middle] <= level:
+            low = middle
+        else:
+            high = middle
     return int(low)
 
 
 @inlined
-def choose_member(agents: AgentState, cell: int, share: float) -> int:
+def choose_member(agents: AgentState, cell: int, u: float) -> int:
     first = agents.starts[cell]
-    return int(agents.members[first + int(share * (agents.starts[cell + 1] - first))])
+    return int(agents.members[first + int(u * (agents.starts[cell + 1] - first))])
 
 
 @inlined
-def choose_term(agents: AgentState, cell: int, share: float) -> tuple[int, int, float]:
-    """The cell's kind, one of its terms by their bounds, and how far into that bound the share falls."""
+def choose_term(agents: AgentState, cell: int, u: float) -> tuple[int, int, float]:
+    """The cell's kind, one of its terms by their bounds, and how far into that bound `u` falls."""
     slots = agents.head[0].states + 2
-    kind = int((cell + 0.5) / slots)
+    kind = int((cell + 0.5) / slots)  # cell // slots, without an integer division
     state = cell - kind * slots
-    rest = share * agents.pace[cell]
+    rest = u * agents.cell_rates[cell]
     at = agents.first_term[state]
     while rest >= agents.bounds[at, kind]:
         rest -= agents.bounds[at, kind]
@@ -54,19 +57,19 @@ def choose_term(agents: AgentState, cell: int, share: float) -> tuple[int, int, 
 
 
 @inlined
-def next_turn(agents: AgentState) -> int:
-    """Which of `crowd.turns` is the present candidate's. The one before it is drawn anew."""
+def next_candidate(agents: AgentState) -> int:
+    """Which of `agents.candidates` is the present candidate's. The one before it is drawn anew."""
     head = agents.head[0]
     stream = agents.stream
-    new = agents.turns[head.turn]
+    new = agents.candidates[head.candidate]
     new.cell = uniform(stream)
     new.member = uniform(stream)
     new.term = uniform(stream)
     new.edge = uniform(stream)
-    head.turn = now = (head.turn + 1) & (TURNS - 1)
-    if head.looks_ahead:
-        soon = agents.turns[(now + 1) & (TURNS - 1)]
-        later = agents.turns[(now + 2) & (TURNS - 1)]
+    head.candidate = now = (head.candidate + 1) & (CANDIDATES - 1)
+    if head.prefetches:
+        soon = agents.candidates[(now + 1) & (CANDIDATES - 1)]
+        later = agents.candidates[(now + 2) & (CANDIDATES - 1)]
         prefetch(agents.people, agents.targets[soon.target])
         layer = agents.layers[later.layer]
         low = agents.spans[later.row, 0]
@@ -76,13 +79,14 @@ def next_turn(agents: AgentState) -> int:
         )
         prefetch(agents.targets, later.target)
         cell = choose_leaf(agents.tree, head.leaves, new.cell)
-        if cell < len(agents.pace):
+        if cell < len(agents.cell_rates):
             person = choose_member(agents, cell, new.member)
             term = agents.terms[choose_term(agents, cell, new.term)[1]]
             prefetch(agents.factors, person * agents.factors.shape[1])
             if term.action != _INFECT:
                 prefetch(agents.people, person)
             elif not agents.layers[term.layer].by_group:
-                new.layer, new.row = term.layer, agents.layers[term.layer].spans + person
+                new.layer = term.layer
+                new.row = agents.layers[term.layer].spans + person
                 prefetch(agents.spans, 2 * new.row)
     return int(now)

@@ -1,8 +1,12 @@
-"""Keeping people in their cells, and each cell's rate in the tree."""
+"""Keeps people sorted by cell, and each cell's total rate in a binary sum tree.
+
+Node i of the tree holds the sum of nodes 2i and 2i + 1. So sampling a cell in proportion to its rate, and updating
+one, both take O(log cells).
+"""
 
 import math
 
-from epiloop.engines.agents.core.event_queue import begin_stay, rescale_stays
+from epiloop.engines.agents.core.event_queue import begin_dwell, rescale_dwell_times
 from epiloop.engines.agents.core.state import NONE, Action, AgentState
 from epiloop.engines.jit.decorators import inlined, inner
 from epiloop.model.expressions.tree import Floats
@@ -13,10 +17,10 @@ _DWELL = int(Action.DWELL)
 
 
 @inlined
-def _reweigh(agents: AgentState, cell: int) -> None:
+def _update_tree(agents: AgentState, cell: int) -> None:
     tree = agents.tree
     node = agents.head[0].leaves + cell
-    total = tree[node] = agents.pace[cell] * (agents.starts[cell + 1] - agents.starts[cell])
+    total = tree[node] = agents.cell_rates[cell] * (agents.starts[cell + 1] - agents.starts[cell])
     while node > 1:
         total += tree[node ^ 1]
         node >>= 1
@@ -24,8 +28,9 @@ def _reweigh(agents: AgentState, cell: int) -> None:
 
 
 @inlined
-def choose_leaf(tree: Floats, leaves: int, share: float) -> int:
-    rest = share * tree[1]
+def choose_leaf(tree: Floats, leaves: int, u: float) -> int:
+    """Inversion sampling, for `u` uniform on [0, 1). Rounding never leads it to a leaf of rate 0."""
+    rest = u * tree[1]
     node = 1
     while node < leaves:
         node *= 2
@@ -43,11 +48,11 @@ def relocate(agents: AgentState, person: int, kind: int, state: int) -> None:
     people = agents.people
     members = agents.members
     starts = agents.starts
-    who = people[person]
+    agent = people[person]
     slots = head.states + 2
-    old = who.kind * slots + who.state
+    old = agent.kind * slots + agent.state
     new = kind * slots + state
-    at = who.at
+    at = agent.at
     forward = new > old
     for step in range(abs(new - old)):
         border = old + 1 + step if forward else old - step
@@ -58,51 +63,52 @@ def relocate(agents: AgentState, person: int, kind: int, state: int) -> None:
             people[other].at = at
             at = edge
     members[at] = person
-    who.at = at
-    who.kind = kind
-    who.state = state
-    _reweigh(agents, old)
-    _reweigh(agents, new)
+    agent.at = at
+    agent.kind = kind
+    agent.state = state
+    _update_tree(agents, old)
+    _update_tree(agents, new)
 
 
 @inlined
 def move(agents: AgentState, person: int, group: int, state: int, time: float) -> None:
     """Put someone in another state or, by travel, in another group."""
     head = agents.head[0]
-    who = agents.people[person]
-    before = who.state
-    left = who.kind // head.bins
-    relocate(agents, person, who.kind + (group - left) * head.bins, state)
+    agent = agents.people[person]
+    before = agent.state
+    left = agent.kind // head.bins
+    relocate(agents, person, agent.kind + (group - left) * head.bins, state)
     agents.counts[before, left] -= 1
     agents.counts[state, group] += 1
     if group != left:
         width = head.bins * (head.states + 2)
-        head.cramped |= (
-            agents.starts[(group + 1) * width] - agents.starts[group * width] >= agents.rooms[group]
+        head.is_full |= (
+            agents.starts[(group + 1) * width] - agents.starts[group * width] >= agents.capacities[group]
         )
         return
-    who.ticket += 1
-    if head.watchful:
-        agents.net[before] -= 1
-        agents.net[state] += 1
+    agent.version += 1
+    if head.state_dependent:
+        agents.net_change[before] -= 1
+        agents.net_change[state] += 1
         head.drift = max(
-            abs(agents.net[before]) / agents.allowed[before], abs(agents.net[state]) / agents.allowed[state]
+            abs(agents.net_change[before]) / agents.change_limits[before],
+            abs(agents.net_change[state]) / agents.change_limits[state],
         )
     if before > head.states:
-        head.cramped |= agents.counts[before, left] == 0
-    for line in range(len(agents.lines)):
-        rank = agents.ranks[line, person]
-        if state == agents.lines[line, 0]:
-            agents.in_line[line, rank >> 5] |= 1 << (rank & 31)
-            agents.lines[line, 1] = min(agents.lines[line, 1], rank >> 5)
-        elif before == agents.lines[line, 0]:
-            agents.in_line[line, rank >> 5] &= ~(1 << (rank & 31))
+        head.is_full |= agents.counts[before, left] == 0
+    for priority in range(len(agents.priority_queues)):
+        rank = agents.priority_ranks[priority, person]
+        if state == agents.priority_queues[priority, 0]:
+            agents.priority_bits[priority, rank >> 5] |= 1 << (rank & 31)
+            agents.priority_queues[priority, 1] = min(agents.priority_queues[priority, 1], rank >> 5)
+        elif before == agents.priority_queues[priority, 0]:
+            agents.priority_bits[priority, rank >> 5] &= ~(1 << (rank & 31))
     if head.has_dwell:
-        begin_stay(agents, person, max(time, head.settles))
+        begin_dwell(agents, person, max(time, head.step_end))
 
 
 @inner
-def refresh(agents: AgentState, time: float) -> bool:
+def update_bounds(agents: AgentState, time: float) -> bool:
     """Bring the bounds and the tree up to the rates. False if one of those is negative or not finite."""
     head = agents.head[0]
     rates = agents.rates
@@ -115,33 +121,33 @@ def refresh(agents: AgentState, time: float) -> bool:
             rates[row, group] *= agents.scales[row, group]
             if not 0 <= rates[row, group] < math.inf:
                 return False
-    for cell in range(len(agents.pace)):
-        agents.pace[cell] = 0.0
-    stays_changed = False
+    for cell in range(len(agents.cell_rates)):
+        agents.cell_rates[cell] = 0.0
+    dwell_rates_changed = False
     for at in range(len(agents.terms)):
         term = agents.terms[at]
-        top = 1.0
+        bound = 1.0
         if term.action == _INFECT:
-            top = 0.0
+            bound = 0.0
             most = 0.0
             for group in range(groups):
-                top = max(top, rates[term.row + 1, group])
+                bound = max(bound, rates[term.row + 1, group])
             for part in range(bins):
-                most = max(most, agents.tops[term.other, part])
-            top = term.top = top * most
+                most = max(most, agents.factor_bounds[term.other, part])
+            bound = term.bound = bound * most
         for group in range(groups):
-            rate = rates[term.row, group] * top
+            rate = rates[term.row, group] * bound
             if term.action == _DWELL:
-                stays_changed |= rate != agents.stay_rates[at, group]
-                agents.stay_rates[at, group] = rate
+                dwell_rates_changed |= rate != agents.dwell_rates[at, group]
+                agents.dwell_rates[at, group] = rate
             elif term.action < _TOTAL:
                 for part in range(bins):
                     kind = group * bins + part
-                    agents.bounds[at, kind] = rate * agents.tops[term.factor, part]
-                    agents.pace[kind * slots + term.state] += agents.bounds[at, kind]
+                    agents.bounds[at, kind] = rate * agents.factor_bounds[term.factor, part]
+                    agents.cell_rates[kind * slots + term.state] += agents.bounds[at, kind]
     leaf = head.leaves
-    for cell in range(len(agents.pace)):
-        tree[leaf] = agents.pace[cell] * (agents.starts[cell + 1] - agents.starts[cell])
+    for cell in range(len(agents.cell_rates)):
+        tree[leaf] = agents.cell_rates[cell] * (agents.starts[cell + 1] - agents.starts[cell])
         leaf += 1
     for at in agents.totals:
         for group in range(groups):
@@ -149,22 +155,22 @@ def refresh(agents: AgentState, time: float) -> bool:
             leaf += 1
     for node in range(head.leaves - 1, 0, -1):
         tree[node] = tree[2 * node] + tree[2 * node + 1]
-    if stays_changed:
-        rescale_stays(agents, time)
+    if dwell_rates_changed:
+        rescale_dwell_times(agents, time)
     return True
 
 
 @inner
-def first_in_line(agents: AgentState, line: int) -> int:
+def highest_priority(agents: AgentState, priority: int) -> int:
     """Whoever has the highest priority among those who wait."""
-    words = agents.in_line[line]
-    word = agents.lines[line, 1]
+    words = agents.priority_bits[priority]
+    word = agents.priority_queues[priority, 1]
     while word < len(words) and words[word] == 0:
         word += 1
-    agents.lines[line, 1] = word
+    agents.priority_queues[priority, 1] = word
     if word == len(words):
         return NONE
     bit = 0
     while not (words[word] >> bit) & 1:
         bit += 1
-    return int(agents.order[line, word * 32 + bit])
+    return int(agents.priority_order[priority, word * 32 + bit])

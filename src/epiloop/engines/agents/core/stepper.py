@@ -1,4 +1,4 @@
-"""The people as a stepper of a one-lane block, which runs the sensors, rules, changes and reports.
+"""The agents as a stepper of a one-lane block, which runs the sensors, rules, changes and reports.
 
 Within a window the block sees constant counts, and their change comes at its end. Windows end at every
 stop and report, so the counts are exact there.
@@ -6,8 +6,8 @@ stop and report, so the counts are exact there.
 
 import math
 
-from epiloop.engines.agents.core.cells import refresh
-from epiloop.engines.agents.core.events import SOON, is_cramped, run_window
+from epiloop.engines.agents.core.cells import update_bounds
+from epiloop.engines.agents.core.events import TIME_ROUNDING, needs_room, run_window
 from epiloop.engines.agents.core.state import AgentState, Pause
 from epiloop.engines.feedback.sensors import TIME_EPSILON
 from epiloop.engines.jit.decorators import entry, inner
@@ -32,10 +32,10 @@ def _read_rates(block: Block, agents: AgentState, time: float) -> bool:
         total = 0.0
         for group in range(head.groups):
             total += agents.counts[state, group]
-        agents.allowed[state] = max(1.0, _DRIFT * total)
-    for state in range(len(agents.net)):
-        agents.net[state] = 0.0
-    return refresh(agents, clock.t)
+        agents.change_limits[state] = max(1.0, _DRIFT * total)
+    for state in range(len(agents.net_change)):
+        agents.net_change[state] = 0.0
+    return update_bounds(agents, clock.t)
 
 
 @inner
@@ -44,28 +44,32 @@ def _watch(block: Block, agents: AgentState) -> None:
     clock = block.clock[0]
     head = agents.head[0]
     for i in range(clock.states):
-        agents.seen[i] = block.y[i]
-    for flow in range(len(agents.flowed)):
+        agents.sensor_inputs[i] = block.y[i]
+    for flow in range(len(agents.flow_counts)):
         for group in range(head.groups):
-            agents.seen[clock.states + flow * head.groups + group] = agents.flowed[flow, group] / (
-                head.ahead - clock.t
-            )
-    call_kernel(head.watch, clock.t, clock.side, agents.seen, agents.watched, block.work, block.tables)
+            agents.sensor_inputs[clock.states + flow * head.groups + group] = agents.flow_counts[
+                flow, group
+            ] / (head.reached - clock.t)
+    call_kernel(
+        head.watch, clock.t, clock.side, agents.sensor_inputs, agents.watched, block.work, block.tables
+    )
 
 
 @inner
 def _fill_delta(block: Block, agents: AgentState) -> None:
     clock = block.clock[0]
     head = agents.head[0]
-    clock.taken = head.ahead - clock.t
+    clock.taken = head.reached - clock.t
     for group in range(head.groups):
         for state in range(head.states):
             i = state * head.groups + group
             block.delta[i] = agents.counts[state, group] - block.y[i]
         for at in range(len(agents.counted)):
-            block.delta[clock.states + at * head.groups + group] = agents.flowed[agents.counted[at], group]
+            block.delta[clock.states + at * head.groups + group] = agents.flow_counts[
+                agents.counted[at], group
+            ]
     if clock.weighted < clock.counters:
-        weigh_step(block, clock.side if clock.steps_a_day > 0 else (head.began + head.ahead) / 2)
+        weigh_step(block, clock.side if clock.steps_a_day > 0 else (head.began + head.reached) / 2)
     for c in range(len(block.loops)):
         block.delta[clock.counters + c] = block.dense[0, clock.counters + c] = clock.taken * agents.watched[c]
 
@@ -85,8 +89,8 @@ def _window_end(block: Block, output: Output, agents: AgentState) -> float:
     clock = block.clock[0]
     end = (
         clock.stop
-        if clock.t + 1.001 * agents.head[0].longest > clock.stop
-        else clock.t + agents.head[0].longest
+        if clock.t + 1.001 * agents.head[0].max_window > clock.stop
+        else clock.t + agents.head[0].max_window
     )
     for at in range(clock.output, len(output.times)):
         if output.times[at] > clock.t + TIME_EPSILON:
@@ -101,7 +105,7 @@ def _close_window(block: Block, output: Output, agents: AgentState) -> Status:
     head = agents.head[0]
     _fill_delta(block, agents)
     stop = clock.stop
-    clock.stop = head.ahead
+    clock.stop = head.reached
     status = close_step(block, output)
     clock.stop = stop
     clock.at_stop = clock.t >= stop or (len(block.loops) > 0 and clock.steps_a_day == 0)
@@ -120,13 +124,14 @@ def _prepare_window(block: Block, output: Output, agents: AgentState) -> int:
     """Returns _OPEN, or why there is no window to run."""
     clock = block.clock[0]
     head = agents.head[0]
-    if is_cramped(agents):
-        return int(Pause.CRAMPED.value)
+    if needs_room(agents):
+        return int(Pause.FULL.value)
     end = clock.t
     stepped = clock.steps_a_day > 0
     # What is due at once is done before anything is decided or reported.
     if not (
-        (head.queued and not head.drawn) or (head.waiting and agents.event_queue[0].time <= clock.t + SOON)
+        (head.queued and not head.drawn)
+        or (head.scheduled and agents.event_queue[0].time <= clock.t + TIME_ROUNDING)
     ):
         if clock.at_stop:
             status = leave_stop(block)
@@ -142,9 +147,9 @@ def _prepare_window(block: Block, output: Output, agents: AgentState) -> int:
         end = _window_end(block, output, agents)
     if not _read_rates(block, agents, clock.t if stepped else (clock.t + end) / 2):
         return int(Pause.BAD_RATE.value)
-    for flow in range(len(agents.flowed)):
+    for flow in range(len(agents.flow_counts)):
         for group in range(head.groups):
-            agents.flowed[flow, group] = 0.0
+            agents.flow_counts[flow, group] = 0.0
     head.began = clock.t
     head.end = end
     head.drift = 0.0
@@ -152,20 +157,20 @@ def _prepare_window(block: Block, output: Output, agents: AgentState) -> int:
 
 
 @entry
-def advance_people(block: Block, output: Output, agents: AgentState) -> int:
+def advance_agents(block: Block, output: Output, agents: AgentState) -> int:
     """Go on to the clock's `until`. Returns a `Status` or a `Pause`; after a pause, call again."""
     clock = block.clock[0]
     head = agents.head[0]
     while not block.cancel[0]:
-        if head.ahead <= clock.t:
+        if head.reached <= clock.t:
             reason = _OPEN if head.paused else _prepare_window(block, output, agents)
             if reason != _OPEN:
                 return reason
-            reached = run_window(agents, head.paused_at if head.paused else clock.t)
+            time = run_window(agents, head.paused_at if head.paused else clock.t)
             if head.paused:
-                return int(Pause.CRAMPED.value)
-            head.ahead = reached
-            if reached == clock.t:
+                return int(Pause.FULL.value)
+            head.reached = time
+            if time == clock.t:
                 _fill_delta(block, agents)
                 for i in range(clock.counters):
                     block.y[i] += block.delta[i]

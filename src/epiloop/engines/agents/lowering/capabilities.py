@@ -1,4 +1,4 @@
-"""What single people cannot do, each with its reason."""
+"""Capability checks: what the agent-based engines cannot simulate, each with its reason."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ def check_flows(scope: PersonScope, system: System) -> None:
         raise InputError("S046", f'model "{model.name}" is signed, so its compartments are not people')
     for name, entry in model.document.content.get("flows", {}).items():
         if (about := entry.get("about")) in NOT_EVENTS:
-            message = f'flow "{name}" stands for a {about}, which is not something that single people do'
+            message = f'flow "{name}" stands for a {about}, which is not something that individuals do'
             raise InputError("S046", message, model.flows[name].place, "Use --engine ode.")
     for each in system.dynamics.transitions:
         counts = sorted(count for _, count in each.changes)

@@ -1,4 +1,7 @@
-"""A rate as a sum of products, each of what a group shares, what is a person's own, and at most one key."""
+"""Factorises a rate as Σ shared(group, t) own(person) key, where a key is a contact(), a compartment, or absent.
+
+Thinning needs this form: the personal factors are bounded once, and only the shared ones change during a run.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +14,7 @@ from epiloop.model.expressions.tree import Floats
 _MOST_PARTS = 500
 
 
-class Part(NamedTuple):
+class Product(NamedTuple):
     shared: int
     own: int
     key: int | None
@@ -21,7 +24,7 @@ class InseparableError(Exception):
     """The value is no such sum."""
 
 
-class Splitter:
+class Factorizer:
     """`keys` are the nodes that the value must be linear in. It must not use `barred` in any other way."""
 
     def __init__(
@@ -36,9 +39,9 @@ class Splitter:
                 self.personal.add(index)
             if node.op != "total" and not self.keyed.isdisjoint(node.args):
                 self.keyed.add(index)
-        self.known: dict[int, list[Part]] = {}
+        self.known: dict[int, list[Product]] = {}
 
-    def split(self, node: int) -> list[Part]:
+    def split(self, node: int) -> list[Product]:
         if node not in self.known:
             sums: dict[tuple[int, int | None], list[int]] = {}
             for part in self._split(node):
@@ -46,7 +49,7 @@ class Splitter:
                     sums.setdefault((part.own, part.key), []).append(part.shared)
             if len(sums) > _MOST_PARTS:
                 raise InseparableError
-            self.known[node] = [Part(self.graph.fold("+", shared), *rest) for rest, shared in sums.items()]
+            self.known[node] = [Product(self.graph.fold("+", shared), *rest) for rest, shared in sums.items()]
         return self.known[node]
 
     def _pure(self, node: int) -> str | None:
@@ -56,14 +59,14 @@ class Splitter:
             return "shared"
         return "own" if self.graph[node].level == Level.RUN else None
 
-    def _split(self, node: int) -> list[Part]:
+    def _split(self, node: int) -> list[Product]:
         graph = self.graph
         add = self.graph.add
         one = self.graph.one
         if node in self.keys:
-            return [Part(one, one, node)]
+            return [Product(one, one, node)]
         if side := self._pure(node):
-            return [Part(node, one, None) if side == "shared" else Part(one, node, None)]
+            return [Product(node, one, None) if side == "shared" else Product(one, node, None)]
         op = graph[node].op
         args = graph[node].args
         if op in ("+", "-", "neg"):
@@ -77,7 +80,7 @@ class Splitter:
             keyed = [any(part.key is not None for part in parts) for parts in (left, right)]
             if not (all(keyed) if op == "*" else keyed[1] or len(right) != 1):
                 return [
-                    Part(
+                    Product(
                         add(op, a.shared, b.shared), add(op, a.own, b.own), b.key if a.key is None else a.key
                     )
                     for a in left

@@ -20,9 +20,9 @@ _MOST_PAIRS = 30_000_000
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """One way to meet. `weight` multiplies it for the person at risk.
+    """A route of transmission. `weight` multiplies it for the person at risk.
 
-    Between groups, it gives matrix @ (X / size). Without a matrix it joins single people.
+    Between groups, it gives matrix @ (X / size). Without a matrix it joins individuals.
     """
 
     name: str
@@ -114,13 +114,13 @@ class PersonScope(Scope):
 
     def _crossed(self, matrices: list[Any]) -> sparse.csr_array:
         if math.prod(matrix.nnz for matrix in matrices) > _MOST_PAIRS:
-            message = f"more than {_MOST_PAIRS:,} pairs of groups meet, which is too many for single people"
+            message = f"more than {_MOST_PAIRS:,} pairs of groups meet, which is too many for individuals"
             raise InputError("S047", message, self.model.document.place("strata"), "Use fewer groups.")
         return sparse.csr_array(functools.reduce(sparse.kron, matrices or [np.ones((1, 1))]))
 
     def _pool(self, count: int, pooled: bool) -> sparse.csr_array:
         if pooled and count**2 > _MOST_PAIRS:
-            raise InputError("S047", f"{count:,} groups that mix evenly are too many for single people")
+            raise InputError("S047", f"{count:,} groups that mix evenly are too many for individuals")
         return sparse.csr_array(np.ones((count, count)) if pooled else sparse.eye_array(count))
 
     def _pools(self, pooled: list[bool]) -> sparse.csr_array:

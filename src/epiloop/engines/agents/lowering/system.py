@@ -1,4 +1,4 @@
-"""A model to what single people do: terms with rates, beside the system that the block runs."""
+"""Lowers a model to the terms of each person's rates, beside the system that the block runs."""
 
 import dataclasses
 import math
@@ -15,14 +15,14 @@ from epiloop.compiler.lowering.flows import Transition
 from epiloop.compiler.lowering.guards import Guard
 from epiloop.compiler.lowering.switches import Switches, find_switches, one_sided
 from epiloop.compiler.lowering.system import default_report, lower_scope
-from epiloop.engines.agents.core.state import NONE, Action, Row
+from epiloop.engines.agents.core.state import NONE, Action, TestingRow
 from epiloop.engines.agents.lowering.capabilities import check_fixed_people, check_flows, check_values
-from epiloop.engines.agents.lowering.factorization import InseparableError, Part, Splitter
+from epiloop.engines.agents.lowering.factorization import Factorizer, InseparableError, Product
 from epiloop.engines.agents.lowering.scope import PersonScope
 from epiloop.errors import InputError, Place
 from epiloop.model.definition import Formula, Model
 
-_CHANCES = ("sensitivity", "specificity", "effect")
+_PROBABILITIES = ("sensitivity", "specificity", "effect")
 # The longest windows, in days: when rates drift with time, and when they or a sensor read the counts.
 _WITH_TIME = 0.1
 _WITH_COUNTS = 0.02
@@ -32,7 +32,7 @@ _MOST_EVENTS = 1e9
 
 @dataclass(frozen=True)
 class RateTerm:
-    """See `crowd.TERM`. `own` and `other` are nodes of personal factors, and `layer` indexes the routes."""
+    """See `state.TERM`. `own` and `other` are nodes of personal factors, and `layer` indexes the routes."""
 
     action: Action
     state: int
@@ -41,8 +41,8 @@ class RateTerm:
     to: int = NONE
     flow: int = NONE
     layer: int = NONE
-    takes: int = NONE
-    yields: int = 0
+    target_state: int = NONE
+    susceptibility: int = 0
     other: int = 0
     subject: str = ""
     place: Place | None = None
@@ -50,7 +50,7 @@ class RateTerm:
 
 @dataclass(frozen=True)
 class Exit:
-    """A way out of a state in synchronous steps."""
+    """An exit from a state in synchronous steps."""
 
     rate: int
     to: int
@@ -58,7 +58,7 @@ class Exit:
 
 
 class AgentSystem:
-    """`system` drives the block. `kernels` give the rows of `Crowd.rates`, and what the sensors watch.
+    """`system` drives the block. `kernels` give the rows of `AgentState.rates`, and what the sensors watch.
 
     Travel layers follow the routes, and each has a matrix in `journeys`.
     """
@@ -83,7 +83,7 @@ class AgentSystem:
             or graph.uses(scope.contacts.values(), scope.attributes)
         )
         self.exits: dict[int, list[Exit]] = {}
-        self.journeys: list[sparse.csr_array] = []
+        self.travel_matrices: list[sparse.csr_array] = []
         check_flows(scope, self.system)
         terms = [term for each in self.system.dynamics.transitions for term in self._terms(each)]
         terms += [*self._tests(), *self._travels()]
@@ -91,19 +91,19 @@ class AgentSystem:
         self.births = any(term.state > self.gone for term in terms) or any(
             change.assign or any(not move.source for move in change.moves) for change in model.changes
         )
-        check_fixed_people(scope, self.births, bool(self.journeys), stepped, self.structured)
+        check_fixed_people(scope, self.births, bool(self.travel_matrices), stepped, self.structured)
         self._finish()
 
     def node(self, formula: Formula) -> int:
         return self.scope.node(formula)
 
-    def _split(self, node: int, subject: str, place: Place | None, contacts: bool = False) -> list[Part]:
+    def _split(self, node: int, subject: str, place: Place | None, contacts: bool = False) -> list[Product]:
         """With `contacts`, those are the keys."""
         scope = self.scope
         graph = self.graph
         barred = [scope.marker] * (contacts or self.structured)
         try:
-            return Splitter(graph, scope.attributes, scope.contacts if contacts else (), barred).split(node)
+            return Factorizer(graph, scope.attributes, scope.contacts if contacts else (), barred).split(node)
         except InseparableError:
             message = f"{subject} is not a sum of products of an attribute, a value in time and one contact()"
             hint = "Give --step, to run in synchronous steps." * (contacts or not self.stepped)
@@ -155,9 +155,9 @@ class AgentSystem:
                 [scope.contacts[part.key]], {scope.size: graph.fold("+", scope.variables)}
             )
             try:
-                sources = Splitter(graph, scope.attributes, scope.variables, [scope.marker]).split(met)
+                sources = Factorizer(graph, scope.attributes, scope.variables, [scope.marker]).split(met)
             except InseparableError:
-                sources = [Part(0, 0, None)]
+                sources = [Product(0, 0, None)]
             for source in sources:
                 if source.key is None:
                     message = f"in {base.subject}, contact() does not hold a weighted sum of compartments"
@@ -172,8 +172,8 @@ class AgentSystem:
                         else graph.ratio(source.shared, route.size),
                         own=source.own,
                         layer=layer,
-                        takes=base.state,
-                        yields=graph.add("*", part.shared, route.weight),
+                        target_state=base.state,
+                        susceptibility=graph.add("*", part.shared, route.weight),
                         other=part.own,
                     )
 
@@ -192,9 +192,9 @@ class AgentSystem:
         travels = iter(self.system.dynamics.travels)
         for axis, stratum in enumerate(self.model.strata):
             for name, movement in stratum.movement.items():
-                layer = len(self.routes) + len(self.journeys)
+                layer = len(self.routes) + len(self.travel_matrices)
                 mixed = scope.mixing.along(axis, ("movement", name), movement.matrix.T, scope.size)
-                self.journeys.append(sparse.csr_array(self.graph.matrices[self.graph[mixed].data].T))
+                self.travel_matrices.append(sparse.csr_array(self.graph.matrices[self.graph[mixed].data].T))
                 for _ in range(sum(len(scope.stages[each]) for each in movement.compartments)):
                     travel = next(travels)
                     yield RateTerm(
@@ -209,18 +209,18 @@ class AgentSystem:
         reach = people.testing.reach if people.testing else {}
         rows = [
             self.node(settings[key]) if key in settings else graph.zero
-            for key in map(str.lower, Row.__members__)
+            for key in map(str.lower, TestingRow.__members__)
         ]
         rows += [self.node(formula) for formula in reach.values()]
-        self.reach_rows = {name: len(Row) + at for at, name in enumerate(reach)}
-        chances = [*reach.values(), *(settings[key] for key in _CHANCES if settings)]
+        self.reach_rows = {name: len(TestingRow) + at for at, name in enumerate(reach)}
+        probabilities = [*reach.values(), *(settings[key] for key in _PROBABILITIES if settings)]
         amounts = [
             *settings.values(),
             *(f for each in people.layers.values() for f in (each.contacts, each.weekend)),
         ]
         guards = []
         for where, formula in people.formulas.items():
-            if any(formula is each for each in chances):
+            if any(formula is each for each in probabilities):
                 guards.append(
                     Guard(self.node(formula), (0, 1), "M016", where, "it must be from 0 to 1", formula.place)
                 )
@@ -229,13 +229,13 @@ class AgentSystem:
                 guards.append(Guard(self.node(formula), (0, math.inf), "M016", where, demand, formula.place))
         return rows, guards
 
-    def _pace_guards(self) -> Iterator[Guard]:
+    def _event_rate_guards(self) -> Iterator[Guard]:
         """Contacts and tests leave a person where they are, so nothing but their rate bounds their number."""
         graph = self.graph
         demand = f"at most {_MOST_EVENTS:g} events a day for one person can be followed"
         for term in self.terms:
             if term.action == Action.INFECT:
-                rate = term.yields
+                rate = term.susceptibility
                 subject = f"the rate of infectious contacts in {term.subject}"
             elif term.action == Action.TEST:
                 rate = term.rate
@@ -251,17 +251,17 @@ class AgentSystem:
         graph = self.graph
         system = self.system
         rows, guards = self._settings()
-        guards += self._pace_guards()
+        guards += self._event_rate_guards()
         self.first_row = len(rows)
-        rows += [node for term in self.terms for node in (term.rate, term.yields)]
+        rows += [node for term in self.terms for node in (term.rate, term.susceptibility)]
         is_open = graph[system.size[scope.size]].level > Level.RUN or any(
             t.to == self.gone for t in self.terms
         )
         reads_counts = graph.uses([*rows, *system.weighted], [*scope.variables, *[scope.size] * is_open])
-        self.watchful = not self.stepped and bool(reads_counts or system.loops)
+        self.state_dependent = not self.stepped and bool(reads_counts or system.loops)
         drifts = graph.uses([*one_sided(graph, rows), *system.weighted], [graph.time])
-        self.longest = (
-            _WITH_COUNTS if self.watchful else _WITH_TIME if drifts and not self.stepped else math.inf
+        self.max_window = (
+            _WITH_COUNTS if self.state_dependent else _WITH_TIME if drifts and not self.stepped else math.inf
         )
 
         # A sensor counts those who did take a flow, and not those who were expected to.

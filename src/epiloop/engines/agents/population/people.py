@@ -1,4 +1,4 @@
-"""Who is there on day 0: each person's group, attributes, places and state."""
+"""The synthetic population of day 0: each person's group and attributes."""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -26,8 +26,8 @@ _SHAPES = (0.02, 1e5)
 
 
 @dataclass(frozen=True)
-class Chance:
-    """One run's random numbers. Each purpose has its own, so that scenarios share whatever they have in common."""
+class RandomGenerators:
+    """One run's random numbers. Each purpose has its own, so that scenarios use common random numbers."""
 
     seed: int
     run: int
@@ -37,13 +37,17 @@ class Chance:
 
 
 def weibull_shape(cv: float) -> float:
+    """The shape k with Γ(1 + 2/k) / Γ(1 + 1/k)² = 1 + cv², by Brent's method."""
+
     def excess(shape: float) -> float:
         return float(special.gammaln(1 + 2 / shape) - 2 * special.gammaln(1 + 1 / shape) - np.log1p(cv * cv))
 
     low, high = _SHAPES
-    return (
-        high if excess(high) >= 0 else low if excess(low) <= 0 else float(optimize.brentq(excess, low, high))
-    )
+    if excess(high) >= 0:
+        return high
+    if excess(low) <= 0:
+        return low
+    return float(optimize.brentq(excess, low, high))
 
 
 def is_by_age(stratum: Stratum) -> bool:
@@ -66,13 +70,13 @@ class Population:
         plan: AgentSystem,
         leaves: Mapping[int, Any],
         group: Integers,
-        chance: Chance,
+        generators: RandomGenerators,
         network: Network | None,
     ) -> None:
         self.plan = plan
         self.leaves = leaves
         self.group = group
-        self.chance = chance
+        self.generators = generators
         self.network = network
         self.drawn: dict[str, Floats] = {}
         self._drawing: list[str] = []
@@ -97,7 +101,7 @@ class Population:
                 raise InputError("M017", f'the attribute "{name}" is defined through itself', stated.place)
             self._drawing.append(name)
             with np.errstate(all="ignore"):
-                values = self._draw(name, stated, self.chance.of(f"attribute {name}"))
+                values = self._draw(name, stated, self.generators.of(f"attribute {name}"))
             if not np.isfinite(values).all():
                 raise InputError(
                     "S044", f'the attribute "{name}" is not a finite number for everyone', stated.place
@@ -126,7 +130,7 @@ class Population:
             case "values":
                 return random.choice(stated.values, count, p=np.divide(stated.shares, sum(stated.shares)))
             case "chance":
-                demand((given["chance"] >= 0) & (given["chance"] <= 1), "a chance from 0 to 1")
+                demand((given["chance"] >= 0) & (given["chance"] <= 1), "a probability from 0 to 1")
                 return (random.random(count) < given["chance"]).astype(float)
             case "uniform":
                 demand(given["low"] <= given["high"], '"low" to be at most "high"')

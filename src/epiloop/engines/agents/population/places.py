@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epiloop.engines.agents.contacts.links import Places, ordering
+from epiloop.engines.agents.contacts.links import Places, stable_argsort
 from epiloop.engines.agents.core.state import Integers
 from epiloop.engines.agents.population.people import OLDEST, Population, along, is_by_age
 from epiloop.errors import InputError
@@ -18,7 +18,7 @@ def places(population: Population, name: str) -> Places:
     plan = population.plan
     count = len(population.group)
     layer = plan.model.individuals.layers[name]
-    random = population.chance.of(f"layer {name}")
+    random = population.generators.of(f"layer {name}")
     assert layer.size is not None
     people = np.arange(count, dtype=np.int32)
     if layer.who is not None:
@@ -31,7 +31,7 @@ def places(population: Population, name: str) -> Places:
     by_age = layer.home and alike is None and "age" in plan.model.individuals.attributes
     ages = population.attribute("age") if by_age else None
     zones = _zones(population)[people]
-    people = people[ordering(zones)]
+    people = people[stable_argsort(zones)]
     found = []
     made = 0
     for members in np.split(people, np.cumsum(np.bincount(zones))[:-1]):
@@ -69,19 +69,19 @@ def _households(count: int, wanted: int, ages: Floats | None, random: np.random.
     """Each has a head. Other adults join a head of about their own age, and children one a generation older."""
     order = random.permutation(count)
     if ages is not None:
-        order = order[ordering(ages[order] < _ADULT)]
+        order = order[stable_argsort(ages[order] < _ADULT)]
     heads = order[:wanted]
     own = np.empty(count, np.int32)
     if ages is None:
         own[:] = random.integers(0, wanted, count)
     else:
         years = np.clip(ages[heads], 0, OLDEST).astype(np.int32)
-        heads = heads[ordering(years)]
+        heads = heads[stable_argsort(years)]
         edges = np.append(0, np.cumsum(np.bincount(years, minlength=OLDEST + 1)))
         sought = ages + _GENERATION * (ages < _ADULT) + _SPREAD * random.standard_normal(count)
         youngest = years.min()
         oldest = years.max() + 1
-        # Reflected at both ends, or the youngest and the oldest heads would gather crowds.
+        # Reflected at both ends, or the youngest and the oldest heads would get very large households.
         sought = oldest - np.abs(oldest - youngest - np.abs(sought - youngest))
         year = np.clip(sought, youngest, oldest - 1).astype(np.int32)
         # Heads of one age may be few, so the choice is among those within two years of it.

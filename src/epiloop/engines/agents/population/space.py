@@ -1,11 +1,11 @@
-"""Positions in a square with walls, movement in straight lines, and contact with whoever is near."""
+"""A random geometric graph of people who move in straight lines, in a square with reflecting walls."""
 
 import math
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from epiloop.engines.agents.contacts.links import Links, both_ways
+from epiloop.engines.agents.contacts.links import Links, undirected_links
 from epiloop.engines.agents.contacts.random_graphs import MOST_EDGES
 from epiloop.engines.agents.core.state import Integers
 from epiloop.errors import InputError
@@ -38,4 +38,4 @@ class Walkers:
         pairs = KDTree(self.positions, balanced_tree=False).query_pairs(
             self.space.radius, output_type="ndarray"
         )
-        return both_ways(pairs[:, 0], pairs[:, 1], len(self.unfolded))
+        return undirected_links(pairs[:, 0], pairs[:, 1], len(self.unfolded))
