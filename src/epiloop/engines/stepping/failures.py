@@ -87,7 +87,7 @@ class _Diagnosis:
             if np.isnan(value).any():
                 return ComputationError(
                     "S002",
-                    f"{guard.subject} is not a number{when}: {self._culprit(guard.node, values)}",
+                    f"{guard.subject} is not a number{when}: {self._failing_operation(guard.node, values)}",
                     guard.place,
                 )
             if (outside := np.flatnonzero((value < low - ROUNDING) | (value > high + ROUNDING))).size:
@@ -115,7 +115,7 @@ class _Diagnosis:
             values = self._evaluate([node for *_, node in suspects], ahead)
             for subject, place, node in suspects:
                 if not np.isfinite(values[node]).all():
-                    message = f"{subject} is not a finite number{self.when}: {self._culprit(node, values)}"
+                    message = f"{subject} is not a finite number{self.when}: {self._failing_operation(node, values)}"
                     return ComputationError("S002", message, place)
         return None
 
