@@ -134,30 +134,32 @@ def follow(
 
 def _compartments(run: Run, states: Any) -> Any:
     """Missing for those who are gone or not yet born."""
-    names = run.plan.model.compartments
-    codes = np.array([*(names.index(name) for name, _ in run.plan.scope.states), NONE, NONE])
+    names = run.lowered.model.compartments
+    codes = np.array([*(names.index(name) for name, _ in run.lowered.scope.states), NONE, NONE])
     return pd.Categorical.from_codes(codes[states], pd.Index(names))
 
 
 def _first_states(run: Run) -> Any:
     later = len(run.agents.people) - len(run.first_states)
-    return np.append(run.first_states, np.full(later, run.plan.gone + 1))
+    return np.append(run.first_states, np.full(later, run.lowered.gone + 1))
 
 
 def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
-    plan = run.plan
-    log = run.agents.log[run.stays_begun : run.agents.head["logged"][0]]
+    lowered = run.lowered
+    log = run.agents.log[run.initial_moves : run.agents.head["logged"][0]]
     before = pd.Series(log["to"]).groupby(log["person"]).shift(fill_value=NONE).to_numpy()
     before = np.where(before == NONE, _first_states(run)[log["person"]], before)
     names = pd.Series(labels).convert_dtypes().array
-    layers = [*(route.name for route in plan.routes), None]
+    layers = [*(route.name for route in lowered.routes), None]
     events = pd.DataFrame(
         {
             "day": log["time"],
             "person": labels[log["person"]],
             "from": _compartments(run, before),
             "to": _compartments(run, log["to"]),
-            "flow": pd.Categorical.from_codes(log["flow"], pd.Index(plan.flows)).remove_unused_categories(),
+            "flow": pd.Categorical.from_codes(
+                log["flow"], pd.Index(lowered.flows)
+            ).remove_unused_categories(),
             "by": names.take(log["by"], allow_fill=True),
             "layer": pd.Categorical(layers).take(np.where(log["by"] == NONE, NONE, log["layer"])),
         }
@@ -167,13 +169,13 @@ def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
 
 
 def _people(run: Run, labels: pd.Index) -> pd.DataFrame:
-    model = run.plan.model
+    model = run.lowered.model
     group = groups_of(run.agents)
     columns: dict[str, Any] = {name: run.population.attribute(name) for name in model.individuals.attributes}
     for axis, stratum in enumerate(model.strata):
         name = f"{stratum.name}_group" if stratum.name in columns else stratum.name
         columns[name] = pd.Categorical.from_codes(along(model, axis, group), pd.Index(stratum.groups))
-    for name, links in run.lasting.items():
+    for name, links in run.contact_layers.items():
         if isinstance(links, Places):
             low, high = links.spans.T
             numbers = np.unique(np.where(high > low, low, len(low)), return_inverse=True)[1]
@@ -182,12 +184,12 @@ def _people(run: Run, labels: pd.Index) -> pd.DataFrame:
             )
     last = run.agents.people["state"]
     columns |= {"at_start": _compartments(run, _first_states(run)), "at_end": _compartments(run, last)}
-    return pd.DataFrame(columns, labels)[last <= run.plan.gone]
+    return pd.DataFrame(columns, labels)[last <= run.lowered.gone]
 
 
 def _positions(run: Run, labels: pd.Index) -> xr.DataArray | None:
     frames = run.frames
-    network = run.setting.network
+    network = run.setup.network
     if not frames and network and network.table.generate == "lattice":
         rows, columns = np.divmod(np.arange(len(labels)), network.table.columns or math.isqrt(len(labels)))
         frames = [(0.0, np.column_stack([columns, rows]).astype(float))]

@@ -35,46 +35,46 @@ def new_agent_state(
     **given: Any,
 ) -> AgentState:
     """`given` holds the random stream and the flag that cancels."""
-    plan = tables.plan
+    lowered = tables.lowered
     group = tables.population.group
-    model = plan.model
+    model = lowered.model
     count = len(state)
-    slots = plan.gone + 2
+    slots = lowered.gone + 2
     groups = model.groups
     testing = model.individuals.testing
     head = np.zeros(1, HEAD)
     for name, value in {
         "groups": groups,
-        "states": plan.gone,
-        "max_window": plan.max_window,
-        "state_dependent": plan.state_dependent,
+        "states": lowered.gone,
+        "max_window": lowered.max_window,
+        "state_dependent": lowered.state_dependent,
         "has_dwell": bool(model.individuals.dwell),
         "logged": 0 if logged else NONE,
-        "testing_flows": plan.flows.index(TALLIES[0]) if testing else NONE,
+        "testing_flows": lowered.flows.index(TALLIES[0]) if testing else NONE,
         "rates": native.extra[0],
         "watch": native.extra[1],
     }.items():
         head[name] = value
     people = np.zeros(count, PERSON)
     people["state"] = state
-    infected = [name in model.infected for name, _ in plan.scope.states]
+    infected = [name in model.infected for name, _ in lowered.scope.states]
     candidates = np.zeros(CANDIDATES, CANDIDATE)
     for name, draws in zip(("cell", "member", "term", "edge"), random.random((4, CANDIDATES)), strict=True):
         candidates[name] = draws
     return AgentState(
         head=head,
         candidates=candidates,
-        flow_counts=np.zeros((len(plan.flows), groups)),
+        flow_counts=np.zeros((len(lowered.flows), groups)),
         net_change=np.zeros(slots),
         change_limits=np.full(slots, math.inf),
-        first_term=np.searchsorted([term.state for term in plan.terms], np.arange(slots + 1)),
-        totals=np.flatnonzero([term.action == Action.TOTAL for term in plan.terms]),
+        first_term=np.searchsorted([term.state for term in lowered.terms], np.arange(slots + 1)),
+        totals=np.flatnonzero([term.action == Action.TOTAL for term in lowered.terms]),
         infected=np.array([*infected, False, False], dtype=np.int64),
-        counted=np.array([plan.flows.index(name) for name in plan.system.counted], dtype=np.int64),
-        sensor_inputs=np.zeros((plan.gone + len(plan.flows)) * groups),
+        counted=np.array([lowered.flows.index(name) for name in lowered.system.counted], dtype=np.int64),
+        sensor_inputs=np.zeros((lowered.gone + len(lowered.flows)) * groups),
         rates=np.zeros(tables.scales.shape),
-        dwell_rates=np.zeros((len(plan.terms), groups)),
-        watched=np.zeros(len(plan.system.loops)),
+        dwell_rates=np.zeros((len(lowered.terms), groups)),
+        watched=np.zeros(len(lowered.system.loops)),
         event_queue=np.zeros(0, EVENT),
         queue=np.zeros(0, MOVE),
         log=np.zeros(0, MOVE),
@@ -98,17 +98,17 @@ def groups_of(agents: AgentState) -> Integers:
 
 
 def _cell_arrays(tables: AgentTables, head: Records, people: Records, group: Integers) -> dict[str, Any]:
-    plan = tables.plan
+    lowered = tables.lowered
     bins = tables.bins
-    groups = plan.model.groups
-    slots = plan.gone + 2
+    groups = lowered.model.groups
+    slots = lowered.gone + 2
     kind = group if tables.bin is None else group * np.int32(bins) + tables.bin
     cell = kind * np.int32(slots) + people["state"]
     members = stable_argsort(cell)
     people["kind"] = kind
     people["at"][members] = np.arange(len(people), dtype=np.int32)
     sizes = np.bincount(cell, minlength=groups * bins * slots)
-    totals = sum(term.action == Action.TOTAL for term in plan.terms)
+    totals = sum(term.action == Action.TOTAL for term in lowered.terms)
     leaves = 1 << (len(sizes) + totals * groups - 1).bit_length()
     head["bins"] = bins
     head["leaves"] = leaves
@@ -122,7 +122,7 @@ def _cell_arrays(tables: AgentTables, head: Records, people: Records, group: Int
         "members": members,
         "starts": np.append(0, np.cumsum(sizes)),
         "counts": sizes.reshape(groups, bins, slots).sum(axis=1).T.astype(float, order="C"),
-        "bounds": np.zeros((len(plan.terms), groups * bins)),
+        "bounds": np.zeros((len(lowered.terms), groups * bins)),
         "cell_rates": np.zeros(len(sizes)),
         "tree": np.zeros(2 * leaves),
     }
@@ -130,18 +130,18 @@ def _cell_arrays(tables: AgentTables, head: Records, people: Records, group: Int
 
 def _priority_arrays(tables: AgentTables, state: Integers) -> dict[str, Integers]:
     """For each flow with a priority, everyone in order, and a bit for each who is in its source. Ties are drawn."""
-    plan = tables.plan
+    lowered = tables.lowered
     population = tables.population
-    priorities = plan.model.individuals.priority
+    priorities = lowered.model.individuals.priority
     count = len(state)
     priority_queues = np.zeros((len(priorities), 2), np.int64)
     priority_ranks, order = np.zeros((2, len(priorities), count), np.int32)
     priority_bits = np.zeros((len(priorities), -(-count // 32)), np.int64)
     for at, (name, formula) in enumerate(priorities.items()):
         shuffled = population.generators.of(f"priority {name}").permutation(count)
-        order[at] = shuffled[np.argsort(-population.value(plan.node(formula))[shuffled], kind="stable")]
+        order[at] = shuffled[np.argsort(-population.value(lowered.node(formula))[shuffled], kind="stable")]
         priority_ranks[at, order[at]] = np.arange(count)
-        priority_queues[at, 0] = plan.scope.stages[plan.model.flows[name].source or ""][0]
+        priority_queues[at, 0] = lowered.scope.stages[lowered.model.flows[name].source or ""][0]
         waits = np.append(state[order[at]] == priority_queues[at, 0], np.zeros(-count % 32, bool))
         priority_bits[at] = np.packbits(waits, bitorder="little").view("<u4")
     return {

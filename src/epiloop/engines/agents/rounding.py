@@ -28,12 +28,12 @@ def rounded(amounts: Floats, room: Floats, random: np.random.Generator) -> Integ
     return np.asarray(np.minimum(whole, room), dtype=np.int64)
 
 
-def group_sizes(plan: AgentSystem, amounts: Floats) -> Integers:
+def group_sizes(lowered: AgentSystem, amounts: Floats) -> Integers:
     """Rounded by the largest remainder method, and so the same in every run."""
     sizes = amounts.sum(axis=0)
-    stated = plan.model.population
+    stated = lowered.model.population
     total = float(sizes.sum())
-    place = stated.place if stated else plan.model.document.place("initial")
+    place = stated.place if stated else lowered.model.document.place("initial")
     in_fractions = total <= 1 + _ROUNDING and np.abs(amounts - np.round(amounts)).max() > 0
     if in_fractions or abs(total - round(total)) > _ROUNDING or total < 1:
         hint = "State the population in people, as in --set population=10000, and the initial values too."
@@ -48,10 +48,10 @@ def group_sizes(plan: AgentSystem, amounts: Floats) -> Integers:
     return whole
 
 
-def check_whole(plan: AgentSystem, amounts: Floats, on_graph: bool, tell: bool) -> None:
+def check_whole(lowered: AgentSystem, amounts: Floats, on_graph: bool, tell: bool) -> None:
     """A formula such as 0.01 * N may give a fraction of the size that a network happens to have."""
-    for name, formula in plan.model.initial.items():
-        total = float(amounts[plan.scope.stages[name][0]].sum())
+    for name, formula in lowered.model.initial.items():
+        total = float(amounts[lowered.scope.stages[name][0]].sum())
         if abs(total - round(total)) > _ROUNDING:
             message = f'"{name}" starts with {total:.10g} people'
             if not on_graph or isinstance(formula.value, Number | PerGroup):
@@ -77,14 +77,14 @@ def starting_counts(
 
 
 def transfers(
-    plan: AgentSystem, before: Floats, after: Floats, random: np.random.Generator
+    lowered: AgentSystem, before: Floats, after: Floats, random: np.random.Generator
 ) -> list[tuple[int, int, Integers]]:
     """From which state to which, and how many in each group, to turn `before` into `after`.
 
     Only the difference is known, so it is matched first along the moves that the model states.
     """
-    stages = plan.scope.stages
-    gone = plan.gone
+    stages = lowered.scope.stages
+    gone = lowered.gone
     spare = np.vstack(
         [np.maximum(before - after, 0), np.zeros_like(before[:1]), np.full_like(before[:1], np.inf)]
     )
@@ -92,7 +92,7 @@ def transfers(
     room = np.vstack([before, spare[gone:]])
     stated = [
         (source, stages[move.target][0] if move.target else gone)
-        for change in plan.model.changes
+        for change in lowered.model.changes
         for move in change.moves
         for source in (stages[move.source] if move.source else [gone + 1])
     ]
@@ -102,7 +102,7 @@ def transfers(
         *((s, gone) for s in states),
         *((gone + 1, s) for s in states),
     ]
-    names: list[Any] = [*(name for name, _ in plan.scope.states), gone, gone + 1]
+    names: list[Any] = [*(name for name, _ in lowered.scope.states), gone, gone + 1]
     between: dict[tuple[Any, Any], list[tuple[int, int, Floats]]] = {}
     for source, to in (*stated, *others):
         amounts = np.minimum(spare[source], short[to])

@@ -45,7 +45,7 @@ _FIRST_HISTORY = 1024
 class SharedSetup:
     """What the runs of an ensemble share."""
 
-    plan: AgentSystem
+    lowered: AgentSystem
     network: Network | None
     times: Floats
     step: float | None
@@ -57,12 +57,12 @@ class SharedSetup:
 
     def switch_days(self, values: Mapping[str, float], span: Span) -> Floats:
         """Searched for again only when a run's values could move them. Steps need them only for a `when`."""
-        if self.step and not any(loop.change for loop in self.plan.system.loops):
+        if self.step and not any(loop.change for loop in self.lowered.system.loops):
             return np.zeros(0)
-        key = [values.get(name) for name in self.plan.switch_inputs]
+        key = [values.get(name) for name in self.lowered.switch_inputs]
         if (found := self._switches) is None or found[0] != key:
             arrays = {name: np.asarray(value) for name, value in values.items()}
-            found = self._switches = (key, switch_days(self.plan.system, arrays, span))
+            found = self._switches = (key, switch_days(self.lowered.system, arrays, span))
         return found[1]
 
 
@@ -70,25 +70,25 @@ class Run:
     """With `logged`, it keeps each move and, in space, the positions at each tick."""
 
     def __init__(
-        self, setting: SharedSetup, values: Mapping[str, float], index: int, logged: bool = False
+        self, setup: SharedSetup, values: Mapping[str, float], index: int, logged: bool = False
     ) -> None:
-        self.setting = setting
-        self.plan = setting.plan
+        self.setup = setup
+        self.lowered = setup.lowered
         self.values = dict(values)
-        self.leaves = self.plan.system.leaves(values)
-        self.generators = RandomGenerators(setting.seed, index)
+        self.leaves = self.lowered.system.leaves(values)
+        self.generators = RandomGenerators(setup.seed, index)
         self.logged = logged
         self.name = f" in run {index}" if index else ""
         self.frames: list[tuple[float, Floats]] = []
 
     def finish(self) -> dict[str, Floats]:
         """Each reported column, over one run, time and, where it has them, group."""
-        setting = self.setting
-        system = self.plan.system
-        output = new_output(system, setting.times, 1, setting.reported)
-        history = setting.history
+        setup = self.setup
+        system = self.lowered.system
+        output = new_output(system, setup.times, 1, setup.reported)
+        history = setup.history
         while (status := self._attempt(output, history)) == Status.HISTORY_FULL:
-            history = setting.history = history * 8
+            history = setup.history = history * 8
         if status not in (Status.OK, Status.CANCELLED):
             raise self._failure(status)
         return columns_of(system, output, 1)
@@ -98,9 +98,9 @@ class Run:
             return status
         self._populate()
         clock = self.block.clock[0]
-        last = float(self.setting.times[-1])
-        space = self.plan.model.individuals.space
-        tick = max(space.tick, self.setting.step or 0) if space and space.speed else math.inf
+        last = float(self.setup.times[-1])
+        space = self.lowered.model.individuals.space
+        tick = max(space.tick, self.setup.step or 0) if space and space.speed else math.inf
         if self.walkers and self.logged:
             self.frames = [(0.0, self.walkers.positions)]
         for ticks in range(1, max(1, math.ceil(last / tick - 1e-9)) + 1):
@@ -114,30 +114,30 @@ class Run:
         return Status.OK
 
     def _start_block(self, history: int) -> int:
-        setting = self.setting
-        system = self.plan.system
-        span = Span(0.0, float(setting.times[-1]), TOLERANCE, setting.step)
-        days = setting.switch_days(self.values, span)
-        self.native = compile_system(system, 1, self.plan.kernels)
-        self.block = new_block(system, self.native, span, days, setting.cancel, history)
+        setup = self.setup
+        system = self.lowered.system
+        span = Span(0.0, float(setup.times[-1]), TOLERANCE, setup.step)
+        days = setup.switch_days(self.values, span)
+        self.native = compile_system(system, 1, self.lowered.kernels)
+        self.block = new_block(system, self.native, span, days, setup.cancel, history)
         self.block.clock["runs"] = 1
         return self._restart()
 
     def _restart(self) -> int:
-        scalars = [each for each in self.plan.system.inputs if not each.default.ndim]
+        scalars = [each for each in self.lowered.system.inputs if not each.default.ndim]
         given = [self.values.get(each.name or "", each.default) for each in scalars]
         self.block.work[len(self.block.loops) :][: len(given)] = given
         return start_block(self.block)
 
     def _states(self) -> Floats:
-        return self.block.y[: self.block.clock["states"][0]].reshape(self.plan.gone, -1)
+        return self.block.y[: self.block.clock["states"][0]].reshape(self.lowered.gone, -1)
 
     def _populate(self) -> None:
-        plan = self.plan
-        network = self.setting.network
-        model = self.plan.model
+        lowered = self.lowered
+        network = self.setup.network
+        model = self.lowered.model
         amounts = self._states().copy()
-        sizes = group_sizes(plan, amounts)
+        sizes = group_sizes(lowered, amounts)
         self.random = self.generators.of("moves")
         self.sources = self.generators.of("sources") if self.logged else None
         group = np.repeat(np.arange(model.groups, dtype=np.int32), sizes)
@@ -146,21 +146,21 @@ class Run:
             group = (
                 self.generators.of("groups").permutation(group) if listed is None else listed.astype(np.int32)
             )
-        self.population = population = Population(plan, self.leaves, group, self.generators, network)
-        self.lasting: dict[str, Links | Places] = {
+        self.population = population = Population(lowered, self.leaves, group, self.generators, network)
+        self.contact_layers: dict[str, Links | Places] = {
             name: places(population, name) for name, layer in model.individuals.layers.items() if layer.size
         }
         if network:
-            self.lasting[NETWORK] = network.links(len(group), self.generators.of(NETWORK))
+            self.contact_layers[NETWORK] = network.links(len(group), self.generators.of(NETWORK))
         space = model.individuals.space
         self.walkers = Walkers(space, len(group), self.generators.of(SPACE)) if space else None
         if self.walkers:
-            self.lasting[SPACE] = self.walkers.links()
+            self.contact_layers[SPACE] = self.walkers.links()
         self._check_people()
-        if plan.system.loops and (plan.structured or plan.scope.attributes):
+        if lowered.system.loops and (lowered.structured or lowered.scope.attributes):
             self._set_mean_field()
         self.first_states = state = self._starting_states(amounts, sizes)
-        self.tables = tables_of(population, self.lasting, self._capacities(sizes))
+        self.tables = tables_of(population, self.contact_layers, self._capacities(sizes))
         self.agents = allocation.new_agent_state(
             self.tables,
             state,
@@ -168,20 +168,20 @@ class Run:
             self.logged,
             self.random,
             stream=new_streams(self.generators.seed, self.generators.run, 1)[0],
-            cancel=self.setting.cancel,
+            cancel=self.setup.cancel,
         )
-        self._states()[:] = self.agents.counts[: plan.gone]
-        if plan.births:
+        self._states()[:] = self.agents.counts[: lowered.gone]
+        if lowered.births:
             self._reallocate()
         # A move to the same state starts a dwell time.
-        dwelling = {term.state for term in plan.terms if term.action == Action.DWELL}
+        dwelling = {term.state for term in lowered.terms if term.action == Action.DWELL}
         self.agents = allocation.queued(
             self.agents, [allocation.moves(np.flatnonzero(state == at), at) for at in sorted(dwelling)]
         )
-        self.stays_begun = int(self.agents.head["queued"][0])
+        self.initial_moves = int(self.agents.head["queued"][0])
 
     def _check_people(self) -> None:
-        for guard in self.plan.personal_guards:
+        for guard in self.lowered.personal_guards:
             values = self.population.value(guard.node)
             (low, high) = guard.bounds
             if (outside := ~((values >= low - 1e-12) & (values <= high + 1e-12))).any():
@@ -190,39 +190,41 @@ class Run:
 
     def _set_mean_field(self) -> None:
         """Before day 0, a sensor of a flow sees its mean field."""
-        plan = self.plan
-        for node, values in self.population.attributes_in(plan.system.watched).items():
-            self.values[MEAN.format(plan.scope.attributes[node])] = float(values.mean())
-        for name, links in self.lasting.items():
+        lowered = self.lowered
+        for node, values in self.population.attributes_in(lowered.system.watched).items():
+            self.values[MEAN.format(lowered.scope.attributes[node])] = float(values.mean())
+        for name, links in self.contact_layers.items():
             self.values[MEAN.format(f"layer {name}")] = links.mean()
         self._restart()
 
     def _starting_states(self, amounts: Floats, sizes: Integers) -> Integers:
-        plan = self.plan
+        lowered = self.lowered
         group = self.population.group
-        network = self.setting.network
+        network = self.setup.network
         state = np.zeros(len(group), np.int16)
         free = np.ones(len(group), bool)
         for name, people in network.named(len(group)).items() if network else ():
-            state[people] = plan.scope.stages[name][0]
+            state[people] = lowered.scope.stages[name][0]
             free[people] = False
         room = sizes - np.bincount(group[~free], minlength=len(sizes))
         random = self.generators.of("states")
         if sizes.max() > 1:
-            check_whole(plan, amounts, network is not None, self.generators.run == 0)
+            check_whole(lowered, amounts, network is not None, self.generators.run == 0)
         counts = starting_counts(amounts, sizes, room, random)
         counts[0] -= sizes - room
         people = np.flatnonzero(free)
-        if plan.structured or plan.scope.attributes or plan.model.individuals.priority:
+        if lowered.structured or lowered.scope.attributes or lowered.model.individuals.priority:
             random.shuffle(people)
         if len(sizes) > 1:
             people = people[stable_argsort(group[people])]
-        state[people] = np.repeat(np.tile(np.arange(plan.gone, dtype=np.int16), len(sizes)), counts.T.ravel())
+        state[people] = np.repeat(
+            np.tile(np.arange(lowered.gone, dtype=np.int16), len(sizes)), counts.T.ravel()
+        )
         return state
 
     def _capacities(self, sizes: Integers) -> Integers:
         """How many slots each group has for contacts to fall on. Those who travel need spare ones."""
-        return np.asarray(sizes + (sizes // 8 + 8) * bool(self.plan.travel_matrices))
+        return np.asarray(sizes + (sizes // 8 + 8) * bool(self.lowered.travel_matrices))
 
     def _advance(self, output: Output) -> int:
         while True:
@@ -241,23 +243,23 @@ class Run:
     def _reallocate(self, arriving: Any = 0) -> None:
         """Make room in each group for those who will be born or will travel there."""
         agents = self.agents
-        plan = self.plan
+        lowered = self.lowered
         people = agents.people
         group = allocation.groups_of(agents)
-        if plan.births:
+        if lowered.births:
             wanted = agents.counts.sum(axis=0) // 8 + 16 + arriving
-            more = np.maximum(wanted - agents.counts[plan.gone + 1], 0).astype(np.int64)
+            more = np.maximum(wanted - agents.counts[lowered.gone + 1], 0).astype(np.int64)
             if len(people) + more.sum() > MOST_PEOPLE:
                 message = (
                     f"by day {self.time:g}, more than {MOST_PEOPLE:,} people have lived: too many to hold"
                 )
                 raise InputError("S047", message, hint="Use --engine binomial or hybrid.")
             unborn = np.zeros(more.sum(), PERSON)
-            unborn["state"] = plan.gone + 1
+            unborn["state"] = lowered.gone + 1
             people = np.concatenate([people, unborn], dtype=PERSON)
             group = np.append(group, np.repeat(np.arange(len(more), dtype=np.int32), more))
-        capacities = self._capacities(np.bincount(group, minlength=plan.model.groups))
-        self.tables = AgentTables(self.population, self.lasting, capacities)
+        capacities = self._capacities(np.bincount(group, minlength=lowered.model.groups))
+        self.tables = AgentTables(self.population, self.contact_layers, capacities)
         self.agents = allocation.reallocated(agents, self.tables, people, group)
 
     @property
@@ -266,11 +268,11 @@ class Run:
 
     def _jump(self) -> None:
         """The block has applied a change to the counts. Undo that, and move people instead."""
-        plan = self.plan
-        before = self.agents.counts[: self.plan.gone]
-        found = transfers(plan, before, self._states(), self.random)
+        lowered = self.lowered
+        before = self.agents.counts[: self.lowered.gone]
+        found = transfers(lowered, before, self._states(), self.random)
         self._states()[:] = before
-        if arriving := [count for source, _, count in found if source > plan.gone]:
+        if arriving := [count for source, _, count in found if source > lowered.gone]:
             self._reallocate(sum(arriving))
         parts = []
         for source in dict.fromkeys(source for source, _, _ in found):
@@ -283,8 +285,8 @@ class Run:
         self.agents = allocation.queued(self.agents, parts)
 
     def _draw(self) -> None:
-        signals = {loop.signal: self.block.work[at] for at, loop in enumerate(self.plan.system.loops)}
-        length = self.setting.step or 0.0
+        signals = {loop.signal: self.block.work[at] for at, loop in enumerate(self.lowered.system.loops)}
+        length = self.setup.step or 0.0
         step = SynchronousStep(self.tables, self.agents, self.leaves | signals, self.time, length)
         parts = []
         for way, queue in step.draw(self.random):
@@ -296,25 +298,25 @@ class Run:
         self.agents = allocation.queued(self.agents, parts)
 
     def _walk(self, days: float) -> None:
-        plan = self.plan
+        lowered = self.lowered
         walkers = self.walkers
         agents = self.agents
         assert walkers is not None
-        still = [name in walkers.space.still for name, _ in plan.scope.states] + [True, True]
+        still = [name in walkers.space.still for name, _ in lowered.scope.states] + [True, True]
         walkers.walk(days, ~np.array(still)[agents.people["state"]] & (agents.people["confined"] == 0))
-        self.lasting[SPACE] = walkers.links()
-        self.tables = AgentTables(self.population, self.lasting, agents.capacities)
+        self.contact_layers[SPACE] = walkers.links()
+        self.tables = AgentTables(self.population, self.contact_layers, agents.capacities)
         self.agents = allocation.reallocated(agents, self.tables, agents.people, self.population.group)
         if self.logged:
             self.frames.append((self.time, walkers.positions))
 
     def _failure(self, status: int) -> EpiloopError:
-        plan = self.plan
+        lowered = self.lowered
         if status != Pause.BAD_RATE:
-            return explain_failure(plan.system, self.block, self.values, Status(status), self.name)
+            return explain_failure(lowered.system, self.block, self.values, Status(status), self.name)
         rates = self.agents.rates
         row = int(np.argmin(((rates >= 0) & (rates < math.inf)).all(axis=1)))
-        term = plan.terms[(row - plan.first_row) // 2] if row >= plan.first_row else None
+        term = lowered.terms[(row - lowered.first_row) // 2] if row >= lowered.first_row else None
         subject = term.subject if term else "a setting of testing or tracing"
         place = term.place if term else None
         when = f" on day {self.time:.6g}{self.name}"

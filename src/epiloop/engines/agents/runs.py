@@ -52,21 +52,21 @@ def _agent_system(model: Model, options: Mapping[str, Any], report: tuple[str, .
     key = (bool(options.get("network")), model.discrete or "step" in options, report)
     if (AgentSystem, key) not in model.derived:
         model.derived[AgentSystem, key] = AgentSystem(model, *key)
-    plan: AgentSystem = model.derived[AgentSystem, key]
-    return plan
+    lowered: AgentSystem = model.derived[AgentSystem, key]
+    return lowered
 
 
 def shared_setup(request: Request) -> SharedSetup:
     options = request.options
-    plan = _agent_system(request.model, options, request.report)
-    step = request.step() if plan.stepped else None
+    lowered = _agent_system(request.model, options, request.report)
+    step = request.step() if lowered.stepped else None
     times = np.array(request.times, dtype=float)
-    return SharedSetup(plan, options["network"], times, step, request.seed, request.reported)
+    return SharedSetup(lowered, options["network"], times, step, request.seed, request.reported)
 
 
 def _run_ensemble(request: Request) -> Columns:
     setup = shared_setup(request)
-    system = setup.plan.system
+    system = setup.lowered.system
     groups = request.model.groups
     columns = {
         name: np.empty((request.runs, len(request.times), *[groups] * system.graph[node].grouped))

@@ -30,23 +30,23 @@ class SynchronousStep:
         self, tables: AgentTables, agents: AgentState, leaves: Mapping[int, Any], time: float, length: float
     ) -> None:
         self.tables = tables
-        self.plan = plan = tables.plan
+        self.lowered = lowered = tables.lowered
         self.agents = agents
         self.span = (time, time + length)
-        counts = agents.counts[: plan.gone]
-        self.shared = {**leaves, plan.graph.time: time, plan.scope.size: counts.sum(axis=0)}
-        self.shared |= dict(zip(plan.scope.variables, counts, strict=True))
+        counts = agents.counts[: lowered.gone]
+        self.shared = {**leaves, lowered.graph.time: time, lowered.scope.size: counts.sum(axis=0)}
+        self.shared |= dict(zip(lowered.scope.variables, counts, strict=True))
         self._exposures: dict[int, list[tuple[Floats, Floats]]] = {}
 
     def draw(self, random: np.random.Generator) -> Iterator[tuple[Exit, Records]]:
-        plan = self.plan
+        lowered = self.lowered
         agents = self.agents
-        for state, exits in plan.exits.items():
+        for state, exits in lowered.exits.items():
             nodes = [each.rate for each in exits]
             present = agents.counts[state].astype(np.int64)
             if not present.any():
                 continue
-            if state in plan.personal_exits:
+            if state in lowered.personal_exits:
                 people = np.flatnonzero(agents.people["state"] == state)
                 probabilities = self._exit_probabilities(state, self._per_person(nodes, people), len(people))
                 way = (random.random(len(people)) >= np.cumsum(probabilities, axis=0)).sum(axis=0)
@@ -60,77 +60,83 @@ class SynchronousStep:
                 yield each, moves(people[way == at], each.to, each.flow)
 
     def _exit_probabilities(self, state: int, rates: Sequence[Floats], count: int) -> Floats:
-        plan = self.plan
+        lowered = self.lowered
         (time, end) = self.span
         scaled = np.array([np.broadcast_to(rate, count) for rate in rates]) * (end - time)
         total = scaled.sum(axis=0)
-        name = plan.scope.states[state][0]
+        name = lowered.scope.states[state][0]
         if not (scaled.min() >= 0 and total.max() < np.inf):
             message = f"a rate of leaving {name} is negative or not a number for someone on day {time:g}"
-            raise InputError("S001", message, plan.model.document.place("flows"))
-        if not plan.model.discrete:
+            raise InputError("S001", message, lowered.model.document.place("flows"))
+        if not lowered.model.discrete:
             return np.asarray(scaled * (-np.expm1(-total) / np.maximum(total, 1e-300)))
         if total.max() > 1 + 1e-12:
             message = f"someone's probability of leaving {name} is {total.max():.6g} on day {time:g}"
             hint = "Probabilities cannot sum above 1. For many contacts, write 1 - exp(-rate)."
-            raise InputError("S006", message, plan.model.document.place("flows"), hint)
+            raise InputError("S006", message, lowered.model.document.place("flows"), hint)
         return np.asarray(scaled / np.maximum(total, 1))
 
     def _by_group(self, nodes: Sequence[int]) -> list[Floats]:
-        groups = self.plan.model.groups
-        values = evaluate(self.plan.graph, nodes, self.shared, groups)
+        groups = self.lowered.model.groups
+        values = evaluate(self.lowered.graph, nodes, self.shared, groups)
         return [np.broadcast_to(values[node], groups) for node in nodes]
 
     def _contacts_in(self, nodes: Sequence[int]) -> list[int]:
-        contacts = self.plan.scope.contacts
-        return [node for node in self.plan.graph.reachable(nodes, contacts) if node in contacts]
+        contacts = self.lowered.scope.contacts
+        return [node for node in self.lowered.graph.reachable(nodes, contacts) if node in contacts]
 
     def _per_person(
         self, nodes: Sequence[int], people: Any, own: Mapping[int, Any] | None = None
     ) -> list[Floats]:
-        plan = self.plan
+        lowered = self.lowered
         known = {node: values[people] for node, values in self.tables.population.attributes_in(nodes).items()}
-        for node in self._contacts_in(nodes) if plan.structured else ():
+        for node in self._contacts_in(nodes) if lowered.structured else ():
             known[node] = np.sum([met[people] for _, met in self._exposure(node)], axis=0)
         group = groups_of(self.agents)[people]
-        return per_person(plan.graph, nodes, self.shared, {**known, **(own or {})}, group, plan.model.groups)
+        return per_person(
+            lowered.graph, nodes, self.shared, {**known, **(own or {})}, group, lowered.model.groups
+        )
 
     def _exposure(self, contact: int) -> list[tuple[Floats, Floats]]:
         """For each route: what each person gives to one contact(), and what each gets from it."""
         if contact in self._exposures:
             return self._exposures[contact]
-        plan = self.plan
+        lowered = self.lowered
         people = self.agents.people
         group = groups_of(self.agents)
-        inside = plan.scope.contacts[contact]
-        graph = plan.graph
+        inside = lowered.scope.contacts[contact]
+        graph = lowered.graph
         # Within contact(), each person is a group of one, but a sum() is still over everyone.
         used = graph.reachable([inside])
         sums = [node for node in used if graph[node].op == "total"]
         own: dict[int, Any] = {
             node: value[:1] for node, value in zip(sums, self._by_group(sums), strict=True)
         }
-        own |= {node: people["state"] == at for at, node in enumerate(plan.scope.variables) if node in used}
-        (values,) = self._per_person([inside], slice(None), own | {plan.scope.size: 1.0})
-        values = np.where(people["state"] < plan.gone, values, 0.0)
+        own |= {
+            node: people["state"] == at for at, node in enumerate(lowered.scope.variables) if node in used
+        }
+        (values,) = self._per_person([inside], slice(None), own | {lowered.scope.size: 1.0})
+        values = np.where(people["state"] < lowered.gone, values, 0.0)
         free: Any = 1.0
-        if testing := plan.model.individuals.testing:
-            free = 1 - people["confined"] * self._by_group([plan.node(testing.settings["effect"])])[0][group]
+        if testing := lowered.model.individuals.testing:
+            free = (
+                1 - people["confined"] * self._by_group([lowered.node(testing.settings["effect"])])[0][group]
+            )
         found = self._exposures[contact] = []
-        for route, links in zip(plan.routes, self.tables.links, strict=False):
+        for route, links in zip(lowered.routes, self.tables.links, strict=False):
             weight, size = self._by_group([route.weight, route.size])
             gives = values if route.home else values * free
             if route.matrix is None:
                 met = links.met(gives, *self.span)
             else:
                 gives = gives / np.maximum(size, 1)[group]
-                met = (route.matrix @ np.bincount(group, gives, plan.model.groups))[group]
+                met = (route.matrix @ np.bincount(group, gives, lowered.model.groups))[group]
             found.append((gives, met * weight[group] * (1.0 if route.home else free)))
         return found
 
     def attribute(self, way: Exit, queue: Records, random: np.random.Generator) -> None:
         """Name a source for each of those who took a flow with contact() in it, in proportion to its contribution."""
-        plan = self.plan
+        lowered = self.lowered
         agents = self.agents
         parts = (
             [part for node in self._contacts_in([way.rate]) for part in self._exposure(node)]
@@ -142,15 +148,15 @@ class SynchronousStep:
         sums = np.cumsum([np.abs(met[queue["person"]]) for _, met in parts], axis=0)
         chosen = (random.random(len(queue)) * sums[-1] >= sums).sum(axis=0)
         for at, (gives, _) in enumerate(parts):
-            layer = at % len(plan.routes)
+            layer = at % len(lowered.routes)
             gives = np.abs(gives)
             people: Integers = queue["person"][chosen == at]
-            if (matrix := plan.routes[layer].matrix) is None:
+            if (matrix := lowered.routes[layer].matrix) is None:
                 sources = self.tables.links[layer].sources(gives, people, *self.span, random)
             else:
                 group = groups_of(agents)
-                edges = agents.starts[:: self.tables.bins * (plan.gone + 2)]
-                by_group = np.bincount(group, gives, plan.model.groups).astype(float)
+                edges = agents.starts[:: self.tables.bins * (lowered.gone + 2)]
+                by_group = np.bincount(group, gives, lowered.model.groups).astype(float)
                 met = pick_columns(matrix[group[people]], by_group, random)
                 sources = agents.members[pick(gives[agents.members], edges[met], edges[met + 1], random)]
             queue["by"][chosen == at] = sources

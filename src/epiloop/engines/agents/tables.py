@@ -23,23 +23,26 @@ _MOST_KINDS = 2000
 
 
 def tables_of(
-    population: Population, lasting: Mapping[str, Links | Places], capacities: Integers
+    population: Population, contact_layers: Mapping[str, Links | Places], capacities: Integers
 ) -> "AgentTables":
     """The latest tables serve again when nothing in them was drawn, and nothing that they read has changed."""
-    plan = population.plan
+    lowered = population.lowered
     network = population.network
-    people = plan.model.individuals
-    personal = any(node != plan.graph.one for term in plan.terms for node in (term.own, term.other))
-    if personal or lasting.keys() - {NETWORK} or (network and network.is_random):
-        return AgentTables(population, lasting, capacities)
+    people = lowered.model.individuals
+    personal = any(node != lowered.graph.one for term in lowered.terms for node in (term.own, term.other))
+    if personal or contact_layers.keys() - {NETWORK} or (network and network.is_random):
+        return AgentTables(population, contact_layers, capacities)
     key = (
         capacities.tobytes(),
-        lasting.get(NETWORK),
-        [_dwell_parameters(plan, name, population.leaves) for name in people.dwell],
+        contact_layers.get(NETWORK),
+        [_dwell_parameters(lowered, name, population.leaves) for name in people.dwell],
     )
-    latest = plan.model.derived.get((AgentTables, plan))
+    latest = lowered.model.derived.get((AgentTables, lowered))
     if latest is None or latest[0] != key:
-        latest = plan.model.derived[AgentTables, plan] = (key, AgentTables(population, lasting, capacities))
+        latest = lowered.model.derived[AgentTables, lowered] = (
+            key,
+            AgentTables(population, contact_layers, capacities),
+        )
     tables: AgentTables = copy.copy(latest[1])
     tables.population = population
     tables.fields = tables.fields | {"terms": tables.fields["terms"].copy()}
@@ -50,20 +53,20 @@ class AgentTables:
     """`fields` are those of the agent state that depend on who meets whom, and `bin` is each person's."""
 
     def __init__(
-        self, population: Population, lasting: Mapping[str, Links | Places], capacities: Integers
+        self, population: Population, contact_layers: Mapping[str, Links | Places], capacities: Integers
     ) -> None:
-        self.plan = plan = population.plan
+        self.lowered = lowered = population.lowered
         self.population = population
         self.links = [
-            lasting[route.name] if route.matrix is None else _between_groups(route.matrix, capacities)
-            for route in plan.routes
-        ] + [Links(matrix) for matrix in plan.travel_matrices]
+            contact_layers[route.name] if route.matrix is None else _between_groups(route.matrix, capacities)
+            for route in lowered.routes
+        ] + [Links(matrix) for matrix in lowered.travel_matrices]
         self._columns: list[Floats] = []
         self._factors: dict[tuple[int, int], tuple[int, float]] = {}
-        self.scales = np.ones((plan.first_row + 2 * len(plan.terms), plan.model.groups))
-        terms = np.array([self._term(*each) for each in enumerate(plan.terms)], TERM)
+        self.scales = np.ones((lowered.first_row + 2 * len(lowered.terms), lowered.model.groups))
+        terms = np.array([self._term(*each) for each in enumerate(lowered.terms)], TERM)
         factors = np.column_stack(self._columns) if self._columns else np.ones((1, 1), np.float32)
-        self.bin, factor_bounds = _bins(self._columns, min(_MOST_BINS, _MOST_KINDS // plan.model.groups))
+        self.bin, factor_bounds = _bins(self._columns, min(_MOST_BINS, _MOST_KINDS // lowered.model.groups))
         self.bins = factor_bounds.shape[1]
         self._columns.clear()
         self.fields: dict[str, Any] = {
@@ -74,12 +77,12 @@ class AgentTables:
             "capacities": capacities,
             **self._layers(),
         }
-        traced = [lasting[name].spans for name in plan.reach_rows]
+        traced = [contact_layers[name].spans for name in lowered.reach_rows]
         self.margin = 4 + sum(int(np.diff(spans).max(initial=0)) for spans in traced)
 
     def _factor(self, term: RateTerm, node: int, layer: int) -> tuple[int, float]:
         """A column of personal factors or, where all are equal, NONE and that number."""
-        if layer == NONE and node == self.plan.graph.one:
+        if layer == NONE and node == self.lowered.graph.one:
             return NONE, 1.0
         if (node, layer) not in self._factors:
             values = self.population.value(node)
@@ -98,20 +101,22 @@ class AgentTables:
         return self._factors[node, layer]
 
     def _term(self, at: int, term: RateTerm) -> tuple[Any, ...]:
-        plan = self.plan
-        row = self.plan.first_row + 2 * at
+        lowered = self.lowered
+        row = self.lowered.first_row + 2 * at
         other = NONE
         infects = term.action == Action.INFECT
-        by_name = infects and plan.routes[term.layer].matrix is None
+        by_name = infects and lowered.routes[term.layer].matrix is None
         factor, self.scales[row] = self._factor(term, term.own, term.layer if by_name else NONE)
         if infects:
             other, self.scales[row + 1] = self._factor(term, term.other, NONE)
             if not by_name:
                 self.scales[row] *= self.links[term.layer].strength
-        flow = plan.flows[term.flow] if term.flow != NONE else ""
-        priority_queues = list(plan.model.individuals.priority)
+        flow = lowered.flows[term.flow] if term.flow != NONE else ""
+        priority_queues = list(lowered.model.individuals.priority)
         shape, spread = (
-            _dwell_parameters(plan, flow, self.population.leaves) if term.action == Action.DWELL else (0, 0.0)
+            _dwell_parameters(lowered, flow, self.population.leaves)
+            if term.action == Action.DWELL
+            else (0, 0.0)
         )
         fields = vars(term) | {"bound": 0.0, "row": row, "factor": factor, "other": other}
         fields |= {
@@ -122,21 +127,21 @@ class AgentTables:
         return tuple(fields[name] for name in TERM.names or ())
 
     def _layers(self) -> dict[str, Any]:
-        plan = self.plan
+        lowered = self.lowered
         spells = Spells()
         layers = np.zeros(len(self.links), LAYER)
         spans = [np.zeros((0, 2), np.int32)]
         targets = [np.zeros(0, np.int32)]
         weights = [np.zeros(0)]
         for at, (layer, links) in enumerate(zip(layers, self.links, strict=True)):
-            route = plan.routes[at] if at < len(plan.routes) else None
+            route = lowered.routes[at] if at < len(lowered.routes) else None
             layer["spans"] = sum(map(len, spans))
             layer["targets"] = sum(map(len, targets))
             layer["weights"] = NONE if links.sums is None else sum(map(len, weights))
             layer["by_group"] = route is None or route.matrix is not None
             layer["places"] = isinstance(links, Places)
             layer["home"] = bool(route and route.home)
-            layer["reach"] = plan.reach_rows.get(route.name, NONE) if route else NONE
+            layer["reach"] = lowered.reach_rows.get(route.name, NONE) if route else NONE
             spans.append(links.spans)
             targets.append(links.targets)
             weights += [] if links.sums is None else [links.sums]
@@ -163,12 +168,12 @@ def _between_groups(matrix: sparse.csr_array, capacities: Integers) -> Links:
 
 
 def _dwell_parameters(
-    plan: AgentSystem, flow: str, leaves: Mapping[int, Any]
+    lowered: AgentSystem, flow: str, leaves: Mapping[int, Any]
 ) -> tuple[DwellDistribution, float]:
     """The distribution of a dwell time, and the one parameter that a draw with a mean of 1 needs."""
-    dwell = plan.model.individuals.dwell[flow]
-    node = plan.node(dwell.cv)
-    cv = float(evaluate(plan.graph, [node], leaves, plan.model.groups)[node][0])
+    dwell = lowered.model.individuals.dwell[flow]
+    node = lowered.node(dwell.cv)
+    cv = float(evaluate(lowered.graph, [node], leaves, lowered.model.groups)[node][0])
     if not 0 <= cv <= 100:
         raise InputError(
             "S043", f'the cv of "{flow}" is {cv:g}, and it must be from 0 to 100', dwell.cv.place

@@ -46,11 +46,11 @@ def _check_layers(scope: PersonScope) -> None:
             if scope.graph[scope.name(name)].op != "input" or model.parameters[name].value != Number(0.0):
                 message = f'"{name}" would have no effect, because the network replaces that layer'
                 raise InputError("S046", message, hint=f'Use "{RESTRICTION}".')
-    lasting = [route.name for route in scope.routes if route.matrix is None]
+    traceable = [route.name for route in scope.routes if route.matrix is None]
     for name, formula in model.individuals.testing.reach.items() if model.individuals.testing else ():
-        if name not in lasting:
+        if name not in traceable:
             message = f'tracing cannot reach "{name}": it is not a layer whose contacts are known by name'
-            hint = suggest(name, lasting) or "Add a household, or another layer with a size."
+            hint = suggest(name, traceable) or "Add a household, or another layer with a size."
             raise InputError("S044", message, formula.place, hint)
 
 

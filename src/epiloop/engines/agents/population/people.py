@@ -67,13 +67,13 @@ class Population:
 
     def __init__(
         self,
-        plan: AgentSystem,
+        lowered: AgentSystem,
         leaves: Mapping[int, Any],
         group: Integers,
         generators: RandomGenerators,
         network: Network | None,
     ) -> None:
-        self.plan = plan
+        self.lowered = lowered
         self.leaves = leaves
         self.group = group
         self.generators = generators
@@ -82,21 +82,21 @@ class Population:
         self._drawing: list[str] = []
 
     def attributes_in(self, nodes: Sequence[int]) -> dict[int, Floats]:
-        attributes = self.plan.scope.attributes
-        used = [node for node in self.plan.graph.reachable(nodes) if node in attributes]
+        attributes = self.lowered.scope.attributes
+        used = [node for node in self.lowered.graph.reachable(nodes) if node in attributes]
         return {node: self.attribute(attributes[node]) for node in used}
 
     def value(self, node: int) -> Floats:
         """A value that is settled before day 0, for each person."""
-        plan = self.plan
+        lowered = self.lowered
         (found,) = per_person(
-            plan.graph, [node], self.leaves, self.attributes_in([node]), self.group, plan.model.groups
+            lowered.graph, [node], self.leaves, self.attributes_in([node]), self.group, lowered.model.groups
         )
         return np.broadcast_to(found, len(self.group))
 
     def attribute(self, name: str) -> Floats:
         if name not in self.drawn:
-            stated = self.plan.model.individuals.attributes[name]
+            stated = self.lowered.model.individuals.attributes[name]
             if name in self._drawing:
                 raise InputError("M017", f'the attribute "{name}" is defined through itself', stated.place)
             self._drawing.append(name)
@@ -111,7 +111,7 @@ class Population:
 
     def _draw(self, name: str, stated: Attribute, random: np.random.Generator) -> Floats:
         count = len(self.group)
-        given = {key: self.value(self.plan.node(formula)) for key, formula in stated.settings.items()}
+        given = {key: self.value(self.lowered.node(formula)) for key, formula in stated.settings.items()}
 
         def demand(holds: Any, problem: str) -> None:
             if not np.all(holds):
@@ -153,7 +153,7 @@ class Population:
 
     def _ages(self, random: np.random.Generator) -> Floats:
         """In years. Within an age band, as within the whole population, the old are fewer."""
-        model = self.plan.model
+        model = self.lowered.model
         years = np.arange(OLDEST + 1.0)
         shares = np.append(0, np.cumsum(np.interp(years[:-1] + 0.5, [_THINS_FROM, OLDEST], [1, 0])))
         shares /= shares[-1]

@@ -15,20 +15,20 @@ _SPREAD = 5
 
 
 def places(population: Population, name: str) -> Places:
-    plan = population.plan
+    lowered = population.lowered
     count = len(population.group)
-    layer = plan.model.individuals.layers[name]
+    layer = lowered.model.individuals.layers[name]
     random = population.generators.of(f"layer {name}")
     assert layer.size is not None
     people = np.arange(count, dtype=np.int32)
     if layer.who is not None:
-        people = people[population.value(plan.node(layer.who)) != 0]
+        people = people[population.value(lowered.node(layer.who)) != 0]
         if not len(people):
             raise InputError(
                 "S044", f'no one attends the layer "{name}"', layer.who.place, 'Change its "who".'
             )
-    alike = None if layer.alike is None else population.value(plan.node(layer.alike))
-    by_age = layer.home and alike is None and "age" in plan.model.individuals.attributes
+    alike = None if layer.alike is None else population.value(lowered.node(layer.alike))
+    by_age = layer.home and alike is None and "age" in lowered.model.individuals.attributes
     ages = population.attribute("age") if by_age else None
     zones = _zones(population)[people]
     people = people[stable_argsort(zones)]
@@ -48,7 +48,7 @@ def places(population: Population, name: str) -> Places:
 
 def _zones(population: Population) -> Integers:
     """A place lies within one group of each stratum that keeps people apart, other than by age."""
-    model = population.plan.model
+    model = population.lowered.model
     zones = np.zeros(len(population.group), np.int32)
     for axis, stratum in enumerate(model.strata):
         if stratum.separate or (stratum.contacts and not is_by_age(stratum)):
