@@ -1,1 +1,1 @@
-"""A model to machine code: `lowering` builds a graph of operations, and `native` compiles it."""
+"""A model to machine code: `lowering` builds the graph of `ir`, and `backends` evaluate or compile it."""

@@ -1,1 +1,1 @@
-"""A model as data: its file, its expressions and the checks on both."""
+"""A compartmental model as data: its file, its expressions and the checks on both."""

@@ -1,4 +1,4 @@
-"""What a model says about single people. Only the network and agents engines can run it."""
+"""What a model says about individuals. Only the network and agent-based engines can run it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ TALLIES = ("tests", "positives", "traced", "days_apart")
 
 @dataclass(frozen=True)
 class Dwell:
-    """The shape of a stay. Its mean is one over the summed rates of the flows that share it."""
+    """The distribution of a dwell time, with its coefficient of variation. Its mean is 1 over the summed exit rates."""
 
     distribution: str
     cv: Formula
@@ -25,7 +25,10 @@ class Dwell:
 
 @dataclass(frozen=True)
 class Attribute:
-    """A number for each person. `kind` is a distribution, "formula", "chance", "values", "column" or "age"."""
+    """A number for each person.
+
+    `kind` is a distribution, "formula", "chance" (Bernoulli, with that probability), "values", "column" or "age".
+    """
 
     kind: str
     settings: Mapping[str, Formula] = field(default_factory=dict)
@@ -49,6 +52,8 @@ class ContactLayer:
 
 @dataclass(frozen=True)
 class Space:
+    """People who move in a square, and meet those within `radius`."""
+
     side: float
     radius: float
     speed: float

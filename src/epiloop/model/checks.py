@@ -20,18 +20,21 @@ DEEPEST_DEFINITION = 160
 MOST_COMPARTMENTS = 2000
 
 # What an expression may depend on: parameters alone, compartments too, or counts of flows as well.
-_Reach = Literal["parameters", "compartments", "flows"]
+_Dependencies = Literal["parameters", "compartments", "flows"]
 
 
 @dataclass(frozen=True)
 class _Use:
+    """An expression, the words that name it in an error, and what it may depend on."""
+
     expression: Expression
     where: str
     place: Place | None
-    reach: _Reach
+    reach: _Dependencies
 
 
 def check_model(model: Model) -> None:
+    """Raise an `InputError` for the first fault."""
     _check_names(model)
     _check_targets(model)
     _check_stages(model)
@@ -196,7 +199,7 @@ def _check_stages(model: Model) -> None:
 
 def _uses(model: Model) -> Iterator[_Use]:
     for name, parameter in model.parameters.items():
-        reach: _Reach = "parameters" if name.startswith(POLICY) else "compartments"
+        reach: _Dependencies = "parameters" if name.startswith(POLICY) else "compartments"
         yield _Use(parameter.value, f'parameter "{name}"', parameter.place, reach)
     for name, flow in model.flows.items():
         yield _Use(flow.value, f'flow "{name}"', flow.place, "compartments")

@@ -25,6 +25,8 @@ POLICY = "policy."
 
 @dataclass(frozen=True)
 class Parameter:
+    """`range` bounds the value, and `plausible` is its 95% prior interval."""
+
     value: Expression
     range: tuple[float, float] = (-math.inf, math.inf)
     plausible: tuple[float, float] | None = None
@@ -34,7 +36,10 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Flow:
-    """`takes` and `gives` count the people who leave and enter each compartment when it happens once."""
+    """A transition. `takes` and `gives` are its stoichiometry: who leaves and enters each compartment in one event.
+
+    `value` is a per-capita rate if `per_person`, and otherwise people a day. With `stages` the stay is Erlang.
+    """
 
     takes: Mapping[str, float]
     gives: Mapping[str, float]
@@ -54,6 +59,8 @@ class Flow:
 
 @dataclass(frozen=True)
 class Move:
+    """People, or a share of those in `source`, whom a change moves at once. None is outside the model."""
+
     source: str | None
     target: str | None
     amount: Expression
@@ -62,7 +69,7 @@ class Move:
 
 @dataclass(frozen=True)
 class Change:
-    """Happens at a time, or each time that `when` turns true."""
+    """An event: it happens `at` a time, or each time that `when` turns true."""
 
     at: Expression | None = None
     until: Expression | None = None
@@ -81,8 +88,9 @@ Region = tuple[int, int] | None
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """Its numeric settings are the model's parameters that `paths` lists, each with its place in `table`.
+    """A feedback controller, which measures `watched` and sets the parameters in `driven`.
 
+    Its numeric settings are the model's parameters that `paths` lists, each with its place in `table`.
     A table with `each` gives one policy for each region, and they share their settings.
     """
 
@@ -108,14 +116,14 @@ class Policy:
 
 @dataclass(frozen=True)
 class Condition(Formula):
-    """A comparison by size, or several joined by `and` or `or`."""
+    """A constraint: an inequality, or several joined by `and` or `or`."""
 
     text: str = ""
 
 
 @dataclass(frozen=True)
 class Budget:
-    """`spent`, summed over the days, may reach `limit`."""
+    """An integral constraint: `spent`, summed over the days, may reach `limit`."""
 
     spent: Formula
     limit: Formula
@@ -124,7 +132,11 @@ class Budget:
 
 @dataclass(frozen=True)
 class Goal:
-    """Each condition must hold in each of `regions`. `separate` gives the strata by which a control differs."""
+    """An optimal control problem: bounds on the control inputs, an objective and constraints.
+
+    `always` holds the path constraints and `final` the terminal ones, and each must hold in each of `regions`.
+    `separate` gives the strata by which a control input differs.
+    """
 
     controls: Mapping[str, tuple[float, float]]
     minimize: Formula | None
@@ -165,7 +177,53 @@ class Stratum:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A checked model or scenario. Make one with `epiloop.load`."""
+    """A checked, immutable compartmental model or scenario. Make one with `epiloop.load`.
+
+    Attributes
+    ----------
+    name, about : str
+        Its name, and a line on what it is.
+    compartments : tuple of str
+        The compartments, in the order of the file.
+    infected : tuple of str
+        Those that carry the infection, on which R0 and the attack rate rest.
+    start : datetime.date or None
+        The date of day 0.
+    discrete : bool
+        Whether time moves in steps of a day, so that each rate is a daily probability.
+    signed : bool
+        Whether compartments and flows may be negative.
+    population : Formula or None
+        The people on day 0. None means the sum of the initial values.
+    parameters : mapping of str to Parameter
+        These include `restriction` and, under the prefix "policy.", each policy's settings.
+    initial, outputs : mapping of str to Formula
+        The initial values by compartment, and the further columns of a result.
+    flows : mapping of str to Flow
+        The transitions between compartments.
+    changes : tuple of Change
+        Scheduled and state-triggered events.
+    strata : tuple of Stratum
+        The ways in which the population is divided into groups.
+    policies : tuple of Policy
+        The feedback controllers, one for each region where a policy has `each`.
+    goal : Goal or None
+        The control inputs, objective and constraints.
+    document : Document
+        The merged content of the files, and the line that states each key.
+    individuals : Individuals
+        What only the network and agent-based engines use.
+    shape : tuple of int
+        The number of groups in each stratum.
+    groups : int
+        Their product, which is 1 without strata.
+
+    Examples
+    --------
+    >>> model = epiloop.load("sir")
+    >>> isinstance(model, epiloop.Model), model.infected, model.groups
+    (True, ('I',), 1)
+    """
 
     name: str
     about: str

@@ -24,6 +24,8 @@ _PROSE = ("format", "name", "about", "source", "notes")
 
 @dataclass(frozen=True)
 class ParameterRow:
+    """A parameter with its value, or the text of its expression; its range in words; and what it means."""
+
     name: str
     value: float | str
     range: str
@@ -41,7 +43,35 @@ class Difference:
 
 @dataclass(frozen=True)
 class ModelDescription(Result, view="model"):
-    """What `show` returns. `epiloop.plot` draws its flow diagram."""
+    """What `show` returns. `epiloop.plot` draws its flow diagram.
+
+    Attributes
+    ----------
+    name, about, source : str
+        The model's name, what it is, and the publication that it comes from.
+    notes : tuple of str
+        The notes of its file.
+    compartments, infected : tuple of str
+        All compartments, and those that carry the infection.
+    population : float, str or None
+        The people on day 0, as a number or as text.
+    initial : mapping of str to float or str
+        The initial values that the file states.
+    equations : tuple of str
+        A differential or difference equation for each compartment, then each output's definition.
+    latex : str
+        The same equations, as a LaTeX `aligned` environment.
+    remarks : tuple of str
+        What the symbols in the equations mean, and the changes and policies that act besides them.
+    parameters : tuple of ParameterRow
+        Each parameter's `name`, `value`, `range` and `about`.
+    extends : str or None
+        The model that this one extends.
+    differences : tuple of Difference
+        Each `key` that differs from that model, with its value `before` and `after`.
+    model : Model
+        The model itself.
+    """
 
     name: str
     about: str
@@ -53,7 +83,6 @@ class ModelDescription(Result, view="model"):
     initial: Mapping[str, float | str]
     equations: tuple[str, ...]
     latex: str
-    # What the symbols in the equations mean, and what happens besides them.
     remarks: tuple[str, ...]
     parameters: tuple[ParameterRow, ...]
     extends: str | None
@@ -71,7 +100,23 @@ class ModelDescription(Result, view="model"):
 
 
 def show(model: ModelLike) -> ModelDescription:
-    """A model's equations, parameters and notes, and what it changes in the model that it extends."""
+    """A model's equations, parameters and notes, and what it changes in the model that it extends.
+
+    Parameters
+    ----------
+    model : str, path, dict or Model
+        A catalog name, a TOML or SBML file, a dictionary laid out like a model file, or a loaded model.
+
+    Returns
+    -------
+    ModelDescription
+        It prints as its equations, and a notebook typesets them.
+
+    Examples
+    --------
+    >>> epiloop.show("sir").equations[-1]
+    'dR/dt = gamma * I'
+    """
     model = load(model)
     content = model.document.content
     layers = model.document.layers
@@ -136,7 +181,7 @@ def _remarks(model: Model) -> Iterator[str]:
     for name, dwell in model.individuals.dwell.items():
         yield f"The stay before the flow {name} is {dwell.distribution}, with a mean of one over the rate."
     if model.discrete:
-        yield "Time moves in steps of one day, and each rate is a chance in one day."
+        yield "Time moves in steps of one day, and each rate is the probability in one day."
     for name, count in stage_counts(model).items():
         yield f"{name} is the sum of {count} stages: {name}[1], and {name}[k] for k up to {count}."
     for name, flow in model.flows.items():
@@ -192,36 +237,36 @@ def _differences(before: Any, after: Any, path: tuple[str | int, ...]) -> Iterat
         return
     if path == ("changes",) and after:
         for at in range(len(before or ()), len(after)):
-            yield Difference(dotted((*path, at)), None, _spelt(after[at]))
+            yield Difference(dotted((*path, at)), None, _as_written(after[at]))
     elif isinstance(after, dict) and (isinstance(before, dict) or (before is None and len(path) == 1)):
         for key in {**(before or {}), **after}:
             yield from _differences((before or {}).get(key), after.get(key), (*path, str(key)))
     else:
-        old, new = (None if value is None else _spelt(value) for value in (before, after))
+        old, new = (None if value is None else _as_written(value) for value in (before, after))
         if old != new or not _plain(before) or not _plain(after):
             key = path[:2] if path[0] == "parameters" and path[2:] == ("value",) else path
             yield Difference(dotted(key), old, new)
 
 
 def _plain(value: Any) -> bool:
-    """Whether `_spelt` tells all of it."""
+    """Whether `_as_written` tells all of it."""
     if isinstance(value, dict | list | tuple):
         items = value.values() if isinstance(value, dict) else value
         return len(value) <= _MOST_LISTED and all(map(_plain, items))
     return not hasattr(value, "adj") and not getattr(value, "shape", ())
 
 
-def _spelt(value: Any) -> str:
+def _as_written(value: Any) -> str:
     if getattr(value, "shape", ()):
         return f"{' by '.join(map(str, value.shape))} values"
     if isinstance(value, dict | list | tuple) and len(value) > _MOST_LISTED:
         return f"{len(value):,} entries"
     if isinstance(value, dict):
         if value.keys() == {"value"}:
-            return _spelt(value["value"])
-        return "{ " + ", ".join(f"{key} = {_spelt(item)}" for key, item in value.items()) + " }"
+            return _as_written(value["value"])
+        return "{ " + ", ".join(f"{key} = {_as_written(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_spelt, value))}]"
+        return f"[{', '.join(map(_as_written, value))}]"
     if isinstance(value, bool | datetime.date):
         return str(value).lower()
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

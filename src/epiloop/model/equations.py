@@ -18,7 +18,7 @@ class Equation:
 def equations(model: Model) -> tuple[Equation, ...]:
     """The compartments, then the outputs. Stage k of a staged compartment X is written X[k]."""
     found = []
-    for name, terms in _slopes(model):
+    for name, terms in _right_hand_sides(model):
         state = Name(name)
         if model.discrete:
             right = _sum([state, *terms])
@@ -47,19 +47,19 @@ def _times(count: float, value: Expression) -> Expression:
     return value if count == 1 else call("*", count, value)
 
 
-def _people(flow: Flow) -> Expression:
+def _flux(flow: Flow) -> Expression:
     if not flow.per_person:
         return flow.value
     source = f"{flow.source}[{flow.stages}]" if flow.stages > 1 else str(flow.source)
     return call("*", _times(flow.stages, flow.value), Name(source))
 
 
-def _slopes(model: Model) -> Iterator[tuple[str, list[Expression]]]:
+def _right_hand_sides(model: Model) -> Iterator[tuple[str, list[Expression]]]:
     flows = list(model.flows.values())
     counts = stage_counts(model)
     for name in model.compartments:
         if name not in counts:
-            net = [(flow.gives.get(name, 0) - flow.takes.get(name, 0), _people(flow)) for flow in flows]
+            net = [(flow.gives.get(name, 0) - flow.takes.get(name, 0), _flux(flow)) for flow in flows]
             terms = [_times(count, people) for count, people in net if count > 0]
             terms += [call("neg", _times(-count, people)) for count, people in net if count < 0]
             yield name, terms + _movement(model, name, name)
@@ -68,7 +68,7 @@ def _slopes(model: Model) -> Iterator[tuple[str, list[Expression]]]:
         leaving = [flow for flow in flows if flow.source == name]
         onward = _times(last, _sum([flow.value for flow in leaving if flow.stages > 1]))
         exits = _sum([onward, *(flow.value for flow in leaving if flow.stages == 1)])
-        first = [_times(flow.gives[name], _people(flow)) for flow in flows if name in flow.gives]
+        first = [_times(flow.gives[name], _flux(flow)) for flow in flows if name in flow.gives]
         later: list[Expression] = [call("*", onward, Name(f"{name}[k-1]"))]
         for stage, entering in ((f"{name}[1]", first), (f"{name}[k]", later)):
             yield (

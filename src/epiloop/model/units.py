@@ -1,4 +1,4 @@
-"""Whether a value counts people, so that it adds up over groups, or is a share or a rate that does not."""
+"""Dimensional analysis: whether a value counts people, and so adds up over groups, or is a share or a rate."""
 
 from epiloop.model.checks import definitions, reachable_names
 from epiloop.model.definition import POLICY, Model
@@ -16,7 +16,7 @@ def is_count(model: Model, expression: Expression) -> bool:
 
 
 def counts_flows(model: Model, name: str) -> bool:
-    """Whether the value is of a reporting interval, and not of a moment."""
+    """Whether the value is an incidence, which belongs to a reporting interval, and not a prevalence."""
     return not reachable_names(model, Name(name)).isdisjoint(model.flows)
 
 
@@ -29,7 +29,7 @@ def adds_over_time(model: Model, name: str) -> bool:
 
 
 def _degree(model: Model, expression: Expression, known: dict[str, float]) -> float:
-    """The power of the number of people that the value grows with, given that of the `known` names."""
+    """The value's degree of homogeneity in the number of people, given that of the `known` names."""
     if isinstance(expression, Name):
         name = expression.name
         defined = definitions(model)

@@ -11,7 +11,7 @@ FORMAT = 1
 CONTACT = "lambda(people, size, cut, (1 - cut) * piecewise(people / size, size != 0, 0))"
 
 
-class Remarks(BaseModel):
+class ModelAnnotation(BaseModel):
     format: int = FORMAT
     about: str = ""
     source: str = ""
@@ -27,9 +27,9 @@ class Remarks(BaseModel):
     size: str | None = None
 
 
-def as_annotation(remarks: Remarks) -> Element:
+def as_annotation(content: ModelAnnotation) -> Element:
     annotation = Element("annotation")
     inner = Element("model", xmlns=NAMESPACE)
-    inner.text = json.dumps(remarks.model_dump(exclude_defaults=True) | {"format": FORMAT})
+    inner.text = json.dumps(content.model_dump(exclude_defaults=True) | {"format": FORMAT})
     annotation.append(inner)
     return annotation

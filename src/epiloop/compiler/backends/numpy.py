@@ -22,6 +22,7 @@ def evaluate(graph: Graph, roots: Iterable[int], known: Mapping[int, Any], group
 
 
 def apply(graph: Graph, node: Node, args: list[Floats], groups: int) -> Floats:
+    """The value of one node, given those of its arguments."""
     if node.op == "const":
         return np.array([node.data])
     if node.op == "lookup":

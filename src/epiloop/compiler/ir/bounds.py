@@ -1,4 +1,8 @@
-"""Nodes that bound other nodes while each variable stays within a range: interval arithmetic on the graph."""
+"""Interval arithmetic on the graph: nodes that bound other nodes while each variable stays within a range.
+
+This is the natural interval extension (Moore 1966, Interval Analysis): each operation maps the ranges of its
+arguments to a range of its result, as in [a, b] - [c, d] = [a - d, b - c]. The bounds are nodes, and so compile.
+"""
 
 import itertools
 import math
@@ -11,7 +15,7 @@ Range = tuple[int, int]
 
 
 def bounds(graph: Graph, roots: Sequence[int], ranges: Mapping[int, Range]) -> list[Range]:
-    """The least and the most that each root can be. One of them is NaN where no bound is known."""
+    """A lower and an upper bound on each root. One of them is NaN where no bound is known."""
     known = dict(ranges)
     for node in graph.reachable(roots, ranges):
         if node not in known:
@@ -31,9 +35,12 @@ def _bound(graph: Graph, node: int, args: list[Range]) -> Range:
     if op in DECREASING:
         return add(op, *highs), add(op, *lows)
     if op in ("-", "<", "<="):
-        rising = add(op, lows[0], highs[1]), add(op, highs[0], lows[1])
-        return rising if op == "-" else (rising[1], rising[0])
+        at_least_gap = add(op, lows[0], highs[1])
+        at_most_gap = add(op, highs[0], lows[1])
+        # a - b increases with the gap between its arguments, and the truth of a < b decreases.
+        return (at_least_gap, at_most_gap) if op == "-" else (at_most_gap, at_least_gap)
     if op in ("*", "/", "^"):
+        # Each is monotone in one argument while the other is fixed, so the extremes lie at corners.
         corners = [add(op, *pair) for pair in dict.fromkeys(itertools.product(*args))]
         least = graph.fold("min", corners)
         most = graph.fold("max", corners)

@@ -1,7 +1,7 @@
-"""Exact derivatives of a graph: as new nodes, as dense arrays for many runs, or as sparse matrices.
+"""Forward-mode automatic differentiation of a graph: as new nodes, dense Jacobians for many runs, or sparse ones.
 
-A jump has slope zero. Where the arguments of `min` or `max` tie, the first counts, so a compartment that is
-clamped at zero keeps its slope from the right.
+The tangent of a node v = f(u₁, …, uₙ) is dv = Σᵢ ∂f/∂uᵢ duᵢ (Griewank and Walther 2008, Evaluating Derivatives).
+The partial derivatives come from the table of operations. That of a jump is zero.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ from epiloop.model.expressions.tree import Floats
 
 MOST_ENTRIES = 30_000_000
 
-# These pick an argument, and the slope of the other is dropped even when it is not a number.
+# These pick an argument, and the derivative of the other is dropped even when it is not a number.
 _CHOICES = ("where", "min", "max")
 
 
@@ -38,28 +38,28 @@ def partial_derivatives(graph: Graph, index: int) -> tuple[int, ...]:
 
 
 def derivative(graph: Graph, roots: Sequence[int], direction: Mapping[int, int]) -> list[int]:
-    """How fast each root changes when each key of `direction` changes as fast as its value says.
+    """The directional derivative of each root. `direction` gives the tangent of each node that is varied.
 
     `{leaf: graph.one}` gives partial derivatives. A root that does not depend on the keys gives `graph.zero`.
     """
-    moving = {node: pace for node, pace in direction.items() if pace != graph.zero}
+    tangents = {node: tangent for node, tangent in direction.items() if tangent != graph.zero}
     for index in graph.reachable(roots, direction):
         node = graph[index]
-        if index in direction or not any(arg in moving for arg in node.args):
+        if index in direction or not any(arg in tangents for arg in node.args):
             continue
         if node.op in GROUP_SUMS:
-            moving[index] = graph.add(node.op, moving[node.args[0]], data=node.data)
+            tangents[index] = graph.add(node.op, tangents[node.args[0]], data=node.data)
             continue
         terms = [
-            graph.add("where", slope, moving[arg], graph.zero)
+            graph.add("where", partial, tangents[arg], graph.zero)
             if node.op in _CHOICES
-            else graph.add("*", slope, moving[arg])
-            for arg, slope in zip(node.args, partial_derivatives(graph, index), strict=True)
-            if arg in moving and slope != graph.zero
+            else graph.add("*", partial, tangents[arg])
+            for arg, partial in zip(node.args, partial_derivatives(graph, index), strict=True)
+            if arg in tangents and partial != graph.zero
         ]
         if (total := graph.fold("+", terms)) != graph.zero:
-            moving[index] = total
-    return [moving.get(root, graph.zero) for root in roots]
+            tangents[index] = total
+    return [tangents.get(root, graph.zero) for root in roots]
 
 
 class DenseJacobian:
@@ -73,8 +73,8 @@ class DenseJacobian:
         self.graph = graph
         self.groups = groups
         self._unit = graph.leaf("direction", None, Level.STATE, True)
-        self._rows = _edges(graph, roots, groups)
-        self._columns = _edges(graph, leaves, groups)
+        self._rows = _offsets(graph, roots, groups)
+        self._columns = _offsets(graph, leaves, groups)
         self._entries = {
             (row, column): node
             for column, leaf in enumerate(leaves)
@@ -96,7 +96,8 @@ class DenseJacobian:
         return result.transpose(1, 2, 0)
 
 
-def _edges(graph: Graph, nodes: Sequence[int], groups: int) -> list[int]:
+def _offsets(graph: Graph, nodes: Sequence[int], groups: int) -> list[int]:
+    """Where the rows or columns of each node begin, and where the last ends."""
     return [0, *np.cumsum([groups if graph[node].grouped else 1 for node in nodes], dtype=int).tolist()]
 
 
@@ -112,45 +113,46 @@ def sparse_jacobians(
     groups: int,
     negligible: float = 0.0,
 ) -> list[sparse.csr_array]:
-    """For each root, a matrix with a row for each run and group, and the columns of `DenseJacobian`.
+    """For each root, a Jacobian with a row for each run and group, and the columns of `DenseJacobian`.
 
-    A slope no larger than `negligible` counts as zero, which keeps the matrices sparse.
+    A partial derivative no larger than `negligible` counts as zero, which keeps the matrices sparse.
     """
     runs = _runs(known)
-    edges = _edges(graph, leaves, groups)
-    shape = (runs * groups, edges[-1])
-    moving: dict[int, sparse.csr_array] = {}
-    for leaf, first in zip(leaves, edges, strict=False):
+    offsets = _offsets(graph, leaves, groups)
+    shape = (runs * groups, offsets[-1])
+    tangents: dict[int, sparse.csr_array] = {}
+    for leaf, first in zip(leaves, offsets, strict=False):
         columns = first + np.tile(np.arange(groups) * graph[leaf].grouped, runs)
-        moving[leaf] = sparse.csr_array((np.ones(shape[0]), columns, np.arange(shape[0] + 1)), shape=shape)
+        tangents[leaf] = sparse.csr_array((np.ones(shape[0]), columns, np.arange(shape[0] + 1)), shape=shape)
     steps = []
-    moved = set(leaves)
+    dependent = set(leaves)
     for index in graph.reachable(roots, known):
         node = graph[index]
-        if index not in known and node.op not in JUMPS and not moved.isdisjoint(node.args):
-            moved.add(index)
+        if index not in known and node.op not in JUMPS and not dependent.isdisjoint(node.args):
+            dependent.add(index)
             links = zip(
                 node.args,
                 (graph.one,) if node.op in GROUP_SUMS else partial_derivatives(graph, index),
                 strict=True,
             )
-            steps.append((index, [(arg, slope) for arg, slope in links if arg in moved]))
-    values = evaluate(graph, [slope for _, pairs in steps for _, slope in pairs], known, groups)
+            steps.append((index, [(arg, partial) for arg, partial in links if arg in dependent]))
+    values = evaluate(graph, [partial for _, pairs in steps for _, partial in pairs], known, groups)
+    # Each Jacobian is freed after its last use, since with many groups it is large.
     last_use = {arg: index for index, pairs in steps for arg, _ in pairs}
     for index, pairs in steps:
         node = graph[index]
         if node.op in GROUP_SUMS:
-            moving[index] = _summed(graph, index, moving[node.args[0]], runs, groups)
+            tangents[index] = _summed(graph, index, tangents[node.args[0]], runs, groups)
         else:
             terms = []
-            for arg, slope in pairs:
-                factors = np.broadcast_to(values[slope], (runs, groups)).ravel()
+            for arg, partial in pairs:
+                factors = np.broadcast_to(values[partial], (runs, groups)).ravel()
                 small = np.abs(factors) <= negligible
-                terms.append(scale_rows(moving[arg], np.where(small, 0.0, factors), node.op in _CHOICES))
-            moving[index] = sum(terms[1:], terms[0])
+                terms.append(scale_rows(tangents[arg], np.where(small, 0.0, factors), node.op in _CHOICES))
+            tangents[index] = sum(terms[1:], terms[0])
         for arg in {arg for arg, _ in pairs if last_use[arg] == index and arg not in roots}:
-            del moving[arg]
-    return [moving[root] if root in moved else sparse.csr_array(shape) for root in roots]
+            del tangents[arg]
+    return [tangents[root] if root in dependent else sparse.csr_array(shape) for root in roots]
 
 
 def scale_rows(matrix: sparse.csr_array, factors: Floats, zero_wins: bool = False) -> sparse.csr_array:
@@ -164,6 +166,7 @@ def scale_rows(matrix: sparse.csr_array, factors: Floats, zero_wins: bool = Fals
 
 
 def _summed(graph: Graph, index: int, rows: sparse.csr_array, runs: int, groups: int) -> sparse.csr_array:
+    """The Jacobian of a sum over groups, from that of its argument."""
     node = graph[index]
     if node.op == "mix":
         matrices = [graph.matrices[node.data]]

@@ -1,6 +1,7 @@
-"""A graph of operations with no repeats: the one form that every back end reads.
+"""The intermediate representation that every back end reads: a directed acyclic graph of operations.
 
-A node is its index, and comes after its arguments, so a pass over the graph is a plain loop.
+Equal nodes are stored once (common subexpression elimination), and constants are folded as nodes are added. A node
+is its index, and comes after its arguments, so a pass over the graph in topological order is a plain loop.
 """
 
 from collections.abc import Hashable, Iterable, Mapping
@@ -26,6 +27,8 @@ class Level(IntEnum):
 
 
 class Node(NamedTuple):
+    """`data` is a constant's value, or the key of a leaf, matrix or table. A `grouped` node differs by group."""
+
     op: str
     args: tuple[int, ...]
     data: Any
@@ -67,6 +70,7 @@ class Graph:
         return self.leaf("const", float(value), Level.RUN)
 
     def add(self, op: str, *args: int, data: Hashable = None) -> int:
+        """The node for an operation on `args`, which may be one that exists already."""
         if (simpler := self._simplified(op, args)) is not None:
             return simpler
         operands = [self.nodes[arg] for arg in args]
@@ -93,7 +97,7 @@ class Graph:
 
     def fold(self, op: str, args: Iterable[int]) -> int:
         """Join any number of arguments with a two-argument operation. An empty sum is zero."""
-        result, *rest = [*args] or [self.zero]
+        result, *rest = list(args) or [self.zero]
         for arg in rest:
             result = self.add(op, result, arg)
         return result
@@ -128,9 +132,11 @@ class Graph:
         return sorted(found)
 
     def uses(self, roots: Iterable[int], leaves: Iterable[int]) -> bool:
+        """Whether any of `roots` depends on any of `leaves`."""
         return not set(leaves).isdisjoint(self.reachable(roots))
 
     def substitute(self, roots: Iterable[int], replacements: Mapping[int, int]) -> list[int]:
+        """The roots, rebuilt with each key of `replacements` replaced by its value."""
         listed = list(roots)
         new = dict(replacements)
         for index in self.reachable(listed, replacements):

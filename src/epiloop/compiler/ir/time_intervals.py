@@ -1,4 +1,8 @@
-"""Bounds on a node's value over a stretch of time."""
+"""Bounds on a node's value over an interval of time, by interval arithmetic (Moore 1966, Interval Analysis).
+
+An operation's range is the hull of its values at the ends of its arguments' ranges, widened to take in any extremum
+or pole between them. Unlike `bounds`, this computes numbers, for many intervals at once.
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,17 +19,19 @@ Bounds = tuple[Floats, Floats]
 
 
 def enclose(graph: Graph, root: int, inputs: Mapping[int, Any], time: Bounds, groups: int) -> Bounds:
-    """The least and the most that `root` can be between the two times, for each pair of them."""
+    """A lower and an upper bound on `root` between the two times, for each pair of them."""
     bounds = {node: (np.atleast_1d(value),) * 2 for node, value in inputs.items()} | {graph.time: time}
     with np.errstate(all="ignore"):
         for index in graph.reachable([root]):
             if index not in bounds:
-                bounds[index] = _step(graph, graph[index], [bounds[arg] for arg in graph[index].args], groups)
+                bounds[index] = _enclose_node(
+                    graph, graph[index], [bounds[arg] for arg in graph[index].args], groups
+                )
     low, high = bounds[root]
     return low, high
 
 
-def _step(graph: Graph, node: Node, args: list[Bounds], groups: int) -> Bounds:
+def _enclose_node(graph: Graph, node: Node, args: list[Bounds], groups: int) -> Bounds:
     def at(*values: Floats) -> Floats:
         return apply(graph, node, list(values), groups)
 
@@ -34,9 +40,9 @@ def _step(graph: Graph, node: Node, args: list[Bounds], groups: int) -> Bounds:
         return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
 
     def widened(bounds: Bounds, where: Any, low: Any = -np.inf, high: Any = np.inf) -> Bounds:
-        return np.where(where, np.minimum(bounds[0], low), bounds[0]), np.where(
-            where, np.maximum(bounds[1], high), bounds[1]
-        )
+        lower = np.where(where, np.minimum(bounds[0], low), bounds[0])
+        upper = np.where(where, np.maximum(bounds[1], high), bounds[1])
+        return lower, upper
 
     if node.op == "const":
         return at(), at()
@@ -76,12 +82,8 @@ def _step(graph: Graph, node: Node, args: list[Bounds], groups: int) -> Bounds:
         return widened(ends, holds_zero, at(np.zeros(1)), -np.inf)
     if node.op in ("sin", "cos"):
         crest = math.pi / 2 if node.op == "sin" else 0.0
-        return widened(
-            widened(ends, passes(crest, math.tau), np.inf, 1.0),
-            passes(crest + math.pi, math.tau),
-            -1.0,
-            -np.inf,
-        )
+        with_crest = widened(ends, passes(crest, math.tau), np.inf, 1.0)
+        return widened(with_crest, passes(crest + math.pi, math.tau), -1.0, -np.inf)
     if node.op == "tan":
         return widened(ends, passes(math.pi / 2, math.pi))
     if node.op == "lookup":

@@ -1,1 +1,1 @@
-"""From a model to the graph of its equations."""
+"""Lowering: from a model to a `System`, whose equations, events and feedback loops are nodes of one graph."""

@@ -1,6 +1,6 @@
-"""From the signals of policies to the parameters that they drive.
+"""Actuation: from the control signals of policies to the parameters that they drive.
 
-Each value is a blend of stated values by a weight from 0 to 1, so that a proof can bound it.
+Each value is a convex combination, (1 - u) rest + u full with u in [0, 1], so that a proof can bound it.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from epiloop.model.rules import RULES
 from epiloop.model.sections.policy import is_restriction
 
 
-def driven(scope: LoweringContext, name: str, value: int, setting: Callable[[str], int]) -> int:
+def actuated_value(scope: LoweringContext, name: str, value: int, setting: Callable[[str], int]) -> int:
     """A parameter's value once each policy that drives it has acted, in the order of the file.
 
     `setting` gives the node of each value that a policy states for the parameter.
@@ -22,7 +22,7 @@ def driven(scope: LoweringContext, name: str, value: int, setting: Callable[[str
     for prefix in dict.fromkeys(policy.prefix for policy in policies if name in policy.driven):
         policy = next(each for each in policies if each.prefix == prefix)
 
-        def blend(rest: int, full: int, weight: int) -> int:
+        def interpolate(rest: int, full: int, weight: int) -> int:
             return graph.add(
                 "+", graph.add("*", graph.add("-", graph.one, weight), rest), graph.add("*", weight, full)
             )
@@ -34,23 +34,23 @@ def driven(scope: LoweringContext, name: str, value: int, setting: Callable[[str
         effort = _signal(scope, prefix, 0)
         if policy.in_python:
             low, high = (setting(f"{prefix}{name}.{end}") for end in ("lowest", "highest"))
-            chosen = blend(low, high, _signal(scope, prefix, 1 + policy.driven.index(name)))
-            value = blend(value, at_least(chosen), effort)
+            commanded = interpolate(low, high, _signal(scope, prefix, 1 + policy.driven.index(name)))
+            value = interpolate(value, at_least(commanded), effort)
         elif policy.levels:
             level = graph.add("*", effort, graph.const(LEVEL_SCALE))
             for at in range(policy.levels):
                 above = graph.add("max", graph.add("-", level, graph.const(at)), graph.zero)
                 stated = at_least(setting(f"{prefix}{name}.{at + 1}"))
-                value = blend(value, stated, graph.add("min", above, graph.one))
+                value = interpolate(value, stated, graph.add("min", above, graph.one))
         else:
             if prefix + "standing" in policy.paths:
                 begun = graph.add("<=", scope.name(prefix + "at"), graph.time)
                 value = graph.add("where", begun, at_least(setting(prefix + "standing")), value)
-            value = blend(value, at_least(setting(prefix + "level"), value), effort)
+            value = interpolate(value, at_least(setting(prefix + "level"), value), effort)
     return value
 
 
-def shown_names(policy: Policy) -> list[str]:
+def policy_columns(policy: Policy) -> list[str]:
     """The columns that a policy adds to a result, beside the parameters that it drives."""
     return [
         policy.prefix + name
@@ -58,7 +58,8 @@ def shown_names(policy: Policy) -> list[str]:
     ]
 
 
-def shown(scope: LoweringContext, name: str) -> int:
+def policy_column(scope: LoweringContext, name: str) -> int:
+    """The node of one such column."""
     prefix, _, key = name.rpartition(".")
     part, scale = (0, LEVEL_SCALE) if key == "level" else (1, INDEX_SCALE)
     return scope.graph.add("*", _signal(scope, prefix + ".", part), scope.graph.const(scale))

@@ -1,4 +1,7 @@
-"""What a group cannot use of its share of a count passes to the other groups of its pool."""
+"""Reallocation of a count of people, such as doses, among the groups that share it (a pool: see `sharing`).
+
+What a group cannot use of its share passes to the others in proportion to their spare capacity, or their size.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

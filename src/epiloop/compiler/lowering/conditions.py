@@ -3,7 +3,7 @@
 from epiloop.compiler.ir.graph import Graph, Level
 from epiloop.compiler.lowering.pooling import pooled
 from epiloop.compiler.lowering.scope import Scope
-from epiloop.compiler.lowering.switches import drifts
+from epiloop.compiler.lowering.switches import varies_between_switches
 from epiloop.errors import Place
 from epiloop.model.expressions.operations import TESTS
 from epiloop.model.expressions.tree import Call, Expression
@@ -14,7 +14,7 @@ _INSTANT = 1e-7
 _TINY = 1e-300
 
 
-def margin(scope: Scope, condition: Expression, place: Place | None) -> int:
+def event_function(scope: Scope, condition: Expression, place: Place | None) -> int:
     """A value for the whole population that is zero or more exactly where `condition` holds.
 
     Each comparison is relative to the size of what it compares, so that one dead band suits them all.
@@ -26,20 +26,22 @@ def margin(scope: Scope, condition: Expression, place: Place | None) -> int:
         op = condition.op
         args = condition.args
         if op in ("and", "or"):
-            return graph.fold("min" if op == "and" else "max", (margin(scope, arg, place) for arg in args))
+            return graph.fold(
+                "min" if op == "and" else "max", (event_function(scope, arg, place) for arg in args)
+            )
         if op == "not":
-            return add("-", add("neg", margin(scope, args[0], place)), graph.const(_TINY))
+            return add("-", add("neg", event_function(scope, args[0], place)), graph.const(_TINY))
         if op in ("<", "<=", ">", ">="):
             ordered = args if op[0] == ">" else args[::-1]
             above, below = (pooled(scope, scope.lower(arg), None, place) for arg in ordered)
-            relative = add("/", add("-", above, below), _size(scope, above, below))
+            relative = add("/", add("-", above, below), _scale(scope, above, below))
             return add("-", relative, graph.zero if "=" in op else graph.const(_TINY))
     holds = pooled(scope, with_lasting_instants(graph, test), None, place)
     return add("where", holds, graph.one, graph.const(-1))
 
 
-def _size(scope: Scope, *sides: int) -> int:
-    """On day 0, that of the threshold; failing that the larger side; failing that 1."""
+def _scale(scope: Scope, *sides: int) -> int:
+    """The scale of a comparison on day 0: that of the threshold; failing that the larger side; failing that 1."""
     graph = scope.graph
     add = scope.graph.add
     thresholds = [add("abs", side) for side in sides if not graph.uses([side], scope.variables)]
@@ -62,10 +64,10 @@ def with_lasting_instants(graph: Graph, test: int) -> int:
         if node.level != Level.TIME or node.op not in TESTS:
             continue
         left, right = node.args
-        if not (drifts(graph, left) or drifts(graph, right)):
+        if not (varies_between_switches(graph, left) or varies_between_switches(graph, right)):
             continue
         if node.op in ("==", "!="):
-            moving, level = (left, right) if drifts(graph, left) else (right, left)
+            moving, level = (left, right) if varies_between_switches(graph, left) else (right, left)
             width = add("*", graph.const(_INSTANT), add("max", add("abs", level), graph.one))
             # A level that itself jumps, as ceil(t) does, may be met only from below.
             lowest = level if graph[level].level == Level.RUN else add("-", level, width)

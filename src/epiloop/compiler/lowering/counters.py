@@ -1,4 +1,7 @@
-"""Counts of flows with a factor that varies, such as `rho * infection`: the integral of the factor times the flow."""
+"""Weighted incidence: a count of a flow with a factor that varies, such as `rho * infection`.
+
+Over a reporting interval that is ∫ rho(t) flow(t) dt, so it needs a counter of its own among the solver's variables.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

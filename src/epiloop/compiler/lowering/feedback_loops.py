@@ -1,7 +1,7 @@
-"""Feedback loops: each watches one value and gives one signal.
+"""Feedback loops: each measures one value and gives one signal.
 
-A policy has one for each series that it watches or signal that it gives, a change's `when` has one, and so
-has each measure of the goal that a report asks for.
+A policy has one for each series that it watches or signal that it gives. The `when` of a change has one, and so
+has each cost or constraint of the goal that a report asks for.
 """
 
 import itertools
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from epiloop.compiler.ir.graph import Level
 from epiloop.compiler.loop_layout import LoopMode, LoopSetting
-from epiloop.compiler.lowering.conditions import margin
+from epiloop.compiler.lowering.conditions import event_function
 from epiloop.compiler.lowering.flows import Dynamics
 from epiloop.compiler.lowering.objective import cost, excesses, overall, peak
 from epiloop.compiler.lowering.pooling import in_region, pooled
@@ -64,7 +64,7 @@ def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
     first: list[Loop] = []
     others: list[Loop] = []
     for at in range(len(model.policies)):
-        main, *rest = _Wiring(scope, rates, at).loops(len(model.policies) + len(others))
+        main, *rest = _PolicyLoops(scope, rates, at).loops(len(model.policies) + len(others))
         first.append(main)
         others += rest
     for at, change in enumerate(model.changes):
@@ -75,17 +75,18 @@ def loops(scope: Scope, flows: Dynamics) -> list[Loop]:
                 LoopSetting.AT: graph.const(-math.inf),
                 LoopSetting.AT_START: graph.const(change.at_start),
             }
-            watch = margin(scope, change.when, change.place)
+            watch = event_function(scope, change.when, change.place)
             others.append(Loop(watch, scope.signal("change", at), settings, change=change))
-    return [*first, *others, *_meters(scope, rates)]
+    return [*first, *others, *_goal_loops(scope, rates)]
 
 
-def _meters(scope: Scope, rates: dict[int, int]) -> list[Loop]:
+def _goal_loops(scope: Scope, rates: dict[int, int]) -> list[Loop]:
+    """Loops that keep the integral or the running maximum of a cost, a budget or a constraint violation."""
     graph = scope.graph
     goal = scope.model.goal
     found = []
 
-    def meter(watch: int, signal: int, mode: LoopMode) -> Loop:
+    def accumulator(watch: int, signal: int, mode: LoopMode) -> Loop:
         settings = dict.fromkeys((LoopSetting.SEEN, LoopSetting.ON), graph.one) | {
             LoopSetting.MODE: graph.const(mode)
         }
@@ -95,22 +96,25 @@ def _meters(scope: Scope, rates: dict[int, int]) -> list[Loop]:
         return Loop(graph.substitute([watch], rates)[0], signal, settings, daily=True, counting=watch)
 
     if COST in scope.asked:
-        found.append(meter(cost(scope), scope.signal(COST), LoopMode.TOTAL))
+        found.append(accumulator(cost(scope), scope.signal(COST), LoopMode.TOTAL))
         if (highest := peak(scope)) is not None:
-            found.append(meter(highest, scope.signal(COST, "peak"), LoopMode.PEAK))
+            found.append(accumulator(highest, scope.signal(COST, "peak"), LoopMode.PEAK))
     for at, budget in enumerate(goal.budgets if goal else ()):
         if (name := BUDGET_EXCESS.format(at)) in scope.asked:
-            found.append(meter(overall(scope, budget.spent.value), scope.signal(name), LoopMode.TOTAL))
+            found.append(accumulator(overall(scope, budget.spent.value), scope.signal(name), LoopMode.TOTAL))
     for at, condition in enumerate(goal.always if goal else ()):
         if (name := EXCESS.format(at)) in scope.asked:
             parts = excesses(scope, condition)
             found += [
-                meter(part, scope.signal(name, index), LoopMode.PEAK) for index, part in enumerate(parts)
+                accumulator(part, scope.signal(name, index), LoopMode.PEAK)
+                for index, part in enumerate(parts)
             ]
     return found
 
 
-class _Wiring:
+class _PolicyLoops:
+    """The loops of one policy, with the settings of its sensor and its rule."""
+
     def __init__(self, scope: Scope, rates: dict[int, int], at: int) -> None:
         self.scope = scope
         self.rates = rates
@@ -188,8 +192,8 @@ class _Wiring:
         }
         if self.is_daily():
             rows[LoopSetting.KEY] = self.scope.input(-1.0, NOISE_KEY)
-            uneven = graph.fold("+", (rows[LoopSetting[key.upper()]] for key in DAILY_SETTINGS))
-            daily = uneven if self.rule.continuous else graph.one
+            needs_daily_reports = graph.fold("+", (rows[LoopSetting[key.upper()]] for key in DAILY_SETTINGS))
+            daily = needs_daily_reports if self.rule.continuous else graph.one
             sampled = {
                 LoopSetting.MODE: graph.const(LoopMode.SAMPLED),
                 LoopSetting.AVERAGE: least,
@@ -206,21 +210,22 @@ class _Wiring:
         return rows | direct | later
 
     def measured(self, series: str, tree: Expression, mark: int | None = None) -> int:
-        """The watched value as imperfect tests would find it."""
+        """The measured value: (1 - false negative rate) cases + (false positive rate) non-cases."""
         scope = self.scope
         add = self.graph.add
         policy = self.policy
-        missed, mistaken = (
+        false_negative, false_positive = (
             self.setting(key, series) or self.graph.zero for key in ("false_negative", "false_positive")
         )
         true = pooled(scope, scope.lower(tree), policy.region, policy.place, mark)
-        found = add("*", add("-", self.graph.one, missed), true)
+        found = add("*", add("-", self.graph.one, false_negative), true)
         if (among := everyone_positive(scope, policy, tree)) is None:
             return found
         rest = add("-", pooled(scope, scope.lower(among), policy.region, policy.place, mark), true)
-        return add("+", found, add("*", mistaken, rest))
+        return add("+", found, add("*", false_positive, rest))
 
     def incidence(self, series: str, tree: Expression, mark: int | None) -> int:
+        """Cases for each 100,000 people, among those with `mark`."""
         scope = self.scope
         graph = self.graph
         policy = self.policy

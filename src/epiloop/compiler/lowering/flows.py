@@ -1,4 +1,9 @@
-"""Flows to transitions between the solver's states, and those to each state's rate of change."""
+"""From flows to transitions between the solver's states, and from those to the right-hand side of the ODE.
+
+dx/dt = Σⱼ νⱼ aⱼ(x, t), where transition j has the stoichiometry νⱼ and the flux aⱼ, in people a day. An Erlang stay
+is k stages, each left at k times the rate: the linear chain trick (Hurtado and Kirosingh 2019). A `total` does not
+vanish with its source, so while the source is empty it is scaled down to the inflow.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -21,7 +26,7 @@ _MOST_RING_SOURCES = 12
 class Transition:
     """One way in which states change. A step from one Erlang stage to the next has no `flow`.
 
-    `people` is how many take it in a day. With a `source`, that is `rate` times the source.
+    `changes` is its stoichiometry, and `people` its flux a day. With a `source`, that is `rate` times the source.
     A total that can empty a state keeps in `asked` what it would be without that limit. Where groups
     take over each other's `shares` of it, `most` bounds `people`, and `events` is its rate for whole people.
     """
@@ -52,7 +57,7 @@ class Dynamics:
     transitions: tuple[Transition, ...]
     travels: tuple[Travel, ...]
     derivatives: tuple[int, ...]
-    # For each state, the summed rate per person of leaving it.
+    # For each state, the total per-capita rate of leaving it.
     exits: tuple[int, ...]
     # States that a `total` flow can empty.
     drainable: tuple[int, ...]
@@ -67,18 +72,18 @@ def dynamics(scope: Scope, step: int | None) -> Dynamics:
     transitions = [
         each for name, flow in scope.model.flows.items() for each in _transitions(scope, name, flow)
     ]
-    transitions += _stage_steps(scope)
+    transitions += _stage_transitions(scope)
     travels = _travels(scope)
     rates: dict[int | None, list[int]] = defaultdict(list)
-    for state, rate in [(each.source, each.rate) for each in transitions] + [
-        (t.state, t.rate) for t in travels
-    ]:
-        if rate is not None:
-            rates[state].append(rate)
+    for each in transitions:
+        if each.rate is not None:
+            rates[each.source].append(each.rate)
+    for travel in travels:
+        rates[travel.state].append(travel.rate)
     exits = tuple(graph.fold("+", rates[state]) for state in range(len(scope.states)))
     drainable, has_ring = ((), False) if scope.model.signed else _drain_order(transitions)
     unlimited = tuple(transitions)
-    empty_slopes: dict[int, int] = {}
+    stays_empty: dict[int, int] = {}
     if has_ring and step is None:
         transitions = _within_rings(scope, transitions, travels)
     # In a ring each limit rests on the one before it. Gauss-Seidel sweeps add what groups pass to each other.
@@ -87,7 +92,7 @@ def dynamics(scope: Scope, step: int | None) -> Dynamics:
             for at, each in enumerate(unlimited):
                 if state == min(_drains(each), key=drainable.index, default=None):
                     transitions[at] = each
-            empty_slopes[state] = _limit(scope, transitions, travels, state, exits[state], step)
+            stays_empty[state] = _limit_outflows(scope, transitions, travels, state, exits[state], step)
 
     terms: dict[int, list[int]] = defaultdict(list)
     for each in transitions:
@@ -100,7 +105,7 @@ def dynamics(scope: Scope, step: int | None) -> Dynamics:
     derivatives = [graph.fold("+", terms[state]) for state in range(len(scope.states))]
     if step is None:
         # Exactly zero while a source stays empty, or rounding would lift it off zero.
-        for state, short in empty_slopes.items():
+        for state, short in stays_empty.items():
             derivatives[state] = graph.add("where", short, graph.zero, derivatives[state])
     return Dynamics(tuple(transitions), tuple(travels), tuple(derivatives), exits, drainable)
 
@@ -128,7 +133,7 @@ def _transitions(scope: Scope, name: str, flow: Flow) -> list[Transition]:
     ]
 
 
-def _stage_steps(scope: Scope) -> list[Transition]:
+def _stage_transitions(scope: Scope) -> list[Transition]:
     graph = scope.graph
     found = []
     for name, stages in scope.stages.items():
@@ -148,18 +153,19 @@ def _travels(scope: Scope) -> list[Travel]:
     found = []
     for axis, stratum in enumerate(scope.model.strata):
         for name, movement in stratum.movement.items():
-            pace = scope.lower(movement.rate.value)
+            rate = scope.lower(movement.rate.value)
             outward = scope.input(scope.mixing.broadcast(axis, movement.matrix.sum(axis=1).astype(float)))
             for state in (
                 state for compartment in movement.compartments for state in scope.stages[compartment]
             ):
-                setting_out = graph.add("*", pace, scope.variables[state])
-                arriving = scope.mixing.along(axis, ("movement", name), movement.matrix.T, setting_out)
-                found.append(Travel(name, state, graph.add("*", pace, outward), arriving))
+                departures = graph.add("*", rate, scope.variables[state])
+                arriving = scope.mixing.along(axis, ("movement", name), movement.matrix.T, departures)
+                found.append(Travel(name, state, graph.add("*", rate, outward), arriving))
     return found
 
 
 def _drains(transition: Transition) -> list[int]:
+    """The states that a total takes from. A per-capita rate cannot empty its source."""
     return [state for state, count in transition.changes if count < 0 and transition.source is None]
 
 
@@ -252,7 +258,7 @@ def _within_rings(scope: Scope, transitions: list[Transition], travels: list[Tra
     ]
 
 
-def _limit(
+def _limit_outflows(
     scope: Scope,
     transitions: list[Transition],
     travels: list[Travel],

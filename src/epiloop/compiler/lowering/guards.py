@@ -1,4 +1,4 @@
-"""Conditions that must hold throughout a run, each with the error to raise when it does not."""
+"""Run-time checks: conditions that must hold throughout a run, each with the error to raise when it does not."""
 
 import itertools
 import math
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from epiloop.compiler.loop_layout import LoopSetting
 from epiloop.compiler.lowering.feedback_loops import Loop, everyone_positive
 from epiloop.compiler.lowering.flows import Dynamics
-from epiloop.compiler.lowering.jumps import Start
+from epiloop.compiler.lowering.jumps import InitialState
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.errors import Place
 from epiloop.model.checks import range_text, reachable_names
@@ -38,17 +38,23 @@ class Guard:
 
 
 def guards(
-    scope: Scope, flows: Dynamics, start: Start, loops: Sequence[Loop], step: int | None
+    scope: Scope, flows: Dynamics, start: InitialState, loops: Sequence[Loop], step: int | None
 ) -> list[Guard]:
     found = [*_parameter_guards(scope), *_start_guards(scope, start), *_loop_guards(scope, loops)]
     if not scope.model.signed:
         found += _amount_guards(scope)
         if step is not None:
             for (name, _), exits in zip(scope.states, flows.exits, strict=True):
-                demand = "chances cannot sum above 1"
-                chance = scope.graph.add("*", exits, step)
+                demand = "probabilities cannot sum above 1"
+                probability = scope.graph.add("*", exits, step)
                 found.append(
-                    Guard(chance, (-math.inf, 1.0), "S006", f"the chance of leaving {name} in a step", demand)
+                    Guard(
+                        probability,
+                        (-math.inf, 1.0),
+                        "S006",
+                        f"the probability of leaving {name} in a step",
+                        demand,
+                    )
                 )
     return [
         guard.on(node)
@@ -72,7 +78,7 @@ def _parameter_guards(scope: Scope) -> list[Guard]:
     return found
 
 
-def _start_guards(scope: Scope, start: Start) -> list[Guard]:
+def _start_guards(scope: Scope, start: InitialState) -> list[Guard]:
     model = scope.model
     graph = scope.graph
     bounds = (-math.inf, math.inf) if model.signed else _FROM_ZERO
@@ -114,6 +120,7 @@ def _start_guards(scope: Scope, start: Start) -> list[Guard]:
         bounds = (1 - 1e-6, 1 + 1e-6)
     else:
         taken = graph.add("-", population, start.remainder)
+        # With no population, anyone at all is too many.
         share = graph.add(
             "where", population, graph.add("/", taken, population), graph.add("*", taken, graph.const(1e300))
         )

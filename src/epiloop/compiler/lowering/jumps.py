@@ -1,4 +1,4 @@
-"""Where the states start, and how changes move people at once."""
+"""The initial state, and the jumps in the state by which changes move people at once."""
 
 import math
 from collections.abc import Sequence
@@ -13,14 +13,14 @@ from epiloop.model.definition import Change, Move
 
 
 @dataclass(frozen=True)
-class Start:
+class InitialState:
     states: list[int]
     sizes: int
     # The first compartment's share before rounding is forgiven, when it takes whoever is left.
     remainder: int | None
 
 
-def starting(scope: Scope) -> Start:
+def initial_state(scope: Scope) -> InitialState:
     graph = scope.graph
     model = scope.model
     population = scope.population()
@@ -45,11 +45,11 @@ def starting(scope: Scope) -> Start:
         ) from None
     states = [values[variable] for variable in scope.variables]
     if remainder is None:
-        return Start(states, graph.fold("+", states), None)
-    return Start(states, values[scope.size], graph.substitute([remainder], values)[0])
+        return InitialState(states, graph.fold("+", states), None)
+    return InitialState(states, values[scope.size], graph.substitute([remainder], values)[0])
 
 
-def jumped(scope: Scope, loops: Sequence[Loop]) -> tuple[list[int], list[int]]:
+def states_after_changes(scope: Scope, loops: Sequence[Loop]) -> tuple[list[int], list[int]]:
     """The states after each change that falls in (previous, time] or has just been triggered; and those times."""
     graph = scope.graph
     add = scope.graph.add
@@ -66,7 +66,7 @@ def jumped(scope: Scope, loops: Sequence[Loop]) -> tuple[list[int], list[int]]:
             happens = add("*", add("<", graph.previous, at), add("<=", at, graph.time))
         else:
             happens = signals[id(change)]
-        after = applied(scope, change, states)
+        after = apply_change(scope, change, states)
         states = [
             old if new == old else add("where", happens, new, old)
             for old, new in zip(states, after, strict=True)
@@ -74,7 +74,8 @@ def jumped(scope: Scope, loops: Sequence[Loop]) -> tuple[list[int], list[int]]:
     return states, times
 
 
-def applied(scope: Scope, change: Change, before: list[int]) -> list[int]:
+def apply_change(scope: Scope, change: Change, before: list[int]) -> list[int]:
+    """The states just after one change, from those `before` it."""
     graph = scope.graph
     states = list(before)
 

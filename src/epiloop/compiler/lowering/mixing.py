@@ -27,7 +27,7 @@ class Mixing:
     def contact(
         self, people: int, size: int, allowed: Callable[[str], int], lower: Callable[[Expression], int]
     ) -> int:
-        """For each group i, the sum over j of M[i, j] * people[j] / size[j]."""
+        """The prevalence among contacts, which times beta is the force of infection: Σⱼ M[i, j] people[j] / size[j]."""
         graph = self.graph
         for axis, stratum in enumerate(self.strata):
             if not stratum.contacts and not stratum.separate:

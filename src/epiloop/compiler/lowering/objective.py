@@ -1,4 +1,4 @@
-"""What a goal measures: its cost, and by how much each condition is broken."""
+"""The objective and constraints of a goal: its running and peak costs, and each constraint's violation."""
 
 from epiloop.compiler.ir.graph import Level
 from epiloop.compiler.lowering.pooling import pooled
@@ -7,12 +7,12 @@ from epiloop.model.definition import RESTRICTION, Budget, Condition, Region
 from epiloop.model.expressions.tree import Call, Expression, Name
 from epiloop.model.units import is_count
 
-# An excess up to this is rounding: a count that rests on its limit meets <=, and does not meet <.
+# A violation up to this is rounding: a count that rests on its limit meets <=, and does not meet <.
 ROUNDING = 1e-9
 
 
 def cost(scope: Scope) -> int:
-    """The cost of a day, which is the restriction unless the goal names another, or only a peak."""
+    """The running cost a day, which is the restriction unless the goal names another, or only a peak."""
     goal = scope.model.goal
     if goal and goal.minimize:
         return overall(scope, goal.minimize.value)
@@ -26,7 +26,7 @@ def peak(scope: Scope) -> int | None:
 
 
 def overspent(scope: Scope, budget: Budget, spent: int) -> int:
-    """A budget's excess, once `spent` has been used of it."""
+    """A budget's relative violation, once `spent` has been used of it."""
     add = scope.graph.add
     limit = pooled(scope, scope.lower(budget.limit.value), None, budget.limit.place)
     return add("/", add("-", spent, limit), add("where", limit, add("abs", limit), scope.graph.one))
@@ -44,16 +44,16 @@ def overall(scope: Scope, tree: Expression) -> int:
 
 
 def excesses(scope: Scope, condition: Condition) -> list[int]:
-    """For each region, how far the condition is broken, as a share of its limit: 0 or less where it holds."""
+    """For each region, the constraint's violation, relative to its limit: 0 or less where it holds."""
     graph = scope.graph
     add = scope.graph.add
     goal = scope.model.goal
 
-    def excess(tree: Expression, region: Region) -> int:
+    def violation(tree: Expression, region: Region) -> int:
         assert isinstance(tree, Call)
         if tree.op in ("and", "or"):
             return graph.fold(
-                "max" if tree.op == "and" else "min", (excess(arg, region) for arg in tree.args)
+                "max" if tree.op == "and" else "min", (violation(arg, region) for arg in tree.args)
             )
         left, right = (pooled(scope, scope.lower(arg), region, condition.place) for arg in tree.args)
         over = add("-", left, right) if tree.op[0] == "<" else add("-", right, left)
@@ -65,11 +65,11 @@ def excesses(scope: Scope, condition: Condition) -> list[int]:
         leaves = [each for each in graph.reachable([node]) if not graph[each].args]
         return any(graph[leaf].level == Level.STATE and leaf != scope.size for leaf in leaves)
 
-    return [excess(condition.value, region) for region in (goal.regions if goal else (None,))]
+    return [violation(condition.value, region) for region in (goal.regions if goal else (None,))]
 
 
-def name_measures(scope: Scope) -> None:
-    """Give a meaning to the measures that the report asks for."""
+def define_measures(scope: Scope) -> None:
+    """Define the costs and violations that the report asks for."""
     graph = scope.graph
     goal = scope.model.goal
     scope.define(COST, scope.signal(COST))

@@ -1,4 +1,7 @@
-"""Further stops where a smooth function of time is too sharp for an engine's steps, as in a narrow pulse."""
+"""Extra stopping times where a smooth function of time is too sharp for an engine's steps, as in a narrow pulse.
+
+The method is adaptive bisection, with bounds from interval arithmetic.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -44,7 +47,7 @@ def refine(
 ) -> Floats:
     """Times between which `node` varies little, for any value of `inputs`' first axis. None where steps will do.
 
-    This is adaptive bisection with interval bounds, so no pulse falls between two samples. Below the default
+    The bounds hold over a whole cell, so no pulse can fall between two samples. Below the default
     step a cell's neighbours are halved with it, which grades the cells into the tails of a pulse.
     """
     known = {leaf: value[:, None] if np.ndim(value) == 2 else value for leaf, value in inputs.items()}

@@ -1,4 +1,9 @@
-"""What empty compartments can pass on where totals feed each other in a ring."""
+"""What empty compartments can pass on where totals feed each other in a ring (a cycle).
+
+An empty source i serves the share sᵢ = min(1, (outsideᵢ + Σⱼ fedᵢⱼ sⱼ) / demandᵢ) of the totals out of it. This has
+the form of the clearing vector of a network of debts (Eisenberg and Noe 2001). Its greatest solution is found by
+an active-set method that is unrolled into the graph.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple

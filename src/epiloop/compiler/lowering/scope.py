@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiloop.compiler.ir.graph import Graph, Level
-from epiloop.compiler.lowering.actuation import driven, shown
+from epiloop.compiler.lowering.actuation import actuated_value, policy_column
 from epiloop.compiler.lowering.mixing import Mixing
 from epiloop.compiler.lowering.schedule import ChangeSchedule
 from epiloop.compiler.lowering.sharing import Sharing
 from epiloop.errors import InputError
 from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Model, Region
+from epiloop.model.equations import stage_counts
 from epiloop.model.expressions.operations import TESTS
 from epiloop.model.expressions.tree import Call, Expression, Floats, Name, Number, PerGroup, TimeSeries
 from epiloop.model.sections.strata import shares
@@ -55,10 +56,7 @@ class Scope:
         # The node of each initial(X) that reads people, with the node of X.
         self.initials: dict[int, int] = {}
 
-        stages = dict.fromkeys(model.compartments, 1)
-        stages |= {
-            flow.source: flow.stages for flow in model.flows.values() if flow.source and flow.stages > 1
-        }
+        stages = dict.fromkeys(model.compartments, 1) | stage_counts(model)
         self.states = [(name, stage) for name, count in stages.items() for stage in range(count)]
         self.variables = [
             graph.leaf("variable", at, Level.STATE, self.grouped) for at in range(len(self.states))
@@ -94,6 +92,7 @@ class Scope:
         self._names[name] = node
 
     def input(self, default: float | Floats, name: str | None = None, key: object = None) -> int:
+        """The leaf for a number that is given at run time. One `key` or `name` always gives the same leaf."""
         key = key or name or object()
         if key not in self._given:
             value = np.asarray(default, dtype=float)
@@ -106,6 +105,7 @@ class Scope:
         return self.input(value.value, name) if isinstance(value, Number) else self.lower(value)
 
     def population(self) -> int | None:
+        """The initial size of each group, where the model states a population."""
         stated = self.model.population
         if stated is None:
             return None
@@ -119,6 +119,7 @@ class Scope:
         return self.sharing.spread(stated.value, node, self.stated_shares())
 
     def stated_shares(self) -> int:
+        """Each group's share of the population, as the strata give it."""
         return self.input(shares(self.model.strata), key="shares")
 
     def remainder(self) -> int | None:
@@ -164,6 +165,7 @@ class Scope:
         return graph.substitute([node], values)[0]
 
     def name(self, name: str) -> int:
+        """The node that a name stands for, under all changes and policies."""
         if name not in self._names:
             self._names[name] = self._define(name)
         return self._names[name]
@@ -174,13 +176,13 @@ class Scope:
         if name in self.stages:
             return graph.fold("+", (self.variables[at] for at in self.stages[name]))
         if name in model.parameters:
-            return driven(self, name, self.scheduled(name), self.name)
+            return actuated_value(self, name, self.scheduled(name), self.name)
         if name in model.outputs:
             return self.lower(model.outputs[name].value)
         if name in model.flows:
             return self.counts[name]
         if name.startswith(POLICY):
-            return shown(self, name)
+            return policy_column(self, name)
         return {"t": graph.time, "N": self.size, "pi": graph.const(math.pi)}[name]
 
     def scheduled(self, name: str) -> int:
@@ -196,6 +198,7 @@ class Scope:
             del self._names[name]
 
     def lower(self, expression: Expression) -> int:
+        """The node of an expression."""
         if isinstance(expression, Number):
             return self.graph.const(expression.value)
         if isinstance(expression, Name):
@@ -229,6 +232,7 @@ class Scope:
         return self._contact(graph.fold("+", parts))
 
     def _series(self, series: TimeSeries) -> int:
+        """A time series as a step function, or with linear interpolation."""
         graph = self.graph
         days = series.days
         held = graph.lookup(days, series.values, graph.time)
@@ -241,6 +245,7 @@ class Scope:
         return graph.add("+", held, graph.add("*", graph.lookup(days, slopes, graph.time), elapsed))
 
     def _call(self, op: str, args: list[int]) -> int:
+        """An operation of the expression language, in primitives of the graph."""
         graph = self.graph
         add = self.graph.add
         first = args[0]
@@ -262,8 +267,10 @@ class Scope:
             case "log10":
                 return add("/", add("log", first), graph.const(math.log(10)))
             case "normal_cdf":
-                mean, spread = (*args[1:], *(graph.zero, graph.one)[len(args) - 1 :])
-                scaled = add("/", add("-", mean, first), add("*", spread, graph.const(math.sqrt(2))))
+                # Φ(z) = erfc(-z / √2) / 2, which stays accurate in the lower tail.
+                mean = args[1] if len(args) > 1 else graph.zero
+                sd = args[2] if len(args) > 2 else graph.one
+                scaled = add("/", add("-", mean, first), add("*", sd, graph.const(math.sqrt(2))))
                 return add("*", graph.const(0.5), add("erfc", scaled))
             case "sqrt" | "^" if not self.model.signed and args[1:] not in ([graph.one], [graph.const(2)]):
                 # A solver's trial step can take an emptying compartment just below zero.

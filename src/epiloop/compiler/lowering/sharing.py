@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiloop.compiler.lowering.actuation import driven
+from epiloop.compiler.lowering.actuation import actuated_value
 from epiloop.compiler.lowering.context import LoweringContext
 from epiloop.compiler.lowering.schedule import ChangeSchedule
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import Change
 from epiloop.model.expressions.tree import Call, Expression, Name, Number, PerGroup
-from epiloop.model.loading.count_lint import counts, only_scales
+from epiloop.model.loading.count_lint import only_scales, people_counts
 from epiloop.model.sections.policy import is_restriction
 from epiloop.model.sections.strata import shares
 
@@ -62,7 +62,7 @@ class Sharing:
     def divided(self, name: str, strata: int) -> int:
         """The factor by which a parameter leaves the count in it as it was, once it is given by `strata` too."""
         model = self.scope.model
-        for _, value in counts(model):
+        for _, value in people_counts(model):
             if name in reachable_names(model, value):
                 given = min(self.basis(value))
                 if strata & ~given:
@@ -165,7 +165,7 @@ class Sharing:
             kinds.update(of(setting))
             return scope.name(setting)
 
-        whole = driven(scope, name, value, noted)
+        whole = actuated_value(scope, name, value, noted)
         if len(kinds) == 1:
             return own
 
@@ -174,7 +174,7 @@ class Sharing:
                 return graph.add("*", scope.name(setting), of(setting).get(given, graph.zero))
 
             rest = own.get(given, graph.zero)
-            blended = driven(scope, name, graph.add("*", value, rest), part)
+            blended = actuated_value(scope, name, graph.add("*", value, rest), part)
             return graph.add("where", whole, graph.add("/", blended, whole), rest)
 
         return {given: fraction(given) for given in sorted(kinds)}

@@ -1,4 +1,7 @@
-"""Where rates jump or bend with time alone, so that a solver can stop there."""
+"""Discontinuities in time: where rates or their derivatives jump with time alone, so that a solver can stop there.
+
+Where two straight lines in t are compared, the time is their intersection. Others are found by interval bisection.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -65,9 +68,8 @@ def find_switches(graph: Graph, roots: Sequence[int]) -> Switches:
         if node.op != "floor" and left in lines and right in lines and not node.grouped:
             (start, slope) = lines[left]
             (other_start, other_slope) = lines[right]
-            times.append(
-                graph.add("/", graph.add("-", other_start, start), graph.add("-", slope, other_slope))
-            )
+            gap = graph.add("-", other_start, start)
+            times.append(graph.add("/", gap, graph.add("-", slope, other_slope)))
         elif any(graph[sided[arg]].level == Level.TIME for arg in node.args):
             searched.append(index if node.op in (*TESTS, "floor") else graph.add("<", left, right))
     factors = smooth_factors(graph, [sided[root] for root in roots])
@@ -84,13 +86,13 @@ def _is_season(graph: Graph, node: int, lines: Mapping[int, tuple[int, int]]) ->
     return slope.op == "const" and bool(abs(slope.data) <= 1)
 
 
-def drifts(graph: Graph, node: int) -> bool:
+def varies_between_switches(graph: Graph, node: int) -> bool:
     """Whether the value moves between the switches of its own parts."""
     return graph[one_sided(graph, [node])[0]].level == Level.TIME
 
 
 def _lines(graph: Graph, roots: Sequence[int]) -> dict[int, tuple[int, int]]:
-    """Start and slope of each node that is a straight line in time."""
+    """Intercept and slope of each node that is a straight line in time."""
     add = graph.add
     zero = graph.zero
     lines = {zero: (zero, zero), graph.time: (zero, graph.one)}

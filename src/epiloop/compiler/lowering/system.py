@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from epiloop.compiler.ir.graph import Graph, Level
-from epiloop.compiler.lowering.actuation import shown_names
+from epiloop.compiler.lowering.actuation import policy_columns
 from epiloop.compiler.lowering.counters import weighted_counts
 from epiloop.compiler.lowering.feedback_loops import Loop, loops
 from epiloop.compiler.lowering.flows import Dynamics, dynamics
 from epiloop.compiler.lowering.guards import Guard, guards
-from epiloop.compiler.lowering.jumps import jumped, starting
-from epiloop.compiler.lowering.objective import name_measures
+from epiloop.compiler.lowering.jumps import initial_state, states_after_changes
+from epiloop.compiler.lowering.objective import define_measures
 from epiloop.compiler.lowering.scope import EFFORT, STATE, Input, Scope
 from epiloop.compiler.lowering.switches import Switches, find_switches, jumps_with_state, one_sided
 from epiloop.errors import InputError
@@ -25,7 +25,7 @@ STEP = "(step)"
 class System:
     """The solver's variables are the states, then a counter for each flow in `counted`, then those of `weighted`.
 
-    `rates` gives the slope of each. It, `watched` and `guards` are one-sided (see `Graph`), and the
+    `rates` gives the time derivative of each. It, `watched` and `guards` are one-sided (see `Graph`), and the
     other nodes read the exact time.
     """
 
@@ -69,7 +69,7 @@ class System:
 
 
 def default_report(model: Model) -> tuple[str, ...]:
-    acting = [name for policy in model.policies for name in (*policy.driven, *shown_names(policy))]
+    acting = [name for policy in model.policies for name in (*policy.driven, *policy_columns(policy))]
     return tuple(dict.fromkeys([*model.compartments, *model.outputs, *acting]))
 
 
@@ -90,7 +90,10 @@ def lower(model: Model, report: Sequence[str] | None = None, discrete: bool = Fa
         for feature, place in model.individuals.features.items():
             hint = f"Simulate it with --engine {model.individuals.engine}."
             raise InputError(
-                "S040", f"{feature} is about single people, whom only two engines follow", place, hint
+                "S040",
+                f"{feature} is about individuals, whom only the network and agents engines follow",
+                place,
+                hint,
             )
         model.derived[key] = lower_scope(Scope(model), names, discrete)
     system: System = model.derived[key]
@@ -98,15 +101,16 @@ def lower(model: Model, report: Sequence[str] | None = None, discrete: bool = Fa
 
 
 def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
+    """The system for a scope, which a caller may have extended with names of its own."""
     model = scope.model
     graph = scope.graph
     step = scope.input(1.0, STEP) if discrete else None
     flows = dynamics(scope, step)
-    start = starting(scope)
+    start = initial_state(scope)
     scope.asked = names
-    name_measures(scope)
+    define_measures(scope)
     feedback = loops(scope, flows)
-    after_jump, jump_times = jumped(scope, feedback)
+    after_jump, jump_times = states_after_changes(scope, feedback)
 
     size = {scope.size: _size(scope, flows, start.sizes)}
     reported = graph.substitute(scope.clamped([scope.name(name) for name in names]), size)
@@ -129,9 +133,12 @@ def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
     counts |= dict(zip(integrands, counters[len(counted) :], strict=True))
 
     def closed(nodes: Sequence[int]) -> list[int]:
+        """In terms of the solver's variables alone."""
         return graph.substitute(nodes, size | counts)
 
-    rates, watched, values = closed(rates), closed(watched), closed([guard.node for guard in checked])
+    rates = closed(rates)
+    watched = closed(watched)
+    values = closed([guard.node for guard in checked])
     triggers = [node for loop, node in zip(feedback, watched, strict=True) if loop.change]
     switches = find_switches(graph, triggers if discrete else [*rates, *watched])
     rates = one_sided(graph, rates)

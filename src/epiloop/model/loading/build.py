@@ -8,14 +8,14 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
-from epiloop.errors import InputError, suggest
+from epiloop.errors import InputError
 from epiloop.model.checks import check_model
 from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Model, Move, Parameter
 from epiloop.model.expressions.tree import Number
-from epiloop.model.loading.lint import check_slips
+from epiloop.model.loading.lint import lint_model
 from epiloop.model.loading.overrides import with_assumptions
 from epiloop.model.loading.reading import read_document
-from epiloop.model.sections.agents import implied, read_individuals
+from epiloop.model.sections.agents import implied_by_agents, read_individuals
 from epiloop.model.sections.goal import read_goal
 from epiloop.model.sections.policy import read_policies
 from epiloop.model.sections.strata import (
@@ -41,7 +41,31 @@ ModelLike = Model | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load(source: ModelLike) -> Model:
-    """Load a model from a catalog name, a file, or a dictionary laid out like a file."""
+    """Read and check a model.
+
+    Parameters
+    ----------
+    source : str, path, dict or Model
+        A catalog name (see `models`), a TOML or SBML file, or a dictionary laid out like a model file. A catalog
+        name wins over a file of the same name. A `Model` is returned as it is.
+
+    Returns
+    -------
+    Model
+        Every function that takes a model takes this too, and then compiles it only once.
+
+    Raises
+    ------
+    InputError
+        If the model cannot be found or is not valid. The error quotes the line at fault.
+
+    Examples
+    --------
+    >>> epiloop.load("sir").compartments
+    ('S', 'I', 'R')
+    >>> epiloop.load({"extends": "sir", "name": "milder", "parameters": {"beta": 0.15}})
+    <Model 'milder': S I R>
+    """
     if isinstance(source, Model):
         return source
     if not isinstance(source, str | os.PathLike | Mapping):
@@ -57,6 +81,7 @@ def _from_catalog(name: str) -> Model:
 
 
 def build(document: Document) -> Model:
+    """Validate the document, read each of its sections, then check and lint the whole."""
     content = dict(document.content)
     if start := as_date(content.get("start")):
         content["start"] = start
@@ -68,7 +93,7 @@ def build(document: Document) -> Model:
 
     parameters = {name: reader.parameter(name, entry) for name, entry in table.parameters.items()}
     individuals = read_individuals(table, values)
-    built_in, tallies = implied(table, individuals)
+    built_in, tallies = implied_by_agents(table, individuals)
     parameters |= built_in
     layers = [layer for stratum in strata for layer in stratum.contacts] + individuals.layer_names
     for name in (RESTRICTION, *(f"{RESTRICTION}.{layer}" for layer in layers)):
@@ -109,7 +134,7 @@ def build(document: Document) -> Model:
     has_only_shares = table.population is None and model.population and model.population.value == Number(1.0)
     if has_only_shares and starts_with_counts(model):
         model = dataclasses.replace(model, population=None)
-    check_slips(model)
+    lint_model(model)
     return with_assumptions(model)
 
 
@@ -123,10 +148,7 @@ class _ModelReader:
         return Formula(self.values.expression(raw, *path), self.place(*path))
 
     def compartment(self, name: Any, *path: str | int) -> str:
-        if name not in self.table.compartments:
-            hint = suggest(str(name), self.table.compartments)
-            raise self.values.fault(path, f'names "{name}", which is not a compartment', hint, "M012")
-        return str(name)
+        return self.values.compartment(name, self.table.compartments, *path)
 
     def parameter(self, name: str, entry: ParameterTable) -> Parameter:
         path = ("parameters", name)
@@ -167,7 +189,10 @@ class _ModelReader:
         return Flow(takes, gives, value, per_person, entry.stages, self.place(*path, key))
 
     def _ends(self, raw: Any, *path: str | int) -> Mapping[str, float]:
-        counts = {} if raw is None else raw if isinstance(raw, Mapping) else {self.compartment(raw, *path): 1}
+        """The stoichiometry of a flow's `from` or `to`."""
+        if raw is None:
+            return MappingProxyType({})
+        counts = raw if isinstance(raw, Mapping) else {self.compartment(raw, *path): 1}
         ends = {
             self.compartment(name, *path): self.values.number(count, *path) for name, count in counts.items()
         }

@@ -1,4 +1,4 @@
-"""Counts of people that a valid model applies more often than is likely meant: in each group, or on each day."""
+"""Model lint for counts of people that apply more often than is likely meant: in each group, or on each day."""
 
 import itertools
 import math
@@ -37,15 +37,15 @@ _LEAST_COUNT = 10
 _ROUNDED_SHARES = 0.02
 
 
-def doubtful_counts(model: Model) -> Iterator[str]:
-    sizes = _Sizes(model)
+def lint_counts(model: Model) -> Iterator[str]:
+    sizes = _Magnitudes(model)
     yield from _copied_counts(model, sizes)
     yield from _births_at_every_age(model)
     yield from _counts_read_as_daily(model, sizes)
 
 
-class _Sizes:
-    """The rough size of a value as declared, which tells a count from the factors that multiply it."""
+class _Magnitudes:
+    """The order of magnitude of a value as declared, which tells a count from the factors that multiply it."""
 
     def __init__(self, model: Model) -> None:
         self.defined = definitions(model)
@@ -93,7 +93,7 @@ def only_scales(model: Model, name: str, value: Expression) -> bool:
         return False
     if isinstance(value, Call) and name in factors(value):
         return True
-    sizes = _Sizes(model)
+    sizes = _Magnitudes(model)
     declared = sizes.of(defined[name])
     is_small = declared <= 1 and sizes.of(value) <= (_LEAST_COUNT if declared else 1)
     return is_small and name in _factors_of_counts(model, sizes)
@@ -105,12 +105,12 @@ def _divides(model: Model, part: Expression) -> bool:
     return isinstance(part, Call) and part.op == "/" and calls(part.args[1], "sum")
 
 
-def _factors_of_counts(model: Model, sizes: _Sizes) -> set[str]:
+def _factors_of_counts(model: Model, sizes: _Magnitudes) -> set[str]:
     if "factors of counts" not in model.derived:
         stated = sources(model)
         model.derived["factors of counts"] = {
             node.name
-            for _, value in counts(model)
+            for _, value in people_counts(model)
             for _, node, factor in _multiples(value, stated, sizes)
             if isinstance(node, Name) and factor >= _LEAST_COUNT
         }
@@ -134,7 +134,7 @@ _COPIED = _Term(True, 0)
 class _Terms:
     """The kinds of term that a value may have at any time, as seen along one stratum."""
 
-    def __init__(self, model: Model, axis: int, sizes: _Sizes) -> None:
+    def __init__(self, model: Model, axis: int, sizes: _Magnitudes) -> None:
         self.model = model
         self.axis = axis
         self.sizes = sizes
@@ -210,7 +210,7 @@ def _plus(degree: float | None, other: float | None) -> float | None:
     return None if degree is None or other is None else degree + other
 
 
-def counts(model: Model) -> Iterator[tuple[str, Expression]]:
+def people_counts(model: Model) -> Iterator[tuple[str, Expression]]:
     """Each value that is a number of people, with the words that name it."""
     for name, flow in model.flows.items():
         if not flow.per_person:
@@ -225,14 +225,14 @@ def counts(model: Model) -> Iterator[tuple[str, Expression]]:
             yield f'what change {number} assigns to "{name}"', value
 
 
-def _copied_counts(model: Model, sizes: _Sizes) -> Iterator[str]:
+def _copied_counts(model: Model, sizes: _Magnitudes) -> Iterator[str]:
     # The nodes of a network, like a signed model, hold fractions and not counts.
     axes = {
         stratum.name: _Terms(model, axis, sizes)
         for axis, stratum in enumerate(model.strata)
         if len(stratum.groups) > 1 and (stratum.population is None or (stratum.population != 1).any())
     }
-    for subject, value in counts(model) if axes and not model.signed else ():
+    for subject, value in people_counts(model) if axes and not model.signed else ():
         if copied := [name for name, terms in axes.items() if _COPIED in terms.of(value)]:
             yield (
                 f"{subject} differs by group, so the count in it applies to each group of {' and '.join(copied)} "
@@ -278,7 +278,7 @@ def _tables(model: Model, value: Expression) -> list[PerGroup]:
     return [node for each in stated for node in walk(each) if isinstance(node, PerGroup)]
 
 
-def _counts_read_as_daily(model: Model, sizes: _Sizes) -> Iterator[str]:
+def _counts_read_as_daily(model: Model, sizes: _Magnitudes) -> Iterator[str]:
     stated = sources(model)
     for name, flow in model.flows.items():
         if flow.per_person or model.signed:
@@ -298,7 +298,7 @@ def _counts_read_as_daily(model: Model, sizes: _Sizes) -> Iterator[str]:
 
 
 def _multiples(
-    value: Expression, stated: dict[str, list[Expression]], sizes: _Sizes
+    value: Expression, stated: dict[str, list[Expression]], sizes: _Magnitudes
 ) -> Iterator[tuple[str, Expression, float]]:
     """Each part that the value is a multiple of, with the name that it stands under and the size of its factor."""
     pending = [("", value, 1.0)]

@@ -40,17 +40,49 @@ _EXTRAS = """
 
 @dataclass(frozen=True)
 class CatalogEntry:
+    """A catalog model's `name`, and a line `about` it."""
+
     name: str
     about: str
 
 
 def models() -> list[CatalogEntry]:
-    """The catalog. Each name works wherever a model is asked for."""
+    """List the catalog of models.
+
+    Returns
+    -------
+    list of CatalogEntry
+        Each has a `name`, which works wherever a model is asked for, and a line `about` the model.
+
+    Examples
+    --------
+    >>> "seir" in [entry.name for entry in epiloop.models()]
+    True
+    """
     return [CatalogEntry(name, tomllib.loads(_text(name))["about"]) for name in catalog_names()]
 
 
 def new(name: PathLike, model: str = "sir") -> Path:
-    """Start the file NAME.toml as a commented copy of a catalog model. It never replaces a file."""
+    """Start a model file as a commented copy of a catalog model.
+
+    Parameters
+    ----------
+    name : str or path
+        The file to write. ".toml" is added if it is missing. An existing file is never replaced.
+    model : str, default "sir"
+        The catalog model to copy.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> path = epiloop.new("flu", "seir")
+    >>> epiloop.load(path)
+    <Model 'flu': S E I R>
+    """
     if model not in catalog_names():
         raise InputError("M001", f'"{model}" is not a catalog model', hint=suggest(model, catalog_names()))
     path = Path(name)

@@ -1,4 +1,4 @@
-"""What a model file may validly say, but hardly ever means."""
+"""Model lint: what a model file may validly say, but hardly ever means."""
 
 import datetime
 import difflib
@@ -11,31 +11,31 @@ from epiloop.errors import InputError, warn
 from epiloop.model.checks import names_in_use, reachable_names, uses_contact
 from epiloop.model.definition import POPULATION, RESTRICTION, Model
 from epiloop.model.expressions.tree import Expression, Floats, Number, calls, constant, factors, names
-from epiloop.model.loading.count_lint import doubtful_counts
+from epiloop.model.loading.count_lint import lint_counts
 from epiloop.model.reservoirs import counted_as_people
 
 
-def check_slips(model: Model) -> None:
+def lint_model(model: Model) -> None:
     _check_unused_parameters(model)
     _warn_of_second_population(model)
     _warn_of_rates_and_totals(model)
-    for message in _doubts(model):
+    for message in _count_warnings(model):
         warn(message)
     _warn_of_early_moves(model, {}, plain=True)
 
 
-def check_given(stated: Model, model: Model, values: Mapping[str, Floats]) -> None:
+def lint_overrides(stated: Model, model: Model, values: Mapping[str, Floats]) -> None:
     """`model` is `stated` with what a user gave, and `values` the numbers for its runs."""
-    for message in _doubts(model) if model is not stated else ():
-        if message not in _doubts(stated):
+    for message in _count_warnings(model) if model is not stated else ():
+        if message not in _count_warnings(stated):
             warn(message)
     _warn_of_early_moves(model, values, plain=False)
 
 
-def _doubts(model: Model) -> list[str]:
-    if "doubts" not in model.derived:
-        model.derived["doubts"] = [*doubtful_counts(model), *counted_as_people(model)]
-    found: list[str] = model.derived["doubts"]
+def _count_warnings(model: Model) -> list[str]:
+    if "count warnings" not in model.derived:
+        model.derived["count warnings"] = [*lint_counts(model), *counted_as_people(model)]
+    found: list[str] = model.derived["count warnings"]
     return found
 
 
@@ -81,7 +81,7 @@ def _check_unused_parameters(model: Model) -> None:
 
 
 def _misspelt(name: str, known: list[str]) -> str | None:
-    """The known name that this one is a slip for. beta2 and beta_old are new names, not slips for beta."""
+    """The known name that this one is a misspelling of. beta2 and beta_old are new names, and not beta."""
     folded = {other.casefold(): other for other in known}
     for near in difflib.get_close_matches(name.casefold()[:200], folded, n=1, cutoff=0.75):
         if name.casefold() == near or not name.casefold().startswith(near) or name[len(near) :].isalpha():

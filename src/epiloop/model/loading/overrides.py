@@ -16,8 +16,13 @@ from epiloop.errors import InputError, suggest, warn
 from epiloop.model.checks import check_model, check_range, check_restriction_acts
 from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter, Policy
 from epiloop.model.expressions.tree import Expression, Floats, Name, Number, names
-from epiloop.model.loading.lint import check_given
-from epiloop.model.loading.parameter_parts import ParameterPart, find_piece, is_of_reports, with_pieces
+from epiloop.model.loading.lint import lint_overrides
+from epiloop.model.loading.parameter_parts import (
+    ParameterPart,
+    find_part,
+    is_observation_parameter,
+    with_parts,
+)
 from epiloop.model.sections.policy import DAILY_SETTINGS, MPC, is_restriction, read_policies, sensor_settings
 from epiloop.model.sections.values import Values, is_number, is_timed
 from epiloop.model.toml.document import Document, Layer
@@ -79,7 +84,7 @@ def with_inputs(model: Model, names: Iterable[str]) -> Model:
     if not fixed:
         return model
     if (key := ("inputs", fixed)) not in model.derived:
-        model.derived[key] = with_values(model, {name: _stand_in(model, name) for name in fixed})
+        model.derived[key] = with_values(model, {name: _placeholder(model, name) for name in fixed})
     prepared: Model = model.derived[key]
     return prepared
 
@@ -93,7 +98,7 @@ def _is_input(model: Model, name: str) -> bool:
     )
 
 
-def _stand_in(model: Model, name: str) -> Expression:
+def _placeholder(model: Model, name: str) -> Expression:
     if name in sensor_settings(model, *DAILY_SETTINGS):
         return Number(math.ulp(0.0))  # at exactly zero, daily reports would not be compiled
     low, high = setting(model, name).range
@@ -120,11 +125,11 @@ def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[st
     stated = model
     structural: dict[str, Expression] = {}
     numeric: dict[str, Floats] = {}
-    model, given = _apply_pieces(model, by_name(given))
-    for spelt, raw in given.items():
-        name = resolve(model, spelt)
+    model, given = _apply_parts(model, by_name(given))
+    for given_name, raw in given.items():
+        name = resolve(model, given_name)
         if name in numeric or name in structural:
-            raise InputError("U001", f'"{spelt}" is set twice')
+            raise InputError("U001", f'"{given_name}" is set twice')
         _warn_if_unknown_to_planner(model, name)
         value = _read(model, name, raw)
         if isinstance(value, np.ndarray):
@@ -140,38 +145,40 @@ def apply(model: Model, given: Mapping[str, Any] | None) -> tuple[Model, dict[st
         counts = ", ".join(f"{name} has {len(value)}" for name, value in numeric.items() if value.ndim)
         raise InputError("U001", f"arrays give one run for each value, so their lengths must agree: {counts}")
     model = with_inputs(model, numeric)
-    check_given(stated, model, numeric)
+    lint_overrides(stated, model, numeric)
     return model, numeric
 
 
-def _apply_pieces(model: Model, given: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+def _apply_parts(model: Model, given: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
     """Take in the names under which a fit gives its estimates. An array becomes a parameter of that name."""
-    pieces: dict[ParameterPart, Number | Name] = {}
+    parts: dict[ParameterPart, Number | Name] = {}
     added = {}
     rest = dict(given)
-    for spelt, raw in given.items():
-        if piece := find_piece(model, spelt):
-            if piece in pieces or piece.name in given:
-                raise InputError("U001", f'"{spelt}" is set twice')
-            value = _read(model, spelt, raw)
+    for given_name, raw in given.items():
+        if part := find_part(model, given_name):
+            if part in parts or part.name in given:
+                raise InputError("U001", f'"{given_name}" is set twice')
+            value = _read(model, given_name, raw)
             if not isinstance(value, np.ndarray):
-                raise InputError("U001", f'"{spelt}" needs a number, or a flat array with one for each run')
-            bounds = setting(model, piece.name).range
-            check_range(spelt, value, bounds)
+                raise InputError(
+                    "U001", f'"{given_name}" needs a number, or a flat array with one for each run'
+                )
+            bounds = setting(model, part.name).range
+            check_range(given_name, value, bounds)
             if value.any():
-                check_restriction_acts(model, piece.name)
+                check_restriction_acts(model, part.name)
             if value.ndim:
-                pieces[piece] = Name(spelt)
-                added[spelt] = Parameter(Number(float(value[0])), bounds)
+                parts[part] = Name(given_name)
+                added[given_name] = Parameter(Number(float(value[0])), bounds)
             else:
-                pieces[piece] = Number(float(value))
-                del rest[spelt]
-        elif is_of_reports(model, spelt) and np.ndim(raw) == 1:
-            warn(f'"{spelt}" describes the reports, so the runs are not scaled or delayed by it')
-            added[spelt] = Parameter(Number(0.0))
-    if added or pieces:
+                parts[part] = Number(float(value))
+                del rest[given_name]
+        elif is_observation_parameter(model, given_name) and np.ndim(raw) == 1:
+            warn(f'"{given_name}" describes the reports, so the runs are not scaled or delayed by it')
+            added[given_name] = Parameter(Number(0.0))
+    if added or parts:
         model = dataclasses.replace(model, parameters=MappingProxyType({**model.parameters, **added}))
-        model = with_pieces(model, pieces)
+        model = with_parts(model, parts)
         check_model(model)
     return model, rest
 

@@ -1,4 +1,4 @@
-"""One piece of a value, by the name that a fit gives it: beta[old], beta from day 56, beta[old] on 2024-02-05."""
+"""One part of a value, by the name that a fit gives it: beta[old], beta from day 56, beta[old] on 2024-02-05."""
 
 import contextlib
 import dataclasses
@@ -25,7 +25,9 @@ from epiloop.model.groups import group_mask, split_selection
 from epiloop.model.sections.strata import in_each_group
 
 _DATED = re.compile(r"(.+) (?:from|on) (day \S+|\d{4}-\d\d-\d\d)", re.DOTALL)
-_OF_REPORTS = re.compile(r"(.+)\.(?:reported|delay|delay_sd|dispersion|[A-Z][a-z]+day|day_\d)", re.DOTALL)
+_OBSERVATION_PARAMETER = re.compile(
+    r"(.+)\.(?:reported|delay|delay_sd|dispersion|[A-Z][a-z]+day|day_\d)", re.DOTALL
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,47 +47,49 @@ def day_label(day: float, origin: datetime.date | None) -> str:
 
 
 def piecewise(days: Floats, values: Sequence[Expression], linear: bool) -> Expression:
-    """A value that changes on each of `days` after the first: at once or, when `linear`, along a line."""
+    """A piecewise constant or, when `linear`, piecewise linear function of time, with its knots at `days`."""
     time = Name("t")
     found = values[0]
     for before, day, earlier, value in zip(days, days[1:], values, values[1:], strict=False):
         if linear:
-            way = call("min", call("/", call("+", time, -float(before)), float(day - before)), 1)
-            line = call("+", call("*", call("+", 1, call("neg", way)), earlier), call("*", way, value))
+            fraction = call("min", call("/", call("+", time, -float(before)), float(day - before)), 1)
+            line = call(
+                "+", call("*", call("+", 1, call("neg", fraction)), earlier), call("*", fraction, value)
+            )
             found = call("where", call("<", time, float(before)), found, line)
         else:
             found = call("where", call("<", time, float(day)), found, value)
     return found
 
 
-def find_piece(model: Model, spelt: str) -> ParameterPart | None:
-    dated = _DATED.fullmatch(spelt)
-    name, selection = split_selection(dated[1] if dated else spelt)
+def find_part(model: Model, given_name: str) -> ParameterPart | None:
+    dated = _DATED.fullmatch(given_name)
+    name, selection = split_selection(dated[1] if dated else given_name)
     value = _value(model, name)
     if dated and isinstance(value, TimeSeries) and selection is None:
         knot = _knot(model, value.days.tolist(), dated[2])
         return None if knot is None else ParameterPart(name, knot=knot)
     if dated and isinstance(value, Call) and selection is not None:
-        # A value by group and by phase is a `course` of one parameter for each phase.
-        parts = [each for each in names(value) if each != "t"]
-        knot = _knot(model, _course_days(value, len(parts)), dated[2])
-        return None if knot is None else find_piece(model, f"{parts[knot]}[{selection}]")
+        # A value by group and by phase is a `piecewise` function with one parameter for each phase.
+        phases = [each for each in names(value) if each != "t"]
+        knot = _knot(model, _knot_days(value, len(phases)), dated[2])
+        return None if knot is None else find_part(model, f"{phases[knot]}[{selection}]")
     return ParameterPart(name, selection) if selection and not dated and isinstance(value, PerGroup) else None
 
 
-def is_of_reports(model: Model, spelt: str) -> bool:
+def is_observation_parameter(model: Model, given_name: str) -> bool:
     """Whether the name is that of an estimate of the observation model, such as cases.delay."""
-    found = _OF_REPORTS.fullmatch(spelt)
+    found = _OBSERVATION_PARAMETER.fullmatch(given_name)
     observables = (*model.compartments, *model.outputs, *model.flows)
     return found is not None and split_selection(found[1])[0] in observables
 
 
-def with_pieces(model: Model, pieces: Mapping[ParameterPart, Number | Name]) -> Model:
-    """The model with other values for those pieces, and the rest as they were."""
+def with_parts(model: Model, parts: Mapping[ParameterPart, Number | Name]) -> Model:
+    """The model with other values for those parts, and the rest as they were."""
     parameters = dict(model.parameters)
     initial = dict(model.initial)
-    for name in dict.fromkeys(piece.name for piece in pieces):
-        own = {piece: value for piece, value in pieces.items() if piece.name == name}
+    for name in dict.fromkeys(part.name for part in parts):
+        own = {part: value for part, value in parts.items() if part.name == name}
         old = _value(model, name)
         assert isinstance(old, TimeSeries | PerGroup)
         new = _with_knots(old, own) if isinstance(old, TimeSeries) else _with_groups(model, old, own)
@@ -108,8 +112,8 @@ def _knot(model: Model, days: Sequence[float], label: str) -> int | None:
     return next(hits, None)
 
 
-def _course_days(value: Expression, count: int) -> list[float]:
-    """The days of a `course` of `count` values; none for any other expression."""
+def _knot_days(value: Expression, count: int) -> list[float]:
+    """The days of a `piecewise` function of `count` values; none for any other expression."""
     days: list[float] = []
     end = None
     while True:
@@ -126,8 +130,8 @@ def _course_days(value: Expression, count: int) -> list[float]:
                 return []
 
 
-def _with_knots(old: TimeSeries, pieces: Mapping[ParameterPart, Number | Name]) -> Expression:
-    given = {piece.knot: value for piece, value in pieces.items()}
+def _with_knots(old: TimeSeries, parts: Mapping[ParameterPart, Number | Name]) -> Expression:
+    given = {part.knot: value for part, value in parts.items()}
     values = [given.get(at, Number(value)) for at, value in enumerate(old.values.tolist())]
     numbers = [each.value for each in values if isinstance(each, Number)]
     if len(numbers) == len(values):
@@ -135,15 +139,15 @@ def _with_knots(old: TimeSeries, pieces: Mapping[ParameterPart, Number | Name]) 
     return piecewise(old.days, values, old.linear)
 
 
-def _with_groups(model: Model, old: PerGroup, pieces: Mapping[ParameterPart, Number | Name]) -> Expression:
-    if any(piece.name in model.compartments for piece in pieces):
+def _with_groups(model: Model, old: PerGroup, parts: Mapping[ParameterPart, Number | Name]) -> Expression:
+    if any(part.name in model.compartments for part in parts):
         old = in_each_group(model.strata, old)
     rest = old.values
     terms = []
-    for piece, value in pieces.items():
-        mask = group_mask(model, str(piece.selection))
+    for part, value in parts.items():
+        mask = group_mask(model, str(part.selection))
         weights = mask
-        if piece.name in model.compartments:  # people are shared out as they were
+        if part.name in model.compartments:  # people are shared out as they were
             shares = mask * old.values if mask @ old.values else mask
             weights = shares / shares.sum()
         rest = rest * (1 - mask)

@@ -1,4 +1,4 @@
-"""The settings of model predictive control. Its planner is in the `control` package."""
+"""The settings of model predictive control (MPC). Its planner is in the `control` package."""
 
 from epiloop.model.rules.base import SHARE, Rule, Setting
 

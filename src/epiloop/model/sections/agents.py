@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
-from epiloop.errors import Place, suggest
+from epiloop.errors import Place
 from epiloop.files import check_input
 from epiloop.model.agent_definition import (
     HOMES,
@@ -29,13 +29,13 @@ from epiloop.model.toml.lines import KeyPath
 from epiloop.model.toml.schema import ModelTable, dotted, validated
 
 # Every number here is an assumption, which a file overrides by stating the key.
-_USUAL_LAYERS: Mapping[str, Mapping[str, Any]] = {
+_DEFAULT_LAYERS: Mapping[str, Mapping[str, Any]] = {
     "household": {"size": 2.5, "contacts": 3},
     "school": {"size": 25, "contacts": 8, "weekend": 0, "who": "age >= 6 and age < 19", "alike": "age"},
     "work": {"size": 12, "contacts": 5, "weekend": 0.2, "who": "age >= 19 and age < 65"},
     "community": {"contacts": 3, "weekend": 1.3},
 }
-_USUAL_ATTRIBUTES = {"sex": {"chance": 0.5}, "illness": {"chance": "1 / (1 + exp((65 - age) / 14))"}}
+_DEFAULT_ATTRIBUTES = {"sex": {"chance": 0.5}, "illness": {"chance": "1 / (1 + exp((65 - age) / 14))"}}
 _ATTRIBUTE_KEYS = {
     **dict.fromkeys(("gamma", "lognormal", "weibull"), ("mean", "cv")),
     "normal": ("mean", "sd"),
@@ -71,11 +71,11 @@ def read_network(raw: Any, values: Values, compartments: list[str] | tuple[str, 
         if isinstance(source, str):
             check_input(values.document.folder(NETWORK, key) / source, values.document.place(NETWORK, key))
     for name in entry.initial:
-        _check_compartment(name, compartments, values, NETWORK, "initial", name)
+        values.compartment(name, compartments, NETWORK, "initial", name)
     return entry
 
 
-def implied(table: ModelTable, people: Individuals) -> tuple[dict[str, Parameter], dict[str, Flow]]:
+def implied_by_agents(table: ModelTable, people: Individuals) -> tuple[dict[str, Parameter], dict[str, Flow]]:
     """The parameters and the counts that [agents] brings with it."""
     parameters = {}
     if table.agents is not None and WEEKEND not in table.parameters:
@@ -84,12 +84,6 @@ def implied(table: ModelTable, people: Individuals) -> tuple[dict[str, Parameter
         )
         parameters[WEEKEND] = Parameter(call(">=", weekday, 5), (0, 1), about="1 on Saturday and Sunday")
     return parameters, dict.fromkeys(TALLIES if people.testing else (), Flow({}, {}, Number(0.0), False))
-
-
-def _check_compartment(name: str, valid: list[str] | tuple[str, ...], values: Values, *path: str) -> str:
-    if name not in valid:
-        raise values.fault(path, f'names "{name}", which is not a compartment', suggest(name, valid), "M012")
-    return name
 
 
 class _AgentsReader:
@@ -136,11 +130,13 @@ class _AgentsReader:
             if name in self.taken or name in (*TALLIES, WEEKEND, "restriction") or not NAME.fullmatch(name):
                 problem = "needs a valid name that the model does not use yet"
                 raise self.values.fault(("agents", "attributes", name), problem, code="M014")
-        usual = {name: raw for name, raw in _USUAL_ATTRIBUTES.items() if name not in self.taken}
+        defaults = {name: raw for name, raw in _DEFAULT_ATTRIBUTES.items() if name not in self.taken}
         found = {} if "age" in self.taken else {"age": Attribute("age", place=self.place("agents"))}
         if not found:
-            usual.pop("illness", None)
-        return found | {name: self._attribute(name, raw) for name, raw in (usual | agents.attributes).items()}
+            defaults.pop("illness", None)
+        return found | {
+            name: self._attribute(name, raw) for name, raw in (defaults | agents.attributes).items()
+        }
 
     def _attribute(self, name: str, raw: Any) -> Attribute:
         path = ("agents", "attributes", name)
@@ -166,7 +162,7 @@ class _AgentsReader:
         path = ("agents", "layers", name)
         if not NAME.fullmatch(name) or name in (NETWORK, SPACE):
             raise self.values.fault(path, "cannot have this name", code="M014")
-        stated = {"home": name in HOMES, **_USUAL_LAYERS.get(name, {}), **raw}
+        stated = {"home": name in HOMES, **_DEFAULT_LAYERS.get(name, {}), **raw}
         entry = validated(LayerTable, stated, self.values.document, *path)
         if entry.size is None and (entry.who is not None or entry.alike is not None or entry.home):
             raise self.values.fault(path, 'puts people in places, so it needs their "size"', code="S044")
@@ -188,7 +184,7 @@ class _AgentsReader:
             return None
         path = ("agents", SPACE)
         for name in entry.still:
-            _check_compartment(name, self.table.compartments, self.values, *path, "still")
+            self.values.compartment(name, self.table.compartments, *path, "still")
         contacts = self._formula(entry.contacts, *path, "contacts")
         return Space(entry.side, entry.radius, entry.speed, entry.tick, contacts, tuple(entry.still))
 
@@ -203,12 +199,10 @@ class _AgentsReader:
             return None
         if not self.table.infected:
             raise self.values.fault(path, 'needs "infected", to know who tests positive', code="S044")
-        rates = {
-            _check_compartment(
-                name, self.table.compartments, self.values, *path, "rate", name
-            ): self._formula(raw, *path, "rate", name)
-            for name, raw in entry.rate.items()
-        }
+        rates = {}
+        for name, raw in entry.rate.items():
+            self.values.compartment(name, self.table.compartments, *path, "rate", name)
+            rates[name] = self._formula(raw, *path, "rate", name)
         keys = ("sensitivity", "specificity", "delay", "isolation", "effect")
         settings = {key: self._formula(getattr(entry, key), *path, key) for key in keys}
         reach = {}

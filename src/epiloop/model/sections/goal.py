@@ -1,4 +1,4 @@
-"""Reads a [goal] table."""
+"""Reads a [goal] table: the control inputs, the objective and the constraints."""
 
 from collections.abc import Iterator, Mapping
 from types import MappingProxyType
@@ -27,7 +27,7 @@ def read_goal(table: GoalTable, values: Values, parameters: Mapping[str, Paramet
         found = []
         for at, text in enumerate(texts):
             tree = values.expression(text, "goal", key, at)
-            if not _is_bound(tree):
+            if not _is_inequality(tree):
                 problem = 'should compare two values by <= or >=, as in "I / N <= 0.05"'
                 raise values.fault(("goal", key, at), problem, code="M022")
             found.append(Condition(tree, place("goal", key, at), text))
@@ -76,7 +76,9 @@ def _controls(stated: Mapping[str, Any], values: Values, *within: str) -> Iterat
         yield ".".join((*within, key)), control
 
 
-def _is_bound(tree: Expression) -> bool:
+def _is_inequality(tree: Expression) -> bool:
     if not isinstance(tree, Call):
         return False
-    return all(map(_is_bound, tree.args)) if tree.op in ("and", "or") else tree.op in ("<", "<=", ">", ">=")
+    return (
+        all(map(_is_inequality, tree.args)) if tree.op in ("and", "or") else tree.op in ("<", "<=", ">", ">=")
+    )

@@ -29,7 +29,7 @@ SENSOR = {
     "seen": (FROM_ZERO, "share of the true value that is reported"),
     "average": (FROM_ZERO, "days in the moving average"),
     "noise": (FROM_ZERO, "standard deviation of a day's report, over its mean"),
-    "missing": (SHARE, "chance that a day's report never comes"),
+    "missing": (SHARE, "probability that a day's report never comes"),
     "false_negative": (SHARE, "share of true cases that a test misses"),
     "false_positive": (SHARE, "share of everyone else that a test takes for cases"),
 }
@@ -142,13 +142,13 @@ class _PolicyReader:
             self.setting(key, fallback if stated.get(key) is None else stated[key], bounds, about, key)
         match rule.actuation:
             case "effort":
-                driven = self.graded()
+                driven = self.effort()
             case "levels":
                 driven = self.levels(rule)
             case "callback":
-                driven = self.own()
+                driven = self.callback()
             case "plan":
-                driven = self.planned(goal)
+                driven = self.plan(goal)
         review = table.review if "review" in table.model_fields_set else rule.default_review
         self.setting("review", review, rule.review_range, "days between decisions", "review")
         self.setting("lag", table.lag, FROM_ZERO, "days from a decision to its effect", "lag")
@@ -206,7 +206,7 @@ class _PolicyReader:
             raise self.fault(keys, f'names "{name}", which is not a parameter', hint, "M012")
         return self.parameters[name]
 
-    def graded(self) -> tuple[str, ...]:
+    def effort(self) -> tuple[str, ...]:
         """A rule whose effort takes one parameter from its standing value to its level."""
         table = self.table
         name = self.table.drives
@@ -244,7 +244,7 @@ class _PolicyReader:
         table.edges = edges
         return tuple(table.levels)
 
-    def own(self) -> tuple[str, ...]:
+    def callback(self) -> tuple[str, ...]:
         """A Python function, which may set each driven parameter to any value within its bounds."""
         table = self.table
         if not callable(table.rule):
@@ -262,8 +262,8 @@ class _PolicyReader:
                 self.setting(f"{name}.{end}", bounds[at], allowed, f"{end} {name}", "drives", name, at)
         return tuple(dict.fromkeys(listed))
 
-    def planned(self, goal: Goal | None) -> tuple[str, ...]:
-        """A policy that plans the goal's controls anew at each review."""
+    def plan(self, goal: Goal | None) -> tuple[str, ...]:
+        """Model predictive control (MPC), which plans the goal's control inputs anew at each review."""
         table = self.table
         if goal is None or not goal.controls:
             raise self.fault((), "needs a [goal] with controls", "Add controls = { restriction = [0, 1] }.")

@@ -1,4 +1,7 @@
-"""Signs that a contact matrix is the wrong way round, or holds only half of each link."""
+"""Signs that a contact matrix is transposed, or holds only half of each link.
+
+Contacts are reciprocal when N[i] M[i, j] = N[j] M[j, i]: two groups report the same total with each other.
+"""
 
 from typing import Any
 

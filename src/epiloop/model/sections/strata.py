@@ -342,11 +342,7 @@ class _StratumReader:
         entry = self.entry.movement[name]
         path = (*self.path, "movement", name)
         for compartment in entry.compartments or ():
-            if compartment not in self.compartments:
-                problem = f'names "{compartment}", which is not a compartment'
-                raise self.values.fault(
-                    (*path, "compartments"), problem, suggest(compartment, self.compartments), "M012"
-                )
+            self.values.compartment(compartment, self.compartments, *path, "compartments")
         matrix = self._matrix(entry.matrix, groups, population, (*path, "matrix"))
         leaving = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
         rate = Formula(

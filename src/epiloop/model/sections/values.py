@@ -88,6 +88,13 @@ class Values:
             raise self.fault(path, f"should be a finite number, not {raw!r}")
         return float(raw)
 
+    def compartment(self, name: Any, valid: Sequence[str], *path: str | int) -> str:
+        if name not in valid:
+            raise self.fault(
+                path, f'names "{name}", which is not a compartment', suggest(str(name), valid), "M012"
+            )
+        return str(name)
+
     def expression(self, raw: Any, *path: str | int) -> Expression:
         if isinstance(raw, str):
             tree = parse(raw, dotted(path), self.document.place(*path))

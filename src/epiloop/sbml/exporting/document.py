@@ -5,13 +5,13 @@ from xml.etree import ElementTree
 
 from epiloop.compiler.lowering.feedback_loops import loops
 from epiloop.compiler.lowering.flows import dynamics
-from epiloop.compiler.lowering.jumps import starting
+from epiloop.compiler.lowering.jumps import initial_state
 from epiloop.errors import InputError, warn
 from epiloop.model.definition import Model
 from epiloop.model.expressions.printer import as_text
 from epiloop.model.expressions.tree import names
-from epiloop.sbml.annotation import Remarks, as_annotation
-from epiloop.sbml.exporting.events import Events, check_policy
+from epiloop.sbml.annotation import ModelAnnotation, as_annotation
+from epiloop.sbml.exporting.events import EventWriter, check_policy
 from epiloop.sbml.exporting.formulas import FormulaWriter, NamingScope
 from epiloop.sbml.exporting.markup import element, listing, symbol, with_math
 from epiloop.sbml.importing.source import Source, read
@@ -52,17 +52,17 @@ class _Exporter:
         model = self.model
         formulas = self.formulas
         events = self._events()
-        reactions = [] if model.discrete else [*self._reactions(), *self._journeys()]
-        remarks = self._remarks()
+        reactions = [] if model.discrete else [*self._reactions(), *self._movement_reactions()]
+        annotation = self._annotation()
         species = self._species()
-        happenings = events.elements()
-        remarks.size = formulas.size
-        remarks.contact = formulas.functions["contact"][0] if "contact" in formulas.functions else None
+        event_elements = events.elements()
+        annotation.size = formulas.size
+        annotation.contact = formulas.functions["contact"][0] if "contact" in formulas.functions else None
         day = listing("Units", [element("unit", kind="second", exponent=1, scale=0, multiplier=86400)])
         space = element("compartment", id=self.space, size=1, spatialDimensions=0, constant=True)
         content = element(
             "model",
-            ElementTree.tostring(as_annotation(remarks), encoding="unicode"),
+            ElementTree.tostring(as_annotation(annotation), encoding="unicode"),
             listing("FunctionDefinitions", [text for _, text in formulas.functions.values()]),
             listing("UnitDefinitions", [element("unitDefinition", day, id="day")]),
             listing("Compartments", [space]),
@@ -71,7 +71,7 @@ class _Exporter:
             listing("InitialAssignments", formulas.assignments),
             listing("Rules", formulas.rules),
             listing("Reactions", reactions),
-            listing("Events", happenings),
+            listing("Events", event_elements),
             id=formulas.new_id(model.name or "model"),
             name=model.name,
             timeUnits="day",
@@ -85,9 +85,9 @@ class _Exporter:
     def _counts(self, node: int) -> bool:
         return self.graph.uses([node], self.scope.counts.values())
 
-    def _events(self) -> Events:
+    def _events(self) -> EventWriter:
         formulas = self.formulas
-        events = Events(self.formulas)
+        events = EventWriter(self.formulas)
         for policy in self.model.policies:
             check_policy(self.scope, policy)
         feedback = loops(self.scope, self.flows)
@@ -111,12 +111,12 @@ class _Exporter:
             ]
 
         others = [name for ids in self.formulas.species for name in ids if symbol(name) in law]
-        read_only = [element("modifierSpeciesReference", species=n) for n in others if n not in dict(changes)]
+        modifiers = [element("modifierSpeciesReference", species=n) for n in others if n not in dict(changes)]
         return element(
             "reaction",
             listing("Reactants", side(-1)),
             listing("Products", side(1)),
-            listing("Modifiers", read_only),
+            listing("Modifiers", modifiers),
             with_math("kineticLaw", law),
             id=key,
             reversible=self.model.signed,
@@ -137,7 +137,7 @@ class _Exporter:
         name, stage = self.scope.states[state]
         return name, stage + 1
 
-    def _journeys(self) -> list[str]:
+    def _movement_reactions(self) -> list[str]:
         formulas = self.formulas
         found = []
         for travel in self.flows.travels:
@@ -151,7 +151,7 @@ class _Exporter:
     def _species(self) -> list[str]:
         """Comes last, so that no rule reads a seed as its species."""
         formulas = self.formulas
-        starts = starting(self.scope).states
+        starts = initial_state(self.scope).states
         formulas.seeds = {node: state for state, node in enumerate(starts) if self.graph[node].op == "input"}
         species = []
         for ids, start in zip(formulas.species, starts, strict=True):
@@ -173,7 +173,7 @@ class _Exporter:
                 )
         return species
 
-    def _remarks(self) -> Remarks:
+    def _annotation(self) -> ModelAnnotation:
         """Declares every parameter and output, whether or not a flow reads it."""
         model = self.model
         scope = self.scope
@@ -201,7 +201,7 @@ class _Exporter:
         read = {name for output in counting for name in names(model.outputs[output].value)}
         is_same = len(scope.states) * model.groups == len(model.compartments) and not model.discrete
         is_same = is_same and read.isdisjoint(formulas.own_names - set(counting))
-        return Remarks(
+        return ModelAnnotation(
             about=model.about,
             source=model.document.content.get("source", ""),
             start=model.start.isoformat() if model.start else None,

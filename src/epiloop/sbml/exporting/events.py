@@ -6,7 +6,7 @@ from typing import NamedTuple
 from epiloop.compiler.lowering.conditions import with_lasting_instants
 from epiloop.compiler.lowering.feedback_loops import Loop
 from epiloop.compiler.lowering.flows import Dynamics
-from epiloop.compiler.lowering.jumps import applied
+from epiloop.compiler.lowering.jumps import apply_change
 from epiloop.compiler.lowering.pooling import pooled
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.errors import InputError
@@ -30,7 +30,7 @@ class _Event(NamedTuple):
     persistent: bool = True
 
 
-class Events:
+class EventWriter:
     """Of events that coincide, the one added first happens first."""
 
     def __init__(self, formulas: FormulaWriter) -> None:
@@ -77,8 +77,8 @@ class Events:
         formulas = self.formulas
         following = apply("plus", symbol(clock), number(1))
         values = {
-            key: apply("plus", symbol(key), formulas.value(slope, group))
-            for ids, slope in zip(formulas.species, flows.derivatives, strict=True)
+            key: apply("plus", symbol(key), formulas.value(increment, group))
+            for ids, increment in zip(formulas.species, flows.derivatives, strict=True)
             for group, key in enumerate(ids)
         }
         for key in (key for state in flows.drainable for key in formulas.species[state]):
@@ -93,7 +93,7 @@ class Events:
         jumps = []
         conditional = []
         for at, change in enumerate(scope.model.changes, 1):
-            after = applied(scope, change, scope.variables)
+            after = apply_change(scope, change, scope.variables)
             values = {
                 key: formulas.value(new, group)
                 for ids, old, new in zip(formulas.species, scope.variables, after, strict=True)

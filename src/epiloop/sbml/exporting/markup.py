@@ -36,14 +36,10 @@ def symbol(name: str) -> str:
 
 
 def number(value: float) -> str:
-    if not math.isfinite(value):
-        return (
-            "<notanumber/>"
-            if math.isnan(value)
-            else "<infinity/>"
-            if value > 0
-            else apply("minus", number(-value))
-        )
+    if math.isnan(value):
+        return "<notanumber/>"
+    if math.isinf(value):
+        return "<infinity/>" if value > 0 else apply("minus", number(-value))
     digits, _, power = repr(float(value)).removesuffix(".0").partition("e")
     return f'<cn type="e-notation">{digits}<sep/>{int(power)}</cn>' if power else f"<cn>{digits}</cn>"
 

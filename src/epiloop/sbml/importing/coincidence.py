@@ -9,19 +9,21 @@ from epiloop.model.expressions.operations import COMPARISONS
 from epiloop.model.expressions.tree import Call, Expression, Number, walk
 from epiloop.sbml.importing.events import MOMENT, Event, later, on_time
 from epiloop.sbml.importing.mathml import TIME, ZERO
-from epiloop.sbml.importing.queue import Queue
-from epiloop.sbml.importing.symbols import reach
+from epiloop.sbml.importing.queue import ExecutionQueue
+from epiloop.sbml.importing.symbols import dependencies
 
 _ANY_MOMENT = TIME
 
 
-class Arrangement:
+class EventOrdering:
     """Changes that coincide apply in their order, each to what the one before left; only then are conditions tested.
 
     Events may instead take their values before any applies, and triggers are tested after each one.
     """
 
-    def __init__(self, queue: Queue, definitions: Mapping[str, Expression], varying: set[str]) -> None:
+    def __init__(
+        self, queue: ExecutionQueue, definitions: Mapping[str, Expression], varying: set[str]
+    ) -> None:
         self.queue = queue
         self.definitions = definitions
         self.varying = varying
@@ -41,7 +43,7 @@ class Arrangement:
     def _reach(self, *trees: Expression) -> set[str]:
         for tree in trees:
             if tree not in self._reached:
-                self._reached[tree] = reach(tree, self.definitions)
+                self._reached[tree] = dependencies(tree, self.definitions)
         return {name for tree in trees for name in self._reached[tree]}
 
     def _watched(self, event: Event) -> set[str]:
@@ -122,7 +124,7 @@ class Arrangement:
         return found
 
     def _edges(self, event: Event) -> tuple[set[Expression], set[str]]:
-        """The moments at which a trigger can turn true, and the states whose course can turn it true."""
+        """The moments at which a trigger can turn true, and the states whose trajectories can turn it true."""
         if event.at is not None:
             return {later(event.at, Number(MOMENT)) if event.just_after else event.at}, set()
         moments: set[Expression] = {ZERO} if event.at_start else set()

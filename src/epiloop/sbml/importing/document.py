@@ -10,14 +10,14 @@ from epiloop.errors import warn
 from epiloop.model.definition import RESTRICTION
 from epiloop.model.expressions.printer import as_text
 from epiloop.model.expressions.tree import Expression, Name, Number, call
-from epiloop.sbml.annotation import CONTACT, FORMAT, NAMESPACE, Remarks
+from epiloop.sbml.annotation import CONTACT, FORMAT, NAMESPACE, ModelAnnotation
 from epiloop.sbml.importing import events as changes
-from epiloop.sbml.importing.coincidence import Arrangement
+from epiloop.sbml.importing.coincidence import EventOrdering
 from epiloop.sbml.importing.mathml import ONE, TIME, ZERO, joined, product, quotient
-from epiloop.sbml.importing.queue import Queue
+from epiloop.sbml.importing.queue import ExecutionQueue
 from epiloop.sbml.importing.reactions import Flux, fluxes, per_person
 from epiloop.sbml.importing.source import Source
-from epiloop.sbml.importing.symbols import Symbols, reach
+from epiloop.sbml.importing.symbols import Symbols, dependencies
 
 _SECONDS_A_DAY = 86_400
 
@@ -36,12 +36,12 @@ class _Importer:
     def __init__(self, source: Source, model: Any) -> None:
         self.source = source
         self.model = model
-        remarks = _read_annotation(source, model)
-        self.remarks = remarks or Remarks()
-        keeps_restriction = remarks is not None and model.getNumReactions() > 0
+        annotation = _read_annotation(source, model)
+        self.annotation = annotation or ModelAnnotation()
+        keeps_restriction = annotation is not None and model.getNumReactions() > 0
         self.symbols = symbols = Symbols(source, model, keeps_restriction)
         # What epiloop wrote as plain events were changes already. Others may need states, which N must not count.
-        self.was_changes = remarks is not None and all(map(_is_plain, model.getListOfEvents()))
+        self.was_changes = annotation is not None and all(map(_is_plain, model.getListOfEvents()))
         self.size = self._own_size() if self.was_changes else None
         if self.size:
             self._restore_contact()
@@ -50,31 +50,35 @@ class _Importer:
         events = changes.read_events(symbols, model)
         self.rules = {
             symbols.names[key]: symbols.amount(key, rule)
-            for key, rule in symbols.assigned.items()
+            for key, rule in symbols.assignment_rules.items()
             if key != self.size
         }
-        self.starts = self._starts()
-        self.rules |= {name: self._slope(key) for key, name in symbols.slopes.items()}
+        self.initial_values = self._initial_values()
+        self.rules |= {name: self._rate_of(key) for key, name in symbols.derivatives.items()}
         self.rules |= {name: laws[key] for key, name in symbols.rates.items()} | symbols.extras
 
-        moving = {*symbols.species, *symbols.drifting, *symbols.jumping} - symbols.assigned.keys()
+        moving = {
+            *symbols.species,
+            *symbols.rate_rules,
+            *symbols.event_targets,
+        } - symbols.assignment_rules.keys()
         states = [symbols.names[key] for key in symbols.quantities if key in moving]
         self.varying = {*states, TIME.name, *([self.size] if self.size else [])}
         self.definitions = self.rules | {
-            name: value for name, value in self.starts.items() if name not in states
+            name: value for name, value in self.initial_values.items() if name not in states
         }
         self._refuse_hidden_dilution()
-        events = [changes.timed(symbols, event, self._is_fixed) for event in events]
+        events = [changes.with_resolved_timing(symbols, event, self._is_fixed) for event in events]
         self.events, memory = self._as_changes(events)
         events = self.events
-        self.starts |= dict.fromkeys(memory, ZERO)
+        self.initial_values |= dict.fromkeys(memory, ZERO)
         self.varying.update(memory)
         states += memory
 
         # A parameter that events only set on given days stays a parameter; any other must be a state.
         read = {name for event in events for value in event.amounts.values() for name in self._reach(value)}
-        read |= {symbols.names[key] for key in (*symbols.species, *symbols.drifting)} | {*memory}
-        read |= {name for value in self.starts.values() for name in self._reach(value)}
+        read |= {symbols.names[key] for key in (*symbols.species, *symbols.rate_rules)} | {*memory}
+        read |= {name for value in self.initial_values.values() for name in self._reach(value)}
         scheduled = changes.settable(events, self._is_fixed, read)
         self.states = [name for name in states if name not in scheduled]
         if not self.states:
@@ -92,17 +96,17 @@ class _Importer:
             for name in flux.counts
         }
         events = [changes.with_exact_tests(e, lambda test: not self._reach(test) & flowing) for e in events]
-        queue = Queue(self.symbols, self.definitions, flowing, flowing - driven)
-        return Arrangement(queue, self.definitions, self.varying).changes(events), queue.memory
+        queue = ExecutionQueue(self.symbols, self.definitions, flowing, flowing - driven)
+        return EventOrdering(queue, self.definitions, self.varying).changes(events), queue.memory
 
-    def _slope(self, key: str) -> Expression:
+    def _rate_of(self, key: str) -> Expression:
         """What rateOf means."""
         name = self.symbols.names[key]
         terms = [product(Number(f.counts[name]), f.total) for f in self.flows.values() if name in f.counts]
         return quotient(joined("+", terms), self.symbols.volume(key))
 
     def _reach(self, tree: Expression) -> set[str]:
-        return reach(tree, self.definitions)
+        return dependencies(tree, self.definitions)
 
     def _is_fixed(self, tree: Expression) -> bool:
         return self.varying.isdisjoint(self._reach(tree))
@@ -110,16 +114,20 @@ class _Importer:
     def _own_size(self) -> str | None:
         """The id of an exported file's N, if that still is the sum of everything that will be a compartment."""
         symbols = self.symbols
-        if self.remarks.size != "N" or "N" not in symbols.assigned or "N" in symbols.species:
+        if self.annotation.size != "N" or "N" not in symbols.assignment_rules or "N" in symbols.species:
             return None
-        terms = libsbml.formulaToL3String(symbols.assigned["N"].getMath()).split(" + ")
-        states = {*symbols.species, *symbols.drifting, *symbols.jumping} - symbols.assigned.keys()
+        terms = libsbml.formulaToL3String(symbols.assignment_rules["N"].getMath()).split(" + ")
+        states = {
+            *symbols.species,
+            *symbols.rate_rules,
+            *symbols.event_targets,
+        } - symbols.assignment_rules.keys()
         is_sum = sorted(terms) == sorted(states) and all(symbols.volume(key) == ONE for key in states)
         return "N" if is_sum else None
 
     def _restore_contact(self) -> None:
         formulas = self.symbols.formulas
-        name = self.remarks.contact or ""
+        name = self.annotation.contact or ""
         if (
             name in formulas.functions
             and libsbml.formulaToL3String(formulas.functions[name].getMath()) == CONTACT
@@ -127,22 +135,22 @@ class _Importer:
             usual = [Name("N"), Name(RESTRICTION)]
             formulas.own[name] = lambda args: call("contact", args[0]) if args[1:] == usual else None
 
-    def _starts(self) -> dict[str, Expression]:
+    def _initial_values(self) -> dict[str, Expression]:
         """The value on day 0 of everything that no rule defines."""
         symbols = self.symbols
         found = {}
         unknown = []
         for key in symbols.quantities:
-            if key in symbols.started:
-                found[symbols.names[key]] = symbols.amount(key, symbols.started[key])
-            elif key not in symbols.assigned and key not in symbols.folded:
+            if key in symbols.initial_assignments:
+                found[symbols.names[key]] = symbols.amount(key, symbols.initial_assignments[key])
+            elif key not in symbols.assignment_rules and key not in symbols.folded:
                 if (value := symbols.stated(key)) is None:
                     unknown.append(key)
                 else:
                     found[symbols.names[key]] = value
-        needed = {*symbols.used, *symbols.species, *symbols.drifting, *symbols.jumping}
+        needed = {*symbols.used, *symbols.species, *symbols.rate_rules, *symbols.event_targets}
         for key in filter(needed.__contains__, unknown):
-            if key not in symbols.spaces:
+            if key not in symbols.compartments:
                 raise self.source.invalid(f'"{key}" has no value', symbols.quantities[key])
             warn(f'{self.source.label}: compartment "{key}" has no size, which is taken as 1')
             found[symbols.names[key]] = ONE
@@ -150,7 +158,7 @@ class _Importer:
 
     def _refuse_hidden_dilution(self) -> None:
         symbols = self.symbols
-        for key, rule in symbols.drifting.items():
+        for key, rule in symbols.rate_rules.items():
             volume = symbols.volume(key)
             if isinstance(volume, Name) and volume.name in self.rules and not self._is_fixed(volume):
                 feature = (
@@ -160,12 +168,14 @@ class _Importer:
 
     def content(self) -> dict[str, Any]:
         symbols = self.symbols
-        remarks = self.remarks
-        reported = [key for key in symbols.assigned if key in symbols.species or key in remarks.outputs]
+        annotation = self.annotation
+        reported = [
+            key for key in symbols.assignment_rules if key in symbols.species or key in annotation.outputs
+        ]
         outputs = {symbols.names[key]: self.rules[symbols.names[key]] for key in reported if key != self.size}
         parameters = {
             name: value if self._is_fixed(value) else call("initial", value)
-            for name, value in self.starts.items()
+            for name, value in self.initial_values.items()
             if name not in self.states
         }
         parameters |= {name: value for name, value in self.rules.items() if name not in outputs}
@@ -174,22 +184,22 @@ class _Importer:
         table = {
             "format": 1,
             "name": self.model.getName() or self.model.getId() or "model",
-            "about": remarks.about,
-            "source": remarks.source,
+            "about": annotation.about,
+            "source": annotation.source,
             "notes": self._notes(),
-            "signed": remarks.signed,
-            "start": remarks.start,
+            "signed": annotation.signed,
+            "start": annotation.start,
             "compartments": self.states,
-            "infected": remarks.infected,
+            "infected": annotation.infected,
             "parameters": {
                 name: {"value": _written(value)}
-                | remarks.ranges.get(name, {})
+                | annotation.ranges.get(name, {})
                 | ({"about": titles[name]} if titles.get(name) and titles[name] != name else {})
                 for name, value in parameters.items()
             },
-            "initial": {name: _written(self.starts[name]) for name in self.states},
+            "initial": {name: _written(self.initial_values[name]) for name in self.states},
             "flows": {name: _flow(flux) for name, flux in self.flows.items()},
-            "outputs": {name: _written(value) for name, value in outputs.items()} | remarks.counts,
+            "outputs": {name: _written(value) for name, value in outputs.items()} | annotation.counts,
             "changes": [self._change(event, seen) for event in self.events],
         }
         return {key: item for key, item in table.items() if item}
@@ -221,18 +231,18 @@ class _Importer:
         return [f"From SBML: {note}." for note in notes]
 
 
-def _read_annotation(source: Source, model: Any) -> Remarks | None:
+def _read_annotation(source: Source, model: Any) -> ModelAnnotation | None:
     annotation = model.getAnnotation()
     for at in range(0 if annotation is None else annotation.getNumChildren()):
         if (child := annotation.getChild(at)).getURI() == NAMESPACE:
             text = "".join(child.getChild(part).getCharacters() for part in range(child.getNumChildren()))
             try:
-                remarks = Remarks.model_validate(json.loads(text))
+                annotation = ModelAnnotation.model_validate(json.loads(text))
             except (ValueError, RecursionError):
-                remarks = None
-            if remarks is None or remarks.format != FORMAT:
+                annotation = None
+            if annotation is None or annotation.format != FORMAT:
                 raise source.invalid("epiloop's annotation is damaged, or from a later version", model)
-            return remarks
+            return annotation
     return None
 
 

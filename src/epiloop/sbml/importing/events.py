@@ -68,14 +68,17 @@ def read_events(symbols: Symbols, model: Any) -> list[Event]:
     return found
 
 
-def timed(symbols: Symbols, event: Event, is_fixed: Callable[[Expression], bool]) -> Event:
+def with_resolved_timing(symbols: Symbols, event: Event, is_fixed: Callable[[Expression], bool]) -> Event:
     """The event with its trigger in the form that engines meet exactly, and its delay applied."""
     assert event.when is not None
     if isinstance(event.when, Call) and event.when.op == "and":
         # A time that is joined only to tests of constants is still a time.
         constant = [test for test in event.when.args if is_fixed(test)]
         others = [test for test in event.when.args if not is_fixed(test)]
-        if len(others) == 1 and (alone := timed(symbols, replace(event, when=others[0]), is_fixed)).at:
+        if (
+            len(others) == 1
+            and (alone := with_resolved_timing(symbols, replace(event, when=others[0]), is_fixed)).at
+        ):
             return replace(alone, at=call("where", joined("and", constant), alone.at, NEVER))
     element, op, moment = event.element, *on_time(event.when)
     if op in (">", ">=", "==") and is_fixed(moment):

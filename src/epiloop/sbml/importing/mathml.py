@@ -144,20 +144,20 @@ _DERIVATIVE = "wikipedia.org/wiki/Derivative"
 
 
 class FormulaReader:
-    """`symbol` gives what an id means, and `slope` its rate of change. `name_part` names a part of a formula."""
+    """`symbol` gives what an id means, and `rate_of` its rate of change. `name_part` names a part of a formula."""
 
     def __init__(
         self,
         source: Source,
         model: Any,
         symbol: Callable[[str, Any], Expression],
-        slope: Callable[[str, Any], Expression],
+        rate_of: Callable[[str, Any], Expression],
         name_part: Callable[[Expression], Expression],
     ) -> None:
         self.source = source
         self.functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
         self.symbol = symbol
-        self.slope = slope
+        self.rate_of = rate_of
         self.name_part = name_part
         # Functions that stand for one of epiloop's own. Each returns None for a call that does not.
         self.own: dict[str, Callable[[list[Expression]], Expression | None]] = {}
@@ -192,7 +192,7 @@ class FormulaReader:
             name = node.getChild(0).getName()
             if name in local:
                 raise self.source.unsupported(f'rateOf the argument or local parameter "{name}"', element)
-            return self.slope(name, element)
+            return self.rate_of(name, element)
         args = [self._tree(child, local, element) for child in _operands(node)]
         return self._bounded(self._apply(node, args, element))
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from epiloop.model.expressions.tree import Call, Expression, Name, Number, call
 from epiloop.sbml.importing.events import Event, later
 from epiloop.sbml.importing.mathml import ONE, TIME, UNDEFINED, ZERO, joined, product
-from epiloop.sbml.importing.symbols import Symbols, reach
+from epiloop.sbml.importing.symbols import Symbols, dependencies
 
 _SETTLING = 1e-6  # days
 _TICKS_A_DAY = 1e9
@@ -27,7 +27,7 @@ class _Wait:
     end: dict[str, Expression]  # those at the execution
 
 
-class Queue:
+class ExecutionQueue:
     def __init__(
         self, symbols: Symbols, definitions: Mapping[str, Expression], flowing: set[str], clocks: set[str]
     ) -> None:
@@ -131,7 +131,8 @@ class Queue:
         """Whether a trigger that held a moment ago does so after events have assigned `written`."""
         parts = trigger.args if isinstance(trigger, Call) and trigger.op == "and" else [trigger]
         return joined(
-            "and", [self._with_slack(part, 1.0) for part in parts if reach(part, self.definitions) & written]
+            "and",
+            [self._with_slack(part, 1.0) for part in parts if dependencies(part, self.definitions) & written],
         )
 
     def _with_slack(self, test: Expression, sign: float) -> Expression:
@@ -141,7 +142,7 @@ class Queue:
         if test.op in ("and", "or", "not"):
             sign = -sign if test.op == "not" else sign
             return Call(test.op, tuple(self._with_slack(arg, sign) for arg in test.args))
-        states = reach(test, self.definitions) & self.flowing - {TIME.name}
+        states = dependencies(test, self.definitions) & self.flowing - {TIME.name}
         if test.op not in ("<", "<=", ">", ">=") or not states:
             return test
         above, below = test.args if test.op[0] == ">" else test.args[::-1]

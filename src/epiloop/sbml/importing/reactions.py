@@ -41,16 +41,16 @@ def fluxes(symbols: Symbols, model: Any) -> tuple[dict[str, Flux], dict[str, Exp
                 counts[species] = count.value
         if counts:
             found[name] = Flux(counts, law, reaction.getName() if reaction.getName() != key else "")
-    for key, rule in symbols.drifting.items():
+    for key, rule in symbols.rate_rules.items():
         name = symbols.names[key]
-        slope = symbols.amount(key, rule)
+        derivative = symbols.amount(key, rule)
         if (volume := symbols.volume(key)) != ONE:
             # The rule is for the concentration, so the amount also grows with the compartment.
-            space = symbols.species[key].getCompartment()
-            if space in symbols.drifting:
-                growth = symbols.formulas.read(symbols.drifting[space])
-                slope = call("+", slope, product(quotient(Name(name), volume), growth))
-        found[symbols.new_name(f"d_{name}")] = Flux({name: 1}, slope, RATE_RULE)
+            compartment = symbols.species[key].getCompartment()
+            if compartment in symbols.rate_rules:
+                growth = symbols.formulas.read(symbols.rate_rules[compartment])
+                derivative = call("+", derivative, product(quotient(Name(name), volume), growth))
+        found[symbols.new_name(f"d_{name}")] = Flux({name: 1}, derivative, RATE_RULE)
     return found, laws
 
 

@@ -26,7 +26,7 @@ class Symbols:
     def __init__(self, source: Source, model: Any, keeps_restriction: bool) -> None:
         self.source = source
         self.species = _by_id(model.getListOfSpecies())
-        self.spaces = _by_id(model.getListOfCompartments())
+        self.compartments = _by_id(model.getListOfCompartments())
         self.reactions = _by_id(model.getListOfReactions())
         references = _by_id(
             [
@@ -36,27 +36,32 @@ class Symbols:
             ]
         )
         references = references if model.getLevel() > 2 else {}
-        self.quantities = self.species | _by_id(model.getListOfParameters()) | self.spaces | references
+        self.quantities = self.species | _by_id(model.getListOfParameters()) | self.compartments | references
         # Level 3 allows an element without a formula, which then has no effect.
         rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
-        self.assigned = {rule.getVariable(): rule for rule in rules if rule.isAssignment()}
-        self.drifting = {rule.getVariable(): rule for rule in rules if rule.isRate()}
-        self.started = {
+        self.assignment_rules = {rule.getVariable(): rule for rule in rules if rule.isAssignment()}
+        self.rate_rules = {rule.getVariable(): rule for rule in rules if rule.isRate()}
+        self.initial_assignments = {
             each.getSymbol(): each for each in model.getListOfInitialAssignments() if each.isSetMath()
         }
-        self.jumping = {
+        self.event_targets = {
             each.getVariable()
             for event in model.getListOfEvents()
             for each in event.getListOfEventAssignments()
             if each.isSetMath()
         }
         self._reads_time = model.getNumEvents() > 0 or "symbols/time" in source.text
-        self._ruled = {*self.assigned, *self.drifting, *self.started, *self.jumping}
+        self._ruled = {
+            *self.assignment_rules,
+            *self.rate_rules,
+            *self.initial_assignments,
+            *self.event_targets,
+        }
 
         # Named expressions that are no quantity of the file: local parameters, rates, parts of long formulas.
         self.extras: dict[str, Expression] = {}
         self.rates: dict[str, str] = {}
-        self.slopes: dict[str, str] = {}
+        self.derivatives: dict[str, str] = {}
         self.used: set[str] = set()
         self._parts: dict[Expression, Name] = {}
         self._taken = {*self.quantities, *self.reactions, TIME.name, RESTRICTION, *RESULT_AXES}
@@ -74,12 +79,12 @@ class Symbols:
             if key not in self._ruled
             and key not in self.species
             and (value := self.stated(key)) is not None
-            and (key in factors or key in references or (key in self.spaces and value == ONE))
+            and (key in factors or key in references or (key in self.compartments and value == ONE))
         }
-        self.formulas = FormulaReader(source, model, self.meaning, self._slope, self._name_part)
+        self.formulas = FormulaReader(source, model, self.meaning, self._rate_of, self._name_part)
 
     def _name(self, key: str, keeps_restriction: bool) -> str:
-        is_column = key in self.species or key in self.drifting or key in self.jumping
+        is_column = key in self.species or key in self.rate_rules or key in self.event_targets
         clashes = (
             (key == TIME.name and (key not in self.species or self._reads_time))
             or (key == RESTRICTION and not keeps_restriction)
@@ -116,14 +121,20 @@ class Symbols:
             raise self.source.invalid(f'"{key}" is used, but not defined', element)
         return quotient(Name(self.names[key]), self.volume(key))
 
-    def _slope(self, key: str, element: Any) -> Expression:
-        space = self.species[key].getCompartment() if key in self.species and self.volume(key) != ONE else ""
-        if key not in self.quantities or key in self.assigned or space in (*self.assigned, *self.drifting):
+    def _rate_of(self, key: str, element: Any) -> Expression:
+        compartment = (
+            self.species[key].getCompartment() if key in self.species and self.volume(key) != ONE else ""
+        )
+        if (
+            key not in self.quantities
+            or key in self.assignment_rules
+            or compartment in (*self.assignment_rules, *self.rate_rules)
+        ):
             feature = f'rateOf "{key}", which a formula defines or whose compartment changes size,'
             raise self.source.unsupported(feature, element)
-        if key not in self.slopes:
-            self.slopes[key] = self.new_name(f"{key}_slope")
-        return Name(self.slopes[key])
+        if key not in self.derivatives:
+            self.derivatives[key] = self.new_name(f"{key}_slope")
+        return Name(self.derivatives[key])
 
     def volume(self, key: str) -> Expression:
         """What an id's value in formulas is multiplied by to give its amount."""
@@ -131,8 +142,12 @@ class Symbols:
         return ONE if species is None or species.getHasOnlySubstanceUnits() else self._size(species)
 
     def _size(self, species: Any) -> Expression:
-        space = self.spaces.get(species.getCompartment())
-        if space is not None and space.getSpatialDimensionsAsDouble() == 0 and not space.isSetSize():
+        compartment = self.compartments.get(species.getCompartment())
+        if (
+            compartment is not None
+            and compartment.getSpatialDimensionsAsDouble() == 0
+            and not compartment.isSetSize()
+        ):
             return ONE
         return self.meaning(species.getCompartment(), species)
 
@@ -147,7 +162,7 @@ class Symbols:
             if element.isSetInitialConcentration():
                 return product(number(element.getInitialConcentration()), self._size(element))
             return number(element.getInitialAmount()) if element.isSetInitialAmount() else None
-        if key in self.spaces:
+        if key in self.compartments:
             return number(element.getSize()) if element.isSetSize() else None
         if element.getElementName() == "speciesReference":
             return Number(element.getStoichiometry()) if element.isSetStoichiometry() else None
@@ -155,7 +170,7 @@ class Symbols:
         return number(element.getValue()) if is_known else None
 
 
-def reach(tree: Expression, definitions: Mapping[str, Expression]) -> set[str]:
+def dependencies(tree: Expression, definitions: Mapping[str, Expression]) -> set[str]:
     """Every name that a formula rests on, through the given definitions."""
     found: set[str] = set()
     pending = names(tree)

@@ -79,7 +79,7 @@ def module_text(
     has_groups: bool,
     register_lanes: int,
 ) -> str:
-    """`tables` holds the numbers of groups and scalar rows, each matrix's `Layout`, then three entries a table."""
+    """`tables` holds the numbers of groups and scalar rows, each matrix's `SparseLayout`, then 3 entries a table."""
     # Wide vectors share the indices of a sparse matrix; without one they only spill out of the registers.
     width = lanes if has_groups else math.gcd(lanes, register_lanes)
     vector = f"<{width} x double>"
@@ -97,6 +97,8 @@ def module_text(
 
 
 class _Function:
+    """Writes the text of one kernel. A value is the name of an LLVM register, or a constant."""
+
     def __init__(self, graph: Graph, rows: Workspace, lanes: int, width: int, has_groups: bool) -> None:
         self.graph = graph
         self.rows = rows
@@ -132,13 +134,13 @@ class _Function:
             for array in ("variables", "out", "work")
         ]
         if self.has_groups:
-            self.groups, self.scalar_rows = self._table(0), self._table(1)
+            self.groups = self._table(0)
+            self.scalar_rows = self._table(1)
         # A value that crosses groups needs its argument for all of them first, so it starts a new pass.
         passes: dict[int, int] = {}
         for node in nodes:
-            passes[node] = max(passes.get(arg, 0) for arg in graph[node].args) + (
-                graph[node].op in GROUP_SUMS
-            )
+            latest = max(passes.get(arg, 0) for arg in graph[node].args)
+            passes[node] = latest + (graph[node].op in GROUP_SUMS)
         # What no such value needs waits for the last pass, and so is never stored for it.
         last = max(passes.values(), default=0)
         crossing = [graph[node].args[0] for node in nodes if graph[node].op in GROUP_SUMS]
@@ -223,6 +225,7 @@ class _Function:
         self.lines.append(f"  store {self.vector} {value}, ptr {self._address(base, cell)}, align 8")
 
     def _splat(self, value: str) -> str:
+        """A scalar in every lane."""
         first = self._emit(f"insertelement {self.vector} poison, double {value}, i32 0")
         everywhere = f"<{self.width} x i32> zeroinitializer"
         return self._emit(f"shufflevector {self.vector} {first}, {self.vector} poison, {everywhere}")
@@ -348,6 +351,7 @@ class _Function:
         return loop, self._emit(f"zext i32 {self._item(cells, loop.index, 'i32')} to i64"), weight
 
     def _open(self, first: str, end: str, summing: bool = False) -> "_Loop":
+        """Begin a loop from `first` up to `end`, with an accumulator if it is `summing`."""
         loop = _Loop(f"loop{len(self.lines)}")
         name = loop.name
         self.lines += [f"  br label %{name}", f"{name}:"]
@@ -362,6 +366,7 @@ class _Function:
         return loop
 
     def _close(self, loop: "_Loop", term: str | None = None) -> str:
+        """End a loop, adding `term` to its accumulator, which is returned."""
         name = loop.name
         self.lines += [
             f"  br label %{name}.again",

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.compiler.backends.llvm.codegen import LIBRARY, LIBRARY_PREFIX, Kernel, Workspace, module_text
-from epiloop.compiler.backends.llvm.sparse_products import fused, lay_out
+from epiloop.compiler.backends.llvm.sparse_products import fuse_products, lay_out
 from epiloop.compiler.ir.graph import Graph, Level
 from epiloop.compiler.loop_layout import LoopSetting
 from epiloop.compiler.lowering.system import System
@@ -33,9 +33,9 @@ class CompiledSystem:
     - setup and segment keep in `work` what is constant in a run and between switches;
     - begin gives the initial states, the slack of guards that are tested once, the loops' settings and
       the switch times; check gives the slack of the other guards;
-    - rates gives the slope of each variable, then each loop's watched value, which watch gives alone;
+    - rates gives the time derivative of each variable, then each loop's watched value, which watch gives alone;
     - jump gives the states after changes, and report the columns of a result, grouped ones first;
-    - weigh gives what the weighted counters gain, on engines that move whole people.
+    - weigh gives what the weighted counters gain, on engines that move whole individuals.
     """
 
     lanes: int
@@ -53,6 +53,7 @@ class CompiledSystem:
 
 
 def compile_system(system: System, lanes: int, extra: tuple[Kernel, ...] = ()) -> CompiledSystem:
+    """Compile for blocks of `lanes` runs, once for each model. `extra` are an engine's own kernels."""
     derived = system.model.derived
     with _lock:
         if (key := (system, lanes, extra)) not in derived:
@@ -68,9 +69,9 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> CompiledSy
     reported = list(system.report.values())
     kernels = {
         "begin": Kernel([*system.initial, *once], [*settings, *system.switches.times]),
-        "rates": Kernel(fused(graph, system.rates), system.watched, Level.SEGMENT),
+        "rates": Kernel(fuse_products(graph, system.rates), system.watched, Level.SEGMENT),
         "watch": Kernel((), system.watched, Level.SEGMENT),
-        "check": Kernel(fused(graph, running), (), Level.SEGMENT),
+        "check": Kernel(fuse_products(graph, running), (), Level.SEGMENT),
         "jump": Kernel(system.jumps if system.jumps != system.variables[: len(system.states)] else ()),
         "report": Kernel(
             [n for n in reported if graph[n].grouped], [n for n in reported if not graph[n].grouped]

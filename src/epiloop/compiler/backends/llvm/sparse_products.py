@@ -35,15 +35,17 @@ def lay_out(matrix: Any, lanes: int) -> SparseLayout:
     by_row = np.array_equal(np.repeat(firsts, lengths), weights)
     bits = min(_ROW_BITS, 32 - size.bit_length()) if lanes == 1 else 0
     rows = np.repeat(np.arange(size), lengths)
-    cells = matrix.indices.astype(np.int64) << bits | rows & (2**bits - 1)
-    order = np.argsort(rows >> bits << 32 | cells)
+    bands = rows >> bits
+    row_in_band = rows & (2**bits - 1)
+    cells = (matrix.indices.astype(np.int64) << bits) | row_in_band
+    order = np.argsort((bands << 32) | cells)
     starts = np.append(matrix.indptr[: -1 : 2**bits], len(cells)).astype(np.int64)
     return SparseLayout(
         starts, cells[order].astype(np.uint32), firsts if by_row else weights[order], by_row, bits
     )
 
 
-def fused(graph: Graph, roots: Sequence[int]) -> list[int]:
+def fuse_products(graph: Graph, roots: Sequence[int]) -> list[int]:
     """The same values with fewer products, where that is possible: a·Mx + b·My is M(a·x + b·y)."""
     # The nodes that are a product: its matrix and its argument.
     products: dict[int, tuple[Hashable, int]] = {}
@@ -57,7 +59,9 @@ def fused(graph: Graph, roots: Sequence[int]) -> list[int]:
         elif op == "*" and len(linear) == 1 and not graph[others[0]].grouped:
             products[node] = linear[0][0], graph.add("*", others[0], linear[0][1])
         elif op == "+" and len(linear) == 2 and linear[0][0] == linear[1][0]:
-            products[node] = matrix, argument = linear[0][0], graph.add("+", linear[0][1], linear[1][1])
+            matrix = linear[0][0]
+            argument = graph.add("+", linear[0][1], linear[1][1])
+            products[node] = matrix, argument
             sums[node] = graph.add("mix", argument, data=matrix)
     return min(
         (list(roots), graph.substitute(roots, sums)),
