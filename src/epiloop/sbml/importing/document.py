@@ -232,9 +232,9 @@ class _Importer:
 
 
 def _read_annotation(source: Source, model: Any) -> ModelAnnotation | None:
-    annotation = model.getAnnotation()
-    for at in range(0 if annotation is None else annotation.getNumChildren()):
-        if (child := annotation.getChild(at)).getURI() == NAMESPACE:
+    element = model.getAnnotation()
+    for at in range(0 if element is None else element.getNumChildren()):
+        if (child := element.getChild(at)).getURI() == NAMESPACE:
             text = "".join(child.getChild(part).getCharacters() for part in range(child.getNumChildren()))
             try:
                 annotation = ModelAnnotation.model_validate(json.loads(text))
