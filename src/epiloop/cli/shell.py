@@ -6,7 +6,6 @@ import json
 import math
 import re
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -26,7 +25,6 @@ Out = Annotated[Path | None, typer.Option(help="A file to write; its extension p
 
 _P = ParamSpec("_P")
 _QUIET_SECONDS = 2.0
-_BRIEF_SECONDS = 0.3
 _SHORTAGES = (errno.ENOMEM, errno.EAGAIN, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -40,17 +38,8 @@ def complain(text: str) -> None:
 def _progress_on_stderr() -> Iterator[None]:
     """A bar that redraws itself in a terminal; elsewhere a line now and then."""
     live = sys.stderr.isatty()
-    next_at = time.monotonic() + _QUIET_SECONDS
-    running: dict[str, tuple[float, float]] = {}
 
     def show(task: str, done: int, total: int) -> None:
-        nonlocal next_at
-        # A task that starts over is a new one: brief steps within longer work stay silent.
-        began, earlier = running.get(task, (0.0, math.inf))
-        running[task] = (began := time.monotonic() if done <= earlier else began), done
-        if time.monotonic() < max(next_at, began + _BRIEF_SECONDS):
-            return
-        next_at = time.monotonic() + (0.1 if live else 5.0)
         share = done / max(total, 1)
         if live:
             bar = "#" * round(20 * share)
@@ -61,7 +50,7 @@ def _progress_on_stderr() -> Iterator[None]:
             print(f"{task}: {share:.0%}", file=sys.stderr, flush=True)
 
     try:
-        with progress.listening(show):
+        with progress.listening(progress.throttled(show, every=0.1 if live else 5.0, after=_QUIET_SECONDS)):
             yield
     finally:
         if live:

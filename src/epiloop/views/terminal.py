@@ -19,12 +19,12 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PIPE_WIDTH = 160
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     text: str
     style: str = ""
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     headings: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     numbers_from: float = math.inf
@@ -33,13 +33,13 @@ class Table(NamedTuple):
         return column >= self.numbers_from or any(not isinstance(row[column], str) for row in self.rows)
 
 
-_captured: ContextVar[list[Line | Table] | None] = ContextVar("captured", default=None)
+_captured: ContextVar[list[TextLine | TextTable] | None] = ContextVar("captured", default=None)
 
 
 @contextmanager
-def captured() -> Iterator[list[Line | Table]]:
+def captured() -> Iterator[list[TextLine | TextTable]]:
     """Gather this thread's lines and tables instead of printing them."""
-    parts: list[Line | Table] = []
+    parts: list[TextLine | TextTable] = []
     token = _captured.set(parts)
     try:
         yield parts
@@ -70,14 +70,14 @@ def _console() -> Console:
 
 def say(text: str = "", style: str = "") -> None:
     if (parts := _captured.get()) is not None:
-        parts.append(Line(text, style))
+        parts.append(TextLine(text, style))
     else:
         _console().print(Text(printable(text), style=style), soft_wrap=True)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Cell]], numbers_from: float = math.inf) -> None:
     """Print rows under headings. Columns that hold numbers, and all from `numbers_from` on, are aligned right."""
-    content = Table(headings, list(rows), numbers_from)
+    content = TextTable(headings, list(rows), numbers_from)
     if (parts := _captured.get()) is not None:
         parts.append(content)
         return

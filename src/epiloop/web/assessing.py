@@ -8,7 +8,7 @@ import epiloop
 from epiloop.errors import EpiloopError, InputError
 from epiloop.views.assessment import report as view
 from epiloop.web.exploring import as_csv
-from epiloop.web.messages import Assessing, ChosenSeries, Question, Reading
+from epiloop.web.messages import AssessRequest, ChosenSeries, DataRequest, PageRequest
 from epiloop.web.scenarios import model_of
 
 _EXAMPLE = """
@@ -20,7 +20,7 @@ initial = { E = 200, I = 220, H = 12 }
 """
 
 
-def example(_: Question) -> dict[str, Any]:
+def example(_: PageRequest) -> dict[str, Any]:
     """Reports of a simulated outbreak, and what to assess them against."""
     truth = epiloop.simulate(model_of(_EXAMPLE), 49).isel(day=slice(1, None))
     random = np.random.default_rng(0)
@@ -39,42 +39,42 @@ def example(_: Question) -> dict[str, Any]:
     }
 
 
-def _options(reading: Reading) -> Any:
-    return {**reading.options, "where": reading.where or None, "repair": reading.repair or None}
+def _options(request: DataRequest) -> Any:
+    return {**request.options, "where": request.where or None, "repair": request.repair or None}
 
 
-def read(reading: Reading) -> dict[str, Any]:
+def read(request: DataRequest) -> dict[str, Any]:
     """How the file is read, and each chosen series. A series that fails does not hide the file's columns."""
 
     def summary(series: ChosenSeries) -> Any:
-        options = _options(reading) | {"kind": series.kind}
+        options = _options(request) | {"kind": series.kind}
         try:
-            return epiloop.data(reading.file, series.column, **options)
+            return epiloop.data(request.file, series.column, **options)
         except EpiloopError as error:
             return {"problem": f"{error.message}. {error.hint}".strip()}
 
     return {
-        "file": epiloop.data(reading.file, **_options(reading)),
-        "series": [summary(each) for each in reading.series],
+        "file": epiloop.data(request.file, **_options(request)),
+        "series": [summary(each) for each in request.series],
     }
 
 
-def assess(asked: Assessing) -> dict[str, Any]:
-    observe: dict[str, Any] = {each.name: each.column for each in asked.series}
-    if len(observe) < len(asked.series):
+def assess(request: AssessRequest) -> dict[str, Any]:
+    observe: dict[str, Any] = {each.name: each.column for each in request.series}
+    if len(observe) < len(request.series):
         raise InputError("U001", "two series stand for the same part of the model")
-    kinds = {each.column: each.kind for each in asked.series if each.kind}
+    kinds = {each.column: each.kind for each in request.series if each.kind}
     found = epiloop.assess(
-        asked.file,
-        model=model_of(asked.text),
+        request.file,
+        model=model_of(request.text),
         observe=observe,
-        capacity=asked.capacity,
-        population=asked.population,
-        parameters=asked.known,
-        days=asked.days,
-        delay=asked.delay,
-        most_restriction=asked.most_restriction,
-        **_options(asked) | {"kind": kinds.get(None) or kinds or None},
+        capacity=request.capacity,
+        population=request.population,
+        parameters=request.known,
+        days=request.days,
+        delay=request.delay,
+        most_restriction=request.most_restriction,
+        **_options(request) | {"kind": kinds.get(None) or kinds or None},
     )
     headings, rows = view.option_table(found)
     return {

@@ -26,11 +26,11 @@ class Limits:
     at_once: int = 64
 
 
-class Question(BaseModel):
+class PageRequest(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
 
 
-class PagePolicy(Question):
+class PagePolicy(PageRequest):
     """A policy that restricts contacts, and its goal: to keep the share of people in `watch` under `limit`."""
 
     kind: Literal["smooth", "threshold", "pid"]
@@ -38,7 +38,7 @@ class PagePolicy(Question):
     limit: Annotated[float, Field(gt=0, le=1)]
 
 
-class Scenario(Question):
+class Scenario(PageRequest):
     """The text of a model file, and what the page's controls lay over it."""
 
     text: str
@@ -50,14 +50,14 @@ class Scenario(Question):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 1
 
 
-class ChosenSeries(Question):
+class ChosenSeries(PageRequest):
     name: str
     column: str | None = None
     kind: str | None = None
 
 
-class Reading(Question):
-    """How to read the data file that follows the question."""
+class DataRequest(PageRequest):
+    """How to read the data file that follows the request."""
 
     file: Annotated[str, Field(min_length=1)]
     options: dict[
@@ -68,7 +68,7 @@ class Reading(Question):
     series: Annotated[list[ChosenSeries], Field(max_length=MOST_SERIES)] = Field(default_factory=list)
 
 
-class Assessing(Reading):
+class AssessRequest(DataRequest):
     text: str
     population: float
     capacity: dict[str, float]
@@ -78,10 +78,10 @@ class Assessing(Reading):
     most_restriction: float = 0.8
 
 
-_Q = TypeVar("_Q", bound=Question)
+_Q = TypeVar("_Q", bound=PageRequest)
 
 
-def understood(kind: type[_Q], text: bytes) -> _Q:
+def parse_request(kind: type[_Q], text: bytes) -> _Q:
     try:
         return kind.model_validate_json(text)
     except ValidationError as error:

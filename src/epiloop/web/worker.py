@@ -4,12 +4,10 @@ A request on standard input is a line `TASK LENGTH`, then so many bytes: a line 
 """
 
 import contextlib
-import math
 import os
 import queue
 import sys
 import threading
-import time
 import traceback
 from collections.abc import Callable
 from typing import Any, BinaryIO
@@ -17,13 +15,20 @@ from typing import Any, BinaryIO
 from epiloop import files, progress
 from epiloop.errors import ComputationError, EpiloopError, collecting
 from epiloop.web import assessing, exploring
-from epiloop.web.messages import Assessing, Question, Reading, Scenario, event, failure, understood
+from epiloop.web.messages import (
+    AssessRequest,
+    DataRequest,
+    PageRequest,
+    Scenario,
+    event,
+    failure,
+    parse_request,
+)
 
 _SECONDS_BETWEEN_EVENTS = 0.1
-_BRIEF_SECONDS = 0.2
 _STD_INPUT_HANDLE = -10
 
-_TASKS: dict[str, tuple[type[Question], Callable[..., dict[str, Any]]]] = {
+_TASKS: dict[str, tuple[type[PageRequest], Callable[..., dict[str, Any]]]] = {
     "describe": (Scenario, exploring.describe),
     "run": (Scenario, exploring.run),
     "stability": (Scenario, exploring.stability),
@@ -31,32 +36,24 @@ _TASKS: dict[str, tuple[type[Question], Callable[..., dict[str, Any]]]] = {
     "stress": (Scenario, exploring.stress),
     "scenario": (Scenario, exploring.scenario_file),
     "numbers": (Scenario, exploring.numbers),
-    "example": (Question, assessing.example),
-    "read": (Reading, assessing.read),
-    "assess": (Assessing, assessing.assess),
+    "example": (PageRequest, assessing.example),
+    "read": (DataRequest, assessing.read),
+    "assess": (AssessRequest, assessing.assess),
 }
 
 
 def answer(task: str, body: bytes, send: Callable[[bytes], None]) -> None:
-    next_at = 0.0
-    running: dict[str, tuple[float, float]] = {}
+    def send_progress(task: str, done: int, total: int) -> None:
+        send(event("progress", {"task": task, "done": done, "total": total}))
 
-    def report(what: str, done: int, total: int) -> None:
-        nonlocal next_at
-        # Brief steps within longer work stay silent, or the bar would jump about.
-        began, earlier = running.get(what, (0.0, math.inf))
-        running[what] = (began := time.monotonic() if done <= earlier else began), done
-        if time.monotonic() >= max(next_at, began + _BRIEF_SECONDS):
-            next_at = time.monotonic() + _SECONDS_BETWEEN_EVENTS
-            send(event("progress", {"task": what, "done": done, "total": total}))
-
+    report = progress.throttled(send_progress, _SECONDS_BETWEEN_EVENTS)
     try:
         kind, work = _TASKS[task]
         text, _, upload = body.partition(b"\n")
-        question = understood(kind, text)
-        readable = {question.file: upload} if isinstance(question, Reading) else {}
+        request = parse_request(kind, text)
+        readable = {request.file: upload} if isinstance(request, DataRequest) else {}
         with files.confined(readable), progress.listening(report), collecting() as warnings:
-            last = event("result", work(question) | {"warnings": warnings})
+            last = event("result", work(request) | {"warnings": warnings})
     except EpiloopError as error:
         last = failure(error)
     except MemoryError:

@@ -13,7 +13,7 @@ from epiloop.files import PathLike, write_text
 from epiloop.views import markup, terminal
 from epiloop.views.base import View
 from epiloop.views.export import svg
-from epiloop.views.terminal import Line, Table, number
+from epiloop.views.terminal import TextLine, TextTable, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,10 +29,10 @@ _PAGE_STYLE = (
 )
 
 
-_Parts = Iterator[str | Table]
+_Parts = Iterator[str | TextTable]
 
 
-def _sections(result: Analysis) -> list[tuple[str, list[str | Table]]]:
+def _sections(result: Analysis) -> list[tuple[str, list[str | TextTable]]]:
     sections = {
         "Keep in mind": iter(result.notes),
         "Threshold": _threshold(result),
@@ -81,7 +81,7 @@ def _equilibria(result: Analysis) -> _Parts:
     rows.append(["locally", *(_STABILITY[each.stable] for each in found)])
     if any(each.period for each in found):
         rows.append(["period in days", *(number(each.period) if each.period else "" for each in found)])
-    yield Table(["", "disease-free", *["endemic"] * len(result.endemic)], rows)
+    yield TextTable(["", "disease-free", *["endemic"] * len(result.endemic)], rows)
     yield result.search
 
 
@@ -132,7 +132,7 @@ def _parameters(result: Analysis) -> _Parts:
             )
             for name, locus in result.loci.items()
         ]
-        yield Table(("", "from", "to", "R0 from", "to", "R0 crosses 1 at"), rows)
+        yield TextTable(("", "from", "to", "R0 from", "to", "R0 crosses 1 at"), rows)
     if sobol := result.sobol:
         span = f" over {sobol.days} days" if sobol.days else ""
         yield f"Sobol indices (shares of variance) of {sobol.outcome}{span}, from {sobol.runs:,} runs:"
@@ -145,7 +145,7 @@ def _parameters(result: Analysis) -> _Parts:
             )
             for name, each in sobol.indices.items()
         ]
-        yield Table(("", "from", "to", "first-order", "total"), shares)
+        yield TextTable(("", "from", "to", "first-order", "total"), shares)
 
 
 def _observability(result: Analysis) -> _Parts:
@@ -212,10 +212,14 @@ def _save_certificate(result: Analysis, path: PathLike) -> None:
 def _save_page(result: Analysis, path: PathLike) -> None:
     title = html.escape(result.model)
     page = [f'<!doctype html>\n<meta charset="utf-8"><title>{title}</title><style>{_PAGE_STYLE}</style>']
-    page += [f"<h1>{title}</h1>", markup.element(Line(" ".join(result.verdict), "bold")), svg(result.plot())]
+    page += [
+        f"<h1>{title}</h1>",
+        markup.element(TextLine(" ".join(result.verdict), "bold")),
+        svg(result.plot()),
+    ]
     for heading, parts in _sections(result):
         page.append(f"<h2>{html.escape(heading)}</h2>")
-        page += [markup.element(Line(part) if isinstance(part, str) else part) for part in parts]
+        page += [markup.element(TextLine(part) if isinstance(part, str) else part) for part in parts]
     write_text(path, "\n".join(page))
 
 
