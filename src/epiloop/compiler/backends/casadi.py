@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from epiloop.compiler.backends.numpy import apply
 from epiloop.compiler.ir.graph import Graph, Node
+from epiloop.compiler.ir.interpreter import apply
 from epiloop.model.expressions.operations import PRIMITIVES, call_form
 
 

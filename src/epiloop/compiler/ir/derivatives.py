@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.ir.graph import Graph, Level
+from epiloop.compiler.ir.interpreter import evaluate
 from epiloop.errors import ComputationError
 from epiloop.model.expressions.operations import GROUP_SUMS, JUMPS, PRIMITIVES, Template
 from epiloop.model.expressions.tree import Floats

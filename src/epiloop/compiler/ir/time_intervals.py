@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.compiler.backends.numpy import apply
 from epiloop.compiler.ir.graph import Graph, Node
+from epiloop.compiler.ir.interpreter import apply
 from epiloop.model.expressions.operations import INCREASING, PRIMITIVES
 from epiloop.model.expressions.tree import Floats
 

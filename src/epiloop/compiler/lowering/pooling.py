@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epiloop.compiler.backends.numpy import evaluate
+from epiloop.compiler.ir.interpreter import evaluate
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.errors import InputError, Place
 from epiloop.model.definition import Region
