@@ -95,10 +95,10 @@ def test_the_delay_margin_is_where_the_rule_stops_holding(growing):
     for option in growing.options[1:]:
         assert (option.delay_margin is None) == (option.chance_over_capacity > 0.1)
     stress = growing.stress
-    chances = np.array(stress.chance_over_capacity)
+    probabilities = np.array(stress.chance_over_capacity)
     assert stress.option == growing.recommended
-    assert list(chances[0] <= 0.1) == [delay <= growing.delay_margin for delay in stress.delays]
-    assert chances[0, 0] < 0.1 < 0.5 < chances[-1, -1]  # 0.02 and 0.91, 0.011
+    assert list(probabilities[0] <= 0.1) == [delay <= growing.delay_margin for delay in stress.delays]
+    assert probabilities[0, 0] < 0.1 < 0.5 < probabilities[-1, -1]  # 0.02 and 0.91, 0.011
 
 
 def test_the_optimal_schedule_is_a_lower_bound(growing):
@@ -136,7 +136,7 @@ def test_earlier_projections_are_checked_against_later_reports(growing):
     assert "Take care" not in repr(growing)
 
 
-def test_hindsight_cannot_foresee_a_lockdown(quick, monkeypatch):
+def test_a_hindcast_cannot_foresee_a_lockdown(quick, monkeypatch):
     monkeypatch.setattr(verdict, "_WEEKS_BACK", (3,))
     found = assess(reports(0.45, restriction=lambda t: 0.9 * (t > 44)))
     longest = max(found.hindsight, key=lambda check: check.days_ahead)
@@ -325,21 +325,21 @@ def test_groups_are_observed_and_limited_each_by_itself(quick):
     assert found.options[0].path[0].estimate == pytest.approx(beds[-1] / 4, abs=2 * np.sqrt(beds[-1] / 4))
 
 
-def test_projections_are_as_wide_as_the_futures_that_the_manual_describes(growing):
-    """Transmission wanders by 5% a day for 16 days. The band must hold such futures, and not be far wider."""
+def test_projections_are_as_wide_as_the_random_walk_that_the_manual_describes(growing):
+    """A random walk of 5% a day for 16 days. The band must hold such projections, and not be far wider."""
     count = 300
     walks = np.cumsum(np.random.default_rng(0).normal(0, 0.05, (count, 16)), axis=1)
 
     def beds(walk):
         return outbreak(0.38, 88, restriction=lambda t: 1 - np.exp(np.interp(t, range(60, 77), walk)))[1][-1]
 
-    futures = np.array([beds(walk) for walk in np.c_[np.zeros(count), walks]])
+    projections = np.array([beds(walk) for walk in np.c_[np.zeros(count), walks]])
     band = growing.options[0].path[28]
-    # Both the futures here and the band's 400 runs are samples.
+    # Both the projections here and the band's 400 runs are samples.
     error = np.sqrt(0.95 * 0.05 * (1 / count + 1 / 400))
-    assert np.mean((band.low < futures) & (futures < band.high)) > 0.95 - 4 * error
+    assert np.mean((band.low < projections) & (projections < band.high)) > 0.95 - 4 * error
     # The band also has the doubt about the present, and heavier tails. Its width has an error of 7%.
-    assert np.log(band.high / band.low) < 2 * np.ptp(np.quantile(np.log(futures), [0.025, 0.975]))
+    assert np.log(band.high / band.low) < 2 * np.ptp(np.quantile(np.log(projections), [0.025, 0.975]))
 
 
 def test_a_series_drifts_from_the_model_as_the_manual_describes(quick, monkeypatch):

@@ -57,7 +57,7 @@ def test_the_delay_of_every_sensor_varies_together():
 
 
 @pytest.mark.parametrize("beta", ["20%", "0.24:0.36", (0.24, 0.36), np.linspace(0.24, 0.36, 200)])
-def test_the_chance_under_uncertainty(beta):
+def test_the_probability_under_uncertainty(beta):
     model = {"extends": "sir", "goal": {"always": ["I / N <= 0.33"]}}
     found = epiloop.stress(model, 150, uncertain={"beta": beta})
     expected = (brentq(lambda r0: peak(r0) - 0.33, 2, 4) - 2.4) / 1.2

@@ -1,4 +1,4 @@
-"""`assess`: fit the reports, project them under several rules, and recommend one."""
+"""`assess`: sample the posterior, hand its projections and some rules to the policy evaluator, and recommend one."""
 
 import contextlib
 import datetime
@@ -39,7 +39,7 @@ from epiloop.readers.options import ReadOptions, Source
 
 DRAWS = 500
 PROJECTIONS_A_DRAW = 2
-# The data have told us little about a value whose interval they leave this wide, against what it was.
+# The data have told us little about a value whose posterior SD is this share of its prior SD, or more.
 _HARDLY_NARROWED = 0.7
 _WEEKS_BACK = (3, 2, 1)
 
@@ -60,11 +60,58 @@ def assess(
     seed: int = 0,
     **options: Unpack[ReadOptions],
 ) -> Assessment:
-    """Say where the reported epidemic is going in the next `days`, and which rule keeps it under `capacity`.
+    """Say where a reported epidemic is going, and which feedback rule keeps it under capacity at the least cost.
 
-    `observe` maps the model's names to the data's columns; without it, `column` holds the cases. `parameters`
-    fixes values that would otherwise be estimated. Reports come `delay` days late, and no rule cuts contacts by
-    more than `most_restriction`. `family` is the distribution of the reports about their means.
+    The last 91 days of reports give a posterior. No change, and a grid of smooth and threshold rules, are then
+    evaluated by Monte Carlo simulation on the same posterior projections.
+
+    Parameters
+    ----------
+    data : str, path or DataFrame
+        The reports.
+    capacity : mapping of str to float
+        The upper limit on each compartment, output or daily flow, in people.
+    population : float, optional
+        The number of people that the reports cover. A catalog model needs it.
+    observe : mapping of str to str, optional
+        The column that holds each observed name of the model.
+    column : str, optional
+        The column of the cases, in place of `observe`.
+    model : str, path, mapping or Model
+        Any model with `infected` compartments and a `contact()`. Its own policy is set aside.
+    parameters : mapping, optional
+        Values to fix, which would otherwise be estimated.
+    days : int
+        The horizon after the last report, from 7 to 1000 days.
+    delay : float
+        The reporting delay that the rules face, from 0 to 42 days.
+    most_restriction : float
+        The largest share of contacts that a rule may cut.
+    family : {"negative-binomial", "poisson"} or another registered family
+        The distribution of the reports about their means, in the observation model.
+    seed : int
+        Fixes the posterior draws and the projections.
+    **options
+        How to read the file, as for `data`.
+
+    Returns
+    -------
+    Assessment
+        Rt, each option's probability of exceeding capacity, its cost and delay margin, and the recommendation.
+
+    References
+    ----------
+    Oliver, He and Reynolds (1996): randomised maximum likelihood, which samples the posterior.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> cases = np.random.default_rng(0).poisson(200 * np.exp(-0.05 * np.arange(15)))
+    >>> reports = pd.DataFrame({"date": pd.date_range("2025-01-01", periods=15), "new_cases": cases})
+    >>> found = epiloop.assess(reports, column="new_cases", population=1e6, capacity={"H": 5000}, days=7)
+    >>> found.recommended
+    'no change'
     """
     require("days", days, 7, 1000, whole=True)
     require("delay", delay, 0, 42)
@@ -112,15 +159,15 @@ def assess(
     rt = interval_of(rt_draws[:, -1])
     growth = interval_of(growth_draws)
     estimates = _estimates(posterior)
-    checks = _hindsight(epidemic, whole, list(capacity), projections.now, random)
+    checks = _hindcasts(epidemic, whole, list(capacity), projections.now, random)
     try:
         bound = perfect_foresight(search, best)
     except EpiloopError as error:
         bound = None
         notes.append(f"There is no optimal schedule to compare with: {error.message}.")
-    cautions = [
+    caveats = [
         *wording.unobserved(search, found, estimates),
-        *wording.doubts(posterior),
+        *wording.misfits(posterior),
         *wording.misses(checks),
     ]
     return Assessment(
@@ -129,7 +176,7 @@ def assess(
             wording.outlook(offered[0], evaluated[0], search, found, int(days)),
             *wording.advice(chosen, offered, search, found),
             *wording.lower_bound(bound),
-            *cautions,
+            *caveats,
         ),
         rt=rt,
         growth_rate=growth,
@@ -219,7 +266,7 @@ def _fitted(posterior: Posterior, random: np.random.Generator) -> tuple[FittedSe
     )
 
 
-def _hindsight(
+def _hindcasts(
     epidemic: Epidemic, data: Observations, capacities: list[str], now: float, random: np.random.Generator
 ) -> tuple[Hindcast, ...]:
     checks: list[Hindcast] = []

@@ -26,8 +26,10 @@ def count(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
-def percent(chance: float) -> str:
-    return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
+def percent(probability: float) -> str:
+    if probability < 0.01:
+        return "under 1%"
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
 def rule(model: Model, policy: Mapping[str, Any] | None) -> str:
@@ -50,14 +52,14 @@ def rule(model: Model, policy: Mapping[str, Any] | None) -> str:
 def trend(rt: Interval, growth: Interval) -> str:
     number = f"Rt is {rt.estimate:.2f} ({rt.low:.2f} to {rt.high:.2f})"
     if growth.low <= 0 <= growth.high:
-        pace = f"{math.expm1(growth.low):+.1%} to {math.expm1(growth.high):+.1%} a day"
-        return f"The data do not settle whether the epidemic is growing: {number}, and infections change by {pace}."
+        speed = f"{math.expm1(growth.low):+.1%} to {math.expm1(growth.high):+.1%} a day"
+        return f"The data do not settle whether the epidemic is growing: {number}, and infections change by {speed}."
     fastest, middle, slowest = sorted(
         math.log(2) / abs(rate) for rate in (growth.low, growth.estimate, growth.high)
     )
     state, verb = ("growing", "double") if growth.low > 0 else ("shrinking", "halve")
-    pace = f"{count(middle, 2)} days ({count(fastest, 2)} to {count(slowest, 2)})"
-    return f"The epidemic is {state}: {number}, and infections {verb} every {pace}."
+    speed = f"{count(middle, 2)} days ({count(fastest, 2)} to {count(slowest, 2)})"
+    return f"The epidemic is {state}: {number}, and infections {verb} every {speed}."
 
 
 def outlook(
@@ -67,12 +69,12 @@ def outlook(
     soonest, likely, latest = (
         data.when(search.projections.now + day) if np.isfinite(day) else "" for day in unchanged._over
     )
-    chance = percent(unchanged.chance_over_capacity)
+    probability = percent(unchanged.chance_over_capacity)
     if unchanged._over[1] == 0:
         now = float((search.first_exceedance(evaluated) == 0).mean())
         verb = "is already" if now >= 1 - ACCEPTED_RISK else "may be already"
-        return f"Capacity {verb} exceeded: the chance that {limits} today is {percent(now)}."
-    sentence = f"With no change, the chance that {limits} within {days} days is {chance}"
+        return f"Capacity {verb} exceeded: the probability that {limits} today is {percent(now)}."
+    sentence = f"With no change, the probability that {limits} within {days} days is {probability}"
     if likely:
         return f"{sentence}; most likely around {likely} ({soonest} {f'to {latest}' if latest else 'at the soonest'})."
     return f"{sentence}; hardly before {soonest}." if soonest else f"{sentence}."
@@ -99,23 +101,22 @@ def advice(
         if best.chance_over_capacity > 0.99:
             nearest = f'"{best.name}" keeps it lowest, with {peak}.'
         else:
-            nearest = (
-                f'The nearest is "{best.name}": a chance of {percent(best.chance_over_capacity)}, and {peak}.'
-            )
+            probability = percent(best.chance_over_capacity)
+            nearest = f'The nearest is "{best.name}": a probability of {probability}, and {peak}.'
         return [
-            f"None of the rules tried stays under capacity with {sure} chance, with contacts cut by up to"
+            f"None of the rules tried stays under capacity with {sure} probability, with contacts cut by up to"
             f" {search.most_restriction:.0%}.",
             f"{nearest} {best.rule}",
         ]
     if chosen.delay_margin is None:
-        return [f"Recommended: no change. It stays under capacity with at least {sure} chance."]
+        return [f"Recommended: no change. It stays under capacity with at least {sure} probability."]
     margin = f"up to {chosen.delay_margin:g} days late" + (
         ", the longest tried" if chosen.delay_margin >= LONGEST_DELAY else ""
     )
     sentences = [
-        f"Recommended: the {chosen.name}, the mildest found that stays under capacity with {sure} chance.",
+        f"Recommended: the {chosen.name}, the mildest found that stays under capacity with {sure} probability.",
         f"{chosen.rule} {_first_cut(chosen, search, data)}",
-        f"It leaves a chance of {percent(chosen.chance_over_capacity)} of going over, and costs as much as"
+        f"It leaves a probability of {percent(chosen.chance_over_capacity)} of going over, and costs as much as"
         f" {chosen.restriction_days:.0f} days with all contacts cut.",
         f"It holds with reports {margin}; {search.delay:g} days are assumed.",
     ]
@@ -123,9 +124,9 @@ def advice(
         sentences[-1] += (
             " Being the mildest, it has no slack: for a rule that bears more, give a longer delay."
         )
-    sturdiest = max(options, key=lambda option: option.delay_margin or 0)
-    if (sturdiest.delay_margin or 0) > chosen.delay_margin:
-        sentences[-1] += f" The {sturdiest.name} holds up to {sturdiest.delay_margin:g} days."
+    most_robust = max(options, key=lambda option: option.delay_margin or 0)
+    if (most_robust.delay_margin or 0) > chosen.delay_margin:
+        sentences[-1] += f" The {most_robust.name} holds up to {most_robust.delay_margin:g} days."
     return sentences
 
 
@@ -133,12 +134,12 @@ def lower_bound(bound: Optimal | None) -> list[str]:
     if bound is None or (bound.feasible and not bound.restriction_days):
         return []
     if not bound.feasible:
-        return ["On the middle course of the epidemic, no schedule was found that stays under capacity."]
+        return ["On the median projection, no schedule was found that stays under capacity."]
     least = f"about {bound.restriction_days:.0f} restriction days"
-    sentence = f"Were the middle course of the epidemic certain, the best schedule found would take {least}"
+    sentence = f"With perfect foresight of the median projection, the best schedule found takes {least}"
     if not bound.rule_holds:
         return [f"{sentence}."]
-    return [f"{sentence}; on that course the {bound.rule} takes {bound.rule_restriction_days:.0f}."]
+    return [f"{sentence}; on that projection the {bound.rule} takes {bound.rule_restriction_days:.0f}."]
 
 
 def unobserved(search: OptionSearch, data: Observations, estimates: Sequence[ParameterEstimate]) -> list[str]:
@@ -156,7 +157,7 @@ def unobserved(search: OptionSearch, data: Observations, estimates: Sequence[Par
     ]
 
 
-def doubts(posterior: Posterior) -> list[str]:
+def misfits(posterior: Posterior) -> list[str]:
     """Signs that the model does not describe the data."""
     found = []
     dispersions = posterior.hyperparameters.dispersions
@@ -214,9 +215,9 @@ def assumptions(
         *data.readings,
         f"Reports from {data.when(begin)} to {data.when(setup.now)} are fitted. The model starts {RUN_IN} days before"
         " them, from an estimated state.",
-        f"Transmission is constant for {PIECE} days at a time, and was found to wander by about"
+        f"Transmission is constant for {PIECE} days at a time, and follows a random walk, estimated at about"
         f" {posterior.daily_sd('transmission') * math.sqrt(7):.0%} a week."
-        f" It goes on wandering for {WANDERING} days, by about"
+        f" The walk goes on for {WANDERING} days, by about"
         f" {DAILY_CHANGE['transmission'] * math.sqrt(7):.0%} a week and at times much more, and is then held:"
         " no new variant, season, vaccine or change of behaviour comes after that.",
         f"Each series may drift from the model's, as testing or severity changes: {drifts} a week. Counts are"

@@ -116,7 +116,8 @@ class Evaluator:
             progress.report("stressing", min(at + length, count), count)
 
         def by_point(parts: list[Floats]) -> Floats:
-            return np.concatenate(parts).reshape(count, self.runs, *parts[0].shape[1:])
+            joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
+            return joined.reshape(count, self.runs, *parts[0].shape[1:])
 
         return Outcomes(
             by_point([each.cost for each in batches]),
