@@ -47,7 +47,7 @@ Loss = Literal["least-squares", "poisson", "negative-binomial"]  # or any other 
 FitMethod = Literal["curvature", "profile", "posterior", "regression"]
 
 _MOST_PIECES = 100
-_Names = Sequence[str] | str | None
+Names = Sequence[str] | str | None
 
 
 def fit(
@@ -56,7 +56,7 @@ def fit(
     *,
     observe: Mapping[str, str] | None = None,
     column: str | None = None,
-    free: _Names = None,
+    free: Names = None,
     loss: Loss = "least-squares",
     method: FitMethod = "curvature",
     parameters: Mapping[str, Any] | None = None,
@@ -64,8 +64,8 @@ def fit(
     bounds: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | None = None,
     phases: Sequence[Any] | str | None = None,
-    by_phase: _Names = None,
-    smooth: _Names = None,
+    by_phase: Names = None,
+    smooth: Names = None,
     knots: float | None = None,
     latent: int | None = None,
     ill: int | None = None,
@@ -148,7 +148,7 @@ def fit(
 
     Examples
     --------
-    >>> reports = epiloop.simulate("sir", 60, parameters={"beta": 0.4}).to_dataframe()
+    >>> reports = epiloop.simulate("sir", 60, parameters={"beta": 0.4}).to_dataframe().reset_index()
     >>> result = epiloop.fit("sir", reports[["day", "I"]], observe={"I": "I"}, free=["beta"])
     >>> round(result.parameters["beta"].estimate, 3)
     0.4
@@ -257,7 +257,7 @@ def _check_options(
     observe: Mapping[str, str] | None,
     column: str | None,
     priors: Mapping[str, Any] | None,
-    smooth: _Names,
+    smooth: Names,
     latent: int | None,
     ill: int | None,
 ) -> None:
@@ -285,8 +285,8 @@ def _timing(
     found: Observations,
     span: tuple[float, float],
     phases: Sequence[Any] | str | None,
-    by_phase: _Names,
-    smooth: _Names,
+    by_phase: Names,
+    smooth: Names,
     knots: float | None,
 ) -> TimeVariation:
     first, last = span

@@ -120,7 +120,7 @@ def _second_optimum(
         if is_apart.any():
             values = problem.values(rival.point)
             there = ", ".join(
-                f"{problem.free[at].name} = {values[at]:.4g}" for at in np.flatnonzero(is_apart)
+                f"{problem.free[at].name} = {values[at]:.4g}" for at in np.flatnonzero(is_apart).tolist()
             )
             return [f"Another optimum fits about as well, which the intervals may miss: {there}."]
     return []

@@ -100,7 +100,7 @@ class Prior:
         return np.asarray((points @ self._rows.T - self._means) / self._sds(scales))
 
     def jacobian(self, scales: Floats) -> Floats:
-        return self._rows / self._sds(scales)[:, None]
+        return np.asarray(self._rows / self._sds(scales)[:, None])
 
     def _sds(self, scales: Floats) -> Floats:
-        return np.append(scales, 1.0)[self.scale_of]
+        return np.asarray(np.append(scales, 1.0)[self.scale_of])

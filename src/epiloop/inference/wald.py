@@ -66,10 +66,10 @@ def wald_approximation(problem: Problem, optimum: Optimum) -> WaldApproximation:
     # The residual degrees of freedom: the observations, less the trace of the hat matrix.
     freedom = max(count - float(np.sum(inverse[:, :count] * jacobian.T)), 1.0)
     quantile = (1 + LEVEL) / 2
-    critical_value = special.ndtri(quantile)
+    critical_value = float(special.ndtri(quantile))
     if problem.least_squares or problem.has_dispersion:
         # The noise is estimated from the same residuals, of which the fit has used up some.
-        critical_value = special.stdtrit(freedom, quantile) * math.sqrt(count / freedom)
+        critical_value = float(special.stdtrit(freedom, quantile)) * math.sqrt(count / freedom)
 
     residuals = (problem.observed - optimum.means) * scale
     sds = np.ones(inverse.shape[1])
@@ -88,7 +88,7 @@ def wald_approximation(problem: Problem, optimum: Optimum) -> WaldApproximation:
             )
     root = inverse * sds
     notes += _correlated(problem, root, unidentified)
-    return WaldApproximation(root, float(critical_value), unidentified, misspecified, notes)
+    return WaldApproximation(root, critical_value, unidentified, misspecified, notes)
 
 
 def _residual_sd(
