@@ -100,9 +100,7 @@ class ProofChecker:
         if violated_limits := self.violated_limits:
             limit = violated_limits[0]
             what = {_LEAST: "the least number of people", _MOST: "the largest number of people"}
-            raise Unproved(
-                f"the set is not shown to keep {what.get(limit, f'the cap on {limit}')}"
-            )
+            raise Unproved(f"the set is not shown to keep {what.get(limit, f'the cap on {limit}')}")
         rate, weights = self._claimed(linear)
         change = _matrix_vector(self.comparison_matrix, weights, transposed=True)
         self._check_decrease(weights, change, rate, "linear")
