@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
@@ -30,21 +31,22 @@ def leading(subsystem: InfectedSubsystem, discrete: bool) -> tuple[Floats, Float
     numbers = np.full(subsystem.runs, np.nan)
     growth = np.full(subsystem.runs, np.nan)
     is_finite = np.isfinite((subsystem.F - subsystem.V).sum(axis=1).reshape(subsystem.runs, -1)).all(axis=1)
-    regular = is_finite & ~trapped(subsystem).any(axis=1)
+    nonsingular = is_finite & ~trapped(subsystem).any(axis=1)
     if subsystem.size <= MOST_DENSE:
         F, V = subsystem.dense()
         values = np.linalg.eigvals((F - V)[is_finite])
+        # A discrete step multiplies x by I + F - V, so its spectral radius takes the place of the abscissa.
         growth[is_finite] = np.abs(1 + values).max(axis=1) - 1 if discrete else values.real.max(axis=1)
-        # Only the states in which infections begin matter.
-        entered = np.flatnonzero(F[regular].any(axis=(0, 2)))
-        residence_times = np.linalg.solve(V[regular], np.eye(subsystem.size)[None, :, entered])
-        K = F[regular][:, entered] @ residence_times
-        numbers[regular] = np.abs(np.linalg.eigvals(K)).max(axis=1, initial=0.0)
+        # The other rows of F are zero, so K on the states at infection alone has the same spectral radius.
+        entered = np.flatnonzero(F[nonsingular].any(axis=(0, 2)))
+        residence_times = np.linalg.solve(V[nonsingular], np.eye(subsystem.size)[None, :, entered])
+        K = F[nonsingular][:, entered] @ residence_times
+        numbers[nonsingular] = np.abs(np.linalg.eigvals(K)).max(axis=1, initial=0.0)
     else:
         for run in np.flatnonzero(is_finite).tolist():
             one = _irreducible_blocks(subsystem.of_run(run))
             growth[run] = spectral_abscissa(one.F - one.V)
-            if regular[run]:
+            if nonsingular[run]:
                 numbers[run] = _sparse_perron(one.F, one.V)[0]
     # The infected can also last for ever by multiplying as they move on, and then R says nothing.
     numbers[(numbers < 1 - 1e-6) & (growth > 1e-9) & (not discrete)] = np.nan
@@ -52,7 +54,7 @@ def leading(subsystem: InfectedSubsystem, discrete: bool) -> tuple[Floats, Float
         return numbers, np.log1p(np.maximum(growth, -1.0)) if discrete else growth
 
 
-def trapped(subsystem: InfectedSubsystem) -> Any:
+def trapped(subsystem: InfectedSubsystem) -> NDArray[np.bool_]:
     """Over (run, state), whether people stay there or circle back for ever, which makes V singular."""
     V = subsystem.V.tocoo()
     count = subsystem.runs * subsystem.size
@@ -62,7 +64,8 @@ def trapped(subsystem: InfectedSubsystem) -> Any:
     # Each strongly connected component needs an exit of its own: what its people shed elsewhere does not remove them.
     within = np.where(component[V.row] == component[origins], V.data, 0.0)
     has_exit = np.bincount(origins, within, count) > 1e-13 * np.bincount(origins, np.abs(within), count)
-    return (np.bincount(component, has_exit)[component] == 0).reshape(subsystem.runs, subsystem.size)
+    exits = np.bincount(component, has_exit)[component]
+    return np.asarray(exits == 0).reshape(subsystem.runs, subsystem.size)
 
 
 def perron(subsystem: InfectedSubsystem, discrete: bool) -> tuple[float, float, Floats]:

@@ -34,11 +34,24 @@ class Peak:
 
 @dataclass(frozen=True, eq=False)
 class Outbreak:
-    """`infections` counts the infected of day 0 and all whom a flow infects.
+    """The model's own deterministic run.
 
-    `final_size` is that per person, or None unless the epidemic is `over` and the model has a population.
-    `period` is the median time between waves.
-    `series` has arrays by day: `day`, `infected`, `linearised` and `effective_R`.
+    Attributes
+    ----------
+    days : float
+        Its length.
+    infections : float
+        The cumulative infections, with the infected of day 0.
+    final_size : float or None
+        The attack rate: infections per person. None unless the epidemic is `over` and the model has a population.
+    peaks : tuple of Peak
+        The day and the height of each peak in prevalence.
+    period : float or None
+        The median time between waves, in days.
+    series : mapping
+        Arrays by day: `day`, `infected`, `linearised` and `effective_R`.
+    over : bool
+        Whether the infection has died out and cannot return.
     """
 
     days: float

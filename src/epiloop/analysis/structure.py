@@ -16,7 +16,19 @@ from epiloop.compiler.ir.derivatives import derivative
 
 @dataclass(frozen=True)
 class Structure:
-    """`non_negative` is True where it is proved and otherwise None. Each of `conserved` sums over all groups."""
+    """Structural properties of a model.
+
+    Attributes
+    ----------
+    non_negative : bool or None
+        True where it is proved that no compartment goes below zero, and otherwise None.
+    closed : bool
+        Whether the total population is conserved.
+    conserved : tuple of str
+        The conservation laws. Each sums over all groups.
+    linear, varies_with_time : bool
+        Whether the equations are linear in the state, and whether they depend on time.
+    """
 
     non_negative: bool | None
     closed: bool
@@ -73,10 +85,10 @@ def _conservation_laws(stoichiometry: list[list[float]], size: int) -> list[list
     return [law.tolist() for law in laws]
 
 
-def linear_combination(weights: Mapping[str, float]) -> str:
+def linear_combination(weights: Mapping[str, float], digits: int = 6) -> str:
     """A weighted sum as text, such as "S + 2 * I"."""
     terms = [
-        f"{'-' if weight < 0 else '+'} " + f"{abs(weight):.6g} * {name}".removeprefix("1 * ")
+        f"{'-' if weight < 0 else '+'} " + f"{abs(weight):.{digits}g} * {name}".removeprefix("1 * ")
         for name, weight in weights.items()
         if abs(weight) > 1e-12
     ]

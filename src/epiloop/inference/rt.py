@@ -16,11 +16,11 @@ import pandas as pd
 from scipy.special import betaincinv, gammaincinv, logit, ndtri, stdtrit
 
 from epiloop.errors import InputError, warn
-from epiloop.forecasting.panel import When, observations, spelled, when
 from epiloop.interval import Interval
 from epiloop.observation.delay import discretised_gamma
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.cells import Floats, count_of
+from epiloop.readers.series.days import When, observations, spelled, when
 from epiloop.readers.series.read import Series, read_series
 from epiloop.result import Result
 

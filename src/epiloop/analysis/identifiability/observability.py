@@ -47,9 +47,24 @@ class LinearRank:
 class Observability:
     """Structural results: for noise-free, continuous observations, with the initial state unknown.
 
-    `identifiable` is local. `only_locally` lists those of them with a second solution, and is None where that was
-    not searched for. Each of `confounded` is a set of parameters that can change together with no change in the
-    outputs, and each of `combinations` is identifiable although its parts are not.
+    Attributes
+    ----------
+    outputs : tuple of str
+        What is measured.
+    states : int
+        The dimension of the state.
+    linear : tuple of LinearRank
+        The observability rank of the linearised model on some days.
+    observable, unobservable : tuple of str
+        The states that are locally observable, and those that are not.
+    identifiable, unidentifiable : tuple of str
+        The parameters that are locally identifiable, and those that are not.
+    only_locally : tuple of str or None
+        Those of `identifiable` with a second solution, so not globally identifiable. None if there was no search.
+    confounded : tuple of tuple of str
+        Sets of parameters that can change together with no change in the outputs.
+    combinations : tuple of str
+        Sums and products that are identifiable although their parts are not.
     """
 
     outputs: tuple[str, ...]
@@ -148,7 +163,7 @@ def _combinations(names: list[str], points: Any, spaces: list[Any]) -> list[str]
                 counts = {
                     name: int(each * common) for name, each in zip(names, fractions, strict=True) if each
                 }
-                found.append(_product(counts) if is_product else linear_combination(counts))
+                found.append(_product(counts) if is_product else linear_combination(counts, digits=15))
                 gradients = more
     return found
 

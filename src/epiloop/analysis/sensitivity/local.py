@@ -37,9 +37,18 @@ _MOST_LOCI = 60
 
 @dataclass(frozen=True, eq=False)
 class Locus:
-    """One parameter over a range. `critical` has each value at which R0 crosses 1.
+    """R0 and the eigenvalues of F - V as one parameter varies.
 
-    `eigenvalues` of F - V are over (value, eigenvalue, real and imaginary part), the leading first.
+    Attributes
+    ----------
+    values, R0, growth_rate : ndarray
+        The parameter's values, and the results at each.
+    critical : tuple of float
+        Each value at which R0 crosses 1.
+    eigenvalues : ndarray or None
+        Over (value, eigenvalue, real and imaginary part), the dominant first.
+    present : float or None
+        The parameter's own value.
     """
 
     values: Floats

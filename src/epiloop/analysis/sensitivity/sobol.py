@@ -38,6 +38,8 @@ class SobolIndex:
 
 @dataclass(frozen=True)
 class Sobol:
+    """The Sobol `indices` of an `outcome` by parameter, the largest first, from `runs` runs of `days` days."""
+
     outcome: str
     runs: int
     days: int | None

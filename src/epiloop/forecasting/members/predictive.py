@@ -17,7 +17,7 @@ from epiloop.forecasting.members.hyperparameters import Hyperparameters
 from epiloop.forecasting.members.kalman_bank import FilteredTrend, filter_trend, poisson_noise
 from epiloop.readers.parsing.cells import Floats
 
-_DEGREES_OF_FREEDOM = 5  # degrees of freedom of Student's t
+_DEGREES_OF_FREEDOM = 5  # of Student's t
 _MEAN_ABSOLUTE_T = 0.949  # the mean absolute value of that distribution
 _TREND_WINDOW = 2.5  # periods
 _FIRST_USEFUL = 3  # reports needed before a past forecast is worth learning from
@@ -123,6 +123,7 @@ def _shared_features(features: Features, steps: int, year: float) -> Floats:
     trend = features.trend
     precision = 1 / (trend.level_variance + 0.01)
     growth = np.where(np.isnan(logs), np.nan, np.clip(trend.growth, -1, 1))
+    # The growth, its acceleration and the relative level, each against its mean over the locations.
     apart = [growth, features.for_centre[..., 3] + 0 * logs, features.for_centre[..., 4]]
     found = [np.sqrt(steps) * (_mean_known(values, precision) - values) for values in apart]
 
@@ -170,20 +171,15 @@ def adapted_distribution(
     variance = ((below + above) / 2) ** 2
     residuals = errors
     for _ in range(4):  # ridge regression by iteratively reweighted least squares, for Student's t errors
-        weighted = (
-            rows.T
-            * error_weight
-            * (_DEGREES_OF_FREEDOM + 1)
-            / (_DEGREES_OF_FREEDOM * variance + residuals**2)
-        )
+        precision = (_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM * variance + residuals**2)
+        weighted = rows.T * error_weight * precision
         posterior_covariance = np.linalg.inv(weighted @ rows + np.diag(prior_sd**-2.0))
         correction = posterior_covariance @ (weighted @ errors)
         residuals = errors - rows @ correction
 
     # Rescale by the recent errors: those of all locations are shrunk towards 1, and each location's towards those.
-    standardised_errors = (
-        np.minimum(np.abs(residuals) / np.where(residuals < 0, below, above), 6) / _MEAN_ABSOLUTE_T
-    )
+    scale = np.where(residuals < 0, below, above)
+    standardised_errors = np.minimum(np.abs(residuals) / scale, 6) / _MEAN_ABSOLUTE_T
     recency = np.exp((period - (usable.shape[1] - 1 - steps)) / hyperparameters.spread_memory)
     overall = ((recency * error_weight) @ standardised_errors + 10) / (recency @ error_weight + 10)
     by_location = [
@@ -210,16 +206,13 @@ def predictive_distributions(
     damped_trend = features.logs + np.multiply.outer(cumulative_damping, growth)
     first = adapted[0]
     next_logs = _shifted(features.logs, 1)
-    advantage = (
-        (np.abs(next_logs - first.centre) - np.abs(next_logs - damped_trend[0]))
-        * 2
-        / (first.below + first.above)
-    )
+    adapted_error = np.abs(next_logs - first.centre)
+    trend_error = np.abs(next_logs - damped_trend[0])
+    advantage = (adapted_error - trend_error) * 2 / (first.below + first.above)
+    # Shifted by a period, since an error is known only once the next report is in.
     mean_advantage = np.nan_to_num(_shifted(_ewma(advantage, hyperparameters.trend_memory), -1))
-    weight = expit(
-        np.log(hyperparameters.trend_odds)
-        + hyperparameters.trend_sensitivity * (mean_advantage + mean_advantage.mean(axis=0)) / 2
-    )
+    pooled_advantage = (mean_advantage + mean_advantage.mean(axis=0)) / 2
+    weight = expit(np.log(hyperparameters.trend_odds) + hyperparameters.trend_sensitivity * pooled_advantage)
     return [
         replace(distribution, centre=distribution.centre + weight * (centre - distribution.centre))
         for distribution, centre in zip(adapted, damped_trend, strict=True)

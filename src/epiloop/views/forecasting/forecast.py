@@ -9,8 +9,8 @@ import pandas as pd
 from epiloop.files import PathLike
 from epiloop.forecasting.archive import EVERYWHERE
 from epiloop.forecasting.forecast import Forecast
-from epiloop.forecasting.panel import spelled, when
 from epiloop.forecasting.wis import quantile_at
+from epiloop.readers.series.days import spelled, when
 from epiloop.views import terminal
 from epiloop.views.base import View
 from epiloop.views.export import save_table

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from epiloop.forecasting.panel import spelled
 from epiloop.forecasting.scoring import Backtest, Score, Scores
 from epiloop.readers.parsing.cells import count_of
+from epiloop.readers.series.days import spelled
 from epiloop.views import terminal
 from epiloop.views.base import View
 from epiloop.views.forecasting.forecast import save_parquet

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from epiloop.forecasting.panel import spelled
 from epiloop.inference.rt import RtEstimates, WindowEstimate
+from epiloop.readers.series.days import spelled
 from epiloop.views import terminal
 from epiloop.views.base import View
 
