@@ -34,16 +34,16 @@ def certified(model, day=0.0):
     return certificate_for(vector_field, threshold(vector_field))
 
 
-def random_model(dice):
+def random_model(rng):
     """SVEIR with a random choice of all that could break a certificate."""
 
-    def maybe(chance=0.3):
-        return dice.random() < chance
+    def maybe(probability=0.3):
+        return rng.random() < probability
 
     def rate(most):
-        return round(dice.uniform(0.2, 1) * most, 3)
+        return round(rng.uniform(0.2, 1) * most, 3)
 
-    force = dice.choice(
+    force = rng.choice(
         [
             "beta * contact(I + 0.3 * E)",
             "beta * contact(I) / (1 + 3 * I / N)",
@@ -56,7 +56,7 @@ def random_model(dice):
     flows = {
         "infection": flow("S", "E", force),
         "breakthrough": flow("V", "E", f"{rate(1.5)} * ({force})"),
-        "onset": flow("E", "I", rate(0.25), stages=int(dice.integers(1, 3))),
+        "onset": flow("E", "I", rate(0.25), stages=int(rng.integers(1, 3))),
         "recovery": flow("I", "R", "gamma" if maybe(0.7) else "gamma / (1 + I / N)"),
     }
     options = {
@@ -87,7 +87,7 @@ def random_model(dice):
         "changes": [each for each in changes if maybe(0.2)],
     }
     if maybe():
-        stratum = {"groups": ["a", "b"], "contacts": {"all": dice.uniform(0, 1, (2, 2))}}
+        stratum = {"groups": ["a", "b"], "contacts": {"all": rng.uniform(0, 1, (2, 2))}}
         if maybe():
             stratum["movement"] = {"trips": {"matrix": [[0, 0.02], [0.01, 0]]}}
         model["strata"] = {"place": stratum}
@@ -100,11 +100,11 @@ def random_model(dice):
     return model
 
 
-def state_within(region, like, dice):
+def state_within(region, like, rng):
     """People over (compartment, group), often near a corner."""
     most = np.array(region.most_people or 3 * like)
-    people = dice.uniform(np.maximum(region.least_people, 0.1 * most), most)
-    state = dice.dirichlet([1, 0.3, 0.1, 0.1, 0.3], len(people)).T * people
+    people = rng.uniform(np.maximum(region.least_people, 0.1 * most), most)
+    state = rng.dirichlet([1, 0.3, 0.1, 0.1, 0.3], len(people)).T * people
     state[2:4] += 1e-3 * state[0]
     state[0] *= 0.998
     for at, name in enumerate("SV"):
@@ -116,8 +116,8 @@ def state_within(region, like, dice):
 def test_an_issued_certificate_holds_along_runs_from_random_states_of_its_set():
     issued = 0
     for seed in range(70):
-        dice = np.random.default_rng(seed)
-        model = random_model(dice)
+        rng = np.random.default_rng(seed)
+        model = random_model(rng)
         vector_field = VectorField(epiloop.load(model), {})
         certificate, _ = certify(vector_field, threshold(vector_field).state)
         if certificate is None:
@@ -126,7 +126,7 @@ def test_an_issued_certificate_holds_along_runs_from_random_states_of_its_set():
         assert epiloop.verify(vector_field.model, json.loads(certificate.to_json())), seed
         region, days = certificate.invariant_set, np.arange(100.0)
         for _ in range(2):
-            start = state_within(region, vector_field.initial()[0].sum(axis=0), dice)
+            start = state_within(region, vector_field.initial()[0].sum(axis=0), rng)
             initial = {
                 name: row.tolist() if len(row) > 1 else row[0]
                 for name, row in zip("SVEIR", start, strict=True)
@@ -147,17 +147,17 @@ def test_an_issued_certificate_holds_along_runs_from_random_states_of_its_set():
     assert 20 <= issued <= 60
 
 
-def test_r0_is_below_one_exactly_when_the_infected_block_is_stable():
+def test_r0_is_below_one_exactly_when_the_infected_subsystem_is_stable():
     verdicts = set()
     for seed in range(40):
-        dice, discrete = np.random.default_rng(seed), seed % 2
-        names = [f"I{at}" for at in range(dice.integers(1, 6))]
+        rng, discrete = np.random.default_rng(seed), seed % 2
+        names = [f"I{at}" for at in range(rng.integers(1, 6))]
         size = len(names)
-        links = dice.uniform(0, 0.15, (size, size)) * (dice.random((size, size)) < 0.4) * (1 - np.eye(size))
+        links = rng.uniform(0, 0.15, (size, size)) * (rng.random((size, size)) < 0.4) * (1 - np.eye(size))
         exits, spread, entry = (
-            dice.uniform(0.05, 0.3, size),
-            dice.uniform(0, 0.35, size),
-            dice.dirichlet([1] * size),
+            rng.uniform(0.05, 0.3, size),
+            rng.uniform(0, 0.35, size),
+            rng.dirichlet([1] * size),
         )
         force = " + ".join(f"{weight} * {name}" for weight, name in zip(spread, names, strict=True))
         flows = {f"out{at}": flow(name, "R", exits[at]) for at, name in enumerate(names)}
@@ -325,10 +325,10 @@ def test_exact_bounds_hold_every_sampled_value(texts):
     model, names = with_outputs(OPEN, texts)
     system = lower(model, names)
     box = Box([[Fraction(1)]] * 3, [ExactInterval(Fraction(0), Fraction(1))])
-    dice = np.random.default_rng(0)
-    states = dice.dirichlet([0.5] * 4, 200).T[:3, :, None]
+    rng = np.random.default_rng(0)
+    states = rng.dirichlet([0.5] * 4, 200).T[:3, :, None]
     known = system.leaves({}) | dict(zip(system.variables, states, strict=True))
-    known[system.graph.time] = dice.uniform(0, 3, (200, 1))
+    known[system.graph.time] = rng.uniform(0, 3, (200, 1))
     for node in system.report.values():
         try:
             (bound,) = Enclosure(system, {}, box, ExactInterval(Fraction(0), Fraction(3)))(node)

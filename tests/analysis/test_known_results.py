@@ -82,8 +82,8 @@ def test_seqijr_and_its_formula():
         assert [published(**{**own, name: value}) for value in locus.critical] == approx([1], abs=1e-9)
         assert locus.eigenvalues[:, 0, 0] == approx(locus.growth_rate)
     for name, value in own.items():
-        slope = published(**{**own, name: value * (1 + 1e-20j)}).imag / 1e-20 / result.R0
-        assert result.elasticities[name] == approx(slope, abs=1e-6)
+        elasticity = published(**{**own, name: value * (1 + 1e-20j)}).imag / 1e-20 / result.R0
+        assert result.elasticities[name] == approx(elasticity, abs=1e-6)
 
 
 def test_the_printed_vaccination_condition_is_not_enough():
@@ -164,7 +164,7 @@ def test_seirp_eigenvalues_and_threshold():
 
 
 def test_seirp_waves_match_an_integration_in_logarithms():
-    def slopes(_, y):
+    def right_hand_side(_, y):
         s, e, i, r = y[0], math.exp(y[1]), math.exp(y[2]), y[3]
         force = (0.6 * e + 0.005 * i) * s
         return [0.001 * r - force, force / e - 0.13, 0.05 * e / i - 0.12, 0.08 * e + 0.1 * i - 0.001 * r]
@@ -175,7 +175,7 @@ def test_seirp_waves_match_an_integration_in_logarithms():
     turning.direction = -1
     start = [1, math.log(1 / 84e6), math.log(1e-6 / 84e6), 0]
     (days,) = integrate.solve_ivp(
-        slopes, (0, 1700), start, "LSODA", events=turning, rtol=1e-10, atol=1e-12
+        right_hand_side, (0, 1700), start, "LSODA", events=turning, rtol=1e-10, atol=1e-12
     ).t_events
     run = analyze("seirp", days=1700).outbreak
     assert [peak.day for peak in run.peaks] == approx(days, abs=0.05)

@@ -22,7 +22,7 @@ def infection(rate, **parameters):
 
 
 @pytest.mark.parametrize("time", ["continuous", "discrete"])
-def test_sir_through_an_unknown_share_gives_gamma_and_a_ratio(time):
+def test_sir_with_unknown_ascertainment_identifies_gamma_and_a_ratio(time):
     result = seen(SCALED | {"time": time}, "K * I")
     assert (result.identifiable, result.only_locally) == (("gamma",), ())
     assert (result.confounded, result.combinations) == ((("beta", "K"),), ("beta / K",))
@@ -51,7 +51,7 @@ def test_functions_that_are_not_rational():
     assert seen("sijrd", "I", "J").confounded == (("r", "c"), ("alpha", "beta"), ("a", "b"))
 
 
-def test_a_group_that_is_out_of_sight_and_out_of_reach():
+def test_an_unmeasured_and_uncoupled_group_is_unobservable():
     strata = {"town": {"groups": ["a", "b"], "population": [4e5, 6e5], "mixing": "within"}}
     model = {"extends": "sir", "strata": strata, "parameters": {"gamma": [0.1, 0.2], "watched": [1, 0]}}
     result = seen(model, "sum(watched * I)", known=["watched"])
@@ -65,10 +65,10 @@ def test_the_series_are_the_lie_derivatives():
     unknowns = s, i, r, beta, gamma = sp.symbols(posed.names)
     new = beta * sp.tanh(i) ** 1.5 / (1 + r) * s
     point = [0.7, 0.4, 0.2, 0.9, 0.3]
-    _, slopes = TaylorSeries(posed, RealArithmetic())(np.array([point]), 3)
+    _, jacobian = TaylorSeries(posed, RealArithmetic())(np.array([point]), 3)
     derivative = sp.log(i)
     for order in range(3):
         gradient = [derivative.diff(each) for each in unknowns]
         expected = [float(each.xreplace(dict(zip(unknowns, point, strict=True)))) for each in gradient]
-        assert slopes[0, order, 0] == pytest.approx(expected)
+        assert jacobian[0, order, 0] == pytest.approx(expected)
         derivative = np.dot(gradient[:3], [-new, new - gamma * i, gamma * i]) / (order + 1)

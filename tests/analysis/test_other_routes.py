@@ -106,7 +106,7 @@ def test_shares_do_not_hide_reinfection(second):
     assert result.certificate is None
 
 
-def test_a_tally_hides_no_endemic_state():
+def test_an_accumulator_hides_no_endemic_equilibrium():
     flows = ["S>I: 0.0003 * I", "I>R: 0.1", "R>S: 0.01", ">C= 0.0003 * S * I"]
     (found,) = analyze(model("S I R C", "I", *flows), days=10).endemic
     assert found.stable

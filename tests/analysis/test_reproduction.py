@@ -53,7 +53,7 @@ def test_stages_and_efforts_are_reported_and_used():
     np.testing.assert_allclose(number, 3 * (1 - found["restriction"][0]) * states[:, 0, 0] / 1e6)
 
 
-def test_every_operation_has_the_slope_that_differences_give():
+def test_every_operation_has_the_derivative_that_finite_differences_give():
     text = (
         "exp(-x) + log(x) + sqrt(x) + sin(x) * cos(y) + tan(x) + asin(x) - acos(y) + atan(x) + sinh(x) / cosh(y)"
         " + tanh(y) + normal_cdf(x) + x ^ y + abs(x - y) + min(x, y) + 2 * max(x, y) + where(x < y, x, y ^ 3)"

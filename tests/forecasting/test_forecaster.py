@@ -199,7 +199,7 @@ def test_scattered_revisions_leave_the_last_report_uncertain():
     assert revision_sd == pytest.approx([(0.1 + 0 + 0.1) / 3])
 
 
-def test_the_general_rule_spreads_faster_than_a_random_walk():
+def test_the_pretrained_distribution_spreads_faster_than_a_random_walk():
     """An error in the growth rate adds up, so four steps more than double the spread of one."""
     features = features_of(random_walks(0.1, locations=20))
     near, far = (predictive.pretrained_distribution(features, steps, HYPERPARAMETERS) for steps in (1, 4))

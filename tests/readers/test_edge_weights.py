@@ -22,7 +22,7 @@ ROWS = "p1,p2,{0}\np2,p3,{0}\np3,p4,{0}\np4,p5,{0}\np5,p6,{0}\n"
         (ROWS.format(1_600_000_000), "Column 3"),
     ],
 )
-def test_a_doubtful_weight_is_named(write, reader, text, named):
+def test_an_ambiguous_weight_is_named(write, reader, text, named):
     with pytest.warns(epiloop.EpiloopWarning, match=f"{named} is read as the weight"):
         reader(write(text))
 

@@ -1,4 +1,4 @@
-"""Kinds, intervals, sums, oddities and repairs."""
+"""Kinds, intervals, sums, anomalies and repairs."""
 
 import numpy as np
 import pytest
@@ -86,7 +86,7 @@ def test_nothing_after_until_matters(daily):
     assert (cut.values.tolist(), cut.kind, cut.notes) == (early, alone.kind, alone.notes)
 
 
-def test_noise_alone_is_rarely_an_oddity(daily):
+def test_noise_alone_is_rarely_an_anomaly(daily):
     random = np.random.default_rng(1)
     flagged = [
         epiloop.data(daily(random.negative_binomial(20, 20 / (20 + WAVE)), "new")).notes for _ in range(40)
@@ -112,7 +112,7 @@ def test_a_weekday_effect_is_found_and_summed_away(daily, notes):
         ("new", [9, 9, 9, 9, 89, 9, 9, 9], "89 on 2021-03-05", "backlogs", [29, 29, 29, 29, 9, 9, 9, 9]),
     ],
 )
-def test_oddities_are_repaired_only_on_request(daily, read, notes, name, values, note, repair, repaired):
+def test_anomalies_are_repaired_only_on_request(daily, read, notes, name, values, note, repair, repaired):
     path = daily(values, name)
     assert list(read(path).values()) == values
     assert note in notes(path)

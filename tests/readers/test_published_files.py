@@ -117,7 +117,7 @@ def test_tables_wide_by_date(shared, read, file, where):
     assert epiloop.data(path, where=where).kind == "cumulative"
 
 
-def test_champaign_has_its_known_figures_and_oddities(shared, read, notes):
+def test_champaign_has_its_known_figures_and_anomalies(shared, read, notes):
     path = shared / "data" / f"{JHU}confirmed_US_illinois.csv"
     cases = read(path, where={"FIPS": 17019})
     assert (cases["2020-04-01"], cases["2020-09-30"]) == (33, 4818)
@@ -139,7 +139,7 @@ def test_champaign_has_its_known_figures_and_oddities(shared, read, notes):
         ("fluview/ILINet_4states.csv", "ILITOTAL", {"REGION": "New York City"}, "No value on 31 dates"),
     ],
 )
-def test_known_quirks_are_reported(shared, notes, file, column, where, expected):
+def test_known_anomalies_are_reported(shared, notes, file, column, where, expected):
     assert expected in notes(shared / "data" / file, column, where=where)
 
 

@@ -48,7 +48,7 @@ def threshold(vector_field: VectorField, endless: bool = False) -> Threshold:
     check_linear(vector_field, state)
     subsystem = linearised(vector_field, state)
     model = vector_field.model
-    stuck = trapped(subsystem).reshape(len(vector_field.infected), -1).any(axis=1)
+    stuck = np.asarray(trapped(subsystem).reshape(len(vector_field.infected), -1).any(axis=1))
     number = np.nan
     growth = 0.0
     perron_vector = np.zeros(subsystem.size)

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiloop.errors import InputError
+from epiloop.readers.options import Kind
 from epiloop.readers.parsing.cells import Floats
-from epiloop.readers.series.days import When, observations, spelled, when
+from epiloop.readers.series.days import observations, spelled, when
 from epiloop.readers.series.read import Series
-
-__all__ = ["YEAR", "Calendar", "Panel", "When", "align", "observations", "on_grid", "spelled", "when"]
 
 YEAR = 365.2425
 _MOST_PERIODS = 200_000
@@ -51,7 +50,7 @@ class Panel:
     """Values by location and period, NaN where missing. The last column is period 0 of `calendar`."""
 
     name: str
-    kind: str  # as the file gives it; `values` are never cumulative
+    kind: Kind  # as the file gives it; `values` are never cumulative
     locations: tuple[str, ...]
     calendar: Calendar
     values: Floats

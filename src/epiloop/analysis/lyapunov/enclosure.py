@@ -238,7 +238,8 @@ class Enclosure:
         lookups = [graph[node] for node in (graph[index].args[0], slope, since.args[1])]
         if any(node.op != "lookup" or node.args != (graph.time,) for node in lookups):
             return None
-        (days, values), (_, slopes), (_, starts) = tables = [graph.tables[node.data] for node in lookups]
+        tables = [graph.tables[node.data] for node in lookups]
+        (days, values), (_, slopes), (_, starts) = tables
         if slopes[-1] or not all(
             np.array_equal(days, each) for each in (starts, *(own for own, _ in tables))
         ):
