@@ -53,12 +53,13 @@ def cases(folder: Path, largest: float) -> Iterator[tuple[str, float, float, boo
         )[2]
         yield "one country from the JHU file, median of 5 (1 s)", seconds, memory, seconds < 1
 
-    table, seconds_per_row = folder / "long.csv", {}
+    table = folder / "long.csv"
+    first_rate = {}
     for size in (largest / 4, largest / 2, largest):
         total = write_long_table(table, size)
         for name, words in (("one district", ["--where", "code=00007"]), ("all summed", [])):
             seconds, memory = data(table, "--column", "new_cases", *words, "--out", out)
-            linear = seconds / size < 1.5 * seconds_per_row.setdefault(name, seconds / size)
+            linear = seconds / size < 1.5 * first_rate.setdefault(name, seconds / size)
             met = seconds < 30 and memory < 3 and linear
             yield f"{size:g} MB long table, {name} (30 s, 3 GB, linear)", seconds, memory, met
         if sum(int(line.split(",")[1]) for line in out.read_text().split()[1:]) != total:

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from epiloop import EpiloopWarning, InputError
-from epiloop.readers.matrices.read import read_lookup, read_matrix
+from epiloop.readers.matrices.read import read_matrix
+from epiloop.readers.matrices.vectors import read_lookup
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning")
 

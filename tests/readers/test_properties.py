@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 
 import epiloop
-from epiloop.readers.matrices.read import read_lookup, read_matrix
+from epiloop.readers.matrices.read import read_matrix
+from epiloop.readers.matrices.vectors import read_lookup
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning", "error::RuntimeWarning")
 

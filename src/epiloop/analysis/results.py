@@ -9,7 +9,7 @@ from epiloop.analysis.identifiability.observability import Observability
 from epiloop.analysis.lyapunov.certificate import Certificate
 from epiloop.analysis.outbreak import Outbreak
 from epiloop.analysis.sensitivity.local import Locus
-from epiloop.analysis.sensitivity.sobol import Sobol
+from epiloop.analysis.sensitivity.sobol import SobolAnalysis
 from epiloop.analysis.structure import Structure
 from epiloop.model.expressions.tree import Floats
 from epiloop.result import Result
@@ -98,7 +98,7 @@ class Analysis(Result, view="analysis"):
         The final size, the peaks and the effective R of the model's own run.
     loci : mapping
         The eigenvalue `Locus` of each parameter in `vary`.
-    sobol : Sobol or None
+    sobol : SobolAnalysis or None
         The Sobol indices.
     observability : Observability or None
         Observability and structural identifiability.
@@ -128,7 +128,7 @@ class Analysis(Result, view="analysis"):
     structure: Structure
     outbreak: Outbreak | None
     loci: Mapping[str, Locus]
-    sobol: Sobol | None
+    sobol: SobolAnalysis | None
     observability: Observability | None
     notes: tuple[str, ...]
     _discrete: bool = field(repr=False)

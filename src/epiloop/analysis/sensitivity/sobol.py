@@ -37,7 +37,7 @@ class SobolIndex:
 
 
 @dataclass(frozen=True)
-class Sobol:
+class SobolAnalysis:
     """The Sobol `indices` of an `outcome` by parameter, the largest first, from `runs` runs of `days` days."""
 
     outcome: str
@@ -53,7 +53,7 @@ def sobol_indices(
     days: int,
     samples: int,
     seed: int,
-) -> Sobol:
+) -> SobolAnalysis:
     """Each parameter is uniform in its range, and independent of the others."""
     from SALib.analyze import sobol as analysis
     from SALib.sample import sobol as sampling
@@ -99,7 +99,7 @@ def sobol_indices(
         for at, (name, span) in enumerate(spans.items())
     }
     ranked = dict(sorted(indices.items(), key=lambda each: -each[1].total))
-    return Sobol(outcome, len(draws), days if of_a_run else None, ranked)
+    return SobolAnalysis(outcome, len(draws), days if of_a_run else None, ranked)
 
 
 def _outcomes(varied: VectorField, summary: str, expression: str, days: int) -> Floats:

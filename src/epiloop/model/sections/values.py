@@ -148,7 +148,7 @@ class Values:
 
     def lookup(self, raw: Any, *path: str | int) -> dict[str, float]:
         """Labels and values from a file."""
-        from epiloop.readers.matrices.read import read_lookup
+        from epiloop.readers.matrices.vectors import read_lookup
 
         table = validated(
             LookupTable, raw if isinstance(raw, Mapping) else {"file": raw}, self.document, *path

@@ -16,13 +16,10 @@ from epiloop.readers.formats.sources import fetch
 from epiloop.readers.formats.tables import load_grid, parse_grid
 from epiloop.readers.formats.text import to_utf8
 from epiloop.readers.matrices.layouts import EdgeListLayout, MatrixLayout, find_layout
-from epiloop.readers.matrices.vectors import read_lookup
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing import numbers
 from epiloop.readers.parsing.cells import Floats, Indices, as_code, clean, count_of, normalized, quoted, some
 from epiloop.readers.parsing.column_names import suggests
-
-__all__ = ["LabelledMatrix", "read_lookup", "read_matrix"]
 
 # Before a digit a mark has meaning: 1-12 is not 11-2, nor is -1 the same as 1.
 _PUNCTUATION = re.compile(r"[-.,;:'’_ ]+(?![-.,;:'’_ \d])")

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from epiloop.analysis.outbreak import Outbreak
 from epiloop.analysis.results import Analysis
 from epiloop.analysis.sensitivity.local import Locus
-from epiloop.analysis.sensitivity.sobol import Sobol
+from epiloop.analysis.sensitivity.sobol import SobolAnalysis
 from epiloop.views.style import COLOURS, INK, count_axis, panels
 
 _MOST_BARS = 12
@@ -92,7 +92,7 @@ def _elasticities(axes: Axes, values: Mapping[str, float]) -> None:
     axes.axvline(0, color=INK, linewidth=0.8)
 
 
-def _sobol(axes: Axes, sobol: Sobol) -> None:
+def _sobol(axes: Axes, sobol: SobolAnalysis) -> None:
     indices = list(sobol.indices.values())
     places = -np.arange(len(sobol.indices))
     total = [each.total for each in indices]
