@@ -107,7 +107,7 @@ def serial_interval(mean: float, sd: float) -> Floats:
     scale = sd**2 / (mean - 1)
     longest = min(gammaincinv(shape, 1 - 1e-13) * scale, _LONGEST_INTERVAL)
     weights = discretised_gamma(mean - 1, sd, math.ceil(longest) + 3)
-    return np.r_[0, np.maximum(weights, 0)]
+    return np.asarray(np.r_[0, np.maximum(weights, 0)])
 
 
 def rt(
