@@ -1,5 +1,6 @@
 """The engines, by name. Each is imported on first use, so an ODE run does not wait for the others to load."""
 
+import functools
 import pkgutil
 from typing import TYPE_CHECKING, Literal
 
@@ -22,7 +23,13 @@ EngineName = Literal["ode", "discrete", "exact", "binomial", "hybrid", "network"
 
 
 def load_engine(name: str) -> "Engine":
-    engine: Engine = pkgutil.resolve_name(ENGINES[name])()
+    return _instance(ENGINES[name])
+
+
+@functools.cache
+def _instance(path: str) -> "Engine":
+    """Engines hold no state, so one serves every run."""
+    engine: Engine = pkgutil.resolve_name(path)()
     return engine
 
 

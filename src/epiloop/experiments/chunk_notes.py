@@ -92,7 +92,7 @@ def _content(network: "Network") -> dict[str, Any]:
 
 
 def _array_digest(values: Any) -> str:
-    return hashlib.sha256(np.ascontiguousarray(values, "<f8")).hexdigest()
+    return hashlib.sha256(np.asarray(values, "<f8").tobytes()).hexdigest()
 
 
 def _format_1_digests(job: Job) -> list[str]:
