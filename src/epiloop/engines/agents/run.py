@@ -28,7 +28,8 @@ from epiloop.engines.agents.rounding import (
 )
 from epiloop.engines.agents.synchronous import SynchronousStep
 from epiloop.engines.agents.tables import AgentTables, tables_of
-from epiloop.engines.ode.ensemble import TOLERANCE, columns_of, new_output
+from epiloop.engines.ode.ensemble import TOLERANCE
+from epiloop.engines.outputs import columns_of, new_output
 from epiloop.engines.runtime.block import Output, Span, Status
 from epiloop.engines.runtime.random_streams import new_streams
 from epiloop.engines.stepping.block_builder import new_block
