@@ -5,10 +5,34 @@ import re
 import textwrap
 
 import epiloop
+from epiloop.readers.options import ReadOptions, TableOptions
 from epiloop.result import Result
+from epiloop.views.registry import view_of
 
 HEADING = re.compile(r"^([A-Z][A-Za-z ]+)\n-{3,}\n", re.MULTILINE)
 TABLES = {"Parameters": "argument", "Other Parameters": "argument", "Attributes": "attribute"}
+# What `to_frame` gives, and so what `save` writes as a table.
+FRAMES = {
+    "Analysis": "the model's run, by day",
+    "Assessment": "each option's projection, by day",
+    "Backtest": "each forecast's score, while a saved table holds the forecasts",
+    "Comparison": "a row for each scenario",
+    "DataSummary": "the series",
+    "EnsembleSummary": "a row for each run",
+    "Fit": "each parameter's estimate and interval",
+    "Forecast": "the quantiles, in hubverse columns",
+    "ModelDescription": "the parameters",
+    "OptimalSchedule": "the run under the schedule, by day",
+    "RiskIndex": "the indicators, index and level, by day",
+    "RtEstimates": "Rt and the growth rate, by date",
+    "Scores": "each forecast's score",
+    "StabilizingDesign": "the controls, or the feedback law if there is one",
+    "StateEstimates": "each state and parameter, by day",
+    "StressTest": "a row for each point of the map",
+    "Sweep": "a row for each point of the grid",
+    "TransmissionHistory": "a row for each event",
+    "Tuning": "the stress map of the tuned settings",
+}
 
 
 def sections(member):
@@ -31,6 +55,7 @@ def _table(heading, section):
     rows = [f"| {heading} | meaning |", "| --- | --- |"]
     for names, kind, text in entries(section):
         meaning = f"`{kind}`. {text}" if kind else text
+        meaning = re.sub(r"`epiloop\.readers\.options\.\w+`", "[the table](#reading-options)", meaning)
         cells = [", ".join(f"`{name}`" for name in names), meaning]
         rows.append("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |")
     return "\n".join(rows)
@@ -74,6 +99,9 @@ def _member(name):
             yield f"```pycon\n{text}\n```"
         else:
             yield f"**{heading}.** {textwrap.dedent(text)}" if heading else text
+    if inspect.isclass(member) and issubclass(member, Result):
+        formats = ", ".join(f"`{suffix}`" for suffix in view_of(member).formats)
+        yield f"`to_frame` gives {FRAMES[name]}. `save` writes {formats}."
 
 
 def _methods():
@@ -97,6 +125,9 @@ def blocks():
         " [glossary](glossary.md) gives the standard term for each name that is spelt otherwise.",
         "## Functions",
         *(block for name in functions for block in _member(name)),
+        "## Reading options",
+        "The functions that read [data](data.md) take these as `**options`. What is left out is inferred.",
+        _table("option", "\n".join(sections(bundle)["Attributes"] for bundle in (TableOptions, ReadOptions))),
         "## Results",
         "`simulate` returns an xarray Dataset. Each class below has these methods, and a notebook shows its report."
         " Functions make results; their constructors are not public.",
