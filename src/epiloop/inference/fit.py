@@ -132,7 +132,7 @@ def fit(
     workers : int, optional
         The most threads to use; by default one for each core. It does not change the result.
     **options
-        The reading options, such as ``since``, ``until``, ``where`` and ``kind``: see `read`.
+        The reading options, such as ``since``, ``until``, ``where`` and ``kind``, as in `epiloop.data`.
 
     Returns
     -------
