@@ -2,7 +2,7 @@
 
 python benchmarks/forecast_settings.py DATA_FOLDER [--search]
 
-It prints the arrays of `Hyperparameters`. With --search it first tries other values of the others in rolling
+It prints the arrays of `ForecastHyperparameters`. With --search it first tries other values of the others in rolling
 forecasts, and keeps one only if it lowers the mean relative WIS by more than 0.003.
 
 Nothing after June 2023 is read, so the season on which the forecaster is judged stays unseen.
@@ -20,7 +20,7 @@ from scipy.special import stdtrit
 from epiloop.forecasting.archive import open_archive
 from epiloop.forecasting.members import predictive
 from epiloop.forecasting.members.baseline import flat_quantiles
-from epiloop.forecasting.members.hyperparameters import Hyperparameters
+from epiloop.forecasting.members.hyperparameters import ForecastHyperparameters
 from epiloop.forecasting.members.local_trend import in_blocks, predict
 from epiloop.forecasting.wis import LEVELS, covered, interval_scores
 
@@ -185,6 +185,6 @@ def search(data, hyperparameters):
 
 if __name__ == "__main__":
     data = list(panels(Path(sys.argv[1])))
-    chosen = tune(data, Hyperparameters())
+    chosen = tune(data, ForecastHyperparameters())
     for name, value in vars(search(data, chosen) if "--search" in sys.argv else chosen).items():
         print(f"{name} = {tuple(value.tolist()) if name in FIELDS else value}")

@@ -7,14 +7,14 @@ import pytest
 from scipy import stats
 
 from epiloop.forecasting.members import predictive, weekdays
-from epiloop.forecasting.members.hyperparameters import Hyperparameters
+from epiloop.forecasting.members.hyperparameters import ForecastHyperparameters
 from epiloop.forecasting.members.kalman_bank import filter_trend
 from epiloop.forecasting.members.local_trend import predict
 from epiloop.forecasting.nowcast import nowcast_panel
 from epiloop.forecasting.panel import Calendar, Panel
 from epiloop.forecasting.wis import LEVELS, quantile_at
 
-HYPERPARAMETERS = Hyperparameters()
+HYPERPARAMETERS = ForecastHyperparameters()
 YEAR = 52
 
 

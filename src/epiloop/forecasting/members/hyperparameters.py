@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Hyperparameters:
+class ForecastHyperparameters:
     # By feature: its effect on the next period's growth, and the share of that effect left a period later.
     effect: tuple[float, ...] = (-0.03, 0.81, 0.89, 0.22, -0.18, -0.08, -0.13, 0.22, 0.38)
     persistence: tuple[float, ...] = (0.0, 0.52, 0.78, 0.63, 0.95, 0.86, 0.93, 0.84, 0.59)

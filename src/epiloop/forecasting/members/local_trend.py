@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiloop.forecasting.members import weekdays
-from epiloop.forecasting.members.hyperparameters import Hyperparameters
+from epiloop.forecasting.members.hyperparameters import ForecastHyperparameters
 from epiloop.forecasting.members.predictive import (
     PredictiveDistribution,
     build_features,
@@ -22,7 +22,7 @@ from epiloop.readers.parsing.cells import Floats
 FEWEST_POINTS = 4  # periods, or weeks of daily data
 LONGEST_LEAD = 12  # periods, or weeks of daily data, beyond a location's last report
 _LONGEST_HISTORY = 12 * YEAR
-_HYPERPARAMETERS = Hyperparameters()
+_HYPERPARAMETERS = ForecastHyperparameters()
 _WEEKDAY_VARIANCE_INFLATION = 1.3  # the pattern fits its own past better than it will the coming days
 
 
@@ -54,7 +54,7 @@ def predict(
     skip: int = 0,
     whole: bool = True,
     revision_sd: Floats | None = None,
-    hyperparameters: Hyperparameters = _HYPERPARAMETERS,
+    hyperparameters: ForecastHyperparameters = _HYPERPARAMETERS,
 ) -> Prediction:
     """Forecast `ahead` periods, from `skip` periods after the last column of `values` (location by period).
 

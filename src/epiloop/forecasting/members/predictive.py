@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, stdtrit
 
-from epiloop.forecasting.members.hyperparameters import Hyperparameters
+from epiloop.forecasting.members.hyperparameters import ForecastHyperparameters
 from epiloop.forecasting.members.kalman_bank import FilteredTrend, filter_trend, poisson_noise
 from epiloop.readers.parsing.cells import Floats
 
@@ -63,7 +63,7 @@ def _shifted(values: Floats, periods: int) -> Floats:
     return np.where((at >= 0) & (at < len(at)), values[:, np.clip(at, 0, len(at) - 1)], np.nan)
 
 
-def build_features(counts: Floats, late_growth: Floats, hyperparameters: Hyperparameters) -> Features:
+def build_features(counts: Floats, late_growth: Floats, hyperparameters: ForecastHyperparameters) -> Features:
     """`late_growth` is how much faster the last days of each period grew than the whole; 0 where unknown."""
     logs = np.log1p(counts)
     trend = filter_trend(counts, hyperparameters.damping, hyperparameters.forgetting)
@@ -95,7 +95,7 @@ def build_features(counts: Floats, late_growth: Floats, hyperparameters: Hyperpa
 
 
 def pretrained_distribution(
-    features: Features, steps: int, hyperparameters: Hyperparameters
+    features: Features, steps: int, hyperparameters: ForecastHyperparameters
 ) -> PredictiveDistribution:
     """The predictive distribution from every location and period, before anything is learnt from the file."""
     trend = features.trend
@@ -143,7 +143,7 @@ def _shared_features(features: Features, steps: int, year: float) -> Floats:
 
 
 def adapted_distribution(
-    features: Features, steps: int, year: float, hyperparameters: Hyperparameters
+    features: Features, steps: int, year: float, hyperparameters: ForecastHyperparameters
 ) -> PredictiveDistribution:
     """The pretrained distribution, corrected by its errors on the file's past. A `year` is that many periods."""
     pretrained = pretrained_distribution(features, steps, hyperparameters)
@@ -195,7 +195,7 @@ def adapted_distribution(
 
 
 def predictive_distributions(
-    features: Features, furthest: int, year: float, hyperparameters: Hyperparameters
+    features: Features, furthest: int, year: float, hyperparameters: ForecastHyperparameters
 ) -> list[PredictiveDistribution]:
     """For each step ahead, the adapted distribution, moved towards a damped trend where that has lately done better."""
     adapted = [
