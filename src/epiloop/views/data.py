@@ -98,11 +98,11 @@ def _draw(axes: "Axes", series: "Series", days: Floats, values: Floats, marks: t
     # The line is broken at gaps, so that it shows no values that were never reported.
     gaps = np.flatnonzero(np.diff(days) > 1.5 * series.period) + 1
     axes.plot(along(np.insert(days, gaps, days[gaps])), np.insert(values, gaps, np.nan), ".-", lw=0.9, ms=2.5)
-    for oddity in series.oddities:
-        if oddity.name in marks:
-            marker, label = _MARKS[oddity.name]
-            odd = np.isin(days, oddity.days)
-            axes.plot(along(days[odd]), values[odd], marker, color="C1", fillstyle="none", label=label)
+    for anomaly in series.oddities:
+        if anomaly.name in marks:
+            marker, label = _MARKS[anomaly.name]
+            marked = np.isin(days, anomaly.days)
+            axes.plot(along(days[marked]), values[marked], marker, color="C1", fillstyle="none", label=label)
     if len(axes.lines) > 1:
         axes.legend()
     axes.update_datalim([(axes.dataLim.x0, 0)], updatex=False)

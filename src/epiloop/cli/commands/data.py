@@ -11,7 +11,7 @@ from epiloop.readers.options import ReadOptions
 def data(
     file: File, column: Column = None, *, reading: ReadOptions, out: Out = None, as_json: Json = False
 ) -> None:
-    """Show how a data file is read, and what is odd in it."""
+    """Show how a data file is read, and its reporting anomalies."""
     check_out(epiloop.DataSummary, out)
     summary = epiloop.data(file, column, **reading)
     if as_json:
