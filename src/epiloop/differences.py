@@ -31,28 +31,29 @@ def finite_differences(
     therefore puts the two runs of a column side by side. So does "paired", which is "forward" at twice the cost.
     """
     count = points.shape[-1]
-    steps = np.broadcast_to(steps, points.shape)
-    centre = points[..., None, :]
-    if scheme != "central":
-        steps = np.where(points + steps > high, -steps, steps)
-    shifts = steps[..., None] * np.eye(count)
-    above = centre + shifts
-    below = np.broadcast_to(centre, above.shape)
     if scheme == "central":
-        above = np.minimum(above, high)
-        below = np.maximum(centre - shifts, low)
-        steps = np.diagonal(above - below, axis1=-2, axis2=-1)
-
-    if scheme == "forward":
-        found = function(np.concatenate([centre, above], axis=-2))
-        value = found[..., 0, :]
-        before = found[..., :1, :]
-        after = found[..., 1:, :]
+        above = np.minimum(points + steps, high)
+        below = np.maximum(points - steps, low)
+        widths = above - below
     else:
-        runs = np.stack([below, above], axis=-2).reshape(*points.shape[:-1], 2 * count, count)
-        found = function(np.concatenate([runs, centre], axis=-2) if scheme == "central" else runs)
-        value = found[..., -1 if scheme == "central" else 0, :]
-        before = found[..., : 2 * count : 2, :]
-        after = found[..., 1::2, :]
+        widths = np.where(points + steps > high, -steps, steps)
+        above = points + widths
+        below = points
+
+    # For each column, the runs on either side of its difference. Every run starts as a copy of the point.
+    columns = np.arange(count)
+    if scheme == "forward":
+        before = slice(0, 1)
+        after = slice(1, None)
+        runs = np.repeat(points[..., None, :], count + 1, axis=-2)
+    else:
+        before = slice(0, 2 * count, 2)
+        after = slice(1, None, 2)
+        runs = np.repeat(points[..., None, :], 2 * count + (scheme == "central"), axis=-2)
+        runs[..., before, :][..., columns, columns] = below
+    runs[..., after, :][..., columns, columns] = above
+
+    found = function(runs)
     with np.errstate(invalid="ignore", over="ignore"):  # the caller judges runs that failed
-        return value, ((after - before) / steps[..., None]).swapaxes(-1, -2)
+        derivatives = (found[..., after, :] - found[..., before, :]) / widths[..., None]
+    return found[..., -1 if scheme == "central" else 0, :], derivatives.swapaxes(-1, -2)

@@ -86,27 +86,22 @@ class Problem:
         self._ranges = np.array([(each.low, each.high) for each in free]).T
         self.start = self.transform.forward(np.array([each.start for each in free]))
         self.low, self.high = self.transform.forward(self._ranges)
+        self._is_uniform = np.isfinite(self._ranges[1] - self._ranges[0]) & ~self.prior.covers
         self._simulated = len(free) - (0 if forward.effects is None else forward.effects.shape[1])
 
     def values(self, points: Floats) -> Floats:
         """The free values, of whole points or of their first columns."""
-        low, high = self._ranges[:, : points.shape[-1]]
-        return np.asarray(np.minimum(np.maximum(self.transform.inverse(points), low), high))
+        ranges = self._ranges[:, : points.shape[-1]]
+        return np.asarray(np.minimum(np.maximum(self.transform.inverse(points), ranges[0]), ranges[1]))
 
     def predict(self, points: Floats, forgiving: bool = True, tolerance: float | None = None) -> Floats:
         """The mean of each observation. If `forgiving`, a run that fails is NaN."""
         means = self._simulate(points[..., : self._simulated], forgiving, tolerance)
-        return means * self._effects(points)
+        return means if self.forward.effects is None else means * _factors(self.forward.effects, points)
 
     def _simulate(self, points: Floats, forgiving: bool = True, tolerance: float | None = None) -> Floats:
         values = self.values(points.reshape(-1, self._simulated))
         return self.forward.simulate(values, forgiving, tolerance).reshape(*points.shape[:-1], -1)
-
-    def _effects(self, points: Floats) -> Floats:
-        if self.forward.effects is None:
-            return np.ones(1)
-        with np.errstate(over="ignore"):
-            return np.asarray(np.exp(points[..., self._simulated :] @ self.forward.effects.T))
 
     def linearise(
         self,
@@ -124,16 +119,18 @@ class Problem:
         means, jacobian = finite_differences(
             (lambda runs: np.log(self._simulate(runs))) if logarithmic else self._simulate,
             points[..., :count],
-            np.broadcast_to(steps, self.start.shape)[:count],
+            steps if isinstance(steps, float) else steps[:count],
             scheme,
             self.low[:count],
             self.high[:count],
         )
-        factors = self._effects(points)
-        means = (np.exp(means) if logarithmic else means) * factors
-        jacobian = jacobian * (means if logarithmic else factors)[..., None]
-        if self.forward.effects is not None:
-            jacobian = np.concatenate([jacobian, means[..., None] * self.forward.effects], axis=-1)
+        if logarithmic:
+            means = np.exp(means)
+            jacobian = jacobian * means[..., None]
+        if (effects := self.forward.effects) is not None:  # their columns are exact
+            factors = _factors(effects, points)
+            means = means * factors
+            jacobian = np.concatenate([jacobian * factors[..., None], means[..., None] * effects], axis=-1)
         return means, np.where(np.isfinite(jacobian), jacobian, 0.0)
 
     def data_residuals(self, means: Floats, hyper: Hyperparameters) -> tuple[Floats, Floats]:
@@ -178,6 +175,11 @@ class Problem:
 
         A value with no prior is uniform over its range or, if that has no end, on the scale of its transform.
         """
-        is_uniform = np.isfinite(self._ranges[1] - self._ranges[0]) & ~self.prior.covers
-        change_of_variables = np.log(self.transform.derivative(points)[..., is_uniform]).sum(axis=-1)
+        change_of_variables = np.log(self.transform.derivative(points)[..., self._is_uniform]).sum(axis=-1)
         return np.asarray(change_of_variables - self.cost(points, self.predict(points), hyper))
+
+
+def _factors(effects: Floats, points: Floats) -> Floats:
+    """What the effects multiply each mean by. Their coefficients are the last columns of a point."""
+    with np.errstate(over="ignore"):
+        return np.asarray(np.exp(points[..., -effects.shape[1] :] @ effects.T))

@@ -108,8 +108,11 @@ class Elementwise:
         width = array.shape[-1]
         if width not in self._blocks:
             self._blocks[width] = _by_kind(self._transforms[:width])
+        blocks = self._blocks[width]
+        if len(blocks) == 1:
+            return np.asarray(getattr(blocks[0][1], method)(array))
         found = np.empty(array.shape)
-        for columns, transform in self._blocks[width]:
+        for columns, transform in blocks:
             found[..., columns] = getattr(transform, method)(array[..., columns])
         return found
 
