@@ -31,7 +31,7 @@ def simulation():
         "sir", engine="exact", runs=20_000, seed=1, parameters={"population": 5000, "I": 1}
     )
     yield (
-        "Chance of early extinction at R0 3, in 20,000 runs",
+        "Probability of early extinction at R0 3, in 20,000 runs",
         CLOSED,
         "0.33",
         stochastic["outbreak.extinct"].mean(),
