@@ -1,6 +1,6 @@
-"""MPC against the best tuned threshold rule and the full-knowledge optimum, on examples/mpc.toml.
+"""MPC against the best tuned threshold rule and the optimum with perfect foresight, on examples/mpc.toml.
 
-Transmission is drawn evenly within 20% of what the planner assumes. All three meet the same draws and noise.
+Transmission is drawn uniformly within 20% of what the planner assumes. All three meet the same draws and noise.
 Run: python benchmarks/mpc.py [RUNS]
 """
 

@@ -5,19 +5,10 @@ from typing import Annotated
 import typer
 
 import epiloop
-from epiloop.cli.options import (
-    Days,
-    Engine,
-    ModelName,
-    Network,
-    Overdispersion,
-    Scheduler,
-    Set,
-    Threshold,
-    Workers,
-)
+from epiloop.cli.options import Days, ModelName, Scheduler, Set, Workers, with_run_options
 from epiloop.cli.reading import File, with_reading_options
 from epiloop.cli.shell import Json, Out, check_out, pairs, present, quantity
+from epiloop.experiments.options import EngineOptions
 from epiloop.readers.options import ReadOptions
 
 Vary = Annotated[
@@ -37,10 +28,10 @@ Runs = Annotated[
     typer.Option(help="Monte Carlo runs at each point, where anything is stochastic. The default is 200."),
 ]
 Risk = Annotated[float, typer.Option(help="The accepted probability of missing the goal.")]
-Step = Annotated[float | None, typer.Option(help="A fixed step in days, for the engines that take one.")]
 Seed = Annotated[int, typer.Option(help="Fixes the random numbers.")]
 
 
+@with_run_options
 def stress(
     model: ModelName,
     days: Days = 365,
@@ -52,11 +43,8 @@ def stress(
     margins: Annotated[
         bool, typer.Option(help="Search for the delay margin and the least ascertainment.")
     ] = True,
-    engine: Engine = None,
-    step: Step = None,
-    overdispersion: Overdispersion = None,
-    threshold: Threshold = None,
-    network: Network = None,
+    *,
+    options: EngineOptions,
     seed: Seed = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -74,18 +62,15 @@ def stress(
         runs=runs,
         risk=risk,
         margins=margins,
-        engine=engine,
-        step=step,
-        overdispersion=overdispersion,
-        threshold=threshold,
-        network=network,
         seed=seed,
         workers=workers,
         scheduler=scheduler,
+        **options,
     )
     present(result, out, as_json)
 
 
+@with_run_options
 def tune(
     model: ModelName,
     days: Days = 365,
@@ -106,11 +91,8 @@ def tune(
     runs: Runs = None,
     risk: Risk = 0.05,
     rounds: Annotated[int, typer.Option(help="Generations of differential evolution.")] = 30,
-    engine: Engine = None,
-    step: Step = None,
-    overdispersion: Overdispersion = None,
-    threshold: Threshold = None,
-    network: Network = None,
+    *,
+    options: EngineOptions,
     seed: Seed = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -129,14 +111,10 @@ def tune(
         runs=runs,
         risk=risk,
         rounds=rounds,
-        engine=engine,
-        step=step,
-        overdispersion=overdispersion,
-        threshold=threshold,
-        network=network,
         seed=seed,
         workers=workers,
         scheduler=scheduler,
+        **options,
     )
     present(result, out, as_json)
 

@@ -42,7 +42,6 @@ class Solution:
     u: Floats
     slack: Floats
     failure: str | None
-    iterations: int
     point: Mapping[str, Any]
 
 
@@ -214,12 +213,11 @@ class ShootingProgram:
             ubg=matrix(np.r_[np.zeros(z.size), np.r_[allowance, 0.0][self.conditions]][:, None]),
         )
         _, u, slack, _ = np.split(array(found["x"]).ravel(), np.cumsum([z.size, guess.u.size, slacks]))
-        stats = solver.stats()
+        status = solver.stats()["return_status"]
         return Solution(
             np.clip(u.reshape(periods, -1), 0, 1),
             slack.reshape(self.slacks, -1).max(axis=0),
-            None if stats["return_status"] in _SOLVED else stats["return_status"].replace("_", " ").lower(),
-            stats["iter_count"],
+            None if status in _SOLVED else status.replace("_", " ").lower(),
             {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]},
         )
 

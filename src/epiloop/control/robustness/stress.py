@@ -165,8 +165,8 @@ def stress(
         The number of threads. By default, one for each core.
     scheduler : optional
         A Dask scheduler to run on, as for `simulate`.
-    **options
-        The engine and its options, as for `simulate`: `engine`, `step`, `overdispersion`, `threshold`, `network`.
+    engine, step, overdispersion, threshold, network : optional
+        The engine and its options, as for `simulate`. A stochastic engine adds demographic stochasticity.
 
     Returns
     -------
