@@ -196,7 +196,7 @@ def test_one_uncertain_run_proves_little():
 def test_a_notebook_shows_the_verdict_as_text():
     shown = epiloop.stress(MODEL | {"name": "<b>"}, vary={"delay": [0, 21]})._repr_html_()
     assert "&lt;b&gt;: the goal is met" in shown
-    assert "days: 10.3" in shown
+    assert "10.34 days" in shown
     assert "1 of 2 points" in shown
 
 
