@@ -58,7 +58,8 @@ class SeriesLikelihood:
             return self.noise**2
         # Two-point Gauss-Hermite quadrature, which is exact where the variance is quadratic in the mean.
         sd = min(math.sqrt(mean_variance), abs(mean))
-        below, above = (report_variance(self.family, mean + s, self.noise, self.in_people) for s in (-sd, sd))
+        below = report_variance(self.family, mean - sd, self.noise, self.in_people)
+        above = report_variance(self.family, mean + sd, self.noise, self.in_people)
         least = 0.25 if self.in_people else (1e-6 * np.abs(self.series.values).max()) ** 2
         return max(float(below + above) / 2, least)
 

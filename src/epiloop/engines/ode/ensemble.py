@@ -6,7 +6,7 @@ run at a time, and a stiff run passes to `radau`.
 
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,14 +61,75 @@ def solve(
     """
     runs = max([runs, *(len(value) for value in values.values() if np.ndim(value))])
     output = new_output(system, times, runs, reported)
-    if system.jumps_with_state:
-        # Across a jump that it cannot foresee, the solver underrates its error up to a hundredfold.
-        tolerance = max(tolerance / 100, 1e-14)
-    span = Span(first, float(times[-1]), tolerance, step if system.discrete else None)
+    span = _span(system, first, float(times[-1]), tolerance, step)
     _Ensemble(system, {**values, STEP: np.asarray(step)}, span, output, runs, forgiving, first_run).run(
         workers
     )
     return columns_of(system, output, runs)
+
+
+class RepeatedSolver:
+    """`solve` for many short steps, as in a filter, where allocating would cost more than solving.
+
+    Each call has `runs` rows, with a column for each of the inputs in `names`. The block and the output are kept
+    between calls, so the columns hold only until the next call, and a solver serves one thread.
+    """
+
+    def __init__(self, system: System, names: Sequence[str], runs: int) -> None:
+        self._system = system
+        self._names = names
+        self._block: Block | None = None
+        size = len(system.variables) * system.model.groups
+        has_fixed_stops = not (system.switches.searched or system.switches.smooth)
+        # A sampled-data controller's buffers depend on the span, and long work must notice Ctrl-C.
+        if not has_fixed_stops or any(loop.daily for loop in system.loops) or size * runs >= _THREAD_WORK:
+            return
+        native = compile_system(system, _lanes(size, runs))
+        span = _span(system, 0.0, 1.0, TOLERANCE, 1.0)
+        cancel = np.zeros(1, dtype=np.int64)
+        self._block = new_block(system, native, span, system.switches.days, cancel, _FIRST_HISTORY)
+        self._output = new_output(system, np.zeros(1), runs)
+        self._columns = columns_of(system, self._output, runs)
+        scalars = [each for each in system.inputs if not each.default.ndim]
+        columns = {name: at for at, name in enumerate(names)}
+        self._inputs = np.empty((len(scalars), runs))
+        self._targets = np.flatnonzero([each.name in columns for each in scalars])
+        self._sources = np.array([columns[each.name] for each in scalars if each.name in columns], dtype=int)
+        self._others = [
+            (row, each.name or "", np.asarray(1.0) if each.name == STEP else each.default)
+            for row, each in zip(self._inputs, scalars, strict=True)
+            if each.name not in columns
+        ]
+
+    def __call__(
+        self, rows: Floats, values: Mapping[str, Floats], first: float, last: float
+    ) -> dict[str, Floats]:
+        """The columns on day `last`. `values` holds the other inputs, as in `solve`."""
+        system = self._system
+        if self._block is not None:
+            self._inputs[self._targets] = rows.T[self._sources]
+            for row, name, default in self._others:
+                row[:] = values.get(name, default)
+            self._block.clock["first"] = first
+            self._block.clock["until"] = last
+            self._output.times[0] = last
+            _, status = run_blocks(self._block, self._output, self._inputs, 0, system.longest_step)
+            if status == Status.OK:
+                return self._columns
+        # `solve` recovers from a failure, or explains it.
+        given = {**values, **dict(zip(self._names, rows.T, strict=True))}
+        return solve(system, given, np.array([last]), first=first, workers=1)
+
+
+def _span(system: System, first: float, last: float, tolerance: float, step: float) -> Span:
+    if system.jumps_with_state:
+        # Across a jump that it cannot foresee, the solver underrates its error up to a hundredfold.
+        tolerance = max(tolerance / 100, 1e-14)
+    return Span(first, last, tolerance, step if system.discrete else None)
+
+
+def _lanes(size: int, runs: int) -> int:
+    return 1 if runs == 1 else min(widest_block(size), 4 if runs <= 4 else LANES)
 
 
 @dataclass
@@ -84,7 +145,7 @@ class _Ensemble:
     def __post_init__(self) -> None:
         self.cancel = np.zeros(1, dtype=np.int64)
         self.size = len(self.system.variables) * self.system.model.groups
-        self.lanes = 1 if self.runs == 1 else min(widest_block(self.size), 4 if self.runs <= 4 else LANES)
+        self.lanes = _lanes(self.size, self.runs)
         self.scalars = [each for each in self.system.inputs if not each.default.ndim]
         varies = varies_switches(self.system, self.values, self.span)
         self.shared_days = None if varies else self._switch_days(slice(0, 1))

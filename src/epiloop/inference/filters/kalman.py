@@ -45,7 +45,7 @@ class KalmanFilter:
     `drift` maps parameters to their process-noise SD (see `RandomWalk`), and `inputs` names the parameters that
     `predict` may set. A policy in the model is left out: what was done is an input. `prior_sd` is the relative SD of
     the initial states, and `drift_prior_sd` that of each walk's start. The flows have Poisson variance when
-    `demographic_noise`, and the coefficient of variation `flow_cv` over a day.
+    `demographic_noise`, and the coefficient of variation `flow_cv` over a day. `history` needs `smoothing`.
     """
 
     def __init__(
@@ -83,7 +83,9 @@ class KalmanFilter:
         self._counts = [row for name, row in self.rows.items() if counts_flows(model, name)]
         self._process_sds = np.array([each.process_sd for each in self.drifts])
         self._bounds = np.array([each.bounds for each in self.drifts]).reshape(-1, 2).T
-        self._smoothing = smoothing
+        self._low = np.concatenate([np.full(self.size, -np.inf), self._bounds[0]])
+        self._high = np.concatenate([np.full(self.size, np.inf), self._bounds[1]])
+        self.smoothing = smoothing
         self.restart(start, self.start_root(start, prior_sd))
 
     def start_root(self, states: Floats, prior_sd: float) -> Floats:
@@ -109,7 +111,9 @@ class KalmanFilter:
         self.root[self.size : self.hidden, root.shape[1] :] = np.diag([each.prior_sd for each in self.drifts])
         self._links: list[tuple[Floats, Floats, bool]] = []
         self._marks: list[tuple[int, Floats, Floats]] = []
-        self._triggers = Triggers(self._margins(self.mean, time) >= 0)
+        self._triggers: Triggers | None = None
+        if any(change.when is not None for change in self.model.changes):
+            self._triggers = Triggers(self._margins(self.mean, time) >= 0)
         self._step(time, 1.0)
 
     def _margins(self, mean: Floats, time: float) -> Floats:
@@ -157,16 +161,16 @@ class KalmanFilter:
         steps = np.full(len(centre), _DIFFERENCE)
         steps[:hidden] *= np.where(scales > 1e-200, scales, 1.0)
         high = np.full(len(centre), np.inf)
-        high[size:hidden] = self._bounds[1]
+        high[:hidden] = self._high
 
         def advance(runs: Floats) -> Floats:
             values = self.values | {
                 each.name: each.value(runs[:, size + at]) for at, each in enumerate(self.drifts)
             }
             values |= inputs or {}
-            starts = np.hstack([runs[:, :size], runs[:, hidden:]])
+            starts = np.concatenate([runs[:, :size], runs[:, hidden:]], axis=1)
             found = self.propagator.advance(starts, values, first, last)
-            found = np.hstack([found[:, :size], runs[:, size:hidden], found[:, size:]])
+            found = np.concatenate([found[:, :size], runs[:, size:hidden], found[:, size:]], axis=1)
             if last == first:
                 found[:, self._counts] = 0
             return found
@@ -184,18 +188,26 @@ class KalmanFilter:
         hidden = self.hidden
         days = until - self.time
         scales = np.abs(self.mean[:hidden]) + np.sqrt(np.square(self.root[:hidden]).sum(axis=1))
-        before = self._margins(self.mean, self.time)
-        mean, jacobian = self.linearised(
-            self.mean[:hidden], scales, self.time, until, self._triggers.inputs(before)
-        )
-        self._triggers = self._triggers.stepped(before, self._margins(mean, until))
+        if self._triggers is None:
+            mean, jacobian = self.linearised(self.mean[:hidden], scales, self.time, until)
+        else:
+            before = self._margins(self.mean, self.time)
+            inputs = self._triggers.inputs(before)
+            mean, jacobian = self.linearised(self.mean[:hidden], scales, self.time, until, inputs)
+            self._triggers = self._triggers.stepped(before, self._margins(mean, until))
         propagated = jacobian[:, :hidden] @ self.root[:hidden]
-        mean[self._counts] += self.mean[self._counts]
-        propagated[self._counts] += self.root[self._counts]
+        for row in self._counts:
+            mean[row] += self.mean[row]
+            propagated[row] += self.root[row]
         walk_noise = jacobian[:, size:hidden] * (self._process_sds * inflation * math.sqrt(days))
-        pre_array = np.hstack([propagated, walk_noise, jacobian[:, hidden:] / math.sqrt(days or 1)])
-        orthogonal, triangle = np.linalg.qr(pre_array.T)
-        self._link(np.zeros(propagated.shape[1]), orthogonal[: propagated.shape[1]], forgets=True)
+        pre_array = np.concatenate(
+            [propagated, walk_noise, jacobian[:, hidden:] / math.sqrt(days or 1)], axis=1
+        )
+        if self.smoothing:
+            orthogonal, triangle = np.linalg.qr(pre_array.T)
+            self._link(np.zeros(propagated.shape[1]), orthogonal[: propagated.shape[1]], forgets=True)
+        else:
+            triangle = np.asarray(np.linalg.qr(pre_array.T, mode="r"))
         self.time = until
         self.mean = mean
         self.root = triangle.T
@@ -208,6 +220,7 @@ class KalmanFilter:
     def update(self, reports: Mapping[str, float], variances: Mapping[str, float]) -> None:
         """Take in reports of the present moment, each with the variance of its noise. NaN is a missing report."""
         before = self.mean.copy()
+        identity = np.eye(self.root.shape[1])
         for name, reported in reports.items():
             expected, variance = self.expected(name)
             if variance > 0 and not math.isnan(reported):
@@ -215,16 +228,17 @@ class KalmanFilter:
                 innovation_variance = variance + variances[name]
                 divisor = innovation_variance + math.sqrt(innovation_variance * variances[name])
                 shift = phi * (reported - expected) / innovation_variance
-                self._move(shift, np.eye(len(phi)) - np.outer(phi, phi) / divisor)
+                self._move(shift, identity - phi[:, None] * phi / divisor)
         self._constrain(before)
         self.mark()
         self.count_from_now(list(reports))
 
     def count_from_now(self, names: Sequence[str]) -> None:
         """Drop what these names have counted so far, as after a gap in their reports."""
-        rows = [self.rows[name] for name in names if self.rows[name] in self._counts]
-        self.mean[rows] = 0
-        self.root[rows] = 0
+        for name in names:
+            if (row := self.rows[name]) in self._counts:
+                self.mean[row] = 0
+                self.root[row] = 0
 
     def _move(self, shift: Floats, matrix: Floats) -> None:
         self.mean = self.mean + self.root @ shift
@@ -233,9 +247,10 @@ class KalmanFilter:
 
     def _constrain(self, before: Floats) -> None:
         """Project onto the ranges in the metric of the covariance, which keeps whatever the model conserves."""
-        floors = np.full(self.size, -np.inf) if self.model.signed else _LEAST_KEPT * before[: self.size]
-        low = np.r_[floors, self._bounds[0]]
-        high = np.r_[np.full(self.size, np.inf), self._bounds[1]]
+        low = self._low.copy()
+        if not self.model.signed:
+            low[: self.size] = _LEAST_KEPT * before[: self.size]
+        high = self._high
         mean = self.mean[: self.hidden]
         root = self.root[: self.hidden]
         if ((low <= mean) & (mean <= high)).all():
@@ -244,10 +259,10 @@ class KalmanFilter:
 
         # Lawson and Hanson's least-distance problem: the shortest shift with sides @ shift >= gaps.
         sides = np.vstack([root, -root])
-        gaps = np.r_[low - mean, mean - high]
+        gaps = np.concatenate([low - mean, mean - high])
         lengths = np.linalg.norm(sides, axis=1)
         kept = np.isfinite(gaps) & (lengths > 0) & (gaps > -1e6 * lengths)
-        system = np.c_[sides, gaps][kept].T / lengths[kept]
+        system = np.column_stack([sides, gaps])[kept].T / lengths[kept]
         target = np.eye(len(system))[-1]
         residual = system @ nnls(system, target)[0] - target
         if residual[-1] < 0:
@@ -255,12 +270,12 @@ class KalmanFilter:
         self.mean[: self.hidden] = np.clip(self.mean[: self.hidden], low, high)
 
     def _link(self, shift: Floats, matrix: Floats, forgets: bool) -> None:
-        if self._smoothing:
+        if self.smoothing:
             self._links.append((shift, matrix, forgets))
 
     def mark(self) -> None:
         """Keep the present estimate for `history`. Each update does."""
-        if self._smoothing:
+        if self.smoothing:
             self._marks.append((len(self._links), self.mean.copy(), self.root.copy()))
 
     def history(self, smoothed: bool) -> tuple[Floats, Floats]:

@@ -93,8 +93,9 @@ def _bound(
     for each, row, expected in zip(likelihoods, G, after[hidden:], strict=True):
         past = each.series.subset(each.series.ends <= day)
         lengths = past.ends - past.starts if past.is_count else np.ones(len(past.ends))
-        variances = np.array([each.variance(each.ascertainment * length * expected) for length in lengths])
-        variances /= (each.ascertainment * _SHARPER) ** 2
+        distinct, positions = np.unique(lengths, return_inverse=True)
+        variances = np.array([each.variance(each.ascertainment * length * expected) for length in distinct])
+        variances = variances[positions] / (each.ascertainment * _SHARPER) ** 2
         information += np.outer(row, row) * np.sum(
             np.exp(2 * (past.ends - day) / tau) * lengths**2 / variances
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class RandomWalk:
             return "value"
         return "logit" if self.high == 1 else "logarithm"
 
-    @property
+    @cached_property
     def transform(self) -> Transform:
         return Identity() if self.scale == "value" else Logit() if self.scale == "logit" else Log()
 

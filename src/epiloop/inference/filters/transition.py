@@ -11,7 +11,7 @@ from epiloop.compiler.loop_layout import LoopSetting
 from epiloop.compiler.lowering.scope import Input
 from epiloop.compiler.lowering.switches import one_sided
 from epiloop.compiler.lowering.system import System, lower, state_names
-from epiloop.engines.ode.ensemble import solve
+from epiloop.engines.ode.ensemble import RepeatedSolver, solve
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.series import total_over_groups
@@ -50,6 +50,7 @@ class Propagator:
         self.noises = len(self.system.dynamics.transitions) * model.groups * noisy
         self._sizes = {_DEMOGRAPHIC_NOISE: np.asarray(demographic_noise), _FLOW_CV: np.asarray(flow_cv)}
         self._names = [*map(_STATE.format, range(self.size)), *map(_NOISE.format, range(self.noises))]
+        self._solvers: dict[tuple[int, ...], RepeatedSolver] = {}
 
     def initial(self, values: Mapping[str, Floats]) -> Floats:
         """The model's own states on day 0, after that day's changes."""
@@ -58,8 +59,12 @@ class Propagator:
     def advance(self, rows: Floats, values: Mapping[str, Floats], first: float, last: float) -> Floats:
         """Rows of states and noise to rows of states and observed values. Flows are counted from `first`."""
         given = {**values, **self._sizes, _RESUMED: np.asarray(first)}
-        given |= dict(zip(self._names, rows.T, strict=False))
-        return self._rows(solve(self.system, given, np.array([last]), first=first, workers=1))
+        # A solver is taken out while in use, since copies of a filter share their propagator.
+        solver = self._solvers.pop(rows.shape, None)
+        solver = solver or RepeatedSolver(self.system, self._names[: rows.shape[1]], len(rows))
+        found = self._rows(solver(rows, given, first, last))
+        self._solvers[rows.shape] = solver
+        return found
 
     def paths(self, states: Floats, values: Mapping[str, Floats], times: Floats) -> dict[str, Floats]:
         """Each observed name over run and `times`, from rows of states at the first. A run that fails is NaN."""

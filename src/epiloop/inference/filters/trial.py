@@ -52,9 +52,13 @@ class FilterTrial:
     def _until_failure(
         self, steps: Iterator[tuple[list[Floats], float]]
     ) -> Iterator[tuple[list[Floats], float]]:
+        kalman = self.kalman
+        walks = [
+            (at, each) for at, each in enumerate(kalman.drifts, kalman.size) if each.name == TRANSMISSION
+        ]
         try:
             for step in steps:
-                if self.kalman.parameters.get(TRANSMISSION, 1) > _RUNAWAY:
+                if any(each.value(kalman.mean[at]) > _RUNAWAY for at, each in walks):
                     reason = "no transmission is high enough, as when the model has no one left to infect"
                     break
                 yield step
@@ -62,8 +66,8 @@ class FilterTrial:
                 return
         except ComputationError as error:
             reason = error.message
-        message = f"the filter loses the reports after {self.data.when(self.kalman.time)}: {reason}"
-        self._failure = ComputationError("E006", message, hint=advice(self.kalman))
+        message = f"the filter loses the reports after {self.data.when(kalman.time)}: {reason}"
+        self._failure = ComputationError("E006", message, hint=advice(kalman))
 
     @cached_property
     def is_hopeless(self) -> bool:
@@ -169,6 +173,7 @@ def by_kalman(
     if best.is_moved:
         noises = {each.series.name: each.noise for each in best.likelihoods}
         stated = trial(process_sds, noises, as_stated=True)
+        stated.kalman.smoothing = False  # only its log-likelihood is wanted
     times = best.data.times(0.0)
     return best, FilterRun(
         filtered=kalman_paths(best.kalman, times, smoothed=False),

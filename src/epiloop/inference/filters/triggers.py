@@ -15,8 +15,6 @@ from epiloop.model.expressions.tree import Floats
 
 def margins(model: Model, values: Mapping[str, Floats], time: float, states: Floats) -> Floats:
     """For each change with a `when`: zero or more where it holds, and NaN if it does not depend on the state."""
-    if all(change.when is None for change in model.changes):
-        return np.zeros(0)
     snapshot = VectorField(model, values, time)
     nodes = [loop.watch for loop in snapshot.system.loops if loop.change]
     found = snapshot.evaluate(nodes, snapshot.known(states.reshape(1, -1, model.groups)))[0, :, 0]
