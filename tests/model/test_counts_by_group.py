@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import epiloop
-from epiloop.analysis.parameters import held, in_force
+from epiloop.analysis.parameters import values_in_force, with_fixed_parameters
 from epiloop.analysis.vector_field import VectorField
 from epiloop.model.writing import to_toml
 
@@ -276,5 +276,5 @@ def test_a_shared_count_keeps_its_sensitivities():
 )
 def test_a_count_that_the_analysis_holds_fixed_is_shared_as_before(change, expected):
     snapshot = VectorField(epiloop.load(vaccination(changes=[{"at": 5, **change}])), {}, 10.0)
-    fixed = held(snapshot, in_force(snapshot))
+    fixed = with_fixed_parameters(snapshot, values_in_force(snapshot))
     assert vaccinated(fixed.model, 1) == pytest.approx(expected)

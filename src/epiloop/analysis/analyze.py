@@ -24,7 +24,7 @@ from epiloop.analysis.identifiability.problem import group_suffixes
 from epiloop.analysis.lyapunov.certificate import Certificate
 from epiloop.analysis.lyapunov.search import certify, epidemic_ends
 from epiloop.analysis.outbreak import DAYS, MOST_STATES, outbreak, run_states
-from epiloop.analysis.request import listed, prepared
+from epiloop.analysis.request import listed, load_with_parameters
 from epiloop.analysis.results import Analysis, NextGeneration, Phase
 from epiloop.analysis.sensitivity.local import Ranges, elasticities, loci, ranges
 from epiloop.analysis.sensitivity.sobol import sobol_indices
@@ -115,7 +115,7 @@ def analyze(
         raise InputError(
             "U001", "known parameters matter only to the rank test", hint="Name what is observed too."
         )
-    loaded, values = prepared(model, parameters, infected)
+    loaded, values = load_with_parameters(model, parameters, infected)
     vector_field = VectorField(loaded, values, float(day))
     found = threshold(vector_field, endless=bool(observe or sobol))
     spans = ranges(vector_field, vary or (["all"] if sobol else []), narrow=bool(sobol))

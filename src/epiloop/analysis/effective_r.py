@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from epiloop.analysis.eigenvalues import leading
+from epiloop.analysis.eigenvalues import reproduction_and_growth
 from epiloop.analysis.next_generation import InfectedSubsystem, frozen_coefficients
 from epiloop.analysis.vector_field import VectorField
 from epiloop.errors import ComputationError
@@ -52,7 +52,9 @@ def in_batches(
     batch_size = max(1, _ENTRIES_AT_ONCE // (len(vector_field.infected) * vector_field.model.groups) ** 2)
     batches = [slice(first, first + batch_size) for first in range(0, runs, batch_size)]
     found = [
-        leading(build(vector_field.of_runs(batch), states[batch]), vector_field.model.discrete)
+        reproduction_and_growth(
+            build(vector_field.of_runs(batch), states[batch]), vector_field.model.discrete
+        )
         for batch in batches
     ]
     numbers, growth = np.concatenate(found, axis=1)

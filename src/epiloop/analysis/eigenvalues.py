@@ -23,7 +23,7 @@ _RESTARTS = 40
 _TOLERANCE = 1e-10
 
 
-def leading(subsystem: InfectedSubsystem, discrete: bool) -> tuple[Floats, Floats]:
+def reproduction_and_growth(subsystem: InfectedSubsystem, discrete: bool) -> tuple[Floats, Floats]:
     """For each run, the spectral radius of F V⁻¹ and the growth rate.
 
     The first is NaN where some of the infected never leave, and both are where a rate is not a number.
@@ -71,7 +71,7 @@ def trapped(subsystem: InfectedSubsystem) -> NDArray[np.bool_]:
 def perron(subsystem: InfectedSubsystem, discrete: bool) -> tuple[float, float, Floats]:
     """For one run with a nonsingular V: R, the growth rate, and the Perron vector of F V⁻¹, which sums to 1."""
     if subsystem.size <= MOST_DENSE:
-        (number,), (growth,) = leading(subsystem, discrete)
+        (number,), (growth,) = reproduction_and_growth(subsystem, discrete)
         (F,), (V,) = subsystem.dense()
         vector = F.sum(axis=1)
         if number > 0:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epiloop.analysis.eigenvalues import leading, spectral_abscissa, trapped
+from epiloop.analysis.eigenvalues import reproduction_and_growth, spectral_abscissa, trapped
 from epiloop.analysis.next_generation import linearised
 from epiloop.analysis.threshold import Threshold
 from epiloop.analysis.vector_field import VectorField
@@ -22,7 +22,7 @@ def herd_immunity(vector_field: VectorField, found: Threshold, among: Sequence[i
         subsystem = linearised(vector_field, found.state, stopped)
         if trapped(subsystem).any() or spectral_abscissa(-subsystem.V) >= 0:
             return None
-        number = float(leading(subsystem, vector_field.model.discrete)[0][0])
+        number = float(reproduction_and_growth(subsystem, vector_field.model.discrete)[0][0])
     return 1 - 1 / max(number, 1.0) if np.isfinite(number) else None
 
 

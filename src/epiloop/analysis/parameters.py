@@ -19,7 +19,7 @@ def _used(model: Model, expressions: Iterable[Expression | None]) -> set[str]:
     return {name for each in expressions if each is not None for name in reachable_names(model, each)}
 
 
-def in_force(vector_field: VectorField) -> dict[str, Floats]:
+def values_in_force(vector_field: VectorField) -> dict[str, Floats]:
     """The value on the vector field's day of each parameter that does not follow the state, by group or for all.
 
     Left out are a policy's settings, the days of changes, and a restriction of zero.
@@ -62,7 +62,7 @@ def _given_by(vector_field: VectorField, names: Iterable[str]) -> dict[str, Any]
     }
 
 
-def held(vector_field: VectorField, values: dict[str, Floats]) -> VectorField:
+def with_fixed_parameters(vector_field: VectorField, values: dict[str, Floats]) -> VectorField:
     """The model with these parameters as plain numbers that nothing changes. Its clock stays where it was."""
     model = vector_field.model
     parameters = dict(model.parameters)

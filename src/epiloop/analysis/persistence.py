@@ -22,7 +22,7 @@ _SLOWEST = 5e-7
 
 
 @dataclass(frozen=True)
-class Fate:
+class LongRunOutcome:
     """`dies_out` is None where the model could not be run. `endemic` says that an endemic state was found."""
 
     dies_out: bool | None
@@ -71,21 +71,21 @@ def worst_day(vector_field: VectorField) -> tuple[float, float]:
     return worst
 
 
-def fate(vector_field: VectorField) -> Fate:
+def long_run_outcome(vector_field: VectorField) -> LongRunOutcome:
     """Whether the model's own run loses the infection, for a model whose disease-free state is locally stable.
 
     Near the threshold the fall is too slow to see. It is then inferred: from the lack of an endemic state at which
     the run could stop, or, while rates keep changing, from a negative growth rate on all of the last days.
     """
     if vector_field.initial().size > MOST_STATES:
-        return Fate(None)
+        return LongRunOutcome(None)
     end = _end(vector_field)
     quarter = DAYS // 4
     times = np.union1d(np.linspace(0, end, 200).round(), np.arange(end - 2 * quarter, end + 1))
     try:
         states = run_states(vector_field, times)[0]
     except EpiloopError:
-        return Fate(None)
+        return LongRunOutcome(None)
     prevalence = states[:, vector_field.infected].sum(axis=(1, 2))
     earlier = prevalence[-2 * quarter : -quarter].max()
     latest = prevalence[-quarter:].max()
@@ -97,20 +97,20 @@ def fate(vector_field: VectorField) -> Fate:
     cleared[:, vector_field.infected] = 0.0
     is_triggered = any(change.when is not None for change in vector_field.model.changes)
     if importing_flows(late, cleared[-1:]):
-        return Fate(is_gone)
+        return LongRunOutcome(is_gone)
     if late.varies_later or is_triggered or states[0].size > MOST_UNKNOWNS:
         if is_gone or not is_falling:
-            return Fate(is_gone)
+            return LongRunOutcome(is_gone)
         days = _thinned(np.arange(len(times), dtype=float)[-quarter:], _sample_size(vector_field)).astype(int)
         growth = in_batches(replace(vector_field, time=times[days]), states[days], frozen_coefficients)[1]
         falls_daily = (np.diff(prevalence[-quarter:]) <= 0).all()
-        return Fate(bool(falls_daily and (growth < -_SLOWEST).all()))
+        return LongRunOutcome(bool(falls_daily and (growth < -_SLOWEST).all()))
     # Changes may have added or removed people, so the conserved totals are those of the end.
     equilibria = endemic_equilibria(late, states[-1], states[[1, -1]])[0]
     levels = [sum(np.sum(each.state[name]) for name in vector_field.model.infected) for each in equilibria]
     if not levels:
-        return Fate(True)
-    return Fate(is_gone or bool(is_falling and latest < min(levels) / 2), endemic=True)
+        return LongRunOutcome(True)
+    return LongRunOutcome(is_gone or bool(is_falling and latest < min(levels) / 2), endemic=True)
 
 
 def _switches(vector_field: VectorField) -> Floats:

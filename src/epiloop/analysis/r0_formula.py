@@ -17,7 +17,7 @@ from scipy.sparse import csgraph, csr_array
 
 from epiloop.analysis.eigenvalues import spectral_abscissa
 from epiloop.analysis.next_generation import infected_terms, with_trace
-from epiloop.analysis.parameters import held, in_force
+from epiloop.analysis.parameters import values_in_force, with_fixed_parameters
 from epiloop.analysis.results import R0Formula
 from epiloop.analysis.threshold import Threshold
 from epiloop.analysis.vector_field import VectorField
@@ -39,7 +39,7 @@ def formula(vector_field: VectorField, found: Threshold, seconds: float = SECOND
     """None where no closed form is found in time. Whatever is returned has been checked against the number."""
     best = None
     with suppress(_NoFormula), _time_limit(seconds):
-        symbolic = _Symbolic(held(vector_field, in_force(vector_field)), found)
+        symbolic = _Symbolic(with_fixed_parameters(vector_field, values_in_force(vector_field)), found)
         for form in symbolic.forms():
             text = sp.sstr(form).replace("**", "^").replace("Max(", "max(").replace("Min(", "min(")
             if len(text) < (len(best.text) if best else _LONGEST) and symbolic.agrees(form):

@@ -14,7 +14,7 @@ from epiloop.model.loading.build import ModelLike, load
 from epiloop.model.loading.overrides import apply_once
 
 
-def prepared(
+def load_with_parameters(
     source: ModelLike, parameters: Mapping[str, Any] | None, infected: Sequence[str] | None
 ) -> tuple[Model, dict[str, Floats]]:
     """The model with its settings, each of which is one value."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from epiloop.analysis.disease_free import check_determined, check_latent, disease_free, importing_flows
 from epiloop.analysis.effective_r import in_batches
-from epiloop.analysis.eigenvalues import leading, perron, trapped
+from epiloop.analysis.eigenvalues import perron, reproduction_and_growth, trapped
 from epiloop.analysis.next_generation import InfectedSubsystem, check_linear, linearised
 from epiloop.analysis.vector_field import VectorField
 from epiloop.errors import InputError
@@ -56,7 +56,7 @@ def threshold(vector_field: VectorField, endless: bool = False) -> Threshold:
         number, growth, perron_vector = perron(subsystem, model.discrete)
     if np.isnan(number):
         number = np.inf
-        growth = float(leading(subsystem, model.discrete)[1][0])
+        growth = float(reproduction_and_growth(subsystem, model.discrete)[1][0])
         if not endless:
             raise _infinite_r0_error(vector_field, stuck, growth)
     imported = importing_flows(vector_field, state)

@@ -40,13 +40,13 @@ def search(found: int, starts: int, continuum: bool) -> str:
     return f"A search from {starts} starts found {count}; a search can miss some.{more}"
 
 
-def differs(effective: float, basic: float) -> bool:
+def differs_from_r0(effective: float, basic: float) -> bool:
     """Whether R0 would mislead about the start of the run. A seed of a few people does not count."""
     gap = abs(effective - basic) / (basic or 1.0)
     return gap > 0.05 or (gap > 0.01 and (effective < 1) != (basic < 1))
 
 
-def rounded(number: float) -> str:
+def format_reproduction(number: float) -> str:
     """A reproduction number, with enough digits that a value beside 1 does not read as 1."""
     return f"{number:.{2 if 0.1 < abs(number - 1) < 8 else 4}g}"
 
@@ -71,10 +71,10 @@ def _threshold(
     digits = 4 if abs(result.R0 - 1) > 1e-3 else 12
     start = f"R0 is {result.R0:.{digits}g}{when}" if math.isfinite(result.R0) else "R0 has no finite value"
     effective = result.effective_R
-    if effective is not None and not differs(effective, result.R0):
+    if effective is not None and not differs_from_r0(effective, result.R0):
         effective = None
     if effective is not None:
-        start += f", but the effective R at the start is {rounded(effective)}"
+        start += f", but the effective R at the start is {format_reproduction(effective)}"
     if vector_field.varies_later or vector_field.moves_later:
         cause = "Rates change with time" if vector_field.varies_later else "Changes move people later"
         return f"{start}. {cause}, so this does not decide the course of an outbreak.{_highest(result)}"

@@ -34,7 +34,7 @@ def with_daily_times(request: Request) -> Request:
     return replace(request, times=merged, reported=np.isin(merged, times))
 
 
-def is_of_interval(model: Model, name: str) -> bool:
+def is_incidence(model: Model, name: str) -> bool:
     """Whether a column is an incidence: it counts flows, and so has a value only at a report."""
     return name in model.outputs and counts_flows(model, name)
 

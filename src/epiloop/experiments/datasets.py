@@ -15,7 +15,7 @@ from epiloop.model.expressions.tree import Floats
 from epiloop.model.units import counts_people
 
 # The quantiles that bands of runs are given at.
-LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
+QUANTILE_LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
 
 def warn_of_gaps(model: Model, columns: Mapping[str, Floats], times: Floats) -> None:

@@ -13,8 +13,8 @@ from epiloop.arguments import require
 from epiloop.engines.agents.allocation import groups_of
 from epiloop.engines.agents.contacts.links import Places
 from epiloop.engines.agents.core.state import NONE
-from epiloop.engines.agents.population.people import along
-from epiloop.engines.agents.run import Run
+from epiloop.engines.agents.population.people import stratum_index
+from epiloop.engines.agents.run import AgentRun
 from epiloop.engines.agents.runs import AgentEngine, shared_setup
 from epiloop.engines.driver import drive
 from epiloop.engines.outputs import check_size, values_per_report
@@ -113,7 +113,7 @@ def follow(
     times = np.minimum(np.arange(math.ceil(days) + 1.0), days)
     request = Request(loaded, values, times, 1, int(run), int(seed), options=options).with_derived_inputs()
     setup = shared_setup(request)
-    followed = Run(
+    followed = AgentRun(
         setup, {name: value.item() for name, value in request.values.items()}, int(run), logged=True
     )
     (columns,) = drive(
@@ -132,19 +132,19 @@ def follow(
     )
 
 
-def _compartments(run: Run, states: Any) -> Any:
+def _compartments(run: AgentRun, states: Any) -> Any:
     """Missing for those who are gone or not yet born."""
     names = run.lowered.model.compartments
     codes = np.array([*(names.index(name) for name, _ in run.lowered.scope.states), NONE, NONE])
     return pd.Categorical.from_codes(codes[states], pd.Index(names))
 
 
-def _first_states(run: Run) -> Any:
+def _first_states(run: AgentRun) -> Any:
     later = len(run.agents.people) - len(run.first_states)
     return np.append(run.first_states, np.full(later, run.lowered.gone + 1))
 
 
-def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
+def _events(run: AgentRun, labels: pd.Index) -> pd.DataFrame:
     lowered = run.lowered
     log = run.agents.log[run.initial_moves : run.agents.head["logged"][0]]
     before = pd.Series(log["to"]).groupby(log["person"]).shift(fill_value=NONE).to_numpy()
@@ -168,13 +168,13 @@ def _events(run: Run, labels: pd.Index) -> pd.DataFrame:
     return events[events["from"].cat.codes != events["to"].cat.codes].reset_index(drop=True)
 
 
-def _people(run: Run, labels: pd.Index) -> pd.DataFrame:
+def _people(run: AgentRun, labels: pd.Index) -> pd.DataFrame:
     model = run.lowered.model
     group = groups_of(run.agents)
     columns: dict[str, Any] = {name: run.population.attribute(name) for name in model.individuals.attributes}
     for axis, stratum in enumerate(model.strata):
         name = f"{stratum.name}_group" if stratum.name in columns else stratum.name
-        columns[name] = pd.Categorical.from_codes(along(model, axis, group), pd.Index(stratum.groups))
+        columns[name] = pd.Categorical.from_codes(stratum_index(model, axis, group), pd.Index(stratum.groups))
     for name, links in run.contact_layers.items():
         if isinstance(links, Places):
             low, high = links.spans.T
@@ -187,7 +187,7 @@ def _people(run: Run, labels: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(columns, labels)[last <= run.lowered.gone]
 
 
-def _positions(run: Run, labels: pd.Index) -> xr.DataArray | None:
+def _positions(run: AgentRun, labels: pd.Index) -> xr.DataArray | None:
     frames = run.frames
     network = run.setup.network
     if not frames and network and network.table.generate == "lattice":

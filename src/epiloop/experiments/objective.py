@@ -35,7 +35,7 @@ class GoalEvaluation:
         return self.worst <= tolerance
 
 
-def conditions(model: Model) -> dict[str, str]:
+def constraint_names(model: Model) -> dict[str, str]:
     """The name that reports each constraint's violation, and the constraint's text."""
     if model.goal is None:
         return {}
@@ -47,7 +47,7 @@ def conditions(model: Model) -> dict[str, str]:
 
 def evaluate_goal(request: Request, engine: str) -> GoalEvaluation:
     """Run the request to the last of its times. Without a goal, or its `minimize`, the cost is the restriction."""
-    constraints = conditions(request.model)
+    constraints = constraint_names(request.model)
     end = float(request.times[-1])
     # The first time only opens the last day, over which a terminal constraint counts a flow.
     times = np.array([max(end - 1, 0.0), end])

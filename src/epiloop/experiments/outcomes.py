@@ -18,7 +18,7 @@ from epiloop.model.units import counts_flows, counts_people
 
 MEASURES = ("peak", "peak_day", "attack_rate", "deaths", "duration")
 # An epidemic lasts while the watched value is above this share of its peak.
-NOTICEABLE = 0.01
+DURATION_THRESHOLD = 0.01
 
 _DEATH = re.compile(r"death|mortal|dying|(\b|_)die[sd]?(\b|_)", re.IGNORECASE)
 _DEAD = re.compile(r"d|dead|deaths|deceased", re.IGNORECASE)
@@ -96,7 +96,7 @@ class OutcomeMeasures:
         curve = self.curve(watched)
         unknown = np.full(len(curve), np.nan)
         peak = curve.max(axis=1)
-        noticeable = curve > NOTICEABLE * peak[:, None]
+        noticeable = curve > DURATION_THRESHOLD * peak[:, None]
         first_day = days[noticeable.argmax(axis=1)]
         last_day = days[::-1][noticeable[:, ::-1].argmax(axis=1)]
 

@@ -13,7 +13,7 @@ import xarray as xr
 from epiloop import progress
 from epiloop.arguments import require
 from epiloop.compiler.lowering.system import default_report
-from epiloop.engines.daily_readings import at_reports, is_of_interval, with_daily_times
+from epiloop.engines.daily_readings import at_reports, is_incidence, with_daily_times
 from epiloop.engines.driver import usable_cores
 from epiloop.engines.registry import load_engine
 from epiloop.engines.request import Chunk, Request
@@ -21,7 +21,7 @@ from epiloop.errors import ComputationError, InputError, suggest
 from epiloop.experiments import dask as cluster
 from epiloop.experiments import histogram
 from epiloop.experiments.dask import Scheduler, distribute, on_scheduler
-from epiloop.experiments.datasets import LEVELS, as_dataset, whole_population
+from epiloop.experiments.datasets import QUANTILE_LEVELS, as_dataset, whole_population
 from epiloop.experiments.ensemble import run_ensemble, split
 from epiloop.experiments.options import RunOptions
 from epiloop.experiments.simulate import Job, prepare_job
@@ -124,12 +124,12 @@ def summarize(
     if request.runs <= _KEPT:
         whole = reducer.empty(request.runs)
         reducer.add(sample, whole, 0)
-        bands = [np.quantile(reports[name], LEVELS, axis=0) for name in names]
+        bands = [np.quantile(reports[name], QUANTILE_LEVELS, axis=0) for name in names]
     else:
         del parts, sample, reports
         whole = _in_chunks(reducer)
         bands = [
-            binning.quantiles(counts, statistics[0], statistics[1], np.array(LEVELS))
+            binning.quantiles(counts, statistics[0], statistics[1], np.array(QUANTILE_LEVELS))
             for binning, counts, statistics in zip(
                 binnings.values(), whole.counts, whole.statistics, strict=True
             )
@@ -203,7 +203,7 @@ class _Reducer:
             reported = reports[name]
             daily = trajectories[name]
             times = self.request.times
-            if self.request.reported is not None and is_of_interval(self.request.model, name):
+            if self.request.reported is not None and is_incidence(self.request.model, name):
                 daily = reported
                 times = self.report_times
             rows = slice(first, first + len(reported))
@@ -279,7 +279,7 @@ def _summary(
         "bands": wrap(("level", "column", "day"), bands),
     }
     by_day = {name: column.variable for name, column in frame.coords.items() if column.dims == ("day",)}
-    days = xr.Dataset(daily, {**by_day, **labels, "level": pd.Index(LEVELS)}, frame.attrs)
+    days = xr.Dataset(daily, {**by_day, **labels, "level": pd.Index(QUANTILE_LEVELS)}, frame.attrs)
     if caps:
         each["days_over"] = wrap(("run", "capped"), whole.days_over.T)
         labels["capped"] = pd.Index(list(caps), dtype=object)

@@ -12,7 +12,7 @@ NETWORK = "network"
 SPACE = "space"
 HOMES = ("household", "home")
 # Counted like flows, although they move no one.
-TALLIES = ("tests", "positives", "traced", "days_apart")
+TESTING_COUNTS = ("tests", "positives", "traced", "days_apart")
 
 
 @dataclass(frozen=True)

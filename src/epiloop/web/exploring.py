@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 import epiloop
-from epiloop.analysis.request import prepared, with_outputs
+from epiloop.analysis.request import load_with_parameters, with_outputs
 from epiloop.analysis.threshold import threshold
 from epiloop.analysis.vector_field import VectorField
 from epiloop.control.robustness.stress import RISK
 from epiloop.engines.registry import engines_for, load_engine
 from epiloop.errors import EpiloopError, InputError, warn
 from epiloop.experiments.datasets import strata, whole_population
-from epiloop.experiments.objective import conditions, evaluate_goal
+from epiloop.experiments.objective import constraint_names, evaluate_goal
 from epiloop.experiments.options import RunOptions
 from epiloop.experiments.simulate import choose_engine, prepare_job
 from epiloop.model.definition import POPULATION, Model
@@ -48,7 +48,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         "outputs": list(model.outputs),
         "observables": list(observables(model)),
         "has_policy": bool(model.policies),
-        "goal": list(conditions(model).values()),
+        "goal": list(constraint_names(model).values()),
     }
 
 
@@ -95,7 +95,7 @@ def run(scenario: Scenario) -> dict[str, Any]:
         "curves": curves,
         "peak": _peak(sum(columns[name] for name in model.infected), days) if model.infected else None,
         "bounds": [{**bound, **_spread(_highest(result, name))} for name, bound in bounds.items()],
-        "goal": _goal(model, scenario.days, options) if conditions(model) else None,
+        "goal": _goal(model, scenario.days, options) if constraint_names(model) else None,
     }
 
 
@@ -148,7 +148,7 @@ def stability(scenario: Scenario) -> dict[str, Any]:
     """The first step of `analyze`. It takes longer than a run, so the page draws the curves meanwhile."""
     model = model_of(scenario.text, scenario.rule)
     try:
-        field = VectorField(*prepared(model, scenario.values, None))
+        field = VectorField(*load_with_parameters(model, scenario.values, None))
         found = threshold(field)
     except EpiloopError as error:
         return {"R0": None, "why": error.message, "caveats": []}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epiloop.analysis.parameters import held, in_force
+from epiloop.analysis.parameters import values_in_force, with_fixed_parameters
 from epiloop.analysis.request import with_outputs
 from epiloop.analysis.vector_field import VectorField
 from epiloop.compiler.backends.numpy import evaluate
@@ -54,10 +54,10 @@ def observed_system(
     extended, asked = with_outputs(vector_field.model, observe)
     stated = {
         name: value
-        for name, value in in_force(vector_field).items()
+        for name, value in values_in_force(vector_field).items()
         if not any(isinstance(node, Name | TimeSeries) for node in walk(extended.parameters[name].value))
     }
-    plain = held(VectorField(extended, vector_field.values, vector_field.time), stated)
+    plain = with_fixed_parameters(VectorField(extended, vector_field.values, vector_field.time), stated)
     model = plain.model
     unknown = [name for name in stated if name not in known and name.partition(".")[0] != RESTRICTION]
     system = lower(model, [*asked, *unknown], model.discrete)

@@ -7,7 +7,7 @@ from typing import Any
 from epiloop.analysis.lyapunov.certificate import Certificate, function_text, read_certificate
 from epiloop.analysis.lyapunov.checker import ProofChecker
 from epiloop.analysis.lyapunov.exact_intervals import Unproved
-from epiloop.analysis.request import prepared
+from epiloop.analysis.request import load_with_parameters
 from epiloop.files import PathLike
 from epiloop.model.loading.build import ModelLike
 
@@ -69,7 +69,7 @@ def verify(
     >>> epiloop.verify("sir", proof, parameters={"beta": 0.5}).holds
     False
     """
-    loaded, values = prepared(model, parameters, infected)
+    loaded, values = load_with_parameters(model, parameters, infected)
     claim = read_certificate(certificate)
     try:
         statement = ProofChecker(loaded, values, claim.invariant_set, claim.from_day).check(

@@ -18,7 +18,7 @@ from epiloop import progress
 from epiloop.analysis.disease_free import disease_free
 from epiloop.analysis.equilibria import sorted_eigenvalues
 from epiloop.analysis.next_generation import linearised
-from epiloop.analysis.parameters import in_force
+from epiloop.analysis.parameters import values_in_force
 from epiloop.analysis.request import listed
 from epiloop.analysis.threshold import basic_reproduction
 from epiloop.analysis.vector_field import VectorField
@@ -63,7 +63,7 @@ def elasticities(vector_field: VectorField, number: float) -> dict[str, float]:
     """The percent change in R0 for 1% more of each parameter that has an effect, the strongest first."""
     model = vector_field.model
     day = float(vector_field.time)
-    names = [name for name, value in in_force(vector_field).items() if value.any()]
+    names = [name for name, value in values_in_force(vector_field).items() if value.any()]
     if not (names and 0 < number < math.inf):
         return {}
     # A last change scales whatever value is in force, and all that is derived from it follows.
@@ -94,7 +94,9 @@ def ranges(vector_field: VectorField, vary: Ranges, narrow: bool) -> dict[str, t
     """Each name's range. Unstated, it is 0 to three times the value or, if `narrow`, what is plausible."""
     model = vector_field.model
     asked = dict(vary) if isinstance(vary, Mapping) else dict.fromkeys(listed(vary))
-    present = {name: float(value[0]) for name, value in in_force(vector_field).items() if len(value) == 1}
+    present = {
+        name: float(value[0]) for name, value in values_in_force(vector_field).items() if len(value) == 1
+    }
     if "all" in asked and "all" not in model.parameters:
         del asked["all"]
         plain = [
@@ -129,7 +131,7 @@ def ranges(vector_field: VectorField, vary: Ranges, narrow: bool) -> dict[str, t
 
 
 def loci(vector_field: VectorField, spans: Mapping[str, tuple[float, float]]) -> dict[str, Locus]:
-    present = in_force(vector_field)
+    present = values_in_force(vector_field)
     found = {}
     for done, (name, span) in enumerate(spans.items()):
         progress.report("varying parameters", done, len(spans))

@@ -12,7 +12,12 @@ from epiloop.compiler.ir.graph import Level
 from epiloop.compiler.loop_layout import LoopMode, LoopSetting
 from epiloop.compiler.lowering.conditions import event_function
 from epiloop.compiler.lowering.flows import Dynamics
-from epiloop.compiler.lowering.objective import cost, excesses, overall, peak
+from epiloop.compiler.lowering.objective import (
+    constraint_violations,
+    peak_value,
+    population_value,
+    running_cost,
+)
 from epiloop.compiler.lowering.pooling import in_region, pooled
 from epiloop.compiler.lowering.scope import BUDGET_EXCESS, COST, EXCESS, Scope
 from epiloop.errors import InputError
@@ -96,15 +101,17 @@ def _goal_loops(scope: Scope, rates: dict[int, int]) -> list[Loop]:
         return Loop(graph.substitute([watch], rates)[0], signal, settings, daily=True, counting=watch)
 
     if COST in scope.asked:
-        found.append(accumulator(cost(scope), scope.signal(COST), LoopMode.TOTAL))
-        if (highest := peak(scope)) is not None:
+        found.append(accumulator(running_cost(scope), scope.signal(COST), LoopMode.TOTAL))
+        if (highest := peak_value(scope)) is not None:
             found.append(accumulator(highest, scope.signal(COST, "peak"), LoopMode.PEAK))
     for at, budget in enumerate(goal.budgets if goal else ()):
         if (name := BUDGET_EXCESS.format(at)) in scope.asked:
-            found.append(accumulator(overall(scope, budget.spent.value), scope.signal(name), LoopMode.TOTAL))
+            found.append(
+                accumulator(population_value(scope, budget.spent.value), scope.signal(name), LoopMode.TOTAL)
+            )
     for at, condition in enumerate(goal.always if goal else ()):
         if (name := EXCESS.format(at)) in scope.asked:
-            parts = excesses(scope, condition)
+            parts = constraint_violations(scope, condition)
             found += [
                 accumulator(part, scope.signal(name, index), LoopMode.PEAK)
                 for index, part in enumerate(parts)
@@ -219,7 +226,7 @@ class _PolicyLoops:
         )
         true = pooled(scope, scope.lower(tree), policy.region, policy.place, mark)
         found = add("*", add("-", self.graph.one, false_negative), true)
-        if (among := everyone_positive(scope, policy, tree)) is None:
+        if (among := tested_population(scope, policy, tree)) is None:
             return found
         rest = add("-", pooled(scope, scope.lower(among), policy.region, policy.place, mark), true)
         return add("+", found, add("*", false_positive, rest))
@@ -237,7 +244,7 @@ class _PolicyLoops:
         )
 
 
-def everyone_positive(scope: Scope, policy: Policy, tree: Expression) -> Expression | None:
+def tested_population(scope: Scope, policy: Policy, tree: Expression) -> Expression | None:
     """What the watched value would be if everyone were a case, where that is stated or plain."""
     model = scope.model
     if policy.among is not None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from epiloop.compiler.loop_layout import LoopSetting
-from epiloop.compiler.lowering.feedback_loops import Loop, everyone_positive
+from epiloop.compiler.lowering.feedback_loops import Loop, tested_population
 from epiloop.compiler.lowering.flows import Dynamics
 from epiloop.compiler.lowering.jumps import InitialState
 from epiloop.compiler.lowering.scope import Scope
@@ -158,7 +158,7 @@ def _loop_guards(scope: Scope, loops: Sequence[Loop]) -> list[Guard]:
             found.append(Guard(scope.lower(among), _FROM_ZERO, "M016", '"among"', demand, place, True))
         for series, tree in loop.policy.watched.items():
             name = setting_of(loop.policy, "false_positive", series)
-            if name and everyone_positive(scope, loop.policy, tree) is None:
+            if name and tested_population(scope, loop.policy, tree) is None:
                 demand = 'the sensor then needs "among": the watched value if everyone were a case'
                 found.append(
                     Guard(scope.name(name), (-math.inf, 0.0), "M021", '"false_positive"', demand, place, True)

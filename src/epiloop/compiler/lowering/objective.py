@@ -11,28 +11,28 @@ from epiloop.model.units import is_count
 ROUNDING = 1e-9
 
 
-def cost(scope: Scope) -> int:
+def running_cost(scope: Scope) -> int:
     """The running cost a day, which is the restriction unless the goal names another, or only a peak."""
     goal = scope.model.goal
     if goal and goal.minimize:
-        return overall(scope, goal.minimize.value)
-    return scope.graph.zero if goal and goal.minimize_peak else overall(scope, Name(RESTRICTION))
+        return population_value(scope, goal.minimize.value)
+    return scope.graph.zero if goal and goal.minimize_peak else population_value(scope, Name(RESTRICTION))
 
 
-def peak(scope: Scope) -> int | None:
+def peak_value(scope: Scope) -> int | None:
     """The value whose peak adds to the cost."""
     stated = scope.model.goal and scope.model.goal.minimize_peak
     return pooled(scope, scope.lower(stated.value), None, stated.place) if stated else None
 
 
-def overspent(scope: Scope, budget: Budget, spent: int) -> int:
+def budget_violation(scope: Scope, budget: Budget, spent: int) -> int:
     """A budget's relative violation, once `spent` has been used of it."""
     add = scope.graph.add
     limit = pooled(scope, scope.lower(budget.limit.value), None, budget.limit.place)
     return add("/", add("-", spent, limit), add("where", limit, add("abs", limit), scope.graph.one))
 
 
-def overall(scope: Scope, tree: Expression) -> int:
+def population_value(scope: Scope, tree: Expression) -> int:
     """Where a value differs by group, people are summed, and anything else is averaged over the population."""
     graph = scope.graph
     node = scope.lower(tree)
@@ -43,7 +43,7 @@ def overall(scope: Scope, tree: Expression) -> int:
     return graph.ratio(graph.add("total", graph.add("*", node, scope.size)), graph.add("total", scope.size))
 
 
-def excesses(scope: Scope, condition: Condition) -> list[int]:
+def constraint_violations(scope: Scope, condition: Condition) -> list[int]:
     """For each region, the constraint's violation, relative to its limit: 0 or less where it holds."""
     graph = scope.graph
     add = scope.graph.add
@@ -79,11 +79,11 @@ def define_measures(scope: Scope) -> None:
         scope.define(COST, graph.add("+", scope.signal(COST), scope.signal(COST, "peak")))
     for at, budget in enumerate(goal.budgets):
         if (name := BUDGET_EXCESS.format(at)) in scope.asked:
-            scope.define(name, overspent(scope, budget, scope.signal(name)))
+            scope.define(name, budget_violation(scope, budget, scope.signal(name)))
     for at in range(len(goal.always)):
         if (name := EXCESS.format(at)) in scope.asked:
             scope.define(name, graph.fold("max", (scope.signal(name, k) for k in range(len(goal.regions)))))
     for spelling, conditions in ((PRESENT_EXCESS, goal.always), (FINAL_EXCESS, goal.final)):
         for at, condition in enumerate(conditions):
             if (name := spelling.format(at)) in scope.asked:
-                scope.define(name, graph.fold("max", excesses(scope, condition)))
+                scope.define(name, graph.fold("max", constraint_violations(scope, condition)))

@@ -111,7 +111,7 @@ def _lines(graph: Graph, roots: Sequence[int]) -> dict[int, tuple[int, int]]:
     return lines
 
 
-def search(
+def search_switches(
     graph: Graph, nodes: Sequence[int], inputs: Mapping[int, Any], groups: int, first: float, last: float
 ) -> Floats:
     """Every time from `first` to `last` at which a node changes, for any value of `inputs`' first axis.

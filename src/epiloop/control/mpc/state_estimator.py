@@ -9,7 +9,7 @@ import numpy as np
 
 from epiloop.analysis.request import with_outputs
 from epiloop.compiler.backends.numpy import evaluate
-from epiloop.compiler.lowering.feedback_loops import everyone_positive
+from epiloop.compiler.lowering.feedback_loops import tested_population
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.inference.filters.kalman import KalmanFilter
 from epiloop.model.definition import Model
@@ -54,7 +54,7 @@ def observer(assumed: Model, prior_sd: float, drift: float) -> tuple[KalmanFilte
         sensitivity = 1 - sensors[name]["false_negative"]
         false_positive = sensors[name]["false_positive"]
         found = call("*", ascertainment * sensitivity, tree)
-        if false_positive and (among := everyone_positive(scope, policy, tree)) is not None:
+        if false_positive and (among := tested_population(scope, policy, tree)) is not None:
             found = call(
                 "+", found, call("*", ascertainment * false_positive, call("+", among, call("neg", tree)))
             )

@@ -18,7 +18,7 @@ from epiloop.control.inputs import ControlInputs
 from epiloop.control.optimal.planning import TOLERANCE, Plan, simulate_plan
 from epiloop.engines.ode.ensemble import solve
 from epiloop.errors import InputError
-from epiloop.experiments.objective import conditions
+from epiloop.experiments.objective import constraint_names
 from epiloop.model.definition import Change, Model, Parameter
 from epiloop.model.expressions.tree import Floats, Name, Number, call
 from epiloop.model.loading.overrides import with_values
@@ -48,7 +48,7 @@ def plan_once(model: Model, days: int, length: float) -> Plan:
         parameters=MappingProxyType({**stated.parameters, **dict.fromkeys(names, Parameter(Number(0.0)))}),
         changes=(*stated.changes, Change(Name(_BEGINS), call("+", Name(_BEGINS), length), set=levels)),
     )
-    named = list(conditions(model))
+    named = list(constraint_names(model))
     system = lower(searched, [COST, *named], model.discrete)
     times = np.array([days - 1.0, days])
 

@@ -22,7 +22,7 @@ from epiloop.control.optimal.planning import Plan, Planner
 from epiloop.engines.registry import default_engine
 from epiloop.errors import ComputationError, InputError, collecting, warn
 from epiloop.experiments.datasets import as_dataset
-from epiloop.experiments.objective import conditions
+from epiloop.experiments.objective import constraint_names
 from epiloop.model.checks import reachable_names
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Call, Expression
@@ -165,7 +165,7 @@ def optimize(
     require("tradeoff", tradeoff, 0, 100, whole=True)
     stated = with_given(load(model), parameters)
     goal = goal_of(stated, "optimize")
-    if tradeoff and (tradeoff < 2 or not conditions(stated)):
+    if tradeoff and (tradeoff < 2 or not constraint_names(stated)):
         raise InputError(
             "U001", "a trade-off needs at least 2 points, and a goal with a condition or a budget"
         )
@@ -190,7 +190,7 @@ def optimize(
         limit, side = limits[at]
         return None if limit is None else limit + side * excess * (abs(limit) or 1.0)
 
-    found = zip(conditions(stated).values(), plan.excess.tolist(), strict=True)
+    found = zip(constraint_names(stated).values(), plan.excess.tolist(), strict=True)
     return OptimalSchedule(
         model=stated.name,
         feasible=plan.feasible,

@@ -22,7 +22,7 @@ from epiloop.control.optimal.plant import Plant
 from epiloop.control.optimal.rollout import Rollout
 from epiloop.engines.ode.ensemble import solve
 from epiloop.errors import ComputationError, InputError
-from epiloop.experiments.objective import conditions
+from epiloop.experiments.objective import constraint_names
 from epiloop.inference.filters.transition import Propagator
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats, TimeSeries
@@ -66,7 +66,7 @@ def simulate_plan(
     model: Model, times: Floats, controls: Mapping[str, object], start: Floats | None
 ) -> tuple[float, Floats, dict[str, Floats]]:
     """The engine's cost, excesses and columns for a model that needs no more decisions."""
-    named = list(conditions(model))
+    named = list(constraint_names(model))
     shown = list(dict.fromkeys([*default_report(model), *controls]))
     if start is None:
         columns = solve(lower(model, [*shown, COST, *named], model.discrete), {}, times, tolerance=TOLERANCE)

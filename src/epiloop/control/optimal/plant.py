@@ -17,9 +17,15 @@ from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.ir.graph import Level
 from epiloop.compiler.lowering import allocation
 from epiloop.compiler.lowering.counters import weighted_counts
-from epiloop.compiler.lowering.objective import cost, excesses, overall, overspent, peak
+from epiloop.compiler.lowering.objective import (
+    budget_violation,
+    constraint_violations,
+    peak_value,
+    population_value,
+    running_cost,
+)
 from epiloop.compiler.lowering.scope import Scope
-from epiloop.compiler.lowering.switches import find_switches, one_sided, search
+from epiloop.compiler.lowering.switches import find_switches, one_sided, search_switches
 from epiloop.compiler.lowering.system import lower_scope
 from epiloop.control.inputs import ControlInputs
 from epiloop.errors import InputError
@@ -66,11 +72,14 @@ class Plant:
         scope = Scope(model)
         self.system = system = lower_scope(scope, (), model.discrete)
         self.graph = graph = scope.graph
-        sums = [*(overall(scope, budget.spent.value) for budget in goal.budgets), cost(scope)]
+        sums = [
+            *(population_value(scope, budget.spent.value) for budget in goal.budgets),
+            running_cost(scope),
+        ]
         self._spent = [graph.leaf("spent", at, Level.STATE) for at in range(len(sums))]
         always = [(node, at) for at, each in enumerate(goal.always) for node in _parts(scope, each)]
-        always += [(node, PEAK) for node in [peak(scope)] if node is not None]
-        final = [[overspent(scope, each, self._spent[at])] for at, each in enumerate(goal.budgets)]
+        always += [(node, PEAK) for node in [peak_value(scope)] if node is not None]
+        final = [[budget_violation(scope, each, self._spent[at])] for at, each in enumerate(goal.budgets)]
         final += [list(_parts(scope, each)) for each in goal.final]
         self.conditions = len(goal.always) + len(final)
         ends = [(node, len(goal.always) + at) for at, nodes in enumerate(final) for node in nodes]
@@ -270,7 +279,7 @@ class Plant:
         values = evaluate(graph, nodes, self._constants, groups)
         days = [found.days, *(values[node] for node in nodes)]
         if found.searched:
-            days.append(search(graph, found.searched, self._constants, groups, first, last))
+            days.append(search_switches(graph, found.searched, self._constants, groups, first, last))
         times = np.unique(np.concatenate(days))
         return np.asarray(times[(times > first) & (times < last)])
 
@@ -299,4 +308,4 @@ def _parts(scope: Scope, condition: Condition) -> Iterator[int]:
         for part in tree.args:
             yield from _parts(scope, replace(condition, value=part))
     else:
-        yield from excesses(scope, condition)
+        yield from constraint_violations(scope, condition)

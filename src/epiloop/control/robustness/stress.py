@@ -18,7 +18,7 @@ from epiloop.control.robustness.uncertainty import targets
 from epiloop.errors import InputError, warn
 from epiloop.experiments.dask import Scheduler, on_scheduler
 from epiloop.experiments.ensemble import run_ensemble
-from epiloop.experiments.objective import conditions
+from epiloop.experiments.objective import constraint_names
 from epiloop.experiments.options import EngineOptions, spelled_out
 from epiloop.experiments.ranges import axis, grid
 from epiloop.interval import Interval, interval_of, wilson_interval
@@ -242,7 +242,9 @@ def stress_test(study: Study, axes: Mapping[str, Floats], margins: bool) -> Stre
         holds=bool(evaluator.holds(nominal)[0]),
         chance=wilson_interval(share, evaluator.runs) if study.is_random else Interval(share, share, share),
         cost=replace(interval_of(nominal.cost[0]), estimate=float(nominal.cost.mean())),
-        excess=dict(zip(conditions(model).values(), nominal.excess[0].max(axis=0).tolist(), strict=True)),
+        excess=dict(
+            zip(constraint_names(model).values(), nominal.excess[0].max(axis=0).tolist(), strict=True)
+        ),
         delay_margin=delay_margin(evaluator, model) if margins else None,
         least_seen=ascertainment_margin(evaluator, model) if margins else None,
         worst=worst,
@@ -266,7 +268,9 @@ def _worst(study: Study, points: Points, outcomes: Outcomes) -> tuple[Case, Poin
         label = f"{each.label} times" if each.relative else each.label
         for name in each.inputs:
             values[label] = float(study.evaluator.draws[name][run])
-    excess = dict(zip(conditions(study.stated).values(), outcomes.excess[point, run].tolist(), strict=True))
+    excess = dict(
+        zip(constraint_names(study.stated).values(), outcomes.excess[point, run].tolist(), strict=True)
+    )
     at = {name: column[point : point + 1] for name, column in points.items()}
     return Case(values, run, excess, float(outcomes.cost[point, run])), at
 

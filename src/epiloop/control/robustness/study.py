@@ -13,7 +13,7 @@ from epiloop.control.robustness.evaluator import MOST_RUNS, Evaluator, Points
 from epiloop.control.robustness.uncertainty import UncertainValue, draw, read_uncertain, targets
 from epiloop.engines.registry import load_engine
 from epiloop.errors import InputError
-from epiloop.experiments.objective import conditions
+from epiloop.experiments.objective import constraint_names
 from epiloop.experiments.options import EngineOptions
 from epiloop.experiments.simulate import check_steps, choose_engine, engine_options
 from epiloop.model.checks import check_range
@@ -72,7 +72,7 @@ def new_study(
 ) -> Study:
     """`varied` holds the values, or only the extremes, at which the policy will be evaluated."""
     stated, numbers = apply_once(load(source), parameters)
-    if not conditions(stated):
+    if not constraint_names(stated):
         hint = 'Add [goal] with a condition, such as always = ["I / N <= 0.05"].'
         message = f'model "{stated.name}" has no goal to judge it by'
         raise InputError("M022", message, stated.document.place(), hint)

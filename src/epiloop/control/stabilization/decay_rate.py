@@ -18,7 +18,7 @@ import numpy as np
 
 from epiloop.analysis.next_generation import TRACE
 from epiloop.compiler.backends.casadi import column, symbolic
-from epiloop.compiler.lowering.objective import excesses, overall
+from epiloop.compiler.lowering.objective import constraint_violations, population_value
 from epiloop.compiler.lowering.scope import Scope
 from epiloop.compiler.lowering.system import lower_scope
 from epiloop.control.inputs import ControlInputs, snap_to_bounds
@@ -54,8 +54,8 @@ class DecayRateProgram:
         count = len(system.states)
         infected = [at for at in range(count) if system.states[at][0] in model.infected]
         people = {leaf: system.dynamics.people(scope, name) for name, leaf in scope.counts.items()}
-        limits = [node for each in inputs.goal.always for node in excesses(scope, each)]
-        nodes = graph.substitute([overall(scope, cost), *limits], people)
+        limits = [node for each in inputs.goal.always for node in constraint_violations(scope, each)]
+        nodes = graph.substitute([population_value(scope, cost), *limits], people)
         u = ca.SX.sym("u", inputs.size)
         controls = inputs.symbolic_leaves(scope.inputs, u)
         # A condition on the trajectory says nothing about a constant design. One on the controls does.
@@ -68,7 +68,7 @@ class DecayRateProgram:
 
         equilibrium = ca.SX.sym("rest", count * groups)
         around = ca.SX.sym("around", inputs.size * moves_equilibrium)
-        jacobian = ca.SX.sym("slopes", count * groups, inputs.size * moves_equilibrium)
+        jacobian = ca.SX.sym("jacobian", count * groups, inputs.size * moves_equilibrium)
         state = equilibrium + jacobian @ (u - around) if moves_equilibrium else equilibrium
         y = ca.SX.sym("y", len(infected) * groups)
         v = ca.SX.sym("v", len(infected) * groups)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from epiloop import progress
 from epiloop.analysis.disease_free import with_lasting_immunity
-from epiloop.analysis.eigenvalues import leading
+from epiloop.analysis.eigenvalues import reproduction_and_growth
 from epiloop.analysis.next_generation import linearised
 from epiloop.analysis.vector_field import VectorField
 from epiloop.control.inputs import ControlInputs
@@ -91,7 +91,11 @@ class Designer:
 
     def _growth(self, u: Floats, state: Floats) -> float:
         model = self.model(u)
-        return float(leading(linearised(VectorField(model, {}, self.day), state[None]), model.discrete)[1][0])
+        return float(
+            reproduction_and_growth(
+                linearised(VectorField(model, {}, self.day), state[None]), model.discrete
+            )[1][0]
+        )
 
     def _operating_point(self, u: Floats) -> OperatingPoint:
         if not self.moves_equilibrium:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from epiloop.analysis.effective_r import at_start
 from epiloop.analysis.lyapunov.certificate import Certificate
-from epiloop.analysis.persistence import fate
+from epiloop.analysis.persistence import long_run_outcome
 from epiloop.analysis.threshold import threshold
 from epiloop.analysis.vector_field import VectorField
-from epiloop.analysis.wording import differs, rounded
+from epiloop.analysis.wording import differs_from_r0, format_reproduction
 from epiloop.arguments import require
 from epiloop.control.inputs import ControlInputs
 from epiloop.control.optimal.interrupts import interruptible
@@ -93,19 +93,21 @@ class StabilizingDesign(Result, view="stabilization"):
     notes: tuple[str, ...] = ()
 
     def _verdict(self) -> str:
-        pace = f" at {self.rate:g} a day" if self.rate else ""
+        at_rate = f" at {self.rate:g} a day" if self.rate else ""
         if self.feasible and self.certificate:
-            return f"these controls make the infection die out{pace}"
+            return f"these controls make the infection die out{at_rate}"
         if self.feasible and self.dies_out:
             return (
-                f"under these controls the infection dies out{pace} in the model's own run. "
+                f"under these controls the infection dies out{at_rate} in the model's own run. "
                 "For other outbreaks, the design is only known to be locally stable"
             )
         if self.feasible:
-            return f"these controls make a small outbreak shrink{pace}: the design is only locally stable"
+            return f"these controls make a small outbreak shrink{at_rate}: the design is only locally stable"
         if self.dies_out is False and self.growth_rate < 0:
             return "not feasible: the design is only locally stable, and the model's own run stays infected"
-        return f"not feasible: the controls cannot keep a small outbreak shrinking{pace}; these come nearest"
+        return (
+            f"not feasible: the controls cannot keep a small outbreak shrinking{at_rate}; these come nearest"
+        )
 
     def __repr__(self) -> str:
         plain = [f"{name} = {value:.5g}" for name, value in self.controls.items() if isinstance(value, float)]
@@ -241,8 +243,8 @@ def _about_the_start(candidate: Candidate, effective: float, basic: float) -> li
     """What R0 does not show: the immunity of day 0, and controls that take time to act."""
     notes = []
     snapshot = candidate.snapshot
-    if differs(effective, basic):
-        note = f"Without the controls, the effective R at the start is {rounded(effective)}"
+    if differs_from_r0(effective, basic):
+        note = f"Without the controls, the effective R at the start is {format_reproduction(effective)}"
         is_idle = math.isclose(candidate.threshold.R0, basic, rel_tol=1e-6)
         if effective < 1 and is_idle and candidate.works and candidate.fate.dies_out:
             note += ", so infection only falls and needs no restriction"
@@ -251,7 +253,7 @@ def _about_the_start(candidate: Candidate, effective: float, basic: float) -> li
         notes.append(f"{note}.")
     if candidate.shrinks and (controlled := at_start(snapshot)[0]) > 1.01:
         notes.append(
-            f"With the controls, infection still grows at first: the effective R is {rounded(controlled)}."
+            f"With the controls, infection still grows at first: the effective R is {format_reproduction(controlled)}."
         )
     return notes
 
@@ -265,7 +267,7 @@ def _feedback(
     table, relaxing = designer.relaxed(candidate.u, point)
     snapshot = dataclasses.replace(candidate.snapshot, model=relaxing)
     is_in_doubt = candidate.works and (snapshot.varies_later or not candidate.proof[0])
-    if is_in_doubt and fate(snapshot).dies_out is False:
+    if is_in_doubt and long_run_outcome(snapshot).dies_out is False:
         warn("there is no feedback: the model's own run stays infected if the controls relax")
         return None, None
     return table, relaxing

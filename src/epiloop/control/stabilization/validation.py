@@ -7,7 +7,7 @@ from epiloop import progress
 from epiloop.analysis.analyze import certificate_for
 from epiloop.analysis.disease_free import with_lasting_immunity
 from epiloop.analysis.lyapunov.certificate import Certificate
-from epiloop.analysis.persistence import Fate, fate, worst_day
+from epiloop.analysis.persistence import LongRunOutcome, long_run_outcome, worst_day
 from epiloop.analysis.threshold import Threshold, threshold
 from epiloop.analysis.vector_field import VectorField
 from epiloop.control.stabilization.design import Designer
@@ -41,8 +41,10 @@ class Candidate:
         return certificate_for(self.snapshot, dataclasses.replace(self.threshold, state=state, stable=stable))
 
     @cached_property
-    def fate(self) -> Fate:
-        return Fate(dies_out=True, endemic=False) if self.proof[0] else fate(self.snapshot)
+    def fate(self) -> LongRunOutcome:
+        return (
+            LongRunOutcome(dies_out=True, endemic=False) if self.proof[0] else long_run_outcome(self.snapshot)
+        )
 
     @property
     def works(self) -> bool:

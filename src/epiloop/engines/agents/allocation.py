@@ -21,7 +21,7 @@ from epiloop.engines.agents.core.state import (
     Records,
 )
 from epiloop.engines.agents.tables import AgentTables
-from epiloop.model.agent_definition import TALLIES
+from epiloop.model.agent_definition import TESTING_COUNTS
 
 _EDGES_IN_CACHE = 100_000
 
@@ -50,7 +50,7 @@ def new_agent_state(
         "state_dependent": lowered.state_dependent,
         "has_dwell": bool(model.individuals.dwell),
         "logged": 0 if logged else NONE,
-        "testing_flows": lowered.flows.index(TALLIES[0]) if testing else NONE,
+        "testing_flows": lowered.flows.index(TESTING_COUNTS[0]) if testing else NONE,
         "rates": native.extra[0],
         "watch": native.extra[1],
     }.items():

@@ -67,7 +67,7 @@ class SharedSetup:
         return found[1]
 
 
-class Run:
+class AgentRun:
     """With `logged`, it keeps each move and, in space, the positions at each tick."""
 
     def __init__(

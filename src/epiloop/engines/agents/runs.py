@@ -11,7 +11,7 @@ from epiloop.compiler.lowering.system import System
 from epiloop.engines.agents.contacts.network import Network, network_of
 from epiloop.engines.agents.lowering.system import AgentSystem
 from epiloop.engines.agents.rounding import MOST_PEOPLE
-from epiloop.engines.agents.run import Run, SharedSetup
+from epiloop.engines.agents.run import AgentRun, SharedSetup
 from epiloop.engines.base import Columns, Engine, Prepared
 from epiloop.engines.driver import batches_of, drive, usable_cores
 from epiloop.engines.request import Request
@@ -75,7 +75,7 @@ def _run_ensemble(request: Request) -> Columns:
 
     days = max(float(setup.times[-1]), 1e-9)
     # The run in hand, and how many came before it, by each unfinished batch's first run.
-    running: dict[int, tuple[Run, int]] = {}
+    running: dict[int, tuple[AgentRun, int]] = {}
 
     def work(batch: range) -> None:
         for at in batch:
@@ -84,7 +84,7 @@ def _run_ensemble(request: Request) -> Columns:
             values = {
                 name: float(value[at] if np.ndim(value) else value) for name, value in request.values.items()
             }
-            running[batch.start] = (Run(setup, values, request.first_run + at), at - batch.start)
+            running[batch.start] = (AgentRun(setup, values, request.first_run + at), at - batch.start)
             for name, column in running[batch.start][0].finish().items():
                 columns[name][at] = column[0]
             del running[batch.start]

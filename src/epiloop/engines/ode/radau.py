@@ -9,8 +9,8 @@ from scipy.integrate import Radau
 from epiloop.engines.feedback.sensors import TIME_EPSILON
 from epiloop.engines.jit.decorators import entry
 from epiloop.engines.runtime.block import Block, Output, Status
-from epiloop.engines.stepping.event_handling import leave_stop
-from epiloop.engines.stepping.solver import close_step, emit
+from epiloop.engines.stepping.event_handling import handle_events
+from epiloop.engines.stepping.solver import accept_step, emit
 from epiloop.engines.stepping.steppers import evaluate_rates
 from epiloop.model.expressions.tree import Floats
 
@@ -28,10 +28,10 @@ def _derivatives(block: Block, time: float, variables: Floats, out: Floats) -> N
 @entry
 def _close(block: Block, output: Output) -> int:
     clock = block.clock[0]
-    status = close_step(block, output)
+    status = accept_step(block, output)
     stopped = clock.at_stop
     if status == Status.OK and stopped:
-        status = leave_stop(block)
+        status = handle_events(block)
     if status == Status.OK and clock.t >= clock.until:
         emit(block, output, clock.t + TIME_EPSILON)
     clock.at_stop = stopped

@@ -155,7 +155,7 @@ def _jump(block: Block) -> bool:
 
 
 @inner
-def leave_stop(block: Block) -> Status:
+def handle_events(block: Block) -> Status:
     """Handle the events that are due, and prepare the segment that begins now. Doing so twice changes nothing."""
     clock = block.clock[0]
     on_schedule = clock.t >= clock.scheduled

@@ -16,7 +16,7 @@ from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.runtime.root_finding import NEVER, first_crossing
 from epiloop.engines.stepping.event_handling import (
     SOLVER_ERROR,
-    leave_stop,
+    handle_events,
     start,
     trigger_within_step,
     within_guards,
@@ -93,7 +93,7 @@ def _emptying_fraction(block: Block, i: int) -> float:
 
 
 @inner
-def close_step(block: Block, output: Output) -> Status:
+def accept_step(block: Block, output: Output) -> Status:
     """Accept the step that `dense` describes, as far as the first event within it."""
     clock = block.clock[0]
     y = block.y
@@ -155,7 +155,7 @@ def advance(block: Block, output: Output) -> Status:
     """Go on to the clock's `until`. To resume, move `until` and set `at_stop`."""
     clock = block.clock[0]
     while not block.cancel[0]:
-        status = leave_stop(block) if clock.at_stop else Status.OK
+        status = handle_events(block) if clock.at_stop else Status.OK
         if status != Status.OK:
             return status
         if clock.t >= clock.until:
@@ -163,7 +163,7 @@ def advance(block: Block, output: Output) -> Status:
             return Status.OK
         status = euler(block) if clock.steps_a_day > 0 else tsitouras(block)
         if status == Status.OK:
-            status = close_step(block, output)
+            status = accept_step(block, output)
         if status != Status.OK:
             return status
     return Status.CANCELLED

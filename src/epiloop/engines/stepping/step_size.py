@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from epiloop.arguments import require
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.lowering.refinement import refine
-from epiloop.compiler.lowering.switches import find_switches, search
+from epiloop.compiler.lowering.switches import find_switches, search_switches
 from epiloop.compiler.lowering.system import System
 from epiloop.errors import ComputationError, warn
 from epiloop.model.expressions.tree import Floats, Number
@@ -60,7 +60,7 @@ def _pulses(system: System, values: Mapping[str, Floats], step: float, days: flo
         known = evaluate(graph, switches.times, inputs, groups)
         found = [switches.days, *(known[node] for node in switches.times)]
         try:
-            found += [search(graph, [node], inputs, groups, 0.0, days) for node in switches.searched]
+            found += [search_switches(graph, [node], inputs, groups, 0.0, days) for node in switches.searched]
         except ComputationError:
             warn("a condition on t switches too often to check that no pulse lies within one step")
             return

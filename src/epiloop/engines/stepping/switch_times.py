@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from epiloop.compiler.lowering.refinement import refine
-from epiloop.compiler.lowering.switches import search
+from epiloop.compiler.lowering.switches import search_switches
 from epiloop.compiler.lowering.system import System
 from epiloop.engines.runtime.block import Span
 from epiloop.model.expressions.tree import Floats
@@ -41,7 +41,7 @@ def switch_days(system: System, values: Mapping[str, Floats], span: Span) -> Flo
         inputs = system.leaves(_inputs_of(system, switches.searched, values))
         groups = system.model.groups
         found = np.union1d(
-            found, search(system.graph, switches.searched, inputs, groups, span.first, span.last + 1)
+            found, search_switches(system.graph, switches.searched, inputs, groups, span.first, span.last + 1)
         )
     if len(sharp := _refinement_times(system, values, span)):
         found = np.union1d(found, sharp)

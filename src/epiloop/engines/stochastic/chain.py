@@ -14,7 +14,7 @@ from epiloop.engines.jit.decorators import inlined, inner
 from epiloop.engines.jit.numba_internals import by_reference, call_kernel
 from epiloop.engines.runtime.block import Block, Output
 from epiloop.engines.runtime.random_streams import Stream, binomial, uniform
-from epiloop.engines.stepping.solver import close_step, emit
+from epiloop.engines.stepping.solver import accept_step, emit
 from epiloop.model.expressions.tree import Floats
 
 Integers = NDArray[np.int64]
@@ -172,7 +172,7 @@ def pass_time(block: Block, output: Output, chain: Chain, end: float, span: floa
     stop = clock.stop
     clock.stop = end
     clock.taken = span
-    status = close_step(block, output)
+    status = accept_step(block, output)
     clock.stop = stop
     clock.at_stop = clock.t >= stop or len(block.loops) > 0
     chain.sampler[0].evaluations += 6

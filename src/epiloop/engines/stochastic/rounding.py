@@ -9,7 +9,7 @@ import numpy as np
 from epiloop.engines.jit.decorators import inlined, inner
 from epiloop.engines.runtime.block import Block, Status
 from epiloop.engines.runtime.random_streams import uniform
-from epiloop.engines.stepping.event_handling import leave_stop
+from epiloop.engines.stepping.event_handling import handle_events
 from epiloop.engines.stochastic.chain import Chain
 
 # Above this, floats skip whole numbers.
@@ -90,7 +90,7 @@ def round_counts(block: Block, chain: Chain, at_start: bool) -> bool:
 @inner
 def leave_stop_rounded(block: Block, chain: Chain) -> int:
     """Leave a stop with whole people."""
-    status = leave_stop(block)
+    status = handle_events(block)
     while status == Status.OK and block.clock[0].has_jumps and round_counts(block, chain, False):
-        status = leave_stop(block)
+        status = handle_events(block)
     return int(status.value)

@@ -93,7 +93,7 @@ def build(document: Document) -> Model:
 
     parameters = {name: reader.parameter(name, entry) for name, entry in table.parameters.items()}
     individuals = read_individuals(table, values)
-    built_in, tallies = implied_by_agents(table, individuals)
+    built_in, counts = implied_by_agents(table, individuals)
     parameters |= built_in
     layers = [layer for stratum in strata for layer in stratum.contacts] + individuals.layer_names
     for name in (RESTRICTION, *(f"{RESTRICTION}.{layer}" for layer in layers)):
@@ -101,7 +101,7 @@ def build(document: Document) -> Model:
         bounds = (max(stated.range[0], 0.0), min(stated.range[1], 1.0))
         about = stated.about or "share of contacts that is cut"
         parameters[name] = Parameter(stated.value, bounds, stated.plausible, about, stated.place)
-    flows = {name: reader.flow(name, entry) for name, entry in table.flows.items()} | tallies
+    flows = {name: reader.flow(name, entry) for name, entry in table.flows.items()} | counts
     tables: dict[KeyPath, PolicyTable] = {("policy",): table.policy} if table.policy else {}
     tables |= {("policies", name): entry for name, entry in table.policies.items()}
     goal = read_goal(table.goal, values, parameters) if table.goal else None

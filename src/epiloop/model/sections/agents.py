@@ -10,7 +10,7 @@ from epiloop.model.agent_definition import (
     HOMES,
     NETWORK,
     SPACE,
-    TALLIES,
+    TESTING_COUNTS,
     WEEKEND,
     Attribute,
     ContactLayer,
@@ -83,7 +83,9 @@ def implied_by_agents(table: ModelTable, people: Individuals) -> tuple[dict[str,
             "mod", call("+", call("floor", Name("t")), table.start.weekday() if table.start else 0), 7
         )
         parameters[WEEKEND] = Parameter(call(">=", weekday, 5), (0, 1), about="1 on Saturday and Sunday")
-    return parameters, dict.fromkeys(TALLIES if people.testing else (), Flow({}, {}, Number(0.0), False))
+    return parameters, dict.fromkeys(
+        TESTING_COUNTS if people.testing else (), Flow({}, {}, Number(0.0), False)
+    )
 
 
 class _AgentsReader:
@@ -103,7 +105,7 @@ class _AgentsReader:
         for key in ("agents", NETWORK):
             if getattr(table, key) is not None:
                 self.features[f"[{key}]"] = self.place(key)
-        reserved = [*TALLIES] * bool(agents.testing) + [WEEKEND] * (WEEKEND not in table.parameters)
+        reserved = [*TESTING_COUNTS] * bool(agents.testing) + [WEEKEND] * (WEEKEND not in table.parameters)
         for name in reserved if table.agents is not None else ():
             if name in self.taken:
                 raise values.fault(
@@ -127,7 +129,11 @@ class _AgentsReader:
 
     def _attributes(self, agents: AgentsTable) -> dict[str, Attribute]:
         for name in agents.attributes:
-            if name in self.taken or name in (*TALLIES, WEEKEND, "restriction") or not NAME.fullmatch(name):
+            if (
+                name in self.taken
+                or name in (*TESTING_COUNTS, WEEKEND, "restriction")
+                or not NAME.fullmatch(name)
+            ):
                 problem = "needs a valid name that the model does not use yet"
                 raise self.values.fault(("agents", "attributes", name), problem, code="M014")
         defaults = {name: raw for name, raw in _DEFAULT_ATTRIBUTES.items() if name not in self.taken}

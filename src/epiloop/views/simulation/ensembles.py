@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from epiloop.experiments.datasets import LEVELS
+from epiloop.experiments.datasets import QUANTILE_LEVELS
 from epiloop.experiments.outbreak_sizes import EXTINCT, ONGOING, PEAK, SIZE
 from epiloop.interval import Interval, interval_of, wilson_interval
 from epiloop.model.expressions.tree import Floats
@@ -20,10 +20,10 @@ _BINS = 40
 def bands(pooled: xr.Dataset) -> dict[str, Any]:
     """Each column's quantiles, over level and day."""
     columns = {
-        name: np.quantile(column.transpose("run", "day").to_numpy(), LEVELS, axis=0)
+        name: np.quantile(column.transpose("run", "day").to_numpy(), QUANTILE_LEVELS, axis=0)
         for name, column in pooled.data_vars.items()
     }
-    return {"levels": LEVELS, "day": pooled["day"].to_numpy(), "columns": columns}
+    return {"levels": QUANTILE_LEVELS, "day": pooled["day"].to_numpy(), "columns": columns}
 
 
 def has_outbreaks(result: xr.Dataset) -> bool:

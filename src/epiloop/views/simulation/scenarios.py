@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from epiloop.experiments.outcomes import MEASURES, NOTICEABLE
+from epiloop.experiments.outcomes import DURATION_THRESHOLD, MEASURES
 from epiloop.experiments.scenarios import Comparison, Sweep
 from epiloop.views import terminal
 from epiloop.views.base import View
@@ -47,7 +47,9 @@ def show(result: Comparison | Sweep) -> None:
         terminal.say(f"… and {len(table) - _MOST_ROWS:,} more rows, which --out and --json hold.")
     unfinished = " A + marks an epidemic that is not over." * bool((table["ongoing"] >= 0.5).any())
     terminal.say("\n".join(["", *result.notes]))
-    terminal.say(f"The duration is the days above {NOTICEABLE:.0%} of the peak, first to last.{unfinished}")
+    terminal.say(
+        f"The duration is the days above {DURATION_THRESHOLD:.0%} of the peak, first to last.{unfinished}"
+    )
 
 
 def _cell(row: Mapping[Any, Any], name: str) -> str:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from epiloop.engines.daily_readings import is_of_interval
+from epiloop.engines.daily_readings import is_incidence
 from epiloop.experiments.datasets import as_frame, strata, whole_population
 from epiloop.interval import interval_of
 from epiloop.model.definition import Model
@@ -28,7 +28,7 @@ def daily_peaks(model: Model, reports: xr.Dataset, each_day: xr.Dataset) -> dict
         return {}
     columns = whole_population(each_day).data_vars
     return {
-        str(name): _peak(column) for name, column in columns.items() if not is_of_interval(model, str(name))
+        str(name): _peak(column) for name, column in columns.items() if not is_incidence(model, str(name))
     }
 
 

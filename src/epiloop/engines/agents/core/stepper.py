@@ -14,8 +14,8 @@ from epiloop.engines.jit.decorators import entry, inner
 from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.runtime.counters import weigh_step
-from epiloop.engines.stepping.event_handling import leave_stop, start
-from epiloop.engines.stepping.solver import close_step, emit
+from epiloop.engines.stepping.event_handling import handle_events, start
+from epiloop.engines.stepping.solver import accept_step, emit
 
 # When rates or sensors read the counts, a window ends once a state has changed by this share, or by one person.
 _DRIFT = 0.002
@@ -106,7 +106,7 @@ def _close_window(block: Block, output: Output, agents: AgentState) -> Status:
     _fill_delta(block, agents)
     stop = clock.stop
     clock.stop = head.reached
-    status = close_step(block, output)
+    status = accept_step(block, output)
     clock.stop = stop
     clock.at_stop = clock.t >= stop or (len(block.loops) > 0 and clock.steps_a_day == 0)
     if clock.t >= stop:
@@ -134,7 +134,7 @@ def _prepare_window(block: Block, output: Output, agents: AgentState) -> int:
         or (head.scheduled and agents.event_queue[0].time <= clock.t + TIME_ROUNDING)
     ):
         if clock.at_stop:
-            status = leave_stop(block)
+            status = handle_events(block)
             if status != Status.OK:
                 return int(status.value)
             if clock.has_jumps and _jumped(block, agents):

@@ -57,7 +57,7 @@ def is_by_age(stratum: Stratum) -> bool:
     )
 
 
-def along(model: Model, axis: int, group: Integers) -> Integers:
+def stratum_index(model: Model, axis: int, group: Integers) -> Integers:
     """Each person's group within one stratum."""
     return np.unravel_index(np.arange(model.groups), model.shape)[axis].astype(np.int32)[group]
 
@@ -163,7 +163,7 @@ class Population:
                 if (known := bands(stratum.groups)) is None:
                     hint = "Label them like 0-19 and 65+, or state age in [agents.attributes]."
                     raise InputError("S044", 'the groups of "age" do not say how old people are', hint=hint)
-                own = along(model, axis, self.group)
+                own = stratum_index(model, axis, self.group)
                 edges = np.array(known)
                 low, high = np.interp(edges, years, shares).T
                 ages = np.interp(low[own] + (high - low)[own] * draws, shares, years)

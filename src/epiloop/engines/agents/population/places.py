@@ -4,7 +4,7 @@ import numpy as np
 
 from epiloop.engines.agents.contacts.links import Places, stable_argsort
 from epiloop.engines.agents.core.state import Integers
-from epiloop.engines.agents.population.people import OLDEST, Population, along, is_by_age
+from epiloop.engines.agents.population.people import OLDEST, Population, is_by_age, stratum_index
 from epiloop.errors import InputError
 from epiloop.model.expressions.tree import Floats
 
@@ -52,7 +52,7 @@ def _zones(population: Population) -> Integers:
     zones = np.zeros(len(population.group), np.int32)
     for axis, stratum in enumerate(model.strata):
         if stratum.separate or (stratum.contacts and not is_by_age(stratum)):
-            zones = zones * len(stratum.groups) + along(model, axis, population.group)
+            zones = zones * len(stratum.groups) + stratum_index(model, axis, population.group)
     return zones
 
 
