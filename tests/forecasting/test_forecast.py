@@ -196,3 +196,18 @@ def test_names_stay_text_in_tables_and_figures(cli, tmp_path, command):
     result = cli(*command, tmp_path / "in.csv", "--out", tmp_path / "out.svg")
     assert "[red]$a_$" in result.stdout
     assert "<svg" in (tmp_path / "out.svg").read_text()
+
+
+def test_anomalies_are_noted_for_the_version_that_is_forecast_and_not_for_earlier_ones():
+    table = versions(waves())
+    corrected = (table["location"] == "06") & (table["date"] == WEEKS[10]) & (table["as_of"] <= WEEKS[60])
+    table.loc[corrected, "value"] = -5
+
+    def corrections(**when):
+        return [note for note in epiloop.forecast(table, **when).notes if "Negative counts" in note]
+
+    (note,) = corrections(as_of=WEEKS[60].date())
+    assert note.startswith("06: ")
+    assert not corrections()
+    table = table[table["as_of"] <= WEEKS[60]]
+    assert corrections() == [note]

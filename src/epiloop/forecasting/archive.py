@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +32,7 @@ class Archive:
     options: ReadOptions
     places: dict[str, Indices]  # the rows of each location
     target: str | None = None  # where the file has a column of targets
-    _panels: dict[float, Panel | None] = field(default_factory=dict, init=False)
+    _panels: dict[tuple[float, bool], Panel | None] = field(default_factory=dict, init=False)
 
     @property
     def dated(self) -> bool:
@@ -43,6 +43,10 @@ class Archive:
         versions = self.selection.versions
         return np.empty(0) if versions is None else np.unique(versions.days[self.selection.rows])
 
+    @cached_property
+    def _by_location(self) -> dict[str, Selection]:
+        return {location: self.selection.of_rows(rows) for location, rows in self.places.items()}
+
     def day(self, option: str, value: object) -> float:
         """A date or day number that the user gave."""
         try:
@@ -50,9 +54,9 @@ class Archive:
         except InputError as error:
             raise InputError(error.code, error.message.replace("--until", option)) from None
 
-    def known(self, day: float = math.inf) -> Panel:
+    def known(self, day: float = math.inf, *, with_notes: bool = True) -> Panel:
         """The data as they stood on `day`. Even their kind, period and repairs rest on nothing later."""
-        if panel := self.panel(day):
+        if panel := self.panel(day, with_notes=with_notes):
             return panel
         by = f" by {spelled(when(day, self.dated))}" if math.isfinite(day) else ""
         hint = ""
@@ -69,20 +73,24 @@ class Archive:
                 raise
             return None
 
-    def panel(self, day: float) -> Panel | None:
-        if day not in self._panels:
+    def panel(self, day: float, *, with_notes: bool = False) -> Panel | None:
+        """Notes take much of the time of reading, so they may be left out unless they are asked for."""
+        key = (day, with_notes or (day, True) in self._panels)
+        if key not in self._panels:
             if len(self._panels) > _PANELS_KEPT:
                 del self._panels[next(iter(self._panels))]
-            found, notes = self.series(day)
-            self._panels[day] = align(found, day, notes)
-        return self._panels[day]
+            found, notes = self.series(day, with_notes=with_notes)
+            self._panels[key] = align(found, day, notes)
+        return self._panels[key]
 
-    def series(self, day: float = math.inf) -> tuple[dict[str, Series], tuple[str, ...]]:
+    def series(
+        self, day: float = math.inf, *, with_notes: bool = True
+    ) -> tuple[dict[str, Series], tuple[str, ...]]:
         """Each location's series, all of one kind, and the notes on them."""
-        found = self._read(day, self.options)
+        found = self._read(day, self.options, with_notes)
         kind = _common_kind(list(found.values()))
         if kind:
-            found = self._read(day, {**self.options, "kind": kind})
+            found = self._read(day, {**self.options, "kind": kind}, with_notes)
         notes = merged_notes({location: series.notes for location, series in found.items()})
         if kind:
             notes.append(
@@ -90,15 +98,19 @@ class Archive:
             )
         return found, tuple(notes)
 
-    def _read(self, day: float, options: ReadOptions) -> dict[str, Series]:
+    def _read(self, day: float, options: ReadOptions, with_notes: bool) -> dict[str, Series]:
         found = {}
-        for location, rows in self.places.items():
-            selection = replace(self.selection, rows=rows, undated=rows[:0]).as_of(day)
+        for location, every_version in self._by_location.items():
+            selection = every_version.as_of(day)
             if not selection.has_data():
                 continue
             try:
                 (found[location],) = build_series(
-                    selection, [layouts.entries(selection, self.column)], options, allow_open_kind=True
+                    selection,
+                    [layouts.entries(selection, self.column)],
+                    options,
+                    allow_open_kind=True,
+                    with_notes=with_notes,
                 )
             except InputError as error:
                 if error.code != "D007":  # a location without values yet is simply not there
@@ -163,7 +175,7 @@ def archive_of(
     ends = hubs.column_named(table, "target end date")
     if ends is not None and not options.get("date_column"):
         options = {**options, "date_column": table.names[ends]}
-    timeline, _ = find_dates(table, options)
+    timeline, version_column = find_dates(table, options)
     reading = options
     if timeline.wide and column and names.matches(column, hubs.targets(table, table.rows)):
         target = column  # the series of a wide table are its rows
@@ -171,7 +183,7 @@ def archive_of(
         target = None  # each target is forecast apart, as a location is
     else:
         target, reading = targets.chosen(table, reading, target)
-    selection = select(table, reading)
+    selection = select(table, reading, (timeline, version_column))
     if column is None and not timeline.wide:
         column = hubs.value_column(table) or _obvious_column(selection, by)
     return Archive(selection, column, options, _places(table, selection.rows, by), target)

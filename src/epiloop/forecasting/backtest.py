@@ -147,7 +147,7 @@ def plan_rounds(
     archive: Archive, days: list[float], horizons: int | None, target: str | None, skipped: Counter[str]
 ) -> Iterator[rounds.RoundTask]:
     """Independent tasks, one a day. Those that cannot be made are counted in `skipped`, by error code."""
-    final = archive.known()
+    final = archive.known(with_notes=False)
     rounds.horizon_count(horizons, final.calendar.period)
     for done, day in enumerate(days):
         progress.report("backtest", done, len(days))

@@ -126,12 +126,13 @@ def forecast(
     reading: ReadOptions = {**options, "target": None}  # the archive chooses it
     archive = open_archive(source, column, by, reading, target)
     if as_of is None:
-        day = archive.known().calendar.anchor
-        task = rounds.prepare_round(archive, float(archive.version_days.max(initial=day)), horizons, target)
+        last_report = archive.known(with_notes=False).calendar.anchor
+        day = float(archive.version_days.max(initial=last_report))
     else:
-        task = rounds.prepare_round(archive, archive.day("--as-of", as_of), horizons, target)
+        day = archive.day("--as-of", as_of)
+    panel = archive.known(day)
+    task = rounds.prepare_round(archive, day, horizons, target)
     issued = rounds.run(task)
-    panel = task.panel
     quantiles = issued.forecasts
     if not len(quantiles.values):
         location, (code, reason) = next(iter(issued.skipped.items()))

@@ -62,17 +62,19 @@ class Panel:
         return self.calendar.ends(np.arange(1.0 - self.values.shape[1], 1))
 
 
-def on_grid(series: Series, calendar: Calendar, until: float = np.inf) -> tuple[Floats, Floats]:
-    """Period numbers and values. A count that covers a gap is shared evenly within it."""
-    starts, ends, counts = observations(series)
-    starts, ends, counts = (part[ends <= until] for part in (starts, ends, counts))
+def _on_grid(
+    observed: tuple[Floats, Floats, Floats], is_gapless: bool, calendar: Calendar, until: float
+) -> tuple[Floats, Floats]:
+    """Period numbers and values of `observations`. A count that covers a gap is shared evenly within it."""
+    ended = observed[1] <= until
+    starts, ends, counts = (part[ended] for part in observed)
     numbers = calendar.nearest(ends)
     if not len(numbers):
         return numbers, counts
     if numbers[0] < -_MOST_PERIODS:
         message = f"the reports span more than {_MOST_PERIODS:,} periods"
         raise InputError("F003", message, hint="Check the dates, or use --since.")
-    if series.is_gapless:
+    if is_gapless:
         edges = np.append(starts[0], ends)
         every = np.arange(calendar.nearest(edges[:1])[0], numbers[-1] + 1)
         totals = np.interp(calendar.ends(every), edges, np.append(0, np.cumsum(counts)), np.nan, np.nan)
@@ -86,9 +88,9 @@ def on_grid(series: Series, calendar: Calendar, until: float = np.inf) -> tuple[
 
 def align(found: dict[str, Series], until: float, notes: tuple[str, ...] = ()) -> Panel | None:
     """Put series of one kind on the grid that most of them share. None if no period has ended by `until`."""
+    observed = {location: observations(series) for location, series in found.items()}
     last = {}
-    for location, series in found.items():
-        ends = observations(series)[1]
+    for location, (_, ends, _) in observed.items():
         if (ends <= until).any():
             last[location] = float(ends[ends <= until][-1])
     if not last:
@@ -98,6 +100,7 @@ def align(found: dict[str, Series], until: float, notes: tuple[str, ...] = ()) -
     usual = [location for location in last if found[location].period == period]
     first = found[usual[0]]
     calendar = Calendar(max(last[location] for location in usual), period, first.origin is not None)
+    cutoff = min(until, calendar.anchor + 3 * calendar.monthly)
     placed = {}
     for location, end in last.items():
         series = found[location]
@@ -105,7 +108,7 @@ def align(found: dict[str, Series], until: float, notes: tuple[str, ...] = ()) -
         in_step = abs(calendar.ends(number)[0] - end) <= 3 * calendar.monthly + 1e-6
         alike = abs(series.period - period) <= 3 * calendar.monthly
         if series.is_gapless or (in_step and alike):
-            placed[location] = on_grid(series, calendar, min(until, calendar.anchor + 3 * calendar.monthly))
+            placed[location] = _on_grid(observed[location], series.is_gapless, calendar, cutoff)
         else:
             notes += (f"{location}: Left out, as it reports on other days than the rest.",)
     length = 1 - int(min(numbers.min(initial=0) for numbers, _ in placed.values()))

@@ -47,7 +47,7 @@ def horizon_count(horizons: int | None, period: float) -> int:
 
 
 def prepare_round(archive: Archive, as_of: float, horizons: int | None, target: str | None) -> RoundTask:
-    panel = archive.known(as_of)
+    panel = archive.known(as_of, with_notes=False)
     if panel.calendar.period < 1:
         raise InputError("F003", "forecasts need reports that are at least a day apart")
     earlier = [archive.known_if_any(day) for day in nowcast.settled_versions(archive.version_days, as_of)]

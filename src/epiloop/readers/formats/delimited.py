@@ -74,7 +74,7 @@ def _sample(data: bytes, file: str) -> str:
 
 
 def _split(text: str, separator: str) -> list[list[str]]:
-    lines = [line.strip(" ") for line in io.StringIO(text) if line.strip()][:_SAMPLE_ROWS]
+    lines = [line.strip(" ") for line in islice(filter(str.strip, io.StringIO(text)), _SAMPLE_ROWS)]
     if separator == " ":
         lines = [" ".join(line.split()) + "\n" for line in lines]
     lines = [line for line in lines if not line.startswith(("#", "%"))] or lines

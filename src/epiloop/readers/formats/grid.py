@@ -57,6 +57,9 @@ class Grid:
     def cells(self, column: int, rows: Indices) -> Cells:
         return Cells.of(take(self.columns[column], rows))
 
+    def is_constant(self, column: int, rows: Indices) -> bool:
+        return len(self.cells(column, rows).distinct) == 1
+
     def stacked(self, columns: Sequence[int], rows: Indices) -> Cells:
         """The cells of several columns, one column after the other."""
         arrays = [take(self.columns[at], rows) for at in columns]

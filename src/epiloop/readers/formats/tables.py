@@ -15,7 +15,17 @@ from epiloop.readers.formats.sources import fetch, is_workbook
 from epiloop.readers.options import ReadOptions, Source, Where, listed
 from epiloop.readers.parsing import column_names as names
 from epiloop.readers.parsing import numbers
-from epiloop.readers.parsing.cells import Cells, Floats, Indices, as_code, cell_text, count_of, quoted, some
+from epiloop.readers.parsing.cells import (
+    Cells,
+    Floats,
+    Indices,
+    as_code,
+    cell_text,
+    count_of,
+    normalized,
+    quoted,
+    some,
+)
 from epiloop.readers.parsing.date_cells import parse_date
 
 _SAMPLE_ROWS = 1000
@@ -57,10 +67,15 @@ class Table:
     rows: Indices  # those below the header that are not empty
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
+    _floats: dict[int, Floats | None] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def file(self) -> str:
         return self.grid.file
+
+    @cached_property
+    def normalized_names(self) -> list[str]:
+        return [normalized(name) for name in self.names]
 
     def column(self, name: object) -> int:
         return names.find(name, self.names, "column", self.file)
@@ -89,6 +104,11 @@ class Table:
         return numbers.parse(cells, context, lambda at: self.grid.place(rows[at % len(rows)]))
 
     def numbers(self, column: int, rows: Indices) -> tuple[Floats, list[str]]:
+        if column not in self._floats:
+            self._floats.clear()  # a backtest asks for one column many times, and a copy of each would be large
+            self._floats[column] = numbers.usable_floats(self.grid.columns[column])
+        if (values := self._floats[column]) is not None:
+            return values[rows], []
         try:
             return self.parse(self.grid.cells(column, rows), rows)
         except InputError as error:

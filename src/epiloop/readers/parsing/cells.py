@@ -41,6 +41,8 @@ def clean(text: str) -> str:
 
 def normalized(text: str) -> str:
     """Lower case without accents, and with underscores as spaces: for loose comparison."""
+    if text.isascii():
+        return " ".join(text.lower().replace("_", " ").split())
     letters = unicodedata.normalize("NFKD", text.casefold().replace("_", " ").replace("ı", "i"))
     return " ".join("".join(letter for letter in letters if not unicodedata.combining(letter)).split())
 
@@ -83,7 +85,8 @@ def as_exact_text(value: object) -> str:
 
 def to_numpy(array: Arrow, dtype: type[np.generic]) -> NDArray[Any]:
     """An Arrow array without nulls as a NumPy array."""
-    array = pc.cast(array, pa.from_numpy_dtype(dtype), safe=False)
+    if array.type != (wanted := pa.from_numpy_dtype(dtype)):
+        array = pc.cast(array, wanted, safe=False)
     if isinstance(array, pa.ChunkedArray):
         return np.concatenate([np.empty(0, dtype), *(to_numpy(chunk, dtype) for chunk in array.chunks)])
     if not len(array):

@@ -65,6 +65,7 @@ def _words(name: str) -> str:
     return re.sub(r"\W+", " ", normalized(spaced)).strip()
 
 
+@lru_cache(maxsize=4096)
 def suggests(name: str, *roles: str) -> bool:
     """Whether a name matches the pattern of any of these roles, which are the keys of `_PATTERNS`."""
     return any(_COMPILED[role].search(_words(name)) for role in roles)

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from epiloop.errors import InputError, Place
-from epiloop.readers.parsing.cells import Cells, Floats, clean, matching, quoted, some, take, to_numpy
+from epiloop.readers.parsing.cells import Arrow, Cells, Floats, clean, matching, quoted, some, take, to_numpy
 
 _MISSING = re.compile(
     r"[-–—.…:*?/x_]{0,3}|n[./]? ?[adrc]\.?|nan|nat|null|none|<na>|\\n|s/[di]|k\. ?a\.|missing|unknown|no data"
@@ -74,6 +74,14 @@ class DecimalContext:
     given: str | None
     separator: str | None
     elsewhere: Callable[[], set[str]]  # the marks that the rest of the table proves
+
+
+def usable_floats(array: Arrow) -> Floats | None:
+    """The values, if they are stored as floats and none is too large. Otherwise they need `parse`."""
+    if not pa.types.is_float64(array.type) or array.null_count:
+        return None
+    values = to_numpy(array, np.float64)
+    return None if (np.abs(values) >= _LARGEST).any() else values
 
 
 def parse(cells: Cells, context: DecimalContext, place: Callable[[int], Place]) -> tuple[Floats, list[str]]:

@@ -72,11 +72,12 @@ def unequal_weekdays(selection: Selection, entries: Entries) -> list[str]:
         return []
     for at in selection.other_columns:
         name = selection.table.names[at]
-        if name == entries.name or not suggests(name, "place"):
+        if name == entries.name or at in selection.constant or not suggests(name, "place"):
             continue
         places = selection.table.grid.cells(at, entries.rows).labels()[0]
-        pairs = np.unique(places.astype(np.int64) * 7 + (entries.days % 7).astype(np.int64))
-        if len(np.unique(pairs % 7)) > 1 and len(pairs) == len(np.unique(places)) <= len(places) / 3:
+        weekdays = (entries.days % 7).astype(np.int64)
+        pairs = np.flatnonzero(np.bincount(places.astype(np.int64) * 7 + weekdays))
+        if len(np.unique(pairs % 7)) > 1 and len(pairs) == len(np.unique(pairs // 7)) <= len(places) / 3:
             return [
                 f"The places in {quoted(name)} report on different days of the week, so the series alternates "
                 "between them and is not their sum. Pick one with --where, or give them the same dates."

@@ -67,8 +67,9 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
         count = count_of(int((partial & shown).sum()), "date")
         notes.append(f"The sum is left missing on {count} where a part of it is missing, first on {first}.")
 
-    first_date = np.full(len(reporting), len(days))
-    last_date = np.zeros(len(reporting), np.int64)
+    # `ufunc.at` is many times slower where it must cast.
+    first_date = np.full(len(reporting), len(days), date_index.dtype)
+    last_date = np.zeros(len(reporting), date_index.dtype)
     np.minimum.at(first_date, part, date_index)
     np.maximum.at(last_date, part, date_index)
     begun = np.cumsum(np.bincount(first_date, minlength=len(days)))

@@ -34,16 +34,22 @@ def deduplicate(
     if not (repeats or selection.versions):
         return everything, []
     times = selection.versions.times[rows] if selection.versions else np.zeros(len(rows))
+    date_index = np.searchsorted(np.unique(days), days)
+    others = [
+        at
+        for at in selection.other_columns
+        if at not in repeats and at not in selection.constant and table.names[at] != measure
+    ]
+    if not (repeats or others or selection.timeline.wide):  # one part, so each date takes its latest version
+        return times == _group_max(date_index, times), []
     copy: Indices = np.zeros(len(rows), np.int64)
     for at in repeats:
         copy = joint_codes(copy, table.grid.cells(at, rows).codes)
-    date_index = np.unique(days, return_inverse=True)[1]
     edition = joint_codes(joint_codes(date_index, np.unique(times, return_inverse=True)[1]), copy)
     if edition.max() == date_index.max():
         return everything, []
-    others = [at for at in selection.other_columns if at not in repeats and table.names[at] != measure]
     # A backtest comes here for each location and date, and judging a column is slow.
-    columns = [at for at in others if len(table.grid.cells(at, rows).distinct) > 1]
+    columns = [at for at in others if not table.grid.is_constant(at, rows)]
     if columns:
         columns = [at for at in label_columns(selection, measure, rows, date_index) if at in columns]
     part, notes = _parts(table, columns, rows, date_index, edition)
@@ -69,7 +75,7 @@ def _repeat_columns(selection: Selection, measure: str) -> list[int]:
     return [
         at
         for at in selection.other_columns
-        if normalized(table.names[at]) in wanted and table.names[at] != measure
+        if table.normalized_names[at] in wanted and table.names[at] != measure
     ]
 
 

@@ -11,7 +11,7 @@ _INDICATORS = ("pmf", "cdf")  # the oracle value of these output types is 0 or 1
 
 
 def column_named(table: Table, *wanted: str) -> int | None:
-    return next((at for at, name in enumerate(table.names) if normalized(name) in wanted), None)
+    return next((at for at, name in enumerate(table.normalized_names) if name in wanted), None)
 
 
 def value_column(table: Table) -> str | None:

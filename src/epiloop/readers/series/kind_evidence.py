@@ -80,7 +80,7 @@ def _other_locations(selection: Selection, entries: Entries, options: ReadOption
         return
     other_filters = {name: value for name, value in where.items() if name not in places}
     rows = filtered_rows(table, other_filters, options.get("target"))
-    everywhere = replace(selection, rows=rows, undated=rows[:0]).as_of(selection.until)
+    everywhere = replace(selection, rows=rows, undated=rows[:0], constant=frozenset()).as_of(selection.until)
     rows = np.setdiff1d(everywhere.rows, table.select({name: where[name] for name in places}))
     if not len(rows):
         return

@@ -17,7 +17,10 @@ def modal_spacing(days: Floats, default: float) -> float:
     """The commonest gap between dates; of equally common ones, the shortest."""
     if len(days) < 2:
         return default
-    gaps, counts = np.unique(np.maximum(np.round(np.diff(days), 9), 1e-9), return_counts=True)
+    spacings = np.maximum((days[1:] - days[:-1]).round(9), 1e-9)
+    if (spacings == spacings[0]).all():
+        return float(spacings[0])
+    gaps, counts = np.unique(spacings, return_counts=True)
     commonest = float(gaps[np.argmax(counts)])
     # Dates that are sparse but share a step, such as every week bar the gaps, have that step.
     if gaps[0] == default and not (gaps % default).any() and 3 * counts[0] >= counts.max() and commonest != 7:

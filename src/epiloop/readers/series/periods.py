@@ -110,7 +110,9 @@ def due_rows(selection: Selection, days: Floats, values: Floats, is_count: bool)
 
 def unfinished(selection: Selection, days: Floats, periods: Periods) -> Mask:
     """The dates whose period had begun by `until`, but not ended."""
-    return np.asarray(periods.by_start & (periods.intervals(days)[1] > selection.until))
+    if not periods.by_start:
+        return np.zeros(len(days), bool)
+    return periods.intervals(days)[1] > selection.until
 
 
 def _months_in_period(months: np.ndarray, unit: float) -> int:

@@ -130,10 +130,19 @@ def open_selection(source: Source, columns: Sequence[str | None], options: ReadO
 
 
 def build_series(
-    selection: Selection, found: Sequence[Entries], options: ReadOptions, *, allow_open_kind: bool = False
+    selection: Selection,
+    found: Sequence[Entries],
+    options: ReadOptions,
+    *,
+    allow_open_kind: bool = False,
+    with_notes: bool = True,
 ) -> list[Series]:
+    """Without `with_notes` the values and refusals are the same, but there are no notes or anomalies."""
     kinds = _given_kinds(selection, [entries.name for entries in found], options)
-    built = [_series(selection, entries, kind, options) for entries, kind in zip(found, kinds, strict=True)]
+    built = [
+        _series(selection, entries, kind, options, with_notes)
+        for entries, kind in zip(found, kinds, strict=True)
+    ]
     if not allow_open_kind:
         for series in built:
             series.require_kind()
@@ -173,7 +182,9 @@ def _given_kinds(selection: Selection, wanted: list[str], options: ReadOptions) 
     return kinds
 
 
-def _series(selection: Selection, entries: Entries, given: Kind | None, options: ReadOptions) -> Series:
+def _series(
+    selection: Selection, entries: Entries, given: Kind | None, options: ReadOptions, with_notes: bool
+) -> Series:
     timeline = selection.timeline
     entries = _ended_by_until(selection, entries, given, options)
     sums = sum_by_date(selection, entries)
@@ -181,7 +192,7 @@ def _series(selection: Selection, entries: Entries, given: Kind | None, options:
     kind = guess.kind
     days, values, periods, filling = _reports(selection, entries, sums, kind, options)
     notes = [*selection.table.notes, *timeline.notes, *filling, *entries.notes, *sums.notes]
-    if not options.get("absent"):
+    if with_notes and not options.get("absent"):
         notes += unequal_weekdays(selection, entries)
     if names.suggests(entries.name, "rolling"):
         notes.append(
@@ -199,6 +210,22 @@ def _series(selection: Selection, entries: Entries, given: Kind | None, options:
         )
     earlier = np.flatnonzero(~shown & ~np.isnan(values))
     previous = (float(days[earlier[-1]]), float(values[earlier[-1]])) if len(earlier) else None
+    series = Series(
+        name=entries.name,
+        origin=None,
+        days=days[shown],
+        values=values[shown],
+        kind=kind,
+        kind_guessed=not given,
+        period=periods.length,
+        notes=(),
+        previous=previous,
+        dated_by_start=periods.by_start and kind != "cumulative",
+        covers_gaps=periods.cover_gaps,
+        kind_open=guess.is_open,
+    )
+    if not with_notes:
+        return series
 
     # The report before `since` is examined too, since the first count is a difference from it.
     examined = shown.copy()
@@ -214,20 +241,8 @@ def _series(selection: Selection, entries: Entries, given: Kind | None, options:
         frequency = cadence(days[shown], periods.length)
         notes.append(f"Reports are {frequency}: each count covers {covers} {side} its date.")
     notes += [guess.note] if guess.note else []
-    return Series(
-        name=entries.name,
-        origin=None,
-        days=days[shown],
-        values=values[shown],
-        kind=kind,
-        kind_guessed=not given,
-        period=periods.length,
-        notes=(*notes, *(anomaly.text for anomaly in anomalies)),
-        oddities=tuple(anomalies),
-        previous=previous,
-        dated_by_start=periods.by_start and kind != "cumulative",
-        covers_gaps=periods.cover_gaps,
-        kind_open=guess.is_open,
+    return replace(
+        series, notes=(*notes, *(anomaly.text for anomaly in anomalies)), oddities=tuple(anomalies)
     )
 
 

@@ -30,12 +30,19 @@ class Selection:
     until: float
     versions: Versions | None
     filtered: frozenset[int]  # the columns in which the user has chosen the labels
+    constant: frozenset[int] = frozenset()  # columns known to have one value in all of `rows`
 
     @property
     def other_columns(self) -> list[int]:
         """All but those that date the rows or their versions."""
         dating = [*self.timeline.columns, *([self.versions.column] if self.versions else [])]
         return sorted(set(range(len(self.table.names))) - set(dating))
+
+    def of_rows(self, rows: Indices) -> "Selection":
+        """These dated rows instead, with the columns that are constant in them found once for every later use."""
+        grid = self.table.grid
+        constant = frozenset(at for at in self.other_columns if grid.is_constant(at, rows))
+        return replace(self, rows=rows, undated=rows[:0], constant=constant)
 
     def as_of(self, day: float) -> "Selection":
         """Without the rows that are dated or were published after `day`."""
@@ -59,8 +66,9 @@ class Selection:
         return np.unique(self.timeline.days[known])
 
 
-def select(table: Table, options: ReadOptions) -> Selection:
-    timeline, version_column = find_dates(table, options)
+def select(table: Table, options: ReadOptions, dates: tuple[Timeline, int | None] | None = None) -> Selection:
+    """`dates` is the result of `find_dates`, if the caller has it already."""
+    timeline, version_column = dates or find_dates(table, options)
     since = parse_bound(timeline, options, "since")
     until = parse_bound(timeline, options, "until")
     where = dict(options.get("where") or {})

@@ -5,6 +5,7 @@ With them a series can be read as it stood on a past date, before later revision
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Versions:
     times: Floats  # the same with the time of day, which orders the versions of one day
 
 
+@lru_cache(maxsize=4096)
 def names_versions(name: str) -> bool:
     return bool(_NAME.fullmatch(normalized(name)))
 
