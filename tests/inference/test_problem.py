@@ -15,7 +15,7 @@ from epiloop.inference.problem import Optimum, Problem
 from epiloop.inference.transforms import Identity
 from epiloop.observation.families import FAMILIES
 from epiloop.observation.model import ObservationModel
-from epiloop.observation.series import Observations, Observed
+from epiloop.observation.series import Observations, ObservedSeries
 
 DAYS = np.arange(1.0, 11)
 DECAY = np.exp(-0.1 * DAYS)
@@ -26,7 +26,7 @@ PRIOR_SD = 5
 
 def decay_problem(effects=None, **options):
     """With no infection, I(t) = I(0) exp(-0.1 t)."""
-    data = Observations((Observed("I", "I", False, DAYS, DAYS, OBSERVED),), None, (), ())
+    data = Observations((ObservedSeries("I", "I", False, DAYS, DAYS, OBSERVED),), None, (), ())
     forward = ForwardModel(
         epiloop.load("sir"),
         lambda values: {"I": values[:, 0], "beta": np.asarray(0.0), "gamma": np.asarray(0.1)},

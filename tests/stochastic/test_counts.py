@@ -12,7 +12,7 @@ from monte_carlo import assert_mean, assert_poisson, assert_share
 import epiloop
 from epiloop.engines.registry import load_engine
 from epiloop.engines.request import Request
-from epiloop.engines.stochastic.runs import Runs
+from epiloop.engines.stochastic.runs import StochasticRuns
 
 ENGINES = ("exact", "binomial", "hybrid")
 SMALL = {"population": 3000, "I": 20}
@@ -86,9 +86,9 @@ def test_a_run_depends_on_the_seed_and_its_index_alone(engine):
     alone = run(model, 60, engine, 40, workers=1)
     xr.testing.assert_identical(alone, run(model, 60, engine, 40, workers=3))
     assert (np.random.get_state()[1] == before).all()  # noqa: NPY002
-    later = Runs(load_engine(engine), Request(model, {}, np.arange(61.0), 5, first_run=30, seed=1)).advance(
-        np.arange(61.0)
-    )
+    later = StochasticRuns(
+        load_engine(engine), Request(model, {}, np.arange(61.0), 5, first_run=30, seed=1)
+    ).advance(np.arange(61.0))
     assert (later["I"] == alone["I"][30:35]).all()
     assert len(np.unique(alone["I"], axis=0)) == 40
     assert (run(model, 60, engine, 40, seed=2)["I"] != alone["I"]).any("day").all()
@@ -113,7 +113,7 @@ def test_pauses_change_nothing(engine, policy):
     model["changes"] = [{"at": 20, "move": {"from": "S", "to": "R", "share": 0.1}}]
     model = epiloop.load(model | ({"policy": policy} if policy else {}))
     times = np.arange(61.0)
-    runs = Runs(load_engine(engine), Request(model, {}, times, 4, seed=1))
+    runs = StochasticRuns(load_engine(engine), Request(model, {}, times, 4, seed=1))
     parts = [runs.advance(part) for part in np.split(times, [1, 3, 21, 22, 45])]
     for name, column in run(model, 60, engine, 4).items():
         assert (np.hstack([part[name] for part in parts]) == column).all()
@@ -122,7 +122,7 @@ def test_pauses_change_nothing(engine, policy):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_paused_runs_can_be_read_resampled_and_given_new_values(engine):
     model = epiloop.load({"extends": "sir", "population": 3000, "initial": {"I": 20}})
-    runs = Runs(load_engine(engine), Request(model, {}, np.array([30.0]), 3, seed=1))
+    runs = StochasticRuns(load_engine(engine), Request(model, {}, np.array([30.0]), 3, seed=1))
     paused = runs.advance(np.array([10.0]))
     assert (runs.states == np.hstack([paused[name] for name in "SIR"])).all()
     runs.select(np.array([2, 2, 2]))
@@ -135,7 +135,7 @@ def test_paused_runs_can_be_read_resampled_and_given_new_values(engine):
 
 def test_a_fractional_start_is_rounded_without_bias_on_request():
     request = Request(epiloop.load("sir"), {"I": np.asarray(2.25)}, np.array([1.0]), 2000)
-    found = Runs(load_engine("binomial"), request, rounds_start=True).advance(np.array([0.0]))["I"]
+    found = StochasticRuns(load_engine("binomial"), request, rounds_start=True).advance(np.array([0.0]))["I"]
     assert set(found.ravel()) == {2, 3}
     assert abs(found.mean() - 2.25) < 3.3 * np.sqrt(0.25 * 0.75 / 2000)
 

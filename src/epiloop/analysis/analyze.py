@@ -9,7 +9,7 @@ import numpy as np
 
 from epiloop import progress
 from epiloop.analysis import wording
-from epiloop.analysis.effective_r import at_start
+from epiloop.analysis.effective_r import initial_reproduction
 from epiloop.analysis.eigenvalues import MOST_DENSE
 from epiloop.analysis.equilibria import (
     MOST_UNKNOWNS,
@@ -150,7 +150,7 @@ def analyze(
     growth = found.growth_rate
     small = found.subsystem.size <= MOST_DENSE
     finite = math.isfinite(number)
-    effective, first_growth = at_start(vector_field)
+    effective, first_growth = initial_reproduction(vector_field)
     result = Analysis(
         model=loaded.name,
         day=float(day),

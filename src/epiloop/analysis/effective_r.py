@@ -34,7 +34,7 @@ def reproduction_at(
     return in_batches(VectorField(model, values, time, efforts), states, frozen_coefficients)
 
 
-def at_start(vector_field: VectorField) -> tuple[float, float]:
+def initial_reproduction(vector_field: VectorField) -> tuple[float, float]:
     """The effective R and the growth rate in the population of day 0, with its immunity. NaN where there is none."""
     try:
         (number,), (growth,) = in_batches(vector_field, vector_field.start(), frozen_coefficients)

@@ -12,14 +12,14 @@ from epiloop.assessment.projections import Projections
 from epiloop.assessment.results import Hindcast
 from epiloop.forecasting.wis import LEVELS, interval_scores
 from epiloop.interval import interval_of
-from epiloop.observation.series import Observations, Observed
+from epiloop.observation.series import Observations, ObservedSeries
 
 _DRAWS = 60
 _PROJECTIONS_A_DRAW = 10
 
 
 def project_from(
-    epidemic: Epidemic, data: Observations, day: float, target: Observed, random: np.random.Generator
+    epidemic: Epidemic, data: Observations, day: float, target: ObservedSeries, random: np.random.Generator
 ) -> list[Hindcast]:
     """Fit to the reports up to `day` alone, and set the projection beside each later report of `target`."""
     posterior = estimate(epidemic, usable(epidemic.model, data, day), _DRAWS, random)
@@ -46,6 +46,6 @@ def project_from(
     ]
 
 
-def chosen_target(data: Observations, capacities: Sequence[str]) -> Observed:
+def chosen_target(data: Observations, capacities: Sequence[str]) -> ObservedSeries:
     """The first capacity that is observed, or else the first series."""
     return next((each for name in capacities for each in data.series if each.name == name), data.series[0])

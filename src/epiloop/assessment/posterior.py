@@ -19,7 +19,7 @@ from epiloop.inference.randomised_likelihood import posterior_mode, sample
 from epiloop.inference.transforms import Identity
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.model import ObservationModel
-from epiloop.observation.series import Observed
+from epiloop.observation.series import ObservedSeries
 from epiloop.observation.weekday import weekday_contrasts
 
 _TOLERANCE = 1e-6
@@ -66,7 +66,9 @@ class Posterior:
         dispersions = self.hyperparameters.dispersions[problem.series_of]
         return problem.family.sample(problem.predict(self.points), dispersions, random)
 
-    def reports(self, series: Observed, means: Floats, values: Floats, random: np.random.Generator) -> Floats:
+    def reports(
+        self, series: ObservedSeries, means: Floats, values: Floats, random: np.random.Generator
+    ) -> Floats:
         """Draws of the later reports in `series`, from the model's `means` under each row of `values`."""
         problem = self.problem
         is_weekday = [each.stem == f"{series.name}.weekdays" for each in problem.free]
@@ -127,7 +129,7 @@ def _problem(setup: Setup, observation: ObservationModel) -> Problem:
     return Problem(forward, free, terms, dispersion=_PRIOR_SD["noise"] ** 2)
 
 
-def _designs(series: Observed, now: float) -> dict[str, Floats]:
+def _designs(series: ObservedSeries, now: float) -> dict[str, Floats]:
     """The design matrix of each kind of effect on one series. The drift is linear within each week before `now`."""
     weeks_ago = (now - series.ends) / _WEEK
     weeks = np.arange(max(math.ceil(weeks_ago.max()), 1))

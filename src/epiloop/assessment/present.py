@@ -22,7 +22,7 @@ from epiloop.model.toml.document import CATALOG
 from epiloop.model.units import counts_people
 from epiloop.observation.families import DEFAULT_FAMILY, Family, family_named
 from epiloop.observation.model import ObservationModel
-from epiloop.observation.series import Observations, Observed, observables
+from epiloop.observation.series import Observations, ObservedSeries, observables
 
 # The days of data that are fitted, and those that the model runs before them for its state to settle.
 WINDOW = 91
@@ -62,7 +62,7 @@ def with_cases(model: Model) -> Model:
     )
 
 
-def _without_silent_days(series: Observed) -> Observed:
+def _without_silent_days(series: ObservedSeries) -> ObservedSeries:
     """Among large counts a zero is a day with no report, whose cases come with the next."""
     reported = series.values > 0
     # For each gap between positive counts, the smaller of its two neighbours.
@@ -120,7 +120,7 @@ def prepare(
     return Epidemic(model, start, fixed, family_named(family)), given
 
 
-def _people(series: Observed) -> float:
+def _people(series: ObservedSeries) -> float:
     """The fewest people that could give the series."""
     return float(series.values.sum() if series.is_count else series.values.max())
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from epiloop.interval import Interval
 from epiloop.model.expressions.tree import Floats
-from epiloop.observation.series import Observed
+from epiloop.observation.series import ObservedSeries
 from epiloop.result import Result
 
 
@@ -110,7 +110,7 @@ class Optimal:
 class FittedSeries:
     """Reports, with the median and the 95% posterior predictive interval."""
 
-    observed: Observed
+    observed: ObservedSeries
     band: Floats
 
 

@@ -13,9 +13,9 @@ from epiloop.forecasting.panel import Panel, align
 from epiloop.readers.formats.tables import Table, load_table
 from epiloop.readers.options import Kind, ReadOptions, Source, check_options
 from epiloop.readers.parsing import column_names as names
-from epiloop.readers.parsing.cells import Floats, Indices, as_code, normalized, some
+from epiloop.readers.parsing.cells import Floats, Indices, abridged, as_code, normalized
 from epiloop.readers.series import hubs, layouts
-from epiloop.readers.series.days import spelled, when
+from epiloop.readers.series.days import date_or_day, format_day
 from epiloop.readers.series.read import Series, build_series
 from epiloop.readers.series.selection import Selection, select
 from epiloop.readers.series.time_axis import parse_bound
@@ -58,10 +58,12 @@ class Archive:
         """The data as they stood on `day`. Even their kind, period and repairs rest on nothing later."""
         if panel := self.panel(day, with_notes=with_notes):
             return panel
-        by = f" by {spelled(when(day, self.dated))}" if math.isfinite(day) else ""
+        by = f" by {format_day(date_or_day(day, self.dated))}" if math.isfinite(day) else ""
         hint = ""
         if len(self.version_days) and day < self.version_days[0]:
-            hint = f"The first version is that of {spelled(when(self.version_days[0], self.dated))}."
+            hint = (
+                f"The first version is that of {format_day(date_or_day(self.version_days[0], self.dated))}."
+            )
         raise InputError("F002", f"too few points: no count had been reported{by}", hint=hint)
 
     def known_if_any(self, day: float) -> Panel | None:
@@ -125,7 +127,7 @@ def merged_notes(by_location: Mapping[str, Sequence[str]]) -> list[str]:
         for note in notes:
             concerned.setdefault(note, []).append(location)
     return [
-        note if len(locations) == len(by_location) else f"{some(locations)}: {note}"
+        note if len(locations) == len(by_location) else f"{abridged(locations)}: {note}"
         for note, locations in concerned.items()
     ]
 

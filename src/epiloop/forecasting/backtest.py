@@ -23,7 +23,7 @@ from epiloop.forecasting.scoring import Backtest, outcomes, summarise
 from epiloop.readers.options import ReadOptions, Source, TableOptions
 from epiloop.readers.parsing.cells import Floats, count_of
 from epiloop.readers.series import hubs
-from epiloop.readers.series.days import When, spelled, when
+from epiloop.readers.series.days import DateOrDay, date_or_day, format_day
 
 _ROUNDS = 52
 _SKIPPED = {
@@ -40,8 +40,8 @@ def backtest(
     source: Source,
     column: str | None = None,
     *,
-    first: str | When | None = None,
-    last: str | When | None = None,
+    first: str | DateOrDay | None = None,
+    last: str | DateOrDay | None = None,
     every: float = 7,
     truth: Source | None = None,
     horizons: int | None = None,
@@ -117,7 +117,7 @@ def backtest(
         if len(starts) and not (issued and issued[-1].about["reference_date"].iloc[0] == starts.iloc[0]):
             issued.append(found.forecasts)
             baselines.append(baseline)
-            dates.append(when(as_of, archive.dated))
+            dates.append(date_or_day(as_of, archive.dated))
     if not issued:
         code = skipped.most_common(1)[0][0]
         raise InputError(code, f"no date could be forecast: {_SKIPPED[code]}")
@@ -181,7 +181,7 @@ def _as_of_days(archive: Archive, first: object, last: object, every: float) -> 
         raise InputError("F002", "too few points: there is only one period")
     inside = offered[(offered >= start) & (offered <= stop)].tolist()
     if not inside:
-        span = " to ".join(spelled(when(day, archive.dated)) for day in offered[[0, -1]])
+        span = " to ".join(format_day(date_or_day(day, archive.dated)) for day in offered[[0, -1]])
         raise InputError("U001", f"no date lies between --first and --last: the file offers {span}")
     days: list[float] = []
     for day in inside[::-1] if first is None else inside:

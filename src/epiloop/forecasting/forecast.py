@@ -16,7 +16,7 @@ from epiloop.forecasting.wis import quantile_at
 from epiloop.interval import Interval
 from epiloop.readers.options import ReadOptions, Source, TableOptions
 from epiloop.readers.parsing.cells import count_of, quoted
-from epiloop.readers.series.days import When, spelled, when
+from epiloop.readers.series.days import DateOrDay, date_or_day, format_day
 from epiloop.result import Result
 
 _SHORT_HISTORY = 10
@@ -28,7 +28,7 @@ class PredictionInterval(Interval):
 
     location: str
     horizon: int
-    date: When  # the period's last day
+    date: DateOrDay  # the period's last day
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +52,7 @@ class Forecast(Result, view="forecast"):
     """
 
     target: str
-    as_of: When
+    as_of: DateOrDay
     period: float
     forecasts: tuple[PredictionInterval, ...]
     skipped: dict[str, str]
@@ -66,14 +66,14 @@ class Forecast(Result, view="forecast"):
 
     def __repr__(self) -> str:
         rows = pd.DataFrame(self.forecasts).set_index(["location", "horizon", "date"]).to_string(max_rows=30)
-        return f"{self.target} as of {spelled(self.as_of)}: median and 95% interval\n{rows}"
+        return f"{self.target} as of {format_day(self.as_of)}: median and 95% interval\n{rows}"
 
 
 def forecast(
     source: Source,
     column: str | None = None,
     *,
-    as_of: str | When | None = None,
+    as_of: str | DateOrDay | None = None,
     horizons: int | None = None,
     by: str | None = None,
     target: str | None = None,
@@ -149,9 +149,9 @@ def forecast(
         *(quantile_at(quantiles.values, level).tolist() for level in (0.5, 0.025, 0.975)),
         about["location"],
         about["horizon"],
-        [when(day, archive.dated) for day in about["target_end_date"]],
+        [date_or_day(day, archive.dated) for day in about["target_end_date"]],
     )
-    moment = when(task.as_of, archive.dated)
+    moment = date_or_day(task.as_of, archive.dated)
     period = panel.calendar.period
     return Forecast(task.target, moment, period, tuple(intervals), skipped, tuple(notes), quantiles, panel)
 
@@ -181,7 +181,7 @@ def _caveats(task: rounds.RoundTask, skipped: set[str]) -> list[str]:
         found = []
         if known[-1] < len(row) - 1 + due:
             found.append(
-                f"The last report is that of {spelled(when(panel.days[known[-1]], calendar.dated))}."
+                f"The last report is that of {format_day(date_or_day(panel.days[known[-1]], calendar.dated))}."
             )
         if len(known) < _SHORT_HISTORY * per_block:
             found.append(

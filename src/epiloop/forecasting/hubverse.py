@@ -13,8 +13,8 @@ from epiloop.forecasting.archive import EVERYWHERE
 from epiloop.readers.formats.tables import Table, load_table
 from epiloop.readers.options import Source
 from epiloop.readers.parsing import column_names as names
-from epiloop.readers.parsing.cells import Floats, Indices, as_code, count_of, normalized, quoted, some
-from epiloop.readers.series.days import when
+from epiloop.readers.parsing.cells import Floats, Indices, abridged, as_code, count_of, normalized, quoted
+from epiloop.readers.series.days import date_or_day
 from epiloop.readers.series.time_axis import find_timeline
 
 KEYS = ["reference_date", "location", "target_end_date"]
@@ -37,7 +37,7 @@ class Quantiles:
     def to_frame(self) -> pd.DataFrame:
         rows = self.about.iloc[np.repeat(np.arange(len(self.about)), len(self.levels))]
         reference, end = (
-            rows[name].map({day: when(day, self.dated) for day in rows[name].unique()}).to_numpy()
+            rows[name].map({day: date_or_day(day, self.dated) for day in rows[name].unique()}).to_numpy()
             for name in ("reference_date", "target_end_date")
         )
         values = self.values.ravel()
@@ -131,7 +131,7 @@ def _rows_of_target(table: Table, rows: Indices, target: str | None, preferred: 
         message = f'"{table.file}" has no target {quoted(target)}'
         raise InputError("F006", message, hint=suggest(target, offered))
     if len(offered) > 1 and (not found or not (target or preferred)):
-        message = f'"{table.file}" has several targets: {some([quoted(name) for name in offered], 8)}'
+        message = f'"{table.file}" has several targets: {abridged([quoted(name) for name in offered], 8)}'
         raise InputError("F006", message, hint="Choose one with --target.")
     name = offered[found[0] if found else 0]
     return name or targets.UNSTATED, rows[stated == name]

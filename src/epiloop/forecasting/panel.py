@@ -8,7 +8,7 @@ import numpy as np
 from epiloop.errors import InputError
 from epiloop.readers.options import Kind
 from epiloop.readers.parsing.cells import Floats
-from epiloop.readers.series.days import observations, spelled, when
+from epiloop.readers.series.days import date_or_day, format_day, ordinal_counts
 from epiloop.readers.series.read import Series
 
 YEAR = 365.2425
@@ -80,7 +80,7 @@ def _on_grid(
         totals = np.interp(calendar.ends(every), edges, np.append(0, np.cumsum(counts)), np.nan, np.nan)
         return every[1:], np.round(np.diff(totals), 9)
     if len(np.unique(numbers)) < len(numbers):
-        first = spelled(when(ends[1:][np.diff(numbers) == 0][0], calendar.dated))
+        first = format_day(date_or_day(ends[1:][np.diff(numbers) == 0][0], calendar.dated))
         message = f"reports mostly come every {calendar.period:g} days, but more often around {first}"
         raise InputError("F003", message, hint="Choose a regular stretch with --since and --until.")
     return numbers, counts
@@ -88,7 +88,7 @@ def _on_grid(
 
 def align(found: dict[str, Series], until: float, notes: tuple[str, ...] = ()) -> Panel | None:
     """Put series of one kind on the grid that most of them share. None if no period has ended by `until`."""
-    observed = {location: observations(series) for location, series in found.items()}
+    observed = {location: ordinal_counts(series) for location, series in found.items()}
     last = {}
     for location, (_, ends, _) in observed.items():
         if (ends <= until).any():

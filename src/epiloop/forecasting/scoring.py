@@ -16,8 +16,8 @@ from epiloop.forecasting.panel import Panel
 from epiloop.forecasting.wis import covered, interval_scores
 from epiloop.readers.options import ReadOptions, Source, TableOptions
 from epiloop.readers.parsing import column_names as names
-from epiloop.readers.parsing.cells import Floats, count_of, normalized, quoted, some
-from epiloop.readers.series.days import When, observations, spelled, when
+from epiloop.readers.parsing.cells import Floats, abridged, count_of, normalized, quoted
+from epiloop.readers.series.days import DateOrDay, date_or_day, format_day, ordinal_counts
 from epiloop.readers.series.kinds import period_tolerance
 from epiloop.result import Result
 
@@ -98,7 +98,7 @@ class Backtest(Scores):
         Whether each forecast saw the data as they were published at the time.
     """
 
-    as_of: tuple[When, ...]
+    as_of: tuple[DateOrDay, ...]
     vintages: bool
     _quantiles: Quantiles = field(repr=False)
 
@@ -257,9 +257,7 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
     wanted = list(about["location"].unique())
     pairs = _paired_locations(wanted, list(found))
     if not pairs:
-        message = (
-            f"the forecasts are for {some(wanted)}, but the reports for {some(list(found)) or 'nowhere'}"
-        )
+        message = f"the forecasts are for {abridged(wanted)}, but the reports for {abridged(list(found)) or 'nowhere'}"
         raise InputError("F007", message, hint="--by names the reports' column of locations.")
     period = quantiles.period
     # A count of people in hospital has no period, but a column's name alone does not make "inc" such a count.
@@ -273,7 +271,7 @@ def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]
             message = f"each forecast covers {period:g} days, but each report {series.period:g}"
             hint = "--repair weekdays sums days into weeks that end on --until." * (series.period == 1)
             raise InputError("F007", message, hint=hint)
-        starts, ends, counts = observations(series)
+        starts, ends, counts = ordinal_counts(series)
         exact = (np.abs(ends - starts - series.period) <= period_tolerance(series.period)) | (
             series.kind == "prevalence"
         )
@@ -358,7 +356,7 @@ def summarise(quantiles: Quantiles, observed: Floats, baseline: Floats, notes: l
     known = ~np.isnan(observed)
     levels = quantiles.levels
     if not known.any():
-        first = spelled(when(quantiles.about["target_end_date"].min(), quantiles.dated))
+        first = format_day(date_or_day(quantiles.about["target_end_date"].min(), quantiles.dated))
         raise InputError("F007", f"no forecast has a report to be scored against; the first is for {first}")
     values = quantiles.values[known]
     truth = observed[known]
@@ -369,7 +367,11 @@ def summarise(quantiles: Quantiles, observed: Floats, baseline: Floats, notes: l
 
     about = quantiles.about[known].reset_index(drop=True)
     each = about.assign(
-        **{name: [when(day, quantiles.dated) for day in about[name]] for name in KEYS if name != "location"},
+        **{
+            name: [date_or_day(day, quantiles.dated) for day in about[name]]
+            for name in KEYS
+            if name != "location"
+        },
         observed=truth,
         **asdict(interval_scores(values, truth, levels)),
         log_wis=on_logs(values),

@@ -17,7 +17,7 @@ from epiloop.inference.wald import WaldApproximation, wald_approximation, wald_i
 from epiloop.interval import Interval, median_and_bounds
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.groups import group_labels
-from epiloop.observation.series import Observed
+from epiloop.observation.series import ObservedSeries
 
 # Optima whose log-likelihoods are this close are the same to the data.
 _AGREEING = 0.01
@@ -126,7 +126,7 @@ def _second_optimum(
     return []
 
 
-def _lack_of_fit(series: Sequence[tuple[Observed, Floats]]) -> Iterator[str]:
+def _lack_of_fit(series: Sequence[tuple[ObservedSeries, Floats]]) -> Iterator[str]:
     """Series for which the best fit is no estimate at all."""
     for each, means in series:
         values = each.values
@@ -170,7 +170,7 @@ def by_regression(
     for at, name in enumerate(model.compartments):
         for group, label in enumerate(group_labels(model)):
             full = f"{name}[{label}]" if model.strata else name
-            observed = Observed(full, full, True, result.days, result.days + 1, changes[:, at, group])
+            observed = ObservedSeries(full, full, True, result.days, result.days + 1, changes[:, at, group])
             series.append((observed, result.fitted[:, at, group]))
     fields = {
         "loss": result.loss,

@@ -12,7 +12,7 @@ from epiloop.inference.free_parameters import FreeParameter
 from epiloop.interval import Interval
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
-from epiloop.observation.series import Observed
+from epiloop.observation.series import ObservedSeries
 from epiloop.result import Result
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class Fit(Result, view="fit"):
     fitted: Model = field(repr=False)
     posterior: "xr.Dataset | None" = field(default=None, repr=False)
     _origin: datetime.date | None = field(repr=False)
-    _series: tuple[tuple[Observed, Floats], ...] = field(repr=False)
+    _series: tuple[tuple[ObservedSeries, Floats], ...] = field(repr=False)
     _targets: tuple[FreeParameter, ...] = field(repr=False)
 
     @property

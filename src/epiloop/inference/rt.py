@@ -20,7 +20,7 @@ from epiloop.interval import Interval
 from epiloop.observation.delay import discretised_gamma
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing.cells import Floats, count_of
-from epiloop.readers.series.days import When, observations, spelled, when
+from epiloop.readers.series.days import DateOrDay, date_or_day, format_day, ordinal_counts
 from epiloop.readers.series.read import Series, read_series
 from epiloop.result import Result
 
@@ -38,7 +38,7 @@ _NOISY = 5  # times the variance of Poisson counts
 class WindowEstimate(Interval):
     """A value and its 95% interval, over the window that ends on `date`. Few or early cases are not `reliable`."""
 
-    date: When
+    date: DateOrDay
     reliable: bool
 
     def __str__(self) -> str:
@@ -89,7 +89,7 @@ class RtEstimates(Result, view="rt"):
     def __repr__(self) -> str:
         last = self.rt[-1]
         return (
-            f"Rt of {self.column} in the {self.window} days to {spelled(last.date)}: {last}\n"
+            f"Rt of {self.column} in the {self.window} days to {format_day(last.date)}: {last}\n"
             f"{count_of(len(self.rt), 'window')}; serial interval {self.si_mean:.3g} days, sd {self.si_sd:.3g}"
         )
 
@@ -209,8 +209,8 @@ def rt(
         ),
     ):
         notes += [f"Rt for {count_of(int(count), 'window')} is {text}."] * bool(count)
-    if estimates[-1].date != when(days[-1], dated):
-        notes.append(f"There is no estimate after {spelled(estimates[-1].date)}.")
+    if estimates[-1].date != date_or_day(days[-1], dated):
+        notes.append(f"There is no estimate after {format_day(estimates[-1].date)}.")
     expected = (shape / rate * infectiousness)[shown & known & ~early]
     if (
         len(expected)
@@ -225,7 +225,7 @@ def rt(
         WindowEstimate(math.exp(r.estimate), math.exp(r.low), math.exp(r.high), r.date, r.reliable)
         for r in rates
     )
-    incidence = pd.Series(np.where(known, cases, np.nan), [when(day, dated) for day in days])
+    incidence = pd.Series(np.where(known, cases, np.nan), [date_or_day(day, dated) for day in days])
     return RtEstimates(series.name, mean, sd, int(window), estimates, rates, factors, tuple(notes), incidence)
 
 
@@ -265,7 +265,7 @@ def _daily(series: Series) -> tuple[Floats, Floats, np.ndarray, np.ndarray, list
     if series.kind == "prevalence":
         message = f'"{series.name}" is read as prevalence, but Rt needs new cases'
         raise InputError("F008", message, hint="Choose another column, or correct this with --kind.")
-    starts, ends, counts = observations(series)
+    starts, ends, counts = ordinal_counts(series)
     if not len(counts):
         raise InputError("F002", "too few points: one running total gives no count")
     if series.period < 1 or (ends % 1).any() or ends[-1] - starts[0] > _MOST_DAYS:
@@ -338,5 +338,10 @@ def _estimates(
 ) -> tuple[WindowEstimate, ...]:
     columns = (part[shown].tolist() for part in (values, bounds[0], bounds[1]))
     return tuple(
-        map(WindowEstimate, *columns, [when(day, dated) for day in days[shown]], reliable[shown].tolist())
+        map(
+            WindowEstimate,
+            *columns,
+            [date_or_day(day, dated) for day in days[shown]],
+            reliable[shown].tolist(),
+        )
     )

@@ -22,7 +22,7 @@ from epiloop.model.groups import split_selection
 from epiloop.model.loading.overrides import by_name
 from epiloop.observation.delay import delayed
 from epiloop.observation.families import Family
-from epiloop.observation.series import Observations, Observed
+from epiloop.observation.series import Observations, ObservedSeries
 from epiloop.observation.weekday import normalised, weekday_names, weekday_of
 
 LONGEST_DELAY = 90
@@ -121,14 +121,14 @@ class ObservationModel:
             if name.rpartition(".")[2] in keys:
                 raise InputError("E002", f'{command} cannot model "{name}"', hint=hint)
 
-    def settings_of(self, series: Observed, free: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    def settings_of(self, series: ObservedSeries, free: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The settings of one series, by their keys."""
         stem = split_selection(series.name)[0] + "."
         values = {**self.given, **(free or {})}
         return {name.removeprefix(stem): value for name, value in values.items() if name.startswith(stem)}
 
     def predict(
-        self, series: Observed, path: Floats, times: Floats, free: Mapping[str, Floats] | None = None
+        self, series: ObservedSeries, path: Floats, times: Floats, free: Mapping[str, Floats] | None = None
     ) -> Floats:
         """The means over (run, observation), from a `path` over (run, time). Each of `free` is over run.
 

@@ -17,7 +17,7 @@ from epiloop.model.expressions.tree import Floats
 from epiloop.observation.families import DEFAULT_FAMILY, Family
 from epiloop.observation.families.base import Values
 from epiloop.observation.model import ObservationModel
-from epiloop.observation.series import Observed
+from epiloop.observation.series import ObservedSeries
 from epiloop.observation.weekday import estimate_weekday_factors
 
 _USUAL_NOISE = 0.1
@@ -40,7 +40,7 @@ class SeriesLikelihood:
     `noise` is the root of the family's dispersion or, in a signed model, the standard deviation of a report.
     """
 
-    series: Observed
+    series: ObservedSeries
     family: Family
     ascertainment: float
     factors: Floats
@@ -65,7 +65,7 @@ class SeriesLikelihood:
 
 
 def series_likelihood(
-    observation: ObservationModel, series: Observed, noise: float | None, in_people: bool, signed: bool
+    observation: ObservationModel, series: ObservedSeries, noise: float | None, in_people: bool, signed: bool
 ) -> SeriesLikelihood:
     """With the weekday effect estimated from the series, and the `noise` too if it is None."""
     family = observation.family
@@ -83,7 +83,7 @@ def series_likelihood(
 
 
 def _estimate_noise(
-    series: Observed, family: Family, weekdays: Floats, in_people: bool, signed: bool
+    series: ObservedSeries, family: Family, weekdays: Floats, in_people: bool, signed: bool
 ) -> float:
     exposure = weekdays * (series.ends - series.starts if series.is_count else 1)
     rates = series.values / exposure

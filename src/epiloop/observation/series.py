@@ -23,7 +23,7 @@ from epiloop.readers.series.read import Series, read_series
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
+class ObservedSeries:
     """One series on the model's days. A count covers (start, end]; a level is of the moment `end`."""
 
     name: str
@@ -33,7 +33,7 @@ class Observed:
     ends: Floats
     values: Floats
 
-    def subset(self, keep: Any) -> "Observed":
+    def subset(self, keep: Any) -> "ObservedSeries":
         return replace(self, starts=self.starts[keep], ends=self.ends[keep], values=self.values[keep])
 
     def predicted(self, path: Floats, times: Floats) -> Floats:
@@ -49,7 +49,7 @@ class Observed:
 
 @dataclass(frozen=True)
 class Observations:
-    series: tuple[Observed, ...]
+    series: tuple[ObservedSeries, ...]
     origin: datetime.date | None  # the date of the model's day 0
     notes: tuple[str, ...]  # oddities that the user should see
     readings: tuple[str, ...]  # how each column was understood
@@ -204,7 +204,7 @@ def _seems_cumulative(series: Series) -> bool:
     return bool(never_falls) and suggests(series.name, "total") and not suggests(series.name, "prevalence")
 
 
-def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Observed, str]:
+def _match(model: Model, name: str, series: Series, shift: float) -> tuple[ObservedSeries, str]:
     whole = split_selection(name)[0]
     is_count = counts_flows(model, whole)
     if not series.kind_guessed and series.kind == ("prevalence" if is_count else "incidence"):
@@ -235,7 +235,7 @@ def _match(model: Model, name: str, series: Series, shift: float) -> tuple[Obser
     cadence = {1.0: "daily", 7.0: "weekly"}.get(round(series.period, 6), f"every {series.period:g} days")
     guess = " (a guess: --kind overrides it)" if is_count and series.kind_guessed else ""
     reading = f'"{series.name}" is read as {name}: {meaning}{guess}, {cadence}.'
-    return Observed(name, series.name, is_count, starts + shift, ends + shift, values), reading
+    return ObservedSeries(name, series.name, is_count, starts + shift, ends + shift, values), reading
 
 
 def by_series(names: Sequence[str], given: Mapping[str, float], what: str, least: float) -> dict[str, float]:

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
 from epiloop.model.expressions.tree import Floats
-from epiloop.observation.series import Observed
+from epiloop.observation.series import ObservedSeries
 from epiloop.readers.series.weekday_effect import weekday_anova, weekly_trend
 
 _NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -37,7 +37,7 @@ def normalised(factors: Floats) -> Floats:
     return np.asarray(factors / factors.mean(axis=-1, keepdims=True))
 
 
-def estimate_weekday_factors(series: Observed) -> Floats:
+def estimate_weekday_factors(series: ObservedSeries) -> Floats:
     """A factor for each observation, mostly from the weeks before it. All are 1 without a significant effect."""
     factors = np.ones(len(series.values))
     is_daily = (series.ends - series.starts == 1) & (series.ends % 1 == 0)

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from epiloop.analysis.effective_r import at_start
+from epiloop.analysis.effective_r import initial_reproduction
 from epiloop.analysis.lyapunov.certificate import Certificate
 from epiloop.analysis.persistence import long_run_outcome
 from epiloop.analysis.threshold import threshold
@@ -207,7 +207,7 @@ def stabilize(
                 "Cheaper ones may exist."
             )
     u = candidate.u
-    effective = at_start(VectorField(inputs.stated, {}, float(day)))[0]
+    effective = initial_reproduction(VectorField(inputs.stated, {}, float(day)))[0]
     notes += _about_the_start(candidate, effective, before.R0)
     table, relaxing = _feedback(designer, candidate, point) if feedback and feasible else (None, None)
     scenario = candidate.snapshot.model
@@ -251,7 +251,7 @@ def _about_the_start(candidate: Candidate, effective: float, basic: float) -> li
         elif effective < 1:
             note += ", so infection falls at first"
         notes.append(f"{note}.")
-    if candidate.shrinks and (controlled := at_start(snapshot)[0]) > 1.01:
+    if candidate.shrinks and (controlled := initial_reproduction(snapshot)[0]) > 1.01:
         notes.append(
             f"With the controls, infection still grows at first: the effective R is {format_reproduction(controlled)}."
         )

@@ -18,7 +18,7 @@ from epiloop.engines.runtime.counters import after_moves, before_moves
 from epiloop.engines.runtime.random_streams import binomial, gamma, poisson
 from epiloop.engines.stochastic.chain import Chain, Fault, hold, most_moves, move, sense
 from epiloop.engines.stochastic.run_loop import run_loop
-from epiloop.engines.stochastic.runs import STEP, Runs, StochasticEngine
+from epiloop.engines.stochastic.runs import STEP, StochasticEngine, StochasticRuns
 from epiloop.errors import warn
 
 # A mean exit rate times the step: at the first, stays come out some 7% too long, and at the second 1%.
@@ -168,7 +168,7 @@ class BinomialEngine(StochasticEngine):
     advance_runs = staticmethod(run_loop(_step))
 
     def run(self, request: Request) -> Columns:
-        runs = Runs(self, request, resumable=False)
+        runs = StochasticRuns(self, request, resumable=False)
         columns = runs.advance(request.times)
         hazard = runs.mean_step_hazard
         if hazard > _LONG_STEP and "step" not in request.options and not request.model.discrete:

@@ -15,7 +15,7 @@ from epiloop.engines.stochastic import capabilities
 from epiloop.engines.stochastic.chain import Chain, Fault, hold
 from epiloop.engines.stochastic.direct_method import run_events
 from epiloop.engines.stochastic.hazard_sampling import wait
-from epiloop.engines.stochastic.rounding import leave_stop_rounded
+from epiloop.engines.stochastic.rounding import handle_events_rounded
 from epiloop.engines.stochastic.run_loop import run_loop
 from epiloop.engines.stochastic.runs import StochasticEngine
 from epiloop.engines.stochastic.thinning import leap
@@ -36,7 +36,7 @@ def jump_until(block: Block, output: Output, chain: Chain, end: float) -> int:
             clock.t = time
             return int(Fault.TOO_LONG.value)
         if head.timed or head.factors_drift or len(block.loops):
-            status = leave_stop_rounded(block, chain) if clock.at_stop else 0
+            status = handle_events_rounded(block, chain) if clock.at_stop else 0
             status = status or wait(block, output, chain, min(end, clock.stop))
             if status:
                 return status

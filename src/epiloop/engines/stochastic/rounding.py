@@ -88,7 +88,7 @@ def round_counts(block: Block, chain: Chain, at_start: bool) -> bool:
 
 
 @inner
-def leave_stop_rounded(block: Block, chain: Chain) -> int:
+def handle_events_rounded(block: Block, chain: Chain) -> int:
     """Leave a stop with whole people."""
     status = handle_events(block)
     while status == Status.OK and block.clock[0].has_jumps and round_counts(block, chain, False):

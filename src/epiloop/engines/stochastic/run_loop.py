@@ -6,7 +6,7 @@ from epiloop.engines.jit.decorators import entry
 from epiloop.engines.runtime.block import Block, Output, Status
 from epiloop.engines.stochastic.chain import Chain, report_now
 from epiloop.engines.stochastic.checkpoints import Checkpoints, enter, pause
-from epiloop.engines.stochastic.rounding import leave_stop_rounded
+from epiloop.engines.stochastic.rounding import handle_events_rounded
 
 # Advances one run by some time, at most to a limit before which nothing is scheduled. Returns 0, or a failure.
 StepFunction = Callable[[Block, Output, Chain, float], int]
@@ -27,7 +27,7 @@ def run_loop(step: StepFunction) -> RunLoop:
                 if block.cancel[0]:
                     status = Status.CANCELLED.value
                 elif clock.at_stop:
-                    status = leave_stop_rounded(block, chain)
+                    status = handle_events_rounded(block, chain)
                 if not status:
                     limit = report_now(block, output)
                     if clock.t >= clock.until:

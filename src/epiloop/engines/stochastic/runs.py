@@ -64,7 +64,7 @@ class StochasticEngine(Engine):
     alternatives = "Use --engine binomial, or the ODE engine."
 
     def run(self, request: Request) -> Columns:
-        return Runs(self, request, resumable=False).advance(request.times)
+        return StochasticRuns(self, request, resumable=False).advance(request.times)
 
     def check_cost(self, runs: int, expected_seconds: Callable[[], float]) -> None:
         """Called once a run has proved slow. An engine whose cost can be predicted may refuse, or warn."""
@@ -84,7 +84,7 @@ class _Stop(NamedTuple):
     chain: Chain
 
 
-class Runs:
+class StochasticRuns:
     """The runs of a request, from day 0 to at most its last time.
 
     With `rounds_start`, fractional initial values are rounded at random and not refused.

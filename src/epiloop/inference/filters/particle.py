@@ -15,7 +15,7 @@ from epiloop.analysis.vector_field import VectorField
 from epiloop.compiler.lowering.system import state_names
 from epiloop.engines.request import Request
 from epiloop.engines.stochastic.binomial import BinomialEngine
-from epiloop.engines.stochastic.runs import STEP, Runs
+from epiloop.engines.stochastic.runs import STEP, StochasticRuns
 from epiloop.errors import ComputationError, InputError
 from epiloop.inference.filters.genealogy import Genealogy
 from epiloop.inference.filters.innovations import NoiseInflation
@@ -57,7 +57,7 @@ def particle_filter(
     options, notes = ({}, []) if model.discrete else _step(start)
     report = (*state_names(model), *names)
     request = Request(model, start.values, times, count, seed=seed, report=report, options=options)
-    runs = Runs(BinomialEngine(), request, rounds_start=True)
+    runs = StochasticRuns(BinomialEngine(), request, rounds_start=True)
     sums = compartment_sums(start)
     runs.advance(times[:1])
     positions = _draw_initial(start, runs, random)
@@ -184,7 +184,7 @@ def _degeneracy(walks: Sequence[RandomWalk], ancestry: Floats, days: Sequence[st
     ]
 
 
-def _draw_initial(start: KalmanFilter, runs: Runs, random: np.random.Generator) -> Floats:
+def _draw_initial(start: KalmanFilter, runs: StochasticRuns, random: np.random.Generator) -> Floats:
     """Give each run its initial counts. Returns the positions of the walks."""
     count = len(runs.states)
     groups = start.model.groups

@@ -19,12 +19,12 @@ from epiloop.readers.parsing.cells import (
     Cells,
     Floats,
     Indices,
+    abridged,
     as_code,
     cell_text,
     count_of,
     normalized,
     quoted,
-    some,
 )
 from epiloop.readers.parsing.date_cells import parse_date
 
@@ -123,7 +123,7 @@ class Table:
         short = rows[widths < np.bincount(widths).argmax()]
         if not len(short):
             return []
-        lines = some([str(line) for line in self.grid.lines[short]])
+        lines = abridged([str(line) for line in self.grid.lines[short]])
         return [
             f"Some rows have fewer cells than the rest, so their last ones are read as missing: line {lines}."
         ]

@@ -13,7 +13,7 @@ from epiloop.errors import InputError
 from epiloop.readers import limits
 from epiloop.readers.formats.grid import Grid
 from epiloop.readers.parsing import column_names as names
-from epiloop.readers.parsing.cells import as_exact_text, clean, quoted, some, text_array
+from epiloop.readers.parsing.cells import abridged, as_exact_text, clean, quoted, text_array
 
 _TIMEOUT_SECONDS = 600
 
@@ -36,7 +36,7 @@ def read_workbook(raw: bytes, file: str, sheet: str | int | None) -> Grid:
                 row[left] = rows[top][left]
     notes = []
     if sheet is None and len(sheets) > 1:
-        others = some([quoted(name) for name in sheets if name != found["name"]], 20)
+        others = abridged([quoted(name) for name in sheets if name != found["name"]], 20)
         notes.append(f"The sheet {quoted(found['name'])} is read; --sheet picks another: {others}.")
     columns = [
         pa.chunked_array([text_array([as_exact_text(value) for value in column])])

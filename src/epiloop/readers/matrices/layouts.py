@@ -8,7 +8,7 @@ import numpy as np
 
 from epiloop.errors import InputError, Place, warn
 from epiloop.readers.formats.grid import Grid, cell_type
-from epiloop.readers.parsing.cells import Indices, as_code, count_of, matching, quoted, some, take
+from epiloop.readers.parsing.cells import Indices, abridged, as_code, count_of, matching, quoted, take
 from epiloop.readers.parsing.column_names import suggests
 
 _SAMPLE_ROWS = 200
@@ -194,7 +194,7 @@ def _table_rows(grid: Grid) -> Indices:
         while alone[end - 1] and re.search(r"[^\W\d].*[ :]", grid.row(rows[end - 1], 1)[0]):
             end -= 1
     if skipped := [quoted(grid.place(row).text) for row in (*rows[:start], *rows[end:])]:
-        warn(f"{grid.file}: Skipped {count_of(len(skipped), 'row')} of text: {some(skipped)}.")
+        warn(f"{grid.file}: Skipped {count_of(len(skipped), 'row')} of text: {abridged(skipped)}.")
     if start == end:
         raise InputError("D005", f'"{grid.file}" has no rows of data')
     return rows[start:end]
@@ -236,7 +236,7 @@ def _named_pairs(candidate: _Candidate) -> EdgeListLayout | None:
     ]
     weights = weights or numeric
     if len(weights) > 1:
-        hint = f"Keep one of {some([names[at] for at in weights], 10)}."
+        hint = f"Keep one of {abridged([names[at] for at in weights], 10)}."
         raise InputError("D012", f'"{grid.file}" has several columns that may be the weight', hint=hint)
     if weights:
         _warn_of_ambiguous_weight(grid, weights[0], names[weights[0]], rows[1:])

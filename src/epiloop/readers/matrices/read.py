@@ -18,7 +18,16 @@ from epiloop.readers.formats.text import to_utf8
 from epiloop.readers.matrices.layouts import EdgeListLayout, MatrixLayout, find_layout
 from epiloop.readers.options import ReadOptions, Source
 from epiloop.readers.parsing import numbers
-from epiloop.readers.parsing.cells import Floats, Indices, as_code, clean, count_of, normalized, quoted, some
+from epiloop.readers.parsing.cells import (
+    Floats,
+    Indices,
+    abridged,
+    as_code,
+    clean,
+    count_of,
+    normalized,
+    quoted,
+)
 from epiloop.readers.parsing.column_names import suggests
 
 # Before a digit a mark has meaning: 1-12 is not 11-2, nor is -1 the same as 1.
@@ -156,7 +165,7 @@ def _order(grid: Grid, found: list[str], labels: Sequence[str], side: str) -> In
     if (positions < 0).any():
         at = int(np.argmax(positions < 0))
         message = (
-            f"{side} {at + 1} is labelled {quoted(found[at])}, which is not among {quoted(some(labels))}"
+            f"{side} {at + 1} is labelled {quoted(found[at])}, which is not among {quoted(abridged(labels))}"
         )
         raise InputError("D013", message, Place(grid.file), suggest(found[at], labels))
     counts = np.bincount(positions, minlength=len(labels))
@@ -209,7 +218,7 @@ def _from_pairs(grid: Grid, shape: EdgeListLayout, labels: Sequence[str] | None)
             warn_of_lookalikes(grid.file, labels)
     positions = _positions(ends.texts, labels)
     if len(unknown := np.flatnonzero(positions < 0)):
-        names = some([quoted(ends.texts[at]) for at in unknown])
+        names = abridged([quoted(ends.texts[at]) for at in unknown])
         message = f"the list of pairs has labels that are not among the groups: {names}"
         raise InputError(
             "D013", message, place(int(unknown[0])), suggest(ends.texts[unknown[0]], labels[:2000])

@@ -5,7 +5,7 @@ import numpy as np
 from epiloop.errors import InputError, warn
 from epiloop.readers.formats.tables import Table, load_table
 from epiloop.readers.options import ReadOptions, Source, Where, check_options
-from epiloop.readers.parsing.cells import Floats, Indices, as_code, count_of, quoted, some
+from epiloop.readers.parsing.cells import Floats, Indices, abridged, as_code, count_of, quoted
 from epiloop.readers.parsing.column_names import suggests
 from epiloop.readers.series.aggregation import may_be_total
 
@@ -42,9 +42,9 @@ def read_lookup(
         raise InputError("D007", f'"{table.file}" has no values in {quoted(table.names[value_at])}')
     notes += _drop_total(found)
     if summed := [quoted(label) for label in found if len(groups[label]) > 1]:
-        notes.append(f"Several rows are summed for {some(summed)}.")
+        notes.append(f"Several rows are summed for {abridged(summed)}.")
     if lacking:
-        lines = some([str(line) for line in np.sort(table.grid.lines[rows[lacking]])])
+        lines = abridged([str(line) for line in np.sort(table.grid.lines[rows[lacking]])])
         notes.append(f"Left out {count_of(len(lacking), 'row')} with no label or no value: line {lines}.")
     for note in table.notes + notes:
         warn(f"{table.file}: {note}")
@@ -83,7 +83,7 @@ def _columns(table: Table, key: str | None, column: str | None) -> tuple[int, in
             else [at for at in numeric if suggests(table.names[at], "population")]
         )
         if len(likely) != 1:
-            hint = f"Name one of: {some(table.names, 30)}."
+            hint = f"Name one of: {abridged(table.names, 30)}."
             raise InputError("D006", f'"{table.file}" has no one obvious column of values', hint=hint)
         value_at = likely[0]
         if len(numeric) > 1:

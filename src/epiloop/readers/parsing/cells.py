@@ -56,7 +56,7 @@ def quoted(text: str) -> str:
     return f'"{text}"' if len(text) <= _LONGEST_QUOTE else f'"{text[:_LONGEST_QUOTE]}…"'
 
 
-def some(items: Sequence[str], most: int = 3) -> str:
+def abridged(items: Sequence[str], most: int = 3) -> str:
     """The first `most` items and a count of the rest, for a message."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more

@@ -11,7 +11,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from epiloop.errors import InputError, Place
-from epiloop.readers.parsing.cells import Arrow, Cells, Floats, clean, matching, quoted, some, take, to_numpy
+from epiloop.readers.parsing.cells import (
+    Arrow,
+    Cells,
+    Floats,
+    abridged,
+    clean,
+    matching,
+    quoted,
+    take,
+    to_numpy,
+)
 
 _MISSING = re.compile(
     r"[-–—.…:*?/x_]{0,3}|n[./]? ?[adrc]\.?|nan|nat|null|none|<na>|\\n|s/[di]|k\. ?a\.|missing|unknown|no data"
@@ -131,7 +141,9 @@ def parse(cells: Cells, context: DecimalContext, place: Callable[[int], Place]) 
             raise fail("D010", at, "is not a number")
 
     notes = (
-        [f"Cells that say {some(sorted(set(missing)))} are read as missing, not as zero."] if missing else []
+        [f"Cells that say {abridged(sorted(set(missing)))} are read as missing, not as zero."]
+        if missing
+        else []
     )
     if flagged:
         notes.append(

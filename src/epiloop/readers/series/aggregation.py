@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, quoted, some
+from epiloop.readers.parsing.cells import Floats, Indices, Mask, abridged, count_of, quoted
 from epiloop.readers.parsing.column_names import suggests
 from epiloop.readers.series.layouts import Entries
 from epiloop.readers.series.parts import count_pairs, fewest_columns, joint_codes, label_columns
@@ -46,7 +46,7 @@ def sum_by_date(selection: Selection, entries: Entries) -> Sums:
     most = int(per_date[shown].max(initial=1))
     if most > 1:
         amount = f"{most:,}" if per_date[shown].min() == most else f"Up to {most:,}"
-        difference = f"; they differ in {some(keys)}" if keys else ""
+        difference = f"; they differ in {abridged(keys)}" if keys else ""
         notes.insert(0, f"{amount} rows are summed on each date{difference}.")
         if are_rates:
             notes.append(

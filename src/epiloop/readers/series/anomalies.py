@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiloop.readers.options import Kind
-from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, some
+from epiloop.readers.parsing.cells import Floats, Indices, Mask, abridged, count_of
 from epiloop.readers.series.kinds import period_tolerance
 from epiloop.readers.series.weekday_effect import weekday_anova, weekly_trend
 
@@ -88,10 +88,10 @@ def find_anomalies(
 
     def largest(where: Indices, amounts: Floats) -> str:
         ranked = where[np.argsort(-np.abs(amounts[where]), kind="stable")]
-        return some([f"{amounts[at]:,.10g} on {label(days[at])}" for at in ranked])
+        return abridged([f"{amounts[at]:,.10g} on {label(days[at])}" for at in ranked])
 
     missing = np.flatnonzero(np.isnan(values))
-    listing = some([label(day) for day in days[missing]])
+    listing = abridged([label(day) for day in days[missing]])
     add("missing", missing, f"No value on {count_of(len(missing), 'date')}: {listing}. Missing is not zero.")
     if lengths is None:
         found += _spacing(days, values, kind, period, label)
@@ -139,7 +139,7 @@ def _spacing(
     gaps = np.diff(days)
     tolerance = period_tolerance(period)
     if len(uneven := np.flatnonzero(np.abs(gaps - period) > tolerance)):
-        listing = some([f"{gaps[at]:g} before {label(days[at + 1])}" for at in uneven])
+        listing = abridged([f"{gaps[at]:g} before {label(days[at + 1])}" for at in uneven])
         text = f"Gaps other than the usual {period:g} in days between dates: {listing}."
         if kind == "incidence":
             text += " If a date with no row had no cases, give --absent zero;"

@@ -2,7 +2,7 @@
 
 from epiloop.errors import InputError
 from epiloop.readers.formats.tables import Table
-from epiloop.readers.parsing.cells import Indices, normalized, quoted, some
+from epiloop.readers.parsing.cells import Indices, abridged, normalized, quoted
 
 VALUES = ("value", "observation", "oracle value")  # what hubs call the column of observations
 REPEATS = ("horizon", "output type", "output type id")  # oracle output repeats an observation for each
@@ -37,7 +37,7 @@ def targets(table: Table, rows: Indices) -> list[str]:
 
 
 def several_targets(table: Table, found: list[str]) -> InputError:
-    message = f'"{table.file}" has several targets: {some([quoted(name) for name in found], 8)}'
+    message = f'"{table.file}" has several targets: {abridged([quoted(name) for name in found], 8)}'
     return InputError("F009", message, hint="Choose one with --target.")
 
 

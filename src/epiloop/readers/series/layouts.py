@@ -13,9 +13,9 @@ from epiloop.readers.parsing.cells import (
     Floats,
     Indices,
     Mask,
+    abridged,
     count_of,
     quoted,
-    some,
 )
 from epiloop.readers.parsing.column_names import suggests
 from epiloop.readers.parsing.numbers import parse_number
@@ -132,7 +132,7 @@ def _long(selection: Selection, column: str | None) -> Entries:
     name = column if column is not None else obvious_column(selection)
     if name is None:
         offered = [table.names[at] for at in measures(selection) or selection.other_columns]
-        hint = f'Choose with --column: {some(offered, 30)}. If each row is one case, give "{ROWS}".'
+        hint = f'Choose with --column: {abridged(offered, 30)}. If each row is one case, give "{ROWS}".'
         raise InputError("D006", f'"{table.file}" has no one obvious column of values', hint=hint)
     if name == ROWS and not names.matches(ROWS, table.names):
         return _counted(selection)
@@ -228,6 +228,6 @@ def _labelled_rows(selection: Selection, label: str) -> Indices:
             hint=f'Pick rows with --where, and call the series "value". {suggest(label, known)}',
         )
     if len({rows.tobytes() for rows in found.values()}) > 1:
-        message = f"{quoted(label)} stands in more than one column: {some(list(found))}"
+        message = f"{quoted(label)} stands in more than one column: {abridged(list(found))}"
         raise InputError("D006", message, hint="Pick the rows with --where.")
     return next(iter(found.values()))

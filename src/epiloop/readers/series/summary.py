@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Unpack
 from epiloop.errors import InputError
 from epiloop.readers.formats.grid import subsample
 from epiloop.readers.options import ReadOptions, Source
-from epiloop.readers.parsing.cells import Floats, some
+from epiloop.readers.parsing.cells import Floats, abridged
 from epiloop.readers.series import layouts
 from epiloop.readers.series.kinds import cadence
 from epiloop.readers.series.layouts import Entries
@@ -84,7 +84,7 @@ class DataSummary(Result, view="data"):
     def chosen(self) -> Series:
         """The series, or an error that lists the columns to choose from."""
         if self.series is None:
-            offered = some([column.name for column in self.columns if column.holds == "numbers"], 30)
+            offered = abridged([column.name for column in self.columns if column.holds == "numbers"], 30)
             hint = f"Choose with --column: {offered or layouts.ROWS}."
             raise InputError("D006", f'"{self.file}" has no one obvious column of values', hint=hint)
         return self.series
@@ -118,7 +118,7 @@ class DataSummary(Result, view="data"):
     def __repr__(self) -> str:
         lines = [f"{heading}: {text}" for heading, text in self.facts()]
         return "\n".join(
-            [*lines, f"columns: {some([column.name for column in self.columns], 40)}", *self.notes]
+            [*lines, f"columns: {abridged([column.name for column in self.columns], 40)}", *self.notes]
         )
 
 

@@ -13,7 +13,7 @@ from epiloop.readers.formats.grid import subsample
 from epiloop.readers.formats.tables import Table
 from epiloop.readers.options import ReadOptions
 from epiloop.readers.parsing import dates
-from epiloop.readers.parsing.cells import Floats, Indices, quoted, some
+from epiloop.readers.parsing.cells import Floats, Indices, abridged, quoted
 from epiloop.readers.parsing.column_names import is_just, suggests
 from epiloop.readers.parsing.date_cells import full_year, month_named, parse_date, resembles_date
 from epiloop.readers.parsing.numbers import parse_number
@@ -56,7 +56,7 @@ def find_timeline(table: Table, options: ReadOptions, unmentioned: Collection[in
     notes = []
     if column is None and (found := _date_columns(table, options)):
         column = found[0]
-        if others := some([quoted(table.names[at]) for at in found[1:] if at not in unmentioned], 5):
+        if others := abridged([quoted(table.names[at]) for at in found[1:] if at not in unmentioned], 5):
             notes = [
                 f"Dates are taken from {quoted(table.names[column])}; --date-column picks another: {others}."
             ]
@@ -310,7 +310,7 @@ def _from_numbered_header(table: Table) -> Timeline | None:
 
 def _from_position(table: Table) -> Timeline:
     if len(table.names) > 1 or table.column_type(0) != "number":
-        hint = f"Name one with --date-column: {some(table.names, 30)}."
+        hint = f"Name one with --date-column: {abridged(table.names, 30)}."
         raise InputError("D008", f'"{table.file}" has no column of dates, weeks or day numbers', hint=hint)
     lines = table.grid.lines[table.rows]
     note = "There are no dates, so the lines are taken as days 0, 1, 2 and so on."

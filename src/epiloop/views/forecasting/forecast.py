@@ -10,7 +10,7 @@ from epiloop.files import PathLike
 from epiloop.forecasting.archive import EVERYWHERE
 from epiloop.forecasting.forecast import Forecast
 from epiloop.forecasting.wis import quantile_at
-from epiloop.readers.series.days import spelled, when
+from epiloop.readers.series.days import date_or_day, format_day
 from epiloop.views import terminal
 from epiloop.views.base import View
 from epiloop.views.export import save_table
@@ -24,7 +24,7 @@ _PANELS = 60
 
 def _title(result: Forecast) -> str:
     unit = {1: "by day", 7: "by week"}.get(round(result.period), f"by periods of {result.period:.0f} days")
-    return f"{result.target} {unit}, as of {spelled(result.as_of)}"
+    return f"{result.target} {unit}, as of {format_day(result.as_of)}"
 
 
 def show(result: Forecast) -> None:
@@ -35,7 +35,7 @@ def show(result: Forecast) -> None:
     terminal.say(f"{_title(result)}\n")
     terminal.table(
         ["location", "horizon", "period ends", "median", "2.5%", "97.5%"],
-        [(row.location, row.horizon, spelled(row.date), row.estimate, row.low, row.high) for row in rows],
+        [(row.location, row.horizon, format_day(row.date), row.estimate, row.low, row.high) for row in rows],
     )
     if len(rows) < len(result.forecasts):
         terminal.say(f"\n{len(rows)} of {len(result.forecasts):,} forecasts; --out writes them all.")
@@ -56,7 +56,7 @@ def figure(result: Forecast) -> "Figure":
     drawing.suptitle(terminal.printable(_title(result) + more), x=0.01, ha="left", fontweight="bold")
 
     def along(days: Any) -> Any:
-        return [when(day, quantiles.dated) for day in days]
+        return [date_or_day(day, quantiles.dated) for day in days]
 
     for axes, (location, rows) in zip(panels, groups, strict=False):
         past = slice(-max(3 * len(rows), 20), None)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from epiloop.forecasting.scoring import Backtest, Score, Scores
 from epiloop.readers.parsing.cells import count_of
-from epiloop.readers.series.days import spelled
+from epiloop.readers.series.days import format_day
 from epiloop.views import terminal
 from epiloop.views.base import View
 from epiloop.views.forecasting.forecast import save_parquet
@@ -27,8 +27,8 @@ def table(result: Scores) -> pd.DataFrame:
 def show(result: Scores) -> None:
     if isinstance(result, Backtest):
         data = "as published then" if result.vintages else "cut at each date"
-        first = spelled(result.as_of[0])
-        last = spelled(result.as_of[-1])
+        first = format_day(result.as_of[0])
+        last = format_day(result.as_of[-1])
         terminal.say(
             f"{count_of(len(result.as_of), 'round')} as of {first} to {last}, from the data {data}\n"
         )

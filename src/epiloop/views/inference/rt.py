@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from epiloop.inference.rt import RtEstimates, WindowEstimate
-from epiloop.readers.series.days import spelled
+from epiloop.readers.series.days import format_day
 from epiloop.views import terminal
 from epiloop.views.base import View
 
@@ -26,7 +26,10 @@ def show(result: RtEstimates) -> None:
     rates = {found.date: found for found in result.growth_rate}
     terminal.table(
         ["window ends", "Rt", "growth a day", "factor", "at this rate"],
-        [(spelled(found.date), str(found), *_growth(rates.get(found.date))) for found in result.rt[-_ROWS:]],
+        [
+            (format_day(found.date), str(found), *_growth(rates.get(found.date)))
+            for found in result.rt[-_ROWS:]
+        ],
     )
     if len(result.rt) > _ROWS:
         terminal.say(f"\nThe last {_ROWS} of {len(result.rt):,} windows; --out writes them all.")
