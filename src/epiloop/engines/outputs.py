@@ -1,5 +1,7 @@
 """The buffer into which compiled engines report, its size, and its contents as columns."""
 
+import itertools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,7 +15,7 @@ MOST_VALUES = 2_000_000_000
 
 
 def values_per_report(system: System) -> int:
-    return sum(system.model.groups if system.graph[node].grouped else 1 for node in system.report.values())
+    return sum(_widths(system).values())
 
 
 def check_size(values_per_run: int, runs: int) -> None:
@@ -26,26 +28,30 @@ def check_size(values_per_run: int, runs: int) -> None:
         raise InputError("S007", message, hint=f"The limit is {MOST_VALUES:,} values. {advice}")
 
 
-def _grouped_first(system: System) -> list[str]:
-    return sorted(system.report, key=lambda name: not system.graph[system.report[name]].grouped)
+def _widths(system: System) -> dict[str, int]:
+    """Each column's values in one report, in the order of the buffer: those that differ by group come first."""
+    groups = system.model.groups
+    grouped = {name: groups for name, node in system.report.items() if system.graph[node].grouped}
+    return grouped | {name: 1 for name in system.report if name not in grouped}
 
 
 def new_output(system: System, times: Floats, runs: int, reported: NDArray[np.bool_] | None = None) -> Output:
-    check_size(values_per_report(system) * len(times), runs)
-    grouped = [system.graph[system.report[name]].grouped for name in _grouped_first(system)]
-    widths = np.where(grouped, system.model.groups, 1).astype(np.int64)
-    edges = np.concatenate([[0], np.cumsum(widths * runs * len(times))])
-    marks = np.ones(len(times), bool) if reported is None else np.array(reported)
+    widths = list(_widths(system).values())
+    check_size(sum(widths) * len(times), runs)
+    *starts, size = itertools.accumulate((width * runs * len(times) for width in widths), initial=0)
     return Output(
-        np.array(times, dtype=float), marks, memory.empty(int(edges[-1])), edges[:-1].copy(), widths
+        np.array(times, dtype=float),
+        np.ones(len(times), bool) if reported is None else np.array(reported),
+        memory.empty(int(size)),
+        np.array(starts, np.int64),
+        np.array(widths, np.int64),
     )
 
 
 def columns_of(system: System, output: Output, runs: int) -> dict[str, Floats]:
-    parts = dict(zip(_grouped_first(system), np.split(output.values, output.starts[1:]), strict=False))
-    return {
-        name: parts[name].reshape(
-            runs, len(output.times), *[system.model.groups] * system.graph[node].grouped
-        )
-        for name, node in system.report.items()
-    }
+    reports = len(output.times)
+    columns = {}
+    for (name, width), start in zip(_widths(system).items(), output.starts.tolist(), strict=True):
+        shape = (runs, reports, width) if system.graph[system.report[name]].grouped else (runs, reports)
+        columns[name] = output.values[start : start + runs * reports * width].reshape(shape)
+    return {name: columns[name] for name in system.report}
