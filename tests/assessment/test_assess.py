@@ -358,7 +358,7 @@ def test_the_poisson_family_recovers_poisson_reports(quick):
     found = assess(reports(0.38), days=14, family="poisson")
     _, _, susceptible = outbreak(0.38, 60)
     assert found.rt.low < 0.38 / 0.25 * susceptible[59] / PEOPLE < found.rt.high
-    assert any("Counts are poisson" in sentence for sentence in found.assumptions)
+    assert any("Counts are Poisson" in sentence for sentence in found.assumptions)
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_randomised_maximum_likelihood_samples_a_linear_posterior_exactly():
     mean, sd = exact_posterior(100.0)
     hyper = replace(problem.first_hyperparameters, variance=100.0)
     mode = Optimum(np.array([mean]), mean * DECAY, hyper, 0.0, True)
-    draws = randomised_likelihood.sample(problem, mode, 2000, np.random.default_rng(1))[:, 0]
+    draws = randomised_likelihood.sample_posterior(problem, mode, 2000, np.random.default_rng(1))[:, 0]
     # Four Monte Carlo standard errors.
     assert draws.mean() == pytest.approx(mean, abs=4 * sd / np.sqrt(2000))
     assert draws.std() == pytest.approx(sd, rel=4 / np.sqrt(2 * 2000))

@@ -127,7 +127,7 @@ def analyze(
     )
 
     progress.report("analysing", 0, 3)
-    notes = wording.caveats(vector_field, found)
+    notes = wording.threshold_caveats(vector_field, found)
     run = None
     if days or found.state.size <= MOST_STATES:
         try:

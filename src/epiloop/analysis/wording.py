@@ -13,7 +13,7 @@ def quoted_names(names: Sequence[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 
 
-def caveats(vector_field: VectorField, found: Threshold) -> list[str]:
+def threshold_caveats(vector_field: VectorField, found: Threshold) -> list[str]:
     """Where the numbers describe less than the whole model."""
     notes = []
     if vector_field.varies:

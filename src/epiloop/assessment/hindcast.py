@@ -1,6 +1,7 @@
 """Hindcasts: how the no-change projection would have scored, had it been made on earlier days.
 
-The score is the weighted interval score of log(1 + reports), beside that of a flat line from the last report.
+The score is the weighted interval score of log(1 + reports), beside that of a persistence forecast, which repeats the
+last report.
 """
 
 from collections.abc import Sequence

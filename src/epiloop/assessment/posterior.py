@@ -15,7 +15,7 @@ from epiloop.errors import ComputationError
 from epiloop.inference.forward_model import ForwardModel
 from epiloop.inference.priors import FreeValue, PriorScale, PriorTerm, independent
 from epiloop.inference.problem import Hyperparameters, Problem
-from epiloop.inference.randomised_likelihood import posterior_mode, sample
+from epiloop.inference.randomised_likelihood import posterior_mode, sample_posterior
 from epiloop.inference.transforms import Identity
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.model import ObservationModel
@@ -91,7 +91,7 @@ def draw_posterior(
             drift = f'"{series.name}" drifts from the fit by {sd * math.sqrt(_WEEK):.0%} a week'
             hint = "Check what each column is observed as. After a change in reporting, start later with --since."
             raise ComputationError("E011", f"the model and the reports do not agree: {drift}", hint=hint)
-    points = sample(problem, mode, draws, random)
+    points = sample_posterior(problem, mode, draws, random)
     converged = len(points) / draws
     if converged < _FEWEST_CONVERGED:
         hint = "Try a shorter period with --since, or look at the data with `epiloop data`."

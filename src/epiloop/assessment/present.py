@@ -10,7 +10,7 @@ import numpy as np
 from epiloop.arguments import require
 from epiloop.assessment.posterior import Posterior, draw_posterior
 from epiloop.assessment.priors import set_up
-from epiloop.assessment.structure import find_structure, initial_state
+from epiloop.assessment.structure import find_structure, initial_compartments
 from epiloop.errors import InputError
 from epiloop.inference.extensions import infection_flows, with_transmission
 from epiloop.model.checks import check_restriction_acts
@@ -102,7 +102,7 @@ def prepare(
     people_given = {name: value for name, value in given.items() if name in model.compartments}
     numbers = {name: Number(value) for name, value in given.items() if name in model.parameters}
     model = with_values(prepared, numbers)
-    own = initial_state(model)
+    own = initial_compartments(model)
     people = sum(float(each.sum()) for each in own.values())
     if population is None and people < 100:
         raise InputError(

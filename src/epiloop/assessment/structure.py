@@ -57,7 +57,7 @@ def starting_from(
     return changed
 
 
-def initial_state(model: Model) -> dict[str, Floats]:
+def initial_compartments(model: Model) -> dict[str, Floats]:
     columns = solve(lower(model, model.compartments, model.discrete), {}, np.zeros(1))
     return {name: column.reshape(-1) for name, column in columns.items()}
 

@@ -201,7 +201,7 @@ def assumptions(
     posterior = projections.posterior
     weekly = {each.name: posterior.daily_sd(f"{each.name}.drift") * math.sqrt(7) for each in data.series}
     drifts = ", ".join(f"{name} by {sd:.0%}" for name, sd in weekly.items())
-    family = posterior.problem.family.name.replace("-", " ")
+    family = posterior.problem.family.label
     begin = min(each.ends[0] for each in data.series)
     return [
         f'The model is "{model.name}", in a population of {setup.population:,.0f}. {model.about}'.strip(". ")

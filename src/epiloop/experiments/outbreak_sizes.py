@@ -18,11 +18,11 @@ SIZE, PEAK, EXTINCT, ONGOING = OUTCOMES = tuple(
 
 
 def needed_flows(model: Model) -> tuple[str, ...]:
-    """What `outcomes` needs reported beside the compartments."""
+    """What `outbreak_outcomes` needs reported beside the compartments."""
     return tuple(infection_counts(model)[1])
 
 
-def outcomes(model: Model, columns: Mapping[str, Floats]) -> dict[str, NDArray[np.generic]]:
+def outbreak_outcomes(model: Model, columns: Mapping[str, Floats]) -> dict[str, NDArray[np.generic]]:
     """An outbreak is extinct early if it ends with the infected never more than √N above their number on day 0.
 
     Demographic stochasticity alone carries a count about that far, and a major outbreak goes much further.

@@ -139,7 +139,7 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
         each_day = run_ensemble(job.engine, part)
         columns = at_reports(part, each_day)
         infected = {name: each_day[name] for name in model.infected}
-        outcomes = outbreaks.outcomes(model, columns | infected) if has_outcomes else {}
+        outcomes = outbreaks.outbreak_outcomes(model, columns | infected) if has_outcomes else {}
         if measure is None:
             return columns, outcomes, {}
         reports = dataset(columns, request.times, part.runs)

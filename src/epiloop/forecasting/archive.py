@@ -179,7 +179,7 @@ def archive_of(
         options = {**options, "date_column": table.names[ends]}
     timeline, version_column = find_dates(table, options)
     reading = options
-    if timeline.wide and column and names.matches(column, hubs.targets(table, table.rows)):
+    if timeline.wide and column and names.matches(column, hubs.target_names(table, table.rows)):
         target = column  # the series of a wide table are its rows
     if by is not None and table.column(by) == hubs.target_column(table):
         target = None  # each target is forecast apart, as a location is

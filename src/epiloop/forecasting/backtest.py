@@ -18,8 +18,8 @@ from epiloop.forecasting.archive import (
     open_archive,
     read_reports,
 )
-from epiloop.forecasting.hubverse import Quantiles, joined
-from epiloop.forecasting.scoring import Backtest, outcomes, summarise
+from epiloop.forecasting.hubverse import Quantiles, concatenate_quantiles
+from epiloop.forecasting.scoring import Backtest, final_reports, summarise
 from epiloop.readers.options import ReadOptions, Source, TableOptions
 from epiloop.readers.parsing.cells import Floats, count_of
 from epiloop.readers.series import hubs
@@ -122,8 +122,8 @@ def backtest(
         code = skipped.most_common(1)[0][0]
         raise InputError(code, f"no date could be forecast: {_SKIPPED[code]}")
 
-    quantiles = joined(issued)
-    observed, notes = outcomes(quantiles, final)
+    quantiles = concatenate_quantiles(issued)
+    observed, notes = final_reports(quantiles, final)
     notes += [
         f"Skipped a location on a date {count_of(n, 'time')}: {_SKIPPED[code]}."
         for code, n in sorted(skipped.items())

@@ -55,7 +55,7 @@ class Quantiles:
         )
 
 
-def joined(parts: Sequence[Quantiles]) -> Quantiles:
+def concatenate_quantiles(parts: Sequence[Quantiles]) -> Quantiles:
     about = pd.concat([part.about for part in parts], ignore_index=True)
     return replace(parts[0], about=about, values=np.vstack([part.values for part in parts]))
 

@@ -169,7 +169,7 @@ def score(
     # Forecasts that are labelled by a column of the reports came from a file without targets.
     wanted = None if target and names.matches(target, table.names) else target
     archive = archive_of(table, column, by, targets.with_strata(table, reading, quantiles.strata), wanted)
-    observed, more = outcomes(quantiles, archive)
+    observed, more = final_reports(quantiles, archive)
     if targets.names_totals(quantiles.target) and not options.get("kind"):
         _check_not_totals(quantiles, archive, observed)
     source = archive.target or (archive.column if wanted is None else None)
@@ -204,7 +204,7 @@ def _check_not_totals(quantiles: Quantiles, archive: Archive, increases: Floats)
     """
     if archive.known().kind != "cumulative":
         return
-    totals, _ = outcomes(quantiles, replace(archive, options={**archive.options, "kind": "prevalence"}))
+    totals, _ = final_reports(quantiles, replace(archive, options={**archive.options, "kind": "prevalence"}))
     medians = np.log1p(np.maximum(np.median(quantiles.values, axis=1), 0))
     # On the scale of logarithms, how much nearer each median is to the total than to the increase.
     nearer = np.abs(medians - np.log1p(increases)) - np.abs(medians - np.log1p(totals))
@@ -248,7 +248,7 @@ def _paired_locations(wanted: list[str], offered: list[str]) -> dict[str, str]:
     return {name: other for name, other in pairs.items() if other is not None}
 
 
-def outcomes(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]:
+def final_reports(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[str]]:
     """What was finally reported for each forecast's period; NaN where no report covers exactly that."""
     about = quantiles.about
     found, notes = archive.series()

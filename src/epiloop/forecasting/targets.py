@@ -23,11 +23,11 @@ def chosen(table: Table, options: ReadOptions, wanted: str | None) -> tuple[str 
         return None, options
     where = dict(options.get("where") or {})
     filters = [name for name in where if table.column(name) == at]
-    offered = hubs.targets(table, table.select(where))
+    offered = hubs.target_names(table, table.select(where))
     if wanted is not None and (found := names.matches(wanted, offered)):
         offered = [offered[found[0]]]
     # Once --where has chosen the rows, a name that the table does not use is only a label.
-    elif wanted is not None and (not filters or names.matches(wanted, hubs.targets(table, table.rows))):
+    elif wanted is not None and (not filters or names.matches(wanted, hubs.target_names(table, table.rows))):
         among = " among the rows that --where keeps" if where else ""
         message = f'"{table.file}" has no target {quoted(wanted)}{among}'
         hint = f"{suggest(wanted, offered)} If it is there under another name, add --where target=NAME."

@@ -82,9 +82,9 @@ def by_trajectory_matching(
         limits, more = profile(problem, best, wald, deadline)
         notes += more
     elif method == "posterior":
-        from epiloop.inference.mcmc import sample
+        from epiloop.inference.mcmc import sample_chains
 
-        chains = sample(problem, best, wald, seed, deadline)
+        chains = sample_chains(problem, best, wald, seed, deadline)
         summary = np.array(
             [median_and_bounds(chains.draws[each.name].values.ravel()) for each in problem.free]
         )

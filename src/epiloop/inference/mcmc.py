@@ -43,7 +43,9 @@ class Chains:
         ]
 
 
-def sample(problem: Problem, best: Optimum, wald: WaldApproximation, seed: int, deadline: Deadline) -> Chains:
+def sample_chains(
+    problem: Problem, best: Optimum, wald: WaldApproximation, seed: int, deadline: Deadline
+) -> Chains:
     """Run until the later half of the chains has mixed. The earlier half is the warm-up."""
     hyper = best.hyperparameters
     free = len(best.point)

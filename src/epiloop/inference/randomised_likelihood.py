@@ -49,7 +49,7 @@ def posterior_mode(problem: Problem) -> Optimum:
     return Optimum(points[0], means, hyper, cost, bool(np.isfinite(squares[0])))
 
 
-def sample(problem: Problem, mode: Optimum, draws: int, random: np.random.Generator) -> Floats:
+def sample_posterior(problem: Problem, mode: Optimum, draws: int, random: np.random.Generator) -> Floats:
     """Up to `draws` points, as rows. Those whose optimisation got stuck are left out."""
     hyper = mode.hyperparameters
     count = len(problem.observed)

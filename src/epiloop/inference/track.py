@@ -21,9 +21,9 @@ from epiloop.inference.filters.trial import (
     ADVICE,
     TRIAL_DAYS,
     FilterTrial,
-    advice,
     by_kalman,
     by_particles,
+    divergence_hint,
 )
 from epiloop.inference.free_parameters import names_in, usual_free
 from epiloop.interval import Interval
@@ -271,7 +271,7 @@ def _estimates(kind: str, trial: FilterTrial, result: FilterRun, notes: list[str
         if np.median(np.abs(rows[-_RECENT:, 2])) > 2 * OUTLIER:
             message = f'the filter cannot follow "{each.column}" to its end: it expects {rows[-1, 0]:,.4g}'
             raise ComputationError(
-                "E006", f"{message}, and {each.values[-1]:,.4g} is reported", hint=advice(kalman)
+                "E006", f"{message}, and {each.values[-1]:,.4g} is reported", hint=divergence_hint(kalman)
             )
         if not (summary := monitors[each.name]).follows:
             notes.append(

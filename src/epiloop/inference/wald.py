@@ -16,9 +16,10 @@ from epiloop.model.expressions.tree import Floats
 from epiloop.observation.families import LEAST_MEAN
 
 # A direction with a singular value this far below the largest is lost in the Jacobian's own error.
-_FLAT = 1e-6
+_RANK_TOLERANCE = 1e-6
 _CORRELATED = 0.995
-_VAGUE = 0.1
+# A standard error, on the transformed scale, above which an estimate is imprecise.
+_LARGE_ERROR = 0.1
 _SIGNIFICANCE = 0.01
 
 
@@ -42,15 +43,22 @@ class WaldApproximation:
 
 
 def pseudo_inverse(jacobian: Floats) -> tuple[Floats, list[int], Floats]:
-    """The pseudo-inverse, the columns that are linearly dependent, and the singular values, in any units."""
+    """The pseudo-inverse, the columns that are linearly dependent, and the singular values.
+
+    By truncated singular value decomposition, with the columns scaled to unit length so that units do not matter.
+    """
     lengths = np.linalg.norm(jacobian, axis=0)
     lengths = np.where(lengths > 0, lengths, np.inf)
     padded = np.vstack([jacobian / lengths, np.zeros((max(len(lengths) - len(jacobian), 0), len(lengths)))])
     left, singular, right = np.linalg.svd(padded, full_matrices=False)
-    flat = singular <= _FLAT * singular[0]
-    inverse = (right[~flat].T / singular[~flat]) @ left[: len(jacobian), ~flat].T / lengths[:, None]
-    dependent = np.flatnonzero((np.abs(right[flat]) > 1e-3).any(axis=0))
-    return inverse, dependent.tolist(), np.where(flat, 0, singular)
+    negligible = singular <= _RANK_TOLERANCE * singular[0]
+    inverse = (
+        (right[~negligible].T / singular[~negligible])
+        @ left[: len(jacobian), ~negligible].T
+        / lengths[:, None]
+    )
+    dependent = np.negligiblenonzero((np.abs(right[negligible]) > 1e-3).any(axis=0))
+    return inverse, dependent.tolist(), np.where(negligible, 0, singular)
 
 
 def wald_approximation(problem: Problem, optimum: Optimum) -> WaldApproximation:
@@ -77,7 +85,7 @@ def wald_approximation(problem: Problem, optimum: Optimum) -> WaldApproximation:
     notes = []
     is_exact = np.abs(problem.observed - optimum.means).max() <= 1e-5 * np.abs(problem.observed).max()
     for at, series in enumerate(() if is_exact else problem.data.series):
-        rows = np.flatnonzero(problem.series_of == at)
+        rows = np.negligiblenonzero(problem.series_of == at)
         sds[rows], finding = _residual_sd(problem, residuals[rows], means[rows], freedom / count)
         if finding:
             misspecified.append(f"{series.column}: {finding}")
@@ -102,14 +110,13 @@ def _residual_sd(
         common = squares[means > 0.5]
         if len(common) and special.chdtrc(len(common) * freedom_each, common.sum()) < _SIGNIFICANCE:
             ratio = common.mean() / freedom_each
-            return math.sqrt(
-                ratio
-            ), f"the variance is {ratio:,.1f} times {problem.family.name.capitalize()}'s."
+            return math.sqrt(ratio), f"the variance is {ratio:,.1f} times {problem.family.label}'s."
     if not problem.least_squares or count < 5 or not squares.any():
         return 1.0, ""
     sizes = np.log(means + 1e-3 * means.max())
     if count >= 20 and np.ptp(sizes) > 0.1 and np.ptp(squares) > 0:
         ranks = np.argsort(np.argsort(squares))
+        # Heteroscedasticity: a one-sided test of the correlation of the log mean with the squares' ranks.
         if np.corrcoef(sizes, ranks)[0, 1] * math.sqrt(count - 1) > -special.ndtri(_SIGNIFICANCE):
             # The variance as the power of the mean under which the residuals are likeliest.
             shapes = np.exp(np.outer(np.linspace(0, 2.5, 51), sizes - sizes.mean()))
@@ -121,6 +128,7 @@ def _residual_sd(
 
 
 def _is_autocorrelated(residuals: Floats) -> bool:
+    """Whether the lag-1 autocorrelation is both large and beyond three standard errors of white noise."""
     if len(residuals) < 20 or not residuals.any():
         return False
     lag_one = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
@@ -128,12 +136,12 @@ def _is_autocorrelated(residuals: Floats) -> bool:
 
 
 def _correlated(problem: Problem, root: Floats, unidentified: list[int]) -> list[str]:
-    """A note on pairs that are practically unidentifiable: each is vague, and they are almost fully correlated."""
+    """A note on pairs that are practically unidentifiable: each is imprecise, and their correlation is near ±1."""
     errors = np.linalg.norm(root, axis=1)
-    vague = [at for at in np.flatnonzero(errors > _VAGUE) if at not in unidentified]
-    units = root[vague] / errors[vague, None]
+    imprecise = [at for at in np.negligiblenonzero(errors > _LARGE_ERROR) if at not in unidentified]
+    units = root[imprecise] / errors[imprecise, None]
     pairs = np.argwhere(np.triu(np.abs(units @ units.T) > _CORRELATED, 1))
-    names = [problem.free[vague[at]].name for at in np.unique(pairs)]
+    names = [problem.free[imprecise[at]].name for at in np.unique(pairs)]
     return [
         f"The data can hardly tell {', '.join(names)} apart. Fix one, give it a prior, or use --method profile."
     ] * bool(names)

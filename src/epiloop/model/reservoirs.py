@@ -8,7 +8,7 @@ from epiloop.model.expressions.tree import Call, Number, calls
 
 
 def populations(model: Model) -> list[set[str]]:
-    """The sets of compartments that flows and moves connect: hosts, vectors and water are apart."""
+    """The connected components of the graph of flows and moves: hosts, vectors and water are apart."""
     joined = {name: {name} for name in model.compartments}
     links = [{*_left(flow), *_entered(flow)} for flow in model.flows.values() if _left(flow)]
     links += [{m.source, m.target} for change in model.changes for m in change.moves if m.source and m.target]

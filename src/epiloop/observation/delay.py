@@ -28,7 +28,7 @@ def discretised_gamma(mean: Floats | float, sd: Floats | float, count: int) -> F
 def delayed(path: Floats, mean: Floats, sd: Floats, is_count: bool) -> Floats:
     """A `path` over (run, day) after a gamma delay, whose `mean` and `sd` are columns over run.
 
-    Before the first day, a count is zero and a level is as on that day.
+    Before the first day, incidence (`is_count`) is zero and prevalence is as on that day.
     """
     days = path.shape[1]
     mean = np.maximum(mean, 1e-9)

@@ -15,7 +15,7 @@ Send = Callable[[bytes], Awaitable[None]]
 
 _LONGEST_ANSWER = 64_000_000
 # These libraries otherwise reserve memory that they never use, which would count against the limit.
-_FRUGAL = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
+_LOW_MEMORY_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
 _SMALLER = "Ask for fewer people, days or runs, or download the scenario and use the command line."
 
 
@@ -36,7 +36,7 @@ class Pool:
             *(sys.executable, "-P", "-m", "epiloop.web.worker", str(self._limits.memory)),
             stdin=PIPE,
             stdout=PIPE,
-            env=_FRUGAL | dict(os.environ),
+            env=_LOW_MEMORY_ENVIRONMENT | dict(os.environ),
             limit=_LONGEST_ANSWER,
             start_new_session=True,
         )

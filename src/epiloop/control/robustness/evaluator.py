@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from epiloop import progress
 from epiloop.compiler.lowering.feedback_loops import NOISE_KEY
 from epiloop.control.robustness.criteria import Criterion, Outcomes, model_goal
-from epiloop.control.robustness.uncertainty import targets
+from epiloop.control.robustness.uncertainty import parameters_named
 from epiloop.engines.registry import load_engine
 from epiloop.engines.request import Request, noise_keys
 from epiloop.errors import InputError
@@ -76,7 +76,9 @@ class Evaluator:
 
     def inputs(self, points: Points) -> dict[str, Floats]:
         """The points, by the model's own names for what they set."""
-        return {name: values for label, values in points.items() for name in targets(self.model, label)}
+        return {
+            name: values for label, values in points.items() for name in parameters_named(self.model, label)
+        }
 
     def request(self, points: Points, runs: NDArray[np.int64]) -> Request:
         """The given runs at each point. A point's own values replace drawn ones."""

@@ -1,7 +1,8 @@
 """Robustness margins: how late, and how incomplete, reports may be before a policy fails.
 
-A margin is the worst value of one sensor setting up to which the policy holds without a break. The search walks a
-grid from the stated value to the first failure, since a policy may hold again further on, and then bisects that step.
+A margin is the worst value of one sensor setting up to which the policy holds without a break. A grid search runs
+from the stated value to the first failure, since a policy may hold again further on. Bisection then refines that step,
+with several interior points at a time where runs are cheap.
 """
 
 import math
@@ -53,7 +54,7 @@ def _margin(
     resolution: float | None,
     holds_as_stated: bool = False,
 ) -> float | None:
-    """`grid` runs from best to worst. The walk starts at the stated value if that holds, and else at the best."""
+    """`grid` runs from best to worst. The search starts at the stated value if that holds, and else at the best."""
     names = sensor_settings(evaluator.model, key)
     if not names:
         return None

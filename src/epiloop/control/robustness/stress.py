@@ -14,7 +14,7 @@ from epiloop.control.robustness.criteria import Outcomes
 from epiloop.control.robustness.evaluator import Evaluator, Points
 from epiloop.control.robustness.margins import ascertainment_margin, delay_margin
 from epiloop.control.robustness.study import Study, new_study
-from epiloop.control.robustness.uncertainty import targets
+from epiloop.control.robustness.uncertainty import parameters_named
 from epiloop.errors import InputError, warn
 from epiloop.experiments.dask import Scheduler, on_scheduler
 from epiloop.experiments.ensemble import run_ensemble
@@ -216,7 +216,7 @@ def default_axes(study: Study) -> dict[str, Floats]:
     model = study.evaluator.model
     if not (study.evaluator.is_quick and model.policies and model.groups <= 100):
         return {}
-    drawn = {name for each in study.uncertain for name in targets(model, each.label)}
+    drawn = {name for each in study.uncertain for name in parameters_named(model, each.label)}
     taken = {key for key in _DEFAULT_MAP if drawn & {*sensor_settings(model, key)}}
     taken |= {*model.parameters, *model.compartments}
     return read_axes({key: text for key, text in _DEFAULT_MAP.items() if key not in taken})
@@ -292,7 +292,7 @@ def _stated(model: Model, axes: Mapping[str, Floats]) -> dict[str, float]:
     """Where the model's own settings lie on the map, if they are one number on each axis."""
     found = {}
     for label in axes:
-        first, *others = (setting(model, name).value for name in targets(model, label))
+        first, *others = (setting(model, name).value for name in parameters_named(model, label))
         if isinstance(first, Number) and all(other == first for other in others):
             found[label] = first.value
     return found

@@ -10,7 +10,7 @@ import numpy as np
 from epiloop.arguments import require
 from epiloop.compiler.lowering.system import System
 from epiloop.control.robustness.evaluator import MOST_RUNS, Evaluator, Points
-from epiloop.control.robustness.uncertainty import UncertainValue, draw, read_uncertain, targets
+from epiloop.control.robustness.uncertainty import UncertainValue, draw, parameters_named, read_uncertain
 from epiloop.engines.registry import load_engine
 from epiloop.errors import InputError
 from epiloop.experiments.objective import constraint_names
@@ -49,7 +49,7 @@ class Study:
         numbers = {
             name: Number(value)
             for label, value in settings.items()
-            for name in targets(evaluator.model, label)
+            for name in parameters_named(evaluator.model, label)
         }
         seed = evaluator.seed + 1
         draws = draw(self.uncertain, evaluator.runs, seed)
@@ -111,12 +111,12 @@ def _check_names(model: Model, varied: Points, uncertain: Mapping[str, Any]) -> 
     """All that the labels set. Nothing may be set twice, or out of its range."""
     taken: set[str] = set()
     for label in (*varied, *uncertain):
-        named = set(targets(model, label))
+        named = set(parameters_named(model, label))
         if taken & named:
             message = f'"{label}" is named twice among the values that vary, are uncertain or are tuned'
             raise InputError("U001", message)
         taken |= named
     for label, values in varied.items():
-        for name in targets(model, label):
+        for name in parameters_named(model, label):
             check_range(name, values, setting(model, name).range)
     return sorted(taken)

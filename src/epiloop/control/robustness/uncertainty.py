@@ -24,7 +24,7 @@ from epiloop.model.sections.policy import SENSOR, sensor_settings
 _FACTOR = "(factor on {})"
 
 
-def targets(model: Model, spelt: str) -> list[str]:
+def parameters_named(model: Model, spelt: str) -> list[str]:
     """What a name sets. A bare `delay`, or another setting of sensors, sets that of every sensor."""
     if (
         spelt in SENSOR
@@ -72,7 +72,7 @@ def read_uncertain(model: Model, stated: Mapping[str, Any] | None) -> tuple[Mode
         raise InputError("U001", "uncertain maps names to ranges", hint='Write uncertain={"beta": "20%"}.')
     found = []
     for label, raw in (stated or {}).items():
-        named = targets(model, label)
+        named = parameters_named(model, label)
         if isinstance(raw, str) and raw.strip().endswith("%"):
             share = _percentage(label, raw)
             factor = _FACTOR.format(label)

@@ -184,7 +184,7 @@ def queued(agents: AgentState, parts: list[Records]) -> AgentState:
     return with_room(agents._replace(queue=queue))
 
 
-def sample(agents: AgentState, state: int, wanted: Integers, random: np.random.Generator) -> Integers:
+def choose_people(agents: AgentState, state: int, wanted: Integers, random: np.random.Generator) -> Integers:
     """So many different people in one state from each group: group by group, and in no order within one."""
     head = agents.head[0]
     edges = np.column_stack([agents.starts[:-1], agents.starts[1:]]).reshape(

@@ -14,7 +14,7 @@ MOST_PEOPLE = 100_000_000
 _ROUNDING = 1e-6
 
 
-def rounded(amounts: Floats, room: Floats, random: np.random.Generator) -> Integers:
+def stochastic_round(amounts: Floats, room: Floats, random: np.random.Generator) -> Integers:
     """Stochastic rounding that keeps each amount's mean, and their sum where that is whole.
 
     Those that are rounded up are chosen by systematic sampling (Madow 1949) of the fractional parts, in random order.
@@ -70,7 +70,7 @@ def starting_counts(
     counts = np.zeros(amounts.shape, np.int64)
     room = room.copy()
     for state in range(1, len(amounts)):
-        counts[state] = rounded(amounts[state], room, random)
+        counts[state] = stochastic_round(amounts[state], room, random)
         room -= counts[state]
     counts[0] = sizes - counts.sum(axis=0)
     return counts
@@ -114,7 +114,7 @@ def transfers(
     # The stages of a compartment are rounded together, so that a whole number of people stays as it is.
     for parts in between.values():
         sources, targets, shares = zip(*parts, strict=True)
-        whole = rounded(np.concatenate(shares), room[list(sources)].ravel(), random)
+        whole = stochastic_round(np.concatenate(shares), room[list(sources)].ravel(), random)
         for source, to, counts in zip(sources, targets, whole.reshape(len(parts), -1), strict=True):
             found.append((source, to, np.minimum(counts, room[source]).astype(np.int64)))
             room[source] -= found[-1][2]

@@ -279,7 +279,7 @@ class AgentRun:
         for source in dict.fromkeys(source for source, _, _ in found):
             targets = [to for each, to, _ in found if each == source]
             counts = np.array([count for each, _, count in found if each == source])
-            people = allocation.sample(self.agents, source, counts.sum(axis=0), self.random)
+            people = allocation.choose_people(self.agents, source, counts.sum(axis=0), self.random)
             parts.append(
                 allocation.moves(people, np.repeat(np.tile(targets, counts.shape[1]), counts.T.ravel()))
             )

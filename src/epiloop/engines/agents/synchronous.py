@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from epiloop.compiler.backends.numpy import evaluate
-from epiloop.engines.agents.allocation import groups_of, moves, sample
+from epiloop.engines.agents.allocation import choose_people, groups_of, moves
 from epiloop.engines.agents.contacts.links import pick, pick_columns
 from epiloop.engines.agents.core.state import AgentState, Integers, Records
 from epiloop.engines.agents.lowering.factorization import per_person
@@ -54,7 +54,7 @@ class SynchronousStep:
                 rates = [np.where(present > 0, rate, 0.0) for rate in self._by_group(nodes)]
                 probabilities = self._exit_probabilities(state, rates, len(present))
                 drawn = random.multinomial(present, np.vstack([probabilities, 0 * present]).T)[:, :-1]
-                people = sample(agents, state, drawn.sum(axis=1), random)
+                people = choose_people(agents, state, drawn.sum(axis=1), random)
                 way = np.repeat(np.tile(np.arange(len(exits)), len(present)), drawn.ravel())
             for at, each in enumerate(exits):
                 yield each, moves(people[way == at], each.to, each.flow)

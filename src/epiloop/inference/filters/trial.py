@@ -67,7 +67,7 @@ class FilterTrial:
         except ComputationError as error:
             reason = error.message
         message = f"the filter loses the reports after {self.data.when(kalman.time)}: {reason}"
-        self._failure = ComputationError("E006", message, hint=advice(kalman))
+        self._failure = ComputationError("E006", message, hint=divergence_hint(kalman))
 
     @cached_property
     def is_hopeless(self) -> bool:
@@ -214,6 +214,6 @@ def by_particles(
     return stated, own
 
 
-def advice(kalman: KalmanFilter) -> str:
+def divergence_hint(kalman: KalmanFilter) -> str:
     people = kalman.states.sum()
     return f"The model has {people:,.0f} people. " * bool(kalman.in_people) + ADVICE

@@ -31,6 +31,11 @@ class Family(ABC):
     name: str
     has_dispersion = True
 
+    @property
+    def label(self) -> str:
+        """The name as it stands in a sentence."""
+        return self.name.replace("-", " ")
+
     @abstractmethod
     def log_pdf(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
         """The log density, or the log pmf of a count, for a positive mean."""

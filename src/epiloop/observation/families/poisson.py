@@ -9,6 +9,7 @@ from epiloop.observation.families.base import Family, Values
 
 class Poisson(Family):
     name = "poisson"
+    label = "Poisson"
     has_dispersion = False
 
     def log_pdf(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:

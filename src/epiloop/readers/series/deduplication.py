@@ -98,7 +98,10 @@ def _one_copy(
 def _check_one_target(selection: Selection, rows: Indices) -> None:
     """Targets are summed only if the user lists them."""
     table = selection.table
-    if hubs.target_column(table) not in selection.filtered and len(found := hubs.targets(table, rows)) > 1:
+    if (
+        hubs.target_column(table) not in selection.filtered
+        and len(found := hubs.target_names(table, rows)) > 1
+    ):
         raise hubs.several_targets(table, found)
 
 

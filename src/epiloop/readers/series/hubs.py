@@ -30,7 +30,7 @@ def target_column(table: Table) -> int | None:
     return at if at is not None and table.column_type(at) == "text" else None
 
 
-def targets(table: Table, rows: Indices) -> list[str]:
+def target_names(table: Table, rows: Indices) -> list[str]:
     """The targets of these rows, in alphabetical order. A table without that column has none."""
     at = target_column(table)
     return [] if at is None else sorted(table.grid.cells(at, rows).labels()[1])

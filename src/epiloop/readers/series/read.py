@@ -311,7 +311,7 @@ def _kind(
         return KindGuess("incidence")
     complete = sums.values[~sums.incomplete] if sums.incomplete.mean() < 0.5 else sums.values
     if given is None:
-        targets = hubs.targets(selection.table, entries.rows)
+        targets = hubs.target_names(selection.table, entries.rows)
         guess = guess_kind(entries.name, complete, targets[0] if targets else "")
         if guess.is_from_shape:
             guess = resolve_kind(selection, entries, sums, guess, options)

@@ -13,7 +13,7 @@ from epiloop.model.expressions.tree import Expression, Name, Number, call
 from epiloop.sbml.annotation import CONTACT, FORMAT, NAMESPACE, ModelAnnotation
 from epiloop.sbml.importing import events as changes
 from epiloop.sbml.importing.coincidence import EventOrdering
-from epiloop.sbml.importing.mathml import ONE, TIME, ZERO, joined, product, quotient
+from epiloop.sbml.importing.mathml import ONE, TIME, ZERO, nary_call, product, quotient
 from epiloop.sbml.importing.queue import ExecutionQueue
 from epiloop.sbml.importing.reactions import Flux, fluxes, per_person
 from epiloop.sbml.importing.source import Source
@@ -103,7 +103,7 @@ class _Importer:
         """What rateOf means."""
         name = self.symbols.names[key]
         terms = [product(Number(f.counts[name]), f.total) for f in self.flows.values() if name in f.counts]
-        return quotient(joined("+", terms), self.symbols.volume(key))
+        return quotient(nary_call("+", terms), self.symbols.volume(key))
 
     def _reach(self, tree: Expression) -> set[str]:
         return dependencies(tree, self.definitions)

@@ -6,7 +6,7 @@ from typing import Any
 
 from epiloop.model.expressions.operations import COMPARISONS
 from epiloop.model.expressions.tree import Call, Expression, Number, call, names
-from epiloop.sbml.importing.mathml import ONE, TIME, ZERO, joined, product
+from epiloop.sbml.importing.mathml import ONE, TIME, ZERO, nary_call, product
 from epiloop.sbml.importing.symbols import Symbols
 
 # "time > 5" is false on day 5 itself, so it takes effect this many days later.
@@ -79,7 +79,7 @@ def with_resolved_timing(symbols: Symbols, event: Event, is_fixed: Callable[[Exp
             len(others) == 1
             and (alone := with_resolved_timing(symbols, replace(event, when=others[0]), is_fixed)).at
         ):
-            return replace(alone, at=call("where", joined("and", constant), alone.at, NEVER))
+            return replace(alone, at=call("where", nary_call("and", constant), alone.at, NEVER))
     element, op, moment = event.element, *on_time(event.when)
     if op in (">", ">=", "==") and is_fixed(moment):
         # A trigger that already holds on day 0 fires only if it counts as false before.

@@ -45,7 +45,7 @@ def negative(value: Expression) -> Expression:
     return Number(-value.value) if isinstance(value, Number) else call("neg", value)
 
 
-def joined(op: str, args: Sequence[Expression]) -> Expression:
+def nary_call(op: str, args: Sequence[Expression]) -> Expression:
     if op == "*":
         return product(*args)
     if len(args) > 1:
@@ -228,8 +228,8 @@ class FormulaReader:
     def _joined(self, op: str, args: list[Expression]) -> Expression:
         while len(args) > _WIDEST and sum(map(_size, args)) > (_DEEPEST_PART if op == "*" else _LARGEST_PART):
             chunks = (args[at : at + _WIDEST] for at in range(0, len(args), _WIDEST))
-            args = [self.name_part(joined(op, chunk)) for chunk in chunks]
-        return joined(op, args)
+            args = [self.name_part(nary_call(op, chunk)) for chunk in chunks]
+        return nary_call(op, args)
 
     def _pieces(self, pieces: list[tuple[Expression, Expression]], otherwise: Expression) -> Expression:
         """The value of the first test that holds. Long lists are halved, so that the tree stays shallow."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from epiloop.model.expressions.tree import Call, Expression, Name, Number, call
 from epiloop.sbml.importing.events import Event, later
-from epiloop.sbml.importing.mathml import ONE, TIME, UNDEFINED, ZERO, joined, product
+from epiloop.sbml.importing.mathml import ONE, TIME, UNDEFINED, ZERO, nary_call, product
 from epiloop.sbml.importing.symbols import Symbols, dependencies
 
 _SETTLING = 1e-6  # days
@@ -78,7 +78,7 @@ class ExecutionQueue:
             if not event.is_persistent and event.when is not None:
                 holds = call("or", call("<", busy, _EXECUTED), self._still_holds(event.when, written))
                 settled |= {flag.name: call("where", holds, flag, ZERO) for flag in pending}
-            is_next = call("and", _is_set(ready), call("<", joined("+", ahead), 0.5))
+            is_next = call("and", _is_set(ready), call("<", nary_call("+", ahead), 0.5))
             done: dict[str, Expression] = {ready.name: call("+", ready, call("neg", 1)), busy.name: _EXECUTED}
             executions.append(_change(event, wait.end | done, is_next))
             ahead.append(ready)
@@ -130,7 +130,7 @@ class ExecutionQueue:
     def _still_holds(self, trigger: Expression, written: set[str]) -> Expression:
         """Whether a trigger that held a moment ago does so after events have assigned `written`."""
         parts = trigger.args if isinstance(trigger, Call) and trigger.op == "and" else [trigger]
-        return joined(
+        return nary_call(
             "and",
             [self._with_slack(part, 1.0) for part in parts if dependencies(part, self.definitions) & written],
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 from epiloop.model.expressions.tree import Call, Expression, Name, Number, call
 from epiloop.sbml import RATE_RULE, VARYING_STOICHIOMETRY
-from epiloop.sbml.importing.mathml import ONE, joined, negative, number, product, quotient
+from epiloop.sbml.importing.mathml import ONE, nary_call, negative, number, product, quotient
 from epiloop.sbml.importing.symbols import Symbols
 
 
@@ -85,7 +85,7 @@ def _net_counts(symbols: Symbols, reaction: Any, usual_factor: str) -> dict[str,
         if isinstance(factor, Number) and len(numbers) == len(counts):
             net[symbols.names[key]] = Number(factor.value * math.fsum(numbers))
         else:
-            net[symbols.names[key]] = product(factor, joined("+", counts))
+            net[symbols.names[key]] = product(factor, nary_call("+", counts))
     return net
 
 

@@ -109,8 +109,10 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> CompiledSy
     tables = [system.model.groups, len(rows.scalar)]
     for matrix in graph.matrices:
         layout = lay_out(matrix, lanes)
-        arrays += layout[:3]
-        tables += [*(array.ctypes.data for array in layout[:3]), *layout[3:]]
+        parts = [layout.starts, layout.cells, layout.weights]
+        arrays += parts
+        # The generated code reads these five entries by position.
+        tables += [*(array.ctypes.data for array in parts), layout.by_row, layout.row_bits]
     for pair in graph.tables:
         arrays += [np.array(array, dtype=float) for array in pair]
         tables += [arrays[-2].ctypes.data, arrays[-1].ctypes.data, len(pair[0])]

@@ -141,6 +141,6 @@ def _timed(
     return Links(matrix, Spells(np.append(firsts, len(opens)), times, period))
 
 
-def normalized(links: Links) -> Links:
+def with_unit_mean_weight(links: Links) -> Links:
     """Scaled so that the mean person has a weight of 1 in all, as in a population that mixes evenly."""
     return Links(links.outward * (1 / (links.mean() or 1.0)), links.spells)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from epiloop.engines.agents.contacts.edges import as_links, given_edges, normalized
+from epiloop.engines.agents.contacts.edges import as_links, given_edges, with_unit_mean_weight
 from epiloop.engines.agents.contacts.links import Links
 from epiloop.engines.agents.contacts.random_graphs import generate
 from epiloop.engines.agents.core.state import Integers
@@ -130,7 +130,7 @@ class Network:
                 warn(
                     f"{count - len(positions):,} of {count:,} people are not in {self.edges.origin}, and meet no one"
                 )
-        return normalized(links) if self.table.normalize else links
+        return with_unit_mean_weight(links) if self.table.normalize else links
 
     def labels(self, count: int) -> Sequence[str] | range:
         """Each person's name."""

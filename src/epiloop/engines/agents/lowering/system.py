@@ -60,7 +60,7 @@ class Exit:
 class AgentSystem:
     """`system` drives the block. `kernels` give the rows of `AgentState.rates`, and what the sensors watch.
 
-    Travel layers follow the routes, and each has a matrix in `journeys`.
+    Travel layers follow the routes, and each has a matrix in `travel_matrices`.
     """
 
     def __init__(self, model: Model, on_graph: bool, stepped: bool, report: tuple[str, ...] | None) -> None:
