@@ -24,7 +24,7 @@ from epiloop.readers.series.read import Series, read_series
 
 @dataclass(frozen=True, eq=False)
 class ObservedSeries:
-    """One series on the model's days. A count covers (start, end]; a level is of the moment `end`."""
+    """One series on the model's days. Incidence (`is_count`) covers (start, end]; prevalence is that at `end`."""
 
     name: str
     column: str

@@ -1,4 +1,14 @@
-"""The compiled loop over runs that every stochastic engine shares. An engine supplies only its step."""
+"""The compiled loop over runs that every stochastic engine shares. An engine supplies only its step.
+
+A step is an `@inner` function that does these in order:
+
+1. Find the hazards: `call_kernel` on `chain.head[0].hazards`. Each is in events a day, except that an engine with
+   `fixed_steps` gets the rate for each person where a transition has one.
+2. Where the block has `loops`, call `sense`, or policies see nothing. Sensors of flows read `chain.observed`.
+3. Call `hold` up to the step's end, and return its status unless that is 0. It reports, and sets the clock, which
+   stops short of the end if a rule switches.
+4. Change `block.y` with `move`, between `before_moves` and `after_moves`.
+"""
 
 from collections.abc import Callable
 
