@@ -49,6 +49,25 @@ def test_fit_finds_scipys_maximum_likelihood():
     assert default.parameters["k"].estimate != pytest.approx(best.x[0], rel=1e-3)
 
 
+def test_fit_names_a_zero_that_the_family_does_not_allow():
+    data = pd.DataFrame({"day": DAYS, "A": np.append(200 * np.exp(-0.15 * DAYS[:-1]), 0)})
+    options = {"observe": {"A": "A"}, "free": "k", "starts": 1}
+    with pytest.raises(epiloop.InputError, match='E003: "A" is 0 on day 30, which the family "gamma"'):
+        epiloop.fit(DECAY, data, loss="gamma", **options)
+    counts = epiloop.fit(DECAY, data, loss="poisson", **options)
+    assert counts.parameters["k"].estimate == pytest.approx(0.15, rel=0.02)
+
+
+def test_a_fault_in_the_family_is_not_blamed_on_its_name(monkeypatch):
+    def broken(*_):
+        raise ValueError("a fault in the variance")
+
+    monkeypatch.setattr(toy_family.Gamma, "variance", broken)
+    data = pd.DataFrame({"day": DAYS, "A": 200 * np.exp(-0.15 * DAYS)})
+    with pytest.raises(ValueError, match="a fault in the variance"):
+        epiloop.fit(DECAY, data, observe={"A": "A"}, free=["k"], loss="gamma", starts=1)
+
+
 @pytest.mark.parametrize("kind", ["kalman", "particle"])
 def test_track_has_scipys_likelihood_where_the_state_is_known(kind):
     reports = gamma(25, 0.01)

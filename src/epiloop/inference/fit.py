@@ -57,7 +57,7 @@ def fit(
     observe: Mapping[str, str] | None = None,
     column: str | None = None,
     free: Names = None,
-    loss: Loss = "least-squares",
+    loss: Loss | str = "least-squares",
     method: FitMethod = "curvature",
     parameters: Mapping[str, Any] | None = None,
     weights: Mapping[str, float] | None = None,

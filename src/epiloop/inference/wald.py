@@ -57,7 +57,7 @@ def pseudo_inverse(jacobian: Floats) -> tuple[Floats, list[int], Floats]:
         @ left[: len(jacobian), ~negligible].T
         / lengths[:, None]
     )
-    dependent = np.negligiblenonzero((np.abs(right[negligible]) > 1e-3).any(axis=0))
+    dependent = np.flatnonzero((np.abs(right[negligible]) > 1e-3).any(axis=0))
     return inverse, dependent.tolist(), np.where(negligible, 0, singular)
 
 
@@ -85,7 +85,7 @@ def wald_approximation(problem: Problem, optimum: Optimum) -> WaldApproximation:
     notes = []
     is_exact = np.abs(problem.observed - optimum.means).max() <= 1e-5 * np.abs(problem.observed).max()
     for at, series in enumerate(() if is_exact else problem.data.series):
-        rows = np.negligiblenonzero(problem.series_of == at)
+        rows = np.flatnonzero(problem.series_of == at)
         sds[rows], finding = _residual_sd(problem, residuals[rows], means[rows], freedom / count)
         if finding:
             misspecified.append(f"{series.column}: {finding}")
@@ -138,7 +138,7 @@ def _is_autocorrelated(residuals: Floats) -> bool:
 def _correlated(problem: Problem, root: Floats, unidentified: list[int]) -> list[str]:
     """A note on pairs that are practically unidentifiable: each is imprecise, and their correlation is near ±1."""
     errors = np.linalg.norm(root, axis=1)
-    imprecise = [at for at in np.negligiblenonzero(errors > _LARGE_ERROR) if at not in unidentified]
+    imprecise = [at for at in np.flatnonzero(errors > _LARGE_ERROR) if at not in unidentified]
     units = root[imprecise] / errors[imprecise, None]
     pairs = np.argwhere(np.triu(np.abs(units @ units.T) > _CORRELATED, 1))
     names = [problem.free[imprecise[at]].name for at in np.unique(pairs)]

@@ -295,6 +295,11 @@ def check_data(found: Observations, loss: str, unknowns: int) -> None:
             )
             hint = "Use --repair corrections, or --loss least-squares."
             raise InputError("E003", f"{message}, and a count cannot be negative", hint=hint)
+        zeros = np.flatnonzero(each.values == 0)
+        if zeros.size and loss in FAMILIES and not FAMILIES[loss].allows_zero():
+            message = f'"{each.column}" is 0 on {found.when(each.ends[zeros[0]])}'
+            hint = "Use a family for counts, such as --loss negative-binomial."
+            raise InputError("E003", f'{message}, which the family "{loss}" does not allow', hint=hint)
     if count < needed:
         raise InputError(
             "E003", f"{count} observations are too few for {unknowns} free values; {needed} is the least"

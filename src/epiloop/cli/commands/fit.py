@@ -75,7 +75,7 @@ def fit(
         observe=pairs("--observe", observe),
         column=column,
         free=free,
-        loss=loss,  # type: ignore[arg-type]
+        loss=loss,
         method=method,  # type: ignore[arg-type]
         parameters=pairs("--set", settings),
         weights={name: quantity("--weight", text) for name, text in pairs("--weight", weight).items()},

@@ -48,6 +48,11 @@ class Family(ABC):
         """`log_pdf` for any mean, even zero."""
         return self.log_pdf(observed, np.maximum(mean, LEAST_MEAN), dispersion)
 
+    def allows_zero(self) -> bool:
+        """Whether an observation of 0 has a finite log density, which a gamma or log-normal one has not."""
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(self.log_pdf(np.zeros(1), np.ones(1), 0.1)).all())
+
     def half_deviance(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
         """ℓ(y | y) - ℓ(y | μ). A family whose likelihood peaks elsewhere than at μ = y overrides `residuals`."""
         saturated = self.log_density(observed, observed, dispersion)

@@ -109,7 +109,7 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> CompiledSy
     tables = [system.model.groups, len(rows.scalar)]
     for matrix in graph.matrices:
         layout = lay_out(matrix, lanes)
-        parts = [layout.starts, layout.cells, layout.weights]
+        parts: list[NDArray[Any]] = [layout.starts, layout.cells, layout.weights]
         arrays += parts
         # The generated code reads these five entries by position.
         tables += [*(array.ctypes.data for array in parts), layout.by_row, layout.row_bits]
