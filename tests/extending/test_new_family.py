@@ -131,3 +131,16 @@ def test_assess_draws_its_posterior_under_the_family(monkeypatch):
     # These reports are far more precise than counts can be, and only the gamma family can know it.
     assert toy.rt.high - toy.rt.low < 0.8 * (default.rt.high - default.rt.low)
     assert "gamma" in " ".join(toy.assumptions)
+
+
+def test_a_family_that_peaks_elsewhere_is_told_to_give_its_own_residuals():
+    class LogNormal(toy_family.Gamma):
+        def log_pdf(self, observed, mean, dispersion):
+            variance = np.log1p(dispersion)
+            return stats.lognorm.logpdf(observed, np.sqrt(variance), scale=mean * np.exp(-variance / 2))
+
+    observed = np.array([100.0])
+    mean = np.array([105.0])
+    assert toy_family.Gamma().residuals(observed, mean, 0.1)[0] > 0
+    with pytest.raises(NotImplementedError, match="its own `residuals`"):
+        LogNormal().residuals(observed, mean, 0.1)

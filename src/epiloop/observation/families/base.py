@@ -19,6 +19,9 @@ Values = Floats | float
 LEAST_MEAN = 1e-9
 
 _RELATIVE_STEP = 1e-6
+# Rounding takes a deviance no further below zero than this, unless the dispersion is tiny.
+_DEVIANCE_ROUNDING = 1e-4
+_TINY_DISPERSION = 1e-8
 
 
 class Family(ABC):
@@ -56,7 +59,12 @@ class Family(ABC):
     def half_deviance(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
         """ℓ(y | y) - ℓ(y | μ). A family whose likelihood peaks elsewhere than at μ = y overrides `residuals`."""
         saturated = self.log_density(observed, observed, dispersion)
-        return saturated - self.log_pdf(observed, mean, dispersion)
+        found = saturated - self.log_pdf(observed, mean, dispersion)
+        if (found < -_DEVIANCE_ROUNDING).any() and np.min(dispersion) > _TINY_DISPERSION:
+            raise NotImplementedError(
+                f"the {self.label} likelihood does not peak at mean = observation, so it needs its own `residuals`"
+            )
+        return found
 
     def score(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
         """dℓ/dμ, by central differences."""
