@@ -131,6 +131,8 @@ def read_pandas(source: Any) -> Grid:
     columns = []
     for _, values in named:
         column = pd.Series(values)
+        if isinstance(getattr(column.dtype, "categories", None), pd.PeriodIndex):
+            column = column.astype(object)  # older versions of Arrow cannot convert these
         if column.dtype == object and pd.api.types.infer_dtype(column) == "period":
             column = column.map(_last_day, na_action="ignore")
         try:

@@ -59,7 +59,7 @@ def _run_worker(raw: bytes, file: str, sheet: str | None) -> dict[str, Any]:
     if done.returncode == 0:
         found: dict[str, Any] = json.loads(done.stdout)
         return found
-    if b"memory allocation" in done.stderr or b"MemoryError" in done.stderr:
+    if any(sign in done.stderr for sign in (b"memory allocation", b"MemoryError", b"Cell limit exceeded")):
         raise limits.too_large(file, limits.SHEET_CELLS, "cells in a sheet")
     cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2].partition(": ")[2]
     raise InputError("D004", f'the workbook "{file}" is damaged or locked by a password: {cause[:200]}')
