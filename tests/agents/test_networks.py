@@ -67,7 +67,11 @@ def test_generators_match_their_theory():
         assert_share((degrees >= least).mean(), 12 / (least * (least + 1)), 20_000)
     ring = graph(8000, generate="small-world", degree=6, rewire=0.2)
     # Each node has 3 triangles, which last if no edge is moved; the degree's variance is 3p(2 - p).
-    assert nx.transitivity(ring) == pytest.approx(3 * 3 * 0.8**3 / ((30 + 3 * 0.2 * 1.8) / 2), rel=0.04)
+    triples = (30 + 3 * 0.2 * 1.8) / 2
+    # For each node, 20 ordered pairs of triangles share an edge, and so have a covariance.
+    variance = 3 * 0.8**3 * (1 - 0.8**3) + 20 * (0.8**5 - 0.8**6)
+    error = 3 * np.sqrt(variance / 8000) / triples
+    assert_within_error(nx.transitivity(ring), 3 * 3 * 0.8**3 / triples, error)
     for wrap in (False, True):
         grid = nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 5, periodic=wrap), ordering="sorted")
         assert nx.utils.edges_equal(graph(15, generate="lattice", columns=5, wrap=wrap).edges, grid.edges)

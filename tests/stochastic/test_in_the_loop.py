@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from monte_carlo import assert_poisson, assert_share, assert_within_error
+from scipy import stats
 
 import epiloop
 
@@ -80,5 +81,9 @@ def test_feedback_follows_the_ode_in_a_large_population(engine, policy):
     model["policy"] = policy | {"watch": "I / N"}
     expected = epiloop.simulate(model, 25)
     options = {} if engine == "exact" else {"step": 0.02}
-    found = epiloop.simulate(model, 25, engine=engine, runs=8, seed=1, **options).mean("run")
-    assert found["I"].values == pytest.approx(expected["I"], rel=0.04 if engine == "exact" else 0.005)
+    runs = 32 if engine == "exact" else 8
+    found = epiloop.simulate(model, 25, engine=engine, runs=runs, seed=1, **options)["I"].values
+    # Among 10^8 people the noise is negligible, and the tolerance is for the bias of the step.
+    assert found.mean(axis=0) == pytest.approx(expected["I"], rel=0.04 if engine == "exact" else 0.005)
+    if engine == "exact":
+        assert_within_error(found.mean(axis=0), expected["I"], stats.sem(found) + 1e-9)

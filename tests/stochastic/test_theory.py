@@ -165,7 +165,9 @@ def test_travel_between_groups(engine, people):
     for found, probability in zip(end.T, linalg.expm(3 * (trips - np.diag(trips.sum(1))))[0], strict=True):
         law = stats.binom(people, probability)
         if people > 1000 and engine != "exact":
-            assert found.mean() == pytest.approx(law.mean(), rel=0.008)
+            # Four standard errors, and the bias of a binomial step: its length times the largest exit rate.
+            allowed = 4 * law.std() / np.sqrt(300) + 0.005 * 0.32 * law.mean()
+            assert found.mean() == pytest.approx(law.mean(), abs=min(allowed, 0.008 * law.mean()))
         else:
             assert has_law(found, law)
 
