@@ -72,6 +72,15 @@ def _acting(law: LinearLaw, effort: float) -> bool:
     return 0 <= law.effort < 1 and bool(law.proportional or law.derivative)
 
 
+def acting_laws(point: LoopEquilibrium, feedbacks: Sequence[Feedback]) -> dict[int, LinearLaw]:
+    """By loop, the laws of the rules whose effort moves with their report at `point`."""
+    return {
+        at: high_gain(law) if each.slides else law
+        for at, each in enumerate(feedbacks)
+        if each.rule.linear_law and _acting(law := each.law(point.watched[at]), point.efforts[at])
+    }
+
+
 class _Leaves:
     """A vector field's leaves at points, with every policy in force."""
 
@@ -294,27 +303,30 @@ class ClosedLoopField:
 
         The model's own delays are resolved up to `frequency` at least, with `more` points than that needs.
         """
+        laws = acting_laws(point, feedbacks)
+        plant, resolved = self._plant(point, list(laws), list(laws), frequency, more)
+        return LinearLoop(plant, tuple(feedbacks[at] for at in laws), tuple(laws.values()), resolved)
+
+    def _plant(
+        self, point: LoopEquilibrium, driving: list[int], watching: list[int], frequency: float, more: int
+    ) -> tuple[StateSpace, float]:
+        """From the efforts of some loops to the watched values of others; and the frequency up to which it holds."""
         states = point.states if point.is_endemic else with_trace(self.vector_field, point.states[None])
         jacobian, resolved = self._jacobian(np.r_[states.ravel(), point.efforts], frequency, more)
         check_finite(jacobian)
-        laws = {
-            at: high_gain(law) if each.slides else law
-            for at, each in enumerate(feedbacks)
-            if each.rule.linear_law and _acting(law := each.law(point.watched[at]), point.efforts[at])
-        }
         size = len(jacobian) - len(self.feedbacks)
         free = np.r_[np.flatnonzero(self._free), self.size : size].astype(int)
-        loops = size + np.array(list(laws), dtype=int)
+        inputs = size + np.array(driving, dtype=int)
+        outputs = size + np.array(watching, dtype=int)
         # States are counted in shares of the population, so that efforts and states are of one size.
         A = jacobian[np.ix_(free, free)]
-        B = jacobian[np.ix_(free, loops)] / self._scale
-        C = jacobian[np.ix_(loops, free)] * self._scale
+        B = jacobian[np.ix_(free, inputs)] / self._scale
+        C = jacobian[np.ix_(outputs, free)] * self._scale
         discrete = self.vector_field.model.discrete
         plant = StateSpace(
-            A + discrete * np.eye(len(A)), B, C, jacobian[np.ix_(loops, loops)], float(discrete)
+            A + discrete * np.eye(len(A)), B, C, jacobian[np.ix_(outputs, inputs)], float(discrete)
         )
-        moving = plant.restricted(self._moving_directions(np.c_[A, B], point.is_endemic))
-        return LinearLoop(moving, tuple(feedbacks[at] for at in laws), tuple(laws.values()), resolved)
+        return plant.restricted(self._moving_directions(np.c_[A, B], point.is_endemic)), resolved
 
     def _moving_directions(self, jacobian: Floats, is_endemic: bool) -> Floats:
         conserved = len(self._conservation_laws)

@@ -7,8 +7,8 @@ at once.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from epiloop.analysis.closed_loop.feedback import Feedback
 from epiloop.analysis.closed_loop.sampled import check_memory, sampled_loop
 from epiloop.analysis.closed_loop.schedule import DecisionSchedule, decision_schedule, is_sampled
 from epiloop.analysis.closed_loop.state_space import Complexes, StateSpace
+from epiloop.engines.feedback.local_law import LinearController
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.rules.base import LinearLaw
 
@@ -54,6 +55,7 @@ class LinearLoop:
     """The plant, from efforts to watched values, with a sensor and a linearised rule for each.
 
     A plant with delays of its own is accurate up to the frequency `resolved`. `averaged` asks for that schedule.
+    A planner or a rule in Python is among the `controllers`, by the first of the loops that it reads and sets.
     """
 
     plant: StateSpace
@@ -61,6 +63,7 @@ class LinearLoop:
     laws: tuple[LinearLaw, ...]
     resolved: float = math.inf
     averaged: bool = False
+    controllers: Mapping[int, LinearController] = field(default_factory=dict)
 
     def with_delay(self, delay: float) -> "LinearLoop":
         """With one delay in all sensors."""
@@ -80,7 +83,7 @@ class LinearLoop:
         if not self.feedbacks:
             return self.plant, self.plant.exponents(self.plant.A), math.inf
         if self.is_sampled:
-            system = sampled_loop(self.plant, self.feedbacks, self.laws, self.schedule)
+            system = sampled_loop(self.plant, self.feedbacks, self.laws, self.schedule, self.controllers)
             return system, system.exponents(system.closed()), math.pi / system.step
         span = max(map(memory, self.feedbacks))
         for degree in _DEGREES:

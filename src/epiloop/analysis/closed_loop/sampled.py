@@ -4,14 +4,14 @@ Its step is the common period of all reports and reviews, and its inputs are the
 (lifting: Chen and Francis 1995). Between two decisions the plant is solved by a matrix exponential, so any delay,
 moving average or review period is exact. With ξ the plant's state and the last period's decisions,
 
-    ξₖ₊₁ = Φ ξₖ + Γ uₖ,    asked forₖ = Σₙ (Cₙ ξₖ₋ₙ + Dₙ uₖ₋ₙ) + the integrators.
+    ξₖ₊₁ = Φ ξₖ + Γ uₖ,    asked forₖ = Σₙ (Cₙ ξₖ₋ₙ + Dₙ uₖ₋ₙ) + the rules' own states.
 
 A continuous rule beside a sampled one is taken to decide four times a day.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 
 import numpy as np
@@ -20,6 +20,7 @@ from scipy import linalg
 from epiloop.analysis.closed_loop.feedback import Feedback
 from epiloop.analysis.closed_loop.schedule import EPSILON, DecisionSchedule, RuleTiming
 from epiloop.analysis.closed_loop.state_space import StateSpace
+from epiloop.engines.feedback.local_law import LinearController
 from epiloop.errors import ComputationError
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.rules.base import LinearLaw
@@ -133,9 +134,16 @@ def _earlier(time: float, days: float, discrete: bool) -> list[tuple[float, floa
 
 
 def sampled_loop(
-    plant: StateSpace, feedbacks: Sequence[Feedback], laws: Sequence[LinearLaw], schedule: DecisionSchedule
+    plant: StateSpace,
+    feedbacks: Sequence[Feedback],
+    laws: Sequence[LinearLaw],
+    schedule: DecisionSchedule,
+    controllers: Mapping[int, LinearController],
 ) -> StateSpace:
-    """From the decisions applied in a period to those that the rules then ask for."""
+    """From the decisions applied in a period to those that the rules then ask for.
+
+    Each of `controllers` reads and sets the loops from that of its key on, whose own laws have no gain.
+    """
     discrete = bool(plant.step)
     period, timings, decisions, _ = schedule
     check_memory(max(each.lag + each.delay + each.average for each in feedbacks) / period)
@@ -143,17 +151,20 @@ def sampled_loop(
     count = len(decisions)
     size = len(lifted.next_state)
     integrating = [loop for loop, law in enumerate(laws) if law.integral]
-    # By periods ago: a row for each decision, then one for what each integrator gains in the period.
-    terms: dict[int, Floats] = defaultdict(lambda: np.zeros((count + len(integrating), size + count)))
+    width = count + len(integrating) + sum(len(each.A) for each in controllers.values())
+    # By periods ago: a row for each decision, then one for what each of the rules' states gains in the period.
+    terms: dict[int, Floats] = defaultdict(lambda: np.zeros((width, size + count)))
+    # The same rows, by the rules' states at the start of the period.
+    carried = np.eye(width)[:, count:]
 
-    def add_report(loop: int, time: float, rows: list[int], gain: float) -> None:
+    def add_report(loop: int, time: float, rows: list[int], gain: float | Floats) -> None:
         feedback = feedbacks[loop]
         sums: dict[int, Floats] = defaultdict(lambda: np.zeros(size + count))
-        for when, age, weight in _readings(feedback, timings[loop], time, discrete) if gain else ():
+        for when, age, weight in _readings(feedback, timings[loop], time, discrete) if np.any(gain) else ():
             for ago, row in lifted.reading(loop, when, age, feedback.window):
                 sums[ago] += weight * row
         for ago, row in sums.items():
-            terms[ago][rows] += gain * feedback.ascertainment * row
+            terms[ago][rows] += np.outer(gain, feedback.ascertainment * row)
 
     for at, (time, loop) in enumerate(decisions):
         law = laws[loop]
@@ -169,27 +180,57 @@ def sampled_loop(
         if law.integral:
             later = [index for index in own if index >= at]
             add_report(loop, time, [*later, count + integrating.index(loop)], law.integral * elapsed)
+            carried[at, integrating.index(loop)] = 1.0
+    taken = count + len(integrating)
+    for first, controller in controllers.items():
+        if len(controller.A) and timings[first].longer_by:
+            raise ComputationError("A020", "a rule with a memory shares no period with the other rules")
+        reviews = [(at, time) for at, (time, loop) in enumerate(decisions) if loop == first]
+        states = list(range(taken, taken + len(controller.A)))
+        rows = [at + each for at, _ in reviews for each in range(len(controller.C))] + states
+        by_state, by_report = _over_reviews(controller, len(reviews))
+        carried[rows, taken - count : taken - count + len(states)] = by_state
+        for review, series, back in np.argwhere(by_report.any(axis=0)).tolist():
+            time = reviews[review][1] - back
+            for when, share in _earlier(time, timings[first].longer_by / 2, discrete):
+                add_report(first + series, when, rows, share * by_report[:, review, series, back])
+        taken += len(states)
     memory = [terms[ago] for ago in range(max(terms, default=0) + 1)]
-    reads = np.array([[loop == other for other in integrating] for _, loop in decisions], dtype=float)
-    return _realisation(lifted.next_state, memory, reads, period)
+    return _realisation(lifted.next_state, memory, carried, period)
 
 
-def _realisation(next_state: Floats, terms: list[Floats], reads: Floats, period: float) -> StateSpace:
+def _over_reviews(controller: LinearController, reviews: int) -> tuple[Floats, Floats]:
+    """The decisions of each review and then the last state: by the first state, and by (review, series, days back)."""
+    by_state = np.eye(len(controller.A))
+    by_report = np.zeros((len(controller.A), reviews, *controller.B.shape[1:]))
+    state_rows = []
+    report_rows = []
+    for review in range(reviews):
+        state_rows.append(controller.C @ by_state)
+        report_rows.append(np.tensordot(controller.C, by_report, 1))
+        report_rows[-1][:, review] = controller.D
+        by_state = controller.A @ by_state
+        by_report = np.tensordot(controller.A, by_report, 1)
+        by_report[:, review] = controller.B
+    return np.vstack([*state_rows, by_state]), np.concatenate([*report_rows, by_report])
+
+
+def _realisation(next_state: Floats, terms: list[Floats], carried: Floats, period: float) -> StateSpace:
     """The observer canonical form: beside ξ, what the past has already added to each coming period's rows."""
     size = len(next_state)
-    count, integrators = reads.shape
-    width = count + integrators
+    width, own = carried.shape
+    count = width - own
     pending = width * (len(terms) - 1)
-    order = size + pending + integrators
+    order = size + pending + own
     check_memory(pending)
 
-    # Columns: ξ, the pending sums, the integrators, the inputs.
+    # Columns: ξ, the pending sums, the rules' states, the inputs.
     def spread(rows: Floats) -> Floats:
-        return np.hstack([rows[:, :size], np.zeros((len(rows), pending + integrators)), rows[:, size:]])
+        return np.hstack([rows[:, :size], np.zeros((len(rows), pending + own)), rows[:, size:]])
 
     sums = spread(np.vstack(terms))
     sums[:pending, size : size + pending] = np.eye(pending)
-    sums[:width, size + pending : order] = np.vstack([reads, np.eye(integrators)])
+    sums[:width, size + pending : order] = carried
     update = np.vstack([spread(next_state), sums[width:], sums[count:width]])
     return StateSpace(
         update[:, :order], update[:, order:], sums[:count, :order], sums[:count, order:], period
