@@ -1,5 +1,6 @@
 """Closed loops of models with a lag or a fixed dwell time, against characteristic functions written by hand."""
 
+import itertools
 import math
 
 import numpy as np
@@ -149,6 +150,66 @@ def test_the_linearised_plant_has_the_frequency_response_of_the_delay_equation(m
     assert found.y0 == pytest.approx([infected] * 2, rel=1e-7)
     assert len(set(found.states)) == len(found.A) == len(found.x0)
     assert np.abs(found.drift).max() < 1e-4
+
+
+def by_the_day(days):
+    """The model whose exposed pass through one compartment a day."""
+    chain = ["E", *(f"E{at}" for at in range(1, days)), "I"]
+    steps = {f"to_{b}": {"from": a, "to": b, "rate": 1} for a, b in itertools.pairwise(chain)}
+    flows = {name: flow for name, flow in LAG["flows"].items() if name != "onset"} | steps
+    return LAG | {"compartments": ["S", *chain, "R"], "infected": chain, "flows": flows, "time": "discrete"}
+
+
+@pytest.mark.parametrize(("latent", "groups"), [(3.2, 2), (1, 1)])
+def test_a_lag_in_discrete_time_is_a_chain_of_days(latent, groups):
+    more = {"policy": SMOOTH, "time": "discrete", "parameters": {"latent": latent}}
+    more |= {"strata": {"age": {"groups": ["young", "old"]}}} if groups > 1 else {}
+    found = epiloop.analyze(LAG | more)
+    expected = epiloop.analyze(by_the_day(math.ceil(latent)) | more, days=10)
+    assert (found.R0, found.growth_rate) == pytest.approx((2.5, expected.growth_rate), rel=1e-8)
+    assert found.endemic[0].period == pytest.approx(expected.endemic[0].period, rel=1e-6)
+    loop = found.closed_loop
+    for name in ("infected", "critical_delay", "gain_margin", "phase_margin"):
+        assert getattr(loop, name) == pytest.approx(getattr(expected.closed_loop, name), rel=1e-6)
+    assert np.array(loop.eigenvalues[:3]) == pytest.approx(np.array(expected.closed_loop.eigenvalues[:3]))
+
+
+@pytest.mark.parametrize("day", [None, 2, 30])
+def test_in_discrete_time_the_linearised_plant_is_that_of_a_chain_of_days(day):
+    found, expected = (
+        epiloop.linearize(model | {"policy": SMOOTH}, day=day)
+        for model in (LAG | {"time": "discrete"}, by_the_day(LATENT))
+    )
+    points = np.exp(1j * np.array([0.01, 0.3, 3.0]))
+    assert found.to_control()(points) == pytest.approx(expected.to_control()(points), rel=1e-7)
+    assert found.x0[4:] == pytest.approx(expected.x0[1:5], rel=1e-7)
+    assert found.drift[4:] == pytest.approx(expected.drift[1:5], abs=1e-6)
+
+
+def test_on_a_day_a_lag_has_the_value_that_the_run_had():
+    """The rate of infection is 0.5 S I exp(-40 L) / N, where L is the prevalence of 9 days before."""
+    infection = {"from": "S", "to": "E", "rate": "0.5 * contact(I) * exp(-40 * lag(I / N, 9))"}
+    model = seirs({"rate": 0.25}, infection=infection)
+    run = epiloop.simulate(model, 40, tolerance=1e-10).squeeze()
+    found = epiloop.linearize(model, day=40)
+    earlier = run["I"][31].item() / 1e6
+    incidence = 0.5 * run["S"][40].item() * run["I"][40].item() / 1e6 * math.exp(-40 * earlier)
+    assert found.x0[-1] == pytest.approx(earlier, rel=1e-7)
+    assert found.drift[-1] == pytest.approx((0.25 * run["E"][31] - 0.2 * run["I"][31]).item() / 1e6, rel=1e-4)
+    assert (found.B[0, 0], found.A[0, -1]) == pytest.approx((incidence, 40 * incidence), rel=1e-7)
+
+
+def test_on_a_day_a_fixed_dwell_time_holds_those_who_entered_and_have_not_left():
+    run = epiloop.simulate(CLEARED, 60, engine="ode", tolerance=1e-10).squeeze()
+    found = epiloop.linearize(CLEARED, day=60)
+    completing = 0.5 * (run["S"] * run["I"])[60 - LATENT].item() / 1e6 * math.exp(-0.05 * LATENT)
+    assert found.x0[-1] == pytest.approx(completing, rel=1e-6)
+    assert found.drift[2] == pytest.approx(completing - 0.2 * run["I"][60].item(), rel=1e-6)
+
+
+def test_people_who_entered_a_fixed_dwell_time_at_once_draw_a_warning():
+    with pytest.warns(epiloop.EpiloopWarning, match='entries to "E" jumped'):
+        epiloop.linearize(CLEARED | {"initial": {"E": 500}}, day=2)
 
 
 def test_the_length_of_a_delay_is_no_input():

@@ -128,6 +128,15 @@ def test_what_has_no_linearisation_is_refused(model, arguments, code):
     assert error.value.code == code
 
 
+def test_a_policy_that_begins_later_makes_no_rate_vary():
+    later = {"extends": "sis", "policy": {"kind": "smooth", "watch": "I / N", "ceiling": 0.1, "at": 30}}
+    assert epiloop.linearize(later).point == "at the closed-loop equilibrium"
+    assert not epiloop.analyze(later, days=10).structure.varies_with_time
+    changed = later | {"changes": [{"at": 50, "set": {"beta": 0.4}}]}
+    assert epiloop.linearize(changed).point.endswith("at the rates of day 0")
+    assert epiloop.analyze(changed, days=10).structure.varies_with_time
+
+
 def test_the_command_refuses_the_options_of_proofs(cli):
     assert cli("linearize", "sirs", "--lyapunov", "I").exit_code == 2
     assert cli("linearize", "sirs", "--certificate", "local").exit_code == 2

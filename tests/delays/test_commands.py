@@ -29,7 +29,6 @@ REFUSING = {
     "regression": lambda model: epiloop.fit(model, **FIT, method="regression"),
     "certificate": lambda model: epiloop.verify(model, "proof.json"),
     "identifiability": lambda model: epiloop.analyze(model, observe=["I"]),
-    "linearize": lambda model: epiloop.linearize(model, day=10),
     "period": lambda model: epiloop.analyze(model, period=365),
     "lyapunov": lambda model: epiloop.analyze(model, lyapunov="I"),
     "vary": lambda model: epiloop.analyze(model, vary=["beta"]),

@@ -12,6 +12,7 @@ from epiloop.analysis import wording
 from epiloop.analysis.bifurcation.cycles import sustained_cycle
 from epiloop.analysis.bifurcation.diagram import diagrams
 from epiloop.analysis.closed_loop.deferred_run import defer_run
+from epiloop.analysis.closed_loop.feedback import without_idle_policies
 from epiloop.analysis.closed_loop.stability import closed_loop
 from epiloop.analysis.delays.analysis import analyze_delayed
 from epiloop.analysis.effective_r import initial_reproduction
@@ -229,7 +230,7 @@ def analyze(
         certificate=extinction,
         why_no_certificate=why_not,
         epidemic_ends=ends,
-        structure=structure(vector_field),
+        structure=structure(vector_field, without_idle_policies(vector_field)),
         outbreak=run,
         loci=varied,
         sobol=indices,

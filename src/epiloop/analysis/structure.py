@@ -27,7 +27,8 @@ class Structure:
     conserved : tuple of str
         The conservation laws. Each sums over all groups.
     linear, varies_with_time : bool
-        Whether the equations are linear in the state, and whether they depend on time.
+        Whether the equations are linear in the state, and whether they depend on time. A policy that only begins
+        later does not count.
     """
 
     non_negative: bool | None
@@ -37,7 +38,8 @@ class Structure:
     varies_with_time: bool
 
 
-def structure(vector_field: VectorField) -> Structure:
+def structure(vector_field: VectorField, rates: VectorField) -> Structure:
+    """`rates` is the same field, less any policy that changes no rate while it is at rest."""
     system = vector_field.system
     names = vector_field.model.compartments
     stoichiometry = _stoichiometry(vector_field)
@@ -58,7 +60,7 @@ def structure(vector_field: VectorField) -> Structure:
             for law in _conservation_laws(stoichiometry, len(names))
         ),
         linear=linear,
-        varies_with_time=vector_field.varies or bool(system.moved_at),
+        varies_with_time=rates.varies or bool(system.moved_at),
     )
 
 

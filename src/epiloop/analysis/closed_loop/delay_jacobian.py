@@ -3,11 +3,12 @@
 The method is pseudospectral (Breda, Maset and Vermiglio 2005). A lag is the far end of a transport equation,
 ∂u/∂t = -∂u/∂θ on 0 ≤ θ ≤ d, whose near end is the present value. Collocation at Chebyshev points turns that into
 ordinary differential equations, whose Jacobian has the characteristic roots among its eigenvalues. In a fixed dwell
-time u is the density of people by their time there, and the other exits act on it.
+time u is the density of people by their time there, and the other exits act on it. In discrete time a lag is a
+shift register, with a state for each day, and that is exact.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ from epiloop.analysis.closed_loop.collocation import collocation
 from epiloop.analysis.closed_loop.state_space import Complexes, Differentiated
 from epiloop.analysis.vector_field import Leaves
 from epiloop.compiler.backends.numpy import evaluate
-from epiloop.compiler.lowering.lags import LEAST_DELAY
+from epiloop.compiler.lowering.lags import LEAST_DELAY, lags_in
 from epiloop.compiler.lowering.system import System
 from epiloop.errors import ComputationError
+from epiloop.model.delays import lagged_stays
 from epiloop.model.expressions.tree import Floats
 
 # The further points of the finer of two resolutions.
@@ -32,6 +34,9 @@ _MOST_POINTS = 150
 _MOST_ASKED_POINTS = 400
 _MOST_UNKNOWNS = 2500
 
+# What each lag recorded at some ages, in days, over (age, group).
+History = Callable[[Floats], list[Floats]]
+
 
 def agreeing(roots: Complexes, others: Complexes, speed: float) -> NDArray[np.bool_]:
     """Which `roots` another resolution has too. The rest belong to the collocation, and not to the model."""
@@ -40,12 +45,17 @@ def agreeing(roots: Complexes, others: Complexes, speed: float) -> NDArray[np.bo
 
 
 class HistoryCell(NamedTuple):
-    """The past of one lag in one group: its `values` at some `ages` in days, the last of which is the delay."""
+    """The past of one lag in one group: its `values` at some `ages` in days, the last of which is the delay.
+
+    `drift` is their change a day. `missed` is the share of a fixed dwell time's people that they do not hold.
+    """
 
     lag: int
     group: int
     ages: Floats
     values: Floats
+    drift: Floats
+    missed: float = 0.0
 
 
 class Collocated(NamedTuple):
@@ -60,7 +70,7 @@ class Collocated(NamedTuple):
 
 
 class DelayJacobian:
-    """Built once, then called with the leaves of an equilibrium, less those of the lags.
+    """Built once, then called with the leaves of an equilibrium, less those of the lags; or with all, and a history.
 
     `outputs` are further nodes, and `inputs` further leaves. `rewrite` is applied to every node.
     """
@@ -85,27 +95,44 @@ class DelayJacobian:
             system.model.groups,
         )
 
-    def __call__(self, known: Leaves) -> "DelayLinearisation":
-        return DelayLinearisation(self, known)
+    def __call__(self, known: Leaves, history: History | None = None) -> "DelayLinearisation":
+        return DelayLinearisation(self, known, history)
+
+
+class _Stay(NamedTuple):
+    """In discrete time, a `state` that is left only by the lag `leaf` of its inflow, at the rate `outflow`."""
+
+    state: int
+    leaf: int
+    outflow: int
+
+
+def _discrete_stays(system: System) -> Iterator[_Stay]:
+    stays = lagged_stays(system.model) if system.discrete else {}
+    for each in system.dynamics.transitions:
+        if each.flow in stays and stays[each.flow].flaw is None:
+            outflow = each.people if each.asked is None else each.asked
+            state = next(at for at, count in each.changes if count < 0)
+            yield from (_Stay(state, leaf, outflow) for leaf in lags_in(system.graph, [outflow]))
 
 
 class DelayLinearisation:
     """`rates`, `recorded` and `outputs` are Jacobians by the states, the cells' far ends and the inputs."""
 
-    def __init__(self, jacobian: DelayJacobian, known: Leaves) -> None:
+    def __init__(self, jacobian: DelayJacobian, known: Leaves, history: History | None) -> None:
         self.system = system = jacobian.system
         self.groups = system.model.groups
         self.widths = [self.groups if lag.grouped else 1 for lag in system.lags]
         self.delays = self._by_lag([lag.delay for lag in system.lags], known)
-        known = known | dict.fromkeys(jacobian.leaves, np.zeros(1))
-        # One lag may read another, so each pass settles one more.
-        for _ in range(len(jacobian.leaves) + 1):
-            self.values = self._by_lag(jacobian.recorded, known)
-            for at, lag in enumerate(system.lags):
-                if lag.leaf is not None:
-                    hazard = 0.0 if lag.state is None else self.values[at + 1]
-                    known[lag.leaf] = self.values[at] * np.exp(-hazard * self.delays[at])
-        self.known = known
+        self.history = history
+        self.known = known = known if history else self._at_rest(jacobian, known)
+        self.values = self._by_lag(jacobian.recorded, known)
+        self.stays = list(_discrete_stays(system))
+        for stay in self.stays:
+            # The state holds all who are about to leave, so a limit on the outflow is not what sets it.
+            leaving = evaluate(system.graph, [stay.outflow], known, self.groups)[stay.outflow]
+            leaf = system.variables[stay.state]
+            known = known | {leaf: np.maximum(known[leaf], (1 + 1e-9) * leaving)}
         size = len(system.states) * self.groups
         self.rows = np.cumsum([0, *self.widths])
         edges = [size, size + self.rows[-1]]
@@ -127,15 +154,53 @@ class DelayLinearisation:
         found = evaluate(self.system.graph, nodes, known, self.groups)
         return [np.resize(found[node], width) for node, width in zip(nodes, self.widths, strict=True)]
 
-    def _points(self, delay: float, frequency: float) -> int:
+    def _at_rest(self, jacobian: DelayJacobian, known: Leaves) -> Leaves:
+        """With the lags' leaves, after a past that was all as the present is."""
+        known = known | dict.fromkeys(jacobian.leaves, np.zeros(1))
+        # One lag may read another, so each pass settles one more.
+        for _ in range(len(jacobian.leaves) + 1):
+            values = self._by_lag(jacobian.recorded, known)
+            for at, lag in enumerate(self.system.lags):
+                if lag.leaf is not None:
+                    hazard = 0.0 if lag.state is None else values[at + 1]
+                    known[lag.leaf] = values[at] * np.exp(-hazard * self.delays[at])
+        return known
+
+    def _points(self, delay: float, frequency: float, more: int) -> int:
+        if self.system.discrete:  # as in the engine, a delay rounds up to whole days
+            return max(math.ceil(delay - LEAST_DELAY), 1)
         own = min(_FEWEST_POINTS + math.ceil(self.speed * delay), _MOST_POINTS)
-        return max(own, min(_FEWEST_POINTS + math.ceil(frequency * delay), _MOST_ASKED_POINTS))
+        return more + max(own, min(_FEWEST_POINTS + math.ceil(frequency * delay), _MOST_ASKED_POINTS))
+
+    def _transport(self, delay: float, count: int) -> tuple[Floats, Floats]:
+        """The ages of a cell's points, from 0; and the change a day at the later ones, by the values at all."""
+        if self.system.discrete:
+            return np.arange(count + 1.0), np.eye(count, count + 1) - np.eye(count, count + 1, 1)
+        nodes, derivative, _ = collocation(count)
+        # Nothing reads a lag whose delay is zero.
+        return delay * nodes, -derivative[1:] / (delay if delay > LEAST_DELAY else 1.0)
+
+    def _densities(self, ages: list[Floats]) -> Iterator[Floats]:
+        """What each cell holds at its `ages`: what entered then, less what has left by other exits since."""
+        every = np.unique(np.concatenate([[0.0], *ages]))
+        if self.history:
+            past = self.history(every)
+        else:
+            past = [np.broadcast_to(each, (len(every), len(each))) for each in self.values]
+        for (at, group), own in zip(self.cells, ages, strict=True):
+            rows = np.searchsorted(every, own)
+            if self.system.lags[at].state is None:
+                yield past[at][rows, group]
+                continue
+            grid = collocation(len(own) - 1)
+            integrals = grid.weights() - np.array([grid.weights(each) for each in grid.points])
+            yield past[at][rows, group] * np.exp(-own[-1] * integrals @ past[at + 1][rows, group])
 
     def collocated(self, more: int = 0, frequency: float = 0.0) -> Collocated:
         """With `more` points in each cell than the model's rates, and `frequency`, seem to need."""
         states = len(self.rates)
         delays = [float(self.delays[at][group]) for at, group in self.cells]
-        points = [self._points(delay, frequency) + more for delay in delays]
+        points = [self._points(delay, frequency, more) for delay in delays]
         edges = np.cumsum([states, *points])
         size = edges[-1]
         if size > _MOST_UNKNOWNS:
@@ -147,30 +212,44 @@ class DelayLinearisation:
         matrix = np.zeros((size + len(self.outputs), size + inputs))
         matrix[:states, read] = self.rates
         matrix[size:, read] = self.outputs
+        grids = list(map(self._transport, delays, points))
+        densities = self._densities([ages for ages, _ in grids])
         cells = []
-        for (at, group), delay, first, count in zip(self.cells, delays, edges, points, strict=False):
-            own = slice(first, first + count)
-            nodes, derivative, _ = collocation(count)
+        for index, ((at, group), (ages, transport), density) in enumerate(
+            zip(self.cells, grids, densities, strict=True)
+        ):
+            own = slice(edges[index], edges[index + 1])
+            count = points[index]
             present = self.recorded[self.rows[at] + group]
-            # Nothing reads a lag whose delay is zero.
-            transport = -derivative[1:] / (delay if delay > LEAST_DELAY else 1.0)
             matrix[own, own] = transport[:, 1:]
             matrix[own, read] += np.outer(transport[:, 0], present)
-            state = self.system.lags[at].state
-            hazard = 0.0 if state is None else self.values[at + 1][group]
-            density = self.values[at][group] * np.exp(-hazard * delay * nodes[1:])
-            cells.append(HistoryCell(at, group, delay * nodes[1:], density))
-            if state is None:
-                continue
-            matrix[own, own] -= hazard * np.eye(count)
-            matrix[own, read] -= np.outer(density, self.recorded[self.rows[at + 1] + group])
-            # The compartment is the integral of the density. Any difference decays at a rate that is no root.
-            row = state * self.groups + group
-            weights = collocation(count).weights()
-            matrix[row, row] -= count / delay
-            matrix[row, read] += count * weights[0] * present
-            matrix[row, own] += count * weights[1:]
+            lag = self.system.lags[at]
+            for stay in self.stays:
+                if stay.leaf == lag.leaf:  # the state is the sum of the register, and no further mode
+                    rows = stay.state * self.groups + np.arange(self.groups)
+                    matrix[rows, own] -= self.rates[rows, states + index, None]
+            drift = transport @ density
+            missed = 0.0
+            if lag.state is not None:
+                hazard = self.values[at + 1][group]
+                drift -= hazard * density[1:]
+                matrix[own, own] -= hazard * np.eye(count)
+                matrix[own, read] -= np.outer(density[1:], self.recorded[self.rows[at + 1] + group])
+                # The compartment is the integral of the density. Any difference decays at a rate that is no root.
+                row = lag.state * self.groups + group
+                weights = collocation(count).weights()
+                matrix[row, row] -= count / delays[index]
+                matrix[row, read] += count * weights[0] * present
+                matrix[row, own] += count * weights[1:]
+                people = np.ravel(self.known[self.system.variables[lag.state]])[group]
+                missed = abs(1 - delays[index] * weights @ density / people) if people > 0 else 0.0
+            cells.append(HistoryCell(at, group, ages[1:], density[1:], drift * bool(self.history), missed))
+        for stay in self.stays:
+            rows = stay.state * self.groups + np.arange(self.groups)
+            matrix[rows, rows] -= 1
         limits = [
-            (count - _FEWEST_POINTS / 2) / delay for count, delay in zip(points, delays, strict=True) if delay
+            (count - _FEWEST_POINTS / 2) / delay
+            for count, delay in zip(points, delays, strict=True)
+            if delay and not self.system.discrete
         ]
         return Collocated(matrix, cells, min(limits, default=math.inf))

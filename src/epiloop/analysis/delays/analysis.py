@@ -7,8 +7,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from epiloop.analysis import wording
+from epiloop.analysis.closed_loop.feedback import without_idle_policies
 from epiloop.analysis.closed_loop.stability import closed_loop
-from epiloop.analysis.delays.equivalent import equivalent_field, refusal, with_stays
+from epiloop.analysis.closed_loop.state_space import Complexes
+from epiloop.analysis.delays.equivalent import delayed_field, equivalent_field, refusal
 from epiloop.analysis.delays.spectrum import characteristic_roots
 from epiloop.analysis.eigenvalues import MOST_DENSE
 from epiloop.analysis.equilibria import Equilibrium, real_imaginary, sorted_eigenvalues
@@ -41,11 +43,9 @@ _NOTE = (
 
 def analyze_delayed(model: Model, values: Mapping[str, Floats], day: float, at_rest: _AtRest) -> Analysis:
     """`at_rest` gives the next-generation matrix, the phases, and the endemic equilibria with their search."""
-    if model.discrete:
-        refuse_delays(model, "in discrete time, analyze")
     if plans(model):
         refuse_delays(model, "an mpc policy")
-    delayed = DelayedField(with_stays(model), values, day)
+    delayed = delayed_field(model, values, day)
     field = equivalent_field(delayed)
     try:
         found = threshold(field)
@@ -62,7 +62,7 @@ def analyze_delayed(model: Model, values: Mapping[str, Floats], day: float, at_r
     disease_free = _classified(
         delayed, without_infection, with_trace(field, found.state)[0], field.infected, 0
     )
-    growth = disease_free.eigenvalues[0][0]
+    growth = float(_exponents(np.array([complex(*disease_free.eigenvalues[0])]), model.discrete)[0].real)
     result = Analysis(
         model=model.name,
         _labels=labels_of(model),
@@ -91,13 +91,13 @@ def analyze_delayed(model: Model, values: Mapping[str, Floats], day: float, at_r
         certificate=None,
         why_no_certificate="the Lyapunov functions that are tried do not cover delays",
         epidemic_ends=None,
-        structure=dataclasses.replace(structure(field), non_negative=None),
+        structure=dataclasses.replace(structure(field, without_idle_policies(field)), non_negative=None),
         outbreak=None,
         loci={},
         sobol=None,
         observability=None,
         notes=(*wording.threshold_caveats(field, found), _NOTE),
-        _discrete=False,
+        _discrete=model.discrete,
         closed_loop=closed_loop(delayed, equivalent=field),
     )
     return dataclasses.replace(result, verdict=wording.verdict(result, field, found.imports, growth))
@@ -132,16 +132,23 @@ def _by_stage(field: VectorField, equilibrium: Equilibrium) -> Floats:
     return state
 
 
+def _exponents(eigenvalues: Complexes, discrete: bool) -> Complexes:
+    """The s of each mode exp(s t). In discrete time, an eigenvalue is a day's multiplier."""
+    return np.log(np.where(eigenvalues == 0, math.ulp(0.0), eigenvalues)) if discrete else eigenvalues
+
+
 def _classified(
     delayed: DelayedField, plain: Equilibrium, state: Floats, kept: list[int] | range, conserved: int
 ) -> Equilibrium:
     """The equilibrium with the stability that it has under the delays. Each `conserved` total is a root at zero."""
     found, doubtful = characteristic_roots(delayed, state, kept)
-    roots = sorted_eigenvalues(found[np.argsort(np.abs(found))[conserved:]], discrete=False)[:_MOST_ROOTS]
+    discrete = delayed.model.discrete
+    roots = sorted_eigenvalues(found[np.argsort(np.abs(found))[conserved:]], discrete)[:_MOST_ROOTS]
     if not len(roots):
         raise ComputationError("A006", "the roots of the characteristic equation did not converge")
-    margin = roots[0].real
+    exponents = _exponents(roots.astype(complex), discrete)
+    margin = exponents[0].real
     is_undecided = abs(margin) < 1e-10 or (margin < 0 and (doubtful.real > 0).any())
-    frequencies = [abs(root.imag) for root in roots[:3] if abs(root.imag) > 1e-7]
+    frequencies = [abs(root.imag) for root in exponents[:3] if abs(root.imag) > 1e-7]
     period = math.tau / float(frequencies[0]) if frequencies else None
     return Equilibrium(plain.state, None if is_undecided else bool(margin < 0), real_imaginary(roots), period)

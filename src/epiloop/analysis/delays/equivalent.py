@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from epiloop.analysis.vector_field import DelayedField, VectorField
+from epiloop.compiler.lowering.lags import LEAST_DELAY
 from epiloop.errors import InputError
 from epiloop.model.agent_definition import DWELL_FEATURE, Dwell
 from epiloop.model.checks import check_model
 from epiloop.model.definition import Formula, Model
 from epiloop.model.delays import fixed_dwells, lagged_stays
-from epiloop.model.expressions.tree import Call, Expression, Name, Number, call
+from epiloop.model.expressions.tree import Call, Expression, Floats, Name, Number, call
 from epiloop.model.toml.document import Document
 
 # In days. It stands for a stay of no length, whose rate would be infinite.
@@ -33,9 +34,14 @@ def refusal(model: Model, reason: str) -> InputError:
     return InputError("S009", message, model.document.place("flows"), _USE_DWELL)
 
 
+def delayed_field(model: Model, values: Mapping[str, Floats], day: float = 0.0) -> DelayedField:
+    """The model as it is run and linearised. Discrete time has no fixed dwell time, so there a lag stays a lag."""
+    return DelayedField(model if model.discrete else with_stays(model), values, day)
+
+
 def equivalent_field(delayed: DelayedField) -> VectorField:
     delayed.system  # noqa: B018 - what the engine refuses is reported first
-    lagged = dataclasses.replace(delayed, model=without_dwells(delayed.model))
+    lagged = dataclasses.replace(delayed, model=without_dwells(with_stays(delayed.model)))
     system = lagged.system
     field = VectorField(without_lags(lagged.model), delayed.values, delayed.time)
     try:
@@ -77,7 +83,10 @@ def with_stays(model: Model) -> Model:
     features = dict(model.individuals.features)
     for name, stay in lagged_stays(model).items():
         if stay.flaw is None:
-            rate = call("/", 1, call("max", stay.length, _SHORTEST_STAY))
+            length = call("max", stay.length, _SHORTEST_STAY)
+            if model.discrete:  # a delay rounds up to whole days
+                length = call("ceil", call("+", length, -LEAST_DELAY))
+            rate = call("/", 1, length)
             flows[name] = dataclasses.replace(flows[name], value=rate, per_person=True)
             dwell[name] = Dwell("fixed", Formula(Number(0.0)))
             features[DWELL_FEATURE.format(name)] = model.document.place("flows", name)

@@ -2,22 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from epiloop.analysis.closed_loop.delay_jacobian import MORE_POINTS, DelayJacobian
+from epiloop.analysis.closed_loop.delay_jacobian import MORE_POINTS, DelayJacobian, History
 from epiloop.analysis.closed_loop.feedback import policy_name
 from epiloop.analysis.closed_loop.state_space import Differentiated, reachable_basis
-from epiloop.analysis.delays.equivalent import equivalent_field, with_stays
+from epiloop.analysis.delays.equivalent import delayed_field, equivalent_field
 from epiloop.analysis.equilibria import ComplexPairs, real_imaginary, sorted_eigenvalues
 from epiloop.analysis.identifiability.problem import group_suffixes
 from epiloop.analysis.linearization.operating_point import (
     EquilibriumKind,
     LinearizationPoint,
     at_equilibrium,
+    lags_of_run,
+    lags_on_day,
     on_day,
 )
 from epiloop.analysis.request import listed, load_with_parameters, with_outputs
@@ -28,12 +31,15 @@ from epiloop.compiler.lowering.scope import Scope
 from epiloop.compiler.lowering.system import System, lower_scope
 from epiloop.errors import ComputationError, InputError, suggest, warn
 from epiloop.model.definition import POLICY, RESTRICTION, Model
-from epiloop.model.delays import has_delays, refuse_delays
+from epiloop.model.delays import has_delays
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike
 from epiloop.result import Result
 
 MOST_STATES = 2000
+
+# Collocation needs a smooth past. A greater share of a fixed dwell time's people that it misses draws a warning.
+_MOST_MISSED = 0.02
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +133,7 @@ def linearize(
     """Linearise a model at an equilibrium, or on a day of its run, and test controllability and observability.
 
     The derivatives are exact, by automatic differentiation. A lag or a fixed dwell time adds states, by Chebyshev
-    collocation, and such a model is linearised only at an equilibrium.
+    collocation or, in discrete time, one for each day.
 
     Parameters
     ----------
@@ -166,28 +172,24 @@ def linearize(
     if day is not None and equilibrium:
         raise InputError("U001", "give an equilibrium or a day, not both")
     loaded, values = load_with_parameters(model, parameters, infected)
-    if day is not None:
-        refuse_delays(loaded, "linearize on a day of a run")
-    if loaded.discrete:
-        refuse_delays(loaded, "in discrete time, linearize")
-    running = vector_field = VectorField(loaded, values)
+    running = VectorField(loaded, values)
     if has_delays(loaded):
-        loaded = with_stays(loaded)
-        running = DelayedField(loaded, values)
-        vector_field = equivalent_field(running)
-    if len(vector_field.variables) * loaded.groups > MOST_STATES:
+        running = delayed_field(loaded, values)
+        loaded = running.model
+    if len(running.variables) * loaded.groups > MOST_STATES:
         raise InputError(
             "A022", f"the model has over {MOST_STATES:,} states in all, and its matrices would be dense"
         )
-    vector_field.check_guards(vector_field.initial())
     names = _input_names(loaded, inputs)
     texts = listed(outputs or (() if loaded.policies else loaded.infected or loaded.compartments))
     extended, asked = with_outputs(loaded, texts)
     if day is None:
-        point = at_equilibrium(running, vector_field, equilibrium)
+        resting = equivalent_field(running) if isinstance(running, DelayedField) else running
+        resting.check_guards(resting.initial())
+        point = at_equilibrium(running, resting, equilibrium)
     else:
         require("day", day, 0, 1e6, whole=loaded.discrete)
-        point = on_day(vector_field, float(day))
+        point = on_day(running, float(day))
     return _linearization(extended, values, point, names, dict(zip(texts, asked, strict=True)))
 
 
@@ -231,7 +233,12 @@ class _Jacobian(NamedTuple):
 
 
 def _with_delays(
-    system: System, others: list[int], outputs: int, deviations: Mapping[str, int], known: Leaves
+    system: System,
+    others: list[int],
+    outputs: int,
+    deviations: Mapping[str, int],
+    known: Leaves,
+    history: History | None,
 ) -> _Jacobian:
     """Each delay is some states: what it carries, at the Chebyshev points of its length."""
     graph = system.graph
@@ -244,7 +251,7 @@ def _with_delays(
         if lag.leaf is not None and lag.state is None
     }
     others = graph.substitute(others, present)
-    linear = DelayJacobian(system, others[:outputs], list(deviations.values()))(known)
+    linear = DelayJacobian(system, others[:outputs], list(deviations.values()))(known, history)
     matrix, cells, resolved = linear.collocated(MORE_POINTS)
     suffixes = group_suffixes(system.model)
     past: dict[str, float] = {}
@@ -259,8 +266,34 @@ def _with_delays(
         past |= {f"{name}, point {at}": value for at, value in enumerate(cell.values.tolist(), 1)}
     rates = system.rates[: len(system.states)]
     values = Differentiated(graph, rates, others, [], system.model.groups).values(linear.known)[0]
-    values = np.insert(values, len(linear.rates), np.zeros(len(past)))
-    return _Jacobian(matrix, values, past, f", with its delays resolved up to {resolved:.3g} radians a day")
+    values = np.insert(values, len(linear.rates), [change for cell in cells for change in cell.drift])
+    worst = max(cells, key=lambda cell: cell.missed, default=None)
+    if history and worst and worst.missed > _MOST_MISSED:
+        name = system.labels[system.lags[worst.lag].state or 0]
+        warn(
+            f'entries to "{name}" jumped within the last stay, so its points miscount its people by '
+            f"{worst.missed:.0%}; a later day may be more exact"
+        )
+    words = f", with its delays resolved up to {resolved:.3g} radians a day" if np.isfinite(resolved) else ""
+    return _Jacobian(matrix, values, past, words)
+
+
+class _Lowered(NamedTuple):
+    scope: _PerturbedScope
+    system: System
+    inputs: dict[str, int]
+    outputs: dict[str, int]
+
+
+def _lowered(
+    model: Model, names: Sequence[str], asked: Mapping[str, str], held: Mapping[str, Floats]
+) -> _Lowered:
+    scope = _PerturbedScope(model, names, held)
+    inputs = {name: scope.name(name) for name in names}
+    outputs = {text: scope.with_daily_lags(scope.name(name)) for text, name in asked.items()}
+    # A system has the lags of what it reports.
+    system = lower_scope(scope, tuple(asked.values()) if scope.delays else (), model.discrete)
+    return _Lowered(scope, system, inputs, outputs)
 
 
 def _linearization(
@@ -270,12 +303,8 @@ def _linearization(
     names: Sequence[str],
     asked: Mapping[str, str],
 ) -> Linearization:
-    scope = _PerturbedScope(model, names, point.held)
+    scope, system, inputs, outputs = _lowered(model, names, asked, point.held)
     graph = scope.graph
-    inputs = {name: scope.name(name) for name in names}
-    outputs = {text: scope.with_daily_lags(scope.name(name)) for text, name in asked.items()}
-    # A system has the lags of what it reports.
-    system = lower_scope(scope, tuple(asked.values()) if scope.delays else (), model.discrete)
     for policy, loop in () if asked else zip(model.policies, system.loops, strict=False):
         several = f" ({policy_name(model, policy)})" * (len(model.policies) > 1)
         outputs[next(iter(policy.watched)) + several] = loop.watch
@@ -294,7 +323,13 @@ def _linearization(
         known[loop.signal] = resting.fixed[same.signal]
     known |= {leaf: row[None] for leaf, row in zip(scope.variables, point.states, strict=True)}
     if scope.delays:
-        found = _with_delays(system, others, len(outputs), deviations, known)
+        history = None
+        if point.is_of_run:
+            run = _lowered(model, names, asked, {}).system  # in which a rule in Python still acts
+            leaves = [lag.leaf for lag in system.lags if lag.leaf is not None]
+            known |= dict(zip(leaves, lags_on_day(run, values, point.day), strict=True))
+            history = partial(lags_of_run, run, values, point.day)
+        found = _with_delays(system, others, len(outputs), deviations, known, history)
     else:
         leaves = [*scope.variables, *deviations.values()]
         nodes = Differentiated(graph, derivatives, others, leaves, model.groups)

@@ -37,7 +37,8 @@ class Verification:
     holds : bool
         Whether the certificate is proved for the model.
     statement : str
-        What was proved, or else the step that failed.
+        What was proved, or else the step that failed. In it, V is the certificate's Lyapunov function, and the
+        set is its `invariant_set`.
     """
 
     holds: bool

@@ -1,5 +1,6 @@
 """`epiloop analyze` and `epiloop verify`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -118,6 +119,12 @@ def verify(
         print_json(result)
     elif result.holds:
         terminal.say(f"The certificate holds. {result.statement}")
+        if re.search(r"\bV\b", result.statement):
+            terminal.say("V is the certificate's Lyapunov function, which measures the distance from rest.")
+        if "the set" in result.statement:
+            terminal.say(
+                'The set is its "invariant_set": all states within its limits, the initial state among them.'
+            )
     if not result.holds:
         raise ComputationError("A009", result.statement, hint="Give the same --set as analyze had.")
 
