@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -99,6 +99,14 @@ class Archive:
         self, day: float = math.inf, *, with_notes: bool = True
     ) -> tuple[dict[str, Series], tuple[str, ...]]:
         """Each location's series, all of one kind, and the notes on them."""
+        return self._latest if day == math.inf and with_notes else self._series(day, with_notes)
+
+    @cached_property
+    def _latest(self) -> tuple[dict[str, Series], tuple[str, ...]]:
+        """Kept, since a backtest both plans by these and scores against them."""
+        return self._series(math.inf, with_notes=True)
+
+    def _series(self, day: float, with_notes: bool) -> tuple[dict[str, Series], tuple[str, ...]]:
         found = self._read(day, self.options, with_notes)
         assumed = []
         if kind := _common_kind(list(found.values())):
@@ -208,4 +216,7 @@ def _places(table: Table, rows: Indices, by: str | None) -> dict[str, Indices]:
     spellings: dict[str, list[int]] = {}
     for at, label in enumerate(labels):
         spellings.setdefault(as_code(label) or "unnamed", []).append(at)
-    return {name: rows[np.isin(codes, spellings[name])] for name in sorted(spellings)}
+    return {
+        name: rows[reduce(np.logical_or, (codes == at for at in spellings[name]))]
+        for name in sorted(spellings)
+    }

@@ -137,9 +137,10 @@ def backtest(
 
 def _run_round(_: None, task: rounds.RoundTask) -> tuple[float, rounds.Round, Floats]:
     issued = rounds.run(task)
+    ends = issued.forecasts.about["target_end_date"].to_numpy()[: task.horizons]  # the same for each location
     baselines = [
-        rounds.baseline_quantiles(task.panel, str(location), rows["target_end_date"].to_numpy(), task.as_of)
-        for location, rows in issued.forecasts.about.groupby("location", sort=False)
+        rounds.baseline_quantiles(task.panel, task.panel.locations[at], ends, task.as_of)
+        for at in issued.kept
     ]
     return task.as_of, issued, np.vstack([np.empty((0, len(LEVELS))), *baselines])
 
@@ -153,7 +154,7 @@ def plan_rounds(
     seasonal: bool | None = None,
 ) -> Iterator[rounds.RoundTask]:
     """Independent tasks, one a day. Those that cannot be made are counted in `skipped`, by error code."""
-    final = archive.known(with_notes=False)
+    final = archive.known()
     rounds.horizon_count(horizons, final.calendar.period)
     for done, day in enumerate(days):
         progress.report("backtest", done, len(days))

@@ -92,7 +92,7 @@ def _revision_sd(truncation: RightTruncation, panel: Panel) -> float:
     """The log-scale SD of the nowcast of the last week or period, beyond Poisson noise, which the members allow for."""
     block = per_block(panel.calendar.period)
     closed = truncation.reported[-block : -truncation.periods].sum()
-    totals = np.maximum(closed + truncation.draws(_NOWCAST_DRAWS)[:, -block:].sum(axis=1), 0)
+    totals = np.maximum(closed + truncation.draws(_NOWCAST_DRAWS, last=block).sum(axis=1), 0)
     low, median, high = np.quantile(totals, [0.16, 0.5, 0.84])
     offset = 1.0 if panel.whole else 0.1 * high + 1e-300
     variance = (np.log((high + offset) / (low + offset)) / 2) ** 2

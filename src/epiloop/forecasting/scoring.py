@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field, replace
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from epiloop.forecasting.panel import Panel
 from epiloop.forecasting.wis import covered, interval_scores
 from epiloop.readers.options import ReadOptions, Source, TableOptions
 from epiloop.readers.parsing import column_names as names
-from epiloop.readers.parsing.cells import Floats, abridged, count_of, normalized, quoted
+from epiloop.readers.parsing.cells import Floats, Indices, abridged, count_of, normalized, quoted
 from epiloop.readers.series.days import DateOrDay, date_or_day, format_day, ordinal_counts
 from epiloop.readers.series.kinds import period_tolerance
 from epiloop.readers.series.read import warn_of
@@ -253,9 +253,11 @@ def final_reports(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[
         raise InputError("F007", message, hint="--by names the reports' column of locations.")
     period = quantiles.period
     observed = np.full(len(about), np.nan)
+    rows_of = about.groupby("location").indices
+    wanted_ends = about["target_end_date"].to_numpy()
     for location, counterpart in pairs.items():
         series = found[counterpart]
-        rows = (about["location"] == location).to_numpy()
+        rows = rows_of[location]
         # A count of people in hospital has no period, but a column's name alone does not make "inc" such a count.
         has_period = series.kind != "prevalence" or (
             targets.names_incidence(quantiles.target) and series.kind_guessed
@@ -268,7 +270,7 @@ def final_reports(quantiles: Quantiles, archive: Archive) -> tuple[Floats, list[
         exact = (np.abs(ends - starts - series.period) <= period_tolerance(series.period)) | (
             series.kind == "prevalence"
         )
-        observed[rows] = pd.Series(counts[exact], ends[exact]).reindex(about["target_end_date"][rows])
+        observed[rows] = pd.Series(counts[exact], ends[exact]).reindex(wanted_ends[rows])
     messages = list(notes)
     if any(series.kind == "cumulative" for series in found.values()):
         messages.append(
@@ -376,17 +378,31 @@ def summarise(quantiles: Quantiles, observed: Floats, baseline: Floats, notes: l
     if alone := int(each["baseline_wis"].isna().sum()):
         notes = [*notes, f"The relative scores leave out {count_of(alone, 'forecast')} without a baseline."]
     warn_of(notes)
-    by_horizon = {int(rows["horizon"].iloc[0]): _mean(rows) for _, rows in each.groupby("horizon")}
-    by_location = {str(location): _mean(rows) for location, rows in each.groupby("location")}
+    columns = {name: each[name].to_numpy(float) for name in each.select_dtypes(["number", "bool"])}
+
+    def by(name: str) -> dict[Any, Score]:
+        return {
+            key: _mean(columns, np.asarray(rows)) for key, rows in sorted(each.groupby(name).indices.items())
+        }
+
     return Scores(
-        **vars(_mean(each)), by_horizon=by_horizon, by_location=by_location, notes=tuple(notes), _each=each
+        **vars(_mean(columns, np.arange(len(each)))),
+        by_horizon={int(horizon): score for horizon, score in by("horizon").items()},
+        by_location={str(location): score for location, score in by("location").items()},
+        notes=tuple(notes),
+        _each=each,
     )
 
 
-def _mean(each: pd.DataFrame) -> Score:
-    found = {name: float(each[name].mean()) for name in Score.__annotations__ if name in each}
-    paired = each[each["baseline_wis"].notna()]
+def _mean(columns: dict[str, Floats], rows: Indices) -> Score:
+    found = {}
+    for name in Score.__annotations__.keys() & columns:
+        known = columns[name][rows]
+        known = known[~np.isnan(known)]
+        found[name] = float(known.mean()) if len(known) else math.nan
+    paired = rows[~np.isnan(columns["baseline_wis"][rows])]
     for name in ("wis", "log_wis"):
-        reference = float(paired[f"baseline_{name}"].sum())
-        found[f"relative_{name}"] = float(paired[name].sum()) / reference if reference else math.nan
-    return Score(len(each), **found)
+        reference = float(np.nansum(columns[f"baseline_{name}"][paired]))
+        total = float(np.nansum(columns[name][paired]))
+        found[f"relative_{name}"] = total / reference if reference else math.nan
+    return Score(len(rows), **found)

@@ -80,19 +80,22 @@ class RightTruncation:
 
     def quantiles(self, levels: Floats) -> Floats:
         """Of the eventual values, over (level, open period)."""
-        return self._as_values(self._predictive.quantiles(levels))
+        return self._as_values(self._predictive.quantiles(levels), self._lags)
 
-    def draws(self, count: int, seed: int = 0) -> Floats:
-        """Joint draws of the eventual values, over (draw, open period)."""
-        return self._as_values(self._predictive.draws(count, np.random.default_rng(seed)))
+    def draws(self, count: int, seed: int = 0, last: int | None = None) -> Floats:
+        """Joint draws of the eventual values, over (draw, open period), for all open periods or the `last` few."""
+        lags = self._lags[-(last or self.periods) :]
+        return self._as_values(
+            self._predictive.draws(count, np.random.default_rng(seed), lags.max() + 1), lags
+        )
 
-    def _as_values(self, by_lag: Floats) -> Floats:
+    def _as_values(self, by_lag: Floats, lags: Indices) -> Floats:
         triangle = self.triangle
-        to_come = (by_lag[:, self._lags] - np.nan_to_num(triangle.known[self._lags, -1])) / triangle.scale
+        to_come = (by_lag[:, lags] - triangle.filled[lags, -1]) / triangle.scale
         if triangle.never_falls:
             to_come = np.maximum(to_come, 0)
         # A repair may have changed the reports, so what is to come is added to them.
-        reported = self.reported[-self.periods :]
+        reported = self.reported[-len(lags) :]
         values = reported + (to_come.round() if triangle.is_whole else to_come)
         return np.asarray(np.maximum(values, np.minimum(reported, 0)))
 
@@ -120,7 +123,7 @@ def right_truncation(series: Series) -> RightTruncation | None:
 
 def versions_in(triangle: Triangle) -> int:
     """The number of periods in which something was published."""
-    has_news = (np.nan_to_num(triangle.known) != triangle.before).any(axis=0)
+    has_news = (triangle.filled != triangle.before).any(axis=0)
     return int((has_news & triangle.is_published).sum())
 
 

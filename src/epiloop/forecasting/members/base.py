@@ -1,11 +1,13 @@
 """What a member of the ensemble is given, and what it returns."""
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from epiloop.forecasting.members.kalman_bank import FilteredTrend, filter_trend
 from epiloop.readers.parsing.cells import Floats, Indices
 
 DEGREES_OF_FREEDOM = 5  # of Student's t
@@ -20,6 +22,13 @@ class History:
     period: float  # in days
     last_day: float | None = None  # the ordinal of the date on which the last period ends
     seasonal: bool | None = None  # whether the disease has a yearly season; None if that is not known
+    _trends: dict[tuple[float, float], FilteredTrend] = field(default_factory=dict, init=False, repr=False)
+
+    def trend(self, damping: float, forgetting: float) -> FilteredTrend:
+        """`filter_trend` of the counts. Members with the same settings share it."""
+        if (damping, forgetting) not in self._trends:
+            self._trends[damping, forgetting] = filter_trend(self.counts, damping, forgetting)
+        return self._trends[damping, forgetting]
 
     @property
     def origins(self) -> tuple[Indices, Indices]:
@@ -69,19 +78,27 @@ Member = Callable[[History, int], PredictiveDistribution]
 def ewma(values: Floats, periods: float) -> Floats:
     """The exponentially weighted moving average, with a memory of `periods`; 0 before the first value."""
     known = ~np.isnan(values)
-    sums = np.array([np.where(known, values, 0), known])
-    for at in range(1, values.shape[1]):
-        sums[..., at] += (1 - 1 / periods) * sums[..., at - 1]
-    return np.asarray(sums[0] / np.maximum(sums[1], 1e-300))
+    # Periods come first, so that each step reads contiguous memory.
+    sums = np.ascontiguousarray(np.transpose([np.where(known, values, 0), known]))
+    for earlier, later in itertools.pairwise(sums):
+        later += (1 - 1 / periods) * earlier
+    return np.ascontiguousarray((sums[..., 0] / np.maximum(sums[..., 1], 1e-300)).T)
 
 
 def shifted(values: Floats, periods: int) -> Floats:
     """The value `periods` later, or earlier if negative; NaN beyond the ends."""
-    at = np.arange(values.shape[1]) + periods
-    return np.where((at >= 0) & (at < len(at)), values[:, np.clip(at, 0, len(at) - 1)], np.nan)
+    moved = np.full(values.shape, np.nan)
+    overlap = max(values.shape[1] - abs(periods), 0)
+    if periods >= 0:
+        moved[:, :overlap] = values[:, periods:]
+    else:
+        moved[:, -periods:] = values[:, :overlap]
+    return moved
 
 
 def mean_known(values: Floats, weights: Floats | float = 1.0, prior_weight: float = 1e-9) -> Floats:
     """The mean along the first axis, shrunk towards 0 as if by `prior_weight` more values."""
-    weight = np.where(np.isnan(values), 0, weights)
-    return np.asarray((weight * np.nan_to_num(values)).sum(axis=0) / (weight.sum(axis=0) + prior_weight))
+    is_missing = np.isnan(values)
+    weight = np.where(is_missing, 0, weights)
+    total = (weight * np.where(is_missing, 0, values)).sum(axis=0)
+    return np.asarray(total / (weight.sum(axis=0) + prior_weight))

@@ -41,10 +41,15 @@ class Features:
     for_scale: Floats
 
 
-def build_features(counts: Floats, late_growth: Floats, hyperparameters: ForecastHyperparameters) -> Features:
-    """`late_growth` is how much faster the last days of each period grew than the whole; 0 where unknown."""
+def build_features(
+    counts: Floats,
+    late_growth: Floats,
+    hyperparameters: ForecastHyperparameters,
+    trend: FilteredTrend | None = None,
+) -> Features:
+    """`late_growth` is as in `History`. `trend` is that of the counts, if they are already filtered."""
     logs = np.log1p(counts)
-    trend = filter_trend(counts, hyperparameters.damping, hyperparameters.forgetting)
+    trend = trend or filter_trend(counts, hyperparameters.damping, hyperparameters.forgetting)
     level = np.where(np.isnan(logs), np.nan, trend.level)
     growth = np.clip(trend.growth, -1, 1)
     fading = hyperparameters.peak_decay * np.arange(counts.shape[1])
@@ -166,7 +171,8 @@ def predictive_distributions(
 def predict(
     history: History, furthest: int, hyperparameters: ForecastHyperparameters = _HYPERPARAMETERS
 ) -> PredictiveDistribution:
-    features = build_features(history.counts, history.late_growth, hyperparameters)
+    trend = history.trend(hyperparameters.damping, hyperparameters.forgetting)
+    features = build_features(history.counts, history.late_growth, hyperparameters, trend)
     year = math.inf if history.seasonal is False else YEAR / history.period
     distributions = predictive_distributions(features, furthest, year, hyperparameters)
     parts = [distribution.parts[:, *history.origins] for distribution in distributions]

@@ -49,7 +49,7 @@ def change_distribution(outputs: Floats) -> PredictiveDistribution:
     """The distribution of the change in log(1 + count), with a last axis of steps."""
     centre, below, above = np.split(outputs, 3, axis=-1)
     return PredictiveDistribution(
-        *(TYPICAL_ERROR * np.array([centre, *np.exp(np.clip([below, above], -5, 2.5))]))
+        *(TYPICAL_ERROR[: centre.shape[-1]] * np.array([centre, *np.exp(np.clip([below, above], -5, 2.5))]))
     )
 
 
@@ -58,8 +58,11 @@ def predict(history: History, furthest: int, layers: Layers | None = None) -> Pr
     inputs = regressors(history, recent)
     history = replace(history, counts=history.counts[:, recent])
     logs = np.log1p(history.counts)
+    *hidden, last = layers or shipped_layers()
+    needed = np.arange(last.shape[-1]) % len(STEPS) < furthest
+    layers = [*hidden, np.ascontiguousarray(last[..., needed])]
     # One location at a time, since the hidden layers of a whole panel can take much memory.
-    outputs = (activations(layers or shipped_layers(), rows)[-1] for rows in inputs)
+    outputs = (activations(layers, rows)[-1] for rows in inputs)
     change, below, above = np.stack(
         [change_distribution(each).parts.mean(axis=1) for each in outputs], axis=1
     )
@@ -68,8 +71,9 @@ def predict(history: History, furthest: int, layers: Layers | None = None) -> Pr
     parts = []
     for at, steps in enumerate(range(1, furthest + 1)):
         pretrained = PredictiveDistribution(logs + change[..., at], below[..., at], above[..., at])
+        # The regressors grow as the root of the steps ahead. It is cheaper to scale their prior.
         corrected = recalibrated(
-            pretrained, steps, logs, level, np.sqrt(steps) * inputs, prior_sd, _SPREAD_MEMORY
+            pretrained, steps, logs, level, inputs, np.sqrt(steps) * prior_sd, _SPREAD_MEMORY, history.origins
         )
-        parts.append(corrected.parts[:, *history.origins])
+        parts.append(corrected.parts)
     return PredictiveDistribution(*np.stack(parts, axis=-1))

@@ -4,14 +4,16 @@ A Bayesian ridge regression of the errors moves the centre, and the size of the 
 """
 
 from dataclasses import replace
+from types import EllipsisType
 
 import numpy as np
 
 from epiloop.forecasting.members.base import DEGREES_OF_FREEDOM, PredictiveDistribution, shifted
-from epiloop.readers.parsing.cells import Floats
+from epiloop.readers.parsing.cells import Floats, Indices
 
 _MEAN_ABSOLUTE_T = 0.949  # the mean absolute value of Student's t
 _FIRST_USEFUL = 3  # reports needed before a past forecast is worth learning from
+_BLOCK_ROWS = 512
 
 
 def recalibrated(
@@ -22,16 +24,21 @@ def recalibrated(
     design: Floats,
     prior_sd: Floats,
     memory: float,
+    origins: tuple[Indices, Indices] | EllipsisType = ...,
 ) -> PredictiveDistribution:
     """`pretrained` forecasts `logs` from every location and period, `steps` ahead. `level` is their filtered level.
 
     `design` holds the regressors, and `prior_sd` the prior on their coefficients. The spread has a `memory` in periods.
+    The result is for these `origins`, or for every location and period.
     """
     errors = shifted(logs, steps) - pretrained.centre
     usable = ~np.isnan(errors) & (np.cumsum(logs > 0, axis=1) >= _FIRST_USEFUL)
     usable &= (level > 0.5) | (errors + pretrained.centre > 0)  # runs of zeros teach nothing
+    wanted = PredictiveDistribution(
+        pretrained.centre[origins], pretrained.below[origins], pretrained.above[origins]
+    )
     if not usable.any():
-        return pretrained
+        return wanted
     location, period = np.nonzero(usable)
     rows = design[usable]
     errors = errors[usable]
@@ -43,9 +50,9 @@ def recalibrated(
     residuals = errors
     for _ in range(4):  # ridge regression by iteratively reweighted least squares, for Student's t errors
         precision = (DEGREES_OF_FREEDOM + 1) / (DEGREES_OF_FREEDOM * variance + residuals**2)
-        weighted = rows.T * error_weight * precision
-        posterior_covariance = np.linalg.inv(weighted @ rows + np.diag(prior_sd**-2.0))
-        correction = posterior_covariance @ (weighted @ errors)
+        gram, moments = _normal_equations(rows, errors, error_weight * precision)
+        posterior_covariance = np.linalg.inv(gram + np.diag(prior_sd**-2.0))
+        correction = posterior_covariance @ moments
         residuals = errors - rows @ correction
 
     # Rescale by the recent errors: those of all locations are shrunk towards 1, and each location's towards those.
@@ -58,6 +65,20 @@ def recalibrated(
         for part in (standardised_errors, 1)
     ]
     scale_factor = ((by_location[0] + 20 * overall) / (by_location[1] + 20))[:, None]
-    correction_sd = np.sqrt(((design @ posterior_covariance) * design).sum(axis=-1))
-    corrected = replace(pretrained, centre=pretrained.centre + design @ correction)
-    return corrected.widened(correction_sd, scale_factor)
+    regressors = design[origins]
+    correction_sd = np.sqrt(((regressors @ posterior_covariance) * regressors).sum(axis=-1))
+    corrected = replace(wanted, centre=wanted.centre + regressors @ correction)
+    return corrected.widened(correction_sd, np.broadcast_to(scale_factor, usable.shape)[origins])
+
+
+def _normal_equations(X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """XᵀWX and XᵀWy, summed over blocks of rows that fit in the processor's cache."""
+    gram = np.zeros((X.shape[1], X.shape[1]))
+    moments = np.zeros(X.shape[1])
+    roots = np.sqrt(weights)
+    for begin in range(0, len(X), _BLOCK_ROWS):
+        block = slice(begin, begin + _BLOCK_ROWS)
+        weighted = X[block] * roots[block, None]
+        gram += weighted.T @ weighted  # BLAS takes half the time for a product with its own transpose
+        moments += (roots[block] * y[block]) @ weighted
+    return gram, moments

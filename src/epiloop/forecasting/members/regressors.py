@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from epiloop.forecasting.members.base import History, ewma, mean_known, shifted
-from epiloop.forecasting.members.kalman_bank import filter_trend, poisson_noise
+from epiloop.forecasting.members.kalman_bank import poisson_noise
 from epiloop.forecasting.panel import YEAR
 from epiloop.readers.parsing.cells import Floats
 
@@ -24,7 +24,7 @@ _SEASON_MEMORY = 250  # weeks
 def regressors(history: History, weeks_kept: slice = slice(None)) -> Floats:
     """By location, week and regressor."""
     logs = np.log1p(history.counts)
-    trend = filter_trend(history.counts, _DAMPING, _FORGETTING)
+    trend = history.trend(_DAMPING, _FORGETTING)
     weeks_known = np.cumsum(~np.isnan(logs), axis=1)
     level = np.where(np.isnan(logs), np.nan, trend.level)
     growth = np.clip(trend.growth, -1, 1) + 0 * logs

@@ -51,25 +51,32 @@ class Completeness:
     has_weekday_effect: bool
     holidays: Mask  # by version
 
-    def variance_at(self, lag: int, expected: Floats) -> Floats:
-        """`variance` for values of another size. Larger ones are revised by less, relatively (Taylor's law)."""
-        return np.asarray(
-            self.variance[lag] * ((self.typical[lag] + 1) / (expected + 1)) ** (2 - _TAYLOR_POWER)
-        )
+    def variance_of(self, expected: Floats) -> Floats:
+        """`variance` for values over (lag, version). Larger ones are revised by less, relatively (Taylor's law)."""
+        relative_size = (expected + 1) / (self.typical[:, None] + 1)
+        return np.asarray(self.variance[:, None] * relative_size ** (_TAYLOR_POWER - 2))
 
 
 def open_lags(triangle: Triangle) -> int:
     """The number of lags after which next to nothing is revised."""
-    is_pair = np.isfinite(triangle.known) & (one_version_earlier(np.isfinite(triangle.known) * 1.0) > 0)
-    weights = triangle.weights[triangle.date_of] * is_pair
-    changes = (weights * np.abs(np.nan_to_num(triangle.known) - triangle.before)).sum(axis=1)
-    sizes = (weights * np.abs(np.nan_to_num(triangle.latest))[triangle.date_of]).sum(axis=1)
     longest = max(round(_LONGEST_DAYS / triangle.period), _LONGEST_PERIODS)
+    changes, sizes = _revised(triangle, slice(longest + 1))
     still_to_come = np.cumsum(_ratio(changes, sizes, 0)[longest:0:-1])
     least = (
         1 if triangle.never_falls else min(math.ceil(_CORRECTED_DAYS / triangle.period), len(still_to_come))
     )
-    return max(int((still_to_come > _NEGLIGIBLE).sum()), least) if changes.any() else 0
+    is_revised = changes.any() or _revised(triangle, slice(None))[0].any()
+    return max(int((still_to_come > _NEGLIGIBLE).sum()), least) if is_revised else 0
+
+
+def _revised(triangle: Triangle, first_lags: slice) -> tuple[Floats, Floats]:
+    """By lag: the weighted sums of the absolute revisions, and of the latest values of the same dates."""
+    is_known = np.isfinite(triangle.known[first_lags])
+    dates = triangle.date_of[first_lags]
+    weights = triangle.weights[dates] * is_known * one_version_earlier(is_known * 1.0)
+    changes = np.abs(triangle.filled[first_lags] - triangle.before[first_lags])
+    sizes = np.abs(triangle.filled[::-1, -1])[dates]
+    return (weights * changes).sum(axis=1), (weights * sizes).sum(axis=1)
 
 
 def estimate_completeness(triangle: Triangle, lags: int) -> Completeness:
@@ -96,8 +103,9 @@ def estimate_completeness(triangle: Triangle, lags: int) -> Completeness:
         holidays = _holidays(arrived, waiting * usual)
         published = np.where(holidays, _ratio(arrived.sum(axis=0), waiting.sum(axis=0), 0).clip(0, 1), usual)
         earlier = caught_up
-        caught_up = _ratio(_with_backlogs(due, published)[:, -1], due, 1)
-        weights = recency * _huber_weights(triangle, _with_backlogs(due, published))
+        shares = shares if np.array_equal(published, used) else _with_backlogs(due, published)
+        caught_up = _ratio(shares[:, -1], due, 1)
+        weights = recency * _huber_weights(triangle, *_residuals(triangle, shares))
         if done > 1 and np.abs(published - used).max() < 0.01 and np.abs(caught_up - earlier).max() < 0.01:
             break
     due = _chain_ladder(triangle, weights, published, caught_up)
@@ -110,9 +118,10 @@ def estimate_completeness(triangle: Triangle, lags: int) -> Completeness:
 
 
 def _ratio(above: Floats, below: Floats, otherwise: float) -> Floats:
-    return np.asarray(
-        np.divide(above, below, out=np.full(np.shape(above), float(otherwise)), where=below > 0)
-    )
+    found = np.empty(above.shape)
+    found.fill(otherwise)
+    np.divide(above, below, out=found, where=below > 0)
+    return found
 
 
 def _chain_ladder(triangle: Triangle, weights: Floats, published: Floats, caught_up: Floats) -> Floats:
@@ -121,22 +130,31 @@ def _chain_ladder(triangle: Triangle, weights: Floats, published: Floats, caught
     size = len(published)
     # What would be known with nothing waiting, times q.
     known = triangle.known[:lags] - (1 - published) * triangle.before[:lags]
-    eventual = triangle.latest.copy()
+    is_known = np.isfinite(known)
+    weighted_known = np.where(is_known, weights * known, 0)
+    weighted_published = weights * is_known * published
+    # A date whose eventual value is not known counts as 0 in both sums.
+    eventual = triangle.filled[::-1, -1].copy()
+    has_eventual = np.isfinite(triangle.latest) * 1.0
     due = np.ones(lags + 1)
     for lag in reversed(range(lags)):
-        dates = slice(size - 1 - lag)
-        used = weights[lag, lag:-1] * np.isfinite(known[lag, lag:-1] + eventual[dates])
-        total = np.nansum(used * published[lag:-1] * eventual[dates])
-        due[lag] = max(np.nansum(used * known[lag, lag:-1]) / total, 0) if total > 0 else due[lag + 1]
+        date = size - 1 - lag
+        total = weighted_published[lag, lag:-1] @ eventual[:date]
+        reported = weighted_known[lag, lag:-1] @ has_eventual[:date]
+        due[lag] = max(reported / total, 0) if total > 0 else due[lag + 1]
         share = due[lag] * caught_up[lag]
-        eventual[-1 - lag] = eventual[-1 - lag] / share if share > _LEAST else np.nan
+        if share > _LEAST:
+            eventual[date] /= share
+        else:
+            eventual[date] = has_eventual[date] = 0
     return due[:-1]
 
 
 def _with_backlogs(due: Floats, published: Floats) -> Floats:
     shares = np.outer(due, published)
-    for lag in range(1, len(due)):
-        shares[lag, 1:] += (1 - published[1:]) * shares[lag - 1, :-1]
+    held_back = 1 - published[1:]
+    for lag in range(1, len(due)) if held_back.any() else ():
+        shares[lag, 1:] += held_back * shares[lag - 1, :-1]
     return shares
 
 
@@ -189,13 +207,17 @@ def _holidays(arrived: Floats, expected: Floats) -> Mask:
     def is_short(lags: slice, sds: float) -> Mask:
         due = expected[lags].sum(axis=0)
         ratios = _ratio(arrived[lags].sum(axis=0), due, 1)
-        spread = 1.48 * np.median(np.abs(ratios - 1)[due > 0]) if (due > 0).any() else 0
+        is_low = ratios < 0.5  # only where something is due
+        if not is_low.any():
+            return is_low
+        spread = 1.48 * np.median(np.abs(ratios - 1)[due > 0])
         return np.asarray(
-            (ratios < 0.5) & (1 - ratios > sds * np.sqrt(_ratio(np.ones(len(due)), due, 1) + spread**2))
+            is_low & (1 - ratios > sds * np.sqrt(_ratio(np.ones(len(due)), due, 1) + spread**2))
         )
 
+    found = is_short(slice(None), 3)
     is_silent = ~arrived.any(axis=0)
-    return is_short(slice(None), 3) & (is_silent | is_short(slice(1, None), 2))
+    return found & (is_silent | is_short(slice(1, None), 2)) if found.any() else found
 
 
 def _residuals(triangle: Triangle, shares: Floats) -> tuple[Floats, Floats, Floats]:
@@ -214,15 +236,15 @@ def _residuals(triangle: Triangle, shares: Floats) -> tuple[Floats, Floats, Floa
     return expected, np.where(usable, residuals, 0), expected * np.abs(1 - _ratio(shares, present, 1))
 
 
-def _huber_weights(triangle: Triangle, shares: Floats) -> Floats:
-    expected, residuals, counting = _residuals(triangle, shares)
+def _huber_weights(triangle: Triangle, expected: Floats, residuals: Floats, counting: Floats) -> Floats:
+    """From the `_residuals`, and the weighted median of their relative sizes at each lag."""
+    lags = np.arange(len(expected))[:, None]
     relative = _ratio(np.abs(residuals), expected, 0)
     order = np.argsort(relative, axis=1)
-    masses = np.take_along_axis(
-        triangle.weights[triangle.date_of[: len(shares)]] * (expected > 0), order, 1
-    ).cumsum(axis=1)
+    weights = triangle.weights[triangle.date_of[: len(lags)]] * (expected > 0)
+    masses = weights[lags, order].cumsum(axis=1)
     middle = (masses < masses[:, -1:] / 2).sum(axis=1, keepdims=True)
-    median = np.take_along_axis(relative, np.take_along_axis(order, middle, 1), 1)
+    median = relative[lags, order[lags, middle]]
     limits = _HUBER * (np.sqrt(counting) + median * expected) + 1
     return np.minimum(_ratio(limits, np.abs(residuals), 1), 1)
 
@@ -233,7 +255,7 @@ def _moments(triangle: Triangle, shares: Floats) -> tuple[Floats, Floats, Floats
     The residuals are winsorised at Huber's limits.
     """
     expected, residuals, counting = _residuals(triangle, shares)
-    residuals = residuals * _huber_weights(triangle, shares)
+    residuals = residuals * _huber_weights(triangle, expected, residuals, counting)
     weights = triangle.weights[triangle.date_of[: len(shares)]]
     sizes = weights * expected
     typical = _ratio(sizes.sum(axis=1), (weights * (expected > 0)).sum(axis=1), 0)

@@ -45,16 +45,17 @@ class Predictive:
         """Over (level, lag)."""
         return self._at(np.outer(ndtri(levels), np.ones(len(self.roots))))
 
-    def draws(self, count: int, random: np.random.Generator) -> Floats:
-        """Over (draw, lag)."""
-        scores = random.standard_normal((count, len(self.roots)))
-        for lag, correlation in enumerate(self.correlations, 1):
+    def draws(self, count: int, random: np.random.Generator, lags: int | None = None) -> Floats:
+        """Over (draw, lag), for all lags or so many of the first."""
+        scores = random.standard_normal((count, len(self.roots)))[:, :lags]
+        for lag, correlation in enumerate(self.correlations[: scores.shape[1] - 1], 1):
             scores[:, lag] = correlation * scores[:, lag - 1] + np.sqrt(1 - correlation**2) * scores[:, lag]
         common = random.standard_normal((count, 1))
-        return self._at(np.sqrt(1 - self.shared) * scores + np.sqrt(self.shared) * common)
+        shared = self.shared[:lags]
+        return self._at(np.sqrt(1 - shared) * scores + np.sqrt(shared) * common)
 
     def _at(self, scores: Floats) -> Floats:
-        roots = [np.interp(own, _NORMAL_SCORES, row) for own, row in zip(scores.T, self.roots, strict=True)]
+        roots = [np.interp(own, _NORMAL_SCORES, row) for own, row in zip(scores.T, self.roots, strict=False)]
         return np.asarray(np.maximum(np.maximum(np.transpose(roots), 0) ** 2 - _OFFSET, 0))
 
 
@@ -71,14 +72,16 @@ def predictive(
     total = np.nan_to_num(variances[:, -1] + shared) + 1e-300
     centres = np.nan_to_num(roots[:, -1])
     prior_scales = np.sqrt(1 + _late_variance(triangle) * (centres / 2) ** 2 / total)
+    prior_masses = prior_weight * _PRIOR_MASSES
     quantiles = np.empty((lags, len(_LEVELS)))
     for lag in range(lags):
         near = slice(lag - (lag + 1) // 4, lag + (lag + 1) // 4 + 1)
-        masses = np.append(weights[near] / len(weights[near]), prior_weight * _PRIOR_MASSES)
-        pooled = np.append(errors[near], prior_scales[lag] * _PRIOR_ERRORS)[masses > 0]
-        order = np.argsort(pooled)
-        masses = masses[masses > 0][order]
-        quantiles[lag] = np.interp(_LEVELS, (np.cumsum(masses) - masses / 2) / masses.sum(), pooled[order])
+        counts = weights[near] > 0
+        masses = np.concatenate([weights[near][counts] / len(counts), prior_masses])
+        pooled = np.concatenate([errors[near][counts], prior_scales[lag] * _PRIOR_ERRORS])
+        order = pooled.argsort()
+        masses = masses[order]
+        quantiles[lag] = np.interp(_LEVELS, (masses.cumsum() - masses / 2) / masses.sum(), pooled[order])
 
     clipped = np.clip(errors, -3, 3)
     both = np.minimum(weights[1:], weights[:-1])
@@ -97,11 +100,11 @@ def _late_variance(triangle: Triangle) -> float:
     if triangle.never_falls:
         return 0.0
     late = slice(math.ceil(_LATE_DAYS / triangle.period), None)
-    known = triangle.known[late]
-    before = triangle.before[late]
-    is_revised = (before > 0) & (known > 0) & (known != before)
-    squares = np.minimum(np.log(known[is_revised] / before[is_revised]) ** 2, (2 * _LATE_SIZE) ** 2)
-    weights = np.broadcast_to(triangle.weights, known.shape)[is_revised]
+    known = triangle.filled[late].ravel()
+    before = triangle.before[late].ravel()
+    revised = np.flatnonzero((known != before) & (before > 0) & (known > 0))
+    squares = np.minimum(np.log(known[revised] / before[revised]) ** 2, (2 * _LATE_SIZE) ** 2)
+    weights = triangle.weights[revised % len(triangle.weights)]
     return float((weights @ squares + _LATE_WEIGHT * _LATE_SIZE**2) / (weights.sum() + _LATE_WEIGHT))
 
 

@@ -48,47 +48,56 @@ def predict_eventual(
     level_variance = 9 * ones
     slope_variance = (_FIRST_GROWTH_SD * weeks) ** 2 * ones
     covariance = 0 * ones
-    log_likelihood = 0 * ones
-    seen = np.zeros(versions)
-    found = np.empty((3, lags, *ones.shape))
+    # By lag: the prior's shape, the trend, the posterior mean over the prior's, and the variance that remains.
+    filtered = np.empty((4, depth, *ones.shape))
+    noise = np.zeros(counts.shape)
+    noise[:lags] = completeness.variance_of(counts[:lags])
+    level_noise = _GROWTH_SD**2 * weeks / 4 * ones
+    slope_noise = _GROWTH_SD**2 * weeks**3 * ones
+    own_variance = _OWN_CV**2 * ones
+    seen_shares = shares * is_seen
+    seen_counts = counts * is_seen
     for lag in reversed(range(depth)):
         level = level + slope
-        level_variance = level_variance + 2 * covariance + slope_variance + _GROWTH_SD**2 * weeks / 4
+        level_variance = level_variance + 2 * covariance + slope_variance + level_noise
         covariance = damping * (covariance + slope_variance)
         slope = damping * slope
-        slope_variance = damping**2 * slope_variance + _GROWTH_SD**2 * weeks**3
+        slope_variance = damping**2 * slope_variance + slope_noise
 
         # The prior of μ is gamma, with the variance Q in its logarithm.
-        noise = completeness.variance_at(lag, counts[lag]) if lag < lags else 0.0
-        Q = level_variance + _OWN_CV**2 + noise
+        Q = level_variance + own_variance + noise[lag]
         shape = 1 / Q
-        trend = np.exp(np.clip(level, -20, 60)) * weekdays[lag]
-        mean = trend * shares[lag] * is_seen[lag]
-        count = counts[lag] * is_seen[lag]
-        shift = np.log((shape + count) / (shape + mean))
-        remaining = 1 / (shape + (count + mean * np.exp(shift)) / 2)
-        is_scored = is_seen[lag] & (seen >= _UNSCORED)
-        log_likelihood += is_scored * _negative_binomial(count, mean + 1e-9, shape)
-        seen += is_seen[lag]
-        if lag < lags:
-            gain = 1 - noise / Q
-            expected = trend * np.exp(gain * shift)
-            expected_known = mean * np.exp(shift)
-            found[0, lag] = reported[lag] + expected - expected_known
-            found[1, lag] = (
-                expected**2 * gain * noise
-                + remaining * (gain * expected - expected_known) ** 2
-                + abs(1 - shares[lag]) * expected
-            )
-            found[2, lag] = expected * gain * (1 - remaining / Q)
+        trend = np.exp(level.clip(-20, 60)) * weekdays[lag]
+        mean = trend * seen_shares[lag]
+        count = seen_counts[lag]
+        ratio = (shape + count) / (shape + mean)
+        remaining = 1 / (shape + (count + mean * ratio) / 2)
+        filtered[:, lag] = shape, trend, ratio, remaining
         learnt = (Q - remaining) / Q**2
-        level = level + level_variance * shift / Q
-        slope = slope + covariance * shift / Q
+        innovation = np.log(ratio) * shape
+        level = level + level_variance * innovation
+        slope = slope + covariance * innovation
         slope_variance = slope_variance - learnt * covariance**2
-        covariance = covariance * (1 - learnt * level_variance)
-        level_variance = level_variance * (1 - learnt * level_variance)
-    best = np.argmax(log_likelihood @ triangle.weights[-versions:])
-    return found[0, :, best], found[1, :, best], found[2, :, best]
+        kept = 1 - learnt * level_variance
+        covariance = covariance * kept
+        level_variance = level_variance * kept
+
+    is_scored = is_seen & (np.cumsum(is_seen[::-1], axis=0)[::-1] > _UNSCORED)
+    shapes, trends = filtered[:2].swapaxes(1, 2)[..., is_scored]
+    log_pmf = _negative_binomial(counts[is_scored], trends * shares[is_scored] + 1e-9, shapes)
+    best = np.argmax(log_pmf @ triangle.weights[-versions:][np.nonzero(is_scored)[1]])
+
+    shape, trend, ratio, remaining = filtered[:, :lags, best]
+    noise = noise[:lags]
+    gain = 1 - noise * shape
+    expected = trend * ratio**gain
+    expected_known = trend * seen_shares[:lags] * ratio
+    variance = (
+        expected**2 * gain * noise
+        + remaining * (gain * expected - expected_known) ** 2
+        + abs(1 - shares[:lags]) * expected
+    )
+    return reported[:lags] + expected - expected_known, variance, expected * gain * (1 - remaining * shape)
 
 
 def _negative_binomial(count: Floats, mean: Floats, size: Floats) -> Floats:

@@ -4,11 +4,11 @@ Versions are counted in periods, back from the present. The last date has the la
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from epiloop.readers.parsing.cells import Floats, Indices, Mask
+from epiloop.readers.parsing.cells import Floats, Indices, Mask, distinct
 from epiloop.readers.parsing.dates import MONTH
 from epiloop.readers.series.read import Series
 
@@ -32,21 +32,38 @@ class Triangle:
     is_whole: bool
     never_falls: bool
 
-    @cached_property
+    @property
     def date_of(self) -> Indices:
         """s - l, or 0 before the first date."""
-        lags, versions = np.indices(self.known.shape)
-        return np.asarray(np.maximum(versions - lags, 0))
+        return _dates(len(self.known))
+
+    @cached_property
+    def filled(self) -> Floats:
+        """`known`, with 0 for NaN."""
+        return np.where(np.isnan(self.known), 0, self.known)
 
     @cached_property
     def before(self) -> Floats:
-        """`known` as it was one version earlier."""
-        return one_version_earlier(np.nan_to_num(self.known))
+        """`filled` as it was one version earlier."""
+        return one_version_earlier(self.filled)
 
     @property
     def latest(self) -> Floats:
         """By date."""
         return self.known[::-1, -1]
+
+
+@lru_cache(maxsize=8)
+def _dates(size: int) -> Indices:
+    dates = np.maximum(np.arange(size) - np.arange(size)[:, None], 0)
+    dates.flags.writeable = False
+    return dates
+
+
+@lru_cache(maxsize=8)
+def _cells_by_lag(size: int) -> Indices:
+    """Over (lag, version): the flat index in a table over (date, version), or -1 before the first date."""
+    return np.where(np.tri(size, k=-1, dtype=bool), -1, _dates(size) * size + np.arange(size))
 
 
 def one_version_earlier(table: Floats) -> Floats:
@@ -76,32 +93,35 @@ def reporting_triangle(series: Series) -> Triangle | None:
     if len(np.unique(back)) < len(back):
         return None
     # A version that comes once a period belongs to the nearest one. Otherwise the state on that day is known.
-    spacings = np.diff(np.unique(revisions.published))
+    spacings = np.diff(distinct(revisions.published))
     is_periodic = revisions.is_versioned and len(spacings) and np.median(spacings) > 0.7 * step
     slack = 0.5 if is_periodic else 0.1 * (step == MONTH) + 1e-9
     version = size - 1 - np.floor((revisions.now - revisions.published) / step + slack).astype(int)
     date = size - 1 - periods_back(series, revisions.days)
     cell = (date * size + np.maximum(version, 0))[date >= 0]
 
-    def running_sum(amounts: Floats | None) -> Floats:
-        return np.bincount(cell, amounts, size * size).reshape(size, size).cumsum(axis=1, dtype=float)
-
-    by_date = running_sum(revisions.amounts[date >= 0])
+    by_date = np.bincount(cell, revisions.amounts[date >= 0], size * size).reshape(size, size)
+    by_date = by_date.cumsum(axis=1, dtype=float)
     weights = 0.5 ** (np.arange(size)[::-1] / max(_HALF_LIFE_DAYS / step, _LEAST_HALF_LIFE))
     is_published = np.ones(size, bool)
     if revisions.is_versioned:
-        by_date[running_sum(None) == 0] = np.nan
-        is_published = np.isin(np.arange(size), version)
+        is_listed = np.zeros((size, size), bool)
+        is_listed.ravel()[cell] = True
+        first_version = np.where(is_listed.any(axis=1), is_listed.argmax(axis=1), size)
+        by_date[np.arange(size) < first_version[:, None]] = np.nan
+        is_published = np.bincount(version[version >= 0], minlength=size)[:size] > 0
     else:
         weights[: max(version.min() - 1, 0)] = 0  # these dates may lack reports from before the file began
-    by_date[~np.isin(np.arange(size)[::-1], back)] = np.nan
+    has_value = np.bincount(back[(back >= 0) & (back < size)], minlength=size)[::-1] > 0
+    by_date[~has_value] = np.nan
     if series.kind == "cumulative":
         by_date = np.diff(by_date, axis=0, prepend=np.nan)
 
-    lags, versions = np.indices((size, size))
-    known = np.where(lags <= versions, by_date[versions - lags, versions], np.nan)
-    is_whole = not series.is_signal and not (revisions.amounts % 1).any()
+    # Each date moves to its lag in each version. The NaN at the end stands for dates before the first.
+    known = np.append(by_date, np.nan).take(_cells_by_lag(size))
+    is_whole = not series.is_signal and bool((revisions.amounts == revisions.amounts.round()).all())
     magnitude = np.abs(np.nan_to_num(known[:, -1])).mean()
     scale = 1.0 if is_whole or not magnitude else LARGE_COUNT / magnitude
     never_falls = series.kind != "cumulative" and bool((revisions.amounts >= 0).all())
-    return Triangle(known * scale, is_published, weights, step, scale, is_whole, never_falls)
+    known *= scale
+    return Triangle(known, is_published, weights, step, scale, is_whole, never_falls)

@@ -95,6 +95,10 @@ def _simplified(column: Arrow) -> Arrow:
         or pa.types.is_decimal(column.type)
     ):
         return pc.cast(column, pa.float64(), safe=False).fill_null(math.nan)
+    if pa.types.is_date(column.type):
+        # Dates repeat, and are slow to write out.
+        dates = pc.unique(column)
+        return pc.take(pc.cast(dates, pa.string()).fill_null(""), pc.index_in(column, dates))
     if pa.types.is_timestamp(column.type):
         # The time on the clock in the column's own zone, so that no date moves.
         local = pc.local_timestamp(column) if column.type.tz else column

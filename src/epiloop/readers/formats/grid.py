@@ -71,6 +71,9 @@ class Grid:
             pa.chunked_array([chunk for array in arrays for chunk in array.chunks], arrays[0].type)
         )
 
+    def holds_text(self, column: int) -> bool:
+        return bool(pa.types.is_string(self.columns[column].type))
+
     def texts(self, column: int, rows: Indices) -> list[str]:
         return [clean(cell_text(value)) for value in take(self.columns[column], rows).to_pylist()]
 
@@ -84,7 +87,8 @@ class Grid:
 
     def blank(self, rows: Indices, first_column: int = 0) -> Indices:
         """Those of `rows` that are empty from a column on."""
-        for column in self.columns[first_column:]:
+        # Numbers first: they are quicker to test, and leave few rows.
+        for column in sorted(self.columns[first_column:], key=lambda each: pa.types.is_string(each.type)):
             if not len(rows):
                 break
             if pa.types.is_string(column.type):

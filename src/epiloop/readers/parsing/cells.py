@@ -105,6 +105,30 @@ def take(array: Arrow, rows: Indices) -> Arrow:
     return pc.take(array, pa.Array.from_buffers(pa.int64(), len(rows), [None, buffer]))
 
 
+def distinct(values: Floats) -> Floats:
+    """`np.unique`, without sorting if the values lie whole steps apart in a short range, as dates do."""
+    if (counted := _counted(values)) is None:
+        return np.unique(values)
+    return np.asarray(np.flatnonzero(counted[1]) + values.min())
+
+
+def dense_ranks(values: Floats) -> Indices:
+    """The place of each value among the `distinct` ones."""
+    if (counted := _counted(values)) is None:
+        return np.searchsorted(np.unique(values), values)
+    offsets, counts = counted
+    return np.asarray((np.cumsum(counts > 0) - 1)[offsets])
+
+
+def _counted(values: Floats) -> tuple[Indices, Indices] | None:
+    """Each value's offset from the least, and how often each offset occurs, as in a counting sort."""
+    least = values.min(initial=np.inf)
+    if not (np.isfinite(least) and values.max() <= least + len(values)):
+        return None
+    offsets = (values - least).astype(np.int64)
+    return (offsets, np.bincount(offsets)) if (offsets + least == values).all() else None
+
+
 def text_array(texts: Sequence[str]) -> Arrow:
     encoded = [text.encode() for text in texts]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)

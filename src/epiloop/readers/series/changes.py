@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epiloop.readers.parsing.cells import Floats, Indices, count_of, quoted
+from epiloop.readers.parsing.cells import Floats, Indices, count_of, distinct, quoted
 from epiloop.readers.series.periods import named_start
 from epiloop.readers.series.revisions.delay_columns import DelayColumns
 from epiloop.readers.series.revisions.history import (
@@ -34,7 +34,7 @@ def of_rows(
         ]
     if are_added:
         return additions(days, versions.days[rows], values, selection.present()), notes
-    recent = days >= np.unique(days)[-DATES_KEPT:][0]
+    recent = days >= distinct(days)[-DATES_KEPT:][0]
     return replacements(days[recent], times[recent], values[recent], cell[recent]), notes
 
 

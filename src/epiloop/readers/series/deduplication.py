@@ -6,7 +6,7 @@ import numpy as np
 
 from epiloop.errors import InputError
 from epiloop.readers.formats.tables import Table
-from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, quoted
+from epiloop.readers.parsing.cells import Floats, Indices, Mask, count_of, dense_ranks, quoted
 from epiloop.readers.series import hubs
 from epiloop.readers.series.parts import (
     count_pairs,
@@ -37,7 +37,7 @@ def deduplicate(
     if not (repeats or selection.versions):
         return np.ones(len(rows), bool), None, []
     times = selection.versions.times[rows] if selection.versions else np.zeros(len(rows))
-    date_index = np.searchsorted(np.unique(days), days)
+    date_index = dense_ranks(days)
     others = [
         at
         for at in selection.other_columns

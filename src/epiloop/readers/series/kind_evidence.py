@@ -116,7 +116,8 @@ def seems_signal(selection: Selection, entries: Entries) -> bool:
         return True
     if selection.timeline.wide or entries.name not in table.names:
         return False
-    return any(text.endswith("%") for text in table.grid.texts(table.names.index(entries.name), rows))
+    at = table.names.index(entries.name)
+    return table.grid.holds_text(at) and any(text.endswith("%") for text in table.grid.texts(at, rows))
 
 
 def not_counts(column: str, user: str) -> InputError:

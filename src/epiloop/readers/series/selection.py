@@ -12,6 +12,7 @@ from epiloop.readers.options import ReadOptions, Where
 from epiloop.readers.parsing.cells import (
     Floats,
     Indices,
+    distinct,
     quoted,
 )
 from epiloop.readers.series import hubs
@@ -67,7 +68,7 @@ class Selection:
         """The days on which the rows changed, in any layout of revised data."""
         if self.triangle:
             return np.unique(self.timeline.days[self.rows]) + float(self.triangle.delays[0])
-        return np.unique(self.versions.days[self.rows]) if self.versions else np.empty(0)
+        return distinct(self.versions.days[self.rows]) if self.versions else np.empty(0)
 
     def with_unasked_report_dates(self, options: ReadOptions) -> "Selection":
         """For a line list: as known on `until`, if a column plainly holds its report dates."""
@@ -141,7 +142,7 @@ def select(table: Table, options: ReadOptions, dates: tuple[Timeline, int | None
         span = f"{timeline.label(days.min())} to {timeline.label(days.max())}"
         raise InputError("D007", f"no data lie between --since and --until: the rows run from {span}")
     if versions:
-        selection = _published_by_until(selection, versions, np.unique(versions.days[rows]))
+        selection = _published_by_until(selection, versions, distinct(versions.days[rows]))
     if not timeline.wide:
         _check_labels_are_filled(table, selection.rows, options)
     return selection

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiloop.readers.parsing.cells import Floats, Indices, Mask
+from epiloop.readers.parsing.cells import Floats, Indices, Mask, dense_ranks
 
 # Older dates say little of today's reporting.
 DATES_KEPT = 160
@@ -39,8 +39,10 @@ class Revisions:
         dates = dates[-DATES_KEPT:]
         own = dates[np.minimum(np.searchsorted(dates, self.days), len(dates) - 1)]
         kept = (self.days <= own) & (own - self.days <= 6 * by_week)
-        dates = dates[dates - 6 * by_week >= self.days.min()] if self.is_versioned else dates
-        kept &= np.isin(own, dates)
+        if self.is_versioned:
+            first_day = self.days.min()
+            dates = dates[dates - 6 * by_week >= first_day]
+            kept &= own - 6 * by_week >= first_day
         return replace(
             self, days=own[kept], published=self.published[kept], amounts=self.amounts[kept], dates=dates
         )
@@ -87,7 +89,9 @@ def seem_totals(days: Floats, times: Floats, values: Floats) -> bool:
 
 def _successive(cell: Indices, times: Floats, values: Floats) -> tuple[Indices, Floats, Mask]:
     """For each cell and time, in that order: one of its entries, their sum, and whether it is the cell's first."""
-    distinct = np.unique(times)
-    keys = cell.astype(np.int64) * len(distinct) + np.searchsorted(distinct, times)
+    version = dense_ranks(times)
+    keys = cell.astype(np.int64) * (version.max() + 1) + version
+    if (np.diff(keys) > 0).all():  # already in order, and nothing to add up
+        return np.arange(len(keys)), values, np.diff(cell, prepend=-1) != 0
     _, entry, edition = np.unique(keys, return_index=True, return_inverse=True)
     return entry, np.bincount(edition, values).astype(float), np.diff(cell[entry], prepend=-1) != 0
