@@ -35,6 +35,13 @@ def test_an_outbreak_is_more_surely_over_with_each_quiet_week():
     assert found[2].outlook[-1].estimate == 0
 
 
+def test_once_an_outbreak_has_ended_no_measure_is_efficient():
+    found = assess([4, 17, 9, 1, 0, 0, 0], days=30, measures="measles")
+    assert 0.9 < found.outbreak.probability_over < 1
+    assert {each.averted.admissions.high for each in found.options} == {0}
+    assert [each.name for each in found.options if each.efficient] == ["no change"]
+
+
 @pytest.mark.parametrize("k", [0.1, 1.0])
 def test_the_projections_die_out_as_a_branching_process_does(monkeypatch, k):
     """With Rt held, a share q of the infected have geometric offspring with the mean Rt / q."""

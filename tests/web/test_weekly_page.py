@@ -110,9 +110,7 @@ def test_regions_are_ranked_and_each_has_its_brief(weekly, screen, tmp_path):
     expect(page.get_by_role("alert")).to_contain_text("no capacity for Coast")
     page.get_by_label("capacity of North").fill("")
     press(page, "Get the brief")
-    expect(page.locator("#overview h2")).to_have_text(
-        "Influenza (synthetic-influenza.csv) by region, 27 December 2025"
-    )
+    expect(page.locator("#overview h2")).to_have_text("Influenza by region, 27 December 2025")
     expect(page.locator("#ranking tbody tr")).to_have_count(2)
     for region, people in (("Coast", "1,000,000"), ("North", "2,000,000")):
         press(page, region)

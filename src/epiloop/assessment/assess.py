@@ -79,7 +79,7 @@ def assess(
     by : str, optional
         A column, such as the region, for each of whose values there is an assessment.
     place : str, optional
-        The name of the place, for the title. By default, what `where` or `by` chooses, or else the file's name.
+        The name of the place, for the title. By default, what `where` or `by` chooses, if anything.
     previous : path, mapping, Assessment or AssessmentByGroup, optional
         An earlier result, or its JSON. The verdict then says what has changed.
     model : str, path, mapping or Model

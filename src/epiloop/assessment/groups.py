@@ -15,7 +15,7 @@ from epiloop.assessment.previous import PreviousResults
 from epiloop.assessment.results import Assessment, AssessmentByGroup
 from epiloop.assessment.scope import place_name
 from epiloop.errors import InputError, warn
-from epiloop.experiments.groups import by_group
+from epiloop.experiments.groups import GroupFailure, by_group
 from epiloop.forecasting.seasons.intensity import LEVELS
 from epiloop.readers.matrices.vectors import read_lookups
 from epiloop.readers.options import ReadOptions, Source
@@ -81,14 +81,19 @@ def assess_groups(
         warn(
             f"Every group is taken to have {people.shared:,.0f} people. A file can give each its own population."
         )
+    # A filter on `by` itself chooses the groups, and names no place that holds them.
+    others = {name: values for name, values in (options.get("where") or {}).items() if name != by}
+    return ranked(by, groups, job.place or place_name(None, {"where": others}, None))
+
+
+def ranked(
+    by: str, groups: Mapping[str, Assessment | GroupFailure], place: str | None = None
+) -> AssessmentByGroup:
     assessed = {label: each for label, each in groups.items() if isinstance(each, Assessment)}
     totals = _totals(assessed, by)
     parts = [label for label in assessed if label not in totals]
     ranking = tuple(sorted(parts, key=lambda label: _concern(assessed[label]), reverse=True))
-    # A filter on `by` itself chooses the groups, and names no place that holds them.
-    others = {name: values for name, values in (options.get("where") or {}).items() if name != by}
-    place = job.place or place_name(None, {"where": others}, None)
-    return AssessmentByGroup(by, groups, ranking, totals, place)
+    return AssessmentByGroup(by, dict(groups), ranking, totals, place)
 
 
 def _totals(assessed: Mapping[str, Assessment], by: str) -> tuple[str, ...]:

@@ -175,9 +175,12 @@ def _completed(
         robustness.margin(evaluator, each) if at == best or each.strategy.rule else None
         for at, each in enumerate(evaluated)
     ]
+    # A gain that rounds to nobody, as after an outbreak has ended, is no reason to act.
+    gains = [round(change) < 0 or risk < costs[0][2] for _, change, risk in costs]
+    flags = [flag and (at == 0 or gains[at]) for at, flag in enumerate(efficient(costs))]
     return [
         replace(option, efficient=flag, delay_margin=margin)
-        for option, flag, margin in zip(options, efficient(costs), margins, strict=True)
+        for option, flag, margin in zip(options, flags, margins, strict=True)
     ]
 
 

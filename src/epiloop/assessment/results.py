@@ -89,8 +89,8 @@ class Option:
     mean of the restriction summed over the days, and `burden` that of the squared severity. `delay_margin` is in whole
     days, and given for a rule or the recommended plan, if it holds. `policy` is a rule as a model file's `[policy]`
     table, and `steps` are a plan's measures. `cost_of_waiting` is what a first decision a week later would add. An
-    option is `efficient` if no other beats it on burden, harm and risk. `beds_added` is in the unit of the first
-    capacity that it raises.
+    option is `efficient` if no other beats it on burden, harm and risk, and, where it acts, if it lowers the risk or
+    averts half a person or more. `beds_added` is in the unit of the first capacity that it raises.
     """
 
     name: str

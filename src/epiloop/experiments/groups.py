@@ -1,9 +1,11 @@
 """`--by`: one result for each group of a data file's rows. A group that fails does not stop the others."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
@@ -23,6 +25,9 @@ if TYPE_CHECKING:
 _R = TypeVar("_R", bound=Result)
 UNNAMED = "unnamed"  # the group of rows without a label
 _MOST_GROUPS = 10_000
+# It is given the outcomes so far, and the number of groups.
+GroupListener = Callable[[Mapping[str, Any], int], None]
+_listener: ContextVar[GroupListener | None] = ContextVar("groups", default=None)
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,16 @@ class Grouped(Generic[_R], Result):
         return pd.concat(frames, names=[name, None]).reset_index(level=0).reset_index(drop=True)
 
 
+@contextmanager
+def following_groups(listener: GroupListener) -> Iterator[None]:
+    """Within this, `listener` is called after each group, so that a shell can show results before the last is done."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
 def by_group(
     work: Callable[[Table, ReadOptions, str], _R],
     source: Source,
@@ -94,6 +109,8 @@ def by_group(
         outcomes[label or UNNAMED] = outcome
         warnings[label or UNNAMED] = messages
         progress.report("groups", len(outcomes), len(labels))
+        if listener := _listener.get():
+            listener(_with_failures(outcomes), len(labels))
 
     errors = {label: each for label, each in outcomes.items() if isinstance(each, EpiloopError)}
     if len(errors) == len(outcomes):
@@ -102,6 +119,10 @@ def by_group(
         warn(note)
     for label, error in errors.items():
         warn(f"{label} has no result: {error.message} (error {error.code}). {error.hint}".rstrip())
+    return _with_failures(outcomes)
+
+
+def _with_failures(outcomes: Mapping[str, _R | EpiloopError]) -> dict[str, _R | GroupFailure]:
     return {
         label: GroupFailure(each.code, each.message) if isinstance(each, EpiloopError) else each
         for label, each in outcomes.items()

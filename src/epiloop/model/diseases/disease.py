@@ -11,6 +11,7 @@ from types import MappingProxyType
 from typing import overload
 
 from epiloop.errors import InputError, suggest
+from epiloop.files import supplied
 from epiloop.model.definition import Model
 from epiloop.model.diseases.schema import QUANTITIES, REQUIRED_IF_SEASONAL, DiseaseTable
 from epiloop.model.diseases.suggestion import suggest_disease
@@ -112,7 +113,7 @@ def load_disease(source: DiseaseLike) -> Disease:
     if isinstance(source, str) and source.lower() in disease_names():
         return _from_library(source.lower())
     # Path.is_file raises on names that no file can have.
-    if not isinstance(source, Mapping) and not os.path.isfile(source):  # noqa: PTH113
+    if not isinstance(source, Mapping) and supplied(source) is None and not os.path.isfile(source):  # noqa: PTH113
         name = os.fspath(source)
         hint = "" if Path(name).suffix else suggest(suggest_disease(name) or name, disease_names())
         raise InputError("M050", f'"{name}" is neither a disease of the library nor a file', hint=hint)

@@ -110,6 +110,27 @@ def read_dates(texts: Sequence[str], name: str, options: ReadOptions, place: Cal
     return Dates(ordinals, 1, notes)
 
 
+def possible_days(text: str, is_start: bool) -> list[datetime.date]:
+    """Each day that a lone cell may mean. A week or a month gives its first day if `is_start`, and else its last."""
+    (found,), _ = _in_common_era([parse_date(text) or parse_numeric_date(text)])
+    if found is None:
+        return []
+    if found.form == "date":
+        days = [ordinal(*found.numbers)]
+    elif found.form == "unordered":
+        by_order = {order: np.array([_in_order(found, order)]) for order in _ORDERS}
+        days = [float(each[0]) for each in _possible_orders(by_order)]
+    elif found.form == "week" or found.numbers[1] > 12:
+        week = (found.numbers[0], found.numbers[1])
+        systems = (ReadOptions(weeks="iso"), ReadOptions(weeks="mmwr"))
+        days = [
+            float(week_ends([week], "", each, joined=True).ordinals[0]) - 6 * is_start for each in systems
+        ]
+    else:
+        days = [ordinal(found.numbers[0], found.numbers[1], 1 if is_start else None)]
+    return sorted({datetime.date.fromordinal(int(day)) for day in days if not math.isnan(day)})
+
+
 def _check_not_short_dates(
     texts: Sequence[str], name: str, options: ReadOptions, place: Callable[[int], Place]
 ) -> None:

@@ -35,12 +35,10 @@ class Brief:
 
 
 def subject(found: Assessment, place: str | None) -> str:
-    """The disease and the place, or else the file."""
+    """The disease, and the place if it has a name."""
     disease = found._disease or "epidemic"
     name = disease[0].upper() + disease[1:]
-    if place:
-        return f"{name} in {place}"
-    return name if found.source == "a table" else f"{name} ({found.source})"
+    return f"{name} in {place}" if place else name
 
 
 def title(found: Assessment) -> str:
