@@ -65,6 +65,54 @@ def test_a_sliding_mode_does_not_depend_on_the_unit_of_time():
     assert (found.state["I"], found.eigenvalues[0][0]) == pytest.approx((0.005, -0.01), rel=1e-5)
 
 
+def test_a_relay_that_cuts_the_flow_that_it_reads_holds_that_flow():
+    """With incidence held still, each later compartment relaxes at its own rate."""
+    found = closed(SEIRS | {"policy": RELAY | {"watch": "infection", "on": 0.001}})
+    assert (found.sliding, found.stable) == (True, True)
+    assert found.state["I"] == pytest.approx(0.001 / 0.2, rel=1e-8)
+    assert [real for real, _ in found.eigenvalues] == pytest.approx([-0.01, -0.2, -0.25], rel=1e-5)
+
+
+def test_a_relay_that_reads_the_average_of_a_state_cycles_in_twice_that_time():
+    """The plant lags by 90°, and an average over 7 days by the other 90° at a period of 14."""
+    found = closed(SEIRS | {"policy": RELAY | {"watch": "E + I", "sensor": {"average": 7}}})
+    assert (found.sliding, found.stable) == (False, False)
+    assert found.limit_cycle.period == pytest.approx(14, rel=0.02)
+
+
+def test_a_weekly_rule_beside_a_chattering_relay_has_the_multiplier_of_its_own_loop():
+    """With I held at 0.005, R' = 0.005 g - 0.01 R, and each week the rule sets g from R."""
+    weekly = SMOOTH | {"watch": "R", "ceiling": 0.9, "review": 7, "drives": "g", "level": 0.3}
+    found = closed(SEIRS | {"policies": {"a": RELAY, "b": weekly}})
+    slope = 0.1 * 2 * (1 - found.state["R"] / 0.9) / 0.9
+    multiplier = math.exp(-0.07) + (1 - math.exp(-0.07)) / 0.01 * 0.005 * slope
+    assert (found.sliding, found.stable) == (True, True)
+    assert found.eigenvalues[0][0] == pytest.approx(math.log(multiplier) / 7, rel=1e-4)
+
+
+def test_alert_levels_rest_at_the_ascertainments_that_keep_a_level_in_its_own_band():
+    tiers = {"kind": "levels", "watch": "I", "edges": [0.005, 0.01], "levels": {"restriction": [0, 0.2, 0.4]}}
+    first, second, third = ((1 - 0.4 / (1 - cut)) / 21.8 for cut in (0, 0.2, 0.4))
+    expected = [0.01, 0.005 / first, 0.005 / second, 0.01 / second, 0.01 / third, 1]
+    assert np.ravel(closed(SEIRS | {"policy": tiers}).stable_ascertainment) == pytest.approx(
+        expected, rel=3e-4
+    )
+
+
+def test_a_relay_that_is_off_cycles_once_its_reports_reach_the_threshold():
+    found = closed(SEIRS | {"policy": RELAY | {"on": 0.02, "off": 0.01}}, seen=0.2)
+    assert np.ravel(found.stable_ascertainment) == pytest.approx([0.01, 0.02 * 21.8 / 0.6], rel=3e-4)
+
+
+@pytest.mark.parametrize("review", [45, 90, 420])
+def test_a_rare_review_with_no_gain_leaves_the_margins_of_a_daily_rule(review):
+    daily = SMOOTH | {"review": 1, "sensor": {"delay": 9}}
+    expected = closed(SEIRS | {"policy": daily})
+    found = closed(SEIRS | {"policies": {"a": daily, "b": daily | {"review": review, "ceiling": 1e6}}})
+    for name in ("gain_margin", "phase_margin", "critical_delay", "critical_period", "period"):
+        assert getattr(found, name) == pytest.approx(getattr(expected, name), rel=1e-4)
+
+
 def engines_growth_rate(more, found, delays, days=1500):
     """That of a small disturbance of the equilibrium."""
     initial = found.state | {"I": found.state["I"] * 1.001, "S": found.state["S"] - found.state["I"] / 1000}
@@ -92,6 +140,14 @@ def test_reviews_that_rarely_meet_have_the_waves_and_the_critical_delay_of_the_e
     names = [name for name in epiloop.load(SEIRS | more).parameters if name.endswith(".delay")]
     found = closed(SEIRS | more, **dict.fromkeys(names, 8))
     assert any("averaged over their phases" in note for note in found.notes)
+    short, beyond = (dict.fromkeys(names, share * found.critical_delay) for share in (0.99, 1.01))
+    assert engines_growth_rate(more, found, short) < 0 < engines_growth_rate(more, found, beyond)
+
+
+def test_a_daily_rule_beside_a_quarterly_one_has_the_critical_delay_of_the_engine():
+    more = {"policies": {"a": SMOOTH | {"review": 1}, "b": SMOOTH | {"review": 90, "ceiling": 0.1}}}
+    names = [name for name in epiloop.load(SEIRS | more).parameters if name.endswith(".delay")]
+    found = closed(SEIRS | more, **dict.fromkeys(names, 10))
     short, beyond = (dict.fromkeys(names, share * found.critical_delay) for share in (0.99, 1.01))
     assert engines_growth_rate(more, found, short) < 0 < engines_growth_rate(more, found, beyond)
 

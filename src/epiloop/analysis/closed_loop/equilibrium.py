@@ -219,17 +219,27 @@ class ClosedLoopField:
 
     def solve(self, points: Floats, endemic: bool = True) -> LoopEquilibrium | None:
         """The equilibrium that is reached first, from any of `points`. Unless `endemic`, no one is infected."""
-        # A large model has room for one Jacobian at a time.
-        for batch in [points] if self.size <= MOST_UNKNOWNS else points[:, None]:
-            if found := self.solve_each(batch[None], [self.feedbacks], endemic):
-                return found[0]
-        return None
+        return self.solve_each(points[None], [self.feedbacks], endemic).get(0)
 
     def solve_each(
         self, starts: Floats, problems: Sequence[Sequence[Feedback]], endemic: bool = True
     ) -> dict[int, LoopEquilibrium]:
         """`solve` with several sets of sensors at once. `starts` is over (problem, start, unknown)."""
-        unknown = np.r_[self._free & (endemic | ~self._infected), np.ones(len(self.feedbacks), bool)]
+        if self.size <= MOST_UNKNOWNS:
+            return self._solve_together(starts, problems, endemic)
+        found = {}
+        for at, (own, problem) in enumerate(zip(starts, problems, strict=True)):
+            # A large model has room for one Jacobian at a time.
+            tries = (self._solve_together(start[None, None], [problem], endemic) for start in own)
+            if reached := next(filter(None, tries), None):
+                found[at] = reached[0]
+        return found
+
+    def _solve_together(
+        self, starts: Floats, problems: Sequence[Sequence[Feedback]], endemic: bool
+    ) -> dict[int, LoopEquilibrium]:
+        has_law = np.array([bool(each.rule.linear_law) for each in problems[0]], bool)
+        unknown = np.r_[self._free & (endemic | ~self._infected), has_law]
         infected = np.flatnonzero(self._infected)
         owners = np.repeat(np.arange(len(problems)), starts.shape[1])
         points = np.concatenate(starts)
@@ -264,6 +274,14 @@ class ClosedLoopField:
     def _rates(self, point: LoopEquilibrium) -> Floats:
         known = self._known(np.r_[point.states.ravel(), point.efforts][None])
         return self._nodes.values(known)[0, : self.size]
+
+    def watched_by(self, loops: Sequence[int], point: LoopEquilibrium) -> Floats:
+        """The values that any of the system's loops measure at `point`."""
+        if max(loops) < len(point.watched):
+            return point.watched[list(loops)]
+        known = self._known(np.r_[point.states.ravel(), point.efforts][None])
+        nodes = self._known.mean([self.vector_field.system.watched[at] for at in loops])
+        return self.vector_field.evaluate(nodes, known)[0, :, 0]
 
     def supplies_in_use(self, point: LoopEquilibrium) -> list[str]:
         """The measures that act on the rates at `point` from a supply that is still falling."""
@@ -306,6 +324,10 @@ class ClosedLoopField:
         laws = acting_laws(point, feedbacks)
         plant, resolved = self._plant(point, list(laws), list(laws), frequency, more)
         return LinearLoop(plant, tuple(feedbacks[at] for at in laws), tuple(laws.values()), resolved)
+
+    def growth_rate(self, point: LoopEquilibrium, feedbacks: Sequence[Feedback]) -> float:
+        """The real part of the rightmost root."""
+        return self.linear_loop(point, feedbacks).growth_rate
 
     def _plant(
         self, point: LoopEquilibrium, driving: list[int], watching: list[int], frequency: float, more: int

@@ -47,6 +47,9 @@ class Feedback:
     window: float
     # A relay that chatters, whose effort is the share of the time that it is on.
     slides: bool = False
+    # The reports at which levels 2, 3, ... begin, and the loops that measure a risk index's other series.
+    edges: tuple[float, ...] = ()
+    further_series: tuple[int, ...] = ()
 
     def law(self, watched: float) -> LinearLaw:
         assert self.rule.linear_law is not None
@@ -143,4 +146,6 @@ def _read(vector_field: VectorField, policy: Policy, loop: Loop) -> Feedback:
         daily=rows[LoopSetting.MODE] == LoopMode.SAMPLED,
         is_noisy=bool(rows[LoopSetting.NOISE] or rows[LoopSetting.MISSING]),
         window=rows[LoopSetting.AVERAGE],
+        edges=tuple(rows[LoopSetting.EDGE_1 :][: max(policy.levels - 1, 0)]),
+        further_series=(int(rows[LoopSetting.OTHERS]),) * RULES[policy.kind].risk_index,
     )

@@ -9,8 +9,8 @@ at once.
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from epiloop.analysis.closed_loop.continuous import continuous_loop, memory
 from epiloop.analysis.closed_loop.feedback import Feedback
 from epiloop.analysis.closed_loop.sampled import check_memory, sampled_loop
 from epiloop.analysis.closed_loop.schedule import DecisionSchedule, decision_schedule, is_sampled
+from epiloop.analysis.closed_loop.sliding import sliding_plant
 from epiloop.analysis.closed_loop.state_space import Complexes, StateSpace
 from epiloop.engines.feedback.local_law import LinearController
 from epiloop.model.expressions.tree import Floats
@@ -25,9 +26,13 @@ from epiloop.model.rules.base import LinearLaw
 
 # A growth rate, a day, that is not told from zero.
 ROUNDING = 1e-11
+# Each frequency takes an eigenvalue problem of this order.
+MOST_LOCI = 64
 
 # With this many collocation points, exp(s t) is resolved while |s| times the sensor's memory is no more.
 _DEGREES = (20, 60)
+# With very many sensors, this one is tried first.
+_LEAST_DEGREE = 8
 _POINTS_A_DECADE = 40
 # Smaller loci are rounding, or leave a gain margin of no interest.
 _LEAST_LOCUS = 1e-8
@@ -36,6 +41,8 @@ _MOST_CROSSINGS = 12
 # Beyond so many sampling periods of further delay, its fraction of a period no longer matters.
 _MANY_PERIODS = 200
 _TRIAL_DELAYS = (0.5, 0.9, 0.99, 1.01, 1.1, 1.3, 1.6, 2.0, 3.0, 4.0)
+# Bands of parametric resonance are looked for at these shares of the first critical delay found.
+_RESONANT_DELAYS = 1 - np.geomspace(0.4, 0.004, 20)
 
 
 class Crossing(NamedTuple):
@@ -65,6 +72,9 @@ class LinearLoop:
     averaged: bool = False
     controllers: Mapping[int, LinearController] = field(default_factory=dict)
 
+    # Whether every gain crossover is known, so that a delay's effect follows from their phases.
+    turns_with_delay: ClassVar[bool] = True
+
     def with_delay(self, delay: float) -> "LinearLoop":
         """With one delay in all sensors."""
         return replace(self, feedbacks=tuple(replace(each, delay=delay) for each in self.feedbacks))
@@ -82,11 +92,13 @@ class LinearLoop:
         """The open loop, the roots of the closed one, and the highest frequency at which the two are accurate."""
         if not self.feedbacks:
             return self.plant, self.plant.exponents(self.plant.A), math.inf
+        if any(each.slides for each in self.feedbacks):
+            return self._on_the_threshold()
         if self.is_sampled:
             system = sampled_loop(self.plant, self.feedbacks, self.laws, self.schedule, self.controllers)
             return system, system.exponents(system.closed()), math.pi / system.step
         span = max(map(memory, self.feedbacks))
-        for degree in _DEGREES:
+        for degree in (_LEAST_DEGREE,) * (len(self.feedbacks) > MOST_LOCI) + _DEGREES:
             check_memory(degree * sum(memory(each) > 0 for each in self.feedbacks))
             system = continuous_loop(self.plant, self.feedbacks, self.laws, degree)
             roots = system.exponents(system.closed())
@@ -95,6 +107,20 @@ class LinearLoop:
         highest = degree / span if span else math.inf
         is_resolved = np.abs(roots) <= max(highest, np.abs(roots[:1]).sum())
         return system, roots[is_resolved], highest
+
+    def _on_the_threshold(self) -> tuple[StateSpace, Complexes, float]:
+        """The other rules' loop, while each relay that slides holds its report still."""
+        plant, fast = sliding_plant(self.plant, self.feedbacks, self.laws)
+        others = [at for at, each in enumerate(self.feedbacks) if not each.slides]
+        rest = LinearLoop(
+            plant,
+            tuple(self.feedbacks[at] for at in others),
+            tuple(self.laws[at] for at in others),
+            controllers={others.index(at): each for at, each in self.controllers.items()},
+        )
+        system, slow, highest = rest._solved
+        roots = np.r_[slow, fast]
+        return system, roots[np.lexsort((-roots.imag, -roots.real))], highest
 
     @property
     def open_loop(self) -> StateSpace:
@@ -107,7 +133,7 @@ class LinearLoop:
 
     @property
     def growth_rate(self) -> float:
-        return float(self.roots.real.max(initial=-math.inf))
+        return float(self._solved[1].real.max(initial=-math.inf))
 
     def growth_rate_at(self, gain: float) -> float:
         """With every rule's gain multiplied by `gain`."""
@@ -212,8 +238,6 @@ class LinearLoop:
         The search starts from the stated delay if the loop is stable with it, and else from none. If this loop is
         averaged, the roots of the `exact` one decide.
         """
-        from scipy import optimize  # slow to import
-
         exact = exact or self
         delays = {each.delay for each in self.feedbacks}
         is_stated = len(delays) == 1 and max(self.growth_rate, exact.growth_rate) < -ROUNDING
@@ -227,18 +251,31 @@ class LinearLoop:
         further, frequency = min(
             (each.phase_margin % math.tau / each.frequency, each.frequency) for each in loop.gain_crossovers
         )
-        if not self.is_sampled or further > _MANY_PERIODS * loop.open_loop.step:
+        if self.turns_with_delay and further > _MANY_PERIODS * loop.open_loop.step:
             return float(start + further), float(frequency)
         # Sampling and a gamma distribution change the size too, so the roots themselves decide.
-        stable = start
-        for delay in start + np.sort(
-            np.append(further * np.array(_TRIAL_DELAYS), further + loop.open_loop.step)
-        ):
-            if exact.with_delay(delay).growth_rate > 0:
-                found = optimize.brentq(lambda at: exact.with_delay(at).growth_rate, stable, delay, xtol=1e-7)
-                return self._last_stable(found), abs(self.with_delay(found + 1e-6).roots[0].imag)
+        trials = start + np.sort(np.append(further * np.array(_TRIAL_DELAYS), further + loop.open_loop.step))
+        if (found := exact._first_unstable(start, trials)) is None:
+            return math.inf, None
+        if exact.is_sampled and len(exact.schedule.decisions) > len(exact.feedbacks):
+            # Rules of different periods make a periodic system, which can resonate in a band of shorter delays.
+            trials = found * _RESONANT_DELAYS
+            found = exact._first_unstable(start, trials[trials > start]) or found
+        return self._last_stable(found), float(abs(self.with_delay(found + 1e-6).roots[0].imag))
+
+    def _first_unstable(self, stable: float, trials: Floats) -> float | None:
+        """The delay at which stability is lost, on the way from a `stable` one through the rising `trials`."""
+        from scipy import optimize  # slow to import
+
+        @cache
+        def growth_rate(delay: float) -> float:
+            return self.with_delay(delay).growth_rate
+
+        for delay in trials.tolist():
+            if growth_rate(delay) > 0:
+                return float(optimize.brentq(growth_rate, stable, delay, xtol=1e-7))
             stable = delay
-        return math.inf, None
+        return None
 
     def _last_stable(self, delay: float) -> float:
         """In discrete time the age of a reading rounds up to whole days, so stability ends just after a whole one."""

@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epiloop.analysis.closed_loop.boundaries.searched_loop import SearchedLoop
 from epiloop.analysis.closed_loop.delay_jacobian import MORE_POINTS, agreeing
 from epiloop.analysis.closed_loop.equilibrium import ClosedLoopField, LoopEquilibrium
-from epiloop.analysis.closed_loop.linear_loop import ROUNDING, LinearLoop
+from epiloop.analysis.closed_loop.linear_loop import MOST_LOCI, ROUNDING, LinearLoop
 from epiloop.analysis.closed_loop.reduction import reduced_plant
 from epiloop.analysis.closed_loop.result import ClosedLoop
 from epiloop.analysis.closed_loop.state_space import Complexes
 from epiloop.errors import ComputationError
-
-MOST_LOCI = 64
 
 # In days. No epidemic oscillates within twice this, so a common period that is no longer hides no frequency.
 _SHORT_PERIOD = 7.5
@@ -42,8 +41,7 @@ def linearised_loop(
         if not (margins and _has_gain(whole)):
             return whole, None
         plant = reduced_plant(whole.plant)
-        small = _unaliased(whole if plant is whole.plant else replace(whole, plant=plant))
-        return whole, small if len(small.open_loop.D) <= MOST_LOCI else None
+        return whole, _unaliased(whole if plant is whole.plant else replace(whole, plant=plant))
 
     frequency = 0.0
     whole, small = resolving(frequency)
@@ -71,8 +69,10 @@ def linearised_loop(
 
 
 def _true_frequencies(roots: Complexes, whole: LinearLoop, small: LinearLoop | None) -> Complexes:
-    """A multiplier gives its frequency only up to whole turns in a period. The averaged loop's roots say how many."""
-    if not (small and small.averaged and len(small.roots)):
+    """A multiplier gives its frequency only up to whole turns in a period. The roots of `small` say how many."""
+    if not (small and small.is_sampled and (small.averaged or isinstance(small, SearchedLoop))):
+        return roots
+    if not len(small.roots):
         return roots
     turn = math.tau / whole.open_loop.step
     aliases = roots[:, None] + 1j * turn * np.round((small.roots.imag - roots.imag[:, None]) / turn)
@@ -86,29 +86,26 @@ def _has_gain(loop: LinearLoop) -> bool:
 
 
 def _unaliased(loop: LinearLoop) -> LinearLoop:
-    """The averaged loop, where the exact one has too many loci, or a period so long that it aliases the oscillation."""
+    """Another loop for the margins, if this one has too many loci, or a period that aliases the oscillation."""
     if not loop.is_sampled:
-        return loop
+        return loop if len(loop.feedbacks) <= MOST_LOCI else SearchedLoop.of(loop)
     period, timings, decisions, is_averaged = loop.schedule
-    if is_averaged or period <= max(_SHORT_PERIOD, *(1.001 * each.interval for each in timings)):
+    is_large = len(decisions) > MOST_LOCI
+    if not is_large and (period <= _SHORT_PERIOD or len(decisions) == len(timings)):
         return loop
-    averaged = replace(loop, averaged=True)
-    if len(averaged.schedule.decisions) > MOST_LOCI:
-        return loop
-    return averaged if len(decisions) > MOST_LOCI or averaged.highest_frequency > math.pi / period else loop
+    if not is_averaged and period > max(_SHORT_PERIOD, *(1.001 * each.interval for each in timings)):
+        averaged = replace(loop, averaged=True)
+        if len(averaged.schedule.decisions) <= MOST_LOCI:
+            return averaged if is_large or averaged.highest_frequency > math.pi / period else loop
+    return SearchedLoop.of(loop)
 
 
 def with_margins(
     found: ClosedLoop, whole: LinearLoop, small: LinearLoop | None, notes: list[str]
 ) -> ClosedLoop:
-    if not _has_gain(whole):
+    if small is None:
         delay = math.inf if found.stable else 0.0
         return replace(found, critical_delay=delay, gain_margin=math.inf, phase_margin=math.inf)
-    if small is None:
-        notes.append(
-            f"The rules take over {MOST_LOCI} decisions in each common period, so there are no margins."
-        )
-        return found
     is_aliased = small.averaged and len(whole.open_loop.D) <= MOST_LOCI
     exact = replace(small, averaged=False) if is_aliased else small
     found = replace(found, gain_margin=exact.gain_margin, phase_margin=small.phase_margin, _loop=small)

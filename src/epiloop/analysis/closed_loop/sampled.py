@@ -2,7 +2,7 @@
 
 Its step is the common period of all reports and reviews, and its inputs are the decisions within that period
 (lifting: Chen and Francis 1995). Between two decisions the plant is solved by a matrix exponential, so any delay,
-moving average or review period is exact. With ξ the plant's state and the last period's decisions,
+moving average or review period is exact. With ξ the plant's state and the efforts that are held,
 
     ξₖ₊₁ = Φ ξₖ + Γ uₖ,    asked forₖ = Σₙ (Cₙ ξₖ₋ₙ + Dₙ uₖ₋ₙ) + the rules' own states.
 
@@ -25,16 +25,19 @@ from epiloop.errors import ComputationError
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.rules.base import LinearLaw
 
-MOST_MEMORY = 1500
+# They are part of a dense matrix.
+MOST_MEMORY = 6000
 
 
 def check_memory(states: float) -> None:
     if states > MOST_MEMORY:
-        raise ComputationError("A020", f"the sensors' memory takes over {MOST_MEMORY:,} states")
+        raise ComputationError(
+            "A020", f"the sensors' past takes over {MOST_MEMORY:,} states, too many for memory"
+        )
 
 
 class _LiftedPlant:
-    """The plant over one period. Each quantity is a row of coefficients on [x, last period's decisions, this one's]."""
+    """The plant over one period. Each quantity is a row of coefficients on [x, the held efforts, the decisions]."""
 
     def __init__(self, plant: StateSpace, decisions: list[tuple[float, int]], period: float) -> None:
         """`decisions` has the time within the period, and the loop, of each."""
@@ -51,22 +54,22 @@ class _LiftedPlant:
         self._transition = cache(self._over)
         self._state = cache(self._within)
 
-        unit = np.eye(size + 2 * count)
-        state = np.zeros((size + 2 * loops, len(unit)))
-        state[:size] = unit[:size]
-        for at, (_, loop) in enumerate(decisions):
-            state[size + loop] = unit[size + at]
+        state = np.zeros((size + 2 * loops, size + loops + count))
+        state[: size + loops, : size + loops] = np.eye(size + loops)
+        taken = defaultdict(list)
+        for column, (time, loop) in enumerate(decisions, size + loops):
+            taken[time].append((size + loop, column))
         steps = np.arange(period) if plant.step else [0.0]
         self._times = np.union1d([time for time, _ in decisions], steps)
         self._states = []
         for time, length in zip(self._times, np.diff(self._times, append=period), strict=True):
-            for at, (when, loop) in enumerate(decisions):
-                if when == time:
-                    state[size + loop] = unit[size + count + at]
+            for row, column in taken[time]:
+                state[row] = 0.0
+                state[row, column] = 1.0
             self._states.append(state)
             state = self._transition(round(length, 9)) @ state
         self._total = state[self._integrals]
-        self.next_state = np.vstack([state[:size], unit[size + count :]])
+        self.next_state = state[: size + loops]
 
     def _over(self, length: float) -> Floats:
         if not self.plant.step:
@@ -155,7 +158,7 @@ def sampled_loop(
     # By periods ago: a row for each decision, then one for what each of the rules' states gains in the period.
     terms: dict[int, Floats] = defaultdict(lambda: np.zeros((width, size + count)))
     # The same rows, by the rules' states at the start of the period.
-    carried = np.eye(width)[:, count:]
+    carried = np.eye(width, width - count, -count)
 
     def add_report(loop: int, time: float, rows: list[int], gain: float | Floats) -> None:
         feedback = feedbacks[loop]
@@ -166,9 +169,10 @@ def sampled_loop(
         for ago, row in sums.items():
             terms[ago][rows] += np.outer(gain, feedback.ascertainment * row)
 
+    by_loop = [[at for at, (_, other) in enumerate(decisions) if other == loop] for loop in range(len(laws))]
     for at, (time, loop) in enumerate(decisions):
         law = laws[loop]
-        own = [index for index, (_, other) in enumerate(decisions) if other == loop]
+        own = by_loop[loop]
         elapsed = (time - decisions[own[own.index(at) - 1]][0]) % period or period
         # A longer hold delays the proportional term by half as much, the derivative by as much, and the integral not.
         longer_by = timings[loop].longer_by
@@ -220,7 +224,11 @@ def _realisation(next_state: Floats, terms: list[Floats], carried: Floats, perio
     size = len(next_state)
     width, own = carried.shape
     count = width - own
-    pending = width * (len(terms) - 1)
+    # A row has a pending sum only for the periods from which something still reaches it.
+    is_read = np.array([each.any(axis=1) for each in terms])
+    is_kept = np.logical_or.accumulate(is_read[::-1])[::-1]
+    is_kept[0] = True
+    pending = int(is_kept[1:].sum())
     order = size + pending + own
     check_memory(pending)
 
@@ -228,8 +236,9 @@ def _realisation(next_state: Floats, terms: list[Floats], carried: Floats, perio
     def spread(rows: Floats) -> Floats:
         return np.hstack([rows[:, :size], np.zeros((len(rows), pending + own)), rows[:, size:]])
 
-    sums = spread(np.vstack(terms))
-    sums[:pending, size : size + pending] = np.eye(pending)
+    sums = spread(np.vstack([each[kept] for each, kept in zip(terms, is_kept, strict=True)]))
+    places = np.cumsum(is_kept).reshape(is_kept.shape) - 1
+    sums[places[:-1][is_kept[1:]], size + np.arange(pending)] = 1.0
     sums[:width, size + pending : order] = carried
     update = np.vstack([spread(next_state), sums[width:], sums[count:width]])
     return StateSpace(

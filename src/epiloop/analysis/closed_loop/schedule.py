@@ -18,7 +18,10 @@ from epiloop.errors import ComputationError
 EPSILON = 1e-7
 
 _CONTINUOUS_STEP = 0.25
+# A common period that is longer than every review may have this many decisions.
 _MOST_DECISIONS = 400
+# The decisions of a period depend on each other through a dense matrix.
+_MOST_IN_MEMORY = 6000
 
 
 class RuleTiming(NamedTuple):
@@ -56,9 +59,9 @@ def decision_schedule(feedbacks: Sequence[Feedback], discrete: bool, averaged: b
     else:
         period = float(math.floor(max(intervals) + EPSILON)) if discrete else max(intervals)
         timings = [_fitted(each, period, discrete) for each in feedbacks]
-        if sum(period / each.interval for each in timings) > _MOST_DECISIONS:
-            message = f"the rules take over {_MOST_DECISIONS} decisions within the longest review"
-            raise ComputationError("A020", message)
+    if sum(period / each.interval for each in timings) > _MOST_IN_MEMORY:
+        message = f"the rules take over {_MOST_IN_MEMORY:,} decisions within the longest review, too many for memory"
+        raise ComputationError("A020", message)
     decisions = []
     for loop, (each, timing) in enumerate(zip(feedbacks, timings, strict=True)):
         times = _first(each) + timing.interval * np.arange(round(period / timing.interval))
@@ -85,7 +88,8 @@ def _common_period(intervals: list[float], has_days: bool) -> float | None:
     period = min(cycles) * math.lcm(*(each.numerator for each in ratios))
     counts = period / np.array(cycles)
     repeats = np.allclose(counts, counts.round(), rtol=1e-9)
-    return period if repeats and counts[: len(intervals)].sum() <= _MOST_DECISIONS else None
+    is_short = counts[: len(intervals)].sum() <= _MOST_DECISIONS or counts.min() < 1.5
+    return period if repeats and is_short else None
 
 
 def _fitted(feedback: Feedback, period: float, discrete: bool) -> RuleTiming:

@@ -4,13 +4,21 @@ In Filippov's solution the report stays on the threshold, and the rates are the 
 weighted by the share of the time that it is on. That share is the effort. Stability is that of a proportional rule
 in the limit of high gain: the slow roots tend to the plant's zeros, and the fast ones say whether the threshold
 attracts.
+
+The report may be a moving average. If the effort moves the watched value at once, as it does a flow that it cuts, the
+relay holds that value itself, but for a ripple that repeats with the average. If not, the average adds up to 180° to a
+lag of 90° or more, so a high gain is unstable, and the relay cycles.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 from types import MappingProxyType
 
+import numpy as np
+from scipy import linalg
+
 from epiloop.analysis.closed_loop.feedback import Feedback
+from epiloop.analysis.closed_loop.state_space import Complexes, StateSpace
 from epiloop.analysis.vector_field import VectorField
 from epiloop.compiler.ir.graph import Graph
 from epiloop.model.expressions.tree import Floats, Number
@@ -47,6 +55,39 @@ def _resting_law(settings: Floats, report: float) -> LinearLaw:
 
 def high_gain(law: LinearLaw) -> LinearLaw:
     return LinearLaw(0.5, _HIGH_GAIN * law.integral)
+
+
+def sliding_plant(
+    plant: StateSpace, feedbacks: Sequence[Feedback], laws: Sequence[LinearLaw]
+) -> tuple[StateSpace, Complexes]:
+    """The plant that the other rules see, with the relays' loops closed; and the fast roots that it leaves out.
+
+    The fast modes are split off by an ordered Schur decomposition and a Sylvester equation, and taken to be at rest
+    (residualisation). A root of infinity says that a threshold does not attract.
+    """
+    slides = np.array([each.slides for each in feedbacks])
+    gains = slides * [
+        each.ascertainment * law.proportional for each, law in zip(feedbacks, laws, strict=True)
+    ]
+    # With u = K y + v for the other rules' efforts v, the outputs are y = (I - D K)⁻¹ (C x + D v).
+    difference = np.eye(len(gains)) - plant.D * gains
+    C = np.linalg.solve(difference, plant.C)
+    D = np.linalg.solve(difference, plant.D)
+    A, scaling = linalg.matrix_balance(plant.A + plant.B * gains @ C, permute=False)
+    T, Q, count = linalg.schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) < FASTEST_ROOT)
+    B = Q.T @ np.linalg.solve(scaling, plant.B + plant.B * gains @ D)[:, ~slides]
+    C = C[~slides] @ scaling @ Q
+    slow = slice(count)
+    fast = slice(count, None)
+    coupling = np.zeros_like(T[slow, fast])
+    if coupling.size:
+        coupling = linalg.solve_sylvester(T[slow, slow], -T[fast, fast], -T[slow, fast])
+    at_rest = -np.linalg.solve(T[fast, fast], B[fast])
+    feedthrough = D[np.ix_(~slides, ~slides)] + (C[:, slow] @ coupling + C[:, fast]) @ at_rest
+    held = StateSpace(T[slow, slow], B[slow] - coupling @ B[fast], C[:, slow], feedthrough)
+    averages = slides & [each.window > 0 for each in feedbacks]
+    repels = (difference.diagonal()[averages] < 2).any() or (np.linalg.eigvals(difference).real <= 0).any()
+    return held, np.r_[held.exponents(T[fast, fast]), [np.inf] * bool(repels)]
 
 
 def with_sliding(vector_field: VectorField, feedbacks: Sequence[Feedback]) -> list[Feedback]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiloop.analysis.closed_loop.ascertainment import stable_ascertainment
+from epiloop.analysis.closed_loop.boundaries.ascertainment import stable_ascertainment
+from epiloop.analysis.closed_loop.boundaries.switching import switches
 from epiloop.analysis.closed_loop.equilibrium import ClosedLoopField, LoopEquilibrium
 from epiloop.analysis.closed_loop.feedback import Feedback, rates_change, read_feedback, without_noise
 from epiloop.analysis.closed_loop.limit_cycle import LateRun, as_shown, late_run
@@ -23,12 +24,11 @@ from epiloop.analysis.equilibria import real_imaginary
 from epiloop.analysis.outbreak import DAYS, Outbreak, plans
 from epiloop.analysis.vector_field import VectorField
 from epiloop.errors import ComputationError, EpiloopError
+from epiloop.model.time_units import days_in_words
 
 # The roots take one dense eigenvalue problem of this order.
 _MOST_STATES = 3000
 _MOST_ROOTS = 6
-# The search over ascertainment solves an eigenvalue problem of the loop's order some thirty times.
-_MOST_SEARCHED_ORDER = 400
 _LONGEST_TIME = 36_525
 
 
@@ -142,7 +142,7 @@ def _is_disease_free(field: ClosedLoopField, point: LoopEquilibrium) -> bool:
     """Whether the infection stays away: none is imported, and a trace of it fades."""
     vector_field = replace(field.vector_field, efforts=point.efforts.tolist())
     arriving = vector_field.balance(point.states[None])[0][0, vector_field.infected]
-    return not arriving.any() and field.linear_loop(point, ()).growth_rate < 0
+    return not arriving.any() and field.growth_rate(point, ()) < 0
 
 
 def _analysed(fields: _LoopFields, ends: bool) -> ClosedLoop:
@@ -154,11 +154,17 @@ def _analysed(fields: _LoopFields, ends: bool) -> ClosedLoop:
     if sliding and sliding.sliding and sliding.stable:
         return sliding
     try:
-        return _as_it_runs(fields, feedbacks, ends)
+        found = _as_it_runs(fields, feedbacks, ends)
     except EpiloopError:
         if sliding is None:
             raise
         return sliding  # the relay chatters on its way there
+    # A relay that rests at the stated ascertainment may slide at another.
+    return (
+        replace(found, stable_ascertainment=sliding.stable_ascertainment)
+        if sliding and found.state
+        else found
+    )
 
 
 def _sliding_mode(fields: _LoopFields, feedbacks: Sequence[Feedback], ends: bool) -> ClosedLoop | None:
@@ -176,13 +182,15 @@ def _sliding_mode(fields: _LoopFields, feedbacks: Sequence[Feedback], ends: bool
         "The relay chatters, so its report stays on the threshold, and its effort is the share of the time that it is "
         "on (a sliding mode). Any delay, hysteresis or review makes that a limit cycle, so there are no margins."
     )
-    found = replace(_at(field, point), sliding=True, notes=tuple(notes))
-    if loop.is_sampled or any(each.window for each in relays):
-        why_not = "a relay that chatters reads an average or a count, or acts beside a sampled rule"
-        return replace(found, why_not_analysed=why_not)
     roots = linearised_loop(field, point, [], margins=False)[1]
-    found = _classified(found, loop.growth_rate, roots[np.abs(roots) < FASTEST_ROOT])
-    return replace(found, critical_delay=0.0)
+    found = _classified(_at(field, point), loop.growth_rate, roots[np.abs(roots) < FASTEST_ROOT])
+    if found.stable and (window := max(each.window for each in relays)):
+        notes.append(
+            f"The report is a mean over {days_in_words(f'{window:g}')}, which hides a ripple of that period in the "
+            "effort. The roots leave it out."
+        )
+    ranges = _ascertainments(field, point, notes)
+    return replace(found, sliding=True, critical_delay=0.0, stable_ascertainment=ranges, notes=tuple(notes))
 
 
 def _as_it_runs(fields: _LoopFields, feedbacks: Sequence[Feedback], ends: bool) -> ClosedLoop:
@@ -244,22 +252,25 @@ def _with_roots(field: ClosedLoopField, point: LoopEquilibrium, notes: list[str]
             f"A small change in the reports does not change the effort of {names}, so that loop is open."
         )
     found = with_margins(found, loop, small, notes)
-    if not all(each.rule.linear_law and not each.slides for each in feedbacks):
+    return replace(found, stable_ascertainment=_ascertainments(field, point, notes))
+
+
+def _ascertainments(
+    field: ClosedLoopField, point: LoopEquilibrium, notes: list[str]
+) -> tuple[tuple[float, float], ...] | None:
+    if not point.is_endemic:
+        return None
+    if any(each.rule.decide and not (each.rule.linear_law or switches(each)) for each in field.feedbacks):
         notes.append(
-            "A switching rule may leave its rest at another ascertainment, so no stable range is given."
+            "A rule with no linear law may leave its rest at another ascertainment, so none was tried."
         )
-    elif max(len(loop.open_loop.A), field.size) > _MOST_SEARCHED_ORDER:
-        notes.append(
-            f"The loop has over {_MOST_SEARCHED_ORDER} states, so other ascertainments were not tried."
-        )
-    elif point.is_endemic:
-        found = replace(found, stable_ascertainment=stable_ascertainment(field, point, notes))
-    return found
+        return None
+    return stable_ascertainment(field, point, notes)
 
 
 def _caveats(vector_field: VectorField, feedbacks: Sequence[Feedback]) -> list[str]:
     notes = []
-    linear = [each for each in feedbacks if each.rule.linear_law]
+    linear = [each for each in feedbacks if each.rule.linear_law and not each.slides]
     if any(each.is_noisy for each in feedbacks):
         notes.append("Noise and missing reports are left out. With them, even a stable loop keeps swinging.")
     if len({is_sampled(each) for each in linear}) > 1 and not vector_field.model.discrete:

@@ -48,9 +48,13 @@ class StateSpace:
             values = np.log(values[np.abs(values) > 1e-12]) / self.step
         return values[np.lexsort((-values.imag, -values.real))]
 
-    def closed(self, gain: float = 1.0) -> Floats:
-        """The state matrix under the feedback u = gain y."""
-        return self.A + self.B @ np.linalg.solve(np.eye(len(self.D)) - gain * self.D, gain * self.C)
+    def feedback(self, gain: complex = 1.0) -> Floats:
+        """The inputs by the states, under the feedback u = gain y."""
+        return np.asarray(np.linalg.solve(np.eye(len(self.D)) - gain * self.D, gain * self.C))
+
+    def closed(self, gain: complex = 1.0) -> Floats:
+        """The state matrix under that feedback."""
+        return self.A + self.B @ self.feedback(gain)
 
     @cached_property
     def _triangular(self) -> tuple[Complexes, Complexes, Complexes]:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from epiloop.analysis.closed_loop.limit_cycle import LimitCycle
-from epiloop.analysis.closed_loop.linear_loop import LinearLoop
+from epiloop.analysis.closed_loop.linear_loop import MOST_LOCI, LinearLoop
 from epiloop.analysis.closed_loop.result import ClosedLoop
 from epiloop.errors import ComputationError
 from epiloop.model.time_units import days_in_words
@@ -22,16 +22,23 @@ _REACH = 3.0
 _CHART_WORK = 1e9
 
 
+def _loop_panels(loop: LinearLoop | None) -> int:
+    """A loop with too many loci has no Nyquist or Bode plot."""
+    return 0 if loop is None else 5 if len(loop.open_loop.D) <= MOST_LOCI else 2
+
+
 def count_panels(found: ClosedLoop | None) -> int:
-    return 0 if found is None else 5 * bool(found._loop) + 2 * bool(found.limit_cycle)
+    return 0 if found is None else _loop_panels(found._loop) + 2 * bool(found.limit_cycle)
 
 
 def draw_closed_loop(panels: list[Axes], found: ClosedLoop) -> None:
     if loop := found._loop:
+        count = _loop_panels(loop)
         _roots(panels[0], found)
-        _nyquist(panels[1], loop)
-        _chart(panels[2], loop, found)
-        _bode(panels[3], panels[4], loop)
+        _chart(panels[count // 2], loop, found)
+        if count > 2:
+            _nyquist(panels[1], loop)
+            _bode(panels[3], panels[4], loop)
     if found.limit_cycle:
         _cycle(panels[-2], panels[-1], found.limit_cycle)
 

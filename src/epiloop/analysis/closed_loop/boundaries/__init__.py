@@ -1,0 +1,1 @@
+"""Where a loop loses stability, by a search on its characteristic roots."""
