@@ -122,7 +122,7 @@ def dense_ranks(values: Floats) -> Indices:
 
 def _counted(values: Floats) -> tuple[Indices, Indices] | None:
     """Each value's offset from the least, and how often each offset occurs, as in a counting sort."""
-    least = values.min(initial=np.inf)
+    least = values.min() if len(values) else np.nan
     if not (np.isfinite(least) and values.max() <= least + len(values)):
         return None
     offsets = (values - least).astype(np.int64)
