@@ -27,7 +27,7 @@ def main():
     # The solver's loops also have a scalar form, for the lanes left over.
     whole = solver.run_blocks.inspect_asm(solver.run_blocks.signatures[0])
     print(f"{'the whole solver':<26}{shares(whole)}")
-    for name in ("_stages", "_error", "_interpolate", "emit"):
+    for name in ("_stages", "_error", "emit"):
         if found := re.search(rf"(?s)^_ZN7epiloop7engines\w*\d{name}B\w*:.*?Lfunc_end", whole, re.M):
             print(f"{'  ' + name:<26}{shares(found[0])}")
 

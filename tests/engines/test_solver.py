@@ -174,3 +174,21 @@ def test_a_change_when_a_condition_turns_true():
     reset = {"when": "X < 0.5", "assign": {"X": "X + Y", "Y": 0}}
     run = epiloop.simulate(decay(0.1, changes=[reset]), 30)
     assert run["X"].values == pytest.approx(np.exp(-0.1 * (np.arange(31) % (10 * math.log(2)))), rel=1e-6)
+
+
+@pytest.mark.parametrize(("runs", "workers"), [(1003, 2), (1016, 1), (3, 1)])
+def test_a_large_ensemble_has_each_value_in_its_place(runs, workers):
+    """The first two are written with their runs side by side."""
+    model = decay("k * pace", outputs={"lost": "loss", "left": "sum(X)"})
+    model["strata"] = {"age": {"groups": ["young", "old"]}, "place": {"groups": ["a", "b", "c"]}}
+    model["parameters"] = {"k": 0.01, "pace": [[1, 2, 3], [4, 5, 6]]}
+    rates = np.linspace(0.001, 0.01, runs)
+    result = epiloop.simulate(model, 130, parameters={"k": rates}, workers=workers)
+    exact = (
+        np.exp(-rates[:, None, None, None] * np.arange(131)[:, None, None] * np.array([[1, 2, 3], [4, 5, 6]]))
+        / 6
+    )
+    np.testing.assert_allclose(result["X"], exact, rtol=1e-6)
+    np.testing.assert_allclose(result["lost"][:, 1:], -np.diff(exact, axis=1), rtol=1e-5)
+    np.testing.assert_allclose(result["left"], exact.sum(axis=(2, 3)), rtol=1e-6)
+    assert result["X"].values.flags.c_contiguous == (runs == 3)

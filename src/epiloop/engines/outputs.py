@@ -12,6 +12,9 @@ from epiloop.errors import InputError
 from epiloop.model.expressions.tree import Floats
 
 MOST_VALUES = 2_000_000_000
+# A result of so many values outgrows the processor's cache.
+_LARGE = 2**21
+_MANY_RUNS = 64
 
 
 def values_per_report(system: System) -> int:
@@ -39,16 +42,27 @@ def _widths(system: System) -> dict[str, int]:
     return system.model.cached(("report widths", system), widths)
 
 
-def new_output(system: System, times: Floats, runs: int, reported: NDArray[np.bool_] | None = None) -> Output:
+def new_output(
+    system: System,
+    times: Floats,
+    runs: int,
+    reported: NDArray[np.bool_] | None = None,
+    any_order: bool = False,
+) -> Output:
+    """With `any_order`, a large ensemble has its runs side by side, as a block has its lanes."""
     widths = list(_widths(system).values())
-    check_size(sum(widths) * len(times), runs)
-    *starts, size = itertools.accumulate((width * runs * len(times) for width in widths), initial=0)
+    per_run = sum(widths) * len(times)
+    check_size(per_run, runs)
+    side_by_side = runs + -runs % 8 if any_order and runs >= _MANY_RUNS and per_run * runs >= _LARGE else 0
+    rows = (side_by_side or runs) * len(times)
+    *starts, size = itertools.accumulate((width * rows for width in widths), initial=0)
     return Output(
         np.array(times, dtype=float),
         np.ones(len(times), bool) if reported is None else np.array(reported),
-        memory.empty(int(size)),
+        memory.from_cache_line(memory.empty(int(size) + 8)) if side_by_side else memory.empty(int(size)),
         np.array(starts, np.int64),
         np.array(widths, np.int64),
+        int(side_by_side),
     )
 
 
@@ -56,6 +70,10 @@ def columns_of(system: System, output: Output, runs: int) -> dict[str, Floats]:
     reports = len(output.times)
     columns = {}
     for (name, width), start in zip(_widths(system).items(), output.starts.tolist(), strict=True):
-        shape = (runs, reports, width) if system.graph[system.report[name]].grouped else (runs, reports)
-        columns[name] = output.values[start : start + runs * reports * width].reshape(shape)
+        groups = (width,) if system.graph[system.report[name]].grouped else ()
+        values = output.values[start : start + (output.side_by_side or runs) * reports * width]
+        if output.side_by_side:
+            columns[name] = np.moveaxis(values.reshape(reports, *groups, -1)[..., :runs], -1, 0)
+        else:
+            columns[name] = values.reshape(runs, reports, *groups)
     return {name: columns[name] for name in system.report}

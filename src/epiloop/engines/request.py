@@ -45,7 +45,7 @@ class Request:
     An engine answers with each column of `report`, over run and time and, where it has them, group.
     `options` holds those of the engine's own options that were given. Where `reported` marks some of the
     times, flows are counted from the last of those. `start` is the day of the initial values; only the
-    deterministic engines take one other than 0.
+    deterministic engines take one other than 0. With `any_order`, the columns need not be contiguous in memory.
     """
 
     model: Model
@@ -59,6 +59,7 @@ class Request:
     options: Mapping[str, Any] = field(default_factory=dict)
     reported: NDArray[np.bool_] | None = None
     start: float = 0.0
+    any_order: bool = False
 
     @property
     def values_per_run(self) -> int:

@@ -174,7 +174,7 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
         return columns, outcomes, measure(reports, days)
 
     if daily is request:
-        columns, outcomes, measured = run(request)
+        columns, outcomes, measured = run(replace(request, any_order=measure is None))
     else:
         chunks = split(job.engine, daily, _DAILY_VALUES // daily.values_per_run)
         parts = [run(daily.restricted_to(chunk)) for chunk in chunks]

@@ -40,6 +40,12 @@ def inlined(function: _F) -> _F:
     )
 
 
+def inlined_noalias(function: _F) -> _F:
+    """As `inlined`, where no array that it writes overlaps another argument. Its loops then need no test for that."""
+    options = {"link_only": True, "noalias": True, "forceinline": True}
+    return cast(_F, numba_internals.new_dispatcher(function, None, **options, **_OPTIONS))
+
+
 def address_of(function: Callable[..., Any], *examples: Any) -> int:
     """Compile a plain function, and those that it calls, for arguments like `examples`.
 

@@ -71,11 +71,16 @@ def _key(signature: Any, codegen: Any) -> str:
 
 
 def new_dispatcher(
-    function: Callable[..., Any], store: CodeStore | None, link_only: bool, **options: Any
+    function: Callable[..., Any],
+    store: CodeStore | None,
+    link_only: bool,
+    noalias: bool = False,
+    **options: Any,
 ) -> Any:
     """`numba.njit`, with its code kept in `store`. Only compiled code can call a `link_only` function."""
     if link_only:
-        options |= {"no_cpython_wrapper": True, "pipeline_class": _LinkOnlyPipeline}
+        pipeline = _NoAliasPipeline if noalias else _LinkOnlyPipeline
+        options |= {"no_cpython_wrapper": True, "pipeline_class": pipeline}
     dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
     if store:
         dispatcher._cache = _Cache(store)
@@ -106,6 +111,14 @@ class _LinkOnlyPipeline(Compiler):  # type: ignore[misc]
         library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
         library.enable_object_caching()
         library._optimize_final_module = functools.partial(_set_aside, library)
+        return super().compile_extra(function)
+
+
+class _NoAliasPipeline(_LinkOnlyPipeline):
+    """Marks each array argument `noalias`, as C's `restrict` does."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.flags.noalias = True
         return super().compile_extra(function)
 
 
@@ -254,6 +267,26 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 # Asks the processor for an array's element, by its flat index, without waiting for it.
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
+
+
+def _stream_line(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        line = ir.VectorType(ir.DoubleType(), 8)
+
+        def address(kind: Any, array: Any, index: Any) -> Any:
+            data = context.make_array(kind)(context, builder, array).data
+            return builder.bitcast(builder.gep(data, [index]), line.as_pointer())
+
+        values = builder.load(address(source, *args[2:]), align=8)
+        store = builder.store(values, address(target, *args[:2]), align=64)
+        store.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+        return context.get_dummy_value()
+
+    return numba.void(target, numba.int64, source, numba.int64), generate
+
+
+# Copies 8 floats to the start of a cache line, by a non-temporal store: the line is neither read nor cached.
+stream_line: Callable[[Any, int, Any, int], None] = intrinsic(_stream_line)
 
 
 def _memcpy(_: Any, target: Any, source: Any, size: Any) -> Any:

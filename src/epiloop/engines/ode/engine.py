@@ -47,4 +47,5 @@ def _solve(request: Request, discrete: bool, tolerance: float = TOLERANCE, step:
         workers=request.workers,
         first_run=request.first_run,
         reported=request.reported,
+        any_order=request.any_order,
     )

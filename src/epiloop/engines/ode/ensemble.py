@@ -53,15 +53,18 @@ def solve(
     forgiving: bool = False,
     first_run: int = 0,
     reported: NDArray[np.bool_] | None = None,
+    any_order: bool = False,
 ) -> dict[str, Floats]:
     """Each reported column, over run and time and, where it has them, group.
 
     `values` holds inputs by name: one number, or one for each run. A flow is counted since the time before,
     or since the last that `reported` marks.
     A run that fails raises an error, unless `forgiving`, which fills it with NaN.
+    The columns are contiguous, unless the caller can take `any_order` in memory.
     """
     runs = max([runs, *(len(value) for value in values.values() if np.ndim(value))])
-    output = new_output(system, times, runs, reported)
+    is_wide = widest_block(len(system.variables) * system.model.groups) == LANES
+    output = new_output(system, times, runs, reported, any_order and is_wide)
     span = _span(system, first, float(times[-1]), tolerance, step)
     inputs = {**values, STEP: np.asarray(step)}
     _Ensemble(system, inputs, span, output, runs, forgiving, first_run).run(workers)
@@ -228,9 +231,8 @@ class _Ensemble:
         if lanes > 1:
             self._run(begin, end, 1)  # alone, each run succeeds or shows its own fault
         elif self.forgiving:
-            length = len(self.output.times)
-            for start, width in zip(self.output.starts, self.output.widths, strict=True):
-                self.output.values[start + begin * length * width : start + end * length * width] = np.nan
+            for column in columns_of(self.system, self.output, self.runs).values():
+                column[begin:end] = np.nan
         else:
             where = f" in run {self.first_run + begin}" if self.first_run + self.runs > 1 else ""
             raise explain_failure(self.system, block, of_runs(self.values, begin), status, where)

@@ -183,6 +183,8 @@ class Block(NamedTuple):
 class Output(NamedTuple):
     """Column c of run r at `times[d]` starts at `values[starts[c] + (r * len(times) + d) * widths[c]]`.
 
+    If `side_by_side` is not 0, that many runs lie together, and its group g is at
+    `values[starts[c] + (d * widths[c] + g) * side_by_side + r]`. Each such row starts on a cache line.
     Flows are counted from the last time that is `reported`.
     """
 
@@ -191,6 +193,7 @@ class Output(NamedTuple):
     values: Floats
     starts: NDArray[np.int64]
     widths: NDArray[np.int64]
+    side_by_side: int = 0
 
 
 @dataclass(frozen=True)

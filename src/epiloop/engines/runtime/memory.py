@@ -19,9 +19,12 @@ _spare: deque[mmap.mmap] = deque(maxlen=2)
 
 def aligned(*shape: int) -> Floats:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    count = math.prod(shape)
-    spare = np.zeros(count + 8)
-    return spare[-spare.ctypes.data % 64 // 8 :][:count].reshape(shape)
+    return from_cache_line(np.zeros(math.prod(shape) + 8)).reshape(shape)
+
+
+def from_cache_line(values: Floats) -> Floats:
+    """All but 8 of the values, starting on a cache line."""
+    return values[-values.ctypes.data % 64 // 8 :][: len(values) - 8]
 
 
 def empty(count: int) -> Floats:

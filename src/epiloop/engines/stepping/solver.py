@@ -10,8 +10,8 @@ import numpy as np
 
 from epiloop.engines.feedback.continuous import earliest_switch, switch_crossed, update_continuous_signals
 from epiloop.engines.feedback.sensors import TIME_EPSILON, store_step
-from epiloop.engines.jit.decorators import entry, inlined, inner
-from epiloop.engines.jit.numba_internals import call_kernel
+from epiloop.engines.jit.decorators import entry, inlined, inlined_noalias, inner
+from epiloop.engines.jit.numba_internals import call_kernel, stream_line
 from epiloop.engines.runtime.block import Block, DelayCall, Output, Status
 from epiloop.engines.runtime.root_finding import NEVER, first_crossing
 from epiloop.engines.stepping.event_handling import (
@@ -31,13 +31,13 @@ _TRACE = 1e-100
 
 @inner
 def state_at(block: Block, x: float, out: Floats) -> None:
-    y = block.y
-    linear = block.dense[0]
-    square = block.dense[1]
-    cube = block.dense[2]
-    fourth = block.dense[3]
+    _quartic_at(x, block.y, block.dense, out)
+
+
+@inlined_noalias
+def _quartic_at(x: float, y: Floats, dense: Floats, out: Floats) -> None:
     for i in range(len(y)):
-        out[i] = y[i] + x * (linear[i] + x * (square[i] + x * (cube[i] + x * fourth[i])))
+        out[i] = y[i] + x * (dense[0, i] + x * (dense[1, i] + x * (dense[2, i] + x * dense[3, i])))
 
 
 @inlined
@@ -63,6 +63,27 @@ def _store_columns(block: Block, output: Output) -> None:
         row += width * clock.lanes
 
 
+@inlined
+def _store_by_time(block: Block, output: Output) -> None:
+    """The same for a result with the runs side by side. Whole cache lines go straight to memory."""
+    clock = block.clock[0]
+    columns = block.scratch
+    values = output.values
+    runs = clock.runs
+    streamed = runs - runs % 8 if clock.run % 8 == 0 else 0
+    source = 0
+    for column in range(len(output.starts)):
+        width = output.widths[column]
+        target = output.starts[column] + clock.output * width * output.side_by_side + clock.run
+        for _ in range(width):
+            for lane in range(0, streamed, 8):
+                stream_line(values, target + lane, columns, source + lane)
+            for lane in range(streamed, runs):
+                values[target + lane] = columns[source + lane]
+            source += clock.lanes
+            target += output.side_by_side
+
+
 @inner
 def emit(block: Block, output: Output, before: float) -> None:
     """Report at each output time from now until `before`."""
@@ -84,7 +105,10 @@ def emit(block: Block, output: Output, before: float) -> None:
         if output.reported[clock.output]:
             for i in range(clock.states, clock.counters):
                 block.y[i] -= variables[i]  # the next count starts here
-        _store_columns(block, output)
+        if output.side_by_side:
+            _store_by_time(block, output)
+        else:
+            _store_columns(block, output)
         clock.output += 1
 
 
@@ -121,6 +145,18 @@ def _move_to(block: Block, end: float, is_cut_short: bool, at_event: bool) -> No
         y[i] = after[i]
 
 
+@inlined_noalias
+def _begin_next_step(
+    is_moved: bool, y: Floats, delta: Floats, floor: Floats, deepest: Floats, first: Floats, last: Floats
+) -> None:
+    for i in range(len(y)):
+        value = y[i] + delta[i]
+        y[i] = y[i] if is_moved else value
+        floor[i] = deepest[i] if abs(y[i]) > floor[i] else floor[i]
+        # The last stage is the next step's first. After an event it is evaluated anew.
+        first[i] = last[i]
+
+
 @inner
 def accept_step(block: Block, output: Output) -> Status:
     """Accept the step that `dense` describes, as far as the first event within it."""
@@ -144,20 +180,10 @@ def accept_step(block: Block, output: Output) -> Status:
         trigger_within_step(block, end)
 
     clock.at_stop = end >= clock.stop or event_time == end
-    if end < full_step_end or len(block.drainable):
+    is_moved = end < full_step_end or len(block.drainable) > 0
+    if is_moved:
         _move_to(block, end, end < full_step_end, event_time == end)
-    else:
-        for i in range(len(y)):
-            y[i] += block.delta[i]
-    floor = block.floor[0]
-    deepest = block.floor[1]
-    first = block.k[0]
-    last = block.k[6]
-    for i in range(len(y)):
-        floor[i] = deepest[i] if abs(y[i]) > floor[i] else floor[i]
-    # The last stage is the next step's first. After an event it is evaluated anew.
-    for i in range(len(y)):
-        first[i] = last[i]
+    _begin_next_step(is_moved, y, block.delta, block.floor[0], block.floor[1], block.k[0], block.k[6])
     for c in range(len(block.loops)):
         block.loops[c].total += y[clock.counters + c]
         y[clock.counters + c] = 0.0

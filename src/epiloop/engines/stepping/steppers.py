@@ -16,7 +16,7 @@ import numpy as np
 
 from epiloop.engines.feedback.continuous import update_continuous_signals
 from epiloop.engines.feedback.sensors import TIME_EPSILON
-from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.jit.decorators import inlined, inlined_noalias, inner
 from epiloop.engines.jit.numba_internals import call_address, call_kernel
 from epiloop.engines.runtime.block import Block, DelayCall, Status
 from epiloop.engines.stepping.stiffness import (
@@ -84,48 +84,41 @@ def evaluate_rates(block: Block, time: float, offset: float, variables: Floats, 
 
 @inner
 def _stages(block: Block, h: float) -> None:
-    """Fill k[1] to k[6]. Each stage has a loop of its own, so that each can be vectorised."""
-    y = block.y
-    k = block.k
-    trial = block.trial
-    delta = block.delta
-    time = block.clock[0].t
-    read = block.clock[0].read
-    k0 = k[0]
-    k1 = k[1]
-    k2 = k[2]
-    k3 = k[3]
-    k4 = k[4]
-    k5 = k[5]
+    """Fill k[1] to k[6]."""
+    clock = block.clock[0]
     for stage in range(1, 7):
-        a = _A[stage]
-        a0 = h * a[0]
-        a1 = h * a[1]
-        a2 = h * a[2]
-        a3 = h * a[3]
-        a4 = h * a[4]
-        a5 = h * a[5]
-        if stage == 1:
-            for i in range(read):
-                trial[i] = y[i] + a0 * k0[i]
-        elif stage == 2:
-            for i in range(read):
-                trial[i] = y[i] + (a0 * k0[i] + a1 * k1[i])
-        elif stage == 3:
-            for i in range(read):
-                trial[i] = y[i] + (a0 * k0[i] + a1 * k1[i] + a2 * k2[i])
-        elif stage == 4:
-            for i in range(read):
-                trial[i] = y[i] + (a0 * k0[i] + a1 * k1[i] + a2 * k2[i] + a3 * k3[i])
-        elif stage == 5:
-            for i in range(read):
-                trial[i] = y[i] + (a0 * k0[i] + a1 * k1[i] + a2 * k2[i] + a3 * k3[i] + a4 * k4[i])
-        else:
-            for i in range(len(y)):
-                delta[i] = a0 * k0[i] + a1 * k1[i] + a2 * k2[i] + a3 * k3[i] + a4 * k4[i] + a5 * k5[i]
-            for i in range(len(y)):
-                trial[i] = y[i] + delta[i]
-        evaluate_rates(block, time + _C[stage] * h, -TIME_EPSILON, trial, k[stage])
+        _stage_state(stage, h, clock.read, block.y, block.k, block.trial, block.delta)
+        evaluate_rates(block, clock.t + _C[stage] * h, -TIME_EPSILON, block.trial, block.k[stage])
+
+
+@inlined_noalias
+def _stage_state(stage: int, h: float, read: int, y: Floats, k: Floats, trial: Floats, delta: Floats) -> None:
+    """Each stage has a loop of its own, so that each can be vectorised."""
+    a0 = h * _A[stage, 0]
+    a1 = h * _A[stage, 1]
+    a2 = h * _A[stage, 2]
+    a3 = h * _A[stage, 3]
+    a4 = h * _A[stage, 4]
+    a5 = h * _A[stage, 5]
+    if stage == 1:
+        for i in range(read):
+            trial[i] = y[i] + a0 * k[0, i]
+    elif stage == 2:
+        for i in range(read):
+            trial[i] = y[i] + (a0 * k[0, i] + a1 * k[1, i])
+    elif stage == 3:
+        for i in range(read):
+            trial[i] = y[i] + (a0 * k[0, i] + a1 * k[1, i] + a2 * k[2, i])
+    elif stage == 4:
+        for i in range(read):
+            trial[i] = y[i] + (a0 * k[0, i] + a1 * k[1, i] + a2 * k[2, i] + a3 * k[3, i])
+    elif stage == 5:
+        for i in range(read):
+            trial[i] = y[i] + (a0 * k[0, i] + a1 * k[1, i] + a2 * k[2, i] + a3 * k[3, i] + a4 * k[4, i])
+    else:
+        for i in range(len(y)):
+            delta[i] = a0 * k[0, i] + a1 * k[1, i] + a2 * k[2, i] + a3 * k[3, i] + a4 * k[4, i] + a5 * k[5, i]
+            trial[i] = y[i] + delta[i]
 
 
 @inlined
@@ -151,48 +144,42 @@ def error_scales(block: Block, h: float, sizes: Floats) -> None:
 def _error(block: Block, h: float) -> float:
     """The largest local error over its tolerance, in any variable of any lane; NaN if any is not finite.
 
-    It also leaves the dense output's x⁴ term, which reads the same stages.
+    It also leaves the dense output, which reads the same stages.
     """
-    clock = block.clock[0]
-    y = block.y
-    k = block.k
-    trial = block.trial
-    k0 = k[0]
-    k1 = k[1]
-    k2 = k[2]
-    k3 = k[3]
-    k4 = k[4]
-    k5 = k[5]
-    k6 = k[6]
-    sizes = block.dense[0]  # free until the step is accepted
-    error_scales(block, h, sizes)
-    fourth = block.dense[3]
+    dense = block.dense
+    error_scales(block, h, dense[0])
+    worst = _error_and_quartic(h, block.k, block.trial, block.delta, dense[0], dense[1], dense[2], dense[3])
+    return float(worst * h / block.clock[0].tolerance)
+
+
+@inlined_noalias
+def _error_and_quartic(
+    h: float,
+    k: Floats,
+    end: Floats,
+    delta: Floats,
+    linear: Floats,
+    square: Floats,
+    cube: Floats,
+    fourth: Floats,
+) -> float:
+    """The quartic has the x⁴ term of `_D`, and matches y and its derivative at both ends.
+
+    `linear` comes with the errors' scales.
+    """
     # Sizes of floats order as their bits do, with NaN on top, and a maximum of integers vectorises.
     worst = np.int64(0)
-    for i in range(len(y)):
-        error = _E[0] * k0[i] + _E[1] * k1[i] + _E[2] * k2[i] + _E[3] * k3[i]
-        error += _E[4] * k4[i] + _E[5] * k5[i] + _E[6] * k6[i]
-        scaled = abs(error / sizes[i] + 0 * trial[i])  # 0 * inf is NaN
-        worst = max(worst, np.float64(scaled).view(np.int64))
-        early = _D[0] * k0[i] + _D[1] * k1[i] + _D[2] * k2[i] + _D[3] * k3[i]
-        fourth[i] = h * (early + _D[4] * k4[i] + _D[5] * k5[i] + _D[6] * k6[i])
-    return float(np.int64(worst).view(np.float64) * h / clock.tolerance)
-
-
-@inner
-def _interpolate(block: Block, h: float) -> None:
-    """The dense output: the quartic with the x⁴ term of `_D` that matches y and its derivative at both ends."""
-    delta = block.delta
-    k0 = block.k[0]
-    k6 = block.k[6]
-    linear = block.dense[0]
-    square = block.dense[1]
-    cube = block.dense[2]
-    fourth = block.dense[3]
     for i in range(len(delta)):
-        linear[i] = h * k0[i]
-        cube[i] = h * (k0[i] + k6[i]) - 2 * (delta[i] + fourth[i])
+        error = _E[0] * k[0, i] + _E[1] * k[1, i] + _E[2] * k[2, i] + _E[3] * k[3, i]
+        error += _E[4] * k[4, i] + _E[5] * k[5, i] + _E[6] * k[6, i]
+        scaled = abs(error / linear[i] + 0 * end[i])  # 0 * inf is NaN
+        worst = max(worst, np.float64(scaled).view(np.int64))
+        early = _D[0] * k[0, i] + _D[1] * k[1, i] + _D[2] * k[2, i] + _D[3] * k[3, i]
+        fourth[i] = h * (early + _D[4] * k[4, i] + _D[5] * k[5, i] + _D[6] * k[6, i])
+        linear[i] = h * k[0, i]
+        cube[i] = h * (k[0, i] + k[6, i]) - 2 * (delta[i] + fourth[i])
         square[i] = delta[i] - linear[i] - cube[i] - fourth[i]
+    return float(np.int64(worst).view(np.float64))
 
 
 @inlined
@@ -252,10 +239,9 @@ def adaptive_step(block: Block) -> Status:
             if clock.forced_steps > _MOST_FORCED_STEPS:
                 return Status.STALLED
             break
-    if not is_explicit:
-        return Status.OK
-    _interpolate(block, h)
-    return weigh_explicit_step(block, h, _LAST_TWO_STAGES) if is_free and is_test_due(block, h) else Status.OK
+    if is_explicit and is_free and is_test_due(block, h):
+        return weigh_explicit_step(block, h, _LAST_TWO_STAGES)
+    return Status.OK
 
 
 @inlined
