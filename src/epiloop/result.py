@@ -99,12 +99,14 @@ def remembering_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
     def run(*args: Any, **kwargs: Any) -> Any:
         with files.recording_inputs() as inputs:
             value = function(*args, **kwargs)
+        if not hasattr(type(value), "__dataclass_fields__"):
+            return value
         for argument in (*args, *kwargs.values()):
             # `compare` takes its models in a list or a dictionary.
             items = list(argument.values()) if isinstance(argument, dict) else argument
             for item in items if isinstance(items, list | tuple) else [items]:
                 inputs.update(_inputs(item))
-        if inputs and hasattr(type(value), "__dataclass_fields__"):
+        if inputs:
             parts = [part for part in vars(value).values() if isinstance(part, Result)]
             for holder in (value, *parts):
                 vars(holder)["_inputs"] = frozenset(

@@ -67,7 +67,9 @@ def on_scheduler(function: Callable[_Arguments, _Result]) -> Callable[_Arguments
 
     @functools.wraps(function)
     def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with connected(kwargs.get("scheduler")):
+        if kwargs.get("scheduler") is None:
+            return function(*args, **kwargs)
+        with connected(kwargs["scheduler"]):
             return function(*args, **kwargs)
 
     return run

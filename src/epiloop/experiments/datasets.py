@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from epiloop.errors import warn
+from epiloop.experiments.dataset_template import DatasetTemplate
 from epiloop.experiments.outbreak_sizes import OUTCOMES
 from epiloop.model.definition import Model, Stratum
 from epiloop.model.dimensions import summed_axes
@@ -31,25 +34,30 @@ def warn_of_gaps(model: Model, columns: Mapping[str, Floats], times: Floats) -> 
 def as_dataset(
     model: Model, engine: str, columns: Mapping[str, Floats], times: Floats, runs: int | None
 ) -> xr.Dataset:
-    # Xarray takes longer to build a dataset than a single run takes, so the last one's frame is kept.
+    # The labels of the last dataset are kept, since the next usually has the same.
     key = (engine, times.tobytes(), runs, [(name, column.ndim) for name, column in columns.items()])
-    kept, frame = model.derived.get("frame", (None, None))
+    kept, template = model.derived.get("dataset template", (None, None))
     if kept != key:
-        frame = _frame(model, engine, columns, times, runs)
-        model.derived["frame"] = key, frame
-    data = {name: column.reshape(frame.variables[name].shape) for name, column in columns.items()}
-    result: xr.Dataset = frame.copy(data=data)
-    if model.start:
-        result.variables["date"].values = frame.variables["date"].values.copy()
+        template = DatasetTemplate(_labels(model, engine, columns, times, runs))
+        model.derived["dataset template"] = key, template
+    result: xr.Dataset = template.filled(columns)
     return result
 
 
-def _frame(
+def _shared_index(values: NDArray[Any]) -> "pd.Index[Any]":
+    """Before version 3, pandas lets a caller write into an index's values."""
+    own = values.copy()
+    own.flags.writeable = False
+    return pd.Index(own, copy=False)
+
+
+def _labels(
     model: Model, engine: str, columns: Mapping[str, Floats], times: Floats, runs: int | None
 ) -> xr.Dataset:
+    """The dataset with zeros that take no memory."""
     whole_days = bool((times == np.round(times)).all())
-    coordinates: dict[str, object] = {} if runs is None else {"run": pd.Index(np.arange(runs))}
-    coordinates["day"] = pd.Index(times.astype(np.int64) if whole_days else times)
+    coordinates: dict[str, object] = {} if runs is None else {"run": _shared_index(np.arange(runs))}
+    coordinates["day"] = _shared_index(times.astype(np.int64) if whole_days else times)
     if model.start:
         seconds = np.round(times * 86_400).astype("timedelta64[s]")
         coordinates["date"] = ("day", np.datetime64(model.start, "s") + seconds)

@@ -48,11 +48,12 @@ def spelled_out(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
         for name, annotation in bundle.__annotations__.items()
     ]
     signature = signature.replace(parameters=parameters)
+    known = frozenset(signature.parameters)
 
     @functools.wraps(function)
     def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         for name in kwargs:
-            if name not in signature.parameters:
+            if name not in known:
                 raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
         return function(*args, **kwargs)
 

@@ -72,6 +72,8 @@ def check_range(
     name: str, values: ArrayLike, bounds: tuple[float, float], place: Place | None = None
 ) -> None:
     given = np.asarray(values)
+    if not given.ndim and bounds[0] <= float(given) <= bounds[1]:
+        return
     outside = given[(given < bounds[0]) | (given > bounds[1])]
     if outside.size:
         message = f'"{name.removeprefix(POLICY)}" is {outside[0]:g}, and must be {range_text(bounds)}'

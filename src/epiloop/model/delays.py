@@ -82,7 +82,7 @@ def lint_stays(model: Model, given: Collection[str] = ()) -> Iterator[str]:
 
 
 def has_delays(model: Model) -> bool:
-    return bool(lags(model) or fixed_dwells(model))
+    return model.cached("has delays", lambda: bool(lags(model) or fixed_dwells(model)))
 
 
 def refuse_lags(model: Model, user: str) -> None:

@@ -84,8 +84,11 @@ class System:
 
 
 def default_report(model: Model) -> tuple[str, ...]:
-    acting = [name for policy in model.policies for name in (*policy.driven, *policy_columns(policy))]
-    return tuple(dict.fromkeys([*model.compartments, *model.reported_outputs, *acting]))
+    def names() -> tuple[str, ...]:
+        acting = [name for policy in model.policies for name in (*policy.driven, *policy_columns(policy))]
+        return tuple(dict.fromkeys([*model.compartments, *model.reported_outputs, *acting]))
+
+    return model.cached("default report", names)
 
 
 def state_names(model: Model) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from epiloop.errors import InputError, suggest, warn
 from epiloop.model.checks import check_model, check_range, check_restriction_acts
-from epiloop.model.definition import POLICY, POPULATION, Formula, Model, Parameter, Policy
+from epiloop.model.definition import POLICY, POPULATION, RESTRICTION, Formula, Model, Parameter, Policy
 from epiloop.model.expansion.given import by_part, with_strata_of
 from epiloop.model.expressions.tree import Expression, Floats, Name, Number, names
 from epiloop.model.groups import part_names, split_selection
@@ -40,9 +40,10 @@ _BY_GROUP = "Give values by group as in a model file: [0.2, 0.1] or {young = 0.2
 
 def resolve(model: Model, name: str) -> str:
     """The full name of a parameter, a policy's setting, a compartment (its initial value) or the population."""
-    for candidate in (name, POLICY + re.sub(r"^polic(y|ies)\.|\bsensor\.", "", name)):
-        if candidate in model.parameters or candidate in model.compartments:
-            return candidate
+    if name in model.parameters or name in model.compartments:
+        return name
+    if (of_policy := POLICY + re.sub(r"^polic(y|ies)\.|\bsensor\.", "", name)) in model.parameters:
+        return of_policy
     if name.startswith(MEASURES):
         measure, _, key = name.removeprefix(MEASURES).partition(".")
         if (of_trigger := f"{POLICY}{measure}.{TRIGGER_SETTINGS.get(key, key)}") in model.parameters:
@@ -145,17 +146,18 @@ def by_name(given: Any) -> dict[str, Any]:
 
 def apply(model: Model, given: Mapping[str, object] | None) -> tuple[Model, dict[str, Floats]]:
     """Split what a user gave into changes to the model, and numbers: one for all runs, or one for each."""
-    stated = model = with_named(model, by_name(given))
+    given = by_name(given)
+    stated = model = with_named(model, given)
     structural: dict[str, Expression] = {}
     numeric: dict[str, Floats] = {}
-    model, rest = _apply_parts(*_apply_groups(model, _by_part(model, by_name(given))))
+    model, rest = _apply_parts(*_apply_groups(model, _by_part(model, given)))
+    is_in_days = model.time_unit == DAY
     for given_name, raw in rest.items():
         name = resolve(model, given_name)
         if name in numeric or name in structural:
             raise InputError("U001", f'"{given_name}" is set twice')
         _warn_if_unknown_to_planner(model, name)
-        is_time = _is_day(name) or any(name in policy.dimensions for policy in model.policies)
-        if model.time_unit != DAY and is_time:
+        if not is_in_days and (_is_day(name) or any(name in policy.dimensions for policy in model.policies)):
             warn(f'"{given_name}" is taken in days, though a file states it in {model.time_unit.name}s')
         value = _read(model, name, raw)
         if isinstance(value, np.ndarray):
@@ -175,7 +177,7 @@ def apply(model: Model, given: Mapping[str, object] | None) -> tuple[Model, dict
 
 def _check_numbers(model: Model, name: str, label: str, values: Floats) -> None:
     check_range(label, values, setting(model, name).range)
-    if values.any():
+    if name.startswith(RESTRICTION) and values.any():
         check_restriction_acts(model, name)
 
 
@@ -194,6 +196,8 @@ def _by_part(model: Model, given: Table) -> Table:
 
 def _apply_groups(model: Model, given: Table) -> tuple[Model, Table]:
     """Take in values by run and group, and a group's value of what had one for all. Arrays become parameters."""
+    if not model.strata:
+        return model, given
     selected: dict[str, dict[str, Any]] = {}
     rest = {}
     for given_name, raw in given.items():
@@ -233,6 +237,8 @@ def _apply_parts(model: Model, given: Table) -> tuple[Model, Table]:
     added = {}
     rest = dict(given)
     for given_name, raw in given.items():
+        if given_name.isidentifier():
+            continue  # a whole value
         if part := find_part(model, given_name):
             if part in parts or part.name in given:
                 raise InputError("U001", f'"{given_name}" is set twice')
@@ -357,6 +363,8 @@ def _is_day(name: str) -> bool:
 
 
 def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
+    if isinstance(raw, float) and math.isfinite(raw):
+        return np.asarray(raw)
     if isinstance(raw, Expression):
         return raw
     if type(raw).__name__ == "DataArray" and raw.ndim == 1 and is_timed(raw.to_series()):

@@ -79,7 +79,7 @@ def sensor_settings(model: Model, *keys: str) -> list[str]:
 
 
 def is_noisy(model: Model) -> bool:
-    return any(
+    return bool(model.policies) and any(
         model.parameters[name].value != Number(0.0) for name in sensor_settings(model, "noise", "missing")
     )
 
