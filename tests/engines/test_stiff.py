@@ -362,6 +362,22 @@ def test_the_solver_of_the_filters_turns_implicit(clocks):
     assert found["Y"].ravel() == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.parametrize("term", ["sqrt(c * E)", "(c * E)^0.3"])
+def test_an_infinite_derivative_does_not_hide_a_fast_rate_beside_it(clocks, term):
+    model = seirs(parameters={"c": 0}, flows={"onset": {"rate": f"sigma + {term}"}})
+    found = epiloop.simulate(model, 120)
+    assert ran_implicitly(clocks)
+    assert found["I"].values == pytest.approx(by_scipy(lambda t, y: 0.3 * y[2] / 1e6)[2], rel=1e-5)
+
+
+def test_the_kalman_filter_follows_a_stiff_model_as_one_without_the_fast_stage(clocks):
+    reports = epiloop.simulate("sirs", 28, every=7)["I"].to_pandas().round()
+    fast = epiloop.track(seirs(), reports, observe={"I": "I"}, noise={"I": 0.1})
+    assert max(clock["attempts"] for clock in clocks) < 1000
+    plain = epiloop.track("sirs", reports, observe={"I": "I"}, noise={"I": 0.1})
+    assert fast.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.01)
+
+
 def test_differences_between_the_runs_of_a_block_give_the_gradient():
     run = epiloop.simulate(seirs(), 120, parameters={"beta": [0.3 - 1e-7, 0.3 + 1e-7]})
     low, high = (by_scipy(lambda _, y, beta=beta: beta * 1e-6 * y[2])[2] for beta in (0.3 - 1e-5, 0.3 + 1e-5))

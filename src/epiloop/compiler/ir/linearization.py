@@ -5,6 +5,7 @@ unknown of its own, with its own equation, so the entries are no more than the g
 entries. This is the extended Jacobian of Griewank and Walther (2008), with most of its vertices eliminated.
 """
 
+import sys
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from epiloop.model.expressions.operations import GROUP_SUMS
 Tangent = dict[int, int]
 
 _MOST_TERMS = 12
+# These have an infinite derivative at the edge of their domain.
+_SINGULAR = ("sqrt", "^", "log", "asin", "acos")
 
 
 class FactoredJacobian(NamedTuple):
@@ -50,7 +53,13 @@ def _chain_rule(graph: Graph, node: int, tangents: dict[int, Tangent]) -> Tangen
     found = {}
     for unknown in sorted(set().union(*given.values())):
         direction = {arg: tangent.get(unknown, graph.zero) for arg, tangent in given.items()}
-        (partial,) = derivative(graph, [node], direction)
+        (partial,) = derivative(graph, [node], direction, zero_wins=True)
         if partial != graph.zero:
-            found[unknown] = partial
+            found[unknown] = _finite(graph, partial) if graph[node].op in _SINGULAR else partial
     return found
+
+
+def _finite(graph: Graph, partial: int) -> int:
+    """Zero where it is infinite. It would spoil every sum that it enters, and hide a fast rate there."""
+    is_finite = graph.add("<=", graph.add("abs", partial), graph.const(sys.float_info.max))
+    return graph.add("where", is_finite, partial, graph.zero)
