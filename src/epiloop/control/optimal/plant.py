@@ -1,7 +1,7 @@
 """The plant: a model, its cost and its constraints as CasADi functions of one short step.
 
-The equations dx/dt = f(x, u, t) are discretised by the classical fourth-order Runge-Kutta method,
-x⁺ = x + h (k₁ + 2 k₂ + 2 k₃ + k₄) / 6, with u constant over the step. A discrete-time model takes its own step.
+The equations dx/dt = f(x, u, t) are discretised by a method of `discretization`, with u constant over the step.
+A discrete-time model takes its own step.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,6 +27,7 @@ from epiloop.compiler.lowering.switches import find_switches, one_sided, search_
 from epiloop.compiler.lowering.system import lower_scope
 from epiloop.compiler.lowering.totals import allocation
 from epiloop.control.inputs import ControlInputs
+from epiloop.control.optimal.discretization import Method, runge_kutta
 from epiloop.errors import InputError
 from epiloop.model.definition import Condition
 from epiloop.model.expressions.tree import Call, Floats
@@ -108,7 +109,11 @@ class Plant:
         self._derivatives = self._emptying(graph.substitute(derivatives, system.size))
         self._timed = [*self._derivatives, *(check.node for check in self.always)]
         self._choose_states()
-        self._build()
+        self.discretize(runge_kutta)
+
+    def discretize(self, method: Method) -> None:
+        """Build the plant's functions with this method's step."""
+        self._build(method)
         self.path = cache(self._path)
 
     def _checks(self, nodes: list[tuple[int, int]], people: dict[int, int]) -> list[Constraint]:
@@ -210,7 +215,7 @@ class Plant:
         known |= {leaf: x[self.states + at] for at, leaf in enumerate(self._spent)}
         return symbolic(graph, nodes, known | dict(more), groups)
 
-    def _build(self) -> None:
+    def _build(self, method: Method) -> None:
         graph = self.graph
         system = self.system
         groups = self.model.groups
@@ -231,15 +236,14 @@ class Plant:
                 *(each if at in single else column(each, groups) for at, each in enumerate(found))
             )
 
-        change = k1 = derivative(x, time)
-        if not system.discrete:
-            k2 = derivative(x + length / 2 * k1[: self.size], side)
-            k3 = derivative(x + length / 2 * k2[: self.size], side)
-            k4 = derivative(x + length * k3[: self.size], end)
-            change = (k1 + 2 * (k2 + k3) + k4) / 6
+        rates = derivative(x, time)
+        change = rates if system.discrete else method(derivative, x, time, length)
         after = x + length * change[: self.size]
-        is_drained = np.repeat([state in self._drained for state in self._kept], groups)
-        for at in np.flatnonzero(is_drained).tolist():
+        floored = set(self._drained)
+        if method is not runge_kutta and not self.model.signed:
+            # An implicit step can leave a fast stage that it empties just below zero, which the program forbids.
+            floored = set(self._kept) - set(self._drawn)
+        for at in np.flatnonzero(np.repeat([state in floored for state in self._kept], groups)).tolist():
             after[at] = ca.fmax(after[at], 0)
         # A hair later, so that rounding cannot put a move on the wrong side of the step that ends on it.
         jumps = [system.jumps[at] for at in self._kept]
@@ -251,7 +255,7 @@ class Plant:
         self.step = ca.Function(
             "step", given, [after, length * change[self.size :, 0], unmoved], {"cse": True}
         )
-        self.flow_rates = ca.Function("rates", given, [k1[self.size :, 0]])
+        self.flow_rates = ca.Function("rates", given, [rates[self.size :, 0]])
 
         flows = ca.SX.sym("flows", len(self._counted) * groups)
         counts = {leaf: flows[at * groups : (at + 1) * groups] for at, leaf in enumerate(self._counted)}

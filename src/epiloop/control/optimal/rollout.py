@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from epiloop.control.optimal.discretization import rosenbrock
 from epiloop.control.optimal.plant import PEAK, TIMING_SIZE, Plant
 from epiloop.errors import ComputationError
 from epiloop.model.expressions.tree import Floats
@@ -134,10 +135,25 @@ def best(rollouts: list[Rollout]) -> Rollout:
 def choose_substeps(
     plant: Plant, first: float, last: float, start: Floats, values: Mapping[str, float]
 ) -> int:
-    """Step doubling: the fewest steps a day at which twice as many move no state by 0.5% of its peak."""
+    """The steps a day that the plant needs. If no number of explicit steps will do, it is made implicit."""
     if plant.system.discrete:
         return 1
     parameters = np.array([values[name] for name in plant.free])
+    if substeps := _fewest_substeps(plant, first, last, start, parameters):
+        return substeps
+    plant.discretize(rosenbrock)
+    if substeps := _fewest_substeps(plant, first, last, start, parameters):
+        return substeps
+    hint = "Narrow the controls' bounds, slow the fastest growth, or smooth a where() on the state."
+    raise ComputationError(
+        "P011", f"{MOST_SUBSTEPS} steps a day are too few to integrate this model", hint=hint
+    )
+
+
+def _fewest_substeps(
+    plant: Plant, first: float, last: float, start: Floats, parameters: Floats
+) -> int | None:
+    """Step doubling: the fewest steps a day at which twice as many move no state by 0.5% of its peak."""
     substeps = 1
 
     def states(parts: int) -> Floats:
@@ -156,7 +172,4 @@ def choose_substeps(
                 return substeps
         coarse = fine
         substeps = 2 * substeps
-    hint = "Narrow the controls' bounds, slow the fastest rate, or smooth a where() on the state."
-    raise ComputationError(
-        "P011", f"{MOST_SUBSTEPS} steps a day are too few to integrate this model", hint=hint
-    )
+    return None

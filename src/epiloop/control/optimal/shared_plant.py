@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from epiloop.control.inputs import ControlInputs
+from epiloop.control.optimal.discretization import Method
 from epiloop.control.optimal.plant import Plant
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
@@ -40,7 +41,7 @@ class SharedPlant(Plant):
         self.drawn = np.concatenate([*(each.drawn[: each.states] for each in members), budgets])
         self._u = first._u
         self._p = first._p
-        self._build()
+        self._join()
         self.path = cache(self._path)
 
     def _apart(self, x: ca.SX) -> list[ca.SX]:
@@ -57,7 +58,12 @@ class SharedPlant(Plant):
         budgets = [x[each.states : each.size - 1, 0] for each, x in pairs]
         return ca.vertcat(*states, *budgets, xs[0][-1])
 
-    def _build(self) -> None:
+    def _build(self, method: Method) -> None:
+        for each in self.members:
+            each.discretize(method)
+        self._join()
+
+    def _join(self) -> None:
         x = ca.SX.sym("x", self.size)
         before = ca.SX.sym("before", self.size)
         flows = ca.SX.sym("flows", self.flows)
