@@ -31,11 +31,13 @@ def test_stored_code_is_not_compiled_again(cache, monkeypatch):
 
 def test_damaged_code_is_compiled_again(cache):
     left_after_a_day("k")
-    (file,) = cache.iterdir()
-    whole = file.read_bytes()
-    file.write_bytes(whole[:-1] + bytes([whole[-1] ^ 1]))
-    assert left_after_a_day("k") == pytest.approx(np.exp(-0.5))
-    assert whole in [each.read_bytes() for each in cache.iterdir()]
+    files = list(cache.iterdir())
+    assert len(files) == 2  # the hot kernels, and the cold ones
+    for file in files:
+        whole = file.read_bytes()
+        file.write_bytes(whole[:-1] + bytes([whole[-1] ^ 1]))
+        assert left_after_a_day("k") == pytest.approx(np.exp(-0.5))
+        assert whole in [each.read_bytes() for each in cache.iterdir()]
 
 
 def test_models_that_share_a_file_get_their_own_code(cache, monkeypatch):
@@ -47,6 +49,7 @@ def test_models_that_share_a_file_get_their_own_code(cache, monkeypatch):
 
 def test_no_code_is_displaced_while_there_is_room(cache, monkeypatch):
     monkeypatch.setattr(kernels, "_CACHED_MODULES", 4)
-    for rate in ("k", "k * k", "k + 1", "k + k"):
+    # These differ only in their cold kernels.
+    for rate in ("k * k", "k + 1", "k + k"):
         left_after_a_day(rate)
     assert len(list(cache.iterdir())) == 4

@@ -7,7 +7,7 @@ indices and numbers only, and is the same for any number of groups.
 
 import math
 import struct
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from epiloop import progress
@@ -25,6 +25,8 @@ LIBRARY = {
 LIBRARY_PREFIX = "epiloop_"
 # Stands between modules, which are compiled one by one.
 MODULE_BREAK = "\n; module\n"
+# Opens a module that is not worth optimising.
+COLD_MODULE = "; cold\n"
 _CHARACTERS_A_MODULE = 400_000
 _ARGUMENTS = "double %time, double %side, ptr %all_variables, ptr %all_out, ptr %all_work, ptr %tables"
 
@@ -57,12 +59,16 @@ found:
 
 @dataclass(frozen=True)
 class Kernel:
-    """Writes `grouped`, then `scalar`, to `out`. It reads nodes up to the level `reads` from `work`."""
+    """Writes `grouped`, then `scalar`, to `out`. It reads nodes up to the level `reads` from `work`.
+
+    A cold kernel runs seldom. It is not optimised, which compiles three times faster and gives the same numbers.
+    """
 
     grouped: Sequence[int] = ()
     scalar: Sequence[int] = ()
     reads: Level | None = Level.RUN
     keeps: Collection[int] = ()
+    is_cold: bool = False
 
 
 @dataclass
@@ -96,11 +102,14 @@ def module_text(
         for name, count in LIBRARY.items()
     ]
     parts += [_LOOKUP] if graph.tables else []
-    modules = [list(parts)]
-    length = 0
+    hot: list[str] = []
+    cold: list[str] = []
     callers = []
     for done, (name, (kernel, rows)) in enumerate(kernels.items()):
         progress.report("translating the model", done, len(kernels))
+        if not (kernel.grouped or kernel.scalar or kernel.keeps):
+            cold.append("\n".join(_caller(name, [])))
+            continue
         stored = {
             node
             for node in (*rows.scalar, *rows.grouped)
@@ -110,15 +119,24 @@ def module_text(
         pieces = split(graph, [*kernel.grouped, *kernel.scalar], kernel.keeps, stored)
         names = [name] if len(pieces) == 1 else [f"{name}.{at}" for at in range(len(pieces))]
         for each, piece in zip(names, pieces, strict=True):
-            if length > _CHARACTERS_A_MODULE:
-                modules.append(list(parts))
-                length = 0
             function = _Function(graph, rows, lanes, width, has_groups)
-            modules[-1].append(function.text(each, piece, len(kernel.grouped)))
-            length += len(modules[-1][-1])
+            (cold if kernel.is_cold else hot).append(function.text(each, piece, len(kernel.grouped)))
         callers += _caller(name, names) if len(pieces) > 1 else []
-    modules += [callers] if callers else []
-    return MODULE_BREAK.join(map("\n".join, modules))
+    header = "\n".join([*parts, ""])
+    modules = [*_modules(header, hot), *_modules(COLD_MODULE + header, cold)]
+    return MODULE_BREAK.join(modules + ["\n".join(callers)] * bool(callers))
+
+
+def _modules(header: str, functions: list[str]) -> Iterator[str]:
+    """The functions, in modules of a bounded length."""
+    first = 0
+    length = 0
+    for end, function in enumerate(functions, 1):
+        length += len(function)
+        if length > _CHARACTERS_A_MODULE or end == len(functions):
+            yield header + "\n".join(functions[first:end])
+            first = end
+            length = 0
 
 
 def _caller(name: str, callees: list[str]) -> list[str]:

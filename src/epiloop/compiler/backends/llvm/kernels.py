@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from epiloop import progress
 from epiloop.compiler.backends.llvm.cancellation import without_cancellation
 from epiloop.compiler.backends.llvm.codegen import (
+    COLD_MODULE,
     LIBRARY,
     LIBRARY_PREFIX,
     MODULE_BREAK,
@@ -34,8 +35,9 @@ from epiloop.compiler.lowering.system import System
 
 KERNELS = ("setup", "begin", "segment", "rates", "watch", "check", "jump", "report", "weigh")
 DELAY_KERNELS = ("recorded", "lengths", "prehistory", "release")
-_CACHED_MODULES = 4096
+_CACHED_MODULES = 8192
 _PROBES = 4
+_HOT_LEVEL = 2
 
 # Held by whoever adds nodes to a graph that threads share.
 graph_lock = threading.RLock()
@@ -92,12 +94,13 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> CompiledSy
     settings = [loop.settings.get(row, graph.zero) for row in LoopSetting for loop in system.loops]
     reported = list(system.report.values())
     rates = fuse_products(graph, without_cancellation(graph, system.rates))
+    jumps = system.jumps if system.jumps != system.variables[: len(system.states)] else ()
     kernels = {
-        "begin": Kernel([*system.initial, *once], [*settings, *system.switches.times]),
+        "begin": Kernel([*system.initial, *once], [*settings, *system.switches.times], is_cold=True),
         "rates": Kernel(rates, system.watched, Level.SEGMENT),
         "watch": Kernel((), system.watched, Level.SEGMENT),
         "check": Kernel(fuse_products(graph, running), (), Level.SEGMENT),
-        "jump": Kernel(system.jumps if system.jumps != system.variables[: len(system.states)] else ()),
+        "jump": Kernel(jumps, is_cold=True),
         "report": Kernel(
             [n for n in reported if graph[n].grouped], [n for n in reported if not graph[n].grouped]
         ),
@@ -108,7 +111,7 @@ def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> CompiledSy
     roots = [node for kernel in kernels.values() for node in (*kernel.grouped, *kernel.scalar)]
     by_segment = _frontier(graph, roots, Level.SEGMENT)
     by_run = _frontier(graph, roots, Level.RUN)
-    kernels["setup"] = Kernel(reads=None, keeps=by_run)
+    kernels["setup"] = Kernel(reads=None, keeps=by_run, is_cold=True)
     kernels["segment"] = Kernel(keeps=by_segment)
 
     leaves = [lag.leaf for lag in system.lags if lag.leaf is not None]
@@ -226,24 +229,33 @@ def _register_lanes() -> int:
 @functools.cache
 def _target_options() -> dict[str, Any]:
     features = llvm.get_host_cpu_features().flatten()
-    return {"cpu": llvm.get_host_cpu_name(), "features": features, "opt": 2, "jit": True}
+    return {"cpu": llvm.get_host_cpu_name(), "features": features, "jit": True}
 
 
-def target_machine() -> llvm.TargetMachine:
+def _new_target_machine(level: int) -> llvm.TargetMachine:
     _prepare_llvm()
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(**_target_options())
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(opt=level, **_target_options())
 
 
-def _object_code(source: str, machine: llvm.TargetMachine, context: llvm.ContextRef) -> bytes:
+@functools.cache
+def target_machine(level: int = _HOT_LEVEL) -> llvm.TargetMachine:
+    """For a level of optimisation. It is kept, since its first use takes longer than a small kernel does."""
+    return _new_target_machine(level)
+
+
+def _object_code(source: str, context: llvm.ContextRef) -> bytes:
     """One module's, from the compile cache if it is there."""
     triple = llvm.get_process_triple()
-    identity = (llvmlite.__version__, llvm.llvm_version_info, triple, _target_options())
+    level = 0 if source.startswith(COLD_MODULE) else _HOT_LEVEL
+    identity = (llvmlite.__version__, llvm.llvm_version_info, triple, _target_options(), level)
     digest = hashlib.sha256((repr(identity) + source).encode()).digest()
     # There is no end to models, so they share a fixed number of files: a hash table with linear probing.
     names = [f"model-{(int.from_bytes(digest) + at) % _CACHED_MODULES}.object" for at in range(_PROBES)]
     for name in names:
         if code := load_code(name, digest):
             return code
+    machine = target_machine(level)
     with llvm.parse_assembly(source, context) as module:
         module.triple = triple
         module.data_layout = str(machine.target_data)
@@ -257,14 +269,15 @@ class MachineCode:
     """The compiled functions of LLVM text. Their addresses hold for as long as this object lives."""
 
     def __init__(self, text: str) -> None:
-        machine = target_machine()
+        # An engine frees its target machine, so it needs one of its own.
+        machine = _new_target_machine(0)
         context = llvm.create_context()
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
         weakref.finalize(self, _dispose, self._engine, context).atexit = False
         sources = text.split(MODULE_BREAK)
         for done, source in enumerate(sources):
             progress.report("compiling the model", done, len(sources))
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(source, machine, context)))
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(source, context)))
             self._engine.finalize_object()
 
     def get_function_address(self, name: str) -> int:
