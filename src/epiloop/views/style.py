@@ -16,6 +16,8 @@ from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FixedFormatter, FixedLocator, FuncFormatter, NullFormatter
 
+from epiloop.views.light_axis import lighten_axes
+
 # The Okabe-Ito colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#333333", "#999999")
 INK = "#222222"
@@ -70,15 +72,13 @@ def fix_layout(figure: Figure) -> None:
     for axes in figure.axes:
         for spine in axes.spines.values():
             spine.set_in_layout(False)
-        for axis in (axes.xaxis, axes.yaxis):
-            if not axis.get_label_text():
-                axis.set_label_coords(0.5, 0.5)
         if isinstance(dates := axes.xaxis.get_major_formatter(), ConciseDateFormatter):
             ticks = axes.xaxis.get_majorticklocs().tolist()
             labels = FixedFormatter(dates.format_ticks(ticks))  # type: ignore[no-untyped-call]
             labels.set_offset_string(dates.get_offset())  # type: ignore[no-untyped-call]
             axes.xaxis.set_major_locator(FixedLocator(ticks))
             axes.xaxis.set_major_formatter(labels)
+        lighten_axes(axes)
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     figure.set_layout_engine(None)
