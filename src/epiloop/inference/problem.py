@@ -202,14 +202,16 @@ class Problem:
             self.low[:count],
             self.high[:count],
         )
-        if logarithmic:
-            means = np.exp(means)
-            jacobian = jacobian * means[..., None]
-        if (effects := self.forward.effects) is not None:  # their columns are exact
-            factors = _factors(effects, points)
-            means = means * factors
-            jacobian = np.concatenate([jacobian * factors[..., None], means[..., None] * effects], axis=-1)
-        return means, np.where(np.isfinite(jacobian), jacobian, 0.0)
+        effects = self.forward.effects
+        factors = np.ones(1) if effects is None else _factors(effects, points)
+        means = factors * (np.exp(means) if logarithmic else means)
+        # Each column lies together in memory, as the runs do.
+        whole = np.empty((*means.shape[:-1], points.shape[-1], means.shape[-1])).swapaxes(-1, -2)
+        np.multiply(jacobian, (means if logarithmic else factors)[..., None], out=whole[..., :count])
+        if effects is not None:  # their columns are exact
+            np.multiply(np.asfortranarray(effects), means[..., None], out=whole[..., count:])
+        whole[~np.isfinite(whole)] = 0.0
+        return means, whole
 
     def data_residuals(self, means: Floats, hyper: Hyperparameters) -> tuple[Floats, Floats]:
         """The weighted residuals r, of unit variance, and their derivatives in the means."""

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.optimize import brentq
 
 from epiloop.arguments import require
 from epiloop.errors import InputError
@@ -178,4 +177,6 @@ def _estimate_noise(
         return _MOST_NOISE
     if excess(_LEAST_NOISE) <= 0:
         return _LEAST_NOISE
+    from scipy.optimize import brentq  # slow to import, and `assess` does without it
+
     return float(brentq(excess, _LEAST_NOISE, _MOST_NOISE, rtol=1e-4))

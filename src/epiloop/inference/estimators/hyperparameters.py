@@ -12,7 +12,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
 
 from epiloop.inference.estimators.marginal import marginal_scales
 from epiloop.inference.problem import Hyperparameters, Problem
@@ -22,6 +21,8 @@ from epiloop.model.expressions.tree import Floats
 _ROBUST_FREEDOM = 7.0
 # There, the first guess of a dispersion counts as this much of an observation.
 _GUESS_WEIGHT = 0.1
+# Dispersions that are tried at once. Two such grids narrow the range a thousandfold.
+_GRID = np.linspace(0, 1, 33)
 
 
 def leverages(jacobian: Floats) -> Floats:
@@ -60,6 +61,8 @@ def update_noise(problem: Problem, means: Floats, hyper: Hyperparameters) -> Hyp
 
 
 def _likeliest_dispersion(problem: Problem, means: Floats, which: int) -> float:
+    from scipy.optimize import minimize_scalar  # slow to import, and `assess` does without it
+
     members = list(problem.dispersed.values())[which]
     rows = np.isin(problem.series_of, members)
     family = problem.forward.observation.likelihood([problem.data.series[at] for at in members])
@@ -72,7 +75,7 @@ def _likeliest_dispersion(problem: Problem, means: Floats, which: int) -> float:
         return -float((weights * log_densities).sum() + log_prior / heaviest)
 
     low, high = problem.log_dispersion_bounds[:, which]
-    return math.exp(optimize.minimize_scalar(cost, bounds=(low, high), method="bounded").x)
+    return math.exp(minimize_scalar(cost, bounds=(low, high), method="bounded").x)
 
 
 def update_noise_robustly(
@@ -93,17 +96,28 @@ def update_noise_robustly(
 def _moment_dispersion(
     problem: Problem, means: Floats, hyper: Hyperparameters, freedom: Floats, series: int
 ) -> float:
-    """The dispersion at which a series' deviance equals its residual degrees of freedom."""
+    """The dispersion at which a series' deviance equals its residual degrees of freedom.
+
+    The deviance falls as the dispersion grows. The root is bracketed on a grid, then on a finer one, and interpolated.
+    """
     rows = problem.series_of == series
     guess = problem.first_hyperparameters.dispersions[series]
     expected = max(freedom[rows].sum(), 1.0) + _GUESS_WEIGHT
 
-    def excess(logarithm: float) -> float:
-        dispersion = math.exp(logarithm)
-        residuals = problem.family.residuals(problem.observed[rows], means[rows], dispersion)[0]
-        return float(hyper.weights[rows] @ residuals**2 + _GUESS_WEIGHT * guess / dispersion - expected)
+    def excess(dispersions: Floats) -> Floats:
+        given = np.broadcast_arrays(problem.observed[rows], means[rows], dispersions[:, None])
+        deviance = problem.family.residuals(*given)[0] ** 2 @ hyper.weights[rows]
+        return np.asarray(deviance + _GUESS_WEIGHT * guess / dispersions - expected)
 
     low, high = np.log([problem.least_dispersion, 10.0])
-    if excess(low) < 0:
-        return problem.least_dispersion
-    return math.exp(high if excess(high) > 0 else optimize.brentq(excess, low, high, xtol=1e-3))
+    for _ in range(2):
+        logarithms = low + (high - low) * _GRID
+        found = excess(np.exp(logarithms))
+        if found[0] <= 0:
+            return math.exp(low)
+        if not (found <= 0).any():
+            return math.exp(high)
+        after = int(np.argmax(found <= 0))
+        low, high = logarithms[after - 1 : after + 1]
+    above, below = found[after - 1 : after + 1]
+    return math.exp(low + (high - low) * above / (above - below))

@@ -21,10 +21,13 @@ from epiloop.model.expressions.tree import Floats
 _HYPERPARAMETER_ROUNDS = 12
 # Rows are linearised in batches, which stay in the processor's cache.
 _BATCH = 128
-# The finite-difference step, in prior standard deviations.
-_DIFFERENCE = 1e-4
+# The finite-difference step, in prior standard deviations. The error of a forward difference is least near the square
+# root of the solver's tolerance. A shorter step gives a noisy gradient, along which the line search finds no gain.
+_DIFFERENCE = 1e-3
 # A gain in chi-square below this changes no conclusion.
 _SETTLED = 0.05
+# A correction this short, in squared posterior standard deviations, is not worth another run of the model.
+_NEGLIGIBLE = 1e-4
 _STEP_LENGTHS = np.asarray(0.4 ** np.arange(8), dtype=np.float64)
 
 # From means to residuals, and their derivatives in the means.
@@ -36,24 +39,24 @@ def posterior_mode(problem: Problem) -> Optimum:
     """The mode, with empirical Bayes hyperparameters and robust weights. It has `converged` if the model ran."""
     hyper = problem.first_hyperparameters
     unperturbed = np.zeros((1, len(problem.observed) + len(problem.prior)))
-    points, _ = _gauss_newton(
+    points, _, _ = _gauss_newton(
         problem, hyper, problem.start[None], unperturbed, 200, partial(_log_residuals, problem.observed)
     )
-    points, squares = _gauss_newton(problem, hyper, points, unperturbed, 30)
+    points, squares, means = _gauss_newton(problem, hyper, points, unperturbed, 30)
     for _ in range(_HYPERPARAMETER_ROUNDS):
         if not np.isfinite(squares[0]):
             break
-        means = problem.predict(points)
         of_means = _jacobian_of_means(problem, hyper, points)
         jacobian = problem.jacobian(means[0], of_means[0], hyper)
         # The prior gives it full rank, so the hat matrix is QQᵀ.
         leverage = np.square(np.linalg.qr(jacobian).Q).sum(axis=1)
         hyper = update_scales(problem, points[0], hyper, jacobian, leverage)
         hyper = update_noise_robustly(problem, means[0], hyper, leverage)
-        points, squares = _gauss_newton(problem, hyper, points, unperturbed, 30, at_start=(means, of_means))
-    means = problem.predict(points)[0]
-    cost = float(problem.cost(points[0], means, hyper))
-    return Optimum(points[0], means, hyper, cost, bool(np.isfinite(squares[0])))
+        points, squares, means = _gauss_newton(
+            problem, hyper, points, unperturbed, 30, at_start=(means, of_means)
+        )
+    cost = float(problem.cost(points[0], means[0], hyper))
+    return Optimum(points[0], means[0], hyper, cost, bool(np.isfinite(squares[0])))
 
 
 def sample_posterior(problem: Problem, mode: Optimum, draws: int, random: np.random.Generator) -> Floats:
@@ -66,7 +69,7 @@ def sample_posterior(problem: Problem, mode: Optimum, draws: int, random: np.ran
     # A draw's sum of squares is about a noncentral chi-square. One far beyond its mean is stuck, not rare.
     least = np.square(problem.residuals(mode.point, mode.means, hyper)).sum()
     most = least + count + 6 * np.sqrt(2 * count + 4 * least)
-    points, squares = _gauss_newton(problem, hyper, np.tile(mode.point, (draws, 1)), perturbations, 25)
+    points, squares, _ = _gauss_newton(problem, hyper, np.tile(mode.point, (draws, 1)), perturbations, 25)
     return np.asarray(points[squares < most])
 
 
@@ -90,8 +93,8 @@ def _gauss_newton(
     most_steps: int,
     data_residuals: _Residuals | None = None,
     at_start: tuple[Floats, Floats] | None = None,
-) -> tuple[Floats, Floats]:
-    """The minima and their sums of squares, by Gauss-Newton steps with a backtracking line search.
+) -> tuple[Floats, Floats, Floats]:
+    """The minima, their sums of squares and their means, by Gauss-Newton steps with a backtracking line search.
 
     All rows start from the same point, and move together, so that the engine runs full blocks.
     `at_start` holds the means there and their Jacobian, if they are known.
@@ -101,15 +104,14 @@ def _gauss_newton(
     prior_jacobian = problem.prior.jacobian(hyper.scales)
     prior_precision = prior_jacobian.T @ prior_jacobian
 
-    def evaluate(rows: _Rows, trials: Floats, means: Floats) -> tuple[Floats, Floats, Floats]:
+    def evaluate(means: Floats) -> tuple[Floats, Floats, Floats]:
         residuals, derivatives = residuals_of(means)
+        return means, residuals, np.broadcast_to(derivatives, means.shape).copy()
+
+    def sum_of_squares(rows: _Rows, trials: Floats, residuals: Floats) -> Floats:
         total = np.square(residuals - of_data[rows]).sum(axis=1)
         total += np.square(problem.prior.residuals(trials, hyper.scales) - of_prior[rows]).sum(axis=1)
-        return (
-            np.where(np.isnan(total), np.inf, total),
-            residuals,
-            np.broadcast_to(derivatives, means.shape).copy(),
-        )
+        return np.where(np.isnan(total), np.inf, total)
 
     def search(
         rows: _Rows, linear: _Linearised, which: _Rows, step: Floats, lengths: Floats
@@ -119,19 +121,26 @@ def _gauss_newton(
         tried = np.repeat(rows, len(lengths))
         steps = (step[:, None] * lengths[:, None]).reshape(len(tried), -1)
         trials = points[tried] + steps
-        # Growth compounds, so a straight step leaves the curved ridge. Two second-order corrections bring the
-        # residuals back to what the linearisation predicts.
+        # Growth compounds, so a straight step leaves the curved ridge. Up to two second-order corrections bring
+        # the residuals back to what the linearisation predicts.
         predicted = residuals[tried] + linear.times(which, steps)
+        found = evaluate(problem.predict(trials))
         for _ in range(2):
-            gap = residuals_of(problem.predict(trials))[0] - predicted
-            trials -= linear.solve(
-                which, linear.transposed_times(which, np.where(np.isfinite(gap), gap, 0.0))
-            )
-        found = evaluate(tried, trials, problem.predict(trials))
-        better = (found[0] < squares[tried]).reshape(len(rows), -1)
+            gap = found[1] - predicted
+            gradient = linear.transposed_times(which, np.where(np.isfinite(gap), gap, 0.0))
+            correction = linear.solve(which, gradient)
+            if not (is_off := (correction * gradient).sum(axis=1) > _NEGLIGIBLE).any():
+                break
+            trials[is_off] -= correction[is_off]
+            for kept, new in zip(found, evaluate(problem.predict(trials[is_off])), strict=True):
+                kept[is_off] = new
+        totals = sum_of_squares(tried, trials, found[1])
+        better = (totals < squares[tried]).reshape(len(rows), -1)
         gains = better.any(axis=1)
         taken = (np.arange(len(rows)) * len(lengths) + better.argmax(axis=1))[gains]
-        for kept, new in zip((points, squares, residuals, derivatives), (trials, *found), strict=True):
+        for kept, new in zip(
+            (points, squares, means, residuals, derivatives), (trials, totals, *found), strict=True
+        ):
             kept[rows[gains]] = new[taken]
         return np.asarray(gains)
 
@@ -157,8 +166,9 @@ def _gauss_newton(
 
     points = points.copy()
     active = np.arange(len(points))
-    first_means = at_start[0] if at_start else problem.predict(points[:1])
-    squares, residuals, derivatives = evaluate(active, points, np.repeat(first_means, len(points), axis=0))
+    first = evaluate(at_start[0] if at_start else problem.predict(points[:1]))
+    means, residuals, derivatives = (np.repeat(each, len(points), axis=0) for each in first)
+    squares = sum_of_squares(active, points, residuals)
     active = active[np.isfinite(squares)]
     for steps in range(most_steps):
         if not len(active):
@@ -167,7 +177,7 @@ def _gauss_newton(
             progress.report("fitting", len(points) - len(active), len(points))
         batches = np.array_split(active, math.ceil(len(active) / _BATCH) if steps else 1)
         active = np.concatenate([improve(rows, not steps) for rows in batches])
-    return points, squares
+    return points, squares, means
 
 
 class _Linearised:
@@ -178,7 +188,10 @@ class _Linearised:
 
     def __init__(self, jacobians: Floats, prior_precision: Floats) -> None:
         self._jacobians = jacobians
-        self._factors = [dgetrf(each.T @ each + prior_precision)[:2] for each in jacobians]
+        precisions = jacobians.swapaxes(1, 2) @ jacobians
+        precisions += prior_precision
+        # Each is symmetric, and its transpose is in LAPACK's order.
+        self._factors = [dgetrf(each.T, overwrite_a=True)[:2] for each in precisions]
 
     def _picked(self, which: _Rows) -> Floats:
         count = len(self._jacobians)

@@ -1,7 +1,7 @@
 """Negative binomial counts: variance = mean + dispersion × mean². The size parameter is 1 / dispersion."""
 
 import numpy as np
-from scipy.special import betaln, xlog1py, xlogy
+from scipy.special import betaln, xlogy
 
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.families.base import Family, Values
@@ -24,7 +24,9 @@ class NegativeBinomial(Family):
 
     def half_deviance(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
         total = observed + 1 / np.maximum(dispersion, 1e-12)
-        return np.asarray(xlogy(observed, observed / mean) + xlog1py(total, (mean - observed) / total))
+        # NumPy's logarithms take vector instructions, which `xlogy` does not.
+        log_ratio = np.log(np.where(observed == 0, 1.0, observed / mean))
+        return np.asarray(observed * log_ratio + total * np.log1p((mean - observed) / total))
 
     def score(self, observed: Floats, mean: Floats, dispersion: Values) -> Floats:
         return (observed - mean) / self.variance(mean, dispersion)
