@@ -109,9 +109,15 @@ def _commands(
     pass
 
 
+# The garbage collector first runs after this many new objects, and then after each so many.
+_OBJECTS_OF_IMPORTS = 700_000
+_OBJECTS_A_COLLECTION = 100_000
+
+
 def main() -> None:
     # Imports make many objects and little garbage, so collecting less often takes a tenth off a short command.
-    gc.set_threshold(100_000)
+    gc.set_threshold(_OBJECTS_OF_IMPORTS)
+    gc.callbacks.append(lambda *_: gc.set_threshold(_OBJECTS_A_COLLECTION))
     if not any(word.startswith("--scheduler") for word in sys.argv):
         # Xarray would load Dask, if it is installed, only to learn that an array is not Dask's.
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]

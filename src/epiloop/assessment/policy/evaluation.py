@@ -166,7 +166,8 @@ class Evaluated:
         """With reports so many days later, and no trajectories."""
         settings = self.evaluator.settings
         delays = sensor_settings(self.evaluator.model, "delay")
-        evaluator = by_sensor(self.evaluator, self._known, harms=True)
+        # A rule's system without the harms has been compiled for its tuning.
+        evaluator = by_sensor(self.evaluator, self._known, harms=not self.strategy.rule)
         with progress.listening(None):
             outcomes = evaluator.evaluate({name: np.array([settings[name] + days]) for name in delays})
         return replace(self, outcomes=outcomes, harms={})

@@ -61,7 +61,9 @@ def described(
 
 def _quantiles(paths: Floats) -> Floats:
     """Over the runs. Sorting them first is the quicker way."""
-    return np.asarray(np.quantile(np.sort(paths.T), QUANTILES, axis=1, overwrite_input=True))
+    by_day = paths.T.copy()
+    by_day.sort()
+    return np.asarray(np.quantile(by_day, QUANTILES, axis=1, overwrite_input=True))
 
 
 def _steps(evaluator: StrategyEvaluator, option: Evaluated, data: Observations) -> Iterator[Step]:

@@ -74,6 +74,8 @@ class Graph:
 
     def add(self, op: str, *args: int, data: Hashable = None) -> int:
         """The node for an operation on `args`, which may be one that exists already."""
+        if (known := self._known.get((op, args, data))) is not None:
+            return known
         if (simpler := self._simplified(op, args)) is not None:
             return simpler
         operands = [self.nodes[arg] for arg in args]
@@ -124,11 +126,12 @@ class Graph:
         found: set[int] = set()
         ends = set(stop)
         pending = list(roots)
-        while pending:
-            if (node := pending.pop()) not in found:
+        nodes = self.nodes
+        for node in pending:
+            if node not in found:
                 found.add(node)
                 if node not in ends:
-                    pending.extend(self.nodes[node].args)
+                    pending += nodes[node].args
         return sorted(found)
 
     def uses(self, roots: Iterable[int], leaves: Iterable[int]) -> bool:
@@ -148,9 +151,9 @@ class Graph:
     def substitute(self, roots: Iterable[int], replacements: Mapping[int, int]) -> list[int]:
         """The roots, rebuilt with each key of `replacements` replaced by its value."""
         listed = list(roots)
-        new = self.propagate(listed, replacements, self._rebuilt)
-        return [new[root] for root in listed]
-
-    def _rebuilt(self, index: int, args: list[int]) -> int:
-        node = self.nodes[index]
-        return index if tuple(args) == node.args else self.add(node.op, *args, data=node.data)
+        new = {old: node for old, node in replacements.items() if old != node}
+        for index in self.reachable(listed, replacements) if new else ():
+            node = self.nodes[index]
+            if index not in replacements and not new.keys().isdisjoint(node.args):
+                new[index] = self.add(node.op, *map(new.get, node.args, node.args), data=node.data)
+        return [new.get(root, root) for root in listed]

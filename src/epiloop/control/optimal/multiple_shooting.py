@@ -146,7 +146,9 @@ class ShootingProgram:
             x, counted, found = plant.advance(x, counted, u, p, timing)
             checks.append(found)
         results = [ca.asinh(x[:-1] / scale), x[-1], ca.vertcat(*checks), counted * timings[3 - TIMING_SIZE]]
-        return ca.Function("period", [z, u, p, timings, scale], results, {"cse": True})
+        # CasADi would also carry derivatives in the other inputs, though all are zero.
+        options = {"cse": True, "der_options": {"cse": True}, "is_diff_in": [True, True, False, False, False]}
+        return ca.Function("period", [z, u, p, timings, scale], results, options)
 
     def _kept(self, grid: TimeGrid) -> NDArray[np.bool_]:
         """A control can break a limit as its period begins. On the first day, a flow is judged by its rate."""

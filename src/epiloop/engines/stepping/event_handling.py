@@ -97,8 +97,13 @@ def _next_switch(block: Block, lane: int, shift: float, after: float) -> float:
 
 @inner
 def _next_in_any_lane(block: Block, after: float) -> float:
-    best = math.inf
-    for lane in range(block.clock[0].lanes):
+    best = _next_switch(block, 0, 0.0, after)
+    # Most often the lanes share their switches. This test takes vector instructions, which a minimum does not.
+    times = block.switch_times
+    is_sooner = False
+    for i in range(len(times)):
+        is_sooner |= (after < times[i]) & (times[i] < best)
+    for lane in range(1, block.clock[0].lanes if is_sooner else 0):
         best = min(best, _next_switch(block, lane, 0.0, after))
     return best
 
