@@ -191,7 +191,7 @@ def test_a_standing_level_that_ends_the_infection_gives_the_disease_free_state()
 @pytest.mark.parametrize(
     ("policy", "reason"),
     [
-        ({"rule": lambda review: 0.2, "watch": "I", "review": 30}, "Python function"),
+        ({"rule": lambda review: min(review.day / 1e4, 1), "watch": "I", "review": 30}, "depends on time"),
         (RELAY | {"off": 0.2, "at": 1e6}, "does not begin"),
         (SMOOTH | {"review": 1e300}, "over a century"),
     ],

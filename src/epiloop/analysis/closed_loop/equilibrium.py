@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from epiloop.analysis.closed_loop.delay_jacobian import MORE_POINTS, DelayJacobian
 from epiloop.analysis.closed_loop.feedback import Feedback
+from epiloop.analysis.closed_loop.limit_cycle import as_shown
 from epiloop.analysis.closed_loop.linear_loop import LinearLoop
 from epiloop.analysis.closed_loop.sliding import filippov_mean, high_gain
 from epiloop.analysis.closed_loop.state_space import (
@@ -27,6 +28,7 @@ from epiloop.analysis.closed_loop.supplies import supply_states, with_spent_supp
 from epiloop.analysis.equilibria import MOST_UNKNOWNS
 from epiloop.analysis.next_generation import with_trace
 from epiloop.analysis.vector_field import Leaves, VectorField
+from epiloop.errors import ComputationError
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.rules.base import LinearLaw
 
@@ -111,6 +113,12 @@ class ClosedLoopField:
     given. `start`, over (state, group), fixes the conserved totals and what is left of each supply. If the model has
     delays, it is `delayed`, and `vector_field` is its equivalent without them, which has the same equilibria.
     """
+
+    # Whether many equilibria cost little more than one, and the relative accuracy to which a boundary is worth finding.
+    is_vectorised = True
+    resolution = 1e-4
+    # Why the last search found no equilibrium, if a rule is the cause.
+    failure: ComputationError | None = None
 
     def __init__(
         self,
@@ -282,6 +290,20 @@ class ClosedLoopField:
         known = self._known(np.r_[point.states.ravel(), point.efforts][None])
         nodes = self._known.mean([self.vector_field.system.watched[at] for at in loops])
         return self.vector_field.evaluate(nodes, known)[0, :, 0]
+
+    def shown(self, point: LoopEquilibrium) -> tuple[dict[str, float], dict[str, float]]:
+        """By policy: its effort or level, and its report."""
+        loops = list(enumerate(self.feedbacks[: len(point.efforts)]))
+        efforts = {each.name: float(as_shown(each, point.efforts)[at]) for at, each in loops}
+        return efforts, {each.name: each.ascertainment * float(point.watched[at]) for at, each in loops}
+
+    def signals(self, point: LoopEquilibrium) -> Floats:
+        """The efforts as a `VectorField` takes them."""
+        return point.efforts
+
+    def check_laws(self, point: LoopEquilibrium) -> list[str]:
+        """What the rules' linear laws leave out at `point`. Those in closed form need no test."""
+        return []
 
     def supplies_in_use(self, point: LoopEquilibrium) -> list[str]:
         """The measures that act on the rates at `point` from a supply that is still falling."""

@@ -50,6 +50,8 @@ class Feedback:
     # The reports at which levels 2, 3, ... begin, and the loops that measure a risk index's other series.
     edges: tuple[float, ...] = ()
     further_series: tuple[int, ...] = ()
+    # The range of the parameter that a planner, or a rule in Python, sets by this loop.
+    bounds: tuple[float, float] = (0.0, 0.0)
 
     def law(self, watched: float) -> LinearLaw:
         assert self.rule.linear_law is not None
@@ -123,11 +125,13 @@ def without_noise(vector_field: VectorField, feedbacks: Sequence[Feedback]) -> V
 
 def read_feedback(vector_field: VectorField) -> list[Feedback]:
     """One for each policy, and under `each` for each of its regions."""
-    loops = vector_field.system.loops
-    return [_read(vector_field, *pair) for pair in zip(vector_field.model.policies, loops, strict=False)]
+    loops = vector_field.system.loops[: len(vector_field.model.policies)]
+    return [read_loop(vector_field, loop) for loop in loops]
 
 
-def _read(vector_field: VectorField, policy: Policy, loop: Loop) -> Feedback:
+def read_loop(vector_field: VectorField, loop: Loop) -> Feedback:
+    policy = loop.policy
+    assert policy is not None
     stated = np.zeros(len(LoopSetting))
     nodes = list(loop.settings.values())
     stated[list(loop.settings)] = vector_field.evaluate(nodes, vector_field.fixed)[0, :, 0]
@@ -148,4 +152,5 @@ def _read(vector_field: VectorField, policy: Policy, loop: Loop) -> Feedback:
         window=rows[LoopSetting.AVERAGE],
         edges=tuple(rows[LoopSetting.EDGE_1 :][: max(policy.levels - 1, 0)]),
         further_series=(int(rows[LoopSetting.OTHERS]),) * RULES[policy.kind].risk_index,
+        bounds=(rows[LoopSetting.LOWEST], rows[LoopSetting.HIGHEST]),
     )

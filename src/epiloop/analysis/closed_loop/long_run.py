@@ -20,10 +20,10 @@ _YEAR = 365
 
 
 def rests(feedbacks: Sequence[Feedback], run: LateRun) -> bool:
-    """Whether every rule that has no linear law has come to rest. One in Python does not show that."""
+    """Whether every switching rule has come to rest."""
     moves = np.ptp(run.efforts, axis=0) > 0
     return all(
-        each.rule.linear_law or (each.rule.decide and not is_moving)
+        each.rule.linear_law or not (each.rule.decide and is_moving)
         for each, is_moving in zip(feedbacks, moves, strict=True)
     )
 
@@ -74,17 +74,12 @@ def _may_return(vector_field: VectorField, run: LateRun) -> bool:
     return run.is_gone and bool(susceptible[1] > 1.001 * susceptible[0])
 
 
-def no_fixed_law(feedback: Feedback) -> str:
-    return f"the {feedback.rule.kind} rule solves a new problem at each review, and has no fixed law"
-
-
-def planned_loop(
+def planned_run(
     vector_field: VectorField, feedbacks: Sequence[Feedback], outbreak: Outbreak | None
 ) -> ClosedLoop:
     """Where a run that was asked for ends: at rest, on a cycle, or neither. The model is not run again."""
-    why_not = no_fixed_law(feedbacks[0])
     if outbreak is None or outbreak._states is None:
-        return ClosedLoop(why_not_analysed=why_not)
+        return ClosedLoop()
     states: Floats = outbreak._states
 
     def ending(days: float) -> LateRun:
@@ -102,7 +97,6 @@ def planned_loop(
         return ClosedLoop(
             state=vector_field.by_compartment(np.where(still, states[-1], np.copysign(np.inf, states[-1]))),
             infected=float(year.prevalence[-1]),
-            why_not_analysed=why_not,
             notes=(note,),
         )
     note = (
@@ -111,6 +105,6 @@ def planned_loop(
     )
     if any(each.is_noisy for each in feedbacks):
         doubt = "The reports are noisy, so this does not show whether the loop itself oscillates."
-        return ClosedLoop(why_not_analysed=why_not, notes=(note, doubt))
+        return ClosedLoop(notes=(note, doubt))
     cycle = limit_cycle(vector_field, feedbacks, run, ending)
-    return ClosedLoop(limit_cycle=cycle, why_not_analysed=why_not, notes=() if cycle else (note,))
+    return ClosedLoop(limit_cycle=cycle, notes=() if cycle else (note,))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ import numpy as np
 
 from epiloop.analysis.closed_loop.boundaries.ascertainment import stable_ascertainment
 from epiloop.analysis.closed_loop.boundaries.switching import switches
+from epiloop.analysis.closed_loop.controllers.field import ControlledField
+from epiloop.analysis.closed_loop.controllers.python_rule import SwitchingRuleError
+from epiloop.analysis.closed_loop.controllers.recording import with_records
 from epiloop.analysis.closed_loop.equilibrium import ClosedLoopField, LoopEquilibrium
 from epiloop.analysis.closed_loop.feedback import Feedback, rates_change, read_feedback, without_noise
-from epiloop.analysis.closed_loop.limit_cycle import LateRun, as_shown, late_run
+from epiloop.analysis.closed_loop.limit_cycle import LateRun, late_run
 from epiloop.analysis.closed_loop.linear_loop import ROUNDING
-from epiloop.analysis.closed_loop.long_run import last_change, long_run, no_fixed_law, planned_loop, rests
+from epiloop.analysis.closed_loop.long_run import last_change, long_run, planned_run, rests
 from epiloop.analysis.closed_loop.margins import linearised_loop, period_of, with_margins
 from epiloop.analysis.closed_loop.result import ClosedLoop
 from epiloop.analysis.closed_loop.schedule import is_sampled
@@ -23,6 +27,7 @@ from epiloop.analysis.closed_loop.supplies import spent_notes
 from epiloop.analysis.equilibria import real_imaginary
 from epiloop.analysis.outbreak import DAYS, Outbreak, plans
 from epiloop.analysis.vector_field import VectorField
+from epiloop.engines.feedback.local_law import NotDifferentiableError
 from epiloop.errors import ComputationError, EpiloopError
 from epiloop.model.time_units import days_in_words
 
@@ -54,18 +59,34 @@ def closed_loop(
         return None
     try:
         if plans(vector_field.model):
-            return planned_loop(vector_field, read_feedback(vector_field), outbreak)
-        return _analysed(_LoopFields(vector_field, equivalent or vector_field), ends)
+            return _planned(vector_field, ends, outbreak)
+        return _analysed(_loop_fields(vector_field, equivalent), ends)
     except EpiloopError as error:
         return ClosedLoop(why_not_analysed=error.message)
 
 
 def endemic_point(vector_field: VectorField, equivalent: VectorField | None = None) -> LoopEquilibrium | None:
-    """An equilibrium with infection, under any policies: the one that the run is at or circles, if it has one."""
-    fields = _LoopFields(vector_field, equivalent or vector_field)
-    feedbacks = with_sliding(vector_field, _checked(vector_field))
-    run = _sliding_run(vector_field, feedbacks) or long_run(vector_field, feedbacks)[0]
-    return _endemic(_field(fields, feedbacks, run), run)
+    """An equilibrium with infection, under any policies: the one that the run is at or circles, if it has one.
+
+    Its efforts are those that a `VectorField` takes.
+    """
+    if plans(vector_field.model):
+        field, point = _planned_point(vector_field, None)
+    else:
+        fields = _loop_fields(vector_field, equivalent)
+        feedbacks = with_sliding(fields.running, _checked(fields.running))
+        run = _sliding_run(fields.running, feedbacks) or long_run(fields.running, feedbacks)[0]
+        field = _field(fields, feedbacks, run)
+        point = _endemic(field, run)
+    if point and not plans(vector_field.model):
+        with suppress(NotDifferentiableError):  # the plant has a derivative, though the rule has none
+            field.check_laws(point)
+    return point and replace(point, efforts=field.signals(point))
+
+
+def _loop_fields(vector_field: VectorField, equivalent: VectorField | None) -> _LoopFields:
+    running = with_records(vector_field)
+    return _LoopFields(running, running if equivalent in (None, vector_field) else equivalent)
 
 
 def _unanalysable(reason: str) -> ComputationError:
@@ -75,8 +96,6 @@ def _unanalysable(reason: str) -> ComputationError:
 def _checked(vector_field: VectorField) -> list[Feedback]:
     feedbacks = read_feedback(vector_field)
     for each in feedbacks:
-        if each.rule.actuation == "plan":
-            raise _unanalysable(no_fixed_law(each))
         if max(each.delay, each.spread, each.average, each.review, each.lag) > _LONGEST_TIME:
             raise _unanalysable(f'a delay, an average or the review of "{each.name}" is over a century')
     if len(vector_field.variables) * vector_field.model.groups > _MOST_STATES:
@@ -95,18 +114,23 @@ def _sliding_run(vector_field: VectorField, feedbacks: Sequence[Feedback]) -> La
 
 def _field(fields: _LoopFields, feedbacks: Sequence[Feedback], run: LateRun) -> ClosedLoopField:
     running, resting = fields
-    for each in feedbacks:
-        if not each.rule.decide:
-            raise _unanalysable(f'the rule of "{each.name}" is a Python function, which cannot be linearised')
     if not rests(feedbacks, run):
         raise _unanalysable(f"the policy still switches on day {run.times[-1]:,.0f}")
-    if not all(each.rule.linear_law for each in feedbacks) and rates_change(resting):
+    if any(each.rule.decide and not each.rule.linear_law for each in feedbacks) and rates_change(resting):
         raise _unanalysable(f"a switching rule rests under rates that are not those of day {resting.time:g}")
-    return ClosedLoopField(resting, feedbacks, run.states[-1], None if running is resting else running)
+    kind = ClosedLoopField if all(each.rule.decide for each in feedbacks) else ControlledField
+    return kind(resting, feedbacks, run.states[-1], None if running is resting else running)
 
 
 def _endemic(field: ClosedLoopField, run: LateRun) -> LoopEquilibrium | None:
     guesses = field.guesses(run.states.mean(axis=0), run.efforts.mean(axis=0))
+    if (
+        not field.is_vectorised
+    ):  # it tries the guesses together, and a second search would only repeat the first
+        point = field.solve(guesses)
+        if field.failure:
+            raise field.failure
+        return _lasting(field, point)
     near = None if run.is_gone else field.solve(guesses[:1])
     return _lasting(field, near or field.solve(guesses[1:]))
 
@@ -140,9 +164,42 @@ def _equilibrium(field: ClosedLoopField, run: LateRun, ends: bool) -> LoopEquili
 
 def _is_disease_free(field: ClosedLoopField, point: LoopEquilibrium) -> bool:
     """Whether the infection stays away: none is imported, and a trace of it fades."""
-    vector_field = replace(field.vector_field, efforts=point.efforts.tolist())
+    vector_field = replace(field.vector_field, efforts=field.signals(point).tolist())
     arriving = vector_field.balance(point.states[None])[0][0, vector_field.infected]
     return not arriving.any() and field.growth_rate(point, ()) < 0
+
+
+def _planned_point(
+    vector_field: VectorField, outbreak: Outbreak | None
+) -> tuple[ClosedLoopField, LoopEquilibrium | None]:
+    """Planning is slow, so the search starts from day 0, unless there is a run already."""
+    (policy,) = vector_field.model.policies
+    if policy.prefix + "until" in policy.paths:
+        raise _unanalysable("every plan reaches one last day, so the planner's law changes as that day nears")
+    states = vector_field.start() if outbreak is None or outbreak._states is None else outbreak._states[-1:]
+    field = ControlledField(vector_field, _checked(vector_field), states[0])
+    return field, _endemic(field, LateRun(np.zeros(1), states, np.zeros((1, 1)), np.zeros(1), False))
+
+
+def _planned(vector_field: VectorField, ends: bool, outbreak: Outbreak | None) -> ClosedLoop:
+    feedbacks = read_feedback(vector_field)
+    run = planned_run(vector_field, feedbacks, outbreak)
+    notes = _caveats(vector_field, feedbacks)
+    try:
+        if ends:
+            raise _unanalysable("the infection dies out, and only a run of the planner shows in what state")
+        field, point = _planned_point(vector_field, outbreak)
+        if point is None:
+            raise _unanalysable("no equilibrium with infection was found")
+        found = _with_roots(field, point, notes)
+    except EpiloopError as error:
+        return replace(run, why_not_analysed=error.message)
+    if found._loop:
+        notes.append(
+            "The margins and the range of ascertainment are for a planner that keeps its own assumptions while the "
+            "true sensor or gain changes, as under --set."
+        )
+    return replace(found, limit_cycle=run.limit_cycle, notes=(*notes, *run.notes * (run.state is None)))
 
 
 def _analysed(fields: _LoopFields, ends: bool) -> ClosedLoop:
@@ -173,7 +230,7 @@ def _sliding_mode(fields: _LoopFields, feedbacks: Sequence[Feedback], ends: bool
         return None
     field = _field(fields, feedbacks, run)
     point = _equilibrium(field, run, ends)
-    loop = field.linear_loop(point, feedbacks)
+    loop = field.linear_loop(point, field.feedbacks)
     notes = _caveats(fields.running, feedbacks)
     relays = [each for each in loop.feedbacks if each.slides]
     if not relays:
@@ -204,6 +261,9 @@ def _as_it_runs(fields: _LoopFields, feedbacks: Sequence[Feedback], ends: bool) 
     except ComputationError as error:
         if not cycle:
             raise
+        if isinstance(error, SwitchingRuleError):
+            notes.append(f"T{error.message[1:]}.")
+            return ClosedLoop(stable=False, period=cycle.period, limit_cycle=cycle, notes=tuple(notes))
         # Seasons or yearly ageing may drive a cycle in a model that has no equilibrium.
         return ClosedLoop(
             period=cycle.period, limit_cycle=cycle, why_not_analysed=error.message, notes=tuple(notes)
@@ -218,12 +278,12 @@ def _as_it_runs(fields: _LoopFields, feedbacks: Sequence[Feedback], ends: bool) 
 
 def _at(field: ClosedLoopField, point: LoopEquilibrium) -> ClosedLoop:
     vector_field = field.vector_field
-    loops = list(enumerate(field.feedbacks))
+    efforts, reports = field.shown(point)
     return ClosedLoop(
         state=vector_field.by_compartment(field.limits(point)),
         infected=float(point.states[vector_field.carriers].sum()),
-        effort={each.name: float(as_shown(each, point.efforts)[at]) for at, each in loops},
-        report={each.name: each.ascertainment * float(point.watched[at]) for at, each in loops},
+        effort=efforts,
+        report=reports,
     )
 
 
@@ -241,12 +301,16 @@ def _classified(found: ClosedLoop, growth_rate: float, roots: Complexes) -> Clos
 
 def _with_roots(field: ClosedLoopField, point: LoopEquilibrium, notes: list[str]) -> ClosedLoop:
     """The equilibrium with its roots, its margins and its range of ascertainment."""
-    feedbacks = field.feedbacks
+    try:
+        notes += field.check_laws(point)
+    except NotDifferentiableError as error:
+        return replace(_at(field, point), why_not_analysed=error.message)
     loop, roots, small = linearised_loop(field, point, notes)
     found = _classified(_at(field, point), loop.growth_rate, roots)
     notes += spent_notes(field.vector_field, point.states)
     acting = {each.name for each in loop.feedbacks}
-    if point.is_endemic and (idle := [each.name for each in feedbacks if each.name not in acting]):
+    idle = [*dict.fromkeys(each.name for each in field.feedbacks if each.name not in acting)]
+    if point.is_endemic and idle:
         names = ", ".join(f'"{name}"' for name in idle[:5]) + " and others" * (len(idle) > 5)
         notes.append(
             f"A small change in the reports does not change the effort of {names}, so that loop is open."
@@ -270,7 +334,9 @@ def _ascertainments(
 
 def _caveats(vector_field: VectorField, feedbacks: Sequence[Feedback]) -> list[str]:
     notes = []
-    linear = [each for each in feedbacks if each.rule.linear_law and not each.slides]
+    linear = [
+        each for each in feedbacks if (each.rule.linear_law and not each.slides) or not each.rule.decide
+    ]
     if any(each.is_noisy for each in feedbacks):
         notes.append("Noise and missing reports are left out. With them, even a stable loop keeps swinging.")
     if len({is_sampled(each) for each in linear}) > 1 and not vector_field.model.discrete:

@@ -319,7 +319,7 @@ def _linearization(
     known |= dict.fromkeys((graph.time, graph.side), point.day)
     known |= dict.fromkeys((loop.signal for loop in system.loops), 0.0)
     resting = (DelayedField if scope.delays else VectorField)(model, values, efforts=point.efforts)
-    for loop, same in zip(system.loops[: len(model.policies)], resting.system.loops, strict=False):
+    for loop, same in zip([each for each in system.loops if each.policy], resting.system.loops, strict=False):
         known[loop.signal] = resting.fixed[same.signal]
     known |= {leaf: row[None] for leaf, row in zip(scope.variables, point.states, strict=True)}
     if scope.delays:

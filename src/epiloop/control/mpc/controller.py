@@ -15,6 +15,7 @@ import dataclasses
 import math
 import threading
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -37,16 +38,17 @@ from epiloop.model.sections.policy import is_restriction
 
 MOST_ITERATIONS = 150
 
+_SOLVER = {"max_iter": MOST_ITERATIONS, "tol": 1e-3, "mu_init": 0.02, "compl_inf_tol": 1e-3}
 _PENALTY = 10.0
 # Days ahead in which to look for the limit that is most at risk.
 _NEAR = 21.0
 _FEW_STATES = 12
 # Plans that reach a fixed day need a program for each length. So many periods of them are kept for the next run.
 _PERIODS_KEPT = 2000
-_ON_BOUND = 1e-3
+ON_BOUND = 1e-3
 _DIFFERENCE_STEP = 1e-4
 # CasADi's objects are not safe to share between threads.
-_LOCK = threading.RLock()
+LOCK = threading.RLock()
 
 
 @dataclass
@@ -62,12 +64,26 @@ def decide(
     assumed: Model, review: Review, bounds: Floats, *, doubt: float, drift: float, **settings: float
 ) -> dict[str, float]:
     """`bounds` has each control's range. `doubt` is the prior SD of transmission, and `drift` its process-noise SD."""
-    with _LOCK, interruptible():
-        refuse_delays(assumed, "an mpc policy")
-        if (key := ("mpc", bounds.tobytes(), doubt, drift)) not in assumed.derived:
-            assumed.derived[key] = PredictiveController(assumed, bounds, doubt, drift)
-        controller: PredictiveController = assumed.derived[key]
-        return controller.decide(review, **settings)
+    with LOCK, interruptible():
+        return controller_of(assumed, bounds, doubt, drift).decide(review, **settings)
+
+
+def controller_of(assumed: Model, bounds: Floats, doubt: float, drift: float) -> "PredictiveController":
+    refuse_delays(assumed, "an mpc policy")
+    if (key := ("mpc", bounds.tobytes(), doubt, drift)) not in assumed.derived:
+        assumed.derived[key] = PredictiveController(assumed, bounds, doubt, drift)
+    controller: PredictiveController = assumed.derived[key]
+    return controller
+
+
+def cost_unit(constant: list[Rollout]) -> float:
+    """The mean cost of constant controls, by which a plan's cost is scaled."""
+    return float(np.nanmean(np.abs([each.cost for each in constant]))) or 1.0
+
+
+def near_periods(grid: TimeGrid) -> int:
+    """How many periods the back-off looks ahead."""
+    return int(np.searchsorted(grid.edges, grid.edges[0] + _NEAR).clip(min(2, grid.periods), grid.periods))
 
 
 class PredictiveController:
@@ -97,14 +113,14 @@ class PredictiveController:
         (self.drift,) = self.filter.drifts
         self.plant = Plant(self.inputs, [self.drift.name])
         self.budgets = len(goal.budgets)
-        start, _ = self._point(self.filter.mean, np.zeros(self.budgets))
+        start, _ = self.point(self.filter.mean, np.zeros(self.budgets))
         # The plans must be as accurate when transmission is well above what is assumed.
         self.substeps = rollout.choose_substeps(
             self.plant, 0.0, 180.0, start, {self.drift.name: 1.5 * self.drift.start}
         )
         width = np.where(self.inputs.high > self.inputs.low, self.inputs.high - self.inputs.low, 1.0)
         self._idle = np.clip((np.array([*self.own.values()]) - self.inputs.low) / width, 0, 1)
-        self._programs: dict[tuple[tuple[int, ...], bytes], ShootingProgram] = {}
+        self._programs: dict[tuple[object, ...], ShootingProgram] = {}
 
     def decide(
         self, review: Review, *, period: float, horizon: float, until: float, caution: float
@@ -113,7 +129,7 @@ class PredictiveController:
         period = period or 1.0
         plant = self.plant
         if until and day >= until - 1e-6:
-            return dict(zip(self.own, self.inputs.values(self._idle).tolist(), strict=True))
+            return self.decision(self._idle)
         if until:
             progress.report("planning anew", round(day), round(until))
         if "mpc" not in review.memory:
@@ -123,14 +139,14 @@ class PredictiveController:
         memory: _Memory = review.memory["mpc"]
         estimate = memory.estimator.on(day, review.reports)
         last = until or day + math.ceil(horizon / period) * period
-        grid = rollout.time_grid(plant, day, last, period, self.substeps)
-        nominal, transmission = self._point(estimate.mean, memory.spent)
+        grid = self.grid(day, last, period)
+        nominal, transmission = self.point(estimate.mean, memory.spent)
         if len(memory.rest):  # a warm start: the last plan, shifted by a period
             u = memory.rest[np.minimum(np.arange(grid.periods), len(memory.rest) - 1)]
         else:
             u = rollout.best(rollout.constant_rollouts(plant, grid, nominal, transmission)).u
 
-        start, pessimistic = self._backed_off(estimate, memory.spent, grid, u, caution)
+        start, pessimistic = self.backed_off(estimate, memory.spent, grid, u, caution)
         u = self._plan(
             grid,
             rollout.roll_out(plant, grid, start, u, pessimistic),
@@ -143,37 +159,41 @@ class PredictiveController:
         if self.budgets:
             predicted = rollout.roll_out(plant, grid, nominal, u, transmission)
             memory.spent = predicted.states[1, plant.states : -1]
-        decision = dict(zip(self.own, self.inputs.values(u[0]).tolist(), strict=True))
+        decision = self.decision(u[0])
         edges = {edge for each in self.scheduled for edge in each[:2] if day < edge < day + period}
-        memory.estimator.decisions += [(at, self._in_force(at, decision)) for at in sorted({day, *edges})]
+        memory.estimator.decisions += [(at, self.in_force(at, decision)) for at in sorted({day, *edges})]
         return decision
 
-    def _in_force(self, day: float, decision: dict[str, float]) -> dict[str, float]:
+    def grid(self, first: float, last: float, period: float) -> TimeGrid:
+        return rollout.time_grid(self.plant, first, last, period, self.substeps)
+
+    def decision(self, u: Floats) -> dict[str, float]:
+        return dict(zip(self.own, self.inputs.values(u).tolist(), strict=True))
+
+    def in_force(self, day: float, decision: dict[str, float]) -> dict[str, float]:
         floors = {name: value for at, until, name, value in self.scheduled if at <= day < until}
         return {name: max(value, floors.get(name, value)) for name, value in decision.items()}
 
-    def _point(self, augmented: Floats, spent: Floats) -> tuple[Floats, Floats]:
+    def point(self, augmented: Floats, spent: Floats) -> tuple[Floats, Floats]:
         """The plant's state and parameter, from the filter's."""
         size = self.filter.size
         return np.r_[augmented[self.plant.rows], spent, 0.0], self.drift.value(augmented[size : size + 1])
 
-    def _backed_off(
+    def backed_off(
         self, estimate: KalmanFilter, spent: Floats, grid: TimeGrid, u: Floats, caution: float
     ) -> tuple[Floats, Floats]:
         """The state and the transmission, `caution` standard deviations off, that most threaten a limit."""
         mean = estimate.mean
-        near = int(
-            np.searchsorted(grid.edges, grid.edges[0] + _NEAR).clip(min(2, grid.periods), grid.periods)
-        )
+        near = near_periods(grid)
         soon = TimeGrid(grid.edges[: near + 1], grid.timings[:near], grid.closes[:near])
 
         def checks(augmented: Floats) -> Floats:
-            start, transmission = self._point(augmented, spent)
+            start, transmission = self.point(augmented, spent)
             return rollout.roll_out(self.plant, soon, start, u[:near], transmission).checks.ravel()
 
         applies = np.isfinite(central := checks(mean))
         if not (caution and applies.any()):
-            return self._point(mean, spent)
+            return self.point(mean, spent)
 
         def applying(whitened: Floats) -> Floats:
             return np.array(
@@ -189,41 +209,44 @@ class PredictiveController:
         if not self.plant.model.signed:  # by a factor, which keeps every state positive
             logs = np.divide(shift[:size], mean[:size], out=np.zeros(size), where=mean[:size] > 0)
             augmented[:size] = mean[:size] * np.exp(np.sign(logs) * np.minimum(np.abs(logs), caution))
-        return self._point(augmented, spent)
+        return self.point(augmented, spent)
+
+    def program(self, grid: TimeGrid, expand: bool, **options: float) -> ShootingProgram:
+        """`options` replace those of the solver in a run."""
+        plant = self.plant
+        key = (grid.timings.shape, rollout.applies(plant, grid).tobytes(), *options.items())
+        if key not in self._programs:
+            if sum(each.periods for each in self._programs.values()) > _PERIODS_KEPT:
+                self._programs.popitem()
+            self._programs[key] = ShootingProgram(plant, grid, True, expand, **(_SOLVER | options))
+        return self._programs[key]
+
+    def weights(self, grid: TimeGrid, receding: bool) -> dict[str, Any]:
+        """The terms of a plan's objective that do not depend on the estimate."""
+        return {
+            "allowance": np.zeros(self.plant.conditions),
+            "penalty": _PENALTY,
+            "smoothing": SMOOTHING / 4 / (grid.edges[1] - grid.edges[0]) / self.inputs.size,
+            # Otherwise a plan would pay today to push the wave just beyond its horizon.
+            "discount": receding / (grid.edges[-1] - grid.edges[0]),
+        }
 
     def _plan(
         self, grid: TimeGrid, guess: Rollout, transmission: Floats, present: Floats, receding: bool
     ) -> Floats:
         plant = self.plant
-        if (shape := (grid.timings.shape, rollout.applies(plant, grid).tobytes())) not in self._programs:
-            if sum(each.periods for each in self._programs.values()) > _PERIODS_KEPT:
-                self._programs.popitem()
-            self._programs[shape] = ShootingProgram(
-                plant,
-                grid,
-                by_period=True,
-                expand=receding and plant.states <= _FEW_STATES,
-                max_iter=MOST_ITERATIONS,
-                tol=1e-3,
-                mu_init=0.02,
-                compl_inf_tol=1e-3,
-            )
         constant = rollout.constant_rollouts(plant, grid, guess.states[0], transmission)
-        found = self._programs[shape].solve(
+        found = self.program(grid, expand=receding and plant.states <= _FEW_STATES).solve(
             grid,
             guess,
             transmission,
             scales(plant, constant),
-            unit=float(np.nanmean(np.abs([each.cost for each in constant]))) or 1.0,
-            allowance=np.zeros(plant.conditions),
-            penalty=_PENALTY,
-            smoothing=SMOOTHING / 4 / (grid.edges[1] - grid.edges[0]) / self.inputs.size,
+            unit=cost_unit(constant),
             previous=present,
-            # Otherwise a plan would pay today to push the wave just beyond its horizon.
-            discount=receding / (grid.edges[-1] - grid.edges[0]),
+            **self.weights(grid, receding),
         )
         if found.failure is None:
-            return snap_to_bounds(found.u, _ON_BOUND)
+            return snap_to_bounds(found.u, ON_BOUND)
         warn(
             "the mpc policy's solver failed at a review, so it took the best constant controls until the next"
         )

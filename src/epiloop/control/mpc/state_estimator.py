@@ -1,8 +1,7 @@
 """The state estimator of an mpc policy: a Kalman filter on the assumed model, fed with reports and its own inputs."""
 
-import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +22,9 @@ from epiloop.observation.noise import report_variance
 
 # No model is exact: each flow may be this share off over a day, and each report this share beyond its noise.
 _MODEL_ERROR = 0.05
+
+# Each day on which the inputs change, with their values.
+Decisions = Sequence[tuple[float, Mapping[str, float]]]
 
 
 @dataclass(frozen=True)
@@ -92,41 +94,42 @@ def _over_all_groups(model: Model, tree: Expression) -> Expression:
     return tree
 
 
-def _copied(kalman: KalmanFilter) -> KalmanFilter:
-    duplicate = copy.copy(kalman)
-    duplicate.mean = kalman.mean.copy()
-    duplicate.root = kalman.root.copy()
-    duplicate.values = dict(kalman.values)
-    return duplicate
-
-
 class StateEstimator:
     """One run's filter. Delayed reports arrive out of sequence, so it waits at the last day that every series has
     measured, and a copy goes on from there."""
 
-    def __init__(self, start: KalmanFilter, series: list[WatchedSeries]) -> None:
-        self.kalman = _copied(start)
+    def __init__(self, start: KalmanFilter, series: list[WatchedSeries], decisions: Decisions = ()) -> None:
+        """`start` has taken in all that was measured up to its own time. `decisions` are the inputs from then on."""
+        self.kalman = start.resumed(start.time, start.mean, start.root, start.smoothing)
         self.series = series
-        self.decisions: list[tuple[float, Mapping[str, float]]] = []
-        self._settled = -math.inf
+        self.decisions = list(decisions)
+        self._settled = start.time or -math.inf
+        for day, values in decisions:
+            if day < start.time:
+                self.kalman.predict(start.time, values)
 
     def on(self, day: float, reports: Mapping[str, Floats]) -> KalmanFilter:
         """The estimate for `day`, from all reports so far."""
+        later = self.take_in(reports)
+        present = self.kalman.resumed(self.kalman.time, self.kalman.mean, self.kalman.root)
+        for item in later:
+            self._update(present, *item)
+        self._advance(present, day)
+        return present
+
+    def take_in(self, reports: Mapping[str, Floats]) -> list[tuple[float, int, float]]:
+        """Go on to the last day that every series has measured. What is left is each later time, series and value."""
         settled = min(len(reports[each.name]) - 1 - each.age for each in self.series)
         pending = sorted(
-            (time, at, value)
+            (time, at, float(reports[each.name][index]))
             for at, each in enumerate(self.series)
-            for index, value in enumerate(reports[each.name].tolist())
+            for index in range(int(max(self._settled + each.age, 0)), len(reports[each.name]))
             if (time := index - each.age) > self._settled and time >= 0
         )
         for item in (item for item in pending if item[0] <= settled):
             self._update(self.kalman, *item)
         self._settled = settled
-        present = _copied(self.kalman)
-        for item in (item for item in pending if item[0] > settled):
-            self._update(present, *item)
-        self._advance(present, day)
-        return present
+        return [item for item in pending if item[0] > settled]
 
     def _advance(self, kalman: KalmanFilter, until: float) -> None:
         for day, values in self.decisions:

@@ -115,7 +115,9 @@ class _CallbackController:
         answer = self._plan(policy, review, parts) if policy.rule is None else policy.rule(review)
         if answer is None:
             return
-        for name, value, part in zip(policy.driven, _values(policy, answer, day), parts[1:], strict=False):
+        for name, value, part in zip(
+            policy.driven, decided_values(policy, answer, day), parts[1:], strict=False
+        ):
             low, high = self.settings[part, [LoopSetting.LOWEST, LoopSetting.HIGHEST]]
             if not low - _ROUNDING * (high - low) <= value <= high + _ROUNDING * (high - low):
                 raise _bad_output(
@@ -133,10 +135,11 @@ class _CallbackController:
         settings["until"] = float(self.settings[c, LoopSetting.UNTIL])
         driven = self.settings[parts[1 : 1 + len(policy.driven)]]
         bounds = driven[:, [LoopSetting.LOWEST, LoopSetting.HIGHEST]]
-        return PLANNERS[policy.kind](policy.assumed, review, bounds, **settings)
+        return PLANNERS[policy.kind].decide(policy.assumed, review, bounds, **settings)
 
 
-def _values(policy: Policy, answer: Any, day: float) -> list[float]:
+def decided_values(policy: Policy, answer: Any, day: float) -> list[float]:
+    """The value of each driven parameter in what a rule returned."""
     given = answer if isinstance(answer, Mapping) else {policy.driven[0]: answer}
     values = [given.get(name) for name in policy.driven]
     if len(given) != len(values) or not all(isinstance(value, numbers.Real | np.bool_) for value in values):

@@ -2,7 +2,15 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloop.errors import ComputationError
 from epiloop.model.expressions.tree import Floats
+
+
+class NotDifferentiableError(ComputationError):
+    """The controller rests at the equilibrium, but has no one derivative there."""
 
 
 class LinearController(NamedTuple):
@@ -35,3 +43,10 @@ class SteadyController(Protocol):
         self, reports: Floats, decisions: Floats, states: Floats, checked: bool
     ) -> LinearController:
         """Its law at an equilibrium. If `checked`, a law that the controller does not follow is an error."""
+
+
+def reached(links: NDArray[np.bool_], sources: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The sources, and all that depends on them. `links[i, j]` says that i depends on j."""
+    while ((more := sources | links[:, sources].any(axis=1)) != sources).any():
+        sources = more
+    return sources

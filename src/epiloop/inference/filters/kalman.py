@@ -9,6 +9,7 @@ The update is Potter's, for one report y of variance R. Each step records how th
 gives the Rauch-Tung-Striebel smoother without any inverse.
 """
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 
@@ -84,7 +85,7 @@ class KalmanFilter:
         self.size = len(start)
         self.hidden = len(start) + len(self.drifts)
         self.rows = {name: self.hidden + at for at, name in enumerate(observed)}
-        self._counts = [row for name, row in self.rows.items() if counts_flows(model, name)]
+        self.counts = [row for name, row in self.rows.items() if counts_flows(model, name)]
         self.delays = delays or {}
         self.width = self.hidden + len(self.rows)
         self._pending = {}
@@ -129,6 +130,25 @@ class KalmanFilter:
         if any(change.when is not None for change in self.model.changes):
             self._triggers = Triggers(self._margins(self.mean, time) >= 0)
         self._step(time, 1.0)
+
+    def resumed(self, time: float, mean: Floats, root: Floats, smoothing: bool = False) -> "KalmanFilter":
+        """A copy that goes on from this estimate, with the same inputs."""
+        duplicate = copy.copy(self)
+        duplicate.time = time
+        duplicate.mean = mean.copy()
+        duplicate.root = root.copy()
+        duplicate.values = dict(self.values)
+        duplicate.smoothing = smoothing
+        duplicate._links = []
+        duplicate._marks = []
+        return duplicate
+
+    def carried_root(self) -> Floats:
+        """A S, where S is the root at the start, and A takes an error then to the error now. It needs `smoothing`."""
+        carried = self.root
+        for _, matrix, _ in reversed(self._links):
+            carried = carried @ matrix.T
+        return carried
 
     def _margins(self, mean: Floats, time: float) -> Floats:
         return margins(self.model, self.values_at(self.mean), time, mean[: self.size])
@@ -177,7 +197,7 @@ class KalmanFilter:
             found = self.propagator.advance(starts, {**self.values_at(runs), **(inputs or {})}, first, last)
             found = np.concatenate([found[:, :size], runs[:, size:hidden], found[:, size:]], axis=1)
             if last == first:
-                found[:, self._counts] = 0
+                found[:, self.counts] = 0
             return found
 
         state, jacobian = finite_differences(advance, centre, steps, "paired", high=high)
@@ -212,7 +232,7 @@ class KalmanFilter:
             after[row], after[pending] = advance_pending(
                 self.delays[name], earlier[pending], new[row], not days
             )
-        after[self._counts] += earlier[self._counts]
+        after[self.counts] += earlier[self.counts]
         pre_array = after[:, 1:]
         if self.smoothing:
             orthogonal, triangle = np.linalg.qr(pre_array.T)
@@ -247,7 +267,7 @@ class KalmanFilter:
 
     def count_from_now(self, names: Sequence[str]) -> None:
         """Drop what these names have counted so far, as after a gap in their reports."""
-        rows = [self.rows[name] for name in names if self.rows[name] in self._counts]
+        rows = [self.rows[name] for name in names if self.rows[name] in self.counts]
         self.mean[rows] = 0
         self.root[rows] = 0
 

@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from epiloop.analysis.closed_loop.boundaries.switching import resting_point, switches
+from epiloop.analysis.closed_loop.controllers.python_rule import SwitchingRuleError
 from epiloop.analysis.closed_loop.equilibrium import ClosedLoopField, LoopEquilibrium
 from epiloop.analysis.closed_loop.feedback import Feedback
 from epiloop.analysis.equilibria import MOST_UNKNOWNS
@@ -63,22 +64,22 @@ def stable_ascertainment(
             efforts = solved[nearest(share)].efforts
             if found := resting_point(field, sensors(share), efforts, partial(solve, share)):
                 solved[share] = found
-            elif switching.any():
+            elif switching.any() or isinstance(field.failure, SwitchingRuleError):
                 return _RESTLESS
             else:
-                raise ComputationError(
+                raise field.failure or ComputationError(
                     "A020", f"no equilibrium with infection was found at an ascertainment of {share:.3g}"
                 )
         return rate_at(solved[share], own if switching.all() else share)
 
-    if field.size <= MOST_UNKNOWNS and not switching.any():
+    if field.is_vectorised and field.size <= MOST_UNKNOWNS and not switching.any():
         on_grid = field.solve_each(np.array([starts(share) for share in shares]), list(map(sensors, shares)))
         solved = {shares[at]: point for at, point in on_grid.items()} or solved
     try:
         outwards = sorted(shares, key=lambda share: abs(math.log(share / max(own, 1e-3))))
         stable = {share: growth_rate(share) < 0 for share in outwards}
         edges = [
-            float(optimize.brentq(growth_rate, low, high, rtol=1e-4))
+            float(optimize.brentq(growth_rate, low, high, rtol=field.resolution))
             for low, high in itertools.pairwise(shares)
             if stable[low] != stable[high]
         ]

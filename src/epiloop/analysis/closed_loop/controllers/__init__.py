@@ -1,0 +1,1 @@
+"""The closed loop of a controller that runs in Python: a planner, or the user's own rule."""
