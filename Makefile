@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Many tests start a process, which would else compile the source each time where bytecode is switched off.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 RACES := $(basename $(patsubst benchmarks/%,%,$(wildcard benchmarks/races/[a-z]*.py)))
 # The benchmarks that `make bench` runs. Name others as in: make bench BENCH="scale stress"
 BENCH ?= ensemble stochastic agents $(RACES)

@@ -1,3 +1,4 @@
+import functools
 import gc
 import json
 import os
@@ -6,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer.testing
 from hypothesis import settings
 from typer.testing import CliRunner
 
@@ -17,6 +19,36 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # A worker keeps millions of objects of Numba and SymPy, which the collector would otherwise scan again and again.
 gc.set_threshold(100_000, 20, 20)
+# Typer would build every command again for each call, which takes longer than most commands do.
+typer.testing._get_command = functools.cache(typer.testing._get_command)
+
+# The order in which workers take files. One compiles the engines, while the other runs tests that need none.
+# The longest files follow, so that no worker is left alone with one at the end.
+FIRST = (
+    "engines/test_events.py",
+    "readers/",
+    "forecasting/",
+    "test_docs.py",
+    "web/",
+    "assessment/",
+    "views/",
+    "test_studies.py",
+    "compatibility/",
+    "properties/",
+    "safety/",
+    "stochastic/",
+    "test_claims.py",
+    "test_installing.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    def rank(item):
+        return next(
+            (at for at, path in enumerate(FIRST) if item.nodeid.startswith(f"tests/{path}")), len(FIRST)
+        )
+
+    items.sort(key=rank)
 
 
 @pytest.fixture(scope="session")
