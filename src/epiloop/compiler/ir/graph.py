@@ -76,15 +76,20 @@ class Graph:
         """The node for an operation on `args`, which may be one that exists already."""
         if (known := self._known.get((op, args, data))) is not None:
             return known
-        if (simpler := self._simplified(op, args)) is not None:
+        if (known := self._known.get((op, args, data))) is not None:
+            return known
+        operands = [self.nodes[arg] for arg in args]
+        if (simpler := self._simplified(op, args, operands)) is not None:
             return simpler
-        operands = [self.nodes[arg] for arg in args]
-        grouped = op == "mix" or (op != "total" and any(operand.grouped for operand in operands))
-        return self._intern(Node(op, args, data, max(operand.level for operand in operands), grouped))
+        level = Level.RUN
+        grouped = op == "mix"
+        for operand in operands:
+            level = max(level, operand.level)
+            grouped = grouped or operand.grouped
+        return self._intern(Node(op, args, data, level, grouped and op != "total"))
 
-    def _simplified(self, op: str, args: tuple[int, ...]) -> int | None:
-        operands = [self.nodes[arg] for arg in args]
-        if op in NUMPY and all(operand.op == "const" for operand in operands):
+    def _simplified(self, op: str, args: tuple[int, ...], operands: list[Node]) -> int | None:
+        if operands[0].op == "const" and op in NUMPY and all(operand.op == "const" for operand in operands):
             with np.errstate(all="ignore"):
                 return self.const(NUMPY[op](*(np.float64(operand.data) for operand in operands)))
         if op == "where" and operands[0].op == "const":
@@ -123,15 +128,16 @@ class Graph:
 
     def reachable(self, roots: Iterable[int], stop: Iterable[int] = ()) -> list[int]:
         """What `roots` are computed from, themselves included, in order. Nothing behind `stop` is."""
-        found: set[int] = set()
-        ends = set(stop)
-        pending = list(roots)
         nodes = self.nodes
-        for node in pending:
-            if node not in found:
-                found.add(node)
-                if node not in ends:
-                    pending += nodes[node].args
+        found = set(roots)
+        ends = set(stop)
+        queue = list(found)
+        for node in queue:  # which grows as the search goes on
+            if node not in ends:
+                for arg in nodes[node].args:
+                    if arg not in found:
+                        found.add(arg)
+                        queue.append(arg)
         return sorted(found)
 
     def uses(self, roots: Iterable[int], leaves: Iterable[int]) -> bool:
