@@ -1,6 +1,7 @@
 """The buffer into which compiled engines report, its size, and its contents as columns."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +19,7 @@ _MANY_RUNS = 64
 
 
 def values_per_report(system: System) -> int:
-    return sum(_widths(system).values())
+    return _layout(system).total
 
 
 def check_size(values_per_run: int, runs: int) -> None:
@@ -31,15 +32,30 @@ def check_size(values_per_run: int, runs: int) -> None:
         raise InputError("S007", message, hint=f"The limit is {MOST_VALUES:,} values. {advice}")
 
 
-def _widths(system: System) -> dict[str, int]:
-    """Each column's values in one report, in the order of the buffer: those that differ by group come first."""
+class _Layout(NamedTuple):
+    """The values of one report. `widths` and `offsets` are in the order of the buffer: grouped columns come first."""
 
-    def widths() -> dict[str, int]:
+    widths: NDArray[np.int64]
+    offsets: NDArray[np.int64]
+    total: int
+    # In the order of the report: each column's name, offset and width, and its axis of groups if it has one.
+    columns: list[tuple[str, int, int, tuple[int, ...]]]
+
+
+def _layout(system: System) -> _Layout:
+    def find() -> _Layout:
         groups = system.model.groups
         grouped = {name: groups for name, node in system.report.items() if system.graph[node].grouped}
-        return grouped | {name: 1 for name in system.report if name not in grouped}
+        widths = grouped | {name: 1 for name in system.report if name not in grouped}
+        *starts, total = itertools.accumulate(widths.values(), initial=0)
+        offsets = dict(zip(widths, starts, strict=True))
+        columns = [
+            (name, offsets[name], widths[name], (groups,) if name in grouped else ())
+            for name in system.report
+        ]
+        return _Layout(np.array([*widths.values()], np.int64), np.array(starts, np.int64), total, columns)
 
-    return system.model.cached(("report widths", system), widths)
+    return system.model.cached(("report layout", system), find)
 
 
 def new_output(
@@ -50,18 +66,18 @@ def new_output(
     any_order: bool = False,
 ) -> Output:
     """With `any_order`, a large ensemble has its runs side by side, as a block has its lanes."""
-    widths = list(_widths(system).values())
-    per_run = sum(widths) * len(times)
+    layout = _layout(system)
+    per_run = layout.total * len(times)
     check_size(per_run, runs)
     side_by_side = runs + -runs % 8 if any_order and runs >= _MANY_RUNS and per_run * runs >= _LARGE else 0
-    rows = (side_by_side or runs) * len(times)
-    *starts, size = itertools.accumulate((width * rows for width in widths), initial=0)
+    rows = int(side_by_side or runs) * len(times)
+    size = layout.total * rows
     return Output(
         np.array(times, dtype=float),
         np.ones(len(times), bool) if reported is None else np.array(reported),
-        memory.from_cache_line(memory.empty(int(size) + 8)) if side_by_side else memory.empty(int(size)),
-        np.array(starts, np.int64),
-        np.array(widths, np.int64),
+        memory.from_cache_line(memory.empty(size + 8)) if side_by_side else memory.empty(size),
+        layout.offsets * rows,
+        layout.widths,
         int(side_by_side),
     )
 
@@ -69,11 +85,11 @@ def new_output(
 def columns_of(system: System, output: Output, runs: int) -> dict[str, Floats]:
     reports = len(output.times)
     columns = {}
-    for (name, width), start in zip(_widths(system).items(), output.starts.tolist(), strict=True):
-        groups = (width,) if system.graph[system.report[name]].grouped else ()
-        values = output.values[start : start + (output.side_by_side or runs) * reports * width]
+    rows = (output.side_by_side or runs) * reports
+    for name, offset, width, groups in _layout(system).columns:
+        values = output.values[offset * rows : (offset + width) * rows]
         if output.side_by_side:
             columns[name] = np.moveaxis(values.reshape(reports, *groups, -1)[..., :runs], -1, 0)
         else:
             columns[name] = values.reshape(runs, reports, *groups)
-    return {name: columns[name] for name in system.report}
+    return columns

@@ -86,6 +86,8 @@ class Request:
 
     def with_derived_inputs(self, whole_people: bool = True) -> "Request":
         """With each run's key to its sensors' noise, the last day for a planner that has no `until`, and the step."""
+        if not (whole_people or self.model.policies or self.model.strata):
+            return self
         values = dict(self.values)
         if whole_people:
             values[WHOLE_PEOPLE] = np.asarray(1.0)

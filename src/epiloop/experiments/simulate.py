@@ -40,6 +40,7 @@ _OPEN_LOOP_TOLERANCE = 1e-7
 MOST_RUNS = 100_000_000
 # The daily values that are held at once, where only some days are reported.
 _DAILY_VALUES = 20_000_000
+_ENGINE_OPTIONS = tuple(name for name in EngineOptions.__annotations__ if name != "engine")
 
 # From some runs at their reports, and the same runs on each day, to values by run.
 Measure = Callable[[xr.Dataset, xr.Dataset], dict[str, Floats]]
@@ -174,7 +175,9 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
         return columns, outcomes, measure(reports, days)
 
     if daily is request:
-        columns, outcomes, measured = run(replace(request, any_order=measure is None))
+        columns, outcomes, measured = run(
+            replace(request, any_order=True) if measure is None and request.runs > 1 else request
+        )
     else:
         chunks = split(job.engine, daily, _DAILY_VALUES // daily.values_per_run)
         parts = [run(daily.restricted_to(chunk)) for chunk in chunks]
@@ -183,7 +186,7 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
     result = with_own_strata(model, dataset(columns, request.times, request.runs if job.has_runs else None))
     if outcomes:
         result.coords.update({name: ("run", each) for name, each in outcomes.items()})
-    result.attrs |= job.attributes
+    result.attrs.update(job.attributes)
     return result, measured
 
 
@@ -241,7 +244,10 @@ def prepare_job(model: ModelLike, days: float, **options: Unpack[RunOptions]) ->
     reports = math.ceil(days / every - 1e-9) + 1
     values_per_run = values_per_report(system) * reports
     check_size(values_per_run, 1)
-    times = np.minimum(np.round(np.arange(reports) * float(every), 12), days)
+    times = np.arange(0.0, reports) * float(every)
+    if every % 1:
+        times = times.round(12)  # so that three times 0.1 is 0.3
+    times = np.minimum(times, days)
     seed = int(seed_or_new(seed))
     request = Request(model, values, times, count, seed=seed, workers=workers and int(workers), options=given)
     return Job(request, engine, bool(lengths or runs), values_per_run, runs_per_draw)
@@ -283,8 +289,7 @@ def choose_engine(model: Model, engine: str | None, network: object = None) -> s
 
 def engine_options(engine: str, /, **options: Any) -> dict[str, Any]:
     """Those of the `EngineOptions` that were given. One that the engine does not take is refused."""
-    names = [name for name in EngineOptions.__annotations__ if name != "engine"]
-    given = {name: options[name] for name in names if options.get(name) is not None}
+    given = {name: options[name] for name in _ENGINE_OPTIONS if options.get(name) is not None}
     for name in given:
         if name not in load_engine(engine).options:
             able = ", ".join(other for other in ENGINES if name in load_engine(other).options)

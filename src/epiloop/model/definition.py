@@ -5,6 +5,7 @@ import datetime
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -386,7 +387,7 @@ class Model:
     def declared(self) -> "Model":
         return self.expansion.declared if self.expansion else self
 
-    @property
+    @cached_property
     def reported_outputs(self) -> tuple[str, ...]:
         unreported = self.expansion.unreported if self.expansion else ()
         return tuple(name for name in self.outputs if name not in unreported)
@@ -395,7 +396,7 @@ class Model:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(stratum.groups) for stratum in self.strata)
 
-    @property
+    @cached_property
     def groups(self) -> int:
         return math.prod(self.shape)
 

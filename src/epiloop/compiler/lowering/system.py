@@ -17,6 +17,7 @@ from epiloop.compiler.lowering.objective import define_measures
 from epiloop.compiler.lowering.scope import COMMAND, EFFORT, STATE, Input, Scope
 from epiloop.compiler.lowering.switches import Switches, find_switches, jumps_with_state, one_sided
 from epiloop.errors import InputError
+from epiloop.garbage_collection import collector_paused
 from epiloop.model.agent_definition import DWELL_FEATURE
 from epiloop.model.definition import Model
 from epiloop.model.delays import fixed_dwells, has_delays, refuse_lags
@@ -136,6 +137,7 @@ def _refuse_individuals(model: Model, follows_dwell: bool) -> None:
         raise InputError("S040", message, model.individuals.features[fixed[0]], hint)
 
 
+@collector_paused()
 def lower_scope(scope: Scope, names: tuple[str, ...], discrete: bool) -> System:
     """The system for a scope, which a caller may have extended with names of its own."""
     model = scope.model

@@ -33,6 +33,8 @@ LANES = 16
 _BATCH_WORK = 2_000_000
 _THREAD_WORK = 300_000
 _FIRST_HISTORY = 256
+# The most variables, over all lanes, of a block that is kept for the next call.
+_LARGEST_KEPT = 4096
 
 
 def widest_block(variables: int) -> int:
@@ -62,7 +64,7 @@ def solve(
     A run that fails raises an error, unless `forgiving`, which fills it with NaN.
     The columns are contiguous, unless the caller can take `any_order` in memory.
     """
-    runs = max([runs, *(len(value) for value in values.values() if np.ndim(value))])
+    runs = max([runs, *(len(value) for value in values.values() if np.asarray(value).ndim)])
     is_wide = widest_block(len(system.variables) * system.model.groups) == LANES
     output = new_output(system, times, runs, reported, any_order and is_wide)
     span = _span(system, first, float(times[-1]), tolerance, step)
@@ -135,7 +137,7 @@ def ode_block(
 ) -> Block:
     """A block with the delay module if the system has lags, and the implicit method if it has been found stiff."""
     implicit = None
-    if ("stiff", system) in system.model.derived:
+    if _is_stiff(system):
         from epiloop.engines.ode.implicit import implicit_method
 
         implicit = implicit_method(system, lanes)
@@ -151,6 +153,10 @@ def ode_block(
 def note_stiffness(system: System) -> None:
     """After a block has ended with `Status.STIFF`, have `ode_block` attach the implicit method."""
     system.model.derived["stiff", system] = True
+
+
+def _is_stiff(system: System) -> bool:
+    return ("stiff", system) in system.model.derived
 
 
 def _span(system: System, first: float, last: float, tolerance: float, step: float) -> Span:
@@ -179,21 +185,25 @@ class _Ensemble:
         self.size = len(self.system.variables) * self.system.model.groups
         self.lanes = _lanes(self.size, self.runs)
         varies = varies_switches(self.system, self.values, self.span)
+        self.reuses_block = False
         self.shared_days = None if varies else self._switch_days(slice(0, 1))
 
     def run(self, workers: int | None) -> None:
         work = self.size * max(self.span.last - self.span.first, 1)
+        # A caller that is itself a worker thread has no Ctrl-C to notice, so it keeps longer work.
+        is_own_thread = workers == 1 and threading.current_thread() is not threading.main_thread()
+        is_brief = work * self.runs < (5 * _BATCH_WORK if is_own_thread else _THREAD_WORK)
+        if is_brief and self.shared_days is not None:
+            # A sampled-data controller may hold a user's function, and what that raised.
+            is_sampled = any(loop.daily for loop in self.system.loops)
+            self.reuses_block = self.size * self.lanes <= _LARGEST_KEPT and not is_sampled
+            self._run(0, self.runs, self.lanes)
+            return
         threads = workers or usable_cores()
         # Several batches for each thread even out their loads.
         share = math.ceil(self.runs / 8) if threads > 1 else self.runs + self.lanes
         blocks = max(1, min(int(_BATCH_WORK / work), share) // self.lanes)
         length = self.lanes * (1 if self.shared_days is None else blocks)
-        # A caller that is itself a worker thread has no Ctrl-C to notice, so it keeps longer work.
-        is_own_thread = workers == 1 and threading.current_thread() is not threading.main_thread()
-        is_brief = work * self.runs < (5 * _BATCH_WORK if is_own_thread else _THREAD_WORK)
-        if is_brief and self.shared_days is not None:
-            self._run(0, self.runs, self.lanes)
-            return
         compile_system(self.system, self.lanes)  # here, where its progress can be shown
         drive(
             lambda runs: self._run(runs.start, runs.stop, self.lanes),
@@ -203,6 +213,9 @@ class _Ensemble:
         )
 
     def _switch_days(self, runs: slice) -> Floats:
+        switches = self.system.switches
+        if not (switches.searched or switches.smooth):
+            return switches.days
         return switch_days(self.system, of_runs(self.values, runs), self.span)
 
     def _run(self, begin: int, end: int, lanes: int) -> None:
@@ -212,8 +225,13 @@ class _Ensemble:
         while begin < end:
             values = self.values if end - begin == self.runs else of_runs(self.values, slice(begin, end))
             inputs = input_rows(system, values, end - begin)
-            block = ode_block(system, lanes, self.span, days, self.cancel, history)
+            key = (lanes, history, self.span, days.tobytes(), _is_stiff(system))
+            block = self._spare_block(key) or ode_block(system, lanes, self.span, days, self.cancel, history)
             done, code = run_blocks(block, self.output, inputs, begin, system.longest_step)
+            if code == Status.OK:
+                if self.reuses_block:
+                    system.model.derived["spare block", system] = key, block
+                return
             begin += done
             status = Status(code)
             if status == Status.CANCELLED:
@@ -222,9 +240,17 @@ class _Ensemble:
                 history *= 4
             elif status == Status.STIFF:
                 note_stiffness(system)
-            elif status != Status.OK:
+            else:
                 self._recover(block, status, begin, min(begin + lanes, end), lanes)
                 begin += lanes
+
+    def _spare_block(self, key: object) -> Block | None:
+        """That of the last call, if it fits: allocating one costs more than a brief run."""
+        if not self.reuses_block:
+            return None
+        # It is taken out while in use, so no two threads share it.
+        kept, block = self.system.model.derived.pop(("spare block", self.system), (None, None))
+        return block if kept == key else None
 
     def _recover(self, block: Block, status: Status, begin: int, end: int, lanes: int) -> None:
         raise_from_rule(block)

@@ -17,7 +17,7 @@ import numpy as np
 
 from epiloop.engines.feedback.continuous import is_continuous
 from epiloop.engines.feedback.sensors import TIME_EPSILON
-from epiloop.engines.jit.decorators import inlined, inner
+from epiloop.engines.jit.decorators import inlined, inlined_noalias, inner
 from epiloop.engines.jit.numba_internals import call_kernel
 from epiloop.engines.runtime.block import Block
 from epiloop.engines.stepping.solver import state_at
@@ -71,9 +71,8 @@ DENSE = np.array([A[8] + _H[0], _H[1] - _H[0], _H[2] - _H[1], -_H[2]])
 _STAGES = 8
 _TIME_DERIVATIVE = 8
 _SPARE = 9
-_ZERO = 10
-_EIGENVECTOR = 11
-ROWS = 12
+_EIGENVECTOR = 10
+ROWS = 11
 _POWER_ITERATIONS = 12
 
 
@@ -212,29 +211,28 @@ def _feedback_gains(block: Block) -> None:
         gains[count + c] = gain / loop.average if loop.average > 0 else 0.0
 
 
-@inner
-def _combine(block: Block, weights: Floats, scale: float, base: Floats, out: Floats) -> None:
-    """out = base + scale Σ_j weights_j u_j, over the variables."""
-    u = block.stages
-    u0 = u[0]
-    u1 = u[1]
-    u2 = u[2]
-    u3 = u[3]
-    u4 = u[4]
-    u5 = u[5]
-    u6 = u[6]
-    u7 = u[7]
-    w0 = weights[0]
-    w1 = weights[1]
-    w2 = weights[2]
-    w3 = weights[3]
-    w4 = weights[4]
-    w5 = weights[5]
-    w6 = weights[6]
-    w7 = weights[7]
-    for i in range(len(block.y)):
-        early = w0 * u0[i] + w1 * u1[i] + w2 * u2[i] + w3 * u3[i]
-        out[i] = base[i] + scale * (early + (w4 * u4[i] + w5 * u5[i] + w6 * u6[i] + w7 * u7[i]))
+@inlined
+def _combination(weights: Floats, row: int, u: Floats, i: int) -> float:
+    """Σ_j weights[row, j] u_j, for variable i."""
+    w = weights[row]
+    early = w[0] * u[0, i] + w[1] * u[1, i] + w[2] * u[2, i] + w[3] * u[3, i]
+    return float(early + (w[4] * u[4, i] + w[5] * u[5, i] + w[6] * u[6, i] + w[7] * u[7, i]))
+
+
+@inlined_noalias
+def _stage_sums(stage: int, h: float, y: Floats, u: Floats, state: Floats, right: Floats) -> None:
+    """The stage's state, and its right-hand side without f."""
+    inverse = 1 / h
+    weight = D[stage] * h
+    for i in range(len(y)):
+        state[i] = y[i] + _combination(A, stage, u, i)
+        right[i] = inverse * _combination(C, stage, u, i) + weight * u[_TIME_DERIVATIVE, i]
+
+
+@inlined_noalias
+def _add(first: Floats, second: Floats, out: Floats) -> None:
+    for i in range(len(first)):
+        out[i] = first[i] + second[i]
 
 
 @inner
@@ -242,21 +240,29 @@ def _stages(block: Block, h: float) -> None:
     clock = block.clock[0]
     stages = block.stages
     right = block.k[2]
-    derivative = stages[_TIME_DERIVATIVE]
     for stage in range(_STAGES):
         u = stages[stage]
         for i in range(len(u)):
             u[i] = 0.0
     for stage in range(_STAGES):
+        _stage_sums(stage, h, block.y, stages, block.trial, right)
         if stage:
-            _combine(block, A[stage], 1.0, block.y, block.trial)
             evaluate_rates(block, clock.t + NODES[stage] * h, -TIME_EPSILON, block.trial, block.k[1])
-        _combine(block, C[stage], 1 / h, block.k[min(stage, 1)], right)
         u = stages[stage]
-        weight = D[stage] * h
-        for i in range(len(right)):
-            u[i] = right[i] + weight * derivative[i]
+        _add(block.k[min(stage, 1)], right, u)
         call_kernel(clock.substitute, 0.0, 0.0, block.factors, u, u, block.pattern)
+
+
+@inlined_noalias
+def _step_sums(
+    u: Floats, delta: Floats, linear: Floats, square: Floats, cube: Floats, fourth: Floats
+) -> None:
+    for i in range(len(delta)):
+        delta[i] = _combination(A, _STAGES, u, i)
+        linear[i] = _combination(DENSE, 0, u, i)
+        square[i] = _combination(DENSE, 1, u, i)
+        cube[i] = _combination(DENSE, 2, u, i)
+        fourth[i] = _combination(DENSE, 3, u, i)
 
 
 @inner
@@ -267,9 +273,7 @@ def _interpolate(block: Block, h: float) -> None:
     trial = block.trial
     delta = block.delta
     dense = block.dense
-    _combine(block, A[_STAGES], 1.0, block.stages[_ZERO], delta)
-    for power in range(4):
-        _combine(block, DENSE[power], 1.0, block.stages[_ZERO], dense[power])
+    _step_sums(block.stages, delta, dense[0], dense[1], dense[2], dense[3])
     if len(block.loops):
         state_at(block, 0.25, trial)
         evaluate_rates(block, clock.t + h / 4, -TIME_EPSILON, trial, block.k[3])

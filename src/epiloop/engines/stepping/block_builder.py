@@ -33,10 +33,13 @@ _LARGE = 1500
 
 def input_rows(system: System, values: Mapping[str, Floats], runs: int) -> Floats:
     """A row for each input that does not differ by group, with a column for each run."""
-    scalars = [each for each in system.inputs if not each.default.ndim]
+    scalars = system.model.cached(
+        ("scalar inputs", system),
+        lambda: [(each.name or "", each.default) for each in system.inputs if not each.default.ndim],
+    )
     rows = np.empty((len(scalars), runs))
-    for row, each in zip(rows, scalars, strict=True):
-        row[:] = values.get(each.name or "", each.default)
+    for at, (name, default) in enumerate(scalars):
+        rows[at] = values.get(name, default)
     return rows
 
 

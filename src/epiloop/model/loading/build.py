@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 
 from epiloop.errors import InputError
+from epiloop.garbage_collection import collector_paused
 from epiloop.model.checks import check_model
 from epiloop.model.definition import RESTRICTION, Change, Flow, Formula, Model, Move, Parameter
 from epiloop.model.expansion.model import expanded
@@ -101,6 +102,7 @@ def _from_catalog(name: str) -> Model:
     return build(read_document(name))
 
 
+@collector_paused()
 def build(document: Document, offered: Mapping[str, Measure] | None = None) -> Model:
     """Validate the document, read each of its sections, then check and lint the whole.
 

@@ -46,6 +46,8 @@ def _count_warnings(model: Model) -> list[str]:
 
 def _warn_of_early_moves(model: Model, values: Mapping[str, Floats], plain: bool) -> None:
     """A `plain` day is known when the file is read, and an expression once the parameters are."""
+    if not model.changes:
+        return
     known: dict[str, Expression | Floats] = {name: each.value for name, each in model.parameters.items()}
     known |= values
     for number, change in enumerate(model.changes, 1):
