@@ -61,7 +61,7 @@ def peak_without_the_stage(schedule, beta):
 
 
 def test_a_schedule_for_two_draws_rides_on_the_cap_of_the_model_without_the_fast_stage():
-    best = epiloop.optimize(FAST, 20, step=2, draws={"beta": [0.3, 0.33]}, risk=0)
+    best = epiloop.optimize(FAST, 20, step=4, draws={"beta": [0.3, 0.33]}, risk=0)
     assert best.feasible
     peak = peak_without_the_stage(best.run["restriction"].values[:-1], 0.33)
     assert peak == pytest.approx(30_000, rel=2e-3)

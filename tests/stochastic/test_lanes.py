@@ -64,7 +64,7 @@ def simulate(source, **options):
 
 def alone(source, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runs_in_lanes, "_LEAST_RUNS", RUNS + 1)
+        patch.setattr(runs_in_lanes, "_LEAST_RUNS", np.inf)
         return simulate(source, **options)
 
 
@@ -76,6 +76,16 @@ def test_a_run_is_the_same_in_a_lane_as_alone_on_any_number_of_threads(name, in_
     assert in_lanes == list(range(RUNS))
     xr.testing.assert_identical(together, alone(model, **options))
     xr.testing.assert_identical(together, simulate(model, **options, workers=3))
+
+
+def test_repeated_small_ensembles_of_one_model_come_to_use_lanes(in_lanes):
+    model = epiloop.load(SIR)
+    first = simulate(model, runs=50, workers=2)
+    simulate(model, runs=50)
+    assert not in_lanes
+    xr.testing.assert_identical(simulate(model, runs=50, workers=2), first)
+    # The last two runs are too few for a block.
+    assert sorted(in_lanes) == list(range(48))
 
 
 def test_a_population_that_grows_large_leaves_the_lanes(in_lanes):

@@ -134,7 +134,7 @@ class StochasticRuns:
         self._has_full_budget = False
         self._streams = new_streams(request.seed, request.first_run, request.runs)
         self._paused = np.zeros(request.runs, dtype=np.int64)
-        saved_bytes = self._spans(*self._new_workspace(np.zeros(0)))[:, 1].sum()
+        saved_bytes = self._spans(*self._new_workspace(np.zeros(0)))[:, 1].sum() if resumable else 0
         self._saved = np.zeros((request.runs, saved_bytes // 8))
         self._working: dict[int, Block] = {}
         self._leavers: list[tuple[float, float]] = []
@@ -176,11 +176,15 @@ class StochasticRuns:
         work = runs * steps * len(self._process.transitions) * self.system.model.groups
         is_brief = self.engine.fixed_steps and work < _THREAD_WORK
         threads = 0 if is_brief or not self._threaded else self.request.workers or usable_cores()
-        pending = batches_of(runs, 1 if own_days else runs / max(8 * threads, 1))
+        pending = batches_of(runs, 1 if own_days else self._batch_length(threads))
         while pending:
             pending = self._round(pending, output, threads)
         self.time = float(times[-1])
         return columns_of(self.system, output, runs)
+
+    def _batch_length(self, threads: int) -> int:
+        """Several batches for each thread even out their loads. Each has the cost of a workspace."""
+        return math.ceil(self.request.runs / (8 * threads if threads > 1 else 1))
 
     def _round(self, batches: list[range], output: Output, threads: int) -> list[range]:
         """Work on the batches until one needs a decision, which cancels the others. Returns what is left."""
@@ -211,11 +215,13 @@ class StochasticRuns:
         return block, self._process.new_chain(self._settings, len(block.y))
 
     def _spans(self, block: Block, chain: Chain) -> NDArray[np.int64]:
+        if not self._resumable:
+            return np.zeros((0, 2), dtype=np.int64)
         others = [name for name in block._fields if name not in (*_UNSAVED, *_FIRST, *_LAST)]
         arrays = [getattr(block, name) for name in (*_FIRST, *others)]
         arrays += [chain.sampler, chain.remainders, chain.sensed, *(getattr(block, name) for name in _LAST)]
-        spans = [(array.ctypes.data, array.nbytes) for array in arrays if self._resumable]
-        return np.array(spans, dtype=np.int64).reshape(-1, 2)
+        spans = [(array.ctypes.data, array.nbytes) for array in arrays]
+        return np.array(spans, dtype=np.int64)
 
     def _checkpoints(self, block: Block, chain: Chain) -> Checkpoints:
         return Checkpoints(self._inputs, self._streams, self._paused, self._saved, self._spans(block, chain))

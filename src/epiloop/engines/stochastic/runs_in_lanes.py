@@ -37,8 +37,10 @@ from epiloop.engines.stochastic.rounding import round_counts
 from epiloop.engines.stochastic.runs import StochasticEngine, StochasticRuns, Stop
 from epiloop.model.expressions.tree import Floats
 
-# Fewer runs do not repay compiling the kernels again.
+# Fewer runs of one model, over all calls, do not repay compiling its kernels again.
 _LEAST_RUNS = 128
+# A block takes about as long as this many runs alone.
+_LEAST_IN_A_BLOCK = LANES // 2
 
 
 @inlined
@@ -128,7 +130,10 @@ class RunsInLanes(StochasticRuns):
     def __init__(self, engine: StochasticEngine, request: Request) -> None:
         super().__init__(engine, request, resumable=False)
         self._in_lanes: CompiledSystem | None = None
-        if self._suits_lanes():
+        derived = self.system.model.derived
+        so_far = derived.get(("exact runs", self.system), 0) + request.runs
+        derived["exact runs", self.system] = so_far
+        if so_far >= _LEAST_RUNS and request.runs >= _LEAST_IN_A_BLOCK and self._suits_lanes():
             hazards = Kernel(self._process.hazards, (), Level.SEGMENT)
             self._in_lanes = compile_system(self.system, LANES, (hazards,))
 
@@ -136,7 +141,7 @@ class RunsInLanes(StochasticRuns):
         """Lanes share the kernel's time and the block's stops, so only events and known switches may change a rate."""
         system = self.system
         head = self._process.head
-        if self.request.runs < _LEAST_RUNS or head["timed"] or head["factors_drift"] or system.loops:
+        if head["timed"] or head["factors_drift"] or system.loops:
             return False
         graph = system.graph
         groups = system.model.groups
@@ -144,6 +149,10 @@ class RunsInLanes(StochasticRuns):
         counts = list(itertools.compress(system.initial, self._process.tables["is_count"]))
         initial = evaluate(graph, counts, leaves, groups)
         return bool(sum(np.broadcast_to(initial[node], groups).sum() for node in counts) < SMALL_POPULATION)
+
+    def _batch_length(self, threads: int) -> int:
+        length = super()._batch_length(threads)
+        return LANES * math.ceil(length / LANES) if self._in_lanes else length
 
     def _work(self, runs: range, output: Output) -> Stop | None:
         native = self._in_lanes
