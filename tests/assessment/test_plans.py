@@ -13,6 +13,7 @@ import epiloop
 from epiloop.assessment import hindcast, place
 from epiloop.assessment.policy.harms import efficient
 from epiloop.assessment.policy.plans import PlanSearch
+from epiloop.assessment.projection.projections import Projections
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloop.EpiloopWarning")
 
@@ -295,3 +296,15 @@ def test_only_a_plan_with_a_later_stage_is_called_an_escalation():
         "combined measures",
         "escalation plan",
     ]
+
+
+def test_running_the_past_once_gives_what_whole_runs_do(monkeypatch):
+    """With a supply, which adds a state. The two take different steps, each at a tolerance of 1e-5."""
+    measures = {"tracing": MEASURES["tracing"] | {"supply": {"days": 21}}}
+    resumed = assess(measures)
+    monkeypatch.setattr(Projections, "_policy_runner", property(lambda own: own.run))
+    whole = assess(measures)
+    assert resumed.options[1].burden == pytest.approx(21 * 0.1**2, rel=0.1)
+    for ours, theirs in zip(resumed.options, whole.options, strict=True):
+        assert ours.burden == pytest.approx(theirs.burden)
+        assert ours._bands["cases"] == pytest.approx(theirs._bands["cases"], rel=1e-3)

@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from epiloop import progress
+from epiloop.compiler.lowering.system import state_names
 from epiloop.control.robustness.criteria import DailyLimits, Runner
 from epiloop.control.robustness.evaluator import Evaluator
 from epiloop.engines.request import Request
 from epiloop.experiments.ensemble import run_ensemble
+from epiloop.inference.filters.transition import run_from
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.model import ObservationModel
@@ -20,6 +22,10 @@ TOLERANCE = 1e-5
 BEDS = "H"
 # Whatever the horizon, the outlook needs four weeks, and its last period may reach past them.
 _SHORTEST = 42
+# A first decision reads the week up to the last report.
+_LOOK_BACK = 8
+# A state by group takes an input for each group, and a pass over the groups for each of those.
+_MOST_GROUPS_RESUMED = 20
 
 # Draws of reports over (run, report), from their means.
 Noise = Callable[[ObservedSeries, Floats], Floats]
@@ -109,13 +115,39 @@ class Projections:
             runs=self.runs,
             times=replace(self, days=self.days + beyond).times,
             start=self.first - self.origin,
-            criterion=DailyLimits(capacity, factors, weekly, self.run),
+            criterion=DailyLimits(capacity, factors, weekly, self._policy_runner),
             risk=risk,
             engine=self.engine,
             options=self.options,
             # One point at a time, since trajectories take much memory.
             batch_runs=self.runs,
         )
+
+    @cached_property
+    def _policy_runner(self) -> Runner:
+        """All policies share the past, so it is run once, up to the first day that their sensors read.
+
+        That takes a past which the state sums up: no change that waits for a condition, and no delayed reports.
+        """
+        model = self.model
+        has_memory = any(each.when is not None for each in model.changes) or any(
+            name.endswith(".delay") for name in self.observation.given
+        )
+        if self.engine != "ode" or has_memory or self.runs == 1 or model.groups > _MOST_GROUPS_RESUMED:
+            return self.run
+        day = self.now - self.origin - _LOOK_BACK
+        request = Request(
+            model,
+            self.values,
+            np.array([day]),
+            self.runs,
+            report=state_names(model),
+            options=self.options,
+            start=self.first - self.origin,
+        )
+        with progress.listening(None):
+            states = np.hstack([each.reshape(self.runs, -1) for each in self.run("ode", request).values()])
+        return lambda _, request: run_from(states, day, request)
 
     @cached_property
     def _whole_times(self) -> Floats:

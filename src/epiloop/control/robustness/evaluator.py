@@ -83,7 +83,8 @@ class Evaluator:
     def request(self, points: Points, runs: NDArray[np.int64]) -> Request:
         """The given runs at each point. A point's own values replace drawn ones."""
         count = count_points(points)
-        values = {name: np.tile(drawn[runs], count) for name, drawn in self.draws.items()}
+        repeated = np.tile(runs, count)
+        values = {name: drawn[repeated] for name, drawn in self.draws.items()}
         values |= {name: np.asarray(value, dtype=float) for name, value in self.settings.items()}
         values |= {name: np.repeat(column, len(runs)) for name, column in self.inputs(points).items()}
         model = with_inputs(self.model, values)

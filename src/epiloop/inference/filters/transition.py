@@ -12,6 +12,7 @@ from epiloop.compiler.lowering.scope import Input
 from epiloop.compiler.lowering.switches import one_sided
 from epiloop.compiler.lowering.system import System, lower, state_names
 from epiloop.engines.ode.ensemble import RepeatedSolver, solve
+from epiloop.engines.request import Request
 from epiloop.model.definition import Model
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.series import total_over_groups
@@ -82,8 +83,22 @@ class Propagator:
         return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
 
-def _resumable(system: System, noisy: bool) -> System:
-    """The system that starts from given states, in which what happens at the first moment is already done."""
+def run_from(states: Floats, day: float, request: Request) -> dict[str, Floats]:
+    """An ODE request, from rows of its first states on `day`. Any further states start as the model says."""
+    model = request.model
+    count = states.shape[1] // model.groups
+    system = lower(model, request.report)
+    system = model.cached(("resumable", system, count), lambda: _resumable(system, False, count))
+    given = {_STATE.format(at): column for at, column in enumerate(states.T)} | {_RESUMED: np.asarray(day)}
+    values = {**request.with_derived_inputs(False).values, **given}
+    return solve(system, values, request.times, first=day, workers=request.workers, **request.options)
+
+
+def _resumable(system: System, noisy: bool, count: int | None = None) -> System:
+    """The system that starts from given states, in which what happens at the first moment is already done.
+
+    With `count`, only the first so many states are given.
+    """
     graph = system.graph
     add = graph.add
     groups = system.model.groups
@@ -101,7 +116,8 @@ def _resumable(system: System, noisy: bool) -> System:
         parts = (add("*", unit, given(name.format(at * groups + group))) for group, unit in enumerate(units))
         return graph.fold("+", parts)
 
-    initial = tuple(by_group(_STATE, at) for at in range(len(system.states)))
+    initial = tuple(by_group(_STATE, at) for at in range(count or len(system.states)))
+    initial += system.initial[len(initial) :]
     resumed = given(_RESUMED, -math.inf)
     jumps = graph.substitute(system.jumps, {graph.previous: add("max", graph.previous, resumed)})
     loops = list(system.loops)
@@ -122,8 +138,8 @@ def _resumable(system: System, noisy: bool) -> System:
         changes = list(each.changes)
         if each.flow in system.counted:
             changes.append((len(system.states) + system.counted.index(each.flow), 1.0))
-        for variable, count in changes:
-            rates[variable] = add("+", rates[variable], add("*", graph.const(count), extra))
+        for variable, change in changes:
+            rates[variable] = add("+", rates[variable], add("*", graph.const(change), extra))
     # A weighted count follows the plain ones, with their noise.
     plain = slice(len(system.states), weighted)
     rates[weighted:] = graph.substitute(
