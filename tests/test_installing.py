@@ -54,6 +54,15 @@ def answer(process):
     return process.communicate()[0].split()
 
 
+def test_compiling_reports_its_progress_and_loading_does_not(package, tmp_path):
+    script = f"from epiloop import progress\nwith progress.listening(print): {USE}"
+    environment = os.environ | {"PYTHONPATH": str(package.parent), "EPILOOP_CACHE": str(tmp_path / "cache")}
+    command = [sys.executable, "-B", "-c", script]
+    cold, warm = (subprocess.check_output(command, env=environment, text=True) for _ in range(2))
+    assert cold.splitlines() == [*(f"compiling the solver, once {done} 2" for done in range(3)), "14 0"]
+    assert warm == "14 1\n"
+
+
 def test_the_cache_survives_a_race_damage_and_an_upgrade(package, tmp_path):
     cache = tmp_path / "cache"
     assert [answer(each)[0] for each in [start(package, cache) for _ in range(3)]] == ["14"] * 3

@@ -28,16 +28,22 @@ def source_digest(module: str) -> str:
 def fingerprint(function: Callable[..., Any]) -> str:
     """Call this once the function's module is complete, since it may use names that are defined below it."""
     digest = hashlib.sha256()
+    for each in with_callees(function):
+        digest.update(_inspected(each)[0])
+    return digest.hexdigest()
+
+
+def with_callees(function: Callable[..., Any]) -> Iterator[Callable[..., Any]]:
+    """The function, and all that it calls, however indirectly."""
     pending = [function]
     visited = {function}
     while pending:
-        description, callees = _inspected(pending.pop())
-        digest.update(description)
-        for callee in callees:
+        caller = pending.pop()
+        yield caller
+        for callee in _inspected(caller)[1]:
             if callee not in visited:
                 visited.add(callee)
                 pending.append(callee)
-    return digest.hexdigest()
 
 
 def global_values(function: Callable[..., Any]) -> dict[str, Any]:
