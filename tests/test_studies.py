@@ -17,6 +17,7 @@ from scipy.signal import find_peaks
 
 import epiloop
 from epiloop.analysis.threshold import basic_reproduction
+from epiloop.views.export import save_figure
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -34,9 +35,9 @@ def check_labels(figure):
         assert has_legend or len(panel.lines) < 2
 
 
-def save_if_labelled(figure, path, savefig=Figure.savefig, **_):
+def save_if_labelled(figure, path):
     check_labels(figure)
-    savefig(figure, path, dpi=60)
+    save_figure(figure, path)
 
 
 @pytest.fixture
@@ -52,7 +53,7 @@ def study(request, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
         output, "save", lambda result, key, title: save(saved.setdefault(key, result), key, title)
     )
-    monkeypatch.setattr(Figure, "savefig", save_if_labelled)
+    monkeypatch.setattr(output, "save_figure", save_if_labelled)
     with mpl.rc_context():
         variables = runpy.run_path(str(script), run_name="__main__")
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000

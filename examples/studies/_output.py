@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 import epiloop
 from epiloop.views import style
+from epiloop.views.export import save_figure
 
 
 def report(result):
@@ -23,7 +24,7 @@ def save(result, name, title):
     figure.suptitle(f"{title}\n{figure.get_suptitle()}".strip(), x=0.01, ha="left", fontweight="normal")
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "build/examples")
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name}.png", dpi=130)
+    save_figure(figure, folder / f"{name}.png")
     print(f"Wrote {folder / name}.png\n")
 
 

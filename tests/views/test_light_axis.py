@@ -5,8 +5,9 @@ import re
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.image import imread
 
-from epiloop.views.export import svg
+from epiloop.views.export import save_figure, svg
 from epiloop.views.light_axis import lighten_axes
 from epiloop.views.style import count_axis, date_axis, panels, styled
 
@@ -56,3 +57,13 @@ def test_grids_and_ticks_keep_their_pixels():
         return np.asarray(canvas.buffer_rgba(), dtype=int)
 
     assert np.abs(pixels(True) - pixels(False)).max() <= 2
+
+
+def test_a_saved_picture_is_the_one_that_matplotlib_saves(tmp_path):
+    usual, quick = (figure_of_many_axes() for _ in range(2))
+    with styled():
+        for figure in (usual, quick):
+            figure.axes[3].set_aspect("equal", adjustable="datalim")
+        usual.savefig(tmp_path / "usual.png")
+    save_figure(quick, tmp_path / "quick.png")
+    assert np.abs(imread(tmp_path / "quick.png") - imread(tmp_path / "usual.png")).max() <= 2 / 255

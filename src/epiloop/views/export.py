@@ -86,7 +86,7 @@ def _rendered(figure: "Figure", kind: str, is_last_use: bool = False, **options:
     try:
         with styled():
             if is_last_use:
-                fix_layout(figure)
+                fix_layout(figure, kind)
             figure.savefig(buffer, format=kind, **options)
     except ValueError as error:
         if "Date ordinal" not in str(error):  # Matplotlib has no class for this
@@ -104,14 +104,14 @@ def svg(figure: "Figure", is_last_use: bool = False) -> str:
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
+    """This is the figure's last use, since its layout is fixed."""
     suffix = check_target(path, FIGURE_FORMATS)
     if suffix == ".html":
         title = html.escape(figure.get_suptitle() or "epiloop")
         style = "<style>svg{max-width:100%;height:auto}</style>"
-        write_text(
-            path, f'<!doctype html>\n<meta charset="utf-8"><title>{title}</title>{style}\n{svg(figure)}'
-        )
+        drawing = svg(figure, is_last_use=True)
+        write_text(path, f'<!doctype html>\n<meta charset="utf-8"><title>{title}</title>{style}\n{drawing}')
         return
-    content = _rendered(figure, suffix.removeprefix("."))
+    content = _rendered(figure, suffix.removeprefix("."), is_last_use=True)
     with atomic(path) as draft:
         draft.write_bytes(content)

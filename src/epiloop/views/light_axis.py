@@ -21,7 +21,8 @@ _ROUNDING = 1e-10
 
 def lighten_axes(axes: Axes) -> None:
     """Replace each axis that has only major ticks, on the usual side."""
-    if axes.name != "rectilinear" or not axes.axison:
+    # With a fixed aspect, the limits may change with the layout.
+    if axes.name != "rectilinear" or not axes.axison or axes.get_aspect() != "auto":
         return
     for along, axis in enumerate((axes.xaxis, axes.yaxis)):
         (tick,) = axis.get_major_ticks(1)

@@ -21,7 +21,7 @@ from epiloop.views.light_axis import lighten_axes
 # The Okabe-Ito colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#333333", "#999999")
 INK = "#222222"
-_SVG_DPI = 72
+_VECTOR_DPI = 72
 _NARROW_INCHES = 4.4
 _NARROW_LETTERS = 38
 
@@ -63,12 +63,14 @@ def pin_colours(figure: Figure) -> Figure:
     return figure
 
 
-def fix_layout(figure: Figure) -> None:
-    """For a figure that is saved once, as SVG. Matplotlib would draw it twice, and find its ticks a dozen times."""
+def fix_layout(figure: Figure, kind: str) -> None:
+    """For a figure that is saved once, as `kind`. Matplotlib would draw it twice, and find its ticks a dozen times."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.backends.backend_svg import FigureCanvasSVG
 
-    FigureCanvasSVG(figure)
-    figure.set_dpi(_SVG_DPI)
+    # Text is fitted to pixels in a PNG, and has its exact size in SVG and PDF.
+    (FigureCanvasAgg if kind == "png" else FigureCanvasSVG)(figure)
+    figure.set_dpi(STYLE["savefig.dpi"] if kind == "png" else _VECTOR_DPI)
     for axes in figure.axes:
         for spine in axes.spines.values():
             spine.set_in_layout(False)

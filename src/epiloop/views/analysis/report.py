@@ -204,7 +204,7 @@ def _save_page(result: Analysis, path: PathLike) -> None:
     page += [
         f"<h1>{title}</h1>",
         markup.element(TextLine(" ".join(result.verdict), "bold")),
-        svg(result.plot()),
+        svg(result.plot(), is_last_use=True),
     ]
     for heading, parts in _sections(result):
         page.append(f"<h2>{html.escape(heading)}</h2>")

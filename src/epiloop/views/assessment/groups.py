@@ -245,12 +245,12 @@ def report(result: AssessmentByGroup) -> str:
 
     headings, rows = ranked_table(result)
     with styled():
-        leading = Markup(svg(figure(result, _MOST_LEADING)))
+        leading = Markup(svg(figure(result, _MOST_LEADING), is_last_use=True))
     groups = []
     for at, found in enumerate(listed(result).values()):
         chart = brief_chart(found)
         with styled():
-            drawn = Markup(svg(chart_figure(chart))) if at < _MOST_CHARTS else None
+            drawn = Markup(svg(chart_figure(chart), is_last_use=True)) if at < _MOST_CHARTS else None
         groups.append(
             {
                 "brief": brief(found),
@@ -270,7 +270,7 @@ def report(result: AssessmentByGroup) -> str:
         rows=rows,
         remarks=remarks(result),
         groups=groups,
-        figure=Markup(svg(result.plot())) if len(groups) > _MOST_LEADING else None,
+        figure=Markup(svg(result.plot(), is_last_use=True)) if len(groups) > _MOST_LEADING else None,
     )
 
 
