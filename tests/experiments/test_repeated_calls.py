@@ -24,6 +24,8 @@ def test_a_template_gives_what_the_public_copy_gives(is_direct, monkeypatch):
     found = dataset_template.DatasetTemplate(example).filled(
         {name: each.ravel() for name, each in values.items()}
     )
+    dataset_template.add_coordinates(found, "age", {"size": np.array([3, 4])})
+    public.coords.update({"size": ("age", np.array([3, 4]))})
     xr.testing.assert_identical(found, public)
     xr.testing.assert_identical(pickle.loads(pickle.dumps(found)), public)
     xr.testing.assert_identical(found.sel(day=2, age="old") * 2, public.sel(day=2, age="old") * 2)

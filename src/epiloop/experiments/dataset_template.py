@@ -7,6 +7,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import xarray as xr
+from numpy.typing import NDArray
 
 from epiloop.model.expressions.tree import Floats
 
@@ -31,6 +32,16 @@ HAS_KNOWN_LAYOUT = (
     and _slots(xr.Dataset) == _DATASET_SLOTS
     and hasattr(xr.Dataset, "_construct_direct")
 )
+
+
+def add_coordinates(dataset: xr.Dataset, dim: str, columns: Mapping[str, NDArray[Any]]) -> None:
+    """What `dataset.coords.update` does, for arrays that are known to fit a dimension that it has."""
+    variables = {name: xr.Variable(dim, values) for name, values in columns.items()}
+    if HAS_KNOWN_LAYOUT:
+        dataset._variables.update(variables.items())
+        dataset._coord_names.update(variables)
+    else:
+        dataset.coords.update(variables)
 
 
 class DatasetTemplate:

@@ -21,6 +21,7 @@ from epiloop.engines.stepping.step_size import warn_of_missed_pulses
 from epiloop.errors import InputError, suggest
 from epiloop.experiments.by_group import chosen_strata, regrouped
 from epiloop.experiments.dask import Scheduler, on_scheduler
+from epiloop.experiments.dataset_template import add_coordinates
 from epiloop.experiments.datasets import as_dataset, warn_of_gaps, with_own_strata
 from epiloop.experiments.draws import DRAW, crossed, read_draws
 from epiloop.experiments.ensemble import run_ensemble, split
@@ -185,7 +186,7 @@ def run_measured(job: Job, measure: Measure | None) -> tuple[xr.Dataset, dict[st
     warn_of_gaps(model, columns, request.times)
     result = with_own_strata(model, dataset(columns, request.times, request.runs if job.has_runs else None))
     if outcomes:
-        result.coords.update({name: ("run", each) for name, each in outcomes.items()})
+        add_coordinates(result, "run", outcomes)
     result.attrs.update(job.attributes)
     return result, measured
 

@@ -32,6 +32,7 @@ from epiloop.compiler.code_store import is_taken, load_code, save_code
 from epiloop.compiler.ir.graph import Graph, Level
 from epiloop.compiler.loop_layout import LoopSetting
 from epiloop.compiler.lowering.system import System
+from epiloop.garbage_collection import collector_paused
 
 KERNELS = ("setup", "begin", "segment", "rates", "watch", "check", "jump", "report", "weigh")
 DELAY_KERNELS = ("recorded", "lengths", "prehistory", "release")
@@ -88,6 +89,7 @@ def compile_system(system: System, lanes: int, extra: tuple[Kernel, ...] = ()) -
     return native
 
 
+@collector_paused()
 def _compile(system: System, lanes: int, extra: dict[str, Kernel]) -> CompiledSystem:
     graph = system.graph
     once, running = _slacks(system)
