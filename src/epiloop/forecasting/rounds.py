@@ -21,6 +21,7 @@ from epiloop.readers.parsing.cells import Floats, normalized
 
 _HORIZONS = 4
 _NOWCAST_DRAWS = 400
+_DRAW_LEVELS = np.linspace(0, 1, _NOWCAST_DRAWS)
 # Without each location's own figures, so that one note serves them all.
 _NOWCAST_NOTE = (
     "Right truncation: the latest reports are adjusted by a nowcast, for the revisions still to come."
@@ -93,7 +94,8 @@ def _revision_sd(truncation: RightTruncation, panel: Panel) -> float:
     block = per_block(panel.calendar.period)
     closed = truncation.reported[-block : -truncation.periods].sum()
     totals = np.maximum(closed + truncation.draws(_NOWCAST_DRAWS, last=block).sum(axis=1), 0)
-    low, median, high = np.quantile(totals, [0.16, 0.5, 0.84])
+    # As `np.quantile`, which takes longer to start than to sort so few.
+    low, median, high = np.interp([0.16, 0.5, 0.84], _DRAW_LEVELS, np.sort(totals))
     offset = 1.0 if panel.whole else 0.1 * high + 1e-300
     variance = (np.log((high + offset) / (low + offset)) / 2) ** 2
     return float(np.sqrt(max(variance - panel.whole * poisson_log_variance(median), 0)))

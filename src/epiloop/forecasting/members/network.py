@@ -40,8 +40,9 @@ def activations(layers: Layers, inputs: Floats) -> list[Floats]:
     """The inputs, the rectified hidden layers and the outputs."""
     found = [inputs]
     for layer in layers:
-        sums = found[-1] @ layer[..., :-1, :] + layer[..., -1:, :]
-        found.append(sums if layer is layers[-1] else np.maximum(sums, 0))
+        sums = found[-1] @ layer[..., :-1, :]
+        sums += layer[..., -1:, :]
+        found.append(sums if layer is layers[-1] else np.maximum(sums, 0, out=sums))
     return found
 
 

@@ -101,9 +101,13 @@ def estimate_completeness(triangle: Triangle, lags: int) -> Completeness:
             usual = np.where(triangle.is_published, factors if has_weekday_effect else 1.0, 0.0)
         arrived = np.maximum(arrived, 0)
         holidays = _holidays(arrived, waiting * usual)
-        published = np.where(holidays, _ratio(arrived.sum(axis=0), waiting.sum(axis=0), 0).clip(0, 1), usual)
+        published = usual
+        if holidays.any():
+            published = np.where(
+                holidays, _ratio(arrived.sum(axis=0), waiting.sum(axis=0), 0).clip(0, 1), usual
+            )
         earlier = caught_up
-        shares = shares if np.array_equal(published, used) else _with_backlogs(due, published)
+        shares = shares if published is used else _with_backlogs(due, published)
         caught_up = _ratio(shares[:, -1], due, 1)
         weights = recency * _huber_weights(triangle, *_residuals(triangle, shares))
         if done > 1 and np.abs(published - used).max() < 0.01 and np.abs(caught_up - earlier).max() < 0.01:
@@ -151,18 +155,18 @@ def _chain_ladder(triangle: Triangle, weights: Floats, published: Floats, caught
 
 
 def _with_backlogs(due: Floats, published: Floats) -> Floats:
-    shares = np.outer(due, published)
+    shares = due[:, None] * published
     held_back = 1 - published[1:]
-    for lag in range(1, len(due)) if held_back.any() else ():
-        shares[lag, 1:] += held_back * shares[lag - 1, :-1]
+    for later, earlier in zip(shares[1:, 1:], shares[:-1, :-1], strict=True):
+        later += held_back * earlier
     return shares
 
 
 def _eventual(triangle: Triangle, present: Floats) -> Floats:
     """By date: the latest value over its completeness, or NaN where that says nothing."""
-    shares = np.ones(len(triangle.latest))
-    shares[-len(present) :] = present[::-1]
-    return triangle.latest / np.where(shares > _LEAST, shares, np.nan)
+    eventual = triangle.latest.copy()
+    eventual[-len(present) :] /= np.where(present > _LEAST, present, np.nan)[::-1]
+    return eventual
 
 
 def _arrivals(triangle: Triangle, due: Floats, shares: Floats, eventual: Floats) -> tuple[Floats, Floats]:
@@ -176,8 +180,8 @@ def _arrivals(triangle: Triangle, due: Floats, shares: Floats, eventual: Floats)
     arrived = triangle.known[:lags] - triangle.before[:lags]
     waiting = levels * (due[:, None] - one_version_earlier(shares))
     # A date's first version holds more than that version's reports.
-    is_first = one_version_earlier(np.isnan(triangle.known[:lags]) * 1.0) > 0
-    usable = np.isfinite(arrived + waiting) & ~is_first
+    usable = np.isfinite(arrived + waiting)
+    usable[1:, 1:] &= ~np.isnan(triangle.known[: lags - 1, :-1])
     usable[1:, 0] = False
     return np.where(usable, arrived, 0), np.where(usable, waiting, 0)
 
@@ -227,7 +231,7 @@ def _residuals(triangle: Triangle, shares: Floats) -> tuple[Floats, Floats, Floa
     """
     lags, versions = shares.shape
     dates = triangle.date_of[:lags]
-    present = np.append(shares[:, -1], np.ones(versions - lags))[::-1][dates]
+    present = np.concatenate([np.ones(versions - lags), shares[::-1, -1]])[dates]
     expected = shares * _eventual(triangle, shares[:, -1])[dates]
     residuals = triangle.known[:lags] - expected
     usable = np.isfinite(residuals) & (expected > 0) & triangle.is_published

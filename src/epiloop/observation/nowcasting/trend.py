@@ -34,7 +34,7 @@ def predict_eventual(
     weeks = min(triangle.period / 7, 1)
     depth = min(lags + max(round(_WARM_UP_DAYS / triangle.period), _LEAST_WARM_UP), len(triangle.known))
     reported = triangle.known[:depth, -versions:]
-    counts = np.maximum(np.nan_to_num(reported), 0)
+    counts = np.maximum(triangle.filled[:depth, -versions:], 0)
     weekdays = _weekday_effect(triangle, completeness)[triangle.date_of[:depth, -versions:]]
     shares = np.ones(counts.shape)
     shares[:lags] = completeness.shares[:, -versions:]
@@ -67,12 +67,15 @@ def predict_eventual(
         # The prior of μ is gamma, with the variance Q in its logarithm.
         Q = level_variance + own_variance + noise[lag]
         shape = 1 / Q
-        trend = np.exp(level.clip(-20, 60)) * weekdays[lag]
+        trend = np.exp(np.minimum(np.maximum(level, -20), 60)) * weekdays[lag]
         mean = trend * seen_shares[lag]
         count = seen_counts[lag]
         ratio = (shape + count) / (shape + mean)
         remaining = 1 / (shape + (count + mean * ratio) / 2)
-        filtered[:, lag] = shape, trend, ratio, remaining
+        filtered[0, lag] = shape
+        filtered[1, lag] = trend
+        filtered[2, lag] = ratio
+        filtered[3, lag] = remaining
         learnt = (Q - remaining) / Q**2
         innovation = np.log(ratio) * shape
         level = level + level_variance * innovation
@@ -109,9 +112,9 @@ def _negative_binomial(count: Floats, mean: Floats, size: Floats) -> Floats:
 def _weekday_effect(triangle: Triangle, completeness: Completeness) -> Floats:
     """A factor for each date, from the dates that are at least half complete."""
     size = len(triangle.latest)
+    if triangle.period != 1:
+        return np.ones(size)
     shares = np.append(completeness.shares[:, -1], np.ones(size - len(completeness.due)))[::-1]
     eventual = triangle.latest / np.where(shares > 0.5, shares, np.nan)
-    factors = (
-        weekday_factors(np.arange(1, size + 1, dtype=np.float64), eventual) if triangle.period == 1 else None
-    )
+    factors = weekday_factors(np.arange(1, size + 1, dtype=np.float64), eventual)
     return np.ones(size) if factors is None else np.maximum(factors, 0.02)[np.arange(size) % 7]

@@ -67,7 +67,7 @@ def _cells_by_lag(size: int) -> Indices:
 
 
 def one_version_earlier(table: Floats) -> Floats:
-    earlier = np.zeros_like(table)
+    earlier = np.zeros(table.shape)
     earlier[1:, 1:] = table[:-1, :-1]
     return earlier
 
@@ -90,7 +90,7 @@ def reporting_triangle(series: Series) -> Triangle | None:
     step = _step(series)
     back = periods_back(series, revisions.dates)
     size = min(int(back.max()) + 1, 2 * len(back))
-    if len(np.unique(back)) < len(back):
+    if not np.diff(np.sort(back)).all():
         return None
     # A version that comes once a period belongs to the nearest one. Otherwise the state on that day is known.
     spacings = np.diff(distinct(revisions.published))
