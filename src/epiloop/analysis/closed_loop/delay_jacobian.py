@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.analysis.closed_loop.collocation import collocation
-from epiloop.analysis.closed_loop.state_space import Complexes, Differentiated
+from epiloop.analysis.closed_loop.state_space import MOST_DENSE_ORDER, Complexes, Differentiated
 from epiloop.analysis.vector_field import Leaves
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.lowering.lags import LEAST_DELAY, lags_in
@@ -32,7 +32,6 @@ _FEWEST_POINTS = 12
 # The most points of one delay: for the model's own rates, and for a frequency that is asked for.
 _MOST_POINTS = 150
 _MOST_ASKED_POINTS = 400
-_MOST_UNKNOWNS = 2500
 
 # What each lag recorded at some ages, in days, over (age, group).
 History = Callable[[Floats], list[Floats]]
@@ -203,8 +202,8 @@ class DelayLinearisation:
         points = [self._points(delay, frequency, more) for delay in delays]
         edges = np.cumsum([states, *points])
         size = edges[-1]
-        if size > _MOST_UNKNOWNS:
-            message = f"the stability of so many delays needs over {_MOST_UNKNOWNS:,} unknowns"
+        if size > MOST_DENSE_ORDER:
+            message = f"the stability of so many delays needs over {MOST_DENSE_ORDER:,} unknowns, too many for memory"
             raise ComputationError("A007", message, hint='Use fewer groups, or "stages".')
         inputs = self.rates.shape[1] - states - len(self.cells)
         # A lag is its cell's last point.

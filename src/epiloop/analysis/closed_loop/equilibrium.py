@@ -2,21 +2,25 @@
 
 A delay, an average or a hold does not move an equilibrium. A rule with integral action rests where its error is zero,
 or else at a bound. The equations are solved with the conservation laws by a damped Gauss-Newton method, in which those
-of the infected are divided by the prevalence, as for the open loop.
+of the infected are divided by the prevalence, as for the open loop. With many groups the matrices are sparse: see
+`large`.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epiloop.analysis.closed_loop.delay_jacobian import MORE_POINTS, DelayJacobian
 from epiloop.analysis.closed_loop.feedback import Feedback
+from epiloop.analysis.closed_loop.large.projection import KrylovProjection
+from epiloop.analysis.closed_loop.large.sparse_field import SparseField, is_sparse
 from epiloop.analysis.closed_loop.limit_cycle import as_shown
 from epiloop.analysis.closed_loop.linear_loop import LinearLoop
+from epiloop.analysis.closed_loop.newton import ON_BOUND, effort_residual, gauss_newton
 from epiloop.analysis.closed_loop.sliding import filippov_mean, high_gain
 from epiloop.analysis.closed_loop.state_space import (
     Differentiated,
@@ -36,8 +40,6 @@ _ITERATIONS = 60
 # Newton's method squares the error, so one more step from here leaves only rounding.
 _NEARLY = 1e-8
 _LONGEST_EFFORT_STEP = 0.25
-# An effort this near to 0 or 1 is saturated.
-_ON_BOUND = 1e-9
 # A supply that falls by less than this share a day is not in use: that is rounding in the effort.
 _IDLE = 1e-10
 _PREVALENCES = np.geomspace(0.2, 1e-6, 6)
@@ -53,24 +55,10 @@ class LoopEquilibrium:
     is_endemic: bool
 
 
-def _effort_residual(feedback: Feedback, watched: float, effort: float) -> tuple[float, float, float]:
-    """What is zero when a rule is at rest, and its derivatives by the effort and by the report."""
-    if not feedback.rule.linear_law:
-        return 0.0, 1.0, 0.0
-    law = feedback.law(watched)
-    if not law.integral:
-        asked = min(max(law.effort, 0.0), 1.0)
-        return effort - asked, 1.0, -law.proportional * (asked == law.effort)
-    bound = float(law.drift > 0)
-    if abs(effort - bound) < _ON_BOUND:
-        return effort - bound, 1.0, 0.0
-    return -law.drift, 0.0, -law.integral
-
-
 def _acting(law: LinearLaw, effort: float) -> bool:
     """Whether a small change in the report changes the effort."""
     if law.integral:
-        return _ON_BOUND < effort < 1 - _ON_BOUND
+        return ON_BOUND < effort < 1 - ON_BOUND
     return 0 <= law.effort < 1 and bool(law.proportional or law.derivative)
 
 
@@ -155,9 +143,15 @@ class ClosedLoopField:
         self._scale = float(self._people[0].sum()) or 1.0
         self._free = ~self._counters & (self._people.ravel() > 0)
         self._free[self._supplies] = False
-        self._conservation_laws = self._conserved()
+        self._sparse = None
+        if is_sparse(start.shape, len(feedbacks), bool(delayed)):
+            is_free = self._free.reshape(start.shape)
+            self._sparse = SparseField(vector_field, self._nodes, known, self.start, self._people, is_free)
+        # The last one made, with its point, its inputs and its outputs.
+        self._projection: tuple[object, KrylovProjection] | None = None
 
-    def _conserved(self) -> Floats:
+    @cached_property
+    def _conservation_laws(self) -> Floats:
         """Orthonormal rows c over the free states with c f = 0, from f and its Jacobian at random points."""
         random = np.random.default_rng(0)
         count = 8 if self.size <= MOST_UNKNOWNS else 2
@@ -180,17 +174,22 @@ class ClosedLoopField:
         states[1:, self._infected] = _PREVALENCES[:, None] * self._people.ravel()[self._infected]
         return np.hstack([states, np.tile(efforts, (len(states), 1))])
 
-    def _equations(self, points: Floats, feedbacks: Sequence[Sequence[Feedback]]) -> tuple[Floats, Floats]:
-        """The residuals over (point, equation), and their Jacobians. Each point has its own `feedbacks`."""
-        known = self._known(points)
-        residuals = self._nodes.values(known)
-        jacobians = self._nodes.jacobian(known)
-        for point, own, residual, jacobian in zip(points, feedbacks, residuals, jacobians, strict=True):
+    def _equations(
+        self, points: Floats, feedbacks: Sequence[Sequence[Feedback]]
+    ) -> tuple[Floats, Floats, Floats]:
+        """The residuals over (point, equation). Each point has its own `feedbacks`.
+
+        Their Jacobian is that of f and h, with a factor on each row and a term on the diagonal, which come next.
+        """
+        residuals = self._nodes.values(self._known(points))
+        factors = np.ones_like(points)
+        diagonals = np.zeros_like(points)
+        for at, own in enumerate(feedbacks):
             for row, feedback in enumerate(own, self.size):
-                residual[row], by_effort, by_report = _effort_residual(feedback, residual[row], point[row])
-                jacobian[row] *= by_report * feedback.ascertainment
-                jacobian[row, row] += by_effort
-        return residuals, jacobians
+                found = effort_residual(feedback, residuals[at, row], points[at, row])
+                residuals[at, row], diagonals[at, row], by_report = found
+                factors[at, row] = by_report * feedback.ascertainment
+        return residuals, factors, diagonals
 
     def _newton_step(
         self,
@@ -200,30 +199,43 @@ class ClosedLoopField:
         max_factor: float,
     ) -> tuple[Floats, Floats]:
         """The next points, and how far the present ones are from solving the equations."""
-        residuals, jacobians = self._equations(points, feedbacks)
+        residuals, factors, diagonals = self._equations(points, feedbacks)
+        states = points[:, : self.size]
+        efforts = points[:, self.size :]
+        is_endemic = unknown[: self.size][self._infected].any()
+        floor = states[:, self._infected].sum(axis=1, keepdims=True) if is_endemic else self._scale
+        scales = np.hstack([np.abs(states) + 1e-3 * floor / self.size, np.ones_like(efforts)])
+        if self._sparse:
+            (point,) = points
+            jacobian = self._sparse.jacobian(point).scaled(factors[0], np.ones(len(point)))
+            steps, errors = self._sparse.newton_step(
+                point, residuals[0], jacobian.plus_diagonal(diagonals[0]), unknown, scales[0]
+            )
+        else:
+            jacobians = self._nodes.jacobian(self._known(points)) * factors[..., None]
+            rows = np.arange(points.shape[1])
+            jacobians[:, rows, rows] += diagonals
+            steps, errors = gauss_newton(
+                *self._with_laws(points, residuals, jacobians, unknown), unknown, scales
+            )
+        low = np.hstack([states / max_factor, np.maximum(efforts - _LONGEST_EFFORT_STEP, 0)])
+        high = np.hstack([scales[:, : self.size] * max_factor, np.minimum(efforts + _LONGEST_EFFORT_STEP, 1)])
+        return np.where(unknown, np.clip(points + steps * scales, low, high), points), errors
+
+    def _with_laws(
+        self, points: Floats, residuals: Floats, jacobians: Floats, unknown: NDArray[np.bool_]
+    ) -> tuple[Floats, Floats]:
+        """The equations of the unknowns, those of the infected by prevalence, and then the conservation laws."""
         states = points[:, : self.size]
         infected = np.flatnonzero(self._infected)
         prevalence = states[:, infected].sum(axis=1, keepdims=True)
         if unknown[infected].any():
             jacobians[:, infected[:, None], infected] -= (residuals[:, infected] / prevalence)[..., None]
-        floor = prevalence if unknown[infected].any() else self._scale
-        scales = np.c_[np.abs(states) + 1e-3 * floor / self.size, np.ones_like(points[:, self.size :])]
         laws = np.zeros((len(self._conservation_laws), points.shape[1]))
         laws[:, np.flatnonzero(self._free)] = self._conservation_laws
         matrices = np.concatenate([jacobians[:, unknown], np.tile(laws, (len(points), 1, 1))], axis=1)
-        matrices = (matrices * scales[:, None])[..., unknown]
-        residuals = np.c_[residuals[:, unknown], (states - self.start.ravel()) @ laws[:, : self.size].T]
-        norms = np.abs(matrices).max(axis=2, initial=0.0) + 1e-3 * np.abs(residuals) + 1e-300
-        matrices = np.nan_to_num(matrices / norms[..., None])
-        residuals = residuals / norms
-        normal = matrices.mT @ matrices + 1e-13 * np.eye(unknown.sum())
-        steps = np.zeros_like(points)
-        steps[:, unknown] = -np.linalg.solve(normal, matrices.mT @ residuals[..., None])[..., 0]
-        efforts = points[:, self.size :]
-        low = np.c_[states / max_factor, np.maximum(efforts - _LONGEST_EFFORT_STEP, 0)]
-        high = np.c_[scales[:, : self.size] * max_factor, np.minimum(efforts + _LONGEST_EFFORT_STEP, 1)]
-        after = np.where(unknown, np.clip(points + steps * scales, low, high), points)
-        return after, np.abs(residuals).max(axis=1, initial=0.0)
+        excess = (states - self.start.ravel()) @ laws[:, : self.size].T
+        return np.hstack([residuals[:, unknown], excess]), matrices
 
     def solve(self, points: Floats, endemic: bool = True) -> LoopEquilibrium | None:
         """The equilibrium that is reached first, from any of `points`. Unless `endemic`, no one is infected."""
@@ -347,16 +359,35 @@ class ClosedLoopField:
         plant, resolved = self._plant(point, list(laws), list(laws), frequency, more)
         return LinearLoop(plant, tuple(feedbacks[at] for at in laws), tuple(laws.values()), resolved)
 
+    def refined_loop(
+        self,
+        point: LoopEquilibrium,
+        feedbacks: Sequence[Feedback],
+        frequency: float = 0.0,
+        sign_only: bool = False,
+    ) -> LinearLoop:
+        """`linear_loop`, whose rightmost roots are those of the whole model even if its plant is a projection."""
+        closed = partial(self.linear_loop, point, feedbacks, frequency)
+        loop = closed()
+        return self._projection[1].refined(loop, closed, sign_only) if self._projection else loop
+
     def growth_rate(self, point: LoopEquilibrium, feedbacks: Sequence[Feedback]) -> float:
-        """The real part of the rightmost root."""
-        return self.linear_loop(point, feedbacks).growth_rate
+        """The real part of the rightmost root. For a large model, it is exact only near zero."""
+        return self.refined_loop(point, feedbacks, sign_only=True).growth_rate
 
     def _plant(
         self, point: LoopEquilibrium, driving: list[int], watching: list[int], frequency: float, more: int
     ) -> tuple[StateSpace, float]:
         """From the efforts of some loops to the watched values of others; and the frequency up to which it holds."""
         states = point.states if point.is_endemic else with_trace(self.vector_field, point.states[None])
-        jacobian, resolved = self._jacobian(np.r_[states.ravel(), point.efforts], frequency, more)
+        row = np.r_[states.ravel(), point.efforts]
+        if self._sparse:
+            key = (point, driving, watching)
+            if not self._projection or self._projection[0] != key:
+                projection = self._sparse.projection(row, point.is_endemic, driving, watching, self._scale)
+                self._projection = key, projection
+            return self._projection[1].plant, math.inf
+        jacobian, resolved = self._jacobian(row, frequency, more)
         check_finite(jacobian)
         size = len(jacobian) - len(self.feedbacks)
         free = np.r_[np.flatnonzero(self._free), self.size : size].astype(int)

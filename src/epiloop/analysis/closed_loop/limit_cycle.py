@@ -13,9 +13,12 @@ from epiloop.compiler.loop_layout import LEVEL_SCALE
 from epiloop.compiler.lowering.system import effort_names
 from epiloop.model.expressions.tree import Floats
 
+# The most samples of a run. A large model gets fewer, so that they hold about so many numbers.
 _SAMPLES = 2001
+_LEAST_SAMPLES = 201
+_MOST_NUMBERS = 40_000_000
 _LEAST_WAVES = 4
-_MOST_WAVES = 100
+_SAMPLES_A_WAVE = 20
 # A swing in prevalence below this share of its peak is rest.
 _STILL = 1e-4
 # Waves that differ by less than this share are alike.
@@ -76,10 +79,12 @@ class LateRun:
 def late_run(vector_field: VectorField, days: float, window: float | None = None) -> LateRun:
     """The last `window` days of a run, or its second half."""
     window = window or days / 2
-    times = np.linspace(days - window, days, _SAMPLES)
+    size = len(vector_field.variables) * vector_field.model.groups
+    samples = min(max(_MOST_NUMBERS // size, _LEAST_SAMPLES), _SAMPLES)
+    times = np.linspace(days - window, days, samples)
     if vector_field.model.discrete:
-        times = np.arange(round(days - window), days + 1, max(window // _SAMPLES, 1), dtype=float)
-    early = np.arange(0.0, min(times[0], DAYS), 10)
+        times = np.arange(round(days - window), days + 1, max(window // samples, 1), dtype=float)
+    early = np.arange(0.0, min(times[0], DAYS), 10 * (_SAMPLES // samples))
     count = len(vector_field.model.policies)
     # The flows are those of the analysis's own run, whose machine code then serves here too.
     flows = dict.fromkeys(each.flow for each in vector_field.new_cases if each.flow)
@@ -116,7 +121,8 @@ def limit_cycle(
     earlier, later = map(np.ptp, np.array_split(run.prevalence, 2))
     if abs(later - earlier) > 5 * _ALIKE * earlier:
         return None
-    while len(waves) > _MOST_WAVES and np.ptp(run.times) > 20:  # sample a fast cycle more finely
+    most_waves = len(run.times) // _SAMPLES_A_WAVE
+    while len(waves) > most_waves and np.ptp(run.times) > 20:  # sample a fast cycle more finely
         run = ending(np.ptp(run.times) / 10)
         waves = run.waves()
     if len(waves) < 2:

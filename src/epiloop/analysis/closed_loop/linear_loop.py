@@ -63,6 +63,7 @@ class LinearLoop:
 
     A plant with delays of its own is accurate up to the frequency `resolved`. `averaged` asks for that schedule.
     A planner or a rule in Python is among the `controllers`, by the first of the loops that it reads and sets.
+    On a large model's projection, only the first roots are the model's, and `residuals` says how nearly.
     """
 
     plant: StateSpace
@@ -71,6 +72,7 @@ class LinearLoop:
     resolved: float = math.inf
     averaged: bool = False
     controllers: Mapping[int, LinearController] = field(default_factory=dict)
+    residuals: tuple[float, ...] | None = None
 
     # Whether every gain crossover is known, so that a delay's effect follows from their phases.
     turns_with_delay: ClassVar[bool] = True

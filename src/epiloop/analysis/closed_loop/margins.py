@@ -17,6 +17,8 @@ from epiloop.errors import ComputationError
 
 # In days. No epidemic oscillates within twice this, so a common period that is no longer hides no frequency.
 _SHORT_PERIOD = 7.5
+# A large model's root is given if its residual is below this share of its size.
+_GOOD_RESIDUAL = 1e-3
 
 
 class LinearisedLoop(NamedTuple):
@@ -37,7 +39,7 @@ def linearised_loop(
     """With the model's own delays resolved up to the highest frequency on which the margins rest."""
 
     def resolving(frequency: float) -> tuple[LinearLoop, LinearLoop | None]:
-        whole = field.linear_loop(point, field.feedbacks, frequency)
+        whole = field.refined_loop(point, field.feedbacks, frequency)
         if not (margins and _has_gain(whole)):
             return whole, None
         plant = reduced_plant(whole.plant)
@@ -54,7 +56,7 @@ def linearised_loop(
             "The reviews and reports rarely meet, so the frequency response is averaged over their phases."
         )
     if math.isinf(whole.resolved):
-        return LinearisedLoop(whole, _true_frequencies(whole.roots, whole, small), small)
+        return LinearisedLoop(whole, _true_frequencies(_converged(whole, notes), whole, small), small)
     if small and small.highest_frequency > whole.resolved:
         frequency = 1.2 * small.highest_frequency
         whole, small = resolving(frequency)
@@ -66,6 +68,19 @@ def linearised_loop(
     is_root = agreeing(whole.roots, other.roots, whole.resolved)
     is_root[: 1 + (whole.roots[:1].imag > 0).sum()] = True  # the verdict rests on these
     return LinearisedLoop(whole, _true_frequencies(whole.roots[is_root], whole, small), small)
+
+
+def _converged(loop: LinearLoop, notes: list[str]) -> Complexes:
+    """The roots, less those of a projection from the first on that is not surely the whole model's."""
+    if not loop.residuals:
+        return loop.roots
+    shares = np.array(loop.residuals) / (np.abs(loop.roots[: len(loop.residuals)]) + ROUNDING)
+    if shares[0] > _GOOD_RESIDUAL:
+        notes.append(
+            f"Many roots lie close together, so the rightmost is known only to about {shares[0]:.1%}."
+        )
+    count = max(int(np.append(shares > _GOOD_RESIDUAL, True).argmax()), 1)
+    return loop.roots[: count + (loop.roots[count - 1].imag > 0)]
 
 
 def _true_frequencies(roots: Complexes, whole: LinearLoop, small: LinearLoop | None) -> Complexes:

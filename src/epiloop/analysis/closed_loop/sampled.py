@@ -19,20 +19,17 @@ from scipy import linalg
 
 from epiloop.analysis.closed_loop.feedback import Feedback
 from epiloop.analysis.closed_loop.schedule import EPSILON, DecisionSchedule, RuleTiming
-from epiloop.analysis.closed_loop.state_space import StateSpace
+from epiloop.analysis.closed_loop.state_space import MOST_DENSE_ORDER, StateSpace
 from epiloop.engines.feedback.local_law import LinearController
 from epiloop.errors import ComputationError
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.rules.base import LinearLaw
 
-# They are part of a dense matrix.
-MOST_MEMORY = 6000
-
 
 def check_memory(states: float) -> None:
-    if states > MOST_MEMORY:
+    if states > MOST_DENSE_ORDER:
         raise ComputationError(
-            "A020", f"the sensors' past takes over {MOST_MEMORY:,} states, too many for memory"
+            "A020", f"the sensors' past takes over {MOST_DENSE_ORDER:,} states, too many for memory"
         )
 
 
@@ -72,7 +69,9 @@ class _LiftedPlant:
         self.next_state = state[: size + loops]
 
     def _over(self, length: float) -> Floats:
-        if not self.plant.step:
+        if length and not self.plant.step:
+            if length > 1 and length % 1 == 0:  # daily reports ask for each whole day in turn
+                return np.linalg.matrix_power(self._transition(1.0), round(length))
             return np.asarray(linalg.expm(self._generator * length))
         # In discrete time the state stands still until the day ends.
         change = self._generator * length
@@ -132,7 +131,8 @@ def _readings(
 
 def _earlier(time: float, days: float, discrete: bool) -> list[tuple[float, float]]:
     """The time so many days earlier, with its weight. In discrete time it is shared between two days."""
-    part = days % 1 if discrete else 0.0
+    if not (part := days % 1 if discrete else 0.0):
+        return [(time - days, 1.0)]
     return [(time - days + part, 1 - part), (time - days + part - 1, part)]
 
 
@@ -160,14 +160,20 @@ def sampled_loop(
     # The same rows, by the rules' states at the start of the period.
     carried = np.eye(width, width - count, -count)
 
-    def add_report(loop: int, time: float, rows: list[int], gain: float | Floats) -> None:
+    @cache
+    def report(loop: int, time: float) -> dict[int, Floats]:
+        """By periods ago, the terms of the report that a decision at `time` acts on."""
         feedback = feedbacks[loop]
-        sums: dict[int, Floats] = defaultdict(lambda: np.zeros(size + count))
-        for when, age, weight in _readings(feedback, timings[loop], time, discrete) if np.any(gain) else ():
+        sums: dict[int, Floats] = {}
+        for when, age, weight in _readings(feedback, timings[loop], time, discrete):
             for ago, row in lifted.reading(loop, when, age, feedback.window):
-                sums[ago] += weight * row
-        for ago, row in sums.items():
-            terms[ago][rows] += np.outer(gain, feedback.ascertainment * row)
+                sums[ago] = sums.get(ago, 0.0) + feedback.ascertainment * weight * row
+        return sums
+
+    def add_report(loop: int, time: float, rows: list[int], gain: float | Floats) -> None:
+        gains = np.array(gain, ndmin=1)[:, None]
+        for ago, row in report(loop, time).items() if gains.any() else ():
+            terms[ago][rows] += gains * row
 
     by_loop = [[at for at, (_, other) in enumerate(decisions) if other == loop] for loop in range(len(laws))]
     for at, (time, loop) in enumerate(decisions):

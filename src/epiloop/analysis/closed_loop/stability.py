@@ -31,8 +31,6 @@ from epiloop.engines.feedback.local_law import NotDifferentiableError
 from epiloop.errors import ComputationError, EpiloopError
 from epiloop.model.time_units import days_in_words
 
-# The roots take one dense eigenvalue problem of this order.
-_MOST_STATES = 3000
 _MOST_ROOTS = 6
 _LONGEST_TIME = 36_525
 
@@ -98,8 +96,6 @@ def _checked(vector_field: VectorField) -> list[Feedback]:
     for each in feedbacks:
         if max(each.delay, each.spread, each.average, each.review, each.lag) > _LONGEST_TIME:
             raise _unanalysable(f'a delay, an average or the review of "{each.name}" is over a century')
-    if len(vector_field.variables) * vector_field.model.groups > _MOST_STATES:
-        raise _unanalysable(f"the model has over {_MOST_STATES:,} states in all")
     return feedbacks
 
 

@@ -1,8 +1,8 @@
 """Linear time-invariant systems in state-space form: x' = A x + B u, y = C x + D u."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,9 @@ from epiloop.errors import ComputationError
 from epiloop.model.expressions.tree import Floats
 
 Complexes = NDArray[np.complex128]
+
+# A complex matrix of this order takes 0.6 GB, and its decompositions several times that.
+MOST_DENSE_ORDER = 6000
 
 # A direction this much smaller than the matrix that gave it is rounding.
 _RANK_TOLERANCE = 1e-10
@@ -39,6 +42,10 @@ class StateSpace:
     def restricted(self, basis: Floats) -> "StateSpace":
         """The system on an invariant subspace that holds the range of B. `basis` has orthonormal columns."""
         return StateSpace(basis.T @ self.A @ basis, basis.T @ self.B, self.C @ basis, self.D, self.step)
+
+    def resolvent(self, shift: float) -> Callable[[Floats], Floats]:
+        """A function that applies (A - shift I)⁻¹ to columns."""
+        return partial(linalg.lu_solve, linalg.lu_factor(self.A - shift * np.eye(len(self.A))))
 
     def exponents(self, matrix: Floats) -> Complexes:
         """The s of each mode exp(s t) of a state matrix, a day, the rightmost first."""
@@ -117,22 +124,23 @@ class Differentiated:
     def __init__(
         self, graph: Graph, rates: Sequence[int], others: Sequence[int], leaves: Sequence[int], groups: int
     ) -> None:
-        self._graph = graph
-        self._groups = groups
-        self._nodes = [*rates, *others]
-        self._widths = [groups] * len(rates) + [groups if graph[node].grouped else 1 for node in others]
-        self._jacobian = DenseJacobian(graph, self._nodes, leaves, groups)
+        self.graph = graph
+        self.groups = groups
+        self.nodes = [*rates, *others]
+        self.leaves = leaves
+        self.widths = [groups] * len(rates) + [groups if graph[node].grouped else 1 for node in others]
+        self._jacobian = DenseJacobian(graph, self.nodes, leaves, groups)
         repeats = [
             [1] * width if graph[node].grouped else [width]
-            for node, width in zip(self._nodes, self._widths, strict=True)
+            for node, width in zip(self.nodes, self.widths, strict=True)
         ]
         self._repeats = np.concatenate(repeats)
 
     def values(self, known: Leaves) -> Floats:
         """Over (run, row)."""
-        found = evaluate(self._graph, self._nodes, known, self._groups)
+        found = evaluate(self.graph, self.nodes, known, self.groups)
         runs = count_runs(known)
-        pairs = zip(self._nodes, self._widths, strict=True)
+        pairs = zip(self.nodes, self.widths, strict=True)
         return np.hstack([np.broadcast_to(found[node], (runs, width)) for node, width in pairs])
 
     def jacobian(self, known: Leaves) -> Floats:

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from epiloop.analysis.closed_loop.delay_jacobian import MORE_POINTS, DelayJacobian, History
 from epiloop.analysis.closed_loop.feedback import policy_name
-from epiloop.analysis.closed_loop.state_space import Differentiated, reachable_basis
+from epiloop.analysis.closed_loop.state_space import MOST_DENSE_ORDER, Differentiated, reachable_basis
 from epiloop.analysis.delays.equivalent import delayed_field, equivalent_field
 from epiloop.analysis.equilibria import ComplexPairs, real_imaginary, sorted_eigenvalues
 from epiloop.analysis.identifiability.problem import group_suffixes
@@ -35,8 +35,6 @@ from epiloop.model.delays import has_delays
 from epiloop.model.expressions.tree import Floats
 from epiloop.model.loading.build import ModelLike
 from epiloop.result import Result
-
-MOST_STATES = 2000
 
 # Collocation needs a smooth past. A greater share of a fixed dwell time's people that it misses draws a warning.
 _MOST_MISSED = 0.02
@@ -176,9 +174,10 @@ def linearize(
     if has_delays(loaded):
         running = delayed_field(loaded, values)
         loaded = running.model
-    if len(running.variables) * loaded.groups > MOST_STATES:
+    if len(running.variables) * loaded.groups > MOST_DENSE_ORDER:
         raise InputError(
-            "A022", f"the model has over {MOST_STATES:,} states in all, and its matrices would be dense"
+            "A022",
+            f"the model has over {MOST_DENSE_ORDER:,} states in all, too many for dense matrices in memory",
         )
     names = _input_names(loaded, inputs)
     texts = listed(outputs or (() if loaded.policies else loaded.infected or loaded.compartments))

@@ -1,0 +1,1 @@
+"""Closed loops of models with too many states for dense matrices."""
