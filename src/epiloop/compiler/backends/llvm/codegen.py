@@ -28,6 +28,8 @@ MODULE_BREAK = "\n; module\n"
 # Opens a module that is not worth optimising.
 COLD_MODULE = "; cold\n"
 _CHARACTERS_A_MODULE = 400_000
+# A longer kernel has modules of its own, so that variants of a model that share it find it in the compile cache.
+_CHARACTERS_TO_SHARE = 15_000
 _ARGUMENTS = "double %time, double %side, ptr %all_variables, ptr %all_out, ptr %all_work, ptr %tables"
 
 _LOOKUP = """
@@ -102,13 +104,16 @@ def module_text(
         for name, count in LIBRARY.items()
     ]
     parts += [_LOOKUP] if graph.tables else []
-    hot: list[str] = []
-    cold: list[str] = []
+    hot = "\n".join([*parts, ""])
+    cold = COLD_MODULE + hot
+    # The functions of the short kernels, by the header of their module.
+    short: dict[str, list[str]] = {hot: [], cold: []}
+    modules: list[str] = []
     callers = []
     for done, (name, (kernel, rows)) in enumerate(kernels.items()):
         progress.report("translating the model", done, len(kernels))
         if not (kernel.grouped or kernel.scalar or kernel.keeps):
-            cold.append("\n".join(_caller(name, [])))
+            short[cold].append("\n".join(_caller(name, [])))
             continue
         stored = {
             node
@@ -118,12 +123,18 @@ def module_text(
         }
         pieces = split(graph, [*kernel.grouped, *kernel.scalar], kernel.keeps, stored)
         names = [name] if len(pieces) == 1 else [f"{name}.{at}" for at in range(len(pieces))]
-        for each, piece in zip(names, pieces, strict=True):
-            function = _Function(graph, rows, lanes, width, has_groups)
-            (cold if kernel.is_cold else hot).append(function.text(each, piece, len(kernel.grouped)))
+        functions = [
+            _Function(graph, rows, lanes, width, has_groups).text(each, piece, len(kernel.grouped))
+            for each, piece in zip(names, pieces, strict=True)
+        ]
+        header = cold if kernel.is_cold else hot
+        if sum(map(len, functions)) > _CHARACTERS_TO_SHARE:
+            modules += _modules(header, functions)
+        else:
+            short[header] += functions
         callers += _caller(name, names) if len(pieces) > 1 else []
-    header = "\n".join([*parts, ""])
-    modules = [*_modules(header, hot), *_modules(COLD_MODULE + header, cold)]
+    for header, functions in short.items():
+        modules += _modules(header, functions)
     return MODULE_BREAK.join(modules + ["\n".join(callers)] * bool(callers))
 
 
