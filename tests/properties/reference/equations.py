@@ -229,8 +229,8 @@ class Instant:
     def slopes(self):
         """The rate of change of the state. Each flow's name then means the people a day who take it."""
         rows, state = self.equations.rows, self.state
-        gains = np.zeros_like(state)
-        losses = np.zeros_like(state)
+        gains = np.zeros(state.shape)
+        losses = np.zeros(state.shape)
         taken = {}
         for name, flow in self.equations.flows.items():
             if "rate" in flow:

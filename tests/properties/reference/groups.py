@@ -1,5 +1,6 @@
 """Strata (docs/strata.md). A value is an array with an axis for each stratum, of length 1 where it does not vary."""
 
+import functools
 import math
 
 import numpy as np
@@ -22,6 +23,8 @@ class Groups:
         self.labels = {name: stratum["groups"] for name, stratum in self.strata.items()}
         self.shape = tuple(map(len, self.labels.values()))
         population = model.get("population")
+        self.ones = np.ones(self.shape)
+        self.only = functools.cache(self.only)
         self.sizes = np.ones(self.shape)
         # The sizes, except that a group which starts empty counts where no other does.
         self.weights = np.ones(self.shape)
@@ -70,7 +73,7 @@ class Groups:
     def total(self, value, each=None):
         """The sum over all groups, or over those within each group of one stratum."""
         axes = tuple(axis for axis, name in enumerate(self.strata) if name != each)
-        return np.broadcast_to(value, self.shape).sum(axes, keepdims=True)
+        return (value * self.ones).sum(axes, keepdims=True)
 
     def only(self, label):
         """1 in the groups with a label."""
@@ -82,13 +85,13 @@ class Groups:
         return (value.swapaxes(axis, -1) @ matrix.T).swapaxes(axis, -1)
 
     def contact(self, people, size, scope):
-        people = np.broadcast_to(people, self.shape)
+        people = people * self.ones
         even = tuple(
             axis
             for axis, stratum in enumerate(self.strata.values())
             if "contacts" not in stratum and stratum.get("mixing", "even") == "even"
         )
-        met = prevalence(people.sum(even, keepdims=True), size.sum(even, keepdims=True)) * np.ones(self.shape)
+        met = prevalence(people.sum(even, keepdims=True), size.sum(even, keepdims=True)) * self.ones
         for name, stratum in self.strata.items():
             if "contacts" in stratum:
                 met = sum(

@@ -87,7 +87,10 @@ class _Run:
         # Each region's value is divided among its groups, so that it fits in a row.
         rows += [p.measured(instant.totals(p.each)) / groups.total(1, p.each) for p in self.policies]
         rows += [instant.value(self.outputs[name]) for name in self.counting]
-        return np.array([np.broadcast_to(row, groups.shape) for row in rows]).ravel()
+        found = np.empty(self.y.shape)
+        for at, row in enumerate(rows):
+            found[at] = row
+        return found.ravel()
 
     def are_true(self, t, y):
         totals = self.instant(t, y).totals()
