@@ -112,5 +112,7 @@ if __name__ == "__main__":
         exact(1_000_000, 100, 10, target=1.5)
         exact(10_000, 20, 300)
         exact(1000, 10, 1000, target=1.5)
+        for runs in (127, 64, 16):
+            exact(1000, 10, runs)
     if installed("epydemix"):
         binomial()
