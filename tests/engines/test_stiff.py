@@ -351,14 +351,15 @@ def test_a_rate_that_flips_back_and_forth_is_refused_on_a_stiff_model_too():
         epiloop.simulate(seirs(1e9, flows=flows), 120)
 
 
-def test_the_solver_of_the_filters_turns_implicit(clocks):
-    flows = {"there": {"from": "X", "to": "Y", "rate": "k"}, "back": {"from": "Y", "to": "X", "rate": 1e6}}
+@pytest.mark.parametrize("fast", [1e3, 1e6])
+def test_the_solver_of_the_filters_turns_implicit(clocks, fast):
+    flows = {"there": {"from": "X", "to": "Y", "rate": "k"}, "back": {"from": "Y", "to": "X", "rate": fast}}
     flows["loss"] = {"from": "Y", "rate": 0.5}
     model = {"population": 1, "compartments": ["X", "Y"], "parameters": {"k": 1}, "flows": flows}
-    rates = np.array([[1e6], [3e6]])
+    rates = np.array([[fast], [3 * fast]])
     found = ensemble.RepeatedSolver(lower(epiloop.load(model)), ["k"], 2)(rates, {}, 0.0, 1.0)
     assert ran_implicitly(clocks)
-    expected = [expm([[-k, 1e6], [k, -1e6 - 0.5]])[1, 0] for k in rates[:, 0]]
+    expected = [expm([[-k, fast], [k, -fast - 0.5]])[1, 0] for k in rates[:, 0]]
     assert found["Y"].ravel() == pytest.approx(expected, rel=1e-7)
 
 

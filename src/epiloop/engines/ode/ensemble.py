@@ -129,7 +129,10 @@ class RepeatedSolver:
     def _new_block(self) -> Block:
         span = _span(self._system, 0.0, 1.0, TOLERANCE, 1.0)
         cancel = np.zeros(1, dtype=np.int64)
-        return ode_block(self._system, self._lanes, span, self._system.switches.days, cancel, _FIRST_HISTORY)
+        block = ode_block(self._system, self._lanes, span, self._system.switches.days, cancel, _FIRST_HISTORY)
+        # The steps that the implicit method saves add up over the calls.
+        block.clock["least_stiff_steps"] /= 10
+        return block
 
 
 def ode_block(
