@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from epiloop.errors import InputError
 from epiloop.model.definition import Model
@@ -52,6 +51,8 @@ def without_spikes(data: Observations) -> Observations:
 
     Among a dozen values, one such would pass for great noise in all, and hide the trend (masking).
     """
+    from scipy.ndimage import median_filter  # slow to import
+
     series = []
     notes = list(data.notes)
     for each in data.series:

@@ -114,7 +114,7 @@ class _LightAxis(Artist):
         return Bbox.union(boxes) if boxes else None
 
     def draw(self, renderer: Any) -> None:
-        places, labels, _ = self._ticks()
+        places, labels, offset = self._ticks()
         tick = self._tick
         # One line for the whole grid, with a gap after each stroke.
         strokes = self._points(np.repeat(places, 3), np.tile([0, 1, np.nan], len(places)))
@@ -127,5 +127,6 @@ class _LightAxis(Artist):
             tick.label1.set_position(point)
             tick.label1.set_text(label)
             tick.label1.draw(renderer)
-        for text in self._placed_texts(self._label_boxes(renderer), renderer):
-            text.draw(renderer)
+        if self._axis.get_label_text() or offset:
+            for text in self._placed_texts(self._label_boxes(renderer), renderer):
+                text.draw(renderer)

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from epiloop.assessment.epidemic import Epidemic
 from epiloop.assessment.estimation.natural_history import Z, log_effects, prior_quantile
@@ -68,6 +67,8 @@ def informed(epidemic: Epidemic, history: SeriesHistory) -> Informed:
         if earlier := earlier_seasons(history.weekly):
             gap = float(np.mean([math.log(each.values.sum()) for each in earlier[-3:]])) - total.mean
             evidence = Normal(gap, attack.sd)
+        from scipy.ndimage import uniform_filter1d  # slow to import
+
         # Earlier seasons are in the disease's immunity already.
         weeks = weeks[-52:]
         weeks = weeks[np.argmin(uniform_filter1d(weeks, 5, mode="nearest")) :]

@@ -11,7 +11,8 @@ from epiloop.assessment.results import Optimal
 from epiloop.compiler.lowering.system import lower, state_names
 from epiloop.control.optimal import planning
 from epiloop.engines.ode.ensemble import solve
-from epiloop.model.definition import RESTRICTION, Condition, Formula, Goal
+from epiloop.inference.extensions import TRANSMISSION
+from epiloop.model.definition import RESTRICTION, Change, Condition, Formula, Goal
 from epiloop.model.expressions.tree import Name, Number, TimeSeries, call
 from epiloop.model.loading.overrides import with_values
 
@@ -20,6 +21,10 @@ def _median_projection(search: StrategyEvaluator, steady: Projections) -> Projec
     """The run of `steady` whose peak with no change is the median."""
     peaks = replace(search, projections=steady).evaluate(Strategy(NO_CHANGE)).outcomes.worst[0]
     return steady.only(int(np.argsort(peaks)[len(peaks) // 2]))
+
+
+def _sets_transmission_by(change: Change, day: float) -> bool:
+    return TRANSMISSION in change.set and isinstance(change.at, Number) and change.at.value <= day
 
 
 def _plan(search: StrategyEvaluator, first: float, most_restriction: float) -> planning.Plan:
@@ -35,6 +40,10 @@ def _plan(search: StrategyEvaluator, first: float, most_restriction: float) -> p
     system = lower(model, state_names(model), model.discrete)
     states = solve(system, {}, np.array([first]), first=median.first)
     start = np.concatenate([each.ravel() for each in states.values()])
+    # Each change would be tested at every step of the program, though only the last before `first` still counts.
+    earlier = [each for each in model.changes if _sets_transmission_by(each, first)]
+    superseded = set(map(id, earlier[:-1]))
+    model = replace(model, changes=tuple(each for each in model.changes if id(each) not in superseded))
     return planning.Planner(model, int(median.times[-1] - first), REVIEW, start=start, first=first).plan()
 
 

@@ -26,7 +26,6 @@ from epiloop.assessment.reports import WEEK, SeriesHistory
 from epiloop.compiler.lowering.system import state_names
 from epiloop.engines.ode.ensemble import solve
 from epiloop.errors import InputError
-from epiloop.forecasting.ensemble import predict_series
 from epiloop.forecasting.seasons.curves import continue_season
 from epiloop.inference.filters.transition import Propagator
 from epiloop.model.expressions.tree import Floats
@@ -62,6 +61,8 @@ def short_term(
 
     They have no columns where it can give none, as with under four weeks of reports.
     """
+    from epiloop.forecasting.ensemble import predict_series  # slow to import
+
     period = 1 if history.period == 1 else WEEK
     errors = history.series.completeness_cv
     try:

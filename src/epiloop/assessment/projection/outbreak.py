@@ -27,13 +27,9 @@ from epiloop.assessment.reports import WEEK, SeriesHistory
 from epiloop.assessment.results import FittedSeries, ParameterEstimate
 from epiloop.engines.base import Columns
 from epiloop.engines.request import Request
-from epiloop.engines.stochastic.binomial import BinomialEngine
-from epiloop.engines.stochastic.runs import StochasticRuns
 from epiloop.errors import InputError
 from epiloop.forecasting.seasons.curves import Normal
 from epiloop.inference.extensions import TRANSMISSION, with_parameters, with_transmission
-from epiloop.inference.filters.kalman import KalmanFilter
-from epiloop.inference.filters.particle import particle_filter
 from epiloop.interval import Interval, interval_of
 from epiloop.model.definition import Change, Flow, Model, Parameter
 from epiloop.model.expressions.tree import Floats, Name, Number
@@ -129,6 +125,9 @@ def small_outbreak(
     since: ObservedSeries | None = None,
 ) -> tuple[Present, Projections, Callable[[int, np.random.Generator], Projections]]:
     """The last result projects other particles. `since` holds the weeks to follow, in place of the recent ones."""
+    from epiloop.inference.filters.kalman import KalmanFilter  # slow to import
+    from epiloop.inference.filters.particle import particle_filter
+
     epidemic = informed.epidemic
     dated = since or _recent_weeks(history, data)
     begin = dated.starts[0]
@@ -275,6 +274,9 @@ def _projected(
 
 def _run_from(states: Floats, seed: int, engine: str, request: Request) -> Columns:
     """Runs that are at `states` a week after their start. That week, run from the same states, fills the sensors."""
+    from epiloop.engines.stochastic.binomial import BinomialEngine  # slow to import
+    from epiloop.engines.stochastic.runs import StochasticRuns
+
     states = states[: request.runs]
     runs = StochasticRuns(BinomialEngine(), replace(request, seed=seed), rounds_start=True)
     runs.advance(np.zeros(1))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from epiloop.model.expressions.tree import Floats
 
@@ -25,6 +24,8 @@ class Season:
     @property
     def peak(self) -> float:
         """The highest mean of three weeks."""
+        from scipy.ndimage import uniform_filter1d  # slow to import
+
         return float(uniform_filter1d(self.values, 3, mode="nearest").max())
 
     @property
