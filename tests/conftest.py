@@ -51,6 +51,23 @@ def pytest_collection_modifyitems(items):
     items.sort(key=rank)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # what is imported stays, so the collector need not scan it
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    from xdist.scheduler import LoadFileScheduling
+
+    class ByFileOrBrowser(LoadFileScheduling):
+        """The explorer's tests share one server and one browser, so they go to one worker."""
+
+        def _split_scope(self, nodeid):
+            return "tests/web" if nodeid.startswith("tests/web/") else super()._split_scope(nodeid)
+
+    return ByFileOrBrowser(config, log) if config.getoption("dist") == "loadfile" else None
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder that holds data/ and suites/, which are not part of the project."""

@@ -173,7 +173,8 @@ def test_a_worker_killed_midway_changes_nothing(cluster, client):
     assert len(client.nthreads()) == 1
 
 
-def test_an_unreachable_scheduler_is_a_clear_error(cli, tmp_path):
+def test_an_unreachable_scheduler_is_a_clear_error(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(remote, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))  # ours, and not listening
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
