@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 
 import numpy as np
 import sympy as sp
@@ -146,6 +147,7 @@ def _terms(expression: sp.Expr) -> int:
     return math.prod(map(_terms, expression.args)) if expression.is_Mul else 1
 
 
+@lru_cache(maxsize=256)  # a model keeps its formula when its numbers change
 def _factored(expression: sp.Expr) -> sp.Expr:
     parts = sp.Mul.make_args(sp.together(expression))
     return sp.factor(expression) if max(map(_terms, parts)) <= _MOST_FACTORED else expression
