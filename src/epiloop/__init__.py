@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from epiloop.engines.feedback.planners import PLANNERS as _PLANNERS
-from epiloop.engines.feedback.planners import Planner as _Planner
+from epiloop.engines.feedback.planners import PlannerCalls as _PlannerCalls
 from epiloop.result import Presenter, Result, register_views, remembering_inputs
 
 if TYPE_CHECKING:
@@ -193,12 +193,12 @@ def _plan_by_mpc(*args: Any, **settings: Any) -> dict[str, float]:
 
 
 def _steady_mpc(*args: Any, **settings: Any) -> Any:
-    from epiloop.errors import ComputationError
+    from epiloop.control.mpc.steady_planner import SteadyPlanner
 
-    raise ComputationError("A020", "the mpc rule solves a new problem at each review, and has no fixed law")
+    return SteadyPlanner(*args, **settings)
 
 
-_PLANNERS["mpc"] = _Planner(_plan_by_mpc, _steady_mpc)
+_PLANNERS["mpc"] = _PlannerCalls(_plan_by_mpc, _steady_mpc)
 
 
 def _view_of(result_class: type[Result]) -> Presenter:

@@ -215,9 +215,11 @@ def test_a_planner_is_not_run_until_its_run_is_read(monkeypatch):
 
     monkeypatch.setattr("epiloop.control.mpc.controller.PredictiveController.decide", refuse)
     result = epiloop.analyze(PLANNED)
-    assert (result.closed_loop.state, result.closed_loop.stable) == (None, None)
+    # With no back-off the infected rest on their cap, where every day's limit is active.
+    assert (result.closed_loop.state["I"], result.closed_loop.stable) == (pytest.approx(1e5, rel=1e-3), None)
+    assert "no one linear law" in result.closed_loop.why_not_analysed
     assert "R0" in result._repr_html_()
-    assert result.verdict[1].startswith("The long run under the policy is not determined")
+    assert "Its stability is not known" in result.verdict[1]
     assert any("--days" in note for note in result.notes)
 
 

@@ -177,8 +177,8 @@ def analyze(
         deferred = defer_run(vector_field)
         notes.append(
             "The policy plans anew at each review, which is slow, so the run in JSON and in the figure stops on day "
-            f"{deferred.short_days}. Give a number of days (--days) to get its peaks, its final size and where the "
-            "loop goes."
+            f"{deferred.short_days}. Give a number of days (--days) to get its peaks, its final size and any "
+            "limit cycle."
         )
     elif days or found.state.size <= MOST_STATES:
         try:

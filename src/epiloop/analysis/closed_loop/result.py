@@ -41,7 +41,8 @@ class ClosedLoop:
     infected : float or None
         The number infected at the equilibrium.
     effort, report : mapping
-        Each policy's effort or level there, and what its sensor reports.
+        Each policy's effort or level there, and what its sensor reports. For MPC or a rule in Python, the effort is
+        the value of each driven parameter.
     limit_cycle : LimitCycle or None
         The oscillation that the model's own run ends on.
     why_not_analysed : str or None

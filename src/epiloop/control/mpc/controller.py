@@ -146,7 +146,7 @@ class PredictiveController:
         else:
             u = rollout.best(rollout.constant_rollouts(plant, grid, nominal, transmission)).u
 
-        start, pessimistic = self.backed_off(estimate, memory.spent, grid, u, caution)
+        start, pessimistic, _ = self.backed_off(estimate, memory.spent, grid, u, caution)
         u = self._plan(
             grid,
             rollout.roll_out(plant, grid, start, u, pessimistic),
@@ -180,9 +180,18 @@ class PredictiveController:
         return np.r_[augmented[self.plant.rows], spent, 0.0], self.drift.value(augmented[size : size + 1])
 
     def backed_off(
-        self, estimate: KalmanFilter, spent: Floats, grid: TimeGrid, u: Floats, caution: float
-    ) -> tuple[Floats, Floats]:
-        """The state and the transmission, `caution` standard deviations off, that most threaten a limit."""
+        self,
+        estimate: KalmanFilter,
+        spent: Floats,
+        grid: TimeGrid,
+        u: Floats,
+        caution: float,
+        at: int | None = None,
+    ) -> tuple[Floats, Floats, int]:
+        """The state and the transmission, `caution` standard deviations off, that most threaten a limit.
+
+        Last comes which limit and step that is: the one most at risk, unless `at` gives it.
+        """
         mean = estimate.mean
         near = near_periods(grid)
         soon = TimeGrid(grid.edges[: near + 1], grid.timings[:near], grid.closes[:near])
@@ -193,7 +202,7 @@ class PredictiveController:
 
         applies = np.isfinite(central := checks(mean))
         if not (caution and applies.any()):
-            return self.point(mean, spent)
+            return *self.point(mean, spent), 0
 
         def applying(whitened: Floats) -> Floats:
             return np.array(
@@ -202,14 +211,15 @@ class PredictiveController:
 
         gradients = finite_differences(applying, np.zeros(estimate.root.shape[1]), _DIFFERENCE_STEP)[1].T
         deviations = np.linalg.norm(gradients, axis=0)
-        at = int(np.where(deviations > 0, central[applies] + caution * deviations, -np.inf).argmax())
+        if at is None:
+            at = int(np.where(deviations > 0, central[applies] + caution * deviations, -np.inf).argmax())
         shift = estimate.root @ gradients[:, at] * (caution / (deviations[at] or 1.0))
         augmented = mean + shift
         size = estimate.size
         if not self.plant.model.signed:  # by a factor, which keeps every state positive
             logs = np.divide(shift[:size], mean[:size], out=np.zeros(size), where=mean[:size] > 0)
             augmented[:size] = mean[:size] * np.exp(np.sign(logs) * np.minimum(np.abs(logs), caution))
-        return self.point(augmented, spent)
+        return *self.point(augmented, spent), at
 
     def program(self, grid: TimeGrid, expand: bool, **options: float) -> ShootingProgram:
         """`options` replace those of the solver in a run."""

@@ -44,12 +44,16 @@ def ipopt_settings(**options: float) -> dict[str, object]:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`slack` is by how much each condition is broken beyond its allowance. `failure` is IPOPT's status."""
+    """`slack` is by how much each condition is broken beyond its allowance. `failure` is IPOPT's status.
+
+    `point` has the unknowns and the multipliers, and `given` the data and the bounds, as the solver takes them.
+    """
 
     u: Floats
     slack: Floats
     failure: str | None
     point: Mapping[str, ca.DM]
+    given: Mapping[str, ca.DM]
 
 
 class ShootingProgram:
@@ -106,9 +110,13 @@ class ShootingProgram:
         objective += smoothing[1] * ca.sumsqr(u[:, 0] - previous)
         rises, holding = held_rises(plant.inputs, grid.edges, u)
         self._rises = rises.numel()
+        data = [start, scale, p, timings, weights, unit, smoothing, discounts, previous]
+        edges = np.cumsum([0, *(each.numel() for each in data)])
+        # Where each stands among the solver's parameters.
+        self.data = {each.name(): np.arange(*edges[at : at + 2]) for at, each in enumerate(data)}
         self._problem = {
             "x": ca.veccat(z, u, slack, peak, rises),
-            "p": ca.veccat(start, scale, p, timings, weights, unit, smoothing, discounts, previous),
+            "p": ca.veccat(*data),
             "f": _OBJECTIVE_SCALE * objective,
             "g": ca.veccat(after - z, limits, holding),
         }
@@ -212,18 +220,18 @@ class ShootingProgram:
             discounts,
             before,
         ]
-        found = solver(
-            **(near.point if near else {"x0": matrix(np.r_[first, rises][:, None])}),
-            p=matrix(given[:, None]),
-            lbx=matrix(np.r_[floors, least, np.zeros(slacks), np.full(peaks, -np.inf), rises][:, None]),
-            ubx=matrix(
+        arguments = {
+            "p": matrix(given[:, None]),
+            "lbx": matrix(np.r_[floors, least, np.zeros(slacks), np.full(peaks, -np.inf), rises][:, None]),
+            "ubx": matrix(
                 np.r_[np.full(z.size, np.inf), most, np.full(slacks + peaks + len(rises), np.inf)][:, None]
             ),
-            lbg=matrix(
+            "lbg": matrix(
                 np.r_[np.zeros(z.size), np.full(len(self.conditions) + len(holding), -np.inf)][:, None]
             ),
-            ubg=matrix(np.r_[np.zeros(z.size), np.r_[allowance, 0.0][self.conditions], holding][:, None]),
-        )
+            "ubg": matrix(np.r_[np.zeros(z.size), np.r_[allowance, 0.0][self.conditions], holding][:, None]),
+        }
+        found = solver(**(near.point if near else {"x0": matrix(np.r_[first, rises][:, None])}), **arguments)
         _, u, slack, _ = np.split(array(found["x"]).ravel(), np.cumsum([z.size, guess.u.size, slacks]))
         status = solver.stats()["return_status"]
         return Solution(
@@ -231,6 +239,7 @@ class ShootingProgram:
             slack.reshape(self.slacks, -1).max(axis=0),
             None if status in _SOLVED else status.replace("_", " ").lower(),
             {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]},
+            arguments,
         )
 
 

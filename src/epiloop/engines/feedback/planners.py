@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from epiloop.engines.feedback.local_law import SteadyController
 
 
-class Planner(NamedTuple):
+class PlannerCalls(NamedTuple):
     """`decide(assumed_model, review, bounds, **settings)` returns a value for each control input.
 
     `steady(assumed_model, bounds, day=, first=, **settings)` is the same controller under steady reports, at the
@@ -21,4 +21,4 @@ class Planner(NamedTuple):
     steady: Callable[..., "SteadyController"]
 
 
-PLANNERS: dict[str, Planner] = {}
+PLANNERS: dict[str, PlannerCalls] = {}

@@ -12,6 +12,7 @@ from epiloop.analysis.closed_loop.controllers.python_rule import SwitchingRuleEr
 from epiloop.analysis.closed_loop.equilibrium import ClosedLoopField, LoopEquilibrium
 from epiloop.analysis.closed_loop.feedback import Feedback
 from epiloop.analysis.equilibria import MOST_UNKNOWNS
+from epiloop.analysis.outbreak import plans
 from epiloop.errors import ComputationError
 from epiloop.model.expressions.tree import Floats
 
@@ -27,7 +28,8 @@ def stable_ascertainment(
     from scipy import optimize  # slow to import
 
     own = max(each.ascertainment for each in field.feedbacks)
-    shares = np.union1d(_ASCERTAINMENTS, [max(own, _ASCERTAINMENTS[0])]).tolist()
+    grid = _ASCERTAINMENTS[:: 1 + plans(field.vector_field.model)]  # planning is slow
+    shares = np.union1d(grid, [max(own, _ASCERTAINMENTS[0])]).tolist()
     # Under a key that is no share, the stated point is only a first guess: its sensors may differ.
     solved = {max(own, 1e-3) * (1 + 1e-9): stated}
     switching = np.array([switches(each) for each in field.feedbacks])

@@ -6,7 +6,7 @@ the field is an ordinary one, so an equilibrium is a fixed point of commands →
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -30,9 +30,11 @@ from epiloop.model.rules.base import LinearLaw
 
 # Each step of the search finds an equilibrium for each command.
 _MOST_COMMANDS = 24
-# How nearly a controller must ask for its commands again. A planner is only as exact as its solver.
-_RULE_TOLERANCE = 1e-10
+# How nearly a controller must ask for its commands again. A planner is only as exact as its solver, and is slow,
+# so at other ascertainments than the stated one it is asked for less.
+_RULE_TOLERANCE = 1e-9
 _PLAN_TOLERANCE = 1e-5
+_ROUGH_PLAN_TOLERANCE = 2e-3
 _PLAN_RESOLUTION = 0.01
 
 
@@ -114,6 +116,7 @@ class ControlledField(ClosedLoopField):
             raise ComputationError("A020", f"rules in Python set over {_MOST_COMMANDS} values in all")
         self.plans = any(each.policy.assumed for each in self._wirings)
         self._laws: dict[LoopEquilibrium, list[LinearController]] = {}
+        self._report = 0.0
         if self.plans:
             self.resolution = _PLAN_RESOLUTION
 
@@ -135,13 +138,14 @@ class ControlledField(ClosedLoopField):
         for at, (points, feedbacks) in enumerate(zip(starts, problems, strict=True)):
             is_near = points.shape[1] == self.size + len(self.feedbacks)
             whole = np.array([self._with_commands(each) for each in points])
-            if point := self._search(whole, feedbacks, endemic, 0.01 if is_near else 0.1):
+            if point := self._search(whole, feedbacks, endemic, is_near):
                 found[at] = point
         return found
 
     def _search(
-        self, starts: Floats, feedbacks: Sequence[Feedback], endemic: bool, reach: float
+        self, starts: Floats, feedbacks: Sequence[Feedback], endemic: bool, is_near: bool
     ) -> LoopEquilibrium | None:
+        """`is_near` says that the first start is the equilibrium under other sensors."""
         places = self.size + np.array(self._commands)
         held: dict[bytes, LoopEquilibrium | None] = {}
         residuals: dict[bytes, Floats] = {}
@@ -171,17 +175,43 @@ class ControlledField(ClosedLoopField):
         tried = [usual, *(usual + share * (end - usual) for share in (0.5, 1.0) for end in (0.0, 1.0))]
         if (first := next((each for each in tried if holding(each)), None)) is None:
             return None
-        commands, rests = fixed_point(
-            residual, first, reach, _PLAN_TOLERANCE if self.plans else _RULE_TOLERANCE
-        )
+        tolerance = _RULE_TOLERANCE
+        if self.plans:
+            tolerance = _ROUGH_PLAN_TOLERANCE if is_near else _PLAN_TOLERANCE
+        if self.plans and is_near and len(first) == 1:
+            first = self._keeping_report(holding, first, feedbacks[0].ascertainment)
+        commands, rests = fixed_point(residual, first, 0.01 if is_near else 0.1, tolerance)
         point = holding(commands)
-        if rests:
+        if rests and point:
+            self._report = feedbacks[0].ascertainment * float(point.watched[0])
             return point
         # A search that ends where the infection dies out has met no jump.
         ended = [np.frombuffer(key) for key, each in held.items() if each is None]
         if point and not any(np.abs(each - commands).max() < 1e-6 for each in ended):
             self.failure = self._failure(point, feedbacks, residuals[commands.tobytes()])
         return None
+
+    def _keeping_report(
+        self, holding: Callable[[Floats], LoopEquilibrium | None], start: Floats, ascertainment: float
+    ) -> Floats:
+        """The command that gives the last equilibrium's report. A planner holds its report near a limit."""
+
+        def excess(commands: Floats) -> Floats | None:
+            point = holding(commands)
+            return None if point is None else ascertainment * point.watched[:1] / self._report - 1
+
+        step = 1e-3 if start[0] < 0.5 else -1e-3
+        here, beside = (excess(each) if self._report else None for each in (start, start + step))
+        if here is None or beside is None:
+            return start
+        falls = np.sign((here - beside) * step)
+
+        def residual(commands: Floats) -> Floats | None:
+            found = excess(commands)
+            return None if found is None else falls * found
+
+        found = fixed_point(residual, start, 0.05, 1e-3)[0]
+        return found if holding(found) else start
 
     def _failure(
         self, point: LoopEquilibrium, feedbacks: Sequence[Feedback], left: Floats

@@ -18,7 +18,7 @@ Residual = Callable[[Floats], Floats | None]
 _MOST_STEPS = 15
 _WIDENING = 4.0
 # Rounding may keep a residual this many tolerances from zero.
-_NEAR_ENOUGH = 100
+_NEAR_ENOUGH = 10
 
 
 def fixed_point(residual: Residual, start: Floats, reach: float, tolerance: float) -> tuple[Floats, bool]:
@@ -38,7 +38,7 @@ def fixed_point(residual: Residual, start: Floats, reach: float, tolerance: floa
 
 
 def _newton_step(residual: Residual, at: Floats, here: Floats, tolerance: float) -> Floats:
-    steps = np.where(at > 0.5, -1.0, 1.0) * max(10 * tolerance, 1e-7)
+    steps = np.where(at > 0.5, -1.0, 1.0) * np.clip(0.03 * np.abs(here).max(), 1e-7, 3e-3)
     moved = [residual(at + step) for step in np.diag(steps)]
     jacobian = np.transpose([(here if each is None else each) - here for each in moved]) / steps
     step = -np.linalg.lstsq(jacobian, here, rcond=1e-9)[0]
