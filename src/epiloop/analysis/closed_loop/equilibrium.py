@@ -245,7 +245,7 @@ class ClosedLoopField:
         self, starts: Floats, problems: Sequence[Sequence[Feedback]], endemic: bool = True
     ) -> dict[int, LoopEquilibrium]:
         """`solve` with several sets of sensors at once. `starts` is over (problem, start, unknown)."""
-        if self.size <= MOST_UNKNOWNS:
+        if self.size <= MOST_UNKNOWNS and not self._sparse:
             return self._solve_together(starts, problems, endemic)
         found = {}
         for at, (own, problem) in enumerate(zip(starts, problems, strict=True)):
