@@ -41,6 +41,17 @@ def versions(final, first_share=0.7):
     return pd.concat(parts, ignore_index=True)
 
 
+def test_locations_are_shown_by_name_and_written_by_code(cli, tmp_path):
+    reports = waves()
+    reports["location_name"] = reports["location"].replace({"06": "California"})
+    found = epiloop.forecast(reports, "value", horizons=1)
+    assert [panel.get_title("left") for panel in found.plot().axes] == ["California", "US"]
+    assert set(found.to_frame()["location"]) == {"06", "US"}
+    reports.to_csv(tmp_path / "in.csv", index=False)
+    printed = cli("forecast", tmp_path / "in.csv", "--horizons", 1).stdout
+    assert "California (06)" in printed and "US (US)" not in printed
+
+
 def test_hubverse_file(cli, tmp_path):
     waves().to_csv(tmp_path / "in.csv", index=False)
     result = cli("forecast", tmp_path / "in.csv", "--as-of", "2021-12-25", "--out", tmp_path / "out.csv")

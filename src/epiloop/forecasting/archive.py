@@ -32,6 +32,7 @@ class Archive:
     places: dict[str, Indices]  # the rows of each location
     target: str | None = None  # where the file has a column of targets
     guesses: tuple[str, ...] = ()  # notes on what was settled once, for all locations
+    by: int | None = None  # the column of locations
     _panels: dict[tuple[float, bool], Panel | None] = field(default_factory=dict, init=False)
     _last_read: dict[float, dict[str, Series]] = field(default_factory=dict, init=False)
 
@@ -46,6 +47,16 @@ class Archive:
     @cached_property
     def version_days(self) -> Floats:
         return self.selection.version_days()
+
+    @cached_property
+    def location_names(self) -> dict[str, str]:
+        """From a hub's column location_name, for the locations that it names in one way."""
+        table = self.selection.table
+        at = hubs.column_named(table, "location name")
+        if at is None or self.by is None or table.normalized_names[self.by] != "location":
+            return {}
+        found = {location: table.grid.cells(at, rows).labels()[1] for location, rows in self.places.items()}
+        return {location: each[0] for location, each in found.items() if len(each) == 1 and each[0]}
 
     @cached_property
     def _by_location(self) -> dict[str, Selection]:
@@ -198,7 +209,8 @@ def archive_of(
         is_line_list = column == layouts.ROWS and not names.matches(column, table.names)
     selection = for_columns(selection, [column], options)
     guesses = (layouts.LINE_LIST_NOTE,) * is_line_list
-    return Archive(selection, column, options, _places(table, selection.rows, by), target, guesses)
+    at = table.column(by or "location") if by is not None or names.matches("location", table.names) else None
+    return Archive(selection, column, options, _places(table, selection.rows, at), target, guesses, at)
 
 
 def _obvious_column(selection: Selection, by: str | None) -> str | None:
@@ -209,10 +221,10 @@ def _obvious_column(selection: Selection, by: str | None) -> str | None:
     return table.names[numeric[0]] if named and len(numeric) == 1 else layouts.obvious_column(selection)
 
 
-def _places(table: Table, rows: Indices, by: str | None) -> dict[str, Indices]:
-    if by is None and not names.matches("location", table.names):
+def _places(table: Table, rows: Indices, by: int | None) -> dict[str, Indices]:
+    if by is None:
         return {targets.EVERYWHERE: rows}
-    codes, labels = table.grid.cells(table.column(by or "location"), rows).labels()
+    codes, labels = table.grid.cells(by, rows).labels()
     spellings: dict[str, list[int]] = {}
     for at, label in enumerate(labels):
         spellings.setdefault(as_code(label) or "unnamed", []).append(at)

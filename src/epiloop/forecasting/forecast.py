@@ -84,6 +84,7 @@ class Forecast(Result, view="forecast"):
     submission: str | None = None
     _more_rows: tuple[pd.DataFrame, ...] = field(default=(), repr=False)
     _nowcast: Floats | None = field(default=None, repr=False)  # of the values of `_reports`
+    _names: dict[str, str] = field(default_factory=dict, repr=False)  # of locations that are codes
 
     def to_frame(self) -> pd.DataFrame:
         """All 23 quantiles, and the other output types that were asked for, in hubverse columns."""
@@ -190,7 +191,7 @@ def forecast(
     if peak or config:
         task = replace(task, revisions=revision_quantiles(archive.series_of_panel(day).values()))
     issued = rounds.run(task)
-    result = _result(task, issued, panel)
+    result = replace(_result(task, issued, panel), _names=archive.location_names)
     prior = SeasonPrior.of(known_disease) if known_disease and seasonal else None
     if samples:
         if samples * len(result.forecasts) > _MOST_SAMPLE_ROWS:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from epiloop.files import PathLike
 from epiloop.forecasting.forecast import Forecast
-from epiloop.forecasting.peaks import SeasonPeak
 from epiloop.forecasting.targets import EVERYWHERE
 from epiloop.forecasting.wis import quantile_at
 from epiloop.readers.series.days import date_or_day, format_day
@@ -28,6 +27,11 @@ def _title(result: Forecast) -> str:
     return f"{result.target} {unit}, as of {format_day(result.as_of)}"
 
 
+def _with_name(result: Forecast, location: str) -> str:
+    name = result._names.get(location, location)
+    return location if name == location else f"{name} ({location})"
+
+
 def show(result: Forecast) -> None:
     say_how_read(result.notes)
     rows = list(result.forecasts)
@@ -39,7 +43,7 @@ def show(result: Forecast) -> None:
         ["location", "horizon", "period ends", "median", "2.5%", "97.5%", "P(increase)"],
         [
             (
-                row.location,
+                _with_name(result, row.location),
                 row.horizon,
                 format_day(row.date),
                 row.estimate,
@@ -53,20 +57,19 @@ def show(result: Forecast) -> None:
     if len(rows) < len(result.forecasts):
         terminal.say(f"\n{len(rows)} of {len(result.forecasts):,} forecasts; --out writes them all.")
     if result.peaks:
-        _show_peaks(result.peaks)
+        _show_peaks(result)
     if result.submission:
         terminal.say(f"\nThe submission is in {result.submission}")
 
 
-def _show_peaks(peaks: tuple[SeasonPeak, ...]) -> None:
+def _show_peaks(result: Forecast) -> None:
     terminal.say("\nThe season's highest week, with 95% intervals\n")
     rows: list[tuple[str | float, ...]] = []
-    for peak in peaks[:_PANELS]:
+    for peak in result.peaks[:_PANELS]:
         weeks = (format_day(day) for day in (peak.week, peak.week_low, peak.week_high))
         size = peak.size
-        rows.append(
-            (peak.location, size.estimate, size.low, size.high, *weeks, f"{peak.probability_passed:.0%}")
-        )
+        location = _with_name(result, peak.location)
+        rows.append((location, size.estimate, size.low, size.high, *weeks, f"{peak.probability_passed:.0%}"))
     terminal.table(["location", "size", "2.5%", "97.5%", "week ends", "2.5%", "97.5%", "passed"], rows)
 
 
@@ -106,7 +109,8 @@ def figure(result: Forecast) -> "Figure":
                 along(ends), low, high, color="C0", alpha=alpha, lw=0, label=f"{share:.0%} interval"
             )
         axes.plot(along(ends), quantile_at(values, 0.5), color="C0", ls="-", label="median")
-        axes.set(title="" if location == EVERYWHERE else terminal.printable(str(location)), ylim=(0, None))
+        name = result._names.get(str(location), str(location))
+        axes.set(title="" if location == EVERYWHERE else terminal.printable(name), ylim=(0, None))
         style.count_axis(axes)
         style.time_axis(axes, quantiles.dated)
     drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
