@@ -19,10 +19,10 @@ def ask(url, task, upload=b"", **question):
     return json.loads(answer.text.splitlines()[-1])
 
 
-def chromium(playwright):
+def chromium(playwright, *flags):
     """Playwright's own Chromium, else the system's, else None."""
     own = playwright.chromium.executable_path
     system = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if not (path := own if Path(own).exists() else system):
         return None
-    return playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
+    return playwright.chromium.launch(executable_path=path, args=["--disable-gpu", *flags])

@@ -8,6 +8,7 @@ from pathlib import Path
 from playwright.sync_api import expect
 
 HOSTILE = "<script>alert(1)</script><img src=x onerror=alert(2)>"
+OUR_DISEASE = 'extends = "influenza"\nname = "our flu"\nparameters.generation_time = 5'
 SCREENS = {"desktop": {"width": 1280, "height": 900}, "phone": {"width": 360, "height": 740}}
 COMMAND_OR_FLAG = re.compile(
     r"(?<![\w-])--[a-z]|`epiloop|: epiloop|with epiloop [a-z]+\.|command line|pip install"
@@ -20,6 +21,13 @@ _FINDINGS = """async () => {
     return violations.filter(({ impact }) => ["serious", "critical"].includes(impact))
         .map(({ id, nodes }) => `${id}: ${nodes.map(({ target }) => target)}`);
 }"""
+
+
+def reopen(page, address):
+    """As on a first visit."""
+    page.evaluate("address => { sessionStorage.clear(); history.replaceState(null, '', address) }", address)
+    page.reload()
+    page.wait_for_function("() => !document.body.inert")
 
 
 def check_page(page):

@@ -111,13 +111,18 @@ def test_a_random_engine_has_bands_and_its_scenario_repeats_on_the_command_line(
     assert drawn[0][30] < drawn[1][30]
 
 
-def test_a_policy_fails_with_late_or_partial_reports_as_the_stress_map_says(page):
-    page.get_by_role("button", name="Add a policy").click()
+def test_a_policy_fails_with_late_or_partial_reports_as_the_stress_map_says(page, screen):
+    assert page.get_by_label("Catalog model").locator("option:not([hidden])").count() == len(epiloop.models())
+    for button in ("Pin to compare", "Edit model", "Add a policy"):
+        press(page, button)
     goal = page.locator("#goal")
     expect(goal).to_contain_text("The policy holds")
     assert curve(page, "I").max() < 50_000
     page.get_by_role("button", name="Draw the stress map").click()
     expect(page.locator("#map")).to_be_visible()
+    settled(page)
+    check_page(page)
+    assert 280 < page.locator("#curves .main-svg").first.bounding_box()["width"] < screen["width"]
     squares = traces(page, "#map")[0]
     ticks = pd.DataFrame(squares["text"], np.round(squares["y"], 1), squares["x"]) == "✓"
     assert [ticks.loc[1.0, 0], ticks.loc[1.0, 14], ticks.loc[0.2, 0]] == [True, False, False]
@@ -132,18 +137,7 @@ def test_a_policy_fails_with_late_or_partial_reports_as_the_stress_map_says(page
     assert curve(page, "I").max() == pytest.approx(sir_peak(0.3), rel=2e-3)
 
 
-def test_a_phone_needs_no_sideways_scrolling(page):
-    page.set_viewport_size({"width": 360, "height": 740})
-    for button in ("Pin to compare", "Edit model", "Add a policy"):
-        page.get_by_role("button", name=button).click()
-    expect(page.locator("#goal")).to_contain_text("holds")
-    settled(page)
-    check_page(page)
-    assert 280 < page.locator("#curves .main-svg").first.bounding_box()["width"] < 360
-    assert page.get_by_label("Catalog model").locator("option:not([hidden])").count() == len(epiloop.models())
-
-
-def test_typed_numbers_labels_the_diagram_and_edits_that_are_kept(page, screen):
+def test_typed_numbers_labels_the_diagram_and_edits_that_are_kept(page):
     page.get_by_label("beta, exact value").fill("0,5")
     page.keyboard.press("Enter")
     expect(page.locator("#parameters")).to_contain_text("Read as 0.5")

@@ -4,7 +4,7 @@ import json
 from urllib.parse import quote
 
 from playwright.sync_api import expect
-from web.looking import check_page, choose, confirm, downloaded, press
+from web.looking import OUR_DISEASE, check_page, choose, confirm, downloaded, press
 
 WEEKS = "date,area,new_cases\n" + "".join(
     f"2024-02-{day:02},{area},{day * size}\n"
@@ -19,13 +19,17 @@ def share(page):
     return page.get_by_label("Link")
 
 
-def test_a_link_holds_the_example_or_a_catalog_model_and_a_file_holds_the_rest(weekly, screen, url, tmp_path):
+def test_a_link_holds_the_example_or_a_catalog_model_and_a_file_holds_the_rest(weekly, url, tmp_path):
     page = weekly
     press(page, "Try an example")
     page.locator("#groups select").select_option(label="Coast")
     confirm(page)
     page.get_by_label("Capacity (optional)").fill("444")
     link = share(page).input_value()
+    press(page, "Close")
+    choose(page, "#disease-file", "ours.toml", OUR_DISEASE)
+    expect(page.locator("#disease")).to_have_value("own")
+    expect(share(page)).to_be_hidden()
     press(page, "Close")
 
     choose(page, "#file", "own.csv", WEEKS)
@@ -34,13 +38,16 @@ def test_a_link_holds_the_example_or_a_catalog_model_and_a_file_holds_the_rest(w
     expect(page.locator("#population")).to_have_value("")
     page.locator("#disease").select_option("measles")
     page.locator("#population").fill("22000")
+    press(page, "Add another capacity")
+    page.get_by_label("Capacity 2", exact=True).fill("7")
+    page.get_by_label("Capacity 2 is for").select_option("deaths")
     expect(share(page)).to_be_hidden()
     assert page.get_by_label("Link").input_value() == "" and page.url == url
     check_page(page)
     choices = downloaded(page, "Download the state", tmp_path).read_text()
     page.get_by_label("Put my data file in it too").check()
     whole = downloaded(page, "Download the state", tmp_path).read_text()
-    assert "data" not in json.loads(choices)["assess"]
+    assert "ours.toml" not in choices and "data" not in json.loads(choices)["assess"]
     press(page, "Close")
 
     page.goto(link)
@@ -55,6 +62,8 @@ def test_a_link_holds_the_example_or_a_catalog_model_and_a_file_holds_the_rest(w
     expect(page.locator(".series")).to_contain_text("4 reports")
     confirm(page)
     expect(page.locator("#population")).to_have_value("22000")
+    expect(page.get_by_label("Capacity 2", exact=True)).to_have_value("7")
+    expect(page.get_by_label("Capacity 2 is for")).to_have_value("deaths")
     choose(page, "#state-file", "state.json", whole)
     press(page, "Discard them")
     expect(page.locator(".series")).to_contain_text("3 reports")

@@ -1,5 +1,6 @@
 """What the explorer's server answers, refuses and stops."""
 
+import asyncio
 import contextlib
 import json
 import re
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import AsyncMock, Mock
 
 import httpx
 import psutil
@@ -20,7 +22,9 @@ import epiloop
 from epiloop import files
 from epiloop.readers.formats.sources import fetch
 from epiloop.readers.formats.text import read_text
-from epiloop.web.messages import Limits
+from epiloop.web import pool
+from epiloop.web.messages import Limits, event
+from epiloop.web.recent import RecentResults
 from epiloop.web.scenarios import model_of, sliders
 from epiloop.web.server import Explorer
 
@@ -49,6 +53,12 @@ def soon(condition):
     while not condition() and time.monotonic() < deadline:
         time.sleep(0.05)
     return condition()
+
+
+def on_a_thread(coroutine):
+    """Playwright may have an event loop running on this one."""
+    with ThreadPoolExecutor() as threads:
+        threads.submit(asyncio.run, coroutine).result()
 
 
 def until_progress(lines):
@@ -169,6 +179,45 @@ def test_memory_and_time_are_limited_and_the_server_carries_on():
     with Explorer("127.0.0.1", 0, Limits(seconds=0.3)) as explorer:
         assert "limit of 0.3 seconds" in ask(explorer.url, "run", **ENDLESS)["error"]["message"]
         assert soon(lambda: workers() == before)
+
+
+@pytest.mark.parametrize(("kind", "finishes"), [("part", True), ("progress", False)])
+def test_the_limit_on_time_begins_again_with_each_finished_part(monkeypatch, kind, finishes):
+    lines = [event(kind, {})] * 3 + [event("result", {})]
+
+    async def readline():
+        loop = asyncio.get_running_loop()
+        later = loop.time() + 200
+        monkeypatch.setattr(loop, "time", lambda: later)
+        await asyncio.sleep(0)
+        await asyncio.sleep(0)  # an expired timer has now had its turn
+        return lines.pop(0)
+
+    worker = Mock(stdin=Mock(drain=AsyncMock()), stdout=Mock(readline=readline))
+    with contextlib.suppress(TimeoutError):
+        on_a_thread(pool._exchange(worker, "assess", b"", AsyncMock(), 300))
+    assert (not lines) == finishes
+
+
+def test_the_latest_results_are_kept_and_errors_are_not():
+    recent = RecentResults(2 * len(event("result", "a")))
+    computed = []
+
+    async def ask_each():
+        for name in "abacab!!":
+            line = event("error" if name == "!" else "result", name)
+            compute = AsyncMock(return_value=line)
+            assert await recent.answer("run", name.encode(), compute) == line
+            computed.extend(name * compute.await_count)
+        assert await recent.answer("stress", b"a", AsyncMock(return_value=b"other")) == b"other"
+
+    on_a_thread(ask_each())
+    assert "".join(computed) == "abcb!!"
+
+
+def test_a_browser_that_has_plotly_is_not_sent_it_again(client):
+    tag = client.get("plotly.js").headers["etag"]
+    assert client.get("plotly.js", headers={"if-none-match": tag}).status_code == 304
 
 
 def test_the_command_serves_loopback_until_ctrl_c(cli):

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect
 from web.driving import ask
-from web.looking import HOSTILE, check_page, choose, confirm, downloaded, press, traces
+from web.looking import HOSTILE, OUR_DISEASE, check_page, choose, confirm, downloaded, press, traces
 
 import epiloop
 
@@ -46,9 +46,12 @@ def test_the_example_gives_a_brief_whose_measures_can_be_changed_and_compared(we
     confirm(page)
     expect(page.get_by_label("Disease", exact=False).first).to_have_value("influenza")
     page.get_by_label("Capacity (optional)").fill("3.000")
+    press(page, "Add another capacity")
+    expect(page.get_by_label("Capacity 2 is for")).to_have_value("H")
+    page.get_by_label("Capacity 2", exact=True).fill("4000")
     look_ahead(page, 56)
     press(page, "Get the brief")
-    expect(page.locator("#places")).to_contain_text("Do you mean 3 or 3000?")
+    expect(page.locator("#capacities")).to_contain_text("Do you mean 3 or 3000?")
     check_page(page)
     press(page, "3000")
     press(page, "Get the brief")
@@ -56,9 +59,10 @@ def test_the_example_gives_a_brief_whose_measures_can_be_changed_and_compared(we
     expect(page.locator("#brief")).to_contain_text("Capacity is 3,000 hospital admissions a week")
     check_page(page)
     result = downloaded(page, "Result (JSON)", tmp_path)
-    assert json.loads(result.read_text())["capacity"] == {"admissions": pytest.approx(3000 / 7)}
+    assert json.loads(result.read_text())["capacity"] == {"admissions": pytest.approx(3000 / 7), "H": 4000}
 
     page.locator("#question > summary").click()
+    press(page, "Remove capacity 2")
     page.get_by_label("Capacity (optional)").fill("250")
     expect(page.locator("#assessment")).to_be_hidden()
     page.set_input_files("#previous-file", result)
@@ -93,9 +97,10 @@ def test_the_example_gives_a_brief_whose_measures_can_be_changed_and_compared(we
     expect(page.locator("#get-report")).to_be_disabled()
     press(page, "Compare these measures")
     expect(page.locator("#tries")).to_contain_text(re.compile(r"1\. .*Masks.*2\. .*None is enough"))
+    assert page.locator("#options").evaluate("table => table.scrollWidth <= table.clientWidth")
 
 
-def test_regions_are_ranked_and_each_has_its_brief(weekly, screen, tmp_path):
+def test_regions_are_ranked_and_each_has_its_brief_as_soon_as_it_is_finished(weekly, stall, tmp_path):
     page = weekly
     press(page, "Try an example")
     page.locator("#groups select").select_option(label="Each on its own")
@@ -103,6 +108,10 @@ def test_regions_are_ranked_and_each_has_its_brief(weekly, screen, tmp_path):
     page.get_by_role("checkbox", name="Valley").uncheck()
     expect(page.locator("#summed")).to_contain_text("Each of 2 values of “region” gets its own brief")
     confirm(page)
+    choose(page, "#disease-file", "broken.toml", 'extends = "sir"')
+    expect(page.get_by_role("alert")).to_contain_text("is no disease")
+    choose(page, "#disease-file", "ours.toml", OUR_DISEASE)
+    expect(page.get_by_role("alert")).to_have_count(0)
     choose(page, "#population-file", "people.csv", "region,population\nCoast,1000000\nNorth,2000000\n")
     page.get_by_label("capacity of Coast").fill("")
     look_ahead(page, 28)
@@ -110,18 +119,42 @@ def test_regions_are_ranked_and_each_has_its_brief(weekly, screen, tmp_path):
     expect(page.get_by_role("alert")).to_contain_text("no capacity for Coast")
     page.get_by_label("capacity of North").fill("")
     press(page, "Get the brief")
-    expect(page.locator("#overview h2")).to_have_text("Influenza by region, 27 December 2025")
+    expect(page.locator("#overview h2")).to_have_text("Our flu by region, 27 December 2025")
     expect(page.locator("#ranking tbody tr")).to_have_count(2)
     for region, people in (("Coast", "1,000,000"), ("North", "2,000,000")):
         press(page, region)
         expect(page.locator("#brief")).to_contain_text(
-            re.compile(f"Influenza in {region}.*for {people} people")
+            re.compile(f"Our flu in {region}.*for {people} people")
         )
     check_page(page)
     assert set(pd.read_csv(downloaded(page, "Numbers (CSV)", tmp_path))["region"]) == {"Coast", "North"}
+    whole = json.loads(downloaded(page, "Result (JSON)", tmp_path).read_text())
+    assert whole["groups"]["North"]["generation_time"]["estimate"] == pytest.approx(5, abs=0.01)
+
+    open_tab(page, "Nowcast")
+    expect(page.get_by_label("Region or group")).to_have_value("North")
+    page.wait_for_selector("#nowcast-result img")
+    open_tab(page, "Measures")
+    page.get_by_label("Region or group").select_option("Coast")
+    open_tab(page, "Brief")
+    expect(page.locator("#brief h2")).to_contain_text("Coast")
+
+    stall("part")
+    page.locator("#question > summary").click()
+    press(page, "Get the brief")
+    expect(page.locator("#so-far")).to_contain_text("1 of 2 are finished")
+    press(page, "Cancel")
+    expect(page.locator("#assess-job")).to_contain_text("Cancelled")
+    expect(page.locator("#ranking tbody tr")).to_have_count(1)
+    expect(page.locator("#brief")).to_contain_text("Our flu in Coast", use_inner_text=True)
+    expect(page.locator("#overview")).to_be_hidden()
+    expect(page.locator("#get-report")).to_be_hidden()
+    check_page(page)
+    kept = json.loads(downloaded(page, "Result (JSON)", tmp_path).read_text())
+    assert kept == whole | {"groups": {"Coast": whole["groups"]["Coast"]}, "ranking": ["Coast"]}
 
 
-def test_a_dropped_file_is_read_assessed_and_reported(weekly, url, answers, tmp_path):
+def test_a_dropped_file_is_read_assessed_and_reported(weekly, url, assessments, stall, tmp_path):
     page = weekly
     text = ask(url, "example")["result"]["text"].replace("in_hospital", HOSTILE)
     dropped = page.evaluate_handle(
@@ -148,12 +181,6 @@ def test_a_dropped_file_is_read_assessed_and_reported(weekly, url, answers, tmp_
         page.locator("#known input").last.fill(value)
 
     press(page, "Get the brief")
-    expect(page.locator("#assess-job progress[value]")).to_be_visible()
-    press(page, "Cancel")
-    expect(page.locator("#assess-job")).to_contain_text("Cancelled")
-    expect(page.locator("#assessment")).to_be_hidden()
-
-    press(page, "Get the brief")
     expect(page.locator("#brief h2")).to_contain_text("20 October 2025")
     # The reports were simulated with this much transmission, and about 3% are no longer susceptible.
     rt = re.search(r"Rt is \S+ \((\S+) to (\d\.\d\d)", page.text_content("#verdict"))
@@ -167,7 +194,8 @@ def test_a_dropped_file_is_read_assessed_and_reported(weekly, url, answers, tmp_
     assert highest > 2 * 900
 
     # The axis follows the capacity and not the projection, and the lines are those of the report's chart.
-    panels = json.loads([*answers.values()][-1])["result"]["places"][0]["chart"]["panels"]
+    (events,) = (events for request, events in assessments.items() if b"ward.csv" in request)
+    panels = json.loads(events[-1])["result"]["places"][0]["chart"]["panels"]
     drawn = page.locator("#brief .chart").evaluate_all("all => all.map(n => [n.layout.yaxis.range, n.data])")
     for panel, (axis, data) in zip(panels, drawn, strict=True):
         assert axis == [0, panel["top"]]
@@ -176,8 +204,29 @@ def test_a_dropped_file_is_read_assessed_and_reported(weekly, url, answers, tmp_
     expect(page.locator("#options")).to_contain_text("Smooth rule on people in hospital")
     check_page(page)
 
+    ended = stall("progress")
+    page.locator("#question > summary").click()
+    page.get_by_label("Capacity (optional)").fill("900")
+    press(page, "Get the brief")
+    expect(page.locator("#assess-job progress[value]")).to_be_visible()
+    press(page, "Cancel")
+    expect(page.locator("#assess-job")).to_contain_text("Cancelled")
+    expect(page.locator("#assessment")).to_be_hidden()
+    assert ended.wait(60)
 
-def test_files_that_cannot_be_read_say_why_and_can_be_corrected(weekly, screen):
+
+@pytest.fixture(scope="module")
+def workbook():
+    book = openpyxl.Workbook()
+    for name, count in (("deaths", 1), ("cases", 30)):
+        sheet = book.create_sheet(name)
+        for row in (("date", f"new_{name}"), ("2024-02-01", count), ("2024-02-02", count + 1)):
+            sheet.append(row)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def test_files_that_cannot_be_read_say_why_and_can_be_corrected(weekly, workbook):
     page = weekly
     choose(page, "#file", "cases.csv", b"x" * 2_000_001)
     expect(page.get_by_role("alert")).to_contain_text("over the limit of 2 MB")
@@ -196,13 +245,7 @@ def test_files_that_cannot_be_read_say_why_and_can_be_corrected(weekly, screen):
     expect(page.locator(".series")).to_contain_text("from 2024-02-01")
     assert traces(page, ".series .chart")[0]["y"] == [7]
 
-    book = openpyxl.Workbook()
-    for name, count in (("deaths", 1), ("cases", 30)):
-        sheet = book.create_sheet(name)
-        for row in (("date", f"new_{name}"), ("2024-02-01", count), ("2024-02-02", count + 1)):
-            sheet.append(row)
-    book.save(content := io.BytesIO())
-    choose(page, "#file", "book.xlsx", content.getvalue())
+    choose(page, "#file", "book.xlsx", workbook)
     expect(page.locator(".series").get_by_label("Stands for")).to_have_value("deaths")
     page.get_by_label("Sheet").select_option("cases")
     confirm(page)
@@ -227,30 +270,42 @@ def test_what_would_spoil_the_brief_is_raised_before_the_reading_is_confirmed(we
     page.get_by_label("Each value is").select_option("incidence")
     page.get_by_label("Stands for").first.select_option("admissions")
     page.get_by_text("Choose dates, or").click()
-    page.get_by_label("Until").fill("2025-11-02")
+    page.get_by_label("From", exact=True).fill("14.9.25")
+    page.get_by_label("Until").fill("02/11/2025")
     page.keyboard.press("Enter")
+    expect(page.locator("#adjust")).to_contain_text("Read as 14 September 2025")
+    expect(page.locator("#adjust")).to_contain_text("Do you mean 11 February 2025 or 2 November 2025?")
+    expect(page.locator("#confirm")).to_be_disabled()
+    check_page(page)
+    press(page, "2 November 2025")
+    expect(page.locator(".series")).to_contain_text("8 reports from 2025-09-14 to 2025-11-02")
     confirm(page)
     expect(page.locator("#reading-summary")).to_have_text(
-        "ingresos as hospital admissions · a · until 2025-11-02"
+        "ingresos as hospital admissions · a · from 2025-09-14 until 2025-11-02"
     )
 
 
-@pytest.mark.filterwarnings("ignore::epiloop.errors.EpiloopWarning")
-def test_the_forecast_rt_the_nowcast_and_a_fit_are_those_of_the_library(weekly, screen, url, tmp_path):
-    page = weekly
-    (path := tmp_path / "example.csv").write_text(ask(url, "example", name="influenza")["result"]["text"])
+@pytest.fixture(scope="module")
+def library_numbers(url, tmp_path_factory):
+    path = tmp_path_factory.mktemp("library") / "example.csv"
+    path.write_text(ask(url, "example", name="influenza")["result"]["text"])
     north = {"where": {"region": "North"}, "kind": "incidence"}
+    results = {
+        "Forecast": epiloop.forecast(path, "admissions", disease="influenza", **north),
+        "Rt": epiloop.rt(path, "admissions", disease="influenza", **north),
+        "Nowcast": epiloop.nowcast(path, "admissions", **north),
+    }
+    return {tab: each.save(path.with_stem(tab)).read_text() for tab, each in results.items()}
+
+
+@pytest.mark.filterwarnings("ignore::epiloop.errors.EpiloopWarning")
+def test_the_forecast_rt_the_nowcast_and_a_fit_are_those_of_the_library(weekly, library_numbers, tmp_path):
+    page = weekly
     press(page, "Try an example")
     confirm(page)
-    for tab, options in (
-        ("Forecast", {"disease": "influenza"}),
-        ("Rt", {"disease": "influenza"}),
-        ("Nowcast", {}),
-    ):
+    for tab, numbers in library_numbers.items():
         open_tab(page, tab)
-        numbers = downloaded(page, "Download numbers", tmp_path)
-        direct = getattr(epiloop, tab.lower())(path, "admissions", **north, **options)
-        assert numbers.read_text() == direct.save(tmp_path / "direct.csv").read_text()
+        assert downloaded(page, "Download numbers", tmp_path).read_text() == numbers
         drawn, shown = page.locator(f"#{tab.lower()}-result img").evaluate(
             "image => image.decode().then(() => [image.naturalWidth, image.width])"
         )
@@ -258,7 +313,7 @@ def test_the_forecast_rt_the_nowcast_and_a_fit_are_those_of_the_library(weekly, 
     check_page(page)
 
     open_tab(page, "Fit")
-    page.get_by_label("Fit from").fill("2025-10-01")
+    page.get_by_label("Fit from").fill("Oct 2025")
     expect(page.locator("#free :checked")).to_have_count(2)
     press(page, "Fit the model")
     beta = (

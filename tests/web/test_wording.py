@@ -37,10 +37,10 @@ def messages(path):
             yield node.value
 
 
-def test_every_flag_becomes_a_field_or_is_left_out(weekly):
-    assert weekly.evaluate(REWORD, list(REWORDED)) == list(REWORDED.values())
+def test_every_flag_becomes_a_field_or_is_left_out(watched):
+    assert watched.evaluate(REWORD, list(REWORDED)) == list(REWORDED.values())
     paths = [path for path in Path(epiloop.__file__).parent.rglob("*.py") if "cli" not in path.parts]
     paths = [path for path in paths if COMMAND_OR_FLAG.search(path.read_text(encoding="utf-8"))]
     texts = [text for path in paths for text in messages(path) if COMMAND_OR_FLAG.search(text)]
     assert len(texts) > 100
-    assert [text for text in weekly.evaluate(REWORD, texts) if COMMAND_OR_FLAG.search(text)] == []
+    assert [text for text in watched.evaluate(REWORD, texts) if COMMAND_OR_FLAG.search(text)] == []

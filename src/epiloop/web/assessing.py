@@ -1,6 +1,6 @@
 """The weekly job: what can be asked of a disease or a model, and the assessment."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import tomli_w
@@ -8,8 +8,10 @@ import tomli_w
 import epiloop
 from epiloop import files
 from epiloop.assessment.epidemic import DEFAULT_MODEL, with_cases
+from epiloop.assessment.groups import ranked
 from epiloop.assessment.results import Assessment
 from epiloop.errors import InputError
+from epiloop.experiments.groups import GroupFailure, following_groups
 from epiloop.model.labels import label, labels_of
 from epiloop.model.loading.measure_files import load_measures
 from epiloop.model.measure_definition import Measure
@@ -19,10 +21,10 @@ from epiloop.observation.series import observables
 from epiloop.views.assessment import groups, report
 from epiloop.views.assessment.brief import brief
 from epiloop.views.assessment.chart import brief_chart
-from epiloop.web.messages import ATTACHED, Answer, AssessRequest, DataRequest, MeasuresRequest
+from epiloop.web.messages import ATTACHED, CAPACITY_FILES, Answer, AssessRequest, DataRequest, MeasuresRequest
 from epiloop.web.reading import read_options
 from epiloop.web.results import as_text_file
-from epiloop.web.scenarios import LIBRARY, model_of
+from epiloop.web.scenarios import LIBRARY, disease_of, model_of
 
 _MEASURES_FILE = "the file of measures"
 # An assessment decides for itself when a measure is in force.
@@ -31,7 +33,7 @@ _ORDERS = ("at", "until", "level", "trigger")
 
 def offer(request: MeasuresRequest) -> Answer:
     """The names that can be observed or limited, the values that can be fixed, and the measures."""
-    disease = epiloop.diseases(request.disease) if request.disease else None
+    disease = disease_of(request)
     if request.text is not None:
         model = model_of(request.text)
     else:
@@ -49,6 +51,7 @@ def offer(request: MeasuresRequest) -> Answer:
             {"name": name, "label": label(labels_of(model), name), "is_flow": counts_flows(model, name)}
             for name in observables(model)
         ],
+        "label": disease and disease.label,
         "values": values,
         "measures": [_described(each) | {"table": tables[name]} for name, each in measures.items()],
         "file": tomli_w.dumps({"measures": tables}),
@@ -74,20 +77,29 @@ def observed(request: DataRequest) -> dict[str, Any]:
     return observe
 
 
-def _limit(given: float | Mapping[str, float] | None, unit: str) -> Any:
-    if isinstance(given, Mapping):
-        return {group: _limit(each, unit) for group, each in given.items()}
-    return f"{ATTACHED['capacity'] if given is None else given}{unit}"
+def _capacities(request: AssessRequest) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for at, (name, given) in enumerate(request.capacity.items()):
+        period = request.per.get(name) if isinstance(request.per, dict) else request.per
+        unit = f"/{period}" if period else ""
+        if isinstance(given, dict):
+            found[name] = {group: f"{each}{unit}" for group, each in given.items()}
+        elif given is not None:
+            found[name] = f"{given}{unit}"
+        elif at < len(CAPACITY_FILES):
+            found[name] = f"{ATTACHED[CAPACITY_FILES[at]]}{unit}"
+        else:
+            raise InputError("U001", f"only the first {len(CAPACITY_FILES)} capacities can be files")
+    return found
 
 
 def assess(request: AssessRequest) -> Answer:
-    unit = f"/{request.per}" if request.per else ""
     found = epiloop.assess(
         request.file,
-        disease=request.disease,
+        disease=disease_of(request),
         model=DEFAULT_MODEL if request.text is None else model_of(request.text),
         observe=observed(request),
-        capacity={name: _limit(each, unit) for name, each in request.capacity.items()} or None,
+        capacity=_capacities(request) or None,
         population=ATTACHED["population"] if request.population is None else request.population,
         by=request.by,
         place=request.place,
@@ -111,6 +123,30 @@ def assess(request: AssessRequest) -> Answer:
         "remarks": groups.remarks(found),
         "places": [_place(each) | {"label": name} for name, each in groups.listed(found).items()],
     }
+
+
+def assess_in_parts(request: AssessRequest, send: Callable[[Answer], None]) -> Answer:
+    """Each group is sent as it is finished, with the ranking so far, so that a stop loses none of them."""
+
+    def send_latest(outcomes: Mapping[str, Assessment | GroupFailure], total: int) -> None:
+        so_far = ranked(str(request.by), outcomes)
+        label = next(reversed(so_far.groups))
+        latest = so_far.groups[label]
+        send(
+            {
+                "label": label,
+                "total": total,
+                "assessment": latest,
+                "place": _place(latest) if isinstance(latest, Assessment) else None,
+                "ranking": so_far.ranking,
+                "totals": so_far.totals,
+                "table": _table(*groups.ranked_table(so_far)) if so_far.ranking else None,
+                "remarks": groups.remarks(so_far) if so_far.ranking else [],
+            }
+        )
+
+    with following_groups(send_latest):
+        return assess(request)
 
 
 def _table(headings: list[str], rows: list[list[str]]) -> Answer:

@@ -7,7 +7,7 @@ from epiloop.web.assessing import observed
 from epiloop.web.messages import Answer, DataRequest, FitRequest, SeriesRequest
 from epiloop.web.reading import read_options
 from epiloop.web.results import as_text_file, presented
-from epiloop.web.scenarios import model_of
+from epiloop.web.scenarios import disease_of, model_of
 
 
 def _column(request: DataRequest) -> str | None:
@@ -21,7 +21,7 @@ def forecast(request: SeriesRequest) -> Answer:
         request.file,
         _column(request),
         horizons=request.horizons,
-        disease=request.disease,
+        disease=disease_of(request),
         **read_options(request),
     )
     return presented(found)
@@ -31,7 +31,7 @@ def rt(request: SeriesRequest) -> Answer:
     found = epiloop.rt(
         request.file,
         _column(request),
-        disease=request.disease,
+        disease=disease_of(request),
         si_mean=request.si_mean,
         si_sd=request.si_sd,
         window=request.window,

@@ -16,7 +16,12 @@ ATTACHED = {
     "previous": "the earlier result",
     "population": "the file of populations",
     "capacity": "the file of capacities",
+    "capacity2": "the second file of capacities",
+    "capacity3": "the third file of capacities",
+    "capacity4": "the fourth file of capacities",
 }
+# The attachment of each capacity, in their order.
+CAPACITY_FILES = tuple(role for role in ATTACHED if role.startswith("capacity"))
 MOST_DAYS = 3650
 MOST_RUNS = 1000
 MOST_SERIES = 8
@@ -27,7 +32,7 @@ Answer = dict[str, object]
 
 @dataclass(frozen=True)
 class Limits:
-    """For one request. Sizes are in bytes."""
+    """For one request. Sizes are in bytes. The `seconds` begin again after each part of an answer."""
 
     upload: int = 50_000_000
     question: int = 1_000_000
@@ -70,6 +75,11 @@ class TypedNumber(PageRequest):
     text: str
 
 
+class TypedDate(PageRequest):
+    text: str
+    is_start: bool = False
+
+
 class ExampleRequest(PageRequest):
     name: Literal["outbreak", "influenza"] = "outbreak"
 
@@ -89,7 +99,8 @@ ReadingOption = Literal[
     "values",
     "encoding",
 ]
-Attachment = Literal["previous", "population", "capacity"]
+Attachment = Literal["previous", "population", "capacity", "capacity2", "capacity3", "capacity4"]
+Period = Literal["day", "week"]
 
 
 class DataRequest(PageRequest):
@@ -106,10 +117,16 @@ class DataRequest(PageRequest):
         return {self.file: upload}
 
 
+class DiseaseFile(PageRequest):
+    name: Annotated[str, Field(max_length=255)]
+    text: str
+
+
 class Subject(PageRequest):
-    """A disease of the library, or the `text` of a model, or both. No name here may be a path."""
+    """A disease, of the library or else a file of its own; or the `text` of a model; or both. No name may be a path."""
 
     disease: str | None = None
+    disease_file: DiseaseFile | None = None
     text: str | None = None
 
     @field_validator("disease")
@@ -130,14 +147,16 @@ class AssessRequest(DataRequest, Subject):
     """`attached` gives the sizes of further files, which follow the data file in that order.
 
     With `by`, a population or a capacity may be one for each group. None stands for the attached file.
+    `per` is the period of every capacity, or of each by its name. `in_parts` asks for each group as it is finished.
     """
 
     population: float | dict[str, float] | None
     capacity: dict[str, float | dict[str, float] | None] = Field(default_factory=dict)
-    per: Literal["day", "week"] | None = None
+    per: Period | dict[str, Period] | None = None
     by: str | None = None
     place: str | None = None
     measures: dict[str, dict[str, JsonValue]] | None = None
+    in_parts: bool = False
     attached: dict[Attachment, Annotated[int, Field(ge=0)]] = Field(default_factory=dict)
     known: dict[str, str] = Field(default_factory=dict)
     immune: float | None = None
@@ -184,13 +203,13 @@ def parse_request(kind: type[_Q], text: bytes) -> _Q:
     raise InputError("U001", f"{name}: {fault['msg'].removeprefix('Input ').removeprefix('Value error, ')}")
 
 
-def event(kind: Literal["progress", "result", "error"], content: object) -> bytes:
-    """One line of an answer, which is any number of progress events and then a result or an error."""
+def event(kind: Literal["progress", "part", "result", "error"], content: object) -> bytes:
+    """One line of an answer, which is any number of progress events and finished parts, then a result or an error."""
     return json.dumps({kind: plain(content)}, allow_nan=False, separators=(",", ":")).encode() + b"\n"
 
 
-def is_progress(line: bytes) -> bool:
-    return line.startswith(b'{"progress"')
+def is_event(line: bytes, *kinds: str) -> bool:
+    return line.startswith(tuple(f'{{"{kind}"'.encode() for kind in kinds))
 
 
 def failure(error: EpiloopError) -> bytes:

@@ -9,14 +9,14 @@ from asyncio.subprocess import PIPE, Process
 from collections.abc import Awaitable, Callable
 
 from epiloop.errors import ComputationError
-from epiloop.web.messages import Limits, is_progress
+from epiloop.web.messages import Limits, is_event
 
 Send = Callable[[bytes], Awaitable[None]]
 
 _LONGEST_ANSWER = 64_000_000
 # These libraries otherwise reserve memory that they never use, which would count against the limit.
 _LOW_MEMORY_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
-_SMALLER = "Ask for fewer regions, people, days or runs."
+_SMALLER = "Ask for fewer people, days or runs."
 
 
 class Pool:
@@ -48,8 +48,7 @@ class Pool:
         async with self._turns:
             worker = await self._take()
             try:
-                async with asyncio.timeout(self._limits.seconds):
-                    last = await _exchange(worker, task, body, tell)
+                last = await _exchange(worker, task, body, tell, self._limits.seconds)
             except BaseException as error:
                 self._end(worker)
                 if isinstance(error, TimeoutError):
@@ -86,16 +85,20 @@ class Pool:
                     os.killpg(worker.pid, signal.SIGKILL)  # with the process that reads a workbook
 
 
-async def _exchange(worker: Process, task: str, body: bytes, tell: Send) -> bytes:
+async def _exchange(worker: Process, task: str, body: bytes, tell: Send, seconds: float) -> bytes:
+    """Each finished part starts the `seconds` again, so that they limit a region and not the number of regions."""
     assert worker.stdin and worker.stdout
-    with contextlib.suppress(ConnectionError):
-        worker.stdin.write(f"{task} {len(body)}\n".encode() + body)
-        await worker.stdin.drain()
-    try:
-        while is_progress(line := await worker.stdout.readline()):
-            await tell(line)
-    except ValueError:
-        raise ComputationError("X003", "the answer is too large to send", hint=_SMALLER) from None
+    async with asyncio.timeout(seconds) as deadline:
+        with contextlib.suppress(ConnectionError):
+            worker.stdin.write(f"{task} {len(body)}\n".encode() + body)
+            await worker.stdin.drain()
+        try:
+            while is_event(line := await worker.stdout.readline(), "progress", "part"):
+                if is_event(line, "part"):
+                    deadline.reschedule(asyncio.get_running_loop().time() + seconds)
+                await tell(line)
+        except ValueError:
+            raise ComputationError("X003", "the answer is too large to send", hint=_SMALLER) from None
     if not line.endswith(b"\n"):
         raise ComputationError("X005", "the computation ended without an answer", hint=_SMALLER)
     return line

@@ -1,4 +1,4 @@
-"""How an uploaded file is read, and a typed number."""
+"""How an uploaded file is read, and a typed number or date."""
 
 from typing import Any
 
@@ -13,12 +13,13 @@ from epiloop.readers.formats.sources import fetch, is_workbook
 from epiloop.readers.formats.tables import Table, load_table
 from epiloop.readers.parsing.cells import Indices, as_code, clean
 from epiloop.readers.parsing.column_names import suggests
+from epiloop.readers.parsing.dates import possible_days
 from epiloop.readers.parsing.numbers import parse_number
 from epiloop.readers.series import layouts
 from epiloop.readers.series.aggregation import sum_by_date
 from epiloop.readers.series.read import open_selection
 from epiloop.readers.series.summary import DataSummary
-from epiloop.web.messages import Answer, ChosenSeries, DataRequest, TypedNumber
+from epiloop.web.messages import Answer, ChosenSeries, DataRequest, TypedDate, TypedNumber
 
 _MOST_COLUMNS = 60
 # The longest lists to choose from: for a column of groups, and for any other.
@@ -29,6 +30,11 @@ _MOST_VALUES = 500
 def number(typed: TypedNumber) -> Answer:
     """Each value that the text may have: two for 3.000, and none if it is no number."""
     return {"values": sorted(set(parse_number(clean(typed.text)).values()))}
+
+
+def date(typed: TypedDate) -> Answer:
+    """Each day that the text may mean: two for 01/02/2024."""
+    return {"values": [day.isoformat() for day in possible_days(clean(typed.text), typed.is_start)]}
 
 
 def read_options(request: DataRequest) -> Any:

@@ -1,9 +1,10 @@
-"""From the page's text and controls to a model, and from a model to the page's sliders."""
+"""From the page's text and controls to a model or a disease, and from a model to the page's sliders."""
 
 import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import PurePath
 
 import tomli_w
 
@@ -12,12 +13,13 @@ from epiloop import files
 from epiloop.errors import collecting, warn
 from epiloop.model.checks import uses_contact
 from epiloop.model.definition import POLICY, POPULATION, Model
+from epiloop.model.diseases.disease import Disease
 from epiloop.model.expressions.tree import Number
 from epiloop.model.labels import labels_of
 from epiloop.model.loading.overrides import setting
 from epiloop.model.sections.policy import is_restriction
 from epiloop.model.toml.document import CATALOG, DISEASES
-from epiloop.web.messages import MODEL_FILE, PagePolicy
+from epiloop.web.messages import MODEL_FILE, PagePolicy, Subject
 
 _RULE_FILE = "the policy"
 # All that a request may read besides what it sent.
@@ -51,6 +53,15 @@ def _load(text: str, rule: PagePolicy | None) -> tuple[Model, list[str]]:
         readable[_RULE_FILE] = tomli_w.dumps({"extends": MODEL_FILE, **tables}).encode()
     with files.confined(readable), collecting() as warnings:
         return epiloop.load(_RULE_FILE if rule else MODEL_FILE), warnings
+
+
+def disease_of(subject: Subject) -> Disease | None:
+    if subject.disease_file is None:
+        return epiloop.diseases(subject.disease) if subject.disease else None
+    # A file that states no name takes its own. With the extension, that cannot be a name of the library.
+    name = f"{PurePath(subject.disease_file.name).stem}.toml"
+    with files.confined({name: subject.disease_file.text.encode()} | LIBRARY):
+        return epiloop.diseases(name)
 
 
 def _tables(rule: PagePolicy, days_a_unit: float) -> dict[str, object]:

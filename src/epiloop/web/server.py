@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import ipaddress
 import socket
 import threading
@@ -26,11 +27,13 @@ from epiloop.model.toml.document import CATALOG, DISEASES, disease_names
 from epiloop.web.guard import OriginGuard, refusal
 from epiloop.web.messages import Limits, failure
 from epiloop.web.pool import Pool, Send
+from epiloop.web.recent import RecentResults
 
 _STATIC = Path(__file__).parent / "static"
 _WORKERS_A_POOL = 2
+_RECENT_BYTES = 100_000_000
 # Long tasks have their own workers, so that sliders never wait for them.
-_QUICK = ("describe", "run", "stability", "scenario", "example", "number", "offer")
+_QUICK = ("describe", "run", "stability", "scenario", "example", "number", "date", "offer")
 _WITH_UPLOAD = ("survey", "read", "assess", "forecast", "rt", "nowcast", "fit")
 _LONG = ("analyze", "stress", "numbers", "diagram", *_WITH_UPLOAD)
 
@@ -142,17 +145,21 @@ class _Events(Response):
 def _routes(pools: dict[str, Pool], limits: Limits) -> FastAPI:
     app = FastAPI(openapi_url=None)
     app.mount("/static", StaticFiles(directory=_STATIC))
+    scripts = StaticFiles(directory=str(files("plotly") / "package_data"))
     slots = asyncio.Semaphore(limits.at_once)
+    recent = RecentResults(_RECENT_BYTES)
 
     @app.get("/")
     def page() -> Response:
         return FileResponse(_STATIC / "index.html")
 
     @app.get("/plotly.js")
-    def plotly() -> Response:
-        return FileResponse(str(files("plotly") / "package_data" / "plotly.min.js"))
+    async def plotly(request: Request) -> Response:
+        # As a static file, its megabytes are not sent again to a browser that has them.
+        return await scripts.get_response("plotly.min.js", request.scope)
 
     @app.get("/api/start")
+    @functools.cache
     def start() -> dict[str, object]:
         from epiloop.views.style import COLOURS
 
@@ -183,7 +190,7 @@ def _routes(pools: dict[str, Pool], limits: Limits) -> FastAPI:
 
         async def work(send: Send) -> bytes:
             async with slots:
-                return await pools[task].ask(task, body, send)
+                return await recent.answer(task, body, lambda: pools[task].ask(task, body, send))
 
         return _Events(work)
 

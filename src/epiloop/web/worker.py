@@ -4,6 +4,7 @@ A request on standard input is a line `TASK LENGTH`, then so many bytes: a line 
 """
 
 import contextlib
+import functools
 import os
 import queue
 import sys
@@ -25,6 +26,7 @@ from epiloop.web.messages import (
     PageRequest,
     Scenario,
     SeriesRequest,
+    TypedDate,
     TypedNumber,
     event,
     failure,
@@ -46,6 +48,7 @@ _TASKS: dict[str, tuple[type[PageRequest], Callable[..., Answer]]] = {
     "diagram": (Scenario, exploring.diagram),
     "example": (ExampleRequest, examples.example),
     "number": (TypedNumber, reading.number),
+    "date": (TypedDate, reading.date),
     "survey": (DataRequest, reading.survey),
     "read": (DataRequest, reading.read),
     "offer": (MeasuresRequest, assessing.offer),
@@ -71,6 +74,10 @@ def answer(task: str, body: bytes, send: Callable[[bytes], None]) -> None:
             sent | LIBRARY
         )  # in this order, since what is read from the library is kept for later requests
         with files.confined(readable), progress.listening(report), collecting() as warnings:
+            if isinstance(request, AssessRequest) and request.in_parts:
+                work = functools.partial(
+                    assessing.assess_in_parts, send=lambda part: send(event("part", part))
+                )
             last = event("result", work(request) | {"warnings": warnings})
     except EpiloopError as error:
         last = failure(error)

@@ -75,10 +75,15 @@ export function draw(node, data, { x, y, xaxis, yaxis, ...layout }) {
     showlegend: false,
     hovermode: "x unified",
     dragmode: false,
-    xaxis: { ...axis(x), ...xaxis },
+    xaxis: { ...axis(x), automargin: true, tickformatstops: dated(data), ...xaxis },
     yaxis: { ...axis(y), rangemode: "tozero", exponentformat: "B", hoverformat: ",.4~r", ...shares(data), ...yaxis },
     ...layout,
   }, CONFIG);
+}
+
+// With the year on a line of its own, months fit a phone without being slanted.
+function dated(data) {
+  return typeof data[0]?.x[0] === "string" ? [{ dtickrange: ["M1", "M6"], value: "%b\n%Y" }] : [];
 }
 
 // Suffixes suit thousands and millions, but 20µ is no way to write a share.

@@ -39,10 +39,16 @@ export function table(headings, rows) {
   return el("table", {}, el("thead", {}, line("th", headings)), body);
 }
 
+/** In a narrow column, an estimate's interval goes below it, in one piece. */
+function breakable(cell) {
+  const [, estimate, interval] = (typeof cell === "string" && cell.match(/^(\S+ )(\(\S+ to \S+\))$/)) || [];
+  return interval ? el("span", { className: "estimate" }, estimate, el("span", { className: "unbroken" }, interval)) : cell;
+}
+
 /** A table whose second column is the one headed `key`. On a phone, each row's other cells go below those two. */
 export function keyedTable(headings, rows, key) {
   const order = [...new Set([0, Math.max(headings.indexOf(key), 1), ...headings.keys()])];
-  const grid = table(order.map((at) => headings[at]), rows.map((cells) => order.map((at) => cells[at])));
+  const grid = table(order.map((at) => headings[at]), rows.map((cells) => order.map((at) => breakable(cells[at]))));
   grid.className = "keyed";
   for (const { cells } of grid.tBodies[0].rows) {
     order.forEach((at, place) => Object.assign(cells[place].dataset, { heading: headings[at], text: cells[place].textContent }));

@@ -22,7 +22,7 @@ function checkSize(what, size, most) {
   throw new Problem({ code: "X002", message, hint: what === "file" && "Keep only the rows and columns that you need, or compress it." });
 }
 
-export async function ask(task, question, file, signal, onProgress) {
+export async function ask(task, question, file, signal, onEvent) {
   const text = new Blob([JSON.stringify(question), "\n"]);
   checkSize("model", text.size, site.limits.question);
   checkSize("file", file?.size ?? 0, site.limits.upload);
@@ -39,7 +39,7 @@ export async function ask(task, question, file, signal, onProgress) {
       pending = lines.pop();
       for (const line of lines) {
         last = JSON.parse(line);
-        if (last.progress) onProgress?.(last.progress);
+        onEvent?.(last);
       }
     }
   } catch {
@@ -56,8 +56,9 @@ export class Job {
     Object.assign(this, { place, doing, retry });
   }
 
-  /** The result, or null after an error or a cancellation. It replaces a request that is under way. */
-  async run(task, question, file) {
+  /** The result, or null after an error or a cancellation. It replaces a request that is under way.
+   * `onPart` gets each part that is finished before the whole. */
+  async run(task, question, file, onPart) {
     this.current?.abort();
     const mine = (this.current = new AbortController());
     const began = performance.now();
@@ -69,12 +70,16 @@ export class Job {
     }, QUIET_MILLISECONDS);
     const onProgress = ({ task, done, total }) => {
       mine.isLong = performance.now() - began > RESTART_MILLISECONDS;
-      label.textContent = `${sentence(task)}…`;
+      label.textContent = task === "groups" ? `${this.doing} each group…` : `${sentence(task)}…`;
       Object.assign(bar, { max: total || 1, value: done });
+    };
+    const onEvent = ({ progress, part }) => {
+      if (progress) onProgress(progress);
+      if (part && this.current === mine) onPart(part);
     };
     this.problem = null;
     try {
-      const result = await ask(task, question, file, mine.signal, onProgress);
+      const result = await ask(task, question, file, mine.signal, onEvent);
       if (this.current !== mine) return null;
       this.place.replaceChildren();
       return result;

@@ -4,7 +4,7 @@
 import { $, download, mayDiscard, onFileChosen, textOf } from "./dom.js";
 import { Job, site } from "./jobs.js";
 import * as explore from "./models/explore.js";
-import { understandAll } from "./numbers.js";
+import { understandAll } from "./typed.js";
 import * as weekly from "./weekly/weekly.js";
 
 const FORMAT = 1;

@@ -2,7 +2,7 @@
 
 import { $, download, el, figure, list, mayDiscard, offer, textOf } from "../dom.js";
 import { Job, oneAtATime, site } from "../jobs.js";
-import { numberIn, setNumber, settle } from "../numbers.js";
+import { numberIn, setNumber, settle } from "../typed.js";
 import { inPageWords, key } from "../wording.js";
 import * as editor from "./editor.js";
 import * as outcome from "./outcome.js";
@@ -191,7 +191,10 @@ const request = async (job, task) => ((await settle($("explore"))) ? job.run(tas
 
 async function drawDiagram() {
   const found = await jobs.diagram.run("diagram", { text });
-  if (found) $("diagram").replaceChildren(figure(found.figure, "The compartments, with an arrow for each flow"));
+  if (!found) return;
+  $("diagram").replaceChildren(figure(found.figure, "The compartments, with an arrow for each flow"));
+  // Any smaller, and its labels could not be read. It scrolls instead.
+  $("diagram").querySelector("img").onload = ({ target }) => (target.style.minWidth = `${0.65 * target.naturalWidth}px`);
 }
 
 async function analyse() {

@@ -2,7 +2,7 @@
 
 import { colour, draw, forget, limitLine } from "../charts.js";
 import { $, el, number, offer, percent } from "../dom.js";
-import { numberIn, setNumber } from "../numbers.js";
+import { numberIn, setNumber } from "../typed.js";
 import { caption, key } from "../wording.js";
 import { timeAxis, withPins } from "./outcome.js";
 

@@ -1,7 +1,7 @@
 // A slider with a box for an exact value.
 
 import { el } from "../dom.js";
-import { numberField, numberIn, setNumber } from "../numbers.js";
+import { numberField, numberIn, setNumber } from "../typed.js";
 
 /** `values` holds those that differ from the model's own, and is changed in place. */
 export function slider({ name, label, about, value, track }, values, onChange) {

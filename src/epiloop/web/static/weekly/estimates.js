@@ -3,7 +3,7 @@
 import { $, download, el, figure, keyedTable, list, offer, sentence } from "../dom.js";
 import { Job } from "../jobs.js";
 import * as explore from "../models/explore.js";
-import { numberIn, setNumber, settle } from "../numbers.js";
+import { dateIn, numberIn, setNumber, settle } from "../typed.js";
 import { caption, inPageWords } from "../wording.js";
 import * as question from "./question.js";
 import * as reading from "./reading.js";
@@ -39,9 +39,9 @@ export function clear() {
 function request(task) {
   const read = reading.request(getGroup());
   const [first] = read.series;
-  const since = $(`${task}-since`)?.value.trim();
+  const since = $(`${task}-since`) && dateIn($(`${task}-since`));
   if (since) read.options.since = since;
-  if (task !== "fit") return { ...read, series: [first], disease: question.disease(), ...TASKS[task].options() };
+  if (task !== "fit") return { ...read, series: [first], ...question.disease(), ...TASKS[task].options() };
   return {
     ...read,
     series: [{ ...first, name: $("fit-name").value }],

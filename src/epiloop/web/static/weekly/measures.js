@@ -2,7 +2,7 @@
 
 import { $, download, el, field, number, onFileChosen, sentence, textOf } from "../dom.js";
 import { Job } from "../jobs.js";
-import { numberField, numberIn, settle } from "../numbers.js";
+import { numberField, numberIn, settle } from "../typed.js";
 
 const job = new Job($("measures-job"), "Reading the measures");
 let library = null;

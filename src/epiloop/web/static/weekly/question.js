@@ -1,31 +1,59 @@
 // The third step: the disease, the place and the assumptions.
 
-import { $, el, field, number, offer, onFileChosen, sentence } from "../dom.js";
+import { $, el, field, number, offer, onFileChosen, sentence, textOf } from "../dom.js";
 import { Job, site } from "../jobs.js";
 import { modelText } from "../models/explore.js";
-import { numberField, numberIn, setNumber } from "../numbers.js";
+import { numberField, numberIn, setNumber } from "../typed.js";
+import * as capacities from "./capacities.js";
 import * as measures from "./measures.js";
 import * as places from "./places.js";
 import * as rows from "./rows.js";
 import * as series from "./series.js";
 
-const [NO_DISEASE, EDITOR] = ["none", "editor"];
+const [NO_DISEASE, OWN_DISEASE, EDITOR] = ["none", "own", "editor"];
 const USUAL_NAMES = ["cases", "admissions", "deaths", "H", "D"];
 const NUMBERS = { ahead: 180, late: 3, most: 80, immune: null };
-const TEXTS = ["disease", "assess-model", "place", "per"];
-const job = new Job($("names-job"), "Reading the model", () => describe());
+const TEXTS = ["disease", "assess-model", "place"];
+const job = new Job($("names-job"), "Reading the disease", () => describe());
 let offered = { names: [], values: {} };
 let known = [];
 let previous = null;
-let capacityOf = null;
+// The `name` and the `text` of the user's own.
+let diseaseFile = null;
 let isDiseaseSettled = false;
-let isUnitSettled = false;
 let onChange;
 
 export const textOfModel = (choice) => (choice === EDITOR ? modelText() : (site.catalog.find(({ name }) => name === choice)?.text ?? null));
 export const modelChoices = () => [[EDITOR, "The one on the Models page"], ...site.catalog.map(({ name }) => [name])];
-export const disease = () => ([NO_DISEASE, ""].includes($("disease").value) ? null : $("disease").value);
-const subject = () => ({ disease: disease(), text: textOfModel($("assess-model").value) });
+export const hasOwnDisease = () => $("disease").value === OWN_DISEASE;
+
+export function disease() {
+  if (hasOwnDisease()) return { disease_file: diseaseFile };
+  return { disease: [NO_DISEASE, ""].includes($("disease").value) ? null : $("disease").value };
+}
+
+const subject = () => ({ ...disease(), text: textOfModel($("assess-model").value) });
+
+function offerDiseases(own) {
+  diseaseFile = own;
+  const library = site.diseases.map(({ name, about }) => [name, about]);
+  const yours = own ? [[OWN_DISEASE, `Your file: ${own.name}`]] : [];
+  offer($("disease"), [["", "Choose a disease"], ...yours, ...library, [NO_DISEASE, "None of these: general values, or my own model"]]);
+}
+
+function subjectChanged() {
+  isDiseaseSettled = true;
+  $("suggested").hidden = true;
+  describe();
+}
+
+async function loadDisease(file) {
+  if (file.size >= site.limits.question) return job.fail({ code: "X002", message: `the disease file is over the limit of ${site.limits.question / 1e6} MB` });
+  offerDiseases({ name: file.name, text: await textOf(file) });
+  $("disease").value = OWN_DISEASE;
+  onChange();
+  subjectChanged();
+}
 
 /** The usual names first, in words. A letter is kept beside its words, since messages use it. */
 export function nameChoices(names) {
@@ -43,11 +71,9 @@ export async function describe() {
   measures.setLibrary(found, subject);
 }
 
-/** By default a capacity is of the admissions if they lead, and else of the beds. */
 function offerCapacities() {
-  const first = series.chosen()[0]?.name;
-  const hasBeds = offered.names.some(({ name }) => name === "H");
-  places.setNames(offered.names, nameChoices(offered.names), capacityOf ?? (hasBeds && first !== "admissions" ? "H" : (first ?? "cases")));
+  const { names } = offered;
+  capacities.setOffer({ names, choices: nameChoices(names), leading: series.chosen()[0]?.name ?? "cases", isWeekly: series.isWeekly() });
 }
 
 function valueChoices(wanted) {
@@ -79,7 +105,6 @@ export function suggest({ disease: named }) {
 }
 
 export function show() {
-  if (!isUnitSettled) $("per").value = series.isWeekly() ? "week" : "day";
   offerCapacities();
   places.show();
 }
@@ -88,18 +113,19 @@ export function state() {
   return {
     ...Object.fromEntries(TEXTS.map((id) => [id, $(id).value])),
     ...Object.fromEntries(Object.keys(NUMBERS).map((id) => [id, numberIn($(id))])),
-    capacityOf: $("capacity-of").value,
+    diseaseFile: hasOwnDisease() ? diseaseFile : null,
+    capacities: capacities.state(),
     known: Object.fromEntries(knownValues()),
     places: places.state(),
   };
 }
 
 export function restore(kept = {}) {
+  offerDiseases(kept.diseaseFile ? { name: String(kept.diseaseFile.name), text: String(kept.diseaseFile.text) } : null);
   for (const id of TEXTS) $(id).value = String(kept[id] ?? "");
   for (const [id, usual] of Object.entries(NUMBERS)) setNumber($(id), kept[id] ?? usual);
-  capacityOf = kept.capacityOf ? String(kept.capacityOf) : null;
+  capacities.restore(kept.capacities?.length ? kept.capacities : undefined);
   isDiseaseSettled = Boolean($("disease").value);
-  isUnitSettled = Boolean($("per").value);
   $("suggested").hidden = true;
   known = [];
   $("known").replaceChildren();
@@ -110,9 +136,10 @@ export function restore(kept = {}) {
 
 export function summary() {
   const { population, capacity, per } = places.request();
-  const [limit] = Object.values(capacity);
-  const limited = typeof limit === "number" ? `capacity ${limit.toLocaleString("en")}${per ? ` a ${per}` : ""}` : limit !== undefined && "with capacities";
-  return [sentence(disease() ?? "no disease named"), typeof population === "number" && `${number(population)} people`, limited].filter(Boolean).join(" · ");
+  const limits = Object.entries(capacity);
+  const inWords = ([name, limit]) => `${limit.toLocaleString("en")}${Object.hasOwn(per, name) ? ` a ${per[name]}` : ""}`;
+  const limited = limits.length > 0 && (rows.by() === null ? `capacity ${limits.map(inWords).join(" and ")}` : "with capacities");
+  return [sentence(offered.label ?? "no disease named"), typeof population === "number" && `${number(population)} people`, limited].filter(Boolean).join(" · ");
 }
 
 /** The `question`, the `files` that go with it, and any `problem` that needs no request. */
@@ -124,6 +151,7 @@ export function request() {
     ...subject(),
     ...numbers,
     by: rows.by(),
+    in_parts: true,
     place: $("place").value.trim() || null,
     known: Object.fromEntries(knownValues().map(([name, value]) => [name, String(value)])),
     immune: immune === null ? null : immune / 100,
@@ -137,16 +165,10 @@ export function request() {
 
 export function start(changed) {
   onChange = changed;
-  const library = site.diseases.map(({ name, about }) => [name, about]);
-  offer($("disease"), [["", "Choose a disease"], ...library, [NO_DISEASE, "None of these: general values, or my own model"]]);
+  offerDiseases(null);
   offer($("assess-model"), [["", "The disease's own"], ...modelChoices()]);
-  $("disease").onchange = $("assess-model").onchange = () => {
-    isDiseaseSettled = true;
-    $("suggested").hidden = true;
-    describe();
-  };
-  $("capacity-of").addEventListener("change", ({ target }) => (capacityOf = target.value));
-  $("per").onchange = () => (isUnitSettled = true);
+  $("disease").onchange = $("assess-model").onchange = subjectChanged;
+  onFileChosen($("disease-file"), loadDisease);
   $("add-known").onclick = () => addKnown().name.focus();
   onFileChosen($("previous-file"), (file) => (setPrevious(file), onChange()));
   $("forget-previous").onclick = () => (setPrevious(null), onChange());

@@ -2,6 +2,7 @@
 
 import { $, el, list, number, offer, table } from "../dom.js";
 import { Job, oneAtATime } from "../jobs.js";
+import { dateIn, setDate, settle } from "../typed.js";
 import { inPageWords } from "../wording.js";
 import * as rows from "./rows.js";
 import * as series from "./series.js";
@@ -17,7 +18,8 @@ let handlers;
 const refresh = oneAtATime(update);
 const job = new Job($("read-job"), "Reading the file", refresh);
 const fields = () => [...$("reading").querySelectorAll("[data-option]")];
-const options = () => Object.fromEntries(fields().filter(({ value }) => value.trim()).map(({ dataset, value }) => [dataset.option, value.trim()]));
+const textIn = (input) => (input.dataset.date ? dateIn(input) : input.value.trim());
+const options = () => Object.fromEntries(fields().filter(textIn).map((input) => [input.dataset.option, textIn(input)]));
 const repairs = () => [...$("repairs").querySelectorAll(":checked")].map(({ value }) => value);
 
 /** `group` picks one of the groups that are taken each on their own. */
@@ -33,7 +35,8 @@ export function open(chosen, kept = {}) {
   for (const input of fields()) {
     const value = String(kept.options?.[input.dataset.option] ?? "");
     if ("listed" in input.dataset) offer(input, [["", "found from the file"], ...(value ? [[value]] : [])]);
-    input.value = value;
+    if (input.dataset.date) setDate(input, value);
+    else input.value = value;
   }
   for (const box of $("repairs").elements) box.checked = Boolean(kept.repair?.includes(box.value));
   for (const id of ["facts", "columns", "file-notes", "summed"]) $(id).replaceChildren();
@@ -89,7 +92,8 @@ export function summary() {
 }
 
 async function update(isSuperseded) {
-  const found = (await survey()) && !isSuperseded() && (await job.run("read", request(rows.groups()[0]), file));
+  const isSettled = await settle($("adjust"));
+  const found = isSettled && !isSuperseded() && (await survey()) && !isSuperseded() && (await job.run("read", request(rows.groups()[0]), file));
   if (isSuperseded()) return;
   $("reading").classList.toggle("stale", !found);
   if (!found) {
@@ -116,5 +120,6 @@ export function start(given) {
   rows.start(changed);
   series.start(changed);
   for (const input of [...fields(), $("repairs")]) input.onchange = changed;
+  $("adjust").addEventListener("understood", changed);
   $("sheet").onchange = () => open(file, { options: { sheet: $("sheet").value } });
 }

@@ -8,11 +8,23 @@ const RISK = "Risk of passing capacity";
 const HEADINGS = { "P(over capacity)": RISK, "P(growing)": "Probability of growth", "P(outbreak over)": "Probability that it is over" };
 let found = null;
 let tries = [];
+// The group that the user chose, if any.
+let chosen = null;
+let drawn = null;
+let onShown;
 
 const headingsOf = ({ headings }) => headings.map((heading) => (Object.hasOwn(HEADINGS, heading) ? HEADINGS[heading] : sentence(heading)));
 const assessmentOf = ({ assessment }, { label }) => (label === undefined ? assessment : assessment.groups[label]);
 const spelt = (text) => withRuleLabels(found.places[0].labels, text);
-const current = () => found.places.find(({ label }) => label === $("region").value) ?? found.places[0];
+const placeOf = (wanted) => found.places.find(({ label }) => label === wanted);
+const isGrouped = () => found.places[0].label !== undefined;
+// While groups are still coming in, the brief must not change under the reader's eyes.
+const current = () => placeOf(chosen) ?? (found.isPartial && found.places.includes(drawn) ? drawn : found.places[0]);
+
+export function choose(label) {
+  chosen = label;
+  if (found) showPlace();
+}
 
 /** An answer to an earlier question must not stay beside a new one. */
 export function clear() {
@@ -35,19 +47,20 @@ function setStale(isStale) {
 
 function showRegions() {
   const { overview, table, places, remarks } = found;
-  $("regions").hidden = $("region-field").hidden = !overview;
-  offer($("region"), overview ? places.map(({ label }) => [label]) : []);
-  if (!overview) return;
-  showBrief($("overview"), overview);
+  $("regions").hidden = $("region-field").hidden = !isGrouped();
+  offer($("region"), isGrouped() ? places.map(({ label }) => [label]) : []);
+  $("overview").hidden = !overview;
+  $("so-far").hidden = !found.isPartial;
+  if (!isGrouped()) return;
+  if (overview) showBrief($("overview"), overview);
   const rows = table.rows.map(([name, ...cells], at) => {
     const onclick = () => {
-      $("region").value = places[at].label;
-      showPlace();
+      choose(places[at].label);
       $("brief").querySelector("h2").focus();
     };
     return [el("button", { type: "button", className: "link", onclick }, name), ...cells];
   });
-  const headings = headingsOf(table);
+  const headings = headingsOf(table).map((heading) => heading.replaceAll("_", " "));
   $("ranking").replaceChildren(keyedTable(headings, rows, headings.includes(RISK) ? RISK : HEADINGS["P(growing)"]));
   const ofOneGroup = places.flatMap((place) => assessmentOf(found, place).notes);
   list($("region-remarks"), [...remarks, ...found.warnings.filter((text) => !ofOneGroup.some((note) => text.endsWith(note)))]);
@@ -68,7 +81,9 @@ function showOptions(place) {
   grid.tBodies[0].rows[options.findIndex(({ name }) => name === recommended)]?.classList.add("chosen");
   $("options").replaceChildren(grid);
   const advised = options.slice(1).find(({ name }) => name === spokenOf);
-  const said = recommended && advised ? [advised.rule] : [...place.brief.advice, advised?.rule ?? ""];
+  const { advice } = place.brief;
+  const unsaid = advice.reduce((rest, text) => rest.replace(text, ""), advised?.rule ?? "");
+  const said = recommended && advised ? [advised.rule] : [...advice, unsaid.trim()];
   $("advised-rule").textContent = inPageWords(said.join(" ").trim());
   list($("rules"), options.slice(1).map(({ name, rule }) => `${sentence(spelt(name))}: ${rule}`));
   showTries(place);
@@ -89,24 +104,48 @@ function showTries(place) {
 
 function showPlace() {
   const place = current();
+  if (isGrouped()) {
+    $("region").value = place.label;
+    found.places.forEach((each, at) => $("ranking").querySelector("tbody").rows[at].classList.toggle("chosen", each === place));
+    if ([null, place.label].includes(chosen)) onShown(place.label);
+  }
+  if (place === drawn) return;
+  drawn = place;
   const { assumptions, notes } = assessmentOf(found, place);
   showBrief($("brief"), place.brief, place.chart);
   const analysis = place.analysis.map((text) => inPageWords(text));
   const sentences = [...analysis, key(place.labels, analysis)];
   $("verdict").replaceChildren(...sentences.filter(Boolean).map((text) => el("p", {}, text)));
   list($("assumptions"), assumptions);
-  list($("data-notes"), found.overview ? notes : [...notes, ...found.warnings]);
+  list($("data-notes"), isGrouped() ? notes : [...notes, ...found.warnings]);
   $("get-plan").hidden = !place.plan;
-  for (const [at, { label }] of found.overview ? found.places.entries() : []) {
-    $("ranking").querySelector("tbody").rows[at].classList.toggle("chosen", label === place.label);
-  }
   showOptions(place);
 }
 
 /** `offered` says which measures were on offer. */
 export function show(answer, offered) {
-  found = answer;
   tries.push({ answer, offered });
+  present(answer);
+}
+
+/** A function that takes each group as it is finished, and returns whether there is anything to show yet. */
+export function following(by) {
+  const groups = new Map();
+  const places = new Map();
+  return ({ label, total, assessment, place, ranking, totals, table, remarks }) => {
+    groups.set(label, assessment);
+    if (place) places.set(label, { ...place, label });
+    if (!table) return false;
+    $("so-far").firstChild.textContent = `${groups.size} of ${total} are finished`;
+    const soFar = { by, groups: Object.fromEntries(groups), ranking, totals };
+    present({ isPartial: true, assessment: soFar, places: [...totals, ...ranking].map((each) => places.get(each)), table, remarks, warnings: [] });
+    return true;
+  };
+}
+
+function present(answer) {
+  found = answer;
+  $("get-report").hidden = $("get-projections").hidden = Boolean(answer.isPartial);
   $("assessment").hidden = false;
   $("no-brief").hidden = true;
   setStale(false);
@@ -114,8 +153,10 @@ export function show(answer, offered) {
   showPlace();
 }
 
-export function start() {
-  $("region").onchange = showPlace;
+/** `handler` is told which group is shown. */
+export function start(handler) {
+  onShown = handler;
+  $("region").onchange = ({ target }) => choose(target.value);
   const files = {
     "get-report": () => ({ name: "report.html", text: found.report }),
     "get-plan": () => ({ name: "plan.toml", text: current().plan }),

@@ -84,7 +84,8 @@ function preview(row, found, needsKind, shared) {
   row.kind.ariaInvalid = Boolean(needsKind);
   row.chart.hidden = !found?.values;
   row.notes.className = found?.problem || needsKind ? "problem" : "notes";
-  if (!found?.values) return list(row.notes, [found?.problem]);
+  row.column.ariaInvalid = !isChosen(row);
+  if (!found?.values) return list(row.notes, [isChosen(row) ? found?.problem : "Choose the column that holds the counts."]);
   const { dates, values, kind, kind_guessed: guessed, cadence, column } = found;
   const span = `${number(dates.length)} ${dates.length === 1 ? "report" : "reports"} from ${dates[0]} to ${dates.at(-1)}, ${cadence}`;
   const notes = found.notes.filter((note) => !shared.includes(note));

@@ -2,7 +2,7 @@
 
 import { $, offer, onFileChosen } from "../dom.js";
 import { Job } from "../jobs.js";
-import { settle } from "../numbers.js";
+import { settle } from "../typed.js";
 import * as estimates from "./estimates.js";
 import * as measures from "./measures.js";
 import * as places from "./places.js";
@@ -12,6 +12,8 @@ import * as results from "./results.js";
 import * as rows from "./rows.js";
 
 const STEPS = ["choosing", "reading", "question"];
+// What a result calls the group of rows without a label.
+const UNNAMED = "unnamed";
 const jobs = { file: new Job($("file-job"), "Making the example"), assess: new Job($("assess-job"), "Assessing") };
 const tabs = [...$("tabs").children];
 let file = null;
@@ -33,7 +35,7 @@ function openTab(wanted) {
     Object.assign(each, { ariaSelected: isOpen, tabIndex: isOpen ? 0 : -1 });
     $(`${each.dataset.tab}-panel`).hidden = !isOpen;
   }
-  $("group-field").hidden = rows.by() === null || ["brief", "measures"].includes(wanted);
+  $("group-field").hidden = rows.by() === null || wanted === "brief";
   estimates.shown(wanted);
 }
 
@@ -55,6 +57,7 @@ function confirm() {
   $("reading-summary").textContent = reading.summary();
   $("question").hidden = $("answers").hidden = false;
   offer($("group"), rows.groups().map((label) => [label]));
+  results.choose(null);
   question.show();
   openStep("question");
   $("disease").focus();
@@ -88,7 +91,7 @@ async function tryExample(kept) {
 /** A link may hold only the example's state: even the names of a user's columns and regions are their data. */
 export function state({ forLink }) {
   if (!file) return forLink ? null : waiting;
-  if (forLink && !isExample) return null;
+  if (forLink && (!isExample || question.hasOwnDisease())) return null;
   return { example: isExample, reading: reading.state(), question: question.state(), measures: measures.state() };
 }
 
@@ -122,13 +125,30 @@ async function assess(wanted) {
   $(wanted === "brief" ? "question-form" : "compare-part").append($("assess-job"));
   if (problem || lacking) return jobs.assess.fail(problem || lacking);
   const summary = measures.summary();
-  const found = await jobs.assess.run("assess", { ...reading.request(), ...asked, measures: offered }, new Blob([file, ...files]));
+  const addPart = results.following(asked.by);
+  let isRevealed = false;
+  const onPart = (part) => {
+    if (!addPart(part) || isRevealed) return;
+    isRevealed = true;
+    $(`${wanted}-panel`).prepend($("assess-job"));
+    reveal(wanted, "so-far");
+  };
+  const found = await jobs.assess.run("assess", { ...reading.request(), ...asked, measures: offered }, new Blob([file, ...files]), onPart);
   if (!found) return;
+  if (!isRevealed) openTab(wanted); // so that the charts are drawn at their width
+  const wasAtHeading = $("so-far").contains(document.activeElement);
+  results.show(found, summary);
+  // Whoever has begun to read the first groups is left where they are.
+  if (!isRevealed) reveal(wanted, found.overview ? "overview" : "brief");
+  else if (wasAtHeading) $("overview").querySelector("h2").focus({ preventScroll: true });
+}
+
+/** `top` is the part of the brief's tab whose heading gets the focus. */
+function reveal(wanted, top) {
   $("question-summary").textContent = question.summary();
   openStep(null);
-  openTab(wanted);
-  results.show(found, summary);
-  const heading = wanted === "brief" ? $(found.overview ? "overview" : "brief").querySelector("h2") : $("options-title");
+  if (tab !== wanted) openTab(wanted);
+  const heading = wanted === "brief" ? $(top).querySelector("h2") : $("options-title");
   heading.focus({ preventScroll: true });
   (wanted === "brief" ? $("answers") : heading).scrollIntoView();
 }
@@ -142,10 +162,23 @@ function startTabs() {
     next.focus();
     next.click();
   };
-  $("group").onchange = () => {
-    estimates.clear();
-    openTab(tab);
+  $("group").onchange = ({ target }) => {
+    groupChanged();
+    results.choose(target.value || UNNAMED);
   };
+}
+
+function groupChanged() {
+  estimates.clear();
+  openTab(tab);
+}
+
+/** Every tab is of the group whose brief is shown. */
+function followBrief(label) {
+  const value = rows.groups().find((each) => (each || UNNAMED) === label);
+  if (value === undefined || value === $("group").value) return;
+  $("group").value = value;
+  groupChanged();
 }
 
 /** A file may be dropped anywhere: the browser would otherwise leave the page to show it. */
@@ -166,7 +199,7 @@ export function start() {
   reading.start({ onChange: readingChanged, onRead: question.suggest });
   question.start(questionChanged);
   measures.start(() => (jobs.assess.clear(), results.fade()));
-  results.start();
+  results.start(followBrief);
   estimates.start({ getFile: () => file, getGroup: () => (rows.by() === null ? undefined : $("group").value) });
   startTabs();
   acceptDrops();
