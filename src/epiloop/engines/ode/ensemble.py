@@ -7,8 +7,9 @@ blocks of that system. Attaching it changes no step before it is needed, so resu
 
 import math
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -188,7 +189,8 @@ class _Ensemble:
         self.size = len(self.system.variables) * self.system.model.groups
         self.lanes = _lanes(self.size, self.runs)
         varies = varies_switches(self.system, self.values, self.span)
-        self.reuses_block = False
+        # Where a block waits between batches, since allocating one costs more than a brief run.
+        self.spare: dict[Hashable, Any] = {}
         self.shared_days = None if varies else self._switch_days(slice(0, 1))
 
     def run(self, workers: int | None) -> None:
@@ -197,9 +199,8 @@ class _Ensemble:
         is_own_thread = workers == 1 and threading.current_thread() is not threading.main_thread()
         is_brief = work * self.runs < (5 * _BATCH_WORK if is_own_thread else _THREAD_WORK)
         if is_brief and self.shared_days is not None:
-            # A sampled-data controller may hold a user's function, and what that raised.
-            is_sampled = any(loop.daily for loop in self.system.loops)
-            self.reuses_block = self.size * self.lanes <= _LARGEST_KEPT and not is_sampled
+            if self.size * self.lanes <= _LARGEST_KEPT:
+                self.spare = self.system.model.derived  # and between calls
             self._run(0, self.runs, self.lanes)
             return
         threads = workers or usable_cores()
@@ -232,8 +233,9 @@ class _Ensemble:
             block = self._spare_block(key) or ode_block(system, lanes, self.span, days, self.cancel, history)
             done, code = run_blocks(block, self.output, inputs, begin, system.longest_step)
             if code == Status.OK:
-                if self.reuses_block:
-                    system.model.derived["spare block", system] = key, block
+                # A sampled-data controller may hold a user's function, and its state.
+                if not len(block.controllers):
+                    self.spare["spare block", system] = key, block
                 return
             begin += done
             status = Status(code)
@@ -248,11 +250,8 @@ class _Ensemble:
                 begin += lanes
 
     def _spare_block(self, key: object) -> Block | None:
-        """That of the last call, if it fits: allocating one costs more than a brief run."""
-        if not self.reuses_block:
-            return None
-        # It is taken out while in use, so no two threads share it.
-        kept, block = self.system.model.derived.pop(("spare block", self.system), (None, None))
+        """The last block, if it fits. It is taken out while in use, so no two threads share it."""
+        kept, block = self.spare.pop(("spare block", self.system), (None, None))
         return block if kept == key else None
 
     def _recover(self, block: Block, status: Status, begin: int, end: int, lanes: int) -> None:
