@@ -20,13 +20,13 @@ def weekly_job(page: Page) -> None:
         page.click(button)
     page.wait_for_selector("#brief .main-svg")
     page.screenshot(
-        path=IMAGES / "explorer.png", full_page=True, clip={"x": 0, "y": 0, "width": 1100, "height": 1170}
+        path=IMAGES / "explorer.png", full_page=True, clip={"x": 0, "y": 0, "width": 1100, "height": 1178}
     )
     page.click("#measures-tab")
     page.screenshot(
         path=IMAGES / "explorer-measures.png",
         full_page=True,
-        clip={"x": 0, "y": 285, "width": 1100, "height": 1050},
+        clip={"x": 0, "y": 285, "width": 1100, "height": 1100},
     )
 
 
