@@ -20,8 +20,10 @@ from epiloop.model.expressions.tree import Floats
 _MOST_ROOTS = 6
 _MOST_ROUNDS = 10
 _MOST_FOR_EACH_START = 250
-# The residuals that are sought, over the size of the root: to give it, and to give only its sign.
-_ROOT_TOLERANCE = 1e-8
+# The roots after the first may lie in a cluster, where they converge slowly, so they get only the first rounds.
+_ROUNDS_FOR_ALL = 4
+# The residuals that are sought, over the size of the root: for the first, for the others, and for its sign alone.
+_ROOT_TOLERANCES = np.array([1e-8] + [1e-5] * (_MOST_ROOTS - 1))
 _SIGN_TOLERANCE = 0.1
 # For that sign, the frequency response need only be within this share.
 _ROUGH_RESPONSE = 1e-2
@@ -75,7 +77,7 @@ class KrylovProjection:
         if not sign_only:
             self._converge(TOLERANCE)
             loop = closed()
-        for remaining in reversed(range(_MOST_ROUNDS)):
+        for rounds in range(_MOST_ROUNDS + 1):
             roots = loop.roots[: 1 if sign_only else _MOST_ROOTS]
             roots = roots[roots.real > self._whole.leftmost]
             if not np.isfinite(roots).all():
@@ -83,11 +85,11 @@ class KrylovProjection:
             points = np.exp(roots * self.plant.step) if self.plant.step else roots
             residuals = self._residuals(points)
             sizes = np.linalg.norm(residuals, axis=0)
-            sought = _ROOT_TOLERANCE * (np.abs(roots) + 1e-3) + sign_only * _SIGN_TOLERANCE * np.abs(
-                roots.real
-            )
-            wanting = np.flatnonzero((sizes > sought) & ((roots.imag >= 0) | (len(roots) == 1)))
-            if not (remaining and len(wanting)):
+            sought = _ROOT_TOLERANCES[: len(roots)] * (np.abs(roots) + 1e-3)
+            sought += sign_only * _SIGN_TOLERANCE * np.abs(roots.real)
+            is_open = (np.arange(len(roots)) == 0) | ((roots.imag >= 0) & (rounds < _ROUNDS_FOR_ALL))
+            wanting = np.flatnonzero((sizes > sought) & is_open)
+            if rounds == _MOST_ROUNDS or not len(wanting):
                 break
             self._extend([self._correction(points[at] + sizes[at], residuals[:, at]) for at in wanting])
             loop = closed()
