@@ -38,7 +38,6 @@ from epiloop.model.sections.policy import is_restriction
 
 MOST_ITERATIONS = 150
 
-_SOLVER = {"max_iter": MOST_ITERATIONS, "tol": 1e-3, "mu_init": 0.02, "compl_inf_tol": 1e-3}
 _PENALTY = 10.0
 # Days ahead in which to look for the limit that is most at risk.
 _NEAR = 21.0
@@ -228,7 +227,8 @@ class PredictiveController:
         if key not in self._programs:
             if sum(each.periods for each in self._programs.values()) > _PERIODS_KEPT:
                 self._programs.popitem()
-            self._programs[key] = ShootingProgram(plant, grid, True, expand, **(_SOLVER | options))
+            usual = {"max_iter": MOST_ITERATIONS, "tol": 1e-3, "mu_init": 0.02, "compl_inf_tol": 1e-3}
+            self._programs[key] = ShootingProgram(plant, grid, True, expand, **(usual | options))
         return self._programs[key]
 
     def weights(self, grid: TimeGrid, receding: bool) -> dict[str, Any]:
