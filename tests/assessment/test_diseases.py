@@ -289,3 +289,24 @@ def test_days_too_sparse_for_any_weekly_total_still_give_a_trend():
         covers="period",
     )
     assert found.growth_rate.low < 0.03 < found.growth_rate.high
+
+
+def test_a_wave_too_large_for_the_usual_ascertainment_keeps_its_beds_in_step_with_its_cases():
+    """At the usual 2% of infections reported, this wave would infect everyone within weeks."""
+    weeks = np.arange(10)
+    cases = 1500 * np.exp(0.25 * weeks)
+    dates = pd.date_range("2020-08-08", periods=len(weeks), freq="7D")
+    reports = pd.DataFrame({"date": dates, "new_cases": cases.round(), "beds": (0.05 * cases).round()})
+    observe = {"cases": "new_cases", "H": "beds"}
+    found = epiloop.assess(reports, disease="covid-19", observe=observe, population=PEOPLE, days=112)
+    assert found.beds_needed.estimate / found.peak_ahead.estimate == pytest.approx(0.05, rel=0.3)
+    assert any("hold since 2021-12-01, and these reports end on 2020-10-10" in each for each in found.verdict)
+
+
+def test_reports_that_suit_their_disease_raise_no_doubt(assessed):
+    assert not any("hold since" in each or "nearly everyone" in each for each in assessed.verdict)
+
+
+def test_a_season_that_needs_more_people_than_there_are_is_doubted(rising):
+    found = epiloop.assess(rising[0], **FLU, parameters={"hospitalised": 0.0005})
+    assert any("need nearly everyone to be infected" in each for each in found.verdict)

@@ -137,7 +137,12 @@ def assess_place(
     hints += [each.column for each in whole.series[1:]]
     hints += map(str, (options.get("where") or {}).values())
     hints.append(model.name)
-    doubts = [*caveats.other_disease(epidemic, generation_time), *present.caveats]
+    doubts = [
+        *caveats.other_disease(epidemic, generation_time),
+        *caveats.other_era(projected),
+        *present.caveats,
+        *projected.projections.doubts,
+    ]
     result = Assessment(
         verdict=(
             assumed(epidemic, generation_time, suggest_disease(*hints)),

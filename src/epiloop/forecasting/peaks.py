@@ -9,7 +9,7 @@ from epiloop.errors import InputError
 from epiloop.forecasting import rounds
 from epiloop.forecasting.members import weekdays
 from epiloop.forecasting.members.base import ewma
-from epiloop.forecasting.seasons.curves import SeasonPrior, continue_season
+from epiloop.forecasting.seasons.curves import SeasonPrior, continue_season, week_of_year
 from epiloop.interval import Interval
 from epiloop.readers.parsing.cells import Floats
 from epiloop.readers.series.days import DateOrDay, date_or_day
@@ -94,9 +94,7 @@ def draw_peaks(
         days = 7 if panel.kind == "prevalence" or panel.is_signal else 1
         history = weekdays.totals(history) / days
         ahead = ahead.reshape(*ahead.shape[:2], -1, 7).sum(axis=-1) / days
-    week_of_year = None
-    if calendar.dated:
-        week_of_year = datetime.date.fromordinal(int(calendar.anchor)).timetuple().tm_yday / 7
+    week = week_of_year(datetime.date.fromordinal(int(calendar.anchor)) if calendar.dated else None)
     random = np.random.default_rng(seed)
     found = []
     for row in rows:
@@ -107,9 +105,7 @@ def draw_peaks(
             else np.round((season - calendar.anchor) / 7).astype(int)
         )
         first_weeks = ahead[:, row, : 0 if np.isnan(ahead[:, row]).any() else None]
-        future = continue_season(
-            values, first_weeks, max(weeks[-1], 1), random, prior, week_of_year, panel.whole
-        )
+        future = continue_season(values, first_weeks, max(weeks[-1], 1), random, prior, week, panel.whole)
         past = np.tile(np.append(np.full(max(-weeks[0], 0), np.nan), values), (len(future), 1))
         past[:, -1] *= random.lognormal(0, task.revision_sd[row], len(past))
         if task.revisions is not None and task.revisions.any():

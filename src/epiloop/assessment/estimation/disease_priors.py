@@ -4,6 +4,7 @@ A season's reports are the population × the attack rate × the reports for each
 the last two. Earlier seasons narrow the last, by a Kalman update on the log scale.
 """
 
+import datetime
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from epiloop.assessment.estimation.priors import UncertainInput, uncertain_param
 from epiloop.assessment.numbers import count
 from epiloop.assessment.reports import WEEK, WINDOW, SeriesHistory
 from epiloop.errors import InputError
-from epiloop.forecasting.seasons.curves import Normal, SeasonPrior
+from epiloop.forecasting.seasons.curves import Normal, SeasonPrior, continue_season, week_of_year
 from epiloop.forecasting.seasons.history import earlier_seasons
 from epiloop.inference.extensions import with_parameters
 from epiloop.model.diseases.disease import Disease
@@ -29,6 +30,9 @@ _CONFLICT = 3.0
 _FURTHEST = 15.0
 # Reports that would need more of the population than this to have been infected show a higher ascertainment.
 _MOST_INFECTED = 0.4
+# The rest of a season is judged from so many season curves, over so many weeks.
+_CURVES = 200
+_WEEKS_AHEAD = 26
 _NOTHING = math.log(1e-12)
 
 
@@ -44,34 +48,43 @@ class Informed:
     caveats: tuple[str, ...] = ()
 
 
-def informed(epidemic: Epidemic, history: SeriesHistory) -> Informed:
+def informed(epidemic: Epidemic, history: SeriesHistory, date: datetime.date | None) -> Informed:
+    """`date` is that of the last report."""
     disease = epidemic.disease
     if disease is None:
         return Informed(epidemic)
     season = SeasonPrior.of(disease) if disease.seasonal else None
     epidemic = replace(epidemic, susceptible=_pool(epidemic, disease))
-    if not history.series.is_count:
-        return Informed(epidemic, season)
+    is_count = history.series.is_count
+    if not (is_count or season):
+        return Informed(epidemic)
     name = history.series.name
     unknowns = uncertain_parameters(epidemic.model, epidemic.fixed)
     ratio, effects = log_effects(epidemic, name, unknowns)
+    # One day in a compartment adds a seventh to the sum of its weekly values.
+    ratio -= 0 if is_count else math.log(WEEK)
     if ratio < _NOTHING:
         raise InputError("E010", f'"{name}" does not follow from infections in model "{epidemic.model.name}"')
     weeks = np.nan_to_num(history.weekly)
     # The log of the reports for each infection, less its prior median, as the file has it; and the error of that.
     evidence = None
     if season:
-        attack = _log_normal(disease, "attack_rate")
-        total = Normal(math.log(epidemic.population) + attack.mean + ratio, math.hypot(attack.sd, *effects))
-        season = replace(season, total=total.exponential_range)
-        if earlier := earlier_seasons(history.weekly):
-            gap = float(np.mean([math.log(each.values.sum()) for each in earlier[-3:]])) - total.mean
-            evidence = Normal(gap, attack.sd)
         from scipy.ndimage import uniform_filter1d  # slow to import
 
+        attack = _log_normal(disease, "attack_rate")
+        total = Normal(math.log(epidemic.population) + attack.mean + ratio, math.hypot(attack.sd, *effects))
+        if is_count:
+            season = replace(season, total=total.exponential_range)
+        if is_count and (earlier := earlier_seasons(history.weekly)):
+            gap = float(np.mean([math.log(each.values.sum()) for each in earlier[-3:]])) - total.mean
+            evidence = Normal(gap, attack.sd)
         # Earlier seasons are in the disease's immunity already.
         weeks = weeks[-52:]
         weeks = weeks[np.argmin(uniform_filter1d(weeks, 5, mode="nearest")) :]
+        # Projections that outgrew the population would force transmission up without end.
+        gap = math.log(max(weeks.sum() + _rest_of_season(history, season, date), 1)) - total.mean
+        if attack.mean + gap - (evidence.mean if evidence else 0) > math.log(_MOST_INFECTED):
+            evidence = Normal(gap, attack.sd)
     least = math.log(max(weeks.sum(), 1) / (_MOST_INFECTED * epidemic.population)) - ratio
     if least > (evidence.mean if evidence else 0):
         evidence = Normal(least, 0.25)
@@ -86,8 +99,19 @@ def informed(epidemic: Epidemic, history: SeriesHistory) -> Informed:
                 f" {'more' if evidence.mean > 0 else 'fewer'} {name} than the disease's values give in this population,"
                 " so beds and what a rule achieves may be far off. Check the population, and what the column counts."
             )
+    if not is_count:
+        return Informed(epidemic, season, None, tuple(caveats))
     before = float(weeks[: -WINDOW // WEEK].sum()) / math.exp(ratio) / epidemic.population
     return Informed(replace(epidemic, infected_before=before), season, math.exp(ratio), tuple(caveats))
+
+
+def _rest_of_season(history: SeriesHistory, season: SeasonPrior, date: datetime.date | None) -> float:
+    """The median sum of the weekly reports to come. Its own seed keeps the priors the same for any other."""
+    random = np.random.default_rng(0)
+    paths = continue_season(
+        history.weekly, np.zeros((_CURVES, 0)), _WEEKS_AHEAD, random, season, week_of_year(date)
+    )
+    return float(np.median(paths.sum(axis=1)))
 
 
 def _updated(

@@ -23,6 +23,9 @@ _LEAST_POOL = 1.25
 # A season that took more than a third of its pool would need more transmission in its tail than in its rise, and a
 # wave that a rule had put off would then return out of season.
 _SEASONAL_POOL = 3.0
+# A run has exhausted its pool with this share of it, and the verdict is in doubt if this share of the runs have.
+_EXHAUSTED = 0.9
+_MANY_RUNS = 0.2
 
 
 def still_susceptible(
@@ -90,6 +93,15 @@ class Pools:
         ahead = targets[:, :52].sum(axis=1) / self._each_share
         needed = (_SEASONAL_POOL if self.epidemic.is_seasonal else _LEAST_POOL**2) * ahead
         self.left = np.maximum(self.left, np.minimum(needed, np.minimum(most, self.susceptible)))
+
+    def doubts(self, targets: Floats) -> tuple[str, ...]:
+        """For a season that even the whole population could hardly supply."""
+        share = float(np.mean(targets[:, :26].sum(axis=1) > _EXHAUSTED * self.reports))
+        doubt = (
+            f"Take care: {share:.0%} of the projections need nearly everyone to be infected, so beds and what a measure"
+            " achieves may be far off. Check the population, and the reports for each infection."
+        )
+        return (doubt,) * (share > _MANY_RUNS)
 
     def limited(self, targets: Floats, latest: float) -> Floats:
         """No week takes over half of what is left. Those infected already give about two weeks like the `latest`."""

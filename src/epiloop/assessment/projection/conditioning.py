@@ -26,7 +26,7 @@ from epiloop.assessment.reports import WEEK, SeriesHistory
 from epiloop.compiler.lowering.system import state_names
 from epiloop.engines.ode.ensemble import solve
 from epiloop.errors import InputError
-from epiloop.forecasting.seasons.curves import continue_season
+from epiloop.forecasting.seasons.curves import continue_season, week_of_year
 from epiloop.inference.filters.transition import Propagator
 from epiloop.model.expressions.tree import Floats
 from epiloop.observation.series import total_over_groups
@@ -99,9 +99,8 @@ def conditioned(
     samples, targets = short_term(history, date, disease.seasonal, runs, random)
     forecast_weeks = targets.shape[1]
     if informed.season:
-        week_of_year = date.timetuple().tm_yday / WEEK if date else None
         targets = continue_season(
-            history.weekly, targets, setup.future, random, informed.season, week_of_year
+            history.weekly, targets, setup.future, random, informed.season, week_of_year(date)
         )
 
     # The larger trajectories go to the draws that explain them best: with more people left, or faster growth.
@@ -142,6 +141,7 @@ def conditioned(
         departure=_departure(projections, history, targets, means),
         forecast=(history.on(setup.now + period * np.arange(1.0, given.shape[1] + 1), period), given),
         method=method,
+        doubts=pools.doubts(targets) if informed.season else (),
     )
 
 

@@ -60,7 +60,7 @@ def project(
     epidemic: Epidemic, data: Observations, days: int, draws: int, each_draw: int, random: np.random.Generator
 ) -> Projected:
     history = SeriesHistory(data.series[0], last_day(data))
-    known = informed(epidemic, history)
+    known = informed(epidemic, history, data.date(history.now))
     epidemic = known.epidemic
     runs = draws * each_draw
     (apart,) = random.spawn(1)

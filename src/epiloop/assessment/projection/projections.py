@@ -53,6 +53,7 @@ class Projections:
     observation: ObservationModel
     noise: Noise
     method: str
+    doubts: tuple[str, ...] = ()
     departure: Callable[[str], Floats] | None = None
     forecast: tuple[ObservedSeries, Floats] | None = None
     origin: float = 0.0

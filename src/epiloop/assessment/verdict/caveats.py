@@ -97,6 +97,18 @@ def other_disease(epidemic: Epidemic, generation_time: Interval | None) -> list[
     ]
 
 
+def other_era(projected: Projected) -> list[str]:
+    """For reports from before the disease was as its values describe it."""
+    disease = projected.epidemic.disease
+    date = projected.data.date(projected.history.now)
+    if not (disease and disease.since and date) or date >= disease.since:
+        return []
+    return [
+        f"Take care: the values and measures of {disease.label} hold since {disease.since}, and these reports end on"
+        f" {date}. Name no disease, or state your own values."
+    ]
+
+
 def misses(checks: Sequence[Hindcast]) -> list[str]:
     missed = sum(not check.held for check in checks)
     score = sum(check.score for check in checks)

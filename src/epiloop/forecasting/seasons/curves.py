@@ -11,6 +11,7 @@ update the priors on the usual height, peak week and trough. The last half year 
 which is sampled by sequential Monte Carlo with tempering (Del Moral, Doucet and Jasra 2006).
 """
 
+import datetime
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -105,6 +106,10 @@ class Normal(NamedTuple):
 
 # What deviations add to the log of a season's highest week. Earlier peaks include it, so a curve's height must not.
 _PEAK_DEVIATION = Normal(0.1, 0.2)
+
+
+def week_of_year(date: datetime.date | None) -> float | None:
+    return date.timetuple().tm_yday / 7 if date else None
 
 
 def continue_season(

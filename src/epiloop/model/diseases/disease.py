@@ -1,6 +1,7 @@
 """A disease: its model, and its uncertain values with their sources."""
 
 import dataclasses
+import datetime
 import functools
 import math
 import os
@@ -44,6 +45,8 @@ class Disease:
         Its compartmental model, whose parameters have the ranges as their priors.
     measures : mapping of str to Measure
         The interventions that suit it.
+    since : datetime.date or None
+        The date from which its values hold, if they have not always.
     """
 
     name: str
@@ -54,6 +57,7 @@ class Disease:
     notes: tuple[str, ...]
     model: Model = field(repr=False)
     measures: Mapping[str, Measure] = field(default_factory=dict)
+    since: datetime.date | None = None
 
     def with_values(self, overrides: Mapping[str, object] | None) -> tuple["Disease", dict[str, object]]:
         """The disease with other values, and the overrides that name none of its values.
@@ -155,6 +159,7 @@ def _disease_of(model: Model) -> Disease:
         notes=tuple(document.content.get("notes", ())),
         model=dataclasses.replace(model, parameters=MappingProxyType(parameters)),
         measures=model.measures,
+        since=table.since,
     )
 
 

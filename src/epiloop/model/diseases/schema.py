@@ -1,5 +1,6 @@
 """The `[disease]` table of a model file: what is known of a disease beyond its equations."""
 
+import datetime
 from typing import Annotated, NamedTuple
 
 from pydantic import Field, StrictBool, StrictFloat
@@ -42,5 +43,6 @@ class ValueTable(Section):
 class DiseaseTable(Section):
     label: str = ""
     seasonal: StrictBool = False
+    since: datetime.date | None = Field(None, strict=True)
     words: list[str] = Field(default_factory=list)
     values: dict[str, ValueTable] = Field(default_factory=dict)
