@@ -10,6 +10,7 @@ from epiloop import progress
 from epiloop.compiler.lowering.system import state_names
 from epiloop.control.robustness.criteria import DailyLimits, Runner
 from epiloop.control.robustness.evaluator import Evaluator
+from epiloop.engines.base import Columns
 from epiloop.engines.request import Request
 from epiloop.experiments.ensemble import run_ensemble
 from epiloop.inference.filters.transition import run_from
@@ -148,7 +149,12 @@ class Projections:
         )
         with progress.listening(None):
             states = np.hstack([each.reshape(self.runs, -1) for each in self.run("ode", request).values()])
-        return lambda _, request: run_from(states, day, request)
+
+        def run(engine: str, request: Request) -> Columns:
+            # With no policy, the run must be that of `path` to the last digit.
+            return run_from(states, day, request) if request.model.policies else self.run(engine, request)
+
+        return run
 
     @cached_property
     def _whole_times(self) -> Floats:

@@ -110,13 +110,15 @@ class ShootingProgram:
         objective += smoothing[1] * ca.sumsqr(u[:, 0] - previous)
         rises, holding = held_rises(plant.inputs, grid.edges, u)
         self._rises = rises.numel()
-        data = [start, scale, p, timings, weights, unit, smoothing, discounts, previous]
-        edges = np.cumsum([0, *(each.numel() for each in data)])
+        # An empty symbol has no name of its own.
+        data = {"start": start, "scale": scale, "p": p, "timings": timings, "weights": weights, "unit": unit}
+        data |= {"smoothing": smoothing, "discounts": discounts, "previous": previous}
+        edges = np.cumsum([0, *(each.numel() for each in data.values())])
         # Where each stands among the solver's parameters.
-        self.data = {each.name(): np.arange(*edges[at : at + 2]) for at, each in enumerate(data)}
+        self.data = {name: np.arange(*edges[at : at + 2]) for at, name in enumerate(data)}
         self._problem = {
             "x": ca.veccat(z, u, slack, peak, rises),
-            "p": ca.veccat(*data),
+            "p": ca.veccat(*data.values()),
             "f": _OBJECTIVE_SCALE * objective,
             "g": ca.veccat(after - z, limits, holding),
         }
