@@ -49,7 +49,7 @@ def _layout(system: System) -> _Layout:
         widths = grouped | {name: 1 for name in system.report if name not in grouped}
         *starts, total = itertools.accumulate(widths.values(), initial=0)
         offsets = dict(zip(widths, starts, strict=True))
-        columns = [
+        columns: list[tuple[str, int, int, tuple[int, ...]]] = [
             (name, offsets[name], widths[name], (groups,) if name in grouped else ())
             for name in system.report
         ]

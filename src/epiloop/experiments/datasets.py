@@ -48,7 +48,8 @@ def _shared_index(values: NDArray[Any]) -> "pd.Index[Any]":
     """Before version 3, pandas lets a caller write into an index's values."""
     own = values.copy()
     own.flags.writeable = False
-    return pd.Index(own, copy=False)
+    index: pd.Index[Any] = pd.Index(own, copy=False)
+    return index
 
 
 def _labels(

@@ -378,7 +378,7 @@ def summarise(quantiles: Quantiles, observed: Floats, baseline: Floats, notes: l
     if alone := int(each["baseline_wis"].isna().sum()):
         notes = [*notes, f"The relative scores leave out {count_of(alone, 'forecast')} without a baseline."]
     warn_of(notes)
-    columns = {name: each[name].to_numpy(float) for name in each.select_dtypes(["number", "bool"])}
+    columns = {str(name): each[name].to_numpy(float) for name in each.select_dtypes(["number", "bool"])}
 
     def by(name: str) -> dict[Any, Score]:
         return {

@@ -81,7 +81,7 @@ def sliding_plant(
     fast = slice(count, None)
     coupling = np.zeros_like(T[slow, fast])
     if coupling.size:
-        coupling = linalg.solve_sylvester(T[slow, slow], -T[fast, fast], -T[slow, fast])
+        coupling[:] = linalg.solve_sylvester(T[slow, slow], -T[fast, fast], -T[slow, fast])
     at_rest = -np.linalg.solve(T[fast, fast], B[fast])
     feedthrough = D[np.ix_(~slides, ~slides)] + (C[:, slow] @ coupling + C[:, fast]) @ at_rest
     held = StateSpace(T[slow, slow], B[slow] - coupling @ B[fast], C[:, slow], feedthrough)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from epiloop.control.mpc.state_estimator import Decisions, StateEstimator, WatchedSeries
@@ -56,7 +57,9 @@ class SteadyEstimate:
 class SteadyFilter:
     """`day` is that of the newest report. `planned` are the filter's rows that a plan reads."""
 
-    def __init__(self, start: KalmanFilter, series: list[WatchedSeries], planned: Floats, day: int) -> None:
+    def __init__(
+        self, start: KalmanFilter, series: list[WatchedSeries], planned: NDArray[np.int_], day: int
+    ) -> None:
         self.start = start
         self.series = series
         self.day = day

@@ -192,11 +192,11 @@ class SteadyPlanner:
             self._program.solve, self.grid, guess, start[-1:], unit=unit, previous=present, **weights
         )
         if near and is_near:
-            found = solve(near.scale, near=near.solution, barrier=_BARRIER)
+            found = solve(scale=near.scale, near=near.solution, barrier=_BARRIER)
             if found.failure is None:
                 return _Plan(start, unit, near.scale, found)
         scale = scales(plant, constant or self._constant(start))
-        found = solve(scale)
+        found = solve(scale=scale)
         if found.failure:
             raise _refusal(f"the planner's solver fails on steady reports: {found.failure}")
         return _Plan(start, unit, scale, found)
@@ -353,8 +353,7 @@ class SteadyPlanner:
             whitened = estimate.whitening @ np.c_[waiting.mean - estimate.mean, waiting.root]
             covariance = whitened[:, 1:] @ whitened[:, 1:].T
             decided = np.r_[planned[0], earlier[: -len(u)]]
-            return np.r_[
-                whitened[:, 0], covariance[upper], decided, planned[self._guessed].ravel(), planned[0]
-            ]
+            later = planned[self._guessed].ravel()
+            return np.concatenate([whitened[:, 0], covariance[upper], decided, later, planned[0]])
 
         return review, int(ends[-1])

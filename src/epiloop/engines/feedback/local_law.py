@@ -45,8 +45,9 @@ class SteadyController(Protocol):
         """Its law at an equilibrium. If `checked`, a law that the controller does not follow is an error."""
 
 
-def reached(links: NDArray[np.bool_], sources: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def reached(links: NDArray[np.bool_], sources: NDArray[np.bool_] | np.bool_) -> NDArray[np.bool_]:
     """The sources, and all that depends on them. `links[i, j]` says that i depends on j."""
-    while ((more := sources | links[:, sources].any(axis=1)) != sources).any():
-        sources = more
-    return sources
+    found = np.asarray(sources)
+    while ((more := found | links[:, found].any(axis=1)) != found).any():
+        found = more
+    return found

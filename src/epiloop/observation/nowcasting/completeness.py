@@ -145,7 +145,7 @@ def _chain_ladder(triangle: Triangle, weights: Floats, published: Floats, caught
         date = size - 1 - lag
         total = weighted_published[lag, lag:-1] @ eventual[:date]
         reported = weighted_known[lag, lag:-1] @ has_eventual[:date]
-        due[lag] = max(reported / total, 0) if total > 0 else due[lag + 1]
+        due[lag] = max(float(reported / total), 0.0) if total > 0 else due[lag + 1]
         share = due[lag] * caught_up[lag]
         if share > _LEAST:
             eventual[date] /= share

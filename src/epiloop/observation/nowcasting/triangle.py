@@ -55,7 +55,7 @@ class Triangle:
 
 @lru_cache(maxsize=8)
 def _dates(size: int) -> Indices:
-    dates = np.maximum(np.arange(size) - np.arange(size)[:, None], 0)
+    dates: Indices = np.maximum(np.arange(size) - np.arange(size)[:, None], 0)
     dates.flags.writeable = False
     return dates
 

@@ -279,7 +279,7 @@ class ControlledField(ClosedLoopField):
         )
 
     def signals(self, point: LoopEquilibrium) -> Floats:
-        return np.r_[point.efforts[: self._policies], point.efforts[self._commands]]
+        return np.append(point.efforts[: self._policies], point.efforts[self._commands])
 
     def shown(self, point: LoopEquilibrium) -> tuple[dict[str, float], dict[str, float]]:
         """A controller gives the value of each driven parameter, and the report on each series."""

@@ -120,7 +120,7 @@ class PythonRule:
         remembered = numbers_in(memory)
         after = np.array([remembered.get(path, np.nan) for path in self._paths], float) / self._sizes
         change = 0 * held if decisions is None else (decisions - held) / self._widths
-        return np.r_[np.where(np.isnan(after), state, after), change]
+        return np.append(np.where(np.isnan(after), state, after), change)
 
     def _decisions(self, state: Floats, reports: Floats, held: Floats, changes: Floats) -> Iterator[Floats]:
         """Those of one review after another. `changes`, over (series, day), begins on the day of the first."""

@@ -4,7 +4,7 @@ A law is a weighted sum of the states. It holds in each group, or in each set of
 whole population. The weights are the null vectors of the rates of change at random states, summed over each.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +34,8 @@ def conservation_laws(
     weights = np.empty((len(kinds), 0))
     sums = []
     for parts in (np.arange(groups), _joined(vector_field), np.zeros(groups, int)):
-        members = sparse.csr_array((is_free.any(axis=0) * 1.0, (parts, np.arange(groups))))
+        entries: Any = (is_free.any(axis=0) * 1.0, (parts, np.arange(groups)))
+        members: Any = sparse.csr_array(entries)
         members = members[members.sum(axis=1) > 0]
         net, gross = (members @ each.reshape(-1, groups).T for each in (rates, np.abs(rates)))
         samples = (net / (gross.max(axis=1, keepdims=True) + 1e-300)).reshape(-1, len(kinds))
@@ -53,7 +54,7 @@ def conservation_laws(
     ]
     nothing = sparse.csr_array((0, is_free.size))
     return ConservationLaws(
-        sparse.vstack([nothing, *rows], format="csr"), sparse.vstack([nothing, *columns]).T.tocsr()
+        sparse.vstack([nothing, *rows], format="csr"), sparse.csr_array(sparse.vstack([nothing, *columns]).T)
     )
 
 

@@ -146,7 +146,7 @@ def solver(
     M = operator(S.shape, matvec=precondition, dtype=S.dtype)
 
     def solve(vector: Numbers) -> Numbers:
-        settings = {"rtol": tolerance, "maxiter": restarts, "m": _INNER_ITERATIONS, "k": 5}
+        settings: dict[str, Any] = {"rtol": tolerance, "maxiter": restarts, "m": _INNER_ITERATIONS, "k": 5}
         return np.asarray(gcrotmk(A, vector.astype(S.dtype), M=M, **settings)[0])
 
     return solve

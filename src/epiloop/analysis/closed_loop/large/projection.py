@@ -45,7 +45,8 @@ class SparsePlant:
     leftmost: float
 
     def restricted(self, basis: Floats) -> StateSpace:
-        return StateSpace(basis.T @ (self.A @ basis), basis.T @ self.B, self.C @ basis, self.D, self.step)
+        A = np.real(basis.T @ (self.A @ basis))
+        return StateSpace(A, basis.T @ self.B, self.C @ basis, self.D, self.step)
 
     def shifted(self, shift: complex) -> SparsePlusLowRank:
         return self.A.plus_diagonal(np.full(len(self.B), -shift))
@@ -117,7 +118,7 @@ class KrylovProjection:
             shift = shift.real
             residual = max(residual.real, residual.imag, key=lambda part: float(np.abs(part).max()))
         found = solver(self._whole.shifted(shift), self._whole.blocks, _CORRECTION_TOLERANCE, 3)(residual)
-        return np.c_[found.real, found.imag]
+        return np.column_stack([found.real, found.imag])
 
     def _extend(self, corrections: list[Floats]) -> None:
         new = new_directions(self._basis, unit_columns(np.hstack(corrections)))

@@ -6,6 +6,7 @@ which keeps the system square and sparse. Each step is solved by a Krylov method
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,6 +92,7 @@ class SparseField:
         efforts = random.random((count, self._loops)) if efforts is None else np.tile(efforts, (count, 1))
         rates = self._nodes.values(self._known(np.c_[states.reshape(count, -1), efforts]))
         laws = conservation_laws(self._vector_field, rates[:, : is_free.size].reshape(states.shape), is_free)
+        matrix: Any
         for matrix, shape in zip(laws, (1, -1), strict=True):  # the efforts have no part in them
             matrix.resize(*(laws.C.shape[0], len(self._groups))[::shape])
         return laws
