@@ -11,7 +11,8 @@ import sympy as sp
 
 import epiloop
 from epiloop.compiler.backends.casadi import symbolic
-from epiloop.compiler.backends.llvm.codegen import Kernel, Workspace, module_text
+from epiloop.compiler.backends.llvm.codegen import Kernel, module_text
+from epiloop.compiler.backends.llvm.instructions import Workspace
 from epiloop.compiler.backends.llvm.kernels import machine_code
 from epiloop.compiler.backends.numpy import evaluate
 from epiloop.compiler.backends.sympy import SympyConverter

@@ -13,7 +13,7 @@ from epiloop.engines.jit.fingerprint import global_values, source_digest
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 # "contract" allows fused multiply-adds, and no other liberty with floating point.
-_OPTIONS = {"nogil": True, "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}}
 # Read now, so that an upgrade under a running process cannot file old code under the new source.
 _COMPILER = source_digest(__name__) + source_digest(numba_internals.__name__)
 
@@ -42,7 +42,7 @@ def inlined(function: _F) -> _F:
 
 def inlined_noalias(function: _F) -> _F:
     """As `inlined`, where no array that it writes overlaps another argument. Its loops then need no test for that."""
-    options = {"link_only": True, "noalias": True, "forceinline": True}
+    options: dict[str, Any] = {"link_only": True, "noalias": True, "forceinline": True}
     return cast(_F, numba_internals.new_dispatcher(function, None, **options, **_OPTIONS))
 
 

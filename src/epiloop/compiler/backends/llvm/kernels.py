@@ -20,13 +20,11 @@ from epiloop import progress
 from epiloop.compiler.backends.llvm.cancellation import without_cancellation
 from epiloop.compiler.backends.llvm.codegen import (
     COLD_MODULE,
-    LIBRARY,
-    LIBRARY_PREFIX,
     MODULE_BREAK,
     Kernel,
-    Workspace,
     module_text,
 )
+from epiloop.compiler.backends.llvm.instructions import LIBRARY, LIBRARY_PREFIX, Workspace
 from epiloop.compiler.backends.llvm.sparse_products import fuse_products, lay_out
 from epiloop.compiler.code_store import is_taken, load_code, save_code
 from epiloop.compiler.ir.graph import Graph, Level
