@@ -19,6 +19,8 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # A worker keeps millions of objects of Numba and SymPy, which the collector would otherwise scan again and again.
 gc.set_threshold(100_000, 20, 20)
+# Where Colorama is installed, Numba would set it up for each statement that it compiles.
+os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
 # Typer would build every command again for each call, which takes longer than most commands do.
 typer.testing._get_command = functools.cache(typer.testing._get_command)
 
