@@ -2,9 +2,8 @@
 
 import math
 import os
-import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
@@ -54,15 +53,23 @@ def drive(
         finished.append(len(batch))
         return result
 
+    def await_all(futures: list[Future[_Result]]) -> None:
+        """Or until one fails."""
+        while True:
+            done, left = wait(futures, _SECONDS_BETWEEN_REPORTS, FIRST_EXCEPTION)
+            if not left or any(future.exception() for future in done):
+                return
+            reached = int(_PROGRESS_PER_RUN * (sum(finished) + under_way()))
+            progress.report("simulating", min(max(reached, 0), total), total)
+
     with ThreadPoolExecutor(min(threads, len(batches))) as pool:
         try:
             futures = [pool.submit(counted, batch) for batch in batches]
-            report_at = time.monotonic() + _SECONDS_BETWEEN_REPORTS
+            # Waking for each batch would take the core from a worker.
+            await_all(futures)
             for future in futures:
-                while wait([future], max(report_at - time.monotonic(), 0)).not_done:
-                    done = int(_PROGRESS_PER_RUN * (sum(finished) + under_way()))
-                    progress.report("simulating", min(max(done, 0), total), total)
-                    report_at = time.monotonic() + _SECONDS_BETWEEN_REPORTS
+                if not future.done():
+                    await_all([future])
                 future.result()
         except BaseException:
             cancel[0] = 1

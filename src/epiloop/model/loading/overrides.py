@@ -385,7 +385,7 @@ def _read(model: Model, name: str, raw: Any) -> Expression | Floats:
         tree = values.day(raw, name) if _is_day(name) else values.value(raw, name, absent=absent)
         return np.asarray(tree.value) if isinstance(tree, Number) else tree
     try:
-        array = np.asarray(raw, dtype=float)
+        array = np.asarray(raw, dtype=float, order="C")  # a table's column is slow to read again and again
     except (TypeError, ValueError):
         array = np.asarray(np.nan)
     if array.ndim > 1 or not array.size or not np.isfinite(array).all():
