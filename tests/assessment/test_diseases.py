@@ -125,7 +125,7 @@ def growing(rate, days=42, first=30):
     return pd.DataFrame({"date": pd.date_range("2025-03-01", periods=days), "measles_cases": counts})
 
 
-def test_rt_follows_the_generation_time_of_the_disease(quick, no_measures):
+def test_rt_follows_the_generation_time_of_the_disease(quick):
     options = {"column": "measles_cases", "population": 2e7, "days": 28, "kind": "incidence"}
     default = epiloop.assess(growing(0.05), **options)
     assert default.disease in default.verdict[0]

@@ -23,7 +23,7 @@ def assess(weeks, disease="measles", **options):
     return epiloop.assess(reports, disease=disease, population=1e6, kind="incidence", **options)
 
 
-def test_an_outbreak_is_more_surely_over_with_each_quiet_week(no_measures):
+def test_an_outbreak_is_more_surely_over_with_each_quiet_week():
     found = [assess([1, 0, 3, 2, 4, 1, 1] + [0] * quiet, days=60) for quiet in (0, 2, 6)]
     over = [each.outbreak.probability_over for each in found]
     # Six weeks are two of the longest incubation periods of measles, after which an outbreak is declared over.
@@ -43,7 +43,7 @@ def test_once_an_outbreak_has_ended_no_measure_is_efficient():
 
 
 @pytest.mark.parametrize("k", [0.1, 1.0])
-def test_the_projections_die_out_as_a_branching_process_does(monkeypatch, no_measures, k):
+def test_the_projections_die_out_as_a_branching_process_does(monkeypatch, k):
     """With Rt held, a share q of the infected have geometric offspring with the mean Rt / q."""
     monkeypatch.setattr(random_walks.Response, "step", lambda self, logs: 0 * logs)
     seen = []
@@ -97,7 +97,7 @@ def test_no_case_at_all_is_refused():
         assess([0] * 8)
 
 
-def test_a_leap_from_nothing_is_not_taken_for_a_huge_rt(no_measures):
+def test_a_leap_from_nothing_is_not_taken_for_a_huge_rt():
     """Since the leap the reports are level, so an unseen chain explains them, and growth does not."""
     found = assess([1, 0, 0, 25, 24, 26], "ebola", days=28)
     assert found.rt.low < 1 < found.rt.high
