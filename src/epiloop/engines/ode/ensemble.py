@@ -30,8 +30,8 @@ from epiloop.model.expressions.tree import Floats
 TOLERANCE = 1e-8
 LANES = 16
 
-# In states times days: work that takes some milliseconds, and work that is worth a thread.
-_BATCH_WORK = 2_000_000
+# In states times days: work that takes some hundredths of a second, and work that is worth a thread.
+_BATCH_WORK = 10_000_000
 _THREAD_WORK = 300_000
 _FIRST_HISTORY = 256
 # The most variables, over all lanes, of a block that is kept for the next call.
@@ -197,7 +197,7 @@ class _Ensemble:
         work = self.size * max(self.span.last - self.span.first, 1)
         # A caller that is itself a worker thread has no Ctrl-C to notice, so it keeps longer work.
         is_own_thread = workers == 1 and threading.current_thread() is not threading.main_thread()
-        is_brief = work * self.runs < (5 * _BATCH_WORK if is_own_thread else _THREAD_WORK)
+        is_brief = work * self.runs < (_BATCH_WORK if is_own_thread else _THREAD_WORK)
         if is_brief and self.shared_days is not None:
             if self.size * self.lanes <= _LARGEST_KEPT:
                 self.spare = self.system.model.derived  # and between calls

@@ -196,6 +196,15 @@ def accept_step(block: Block, output: Output) -> Status:
     return switch_crossed(block) if event_time == end else Status.OK
 
 
+@inlined
+def _next_read(block: Block, output: Output) -> float:
+    """The first time at which the dense output is needed. Sensors, events and delays read every step."""
+    clock = block.clock[0]
+    if len(block.loops) or len(block.drainable) or clock.delays:
+        return -math.inf
+    return float(output.times[clock.output]) if clock.output < len(output.times) else math.inf
+
+
 @inner
 def advance(block: Block, output: Output) -> Status:
     """Go on to the clock's `until`. To resume, move `until` and set `at_stop`."""
@@ -210,7 +219,7 @@ def advance(block: Block, output: Output) -> Status:
             return Status.OK
         if call_delays(block, DelayCall.BEFORE_STEP):
             return Status.HISTORY_FULL
-        status = euler(block) if clock.steps_a_day > 0 else adaptive_step(block)
+        status = euler(block) if clock.steps_a_day > 0 else adaptive_step(block, _next_read(block, output))
         # The delay module may ask for the step again.
         if status == Status.OK and not call_delays(block, DelayCall.AFTER_STEP):
             status = accept_step(block, output)

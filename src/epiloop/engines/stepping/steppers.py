@@ -141,15 +141,36 @@ def error_scales(block: Block, h: float, sizes: Floats) -> None:
 
 
 @inner
-def _error(block: Block, h: float) -> float:
+def _error(block: Block, h: float, is_read: bool) -> float:
     """The largest local error over its tolerance, in any variable of any lane; NaN if any is not finite.
 
-    It also leaves the dense output, which reads the same stages.
+    If the step `is_read` within, it also leaves the dense output, which takes the same stages.
     """
     dense = block.dense
     error_scales(block, h, dense[0])
-    worst = _error_and_quartic(h, block.k, block.trial, block.delta, dense[0], dense[1], dense[2], dense[3])
-    return float(worst * h / block.clock[0].tolerance)
+    if is_read:
+        worst = _error_and_quartic(
+            h, block.k, block.trial, block.delta, dense[0], dense[1], dense[2], dense[3]
+        )
+    else:
+        worst = _error_alone(block.k, block.trial, dense[0])
+    return float(np.int64(worst).view(np.float64) * h / block.clock[0].tolerance)
+
+
+@inlined
+def _error_bits(k: Floats, i: int, end: float, scale: float) -> int:
+    """Sizes of floats order as their bits do, with NaN on top, and a maximum of integers vectorises."""
+    error = _E[0] * k[0, i] + _E[1] * k[1, i] + _E[2] * k[2, i] + _E[3] * k[3, i]
+    error += _E[4] * k[4, i] + _E[5] * k[5, i] + _E[6] * k[6, i]
+    return int(np.float64(abs(error / scale + 0 * end)).view(np.int64))  # 0 * inf is NaN
+
+
+@inlined
+def _error_alone(k: Floats, end: Floats, scales: Floats) -> int:
+    worst = 0
+    for i in range(len(end)):
+        worst = max(worst, _error_bits(k, i, end[i], scales[i]))
+    return worst
 
 
 @inlined_noalias
@@ -162,24 +183,20 @@ def _error_and_quartic(
     square: Floats,
     cube: Floats,
     fourth: Floats,
-) -> float:
+) -> int:
     """The quartic has the x⁴ term of `_D`, and matches y and its derivative at both ends.
 
     `linear` comes with the errors' scales.
     """
-    # Sizes of floats order as their bits do, with NaN on top, and a maximum of integers vectorises.
-    worst = np.int64(0)
+    worst = 0
     for i in range(len(delta)):
-        error = _E[0] * k[0, i] + _E[1] * k[1, i] + _E[2] * k[2, i] + _E[3] * k[3, i]
-        error += _E[4] * k[4, i] + _E[5] * k[5, i] + _E[6] * k[6, i]
-        scaled = abs(error / linear[i] + 0 * end[i])  # 0 * inf is NaN
-        worst = max(worst, np.float64(scaled).view(np.int64))
+        worst = max(worst, _error_bits(k, i, end[i], linear[i]))
         early = _D[0] * k[0, i] + _D[1] * k[1, i] + _D[2] * k[2, i] + _D[3] * k[3, i]
         fourth[i] = h * (early + _D[4] * k[4, i] + _D[5] * k[5, i] + _D[6] * k[6, i])
         linear[i] = h * k[0, i]
         cube[i] = h * (k[0, i] + k[6, i]) - 2 * (delta[i] + fourth[i])
         square[i] = delta[i] - linear[i] - cube[i] - fourth[i]
-    return float(np.int64(worst).view(np.float64))
+    return worst
 
 
 @inlined
@@ -201,8 +218,11 @@ def shortest_step(block: Block) -> float:
 
 
 @inner
-def adaptive_step(block: Block) -> Status:
-    """The longest step towards the next stop that every lane can take within the tolerance."""
+def adaptive_step(block: Block, next_read: float) -> Status:
+    """The longest step towards the next stop that every lane can take within the tolerance.
+
+    One that ends before `next_read` may leave no dense output.
+    """
     clock = block.clock[0]
     shortest = shortest_step(block)
     growth = 8.0
@@ -213,7 +233,7 @@ def adaptive_step(block: Block) -> Status:
         is_explicit = not clock.is_implicit
         if is_explicit:
             _stages(block, h)
-            error = _error(block, h)
+            error = _error(block, h, next_read - clock.t <= h)
         else:
             call_address(clock.implicit, block, 0)
             error = clock.error
