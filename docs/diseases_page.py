@@ -64,6 +64,7 @@ If you change the equations, keep `generation_time` and `generation_cv` true of 
 | --- | --- |
 | `label` | Its name in a sentence |
 | `seasonal` | `true` if it returns each year |
+| `since` | The date from which its values hold, as after a new variant. `assess` warns if the reports end before it |
 | `words` | In the library: words in a file's name, columns or labels that suggest it. `*` allows any ending |
 | `values` | The values below, which are in no equation: each a `value`, with any `plausible` and `source` |"""
 MODELS = """\

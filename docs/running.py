@@ -21,7 +21,7 @@ from epiloop.cli import app
 BLOCK = re.compile(
     r'^```(?P<language>\w+)(?: title="(?P<title>.*?)")?\n(?P<text>.*?)^```', re.MULTILINE | re.DOTALL
 )
-PROGRESS = re.compile(r"^[a-z ]+: \d+%\n", re.MULTILINE)
+PROGRESS = re.compile(r"^[a-z ,]+: \d+%\n", re.MULTILINE)
 COLUMNS = 120
 
 
