@@ -80,6 +80,15 @@ def shared():
     return folder
 
 
+@pytest.fixture(scope="session")
+def playwright():
+    """A process can run only one at a time."""
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as started:
+        yield started
+
+
 @pytest.fixture
 def cli():
     """Run a command in this process. The result has exit_code, stdout and stderr."""

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from web.driving import chromium
 
 pytest.importorskip("mkdocs", reason="the site needs the `docs` extra")
@@ -24,12 +24,11 @@ def site(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        if not (found := chromium(playwright)):
-            (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium for the site's tests")
-        yield found
-        found.close()
+def browser(playwright):
+    if not (found := chromium(playwright)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium for the site's tests")
+    yield found
+    found.close()
 
 
 @pytest.fixture

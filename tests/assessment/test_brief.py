@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
 from web.driving import chromium
 
 import epiloop
@@ -130,28 +129,25 @@ def test_daily_reports_are_drawn_by_the_day_with_a_weekly_capacity_and_their_now
     assert set(lines(panel, "reported")[0].values()) == {70}
 
 
-def test_the_brief_prints_on_one_page_however_long_its_text(this_week):
+def test_the_brief_prints_on_one_page_however_long_its_text(this_week, playwright):
     wordy = replace(
         this_week,
         place="the Northern and Central Highlands Regional Health Authority, age group 65 and over",
         advice=("Words of advice. " * 12,) * 2,
         cautions=("Words of caution. " * 6,) * 4,
     )
-    with sync_playwright() as playwright:
-        if not (browser := chromium(playwright)):
-            (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium to print with")
-        page = browser.new_page()
-        page.set_content(report(wordy))
-        page.add_style_tag(content=".brief ~ * { display: none; }")
-        for paper in ("A4", "Letter"):
-            assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1
-        page.emulate_media(media="print")
-        page.set_viewport_size(
-            {"width": 688, "height": 950}
-        )  # A4's width and Letter's height, less the margins
-        chart, caption = (page.locator(each).bounding_box() for each in (".chart svg", ".caption"))
-        assert chart["y"] + chart["height"] <= caption["y"]
-        assert chart["height"] > 150
+    if not (browser := chromium(playwright)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium to print with")
+    page = browser.new_page()
+    page.set_content(report(wordy))
+    page.add_style_tag(content=".brief ~ * { display: none; }")
+    for paper in ("A4", "Letter"):
+        assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 688, "height": 950})  # A4's width and Letter's height, less the margins
+    chart, caption = (page.locator(each).bounding_box() for each in (".chart svg", ".caption"))
+    assert chart["y"] + chart["height"] <= caption["y"]
+    assert chart["height"] > 150
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import os
 import threading
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from web.driving import chromium
 from web.looking import SCREENS, reopen
 
@@ -37,9 +37,9 @@ def faults():
 
 
 @pytest.fixture(scope="package")
-def tab(url, faults):
+def tab(playwright, url, faults):
     """One for all tests: a new tab takes seconds to compile Plotly, and a reload does not."""
-    with sync_playwright() as playwright, pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch:
         if not (browser := chromium(playwright, *THRIFT)):
             reason = "no Chromium for the explorer's tests: install it, or run `playwright install chromium`"
             (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
