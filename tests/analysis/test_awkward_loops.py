@@ -37,6 +37,12 @@ def test_a_chattering_relay_rests_on_its_threshold_with_the_roots_of_the_sliding
     assert "sliding mode" in result.verdict[1]
 
 
+def test_the_figure_of_a_sliding_mode_has_its_roots():
+    drawing = epiloop.analyze(SEIRS | {"policy": RELAY}, days=10).plot()
+    assert "sliding mode" in " ".join(drawing.get_suptitle().split())
+    assert drawing.axes[1].lines[0].get_xdata() == pytest.approx([-0.01], rel=1e-5)
+
+
 def test_the_effort_of_a_sliding_mode_is_the_share_of_the_time_that_the_relay_is_on():
     """It shortens a stay from 10 days to 2, so the mean rate, 0.24, is not the rate of the mean stay."""
     model = {"extends": "sis", "parameters": {"stay": 10, "gamma": "1 / stay"}}
@@ -97,6 +103,18 @@ def test_alert_levels_rest_at_the_ascertainments_that_keep_a_level_in_its_own_ba
     assert np.ravel(closed(SEIRS | {"policy": tiers}).stable_ascertainment) == pytest.approx(
         expected, rel=3e-4
     )
+
+
+@pytest.mark.parametrize(("seen", "stable"), [(1, True), (0.05, False)])
+def test_a_level_of_pes_is_stable_only_if_it_holds_in_a_slight_rise_and_a_slight_fall(seen, stable):
+    """With p points for incidence, the index is 2 p + 5 in a fall and 2 p + 14 in a rise. The edges are 21 and 41."""
+    pes = {"kind": "pes", "watch": "infection", "tests": 1e6, "levels": {"restriction": [0] * 5}}
+    incidence = 14 * 100_000 * 0.1 / 11
+    # Cases only rise in this run, so it rests at either ascertainment.
+    found = closed({"extends": "sis", "policy": pes}, beta=0.11, gamma=0.1, seen=seen)
+    assert found.stable is stable
+    expected = [0.01, 480 / incidence, 960 / incidence, 1]
+    assert np.ravel(found.stable_ascertainment) == pytest.approx(expected, rel=3e-4)
 
 
 def test_a_relay_that_is_off_cycles_once_its_reports_reach_the_threshold():

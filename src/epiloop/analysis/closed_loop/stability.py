@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epiloop.analysis.closed_loop.boundaries.ascertainment import stable_ascertainment
-from epiloop.analysis.closed_loop.boundaries.switching import switches
+from epiloop.analysis.closed_loop.boundaries.switching import moved_by_any_trend, switches
 from epiloop.analysis.closed_loop.controllers.field import ControlledField
 from epiloop.analysis.closed_loop.controllers.python_rule import SwitchingRuleError
 from epiloop.analysis.closed_loop.controllers.recording import with_records
@@ -301,6 +301,14 @@ def _with_roots(field: ClosedLoopField, point: LoopEquilibrium, notes: list[str]
         notes += field.check_laws(point)
     except NotDifferentiableError as error:
         return replace(_at(field, point), why_not_analysed=error.message)
+    if point.is_endemic and (moved := moved_by_any_trend(field, point)):
+        notes.append(
+            f'The index of "{moved[0]}" is so near an edge that the slightest rise or fall of the reports changes '
+            "the level. So the equilibrium is unstable, and has no roots."
+        )
+        return replace(
+            _at(field, point), stable=False, stable_ascertainment=_ascertainments(field, point, notes)
+        )
     loop, roots, small = linearised_loop(field, point, notes)
     found = _classified(_at(field, point), loop.growth_rate, roots)
     notes += spent_notes(field.vector_field, point.states)

@@ -27,8 +27,15 @@ def _loop_panels(loop: LinearLoop | None) -> int:
     return 0 if loop is None else 5 if len(loop.open_loop.D) <= MOST_LOCI else 2
 
 
+def _has_sliding_roots(found: ClosedLoop) -> bool:
+    """A sliding mode has no margins, so its roots stand alone."""
+    return found.sliding and bool(found.eigenvalues)
+
+
 def count_panels(found: ClosedLoop | None) -> int:
-    return 0 if found is None else _loop_panels(found._loop) + 2 * bool(found.limit_cycle)
+    if found is None:
+        return 0
+    return (_loop_panels(found._loop) or _has_sliding_roots(found)) + 2 * bool(found.limit_cycle)
 
 
 def draw_closed_loop(panels: list[Axes], found: ClosedLoop) -> None:
@@ -39,6 +46,8 @@ def draw_closed_loop(panels: list[Axes], found: ClosedLoop) -> None:
         if count > 2:
             _nyquist(panels[1], loop)
             _bode(panels[3], panels[4], loop)
+    elif _has_sliding_roots(found):
+        _roots(panels[0], found)
     if found.limit_cycle:
         _cycle(panels[-2], panels[-1], found.limit_cycle)
 

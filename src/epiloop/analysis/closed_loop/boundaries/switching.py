@@ -14,14 +14,17 @@ from epiloop.model.expressions.tree import Floats
 from epiloop.model.rules import threshold
 from epiloop.model.rules.base import HISTORY_DAYS, STATE_SIZE, Controller
 
+# A relative change a day that is well above rounding, and too slight to cross an edge of the reports' size.
+_TREND = 1e-9
+
 
 def switches(feedback: Feedback) -> bool:
     """Whether its effort is one of a few, which a steady report decides."""
     return feedback.rule is threshold.RULE or feedback.rule.actuation == "levels"
 
 
-def _next_effort(feedback: Feedback, watched: Floats, effort: float) -> float:
-    """One step towards what the rule itself decides, once the series that it `watched` have long been steady."""
+def _step(feedback: Feedback, watched: Floats, effort: float, trend: float) -> float:
+    """One step towards what the rule itself decides, once the series that it `watched` have long had that `trend`."""
     rule = feedback.rule
     scale = LEVEL_SCALE if rule.actuation == "levels" else 1.0
     output = round(effort * scale)
@@ -31,7 +34,7 @@ def _next_effort(feedback: Feedback, watched: Floats, effort: float) -> float:
         days=1,
         decisions=1,
         report=reports[0],
-        history=np.repeat(reports[:, None], HISTORY_DAYS, axis=1),
+        history=np.outer(reports, 1 - trend * np.arange(HISTORY_DAYS)),
         settings=feedback.settings,
         edges=np.array(feedback.edges),
         levels=len(feedback.edges) + 1,
@@ -43,6 +46,25 @@ def _next_effort(feedback: Feedback, watched: Floats, effort: float) -> float:
         for step in filter(None, (rule.update, rule.decide)):
             step(cast(Controller, controller))
     return float(output + np.sign(controller.output - output)) / scale
+
+
+def _next_effort(
+    field: ClosedLoopField, feedback: Feedback, at: int, point: LoopEquilibrium | None, effort: float
+) -> float:
+    """A risk index jumps between falling and rising reports, so a rule rests only if neither moves it."""
+    loops = [at, *feedback.further_series]
+    watched = field.watched_by(loops, point) if point else np.zeros(len(loops))
+    steps = (_step(feedback, watched, effort, trend) for trend in (0.0, -_TREND, _TREND))
+    return next((step for step in steps if step != effort), effort)
+
+
+def moved_by_any_trend(field: ClosedLoopField, point: LoopEquilibrium) -> list[str]:
+    """The rules on a risk index that leave their level at `point` on the slightest rise or fall of the reports."""
+    return [
+        each.name
+        for at, (each, effort) in enumerate(zip(field.feedbacks, point.efforts, strict=False))
+        if each.rule.risk_index and _next_effort(field, each, at, point, effort) != effort
+    ]
 
 
 def resting_point(
@@ -61,9 +83,7 @@ def resting_point(
         tried.add(key)
         point = solve(efforts)
         for at in switching:
-            loops = [at, *feedbacks[at].further_series]
-            watched = field.watched_by(loops, point) if point else np.zeros(len(loops))
-            if (effort := _next_effort(feedbacks[at], watched, efforts[at])) != efforts[at]:
+            if (effort := _next_effort(field, feedbacks[at], at, point, efforts[at])) != efforts[at]:
                 efforts = np.where(np.arange(len(efforts)) == at, effort, efforts)
                 break
         else:
