@@ -207,6 +207,20 @@ def test_on_a_day_a_fixed_dwell_time_holds_those_who_entered_and_have_not_left()
     assert found.drift[2] == pytest.approx(completing - 0.2 * run["I"][60].item(), rel=1e-6)
 
 
+def test_on_a_day_groups_that_share_a_hazard_each_hold_their_part_of_a_fixed_dwell_time():
+    whole = epiloop.linearize(CLEARED, day=60)
+    found = epiloop.linearize(CLEARED | {"strata": {"age": {"population": {"a": 0.25, "b": 0.75}}}}, day=60)
+    assert found.x0[-1] == pytest.approx(0.75 * whole.x0[-1], rel=1e-5)
+
+
+def test_no_input_moves_the_total_of_a_group_beside_a_lag():
+    infection = {"from": "S", "to": "E", "rate": "0.2 * contact(I) * exp(-20 * lag(I / N, 10))"}
+    age = {"population": {"a": 0.2, "b": 0.8}, "contacts": {"all": [[2, 1], [0.25, 1.5]]}}
+    model = seirs({"rate": 1 / 3, "stages": 2}, infection=infection) | {"strata": {"age": age}}
+    found = epiloop.linearize(model, day=60)
+    assert sum(math.hypot(*mode) < 1e-8 for mode in found.uncontrollable_modes) == 2
+
+
 def test_people_who_entered_a_fixed_dwell_time_at_once_draw_a_warning():
     with pytest.warns(epiloop.EpiloopWarning, match='entries to "E" jumped'):
         epiloop.linearize(CLEARED | {"initial": {"E": 500}}, day=2)

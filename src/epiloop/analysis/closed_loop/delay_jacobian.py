@@ -182,10 +182,12 @@ class DelayLinearisation:
     def _densities(self, ages: list[Floats]) -> Iterator[Floats]:
         """What each cell holds at its `ages`: what entered then, less what has left by other exits since."""
         every = np.unique(np.concatenate([[0.0], *ages]))
-        if self.history:
-            past = self.history(every)
-        else:
-            past = [np.broadcast_to(each, (len(every), len(each))) for each in self.values]
+        recorded = self.history(every) if self.history else self.values
+        # A run reports once what all groups share, such as a hazard.
+        past = [
+            np.broadcast_to(each, (len(every), width))
+            for each, width in zip(recorded, self.widths, strict=True)
+        ]
         for (at, group), own in zip(self.cells, ages, strict=True):
             rows = np.searchsorted(every, own)
             if self.system.lags[at].state is None:

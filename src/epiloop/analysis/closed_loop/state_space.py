@@ -22,6 +22,8 @@ MOST_DENSE_ORDER = 6000
 
 # A direction this much smaller than the matrix that gave it is rounding.
 _RANK_TOLERANCE = 1e-10
+# What is left of an exact dependence between rows, by rounding alone.
+_NULL_TOLERANCE = 1e-14
 
 
 def check_finite(matrix: Floats) -> None:
@@ -99,20 +101,32 @@ def ranked_directions(matrix: Floats) -> tuple[Floats, Floats]:
     return directions, np.abs(triangle.diagonal())
 
 
+def _conserved(matrix: Floats) -> Floats:
+    """Orthonormal columns for the left null space. Rows and columns are equilibrated, as their units differ."""
+    columns = np.abs(matrix).max(axis=0)
+    scaled = matrix / np.where(columns > 0, columns, 1.0)
+    rows = np.abs(scaled).max(axis=1, keepdims=True)
+    rows[rows == 0] = 1.0
+    directions, sizes = ranked_directions(scaled / rows)
+    return np.asarray(np.linalg.qr(directions[:, sizes <= _NULL_TOLERANCE * sizes[0]] / rows)[0])
+
+
 def reachable_basis(A: Floats, B: Floats) -> Floats:
     """Orthonormal columns that span B, A B, A² B and so on, by the block Arnoldi method.
 
-    The Kalman matrix itself loses its rank to rounding once rates differ by a few orders of magnitude.
+    The Kalman matrix itself loses its rank to rounding once rates differ by a few orders of magnitude. Arnoldi's
+    steps magnify rounding too, so conserved quantities, such as a group's total, are kept out from the start.
     """
+    conserved = _conserved(np.hstack([A, B]))
     sizes = np.linalg.norm(B, axis=0)
     new = B[:, sizes > 0] / sizes[sizes > 0]
     A = A / (np.abs(A).max(initial=0.0) or 1.0)
-    basis = np.empty((len(A), 0))
+    basis = conserved
     while new.size and basis.shape[1] < len(A):
         directions = new_directions(basis, new)
         basis = np.hstack([basis, directions])
         new = A @ directions
-    return basis
+    return basis[:, conserved.shape[1] :]
 
 
 class Differentiated:
