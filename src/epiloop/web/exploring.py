@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 import epiloop
+from epiloop.analysis.closed_loop.feedback import without_idle_policies
 from epiloop.analysis.request import load_with_parameters, with_outputs
 from epiloop.analysis.threshold import threshold
 from epiloop.analysis.vector_field import VectorField
@@ -158,7 +159,7 @@ def stability(scenario: Scenario) -> Answer:
     except EpiloopError as error:
         return {"R0": None, "why": error.message, "caveats": []}
     caveats = {
-        "with the rates of day 0": field.varies,
+        "with the rates of day 0": without_idle_policies(field).varies,
         "before the policy acts": model.policies,
         "in the starting population": not found.at_rest,
         "from the equations alone, without the network or the agents' contacts": model.individuals.engine,
