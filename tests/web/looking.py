@@ -46,7 +46,10 @@ def press(page, name):
 
 
 def traces(page, chart="#curves"):
-    return page.locator(chart).evaluate("node => node.data")
+    """Once the chart is drawn, which may be after the text around it."""
+    drawn = page.locator(chart)
+    drawn.locator(".main-svg").first.wait_for(state="attached")
+    return drawn.evaluate("node => node.data")
 
 
 def downloaded(page, button, folder):
